@@ -1,0 +1,28 @@
+"""The errors that users are meant to read."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class DpdncvError(Exception):
+    """A failure with a one-line message that names the cause, the place and the fix."""
+
+
+class InputError(DpdncvError, ValueError):
+    """The data, a model file or an option is wrong."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence to append that offers the nearest of `known`, or nothing if none is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def missing_extra(purpose: str, package: str, extra: str) -> InputError:
+    """The error for an optional dependency that is not installed."""
+    return InputError(
+        f'{purpose} needs {package}. Install it with: pip install ".[{extra}]" in the dpdncv folder.'
+    )
