@@ -1,0 +1,122 @@
+"""What the text of one cell means: a number, a missing value, a date or a level."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+MISSING_LEVEL = "(missing)"
+# Missing in any column. Letter case counts, since "Na" is sodium and "Nan" a name.
+MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"})
+# Missing among numbers, in any letter case. Among words, "None" or "-" is a level like any other.
+MISSING_NUMBER = frozenset(
+    {spelling.lower() for spelling in MISSING}
+    | {"-nan", "n.a.", "#na", "#nv", "#null!", "none", "missing", ".", "-", "--", "–", "—", "?"}
+)
+BOOLEANS = {"true": 1.0, "false": 0.0}
+EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_INFINITY = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
+
+
+def _number_pattern(decimal: str, groupers: str) -> str:
+    mark = re.escape(decimal)
+    grouped = rf"[1-9]\d{{0,2}}(?:[{groupers}]\d{{3}})+"
+    if "," in groupers:
+        grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
+    return rf"[+-]?(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+){_EXPONENT}"
+
+
+_NUMBERS = {
+    (decimal, grouped): re.compile(_number_pattern(decimal, " '’" + other * grouped))
+    for decimal, other in (".,", ",.")
+    for grouped in (False, True)
+}
+_NUMBER_LIKE = re.compile(f"{_NUMBERS['.', True].pattern}|{_NUMBERS[',', True].pattern}")
+# A number that is written again in one way as a level. Codes such as 007 and 1E5 are not.
+_RESPELLED = re.compile(r"[+-]?(?:0|[1-9]\d*)?(?:\.\d+(?:[eE][+-]?\d+)?|(?<=\d)[eE][+-]\d+)")
+_WITH_UNIT = re.compile(r"[+-]?([$€£¥₹]?) ?[+-]?\d[\d.,]*(?: ?([^\d\s.,+-][^\d\s]{0,7}))?")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m|z|utc|[+-]\d\d:?(?:\d\d)?)?"
+_DATE = re.compile(
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){{1,2}}"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(?:[ T]{_TIME})?|{_TIME}",
+    re.IGNORECASE,
+)
+
+
+def _plain(text: str) -> str:
+    """`text` with full-width digits, no-break spaces and the minus sign in ASCII."""
+    if not text.isascii() and not any(c.isdigit() and not c.isdecimal() for c in text):  # 10² is not 102
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    return text.strip()
+
+
+@dataclass(frozen=True)
+class Numerals:
+    """How numbers are written: the decimal mark, and whether the other mark may group thousands."""
+
+    decimal: str = "."
+    grouped: bool = False
+
+    def parse(self, text: str) -> float | None:
+        """The number in `text`, NaN if it is missing, and None if it is anything else."""
+        text = _plain(text)
+        if _NUMBERS[self.decimal, self.grouped].fullmatch(text):
+            for grouper in (" ", "'", "’", "," if self.decimal == "." else "."):
+                text = text.replace(grouper, "")
+            return float(text.replace(",", "."))
+        if text.lower() in MISSING_NUMBER:
+            return math.nan
+        return math.inf if _INFINITY.fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number with either decimal mark."""
+    return _NUMBER_LIKE.fullmatch(_plain(text)) is not None
+
+
+def is_word(text: str) -> bool:
+    """Whether `text` is neither a number nor missing."""
+    return not is_number(text) and text.strip().lower() not in MISSING_NUMBER
+
+
+def is_date(text: str) -> bool:
+    """Whether `text` is a date or a time of day."""
+    return _DATE.fullmatch(text) is not None
+
+
+def unit_of(text: str) -> str | None:
+    """The currency or unit in a cell such as `$12` or `3.5 kg`."""
+    match = _WITH_UNIT.fullmatch(_plain(text))
+    return (match[1] or match[2]) if match else None
+
+
+def spell(number: float) -> str:
+    """The shortest text for a number, so that 4.0 is `4`."""
+    return str(int(number)) if abs(number) < EXACT_INTEGERS and number.is_integer() else repr(number)
+
+
+def level_of(text: str, numerals: Numerals) -> str:
+    """The one spelling of a level, whatever its spaces, accent form, decimals or kind of file."""
+    text = unicodedata.normalize("NFC", " ".join(text.replace("\0", " ").split()))
+    if text in MISSING:
+        return MISSING_LEVEL
+    if text.lower() in BOOLEANS:
+        return text.lower()
+    if numerals.decimal in text or "e" in text or "E" in text:
+        pointed = text.translate({44: 46, 46: 44}) if numerals.decimal == "," else text
+        if _RESPELLED.fullmatch(pointed):
+            return spell(float(pointed))
+    return text
+
+
+def level_value(level: str, numerals: Numerals) -> str:
+    """A key under which `007` equals `7` and `true` equals `1`, as files of other types store them."""
+    if level.isascii() and level.isdecimal():
+        return level.lstrip("0") or "0"
+    number = BOOLEANS.get(level, numerals.parse(level))
+    return spell(number) if number is not None and abs(number) < EXACT_INTEGERS else level

@@ -1,0 +1,113 @@
+"""A column that holds text, and whether that text is in fact numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpdncv_cli.data.cells import (
+    BOOLEANS,
+    MISSING_LEVEL,
+    MISSING_NUMBER,
+    Numerals,
+    is_number,
+    level_of,
+    spell,
+    unit_of,
+)
+
+FEW_VALUES = 5  # up to so many amounts, like "10 mg" and "20 mg", are the arms of a trial
+QUANTITY_SIGNS = frozenset("$€£¥₹%")
+
+
+@dataclass(frozen=True)
+class Text:
+    """Cells as codes into `levels`; -1 is an empty cell."""
+
+    codes: np.ndarray
+    levels: list[str]
+
+    @classmethod
+    def of(cls, codes: np.ndarray, strings: list[str]) -> Text:
+        """Keep each of `strings` that `codes` uses, once."""
+        used, inverse = np.unique(codes, return_inverse=True)
+        seen: dict[str, int] = {}
+        merged = [-1 if code < 0 else seen.setdefault(strings[code], len(seen)) for code in used.tolist()]
+        return cls(np.array(merged, dtype=np.int32)[inverse], list(seen))
+
+    @classmethod
+    def of_numbers(cls, numbers: np.ndarray, decimal: str = ".") -> Text:
+        """Numbers as levels."""
+        distinct, codes = np.unique(numbers, return_inverse=True)
+        spelled = [spell(number).replace(".", decimal) for number in distinct.tolist()]
+        return cls.of(np.where(np.isnan(numbers), -1, codes), spelled)
+
+    def filled_from(self, numbers: np.ndarray, decimal: str) -> Text:
+        """This column with `numbers` in its empty cells."""
+        if np.isnan(numbers).all():
+            return self
+        spelled = Text.of_numbers(numbers, decimal)
+        codes = np.where(spelled.codes < 0, self.codes, spelled.codes + len(self.levels))
+        return Text.of(codes, self.levels + spelled.levels)
+
+    def take(self, rows: np.ndarray) -> Text:
+        """The cells in `rows`, with only their levels."""
+        return Text.of(self.codes[rows], self.levels)
+
+    def strings(self) -> list[str]:
+        """Every cell as it is written."""
+        return np.array([*self.levels, ""], dtype=object)[self.codes].tolist()
+
+    def counts(self) -> np.ndarray:
+        """How many cells have each level."""
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    def as_factor(self, numerals: Numerals) -> Text:
+        """Sorted levels in their one spelling, among which missing is one; no code is -1."""
+        spelled = [level_of(level, numerals) for level in self.levels]
+        if (self.codes < 0).any():
+            spelled.append(MISSING_LEVEL)
+        levels = sorted(set(spelled), key=_level_order)
+        code_of = {level: code for code, level in enumerate(levels)}
+        return Text(np.array([code_of[level] for level in spelled], dtype=np.int32)[self.codes], levels)
+
+    def as_numbers(self, numerals: Numerals) -> tuple[np.ndarray, Text | None]:
+        """The numbers, and the cells that are neither numbers nor missing, if there are any."""
+        parsed = [numerals.parse(level) for level in self.levels]
+        if self._is_boolean():
+            parsed = [BOOLEANS.get(level.strip().lower(), np.nan) for level in self.levels]
+        numbers = np.array([*parsed, None], dtype=np.float64)[self.codes]
+        bad = np.array([number is None for number in parsed] + [False])[self.codes]
+        return numbers, Text.of(np.where(bad, self.codes, -1), self.levels) if bad.any() else None
+
+    def is_numeric(self) -> bool:
+        """Whether the column is meant as numbers, even if some of its cells are not."""
+        filled = [k for k, level in enumerate(self.levels) if level.strip().lower() not in MISSING_NUMBER]
+        numbers = [k for k in filled if is_number(self.levels[k])]
+        counts = self.counts()
+        if 2 * counts[numbers].sum() >= counts[filled].sum():
+            return True
+        # Measurements vary, while a remark such as "<0.01" repeats, however many cells have it.
+        if len(numbers) > max(FEW_VALUES, len(filled) - len(numbers)):
+            return True
+        return self._is_boolean() or _are_quantities([self.levels[k] for k in filled])
+
+    def _is_boolean(self) -> bool:
+        lowered = (level.strip().lower() for level in self.levels)
+        return all(level in BOOLEANS or level in MISSING_NUMBER for level in lowered)
+
+
+def _are_quantities(levels: list[str]) -> bool:
+    """Whether these are amounts with their unit typed in, which as levels would lose their order."""
+    words = (level for level in levels if not is_number(level))
+    unit = unit_of(next(words))
+    if unit is None or (unit not in QUANTITY_SIGNS and len(levels) <= FEW_VALUES):
+        return False
+    return all(unit_of(word) == unit for word in words)
+
+
+def _level_order(level: str) -> tuple[bool, float, str]:
+    """Numbers by value, then words, then missing."""
+    number = Numerals().parse(level) if is_number(level) else None
+    return level == MISSING_LEVEL, np.inf if number is None else number, level

@@ -1,0 +1,317 @@
+"""A table as a design matrix and a response."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.data import factors, screening
+from dpdncv_cli.data.factors import Factor, Reason, make_factor
+from dpdncv_cli.data.frames import open_in_memory
+from dpdncv_cli.data.limits import memory_guard
+from dpdncv_cli.data.load import choose_predictors
+from dpdncv_cli.data.phrases import EXAMPLES, count, examples, quote
+from dpdncv_cli.data.reader import Request
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.data.terms import Feature, Terms, encode
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ColumnOptions, ReadOptions
+
+MIN_ROWS = 3  # a slope and an intercept leave no residual with fewer
+NOT_NUMBERS = " For a column of categories use --categorical, and to leave it out --drop."
+
+
+@dataclass(eq=False)
+class Design:
+    """What a fit needs. `X` may be the caller's own array or the table's, so it is never written to."""
+
+    X: np.ndarray
+    y: np.ndarray
+    response: str
+    terms: list[str]
+    all_terms: list[str]  # with the numeric columns that were left out, in input order
+    positions: np.ndarray  # of `terms` in `all_terms`
+    keep: np.ndarray  # the unpenalised terms
+    rows: np.ndarray  # the input's row numbers, from 1
+    id_name: str | None
+    ids: list[str] | None
+    n_input: int
+    notes: list[str]
+    warnings: list[str]
+    _encoded: Terms = field(repr=False)
+
+    def features(self, indices: Iterable[int]) -> list[Feature]:
+        """How to make the terms at `indices` from new data."""
+        return [self._encoded.feature(int(k)) for k in indices]
+
+
+@dataclass
+class _Choice:
+    """The predictors that are of use in some rows, and why the others are not."""
+
+    numeric: np.ndarray
+    left_out: dict[Reason, list[int]] = field(default_factory=dict)
+
+    def leave_out(self, places: Any, reason: Reason) -> None:
+        """Take out the numeric columns at `places`, a mask or indices."""
+        if len(columns := self.numeric[places]):
+            self.left_out.setdefault(reason, []).extend(columns.tolist())
+            self.numeric = np.delete(self.numeric, places)
+
+
+class Predictors:
+    """The predictors of a table, checked once, from which designs are made for any response."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: ColumnOptions,
+        *,
+        exclude: Sequence[str] = (),
+        rows: np.ndarray | None = None,
+    ) -> None:
+        header = table.header
+        self._table, self._options, self._exclude = table, columns, tuple(exclude)
+        self._rows = np.arange(table.n_rows) if rows is None else np.asarray(rows, dtype=np.intp)
+        self._chosen = chosen = choose_predictors(header, columns)
+        self._kept = header.resolve_list(columns.keep, "--keep")
+        for j in header.resolve_list(columns.keep, "--keep", globs=False):
+            if not chosen[j]:
+                raise InputError(f"--keep: {quote(table.names[j])} is also in --drop or --id. Choose one.")
+        chosen[[header.resolve(name, "--y") for name in exclude]] = False
+        self._id = table.id_column(columns.id)
+        self._categorical = set(header.resolve_list(columns.categorical, "--categorical"))
+        self._named = {*self._kept, *header.resolve_list(columns.x, "--x", globs=False)}
+        self._unusable = [j for j in sorted(table.unusable) if chosen[j]]
+        self._text = [j for j in sorted({*table.texts, *self._categorical} - table.unusable) if chosen[j]]
+        is_numeric = chosen.copy()
+        is_numeric[self._text + self._unusable] = False
+        self._numeric = np.flatnonzero(is_numeric)
+        self._gappy: np.ndarray | None = None
+        # The latest encodings: that of the complete rows is kept, since most responses share it.
+        self._cache: dict[bytes, tuple[np.ndarray, Terms, list[str]]] = {}
+
+    def design(self, y: Any) -> Design:
+        """The design for a response, given as a column's name or as values."""
+        table, rows = self._table, self._rows
+        if len(rows) < MIN_ROWS:
+            raise InputError(
+                f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}."
+            )
+        if isinstance(y, str):
+            column = table.header.resolve(y, "--y")
+            if self._chosen[column]:
+                exclude = (*self._exclude, table.names[column])
+                return Predictors(table, self._options, exclude=exclude, rows=rows).design(y)
+            response, values = table.names[column], _response(table, column, rows)
+        else:
+            own = _as_table(y, table.n_rows)
+            response, values = own.names[0], _response(own, 0, rows)
+        observed = ~np.isnan(values)
+        key = b"" if observed.all() else np.packbits(observed).tobytes()
+        if key not in self._cache:
+            self._cache = {known: entry for known, entry in self._cache.items() if not known}
+            with memory_guard("the design matrix"):
+                self._cache[key] = self._encode(observed, response)
+        usable, encoded, warnings = self._cache[key]
+        used, values = rows[usable], values[usable]
+        if values.min() == values.max():
+            raise InputError(
+                f"The response {quote(response)} is constant ({values[0]:g} in every usable row), "
+                "so there is nothing to fit. Choose another with --y."
+            )
+        return Design(
+            X=encoded.X,
+            y=values,
+            response=response,
+            terms=encoded.names,
+            all_terms=encoded.all_names,
+            positions=encoded.positions,
+            keep=np.flatnonzero(np.isin(encoded.columns, self._kept)) if self._kept else np.arange(0),
+            rows=used + 1,
+            id_name=None if self._id is None else table.names[self._id],
+            ids=None if self._id is None else table.text(self._id).take(used).strings(),
+            n_input=len(rows),
+            notes=list(table.notes),
+            warnings=table.warnings + _unobserved_warning(observed, response) + warnings,
+            _encoded=encoded,
+        )
+
+    def _columns_with_gaps(self) -> np.ndarray:
+        """Refuse bad cells among the numeric predictors, and find those that may have missing values."""
+        if self._gappy is None:
+            table, numeric = self._table, self._numeric
+            for j in numeric[table.slots[numeric] < 0][:1]:
+                table.numbers(j)  # raises, since the column was not read
+            gappy = numeric[screening.not_finite(table.values, table.slots[numeric])]
+            suspect = np.isin(gappy, list(table.faults)) if table.faults else np.zeros(len(gappy), dtype=bool)
+            for place, strip in screening.strips(table.values, self._rows, table.slots[gappy]):
+                suspect[place] |= np.isinf(strip).any(axis=0)
+            for j in gappy[suspect].tolist():
+                table.checked_numbers(j, self._rows, NOT_NUMBERS)
+            self._gappy = gappy
+        return self._gappy
+
+    def _encode(self, observed: np.ndarray, response: str) -> tuple[np.ndarray, Terms, list[str]]:
+        """The mask of the usable rows, their terms, and the warnings that hold for any such response."""
+        table, missing = self._table, self._options.missing
+        rows = self._rows[observed]
+        if missing == "error" and not observed.all():
+            raise _missing_error(response, self._rows[~observed][0])
+        self._check_enough(len(rows))
+        choice = _Choice(self._numeric, {factors.UNUSABLE: self._unusable} if self._unusable else {})
+        gappy = self._columns_with_gaps()
+        self._leave_out_constants(choice, rows)
+        found = screening.identifiers(
+            table.values, rows, table.slots[choice.numeric], table.names, choice.numeric
+        )
+        if len(choice.numeric) + len(self._text) > len(found):
+            choice.leave_out([k for k in found if choice.numeric[k] not in self._named], factors.ROW_NUMBERS)
+
+        gaps, incomplete = self._count_gaps(
+            np.intersect1d(gappy, choice.numeric) if len(gappy) else gappy, rows
+        )
+        usable, warnings = observed.copy(), []
+        if gaps and missing == "error":
+            row = rows[incomplete][0]
+            raise _missing_error(
+                next(table.names[j] for j in gaps if np.isnan(table.numbers(j)[0][row])), row
+            )
+        if missing == "drop":
+            usable[observed] = ~incomplete
+            self._check_losses(usable, gaps, response, int((~observed).sum()))
+        if gaps and missing == "drop":
+            warnings.append(
+                f"Dropped {count(int(incomplete.sum()), 'row')} with missing values in "
+                f"{self._worst(gaps)}; --missing impute keeps such rows."
+            )
+            rows = rows[~incomplete]
+            self._check_enough(len(rows))
+            self._leave_out_constants(choice, rows)
+        elif gaps:
+            filled = count(sum(gaps.values()), "missing value")
+            warnings.append(f"Filled {filled} with the column's median, in {self._worst(gaps)}.")
+
+        categories = self._factors(choice, rows, warnings)
+        for (noun, advice), columns in choice.left_out.items():
+            names = [table.names[j] for j in sorted(columns)]
+            warnings.append(f"Left out {count(len(names), noun)} ({examples(names)}){advice}.")
+        if not len(choice.numeric) and not categories:
+            cause = warnings[-1] if choice.left_out else "Give at least one column besides the response."
+            raise InputError(f"No predictors are left. {cause}")
+        impute = missing == "impute"
+        idle = np.setdiff1d(self._numeric, choice.numeric) if choice.left_out else np.arange(0)
+        encoded = encode(table, rows, choice.numeric, categories, idle, list(gaps) if impute else None)
+        return usable, encoded, warnings
+
+    def _leave_out_constants(self, choice: _Choice, rows: np.ndarray) -> None:
+        values, slots = self._table.values, self._table.slots
+        mask = screening.constant(values, rows, slots[choice.numeric])
+        if mask.any():
+            empty = np.zeros(mask.sum(), dtype=bool)
+            for place, strip in screening.strips(values, rows, slots[choice.numeric[mask]]):
+                empty[place] = np.isnan(strip).all(axis=0)
+            places = np.flatnonzero(mask)[empty]
+            choice.leave_out(places, factors.EMPTY)
+            choice.leave_out(np.delete(mask, places), factors.CONSTANT)
+
+    def _count_gaps(self, columns: np.ndarray, rows: np.ndarray) -> tuple[dict[int, int], np.ndarray]:
+        """How many values each of `columns` lacks, if any, and a mask of the rows that lack one."""
+        counts, incomplete = np.zeros(len(columns), dtype=int), np.zeros(len(rows), dtype=bool)
+        for place, strip in screening.strips(self._table.values, rows, self._table.slots[columns]):
+            is_missing = np.isnan(strip)
+            counts[place] = is_missing.sum(axis=0)
+            incomplete |= is_missing.any(axis=1)
+        return dict(zip(columns[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)), incomplete
+
+    def _factors(self, choice: _Choice, rows: np.ndarray, warnings: list[str]) -> dict[int, Factor]:
+        table, made = self._table, {}
+        for j in self._text:
+            forced = j in self._categorical or j in self._kept
+            factor = make_factor(table.names[j], table.text(j).take(rows), table.numerals, forced)
+            if isinstance(factor, Factor):
+                made[j] = factor
+            else:
+                choice.left_out.setdefault(factor, []).append(j)
+        if alike := {table.names[j]: pair for j, factor in made.items() if (pair := factor.lookalikes())}:
+            warnings.append(
+                f"Levels that differ only in letter case or a period are kept apart in "
+                f"{examples(list(alike))}, such as {' and '.join(map(quote, next(iter(alike.values()))))}."
+            )
+        return made
+
+    def _worst(self, gaps: dict[int, int]) -> str:
+        worst = sorted(gaps, key=lambda j: -gaps[j])[:EXAMPLES]
+        shown = ", ".join(f"{quote(self._table.names[j])} ({gaps[j]:,})" for j in worst)
+        return shown if len(gaps) <= EXAMPLES else f"{shown} and {count(len(gaps) - EXAMPLES, 'more column')}"
+
+    def _check_losses(self, usable: np.ndarray, gaps: dict[int, int], response: str, unobserved: int) -> None:
+        if 2 * (lost := int((~usable).sum())) > len(usable):
+            places = [f"the response {quote(response)} ({unobserved:,})"] * bool(unobserved)
+            places += [self._worst(gaps)] if gaps else []
+            raise InputError(
+                f"Dropping rows with missing values would lose {lost:,} of {len(usable):,}. They are in "
+                f"{', '.join(places)}. Leave out the worst predictors with --drop, or use --missing impute, "
+                "which drops only the rows without a response."
+            )
+
+    def _check_enough(self, n_rows: int) -> None:
+        if n_rows < MIN_ROWS:
+            raise InputError(
+                f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
+                f"a fit needs at least {MIN_ROWS}."
+            )
+
+
+def _unobserved_warning(observed: np.ndarray, response: str) -> list[str]:
+    lost = len(observed) - int(observed.sum())
+    return [f"Dropped {count(lost, 'row')} where the response {quote(response)} is missing."] if lost else []
+
+
+def _missing_error(name: str, row: int) -> InputError:
+    return InputError(
+        f"Column {quote(name)}, row {row + 1}: the value is missing. "
+        "Fill it in, or use --missing drop or --missing impute."
+    )
+
+
+def _as_table(y: Any, n_rows: int) -> Table:
+    """The values of a response as a table whose first column they are."""
+    if np.ndim(y) == 0:
+        raise InputError(f"y must be a column's name or one value for each row, not {type(y).__name__}.")
+    shape, name = np.shape(y), getattr(y, "name", None)
+    if shape not in ((n_rows,), (n_rows, 1)):
+        raise InputError(f"y must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
+    if hasattr(y, "columns"):
+        name = y.columns[0]
+    table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1)))
+    names = ["y" if name is None else str(name), *table.names[1:]]
+    return replace(table, header=replace(table.header, names=names))
+
+
+def _response(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
+    name = quote(table.names[column])
+    if column in table.texts and not table.texts[column].is_numeric():
+        raise InputError(
+            f"The response {name} holds text ({examples(table.texts[column].levels)}), not numbers. "
+            "Choose a numeric column with --y."
+        )
+    values = table.checked_numbers(column, rows)
+    if np.isnan(values).all():
+        raise InputError(f"The response {name} has no values. Choose another with --y.")
+    return values
+
+
+def build_design(
+    table: Table,
+    y: Any,
+    columns: ColumnOptions,
+    *,
+    exclude: Sequence[str] = (),
+    rows: np.ndarray | None = None,
+) -> Design:
+    """The design for the response `y`, without the columns in `exclude`, from the 0-based `rows`."""
+    return Predictors(table, columns, exclude=exclude, rows=rows).design(y)

@@ -1,0 +1,155 @@
+"""The names of a table's columns, and how options find columns by them."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+from dpdncv_cli.data.limits import check_columns
+from dpdncv_cli.data.phrases import count, examples, quote
+from dpdncv_cli.errors import InputError, suggest
+
+INDEX_NAME = "index"
+# What pandas and readr call an index that had no name, once it has been through a file.
+UNNAMED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1")
+SUGGESTED_CHARACTERS = 200  # the search for a near name takes quadratic time in its length
+
+
+def fold(name: str) -> str:
+    """`name` without its letter case, stray spaces and accent form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _bare(name: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFD", fold(name)) if not unicodedata.combining(c))
+
+
+def unused_name(name: str, taken: set[str], number: int = 2) -> str:
+    """`name`, with a suffix if it is in `taken`, which gains the result."""
+    unused = name
+    while unused in taken:
+        unused, number = f"{name}_{number}", number + 1
+    taken.add(unused)
+    return unused
+
+
+@dataclass
+class Header:
+    """Unique column names."""
+
+    names: list[str]
+    duplicates: dict[str, list[str]] = field(default_factory=dict)  # a repeated name -> its new names
+    indexes: list[int] = field(default_factory=list)  # the unnamed columns that label the rows
+
+    @classmethod
+    def numbered(cls, n_columns: int) -> Header:
+        """The names x1, x2, ... for columns that have none."""
+        check_columns(n_columns)
+        return cls(list(_numbered_names(n_columns)))
+
+    @classmethod
+    def of(cls, written: Sequence[str]) -> Header:
+        """Name the unnamed columns, and number those that share a name."""
+        check_columns(len(written))
+        header, taken = cls(list(written)), set(written)
+        for j, name in enumerate(written):
+            if not name.strip():
+                header.names[j] = unused_name(f"column{j + 1}" if j else INDEX_NAME, taken)
+                header.indexes += [] if j else [j]
+            elif name[0] in "U_." and UNNAMED_INDEX.fullmatch(name):
+                header.indexes.append(j)
+                if name[0] == "_":
+                    header.names[j] = unused_name(INDEX_NAME, taken)
+        if len(set(header.names)) < len(written):
+            counts = Counter(header.names)
+            for j, name in enumerate(header.names):
+                if counts[name] > 1:
+                    renamed = header.duplicates.setdefault(name, [])
+                    header.names[j] = unused_name(name, taken, len(renamed) + 1)
+                    renamed.append(header.names[j])
+        return header
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know about the names."""
+        if not self.duplicates:
+            return []
+        renamed = examples(next(iter(self.duplicates.values())))
+        return [
+            f"Columns share {count(len(self.duplicates), 'name')} ({examples(list(self.duplicates))}) "
+            f"and were numbered, as in {renamed}."
+        ]
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        """Where each name stands."""
+        return dict(zip(self.names, range(len(self.names)), strict=True))
+
+    @cached_property
+    def _folded(self) -> dict[str, list[str]]:
+        folded: dict[str, list[str]] = {}
+        for name in self.names:
+            folded.setdefault(fold(name), []).append(name)
+        for name, renamed in self.duplicates.items():
+            folded.setdefault(fold(name), []).extend(renamed)
+        return folded
+
+    def find(self, name: str, option: str) -> int | None:
+        """The column called `name`: exactly, or else but for spaces, letter case and accents."""
+        if name in self.position:
+            return self.position[name]
+        matches = self.duplicates.get(name) or self._folded.get(fold(name), [])
+        if len(matches) > 1:
+            matches = [match for match in matches if match.strip() == name.strip()] or matches
+        if not matches:
+            bare = _bare(name)
+            matches = self._folded.get(bare) or [
+                match for match in self.names if not match.isascii() and _bare(match) == bare
+            ]
+        if len(matches) > 1:
+            raise InputError(
+                f"{option}: {quote(name)} is ambiguous, as it names {len(matches):,} columns. "
+                f"Use one of {examples(matches)}, or rename them."
+            )
+        return self.position[matches[0]] if matches else None
+
+    def resolve(self, name: str, option: str) -> int:
+        """Like `find`, for a column that must be there."""
+        found = self.find(name, option)
+        if found is None:
+            raise InputError(f"{option}: there is no column {quote(name)}.{self.hint(name)}")
+        return found
+
+    def hint(self, name: str) -> str:
+        """A sentence to append that offers the nearest name, or else the first few."""
+        short = (known for known in self.names if len(known) <= SUGGESTED_CHARACTERS)
+        return suggest(name[:SUGGESTED_CHARACTERS], short) or f" The columns are {examples(self.names)}."
+
+    def resolve_list(self, entries: Iterable[str], option: str, *, globs: bool = True) -> list[int]:
+        """The columns of a LIST, in its order. Without `globs`, only those that it names outright."""
+        found: list[int] = []
+        for entry in entries:
+            whole = "," not in entry or self.find(entry, option) is not None
+            for part in [entry] if whole else filter(str.strip, entry.split(",")):
+                if not set(part) & set("*?[") or self.find(part, option) is not None:
+                    found.append(self.resolve(part, option))
+                elif globs:
+                    found += self._glob(part.strip(), option)
+        return list(dict.fromkeys(found))
+
+    def _glob(self, pattern: str, option: str) -> list[int]:
+        for form in (str, fold):
+            matches = re.compile(fnmatch.translate(form(pattern))).match
+            if found := [j for j, name in enumerate(self.names) if matches(form(name))]:
+                return found
+        raise InputError(f"{option}: no column matches {quote(pattern)}.{self.hint(pattern)}")
+
+
+@lru_cache(maxsize=1)  # a simulation or a search fits many arrays of one width
+def _numbered_names(n_columns: int) -> tuple[str, ...]:
+    return tuple([f"x{j}" for j in range(1, n_columns + 1)])

@@ -1,0 +1,58 @@
+"""Find the numeric columns that have gaps, never vary or only number the rows, in about one pass."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpdncv_cli.data.table import as_run
+
+STRIP_CELLS = 2**18  # copied at a time, so that no temporary is the size of the table
+ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|row|row[ _.]?(names?|number|no))|.*[a-z](ID|Id)")
+
+
+def strips(values: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """`values[rows, slots]` a few columns at a time, each strip with its place among `slots`."""
+    step = max(1, STRIP_CELLS // max(1, len(rows)))
+    run = as_run(rows)
+    for start in range(0, len(slots), step):
+        place = slice(start, start + step)
+        columns = as_run(slots[place])
+        if isinstance(run, slice) or isinstance(columns, slice):
+            yield place, values[run, columns]
+        else:
+            yield place, values[np.ix_(rows, columns)]
+
+
+def not_finite(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """A mask of the `slots` that may have a missing or infinite value; no other has one."""
+    run = as_run(slots)
+    with np.errstate(all="ignore"):
+        sums = values[:, run].sum(axis=0) if isinstance(run, slice) else values.sum(axis=0)[slots]
+    return ~np.isfinite(sums)
+
+
+def constant(values: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """A mask of the `slots` that have no two different numbers in `rows`."""
+    first, second = values[rows[0]][slots], values[rows[-1]][slots]
+    mask = ~((first < second) | (first > second))
+    suspects = np.flatnonzero(mask)
+    for place, strip in strips(values, rows, slots[suspects]):
+        mask[suspects[place]] = ~(np.fmin.reduce(strip) < np.fmax.reduce(strip))
+    return mask
+
+
+def identifiers(
+    values: np.ndarray, rows: np.ndarray, slots: np.ndarray, names: list[str], columns: np.ndarray
+) -> list[int]:
+    """The places among `slots` of the columns named like an identifier that hold distinct whole numbers."""
+    first = values[rows[0]][slots]
+    found = []
+    for place in np.flatnonzero(first == np.floor(first)).tolist():
+        if ID_NAME.fullmatch(names[columns[place]]):
+            column = values[rows, slots[place]]
+            if (column == np.floor(column)).all() and len(np.unique(column)) == len(column):
+                found.append(place)
+    return found

@@ -1,0 +1,120 @@
+"""A table in memory, whatever it was read from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number
+from dpdncv_cli.data.columns import Text
+from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.phrases import count, quote
+from dpdncv_cli.errors import InputError
+
+
+@dataclass(eq=False)
+class Table:
+    """Numeric columns in one array and text columns as codes. Columns are known by their position.
+
+    A cell that should be a number and is not stays in `faults`, and is an error only once it is used.
+    """
+
+    header: Header
+    values: np.ndarray  # float64, NaN where a cell is missing or a fault
+    slots: np.ndarray  # each column's place in `values`, or -1
+    texts: dict[int, Text] = field(default_factory=dict)
+    faults: dict[int, Text] = field(default_factory=dict)
+    unusable: set[int] = field(default_factory=set)  # nested, binary and the like
+    numerals: Numerals = field(default_factory=Numerals)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    first_row: int = 1  # over 1 in the later chunks of a stream
+
+    @property
+    def names(self) -> list[str]:
+        """The name of every column of the input, also of those that were not read."""
+        return self.header.names
+
+    @property
+    def n_rows(self) -> int:
+        """The number of data rows."""
+        return len(self.values)
+
+    def text(self, column: int) -> Text:
+        """Any column as text."""
+        if column in self.texts:
+            return self.texts[column]
+        numbers, decimal = self._stored_numbers(column), self.numerals.decimal
+        if column in self.faults:
+            return self.faults[column].filled_from(numbers, decimal)
+        return Text.of_numbers(numbers, decimal)
+
+    def numbers(self, column: int) -> tuple[np.ndarray, Text | None]:
+        """Any column as numbers, and its cells that are not."""
+        if column in self.texts:
+            return self.texts[column].as_numbers(self.numerals)
+        return self._stored_numbers(column), self.faults.get(column)
+
+    def checked_numbers(self, column: int, rows: np.ndarray | None = None, fix: str = "") -> np.ndarray:
+        """A column as finite or missing numbers. `fix` adds a way out to the error for any other cell."""
+        numbers, faults = self.numbers(column)
+        bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
+        places = np.flatnonzero(bad) if rows is None else rows[bad[rows]]
+        if not len(places):
+            return numbers if rows is None else numbers[rows]
+        row = int(places[0])
+        where = f"Column {quote(self.names[column])}, row {row + self.first_row}"
+        more = f" ({count(len(places), 'such cell')} in all)" if len(places) > 1 else ""
+        if faults is None or faults.codes[row] < 0:
+            raise InputError(f"{where}: the value is infinite{more}. Correct it or leave it empty.")
+        cell = faults.levels[faults.codes[row]]
+        if is_number(cell):
+            fix = " Use one decimal mark throughout, and name it with --decimal."
+        elif row + self.first_row == 1 and len(places) == 1 and len(self.faults) > 1:
+            fix = " If that row holds units, delete it; if it is the header, use --skip-rows."
+        raise InputError(f"{where}: {quote(cell)} is not a number{more}. Correct it or leave it empty.{fix}")
+
+    def id_column(self, name: str | None) -> int | None:
+        """The column that labels the rows: that of --id, or else an unnamed index."""
+        if name is not None:
+            return self.header.resolve(name, "--id")
+        return next((j for j in self.header.indexes if j not in self.unusable), None)
+
+    def _stored_numbers(self, column: int) -> np.ndarray:
+        if self.slots[column] >= 0:
+            return self.values[:, self.slots[column]]
+        name = quote(self.names[column])
+        if column in self.unusable:
+            raise InputError(f"Column {name} holds nested or binary values. Save it as numbers or text.")
+        raise InputError(f"Column {name} was not read with this table. Load the table with it.")
+
+
+def resolve_column(table: Table, name: str, option: str) -> str:
+    """The table's own spelling of a name that `option` gives."""
+    return table.names[table.header.resolve(name, option)]
+
+
+def resolve_columns(table: Table, entries: Sequence[str], option: str) -> list[str]:
+    """The names that a LIST stands for, each once."""
+    return [table.names[j] for j in table.header.resolve_list(entries, option)]
+
+
+def split_rows(table: Table, by: str) -> list[tuple[str, np.ndarray]]:
+    """The label and the 0-based rows of each group, sorted by label. Missing is a group of its own."""
+    column = table.header.resolve(by, "--by")
+    if column not in table.texts and (np.abs(table.numbers(column)[0]) >= EXACT_INTEGERS).any():
+        raise InputError(
+            f"--by: {quote(by)} has numbers too long to tell apart. Name it in --categorical as well."
+        )
+    groups = table.text(column).as_factor(table.numerals)
+    order = np.argsort(groups.codes, kind="stable")
+    return list(zip(groups.levels, np.split(order, np.cumsum(groups.counts()))[:-1], strict=True))
+
+
+def as_run(indices: np.ndarray) -> np.ndarray | slice:
+    """`indices` as a slice if they are consecutive, so that indexing with them makes no copy."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
