@@ -62,7 +62,7 @@ def cut_blocks(pieces: Iterator[bytes], dialect: Dialect) -> Iterator[tuple[byte
     held: list[bytes] = []
     n_bytes, wanted = 0, max(target, SMALL_FILE_BYTES)
     for piece in pieces:
-        has_rows = len(piece.rstrip(padding)) >= BLOCK_BYTES
+        has_rows = len(piece.strip(padding)) >= BLOCK_BYTES
         if (n_bytes >= wanted and has_rows) or n_bytes > MAX_LINE_BYTES:
             yield b"".join(held), False
             held, n_bytes, wanted = [], 0, target
@@ -99,6 +99,8 @@ def split_footer(block: bytes, dialect: Dialect) -> tuple[bytes, list[str]]:
         is_prose = (stands_apart or dialect.sep == SPACES) and all(map(is_word, filter(None, record.cells)))
         if record.filled > 1 and not (is_prose and len(record.cells) != dialect.width):
             break
+        if record.is_comment and not is_short and not line.startswith("# "):
+            break  # a spreadsheet's error value
         notes.append(line.strip(padding.decode()))
         block = above
         # A label followed by empty cells may be a row whose values are all missing.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from itertools import islice
 
 from dpdncv_cli.data.cells import Numerals, is_number, is_word
@@ -38,7 +39,9 @@ def detect_numerals(rows: list[list[str]], sep: str, warnings: list[str]) -> Num
             break
     if any(votes.values()):
         # Where both marks occur, 1,234 could be either, so it is left to be reported as a bad cell.
-        return Numerals(max(votes, key=votes.__getitem__).decimal, grouped=not all(votes.values()))
+        # So it is between semicolons, which are chosen to set the comma free for decimals.
+        decimal = max(votes, key=votes.__getitem__).decimal
+        return Numerals(decimal, grouped=not all(votes.values()) and (sep, decimal) != (";", "."))
     return _without_evidence(either, sep, mixed_with_whole, warnings) if either else None
 
 
@@ -58,3 +61,19 @@ def _without_evidence(cells: list[str], sep: str, mixed_with_whole: bool, warnin
         f"Cannot tell whether {quote(cell)} has a decimal mark or a thousands separator. "
         "Name the decimal mark with --decimal . or --decimal ,"
     )
+
+
+def marked_lines(text: bytes, sep: str, gap: int) -> Iterator[int]:
+    """Where lines begin that have a number with a point or a comma, at least `gap` bytes apart."""
+    if sep == ",":  # a bare point can only be a decimal point here
+        pattern = re.compile(rb'"[+-]?[\d.]+,\d[\d.,]*"')
+    else:
+        pattern = re.compile(rb'[.,]\d+(?:[eE][+-]?\d+)?"?(?= *[' + re.escape(sep.encode()) + rb"\n])")
+    position = 0
+    while match := pattern.search(text, position):
+        line = text.rfind(b"\n", 0, match.start()) + 1
+        cell = max(line, text.rfind(sep.encode(), line, match.start()) + 1)
+        position = match.end()
+        if is_number(text[cell:position].decode().strip(' "')):
+            yield line
+            position = max(position, line + gap)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -10,15 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dpdncv_cli.data.blocks import cut_blocks, peek_lines, skip_lines, split_footer
+from dpdncv_cli.data.blocks import SAMPLE_BYTES, cut_blocks, peek_lines, skip_lines, split_footer
 from dpdncv_cli.data.cells import MISSING, Numerals, is_number
 from dpdncv_cli.data.columns import Text
-from dpdncv_cli.data.decimals import detect_numerals
+from dpdncv_cli.data.decimals import detect_numerals, marked_lines
 from dpdncv_cli.data.decoding import Decoder
 from dpdncv_cli.data.dialect import JUDGED_ROWS, SPACES, detect_dialect, split_lines
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
-from dpdncv_cli.data.phrases import count, examples, quote, size
+from dpdncv_cli.data.phrases import count, examples, quote
 from dpdncv_cli.data.reader import Request, lay_out
 from dpdncv_cli.data.source import Stream
 from dpdncv_cli.data.table import Table, as_run
@@ -86,15 +85,12 @@ class DelimitedReader:
         sep = self._dialect.sep
         if self._knows_decimal or not (b'"' in text if sep == "," else b"." in text or b"," in text):
             return
-        pattern = (
-            rb'"[+-]?[\d.]+,\d[\d.,]*"'
-            if sep == ","
-            else rb'[.,](?<=\d.)\d+(?:[eE][+-]?\d+)?"? *[' + re.escape(sep.encode()) + rb"\n]"
-        )
-        if match := re.search(pattern, text):
-            lines, _ = peek_lines(iter([text[text.rfind(b"\n", 0, match.start()) + 1 :]]))
+        for start in marked_lines(text, sep, SAMPLE_BYTES):
+            lines, _ = peek_lines(iter([text[start:]]))
             rows = [record.cells for record in split_lines(lines, sep)]
             self._learn_decimal([row for row in rows if len(row) >= self._dialect.width])
+            if self._knows_decimal:
+                return
 
     def _text_columns(self, request: Request) -> np.ndarray:
         """A mask of the columns to keep as strings: those asked for, and those that begin with words."""
@@ -236,8 +232,8 @@ class DelimitedReader:
         lines = [line for line in text.split(b"\n") if line.strip()]
         odd = next((k for k, line in enumerate(lines) if line.count(b'"') % 2), 0)
         return InputError(
-            f"A quote near row {self._n_rows + odd + 1} of {self._label} is not closed "
-            f"within {size(MAX_QUOTED_BYTES)}: {quote(lines[odd].decode())}. Close it or remove it."
+            f"A quote near row {self._n_rows + odd + 1} of {self._label} is not closed: "
+            f"{quote(lines[odd].decode())}. Close it or remove it."
         )
 
     def _table(self, blocks: list[Block], request: Request) -> Table:

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from dpdncv_cli.data import factors, screening
 from dpdncv_cli.data.factors import Factor, Reason, make_factor
-from dpdncv_cli.data.frames import open_in_memory
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.load import choose_predictors
 from dpdncv_cli.data.phrases import EXAMPLES, count, examples, quote
-from dpdncv_cli.data.reader import Request
+from dpdncv_cli.data.response import response_table, response_values
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.terms import Feature, Terms, encode
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import ColumnOptions, ReadOptions
+from dpdncv_cli.options import ColumnOptions
 
 MIN_ROWS = 3  # a slope and an intercept leave no residual with fewer
 NOT_NUMBERS = " For a column of categories use --categorical, and to leave it out --drop."
@@ -93,6 +93,14 @@ class Predictors:
         self._gappy: np.ndarray | None = None
         # The latest encodings: that of the complete rows is kept, since most responses share it.
         self._cache: dict[bytes, tuple[np.ndarray, Terms, list[str]]] = {}
+        self._in_use: WeakValueDictionary[tuple[bytes, bytes], np.ndarray] = WeakValueDictionary()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Send a worker the table only: it makes its own matrices."""
+        return self.__dict__ | {"_cache": {}, "_in_use": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _in_use=WeakValueDictionary())
 
     def design(self, y: Any) -> Design:
         """The design for a response, given as a column's name or as values."""
@@ -106,10 +114,10 @@ class Predictors:
             if self._chosen[column]:
                 exclude = (*self._exclude, table.names[column])
                 return Predictors(table, self._options, exclude=exclude, rows=rows).design(y)
-            response, values = table.names[column], _response(table, column, rows)
+            response, values = table.names[column], response_values(table, column, rows)
         else:
-            own = _as_table(y, table.n_rows)
-            response, values = own.names[0], _response(own, 0, rows)
+            own = response_table(y, table.n_rows)
+            response, values = own.names[0], response_values(own, 0, rows)
         observed = ~np.isnan(values)
         key = b"" if observed.all() else np.packbits(observed).tobytes()
         if key not in self._cache:
@@ -205,6 +213,7 @@ class Predictors:
         impute = missing == "impute"
         idle = np.setdiff1d(self._numeric, choice.numeric) if choice.left_out else np.arange(0)
         encoded = encode(table, rows, choice.numeric, categories, idle, list(gaps) if impute else None)
+        encoded.X = self._in_use.setdefault((usable.tobytes(), encoded.columns.tobytes()), encoded.X)
         return usable, encoded, warnings
 
     def _leave_out_constants(self, choice: _Choice, rows: np.ndarray) -> None:
@@ -276,33 +285,6 @@ def _missing_error(name: str, row: int) -> InputError:
         f"Column {quote(name)}, row {row + 1}: the value is missing. "
         "Fill it in, or use --missing drop or --missing impute."
     )
-
-
-def _as_table(y: Any, n_rows: int) -> Table:
-    """The values of a response as a table whose first column they are."""
-    if np.ndim(y) == 0:
-        raise InputError(f"y must be a column's name or one value for each row, not {type(y).__name__}.")
-    shape, name = np.shape(y), getattr(y, "name", None)
-    if shape not in ((n_rows,), (n_rows, 1)):
-        raise InputError(f"y must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
-    if hasattr(y, "columns"):
-        name = y.columns[0]
-    table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1)))
-    names = ["y" if name is None else str(name), *table.names[1:]]
-    return replace(table, header=replace(table.header, names=names))
-
-
-def _response(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
-    name = quote(table.names[column])
-    if column in table.texts and not table.texts[column].is_numeric():
-        raise InputError(
-            f"The response {name} holds text ({examples(table.texts[column].levels)}), not numbers. "
-            "Choose a numeric column with --y."
-        )
-    values = table.checked_numbers(column, rows)
-    if np.isnan(values).all():
-        raise InputError(f"The response {name} has no values. Choose another with --y.")
-    return values
 
 
 def build_design(

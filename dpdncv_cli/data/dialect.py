@@ -88,9 +88,11 @@ def _merit(records: list[Record], sep: str) -> tuple[bool, bool, bool, int] | No
     agrees = len(table) >= AGREEMENT * len(below)
     judged = _judged(width)
     numbers = [sum(is_number(record.cells[j]) for j in judged) for record in table[:JUDGED_ROWS]]
-    if sep == SPACES and not any(numbers) and len(records) > 1:
-        return None  # one column of phrases
-    return agrees, min(numbers) == 0 or numbers[0] < numbers[-1], sep != SPACES, max(numbers)
+    if sep == SPACES and len(records) > 1:
+        has_one_name = len(records[0].cells) == 1 and width == 2 and numbers[0] > 0
+        if has_one_name or not any(numbers):
+            return None  # one column of phrases, such as "New York" or "10 mg"
+    return agrees, numbers[0] < max(1, *numbers), sep != SPACES, max(numbers)
 
 
 def _choose_separator(lines: list[str], decimal: str | None) -> tuple[str, list[Record]]:
@@ -149,7 +151,7 @@ class _HeaderSearch:
         if record.is_comment:
             if following.is_comment or self._is_names(following):
                 return record.cells[0] != "#" or record.filled < self.width
-            return len(record.cells) != self.width or not self.numeric
+            return len(record.cells) != self.width or (not self.numeric and record.cells[0][1:2] == " ")
         if self._is_names(following):
             # A row of units also follows the names, but at once, and is no fuller than they are.
             narrower = len(record.cells) < len(following.cells) and len(record.cells) != self.width - 1
@@ -194,9 +196,14 @@ def _column_names(header: Record, rows: list[Record], lines: list[str]) -> list[
     usual = [row for row in rows if len(row.cells) == width]
     if width == len(names) + 1 and any(row.cells[-1] for row in usual) and _has_row_names(usual, lines):
         return ["", *names]
-    while not names[-1] and not any(any(row.cells[len(names) - 1 : len(names)]) for row in rows):
-        names.pop()
-    return names
+    return names[: _used_width([header, *rows], len(names))]
+
+
+def _used_width(records: list[Record], width: int) -> int:
+    """`width` without the empty columns that trailing separators add."""
+    while width > 1 and not any(any(record.cells[width - 1 : width]) for record in records):
+        width -= 1
+    return width
 
 
 def _is_pandas_header(cells: list[str]) -> bool:
@@ -234,9 +241,8 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str) -> Dialect:
         notes.append(f"{count(first.start, 'line')} above the table skipped")
     if not read.header:
         names = None
+        # A last column that is empty stays: with no names, it may be x3 with its values missing.
         width = len(first.cells)
-        while width > 1 and not any(any(row.cells[width - 1 : width]) for row in rows) and len(rows) > 1:
-            width -= 1
     elif read.skip_rows is None and search.is_data(first) and not _is_pandas_header(first.cells):
         raise InputError(
             f"Found no header in {label}: line {first.start + 1} holds numbers "

@@ -36,8 +36,8 @@ def not_finite(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
 
 def constant(values: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """A mask of the `slots` that have no two different numbers in `rows`."""
-    first, second = values[rows[0]][slots], values[rows[-1]][slots]
-    mask = ~((first < second) | (first > second))
+    first, last = values[rows[0]][slots], values[rows[-1]][slots]
+    mask = ~((first < last) | (first > last))
     suspects = np.flatnonzero(mask)
     for place, strip in strips(values, rows, slots[suspects]):
         mask[suspects[place]] = ~(np.fmin.reduce(strip) < np.fmax.reduce(strip))

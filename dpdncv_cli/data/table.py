@@ -71,9 +71,9 @@ class Table:
             raise InputError(f"{where}: the value is infinite{more}. Correct it or leave it empty.")
         cell = faults.levels[faults.codes[row]]
         if is_number(cell):
-            fix = " Use one decimal mark throughout, and name it with --decimal."
-        elif row + self.first_row == 1 and len(places) == 1 and len(self.faults) > 1:
-            fix = " If that row holds units, delete it; if it is the header, use --skip-rows."
+            fix = " If it is one, name the decimal mark with --decimal, and use it throughout."
+        elif row + self.first_row == 1 and len(places) == 1:
+            fix = " If the whole row holds units, delete it; if it is the header, use --skip-rows."
         raise InputError(f"{where}: {quote(cell)} is not a number{more}. Correct it or leave it empty.{fix}")
 
     def id_column(self, name: str | None) -> int | None:

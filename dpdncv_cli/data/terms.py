@@ -91,7 +91,7 @@ def encode(
             np.equal(factor.codes[:, None], level_codes[span], out=X[:, span])
 
     all_names = _names(table.names, all_columns, all_firsts, factors)
-    names = _pick(all_names, positions)
+    names = _pick(all_names, positions) if len(idle) else all_names
     levels = {j: factor.levels for j, factor in factors.items()}
     return Terms(
         X, names, all_names, positions, columns, table.names, levels, level_codes, to_fill is not None

@@ -1,0 +1,43 @@
+"""The response, from a column of the table or from values given beside it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.data.frames import open_in_memory
+from dpdncv_cli.data.phrases import examples, quote
+from dpdncv_cli.data.reader import Request
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ReadOptions
+
+
+def response_table(y: Any, n_rows: int) -> Table:
+    """The values of a response as a table whose first column they are."""
+    if np.ndim(y) == 0:
+        raise InputError(f"y must be a column's name or one value for each row, not {type(y).__name__}.")
+    shape, name = np.shape(y), getattr(y, "name", None)
+    if shape not in ((n_rows,), (n_rows, 1)):
+        raise InputError(f"y must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
+    if hasattr(y, "columns"):
+        name = y.columns[0]
+    table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1)))
+    names = ["y" if name is None else str(name), *table.names[1:]]
+    return replace(table, header=replace(table.header, names=names))
+
+
+def response_values(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
+    """A column as a response: numbers in `rows`, NaN where they are missing."""
+    name = quote(table.names[column])
+    if column in table.texts and not table.texts[column].is_numeric():
+        raise InputError(
+            f"The response {name} holds text ({examples(table.texts[column].levels)}), not numbers. "
+            "Choose a numeric column with --y."
+        )
+    values = table.checked_numbers(column, rows)
+    if np.isnan(values).all():
+        raise InputError(f"The response {name} has no values. Choose another with --y.")
+    return values
