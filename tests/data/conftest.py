@@ -1,0 +1,62 @@
+import io
+import sys
+
+import pytest
+
+from dpdncv_cli.data import blocks, build_design, decoding, load_table
+from dpdncv_cli.options import ColumnOptions, ReadOptions
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="table.csv"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def read(write):
+    def read(content, **options):
+        return load_table(write(content), ReadOptions(**options), ColumnOptions())
+
+    return read
+
+
+@pytest.fixture
+def design(write):
+    """The design for the response `y` of a file's text, or of any other data."""
+
+    def design(data, y="y", **options):
+        columns = ColumnOptions(**options)
+        data = write(data) if isinstance(data, str) else data
+        table = load_table(data, ReadOptions(), columns, [y] if isinstance(y, str) else [])
+        return build_design(table, y, columns)
+
+    return design
+
+
+@pytest.fixture
+def pipe(monkeypatch):
+    """Put bytes on a standard input that cannot seek."""
+
+    class Pipe(io.BytesIO):
+        def seekable(self):
+            return False
+
+        def seek(self, *_):
+            raise OSError("Illegal seek")
+
+    return lambda content: monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Pipe(content)))
+
+
+@pytest.fixture
+def tiny_blocks(monkeypatch):
+    """Cut a small file as a large one is cut."""
+    monkeypatch.setattr(decoding, "PIECE_BYTES", 61)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 30)
+    monkeypatch.setattr(blocks, "SAMPLE_BYTES", 100)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES_PER_COLUMN", 1)
+    monkeypatch.setattr(blocks, "SMALL_FILE_BYTES", 1)
