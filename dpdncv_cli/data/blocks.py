@@ -64,7 +64,9 @@ def cut_blocks(pieces: Iterator[bytes], dialect: Dialect) -> Iterator[tuple[byte
     for piece in pieces:
         has_rows = len(piece.strip(padding)) >= BLOCK_BYTES
         if (n_bytes >= wanted and has_rows) or n_bytes > MAX_LINE_BYTES:
-            yield b"".join(held), False
+            # After a long run of blank rows, one block would take many times its size to split.
+            for block in [b"".join(held)] if n_bytes < wanted + SMALL_FILE_BYTES else held:
+                yield block, False
             held, n_bytes, wanted = [], 0, target
         held.append(piece)
         n_bytes += len(piece)

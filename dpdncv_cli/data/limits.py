@@ -48,6 +48,12 @@ def memory_guard(what: str) -> Iterator[None]:
         raise InputError(f"Not enough memory for {what}. {WAY_OUT}") from None
 
 
+def spare_address_space() -> None:
+    """Under a ulimit, keep Arrow from its own allocator, which reserves a gigabyte on first use."""
+    if any(True for _ in _ulimit_room()):
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+
+
 def available_memory() -> float:
     """The least room in bytes that the machine, the control groups and the ulimits leave."""
     return max(0, min([math.inf, *_machine_room(), *_cgroup_room(), *_ulimit_room()]))

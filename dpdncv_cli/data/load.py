@@ -12,7 +12,7 @@ import numpy as np
 
 from dpdncv_cli.data.frames import open_in_memory
 from dpdncv_cli.data.header import Header
-from dpdncv_cli.data.limits import memory_guard
+from dpdncv_cli.data.limits import memory_guard, spare_address_space
 from dpdncv_cli.data.reader import Reader, Request
 from dpdncv_cli.data.source import PARQUET_MAGIC, open_stream
 from dpdncv_cli.data.table import Table
@@ -28,6 +28,7 @@ def open_reader(data: Data, read: ReadOptions) -> Iterator[Reader]:
     """Open any input. The content of a file, not its name, says what format it has."""
     if read.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {read.decimal!r}.")
+    spare_address_space()
     with memory_guard("the table"):
         if not isinstance(data, str | os.PathLike):
             yield open_in_memory(data, read)

@@ -1,3 +1,4 @@
+import os
 import resource
 
 import numpy as np
@@ -50,6 +51,9 @@ def test_ulimit(system, monkeypatch):
     system("proc/self/status", "VmSize: 102400 kB\n")
     monkeypatch.setattr(resource, "getrlimit", lambda _: (300 * MIB, 300 * MIB))
     assert limits.available_memory() == 200 * MIB
+    monkeypatch.setattr(os, "environ", {})
+    limits.spare_address_space()
+    assert os.environ == {"ARROW_DEFAULT_MEMORY_POOL": "system"}
 
 
 def test_indicators_count_towards_memory(system, design):
