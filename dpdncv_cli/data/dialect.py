@@ -92,7 +92,10 @@ def _merit(records: list[Record], sep: str) -> tuple[bool, bool, bool, int] | No
         has_one_name = len(records[0].cells) == 1 and width == 2 and numbers[0] > 0
         if has_one_name or not any(numbers):
             return None  # one column of phrases, such as "New York" or "10 mg"
-    return agrees, numbers[0] < max(1, *numbers), sep != SPACES, max(numbers)
+    # Names may be numbers, but right below a line that did not split they must be words above numbers.
+    is_first = not any(record.end == table[0].start and not record.is_comment for record in records)
+    has_names = numbers[0] < max(1, *numbers) if is_first else numbers[0] == 0 < max(numbers)
+    return agrees, has_names, sep != SPACES, max(numbers)
 
 
 def _choose_separator(lines: list[str], decimal: str | None) -> tuple[str, list[Record]]:

@@ -84,7 +84,7 @@ class Fields:
 def split_fields(block: bytes, sep: str) -> Fields | None:
     """The cells of a block, or None if it ends inside quotes."""
     mark = sep.encode()
-    has_spaces = b" " in block or (sep != "\t" and b"\t" in block)
+    has_spaces = _has_padded_cells(block, mark)
     if has_spaces and b'"' in block:  # Arrow heeds a quote only at the very start of a cell
         block = _without_spaces_before_quotes(block, mark)
     flat = block.replace(ROW_END, b" ").replace(b"\n", b"\n" + ROW_END + b"\n")
@@ -109,6 +109,17 @@ def split_fields(block: bytes, sep: str) -> Fields | None:
     ends = np.flatnonzero(last_bytes == ord(ROW_END))
     starts = np.concatenate([[0], ends[:-1] + 1])
     return Fields(cells, sep, last_bytes, starts, ends - starts)
+
+
+def _has_padded_cells(block: bytes, mark: bytes) -> bool:
+    """Whether any cell begins or ends with a space or a tab. Looking costs less than trimming."""
+    codes = np.frombuffer(block, np.uint8)
+    for space in set(b" \t") - set(mark):
+        if space in block:
+            places = np.flatnonzero(codes == space)
+            if np.isin(codes[np.concatenate([places - 1, places + 1])], list(mark + b'\n"')).any():
+                return True
+    return False
 
 
 def _without_spaces_before_quotes(block: bytes, mark: bytes) -> bytes:

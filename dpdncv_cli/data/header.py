@@ -150,6 +150,6 @@ class Header:
         raise InputError(f"{option}: no column matches {quote(pattern)}.{self.hint(pattern)}")
 
 
-@lru_cache(maxsize=1)  # a simulation or a search fits many arrays of one width
+@lru_cache(maxsize=2)  # for X and y: a simulation fits many arrays of one width
 def _numbered_names(n_columns: int) -> tuple[str, ...]:
     return tuple([f"x{j}" for j in range(1, n_columns + 1)])

@@ -115,6 +115,6 @@ def split_rows(table: Table, by: str) -> list[tuple[str, np.ndarray]]:
 
 def as_run(indices: np.ndarray) -> np.ndarray | slice:
     """`indices` as a slice if they are consecutive, so that indexing with them makes no copy."""
-    if len(indices) and (np.diff(indices) == 1).all():
+    if len(indices) and (indices[1:] - indices[:-1] == 1).all():
         return slice(int(indices[0]), int(indices[-1]) + 1)
     return indices
