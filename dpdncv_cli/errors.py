@@ -26,3 +26,19 @@ def missing_extra(purpose: str, package: str, extra: str) -> InputError:
     return InputError(
         f'{purpose} needs {package}. Install it with: pip install ".[{extra}]" in the dpdncv folder.'
     )
+
+
+def reason(error: BaseException) -> str:
+    """One line on any failure, also one that was not foreseen."""
+    if isinstance(error, DpdncvError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer columns (--x, --drop) or rows, or a machine with more memory."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename!r}." if error.filename else f"{error.strerror}."
+    return " ".join(f"Unexpected {type(error).__name__}: {error}".split())
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in text)

@@ -16,6 +16,22 @@ MethodName = Literal["dpd", "ls", "lad", "ldpd", "rlars", "slts", "ransac"]
 StartName = Literal["auto", "rlars", "slts", "ransac"]
 Selector = Literal["hbic", "ebic", "cv"]
 Criterion = Literal["mse", "hbic", "cv"]
+Setting = Literal["A", "B"]
+Contamination = Literal[
+    "none",
+    "y",
+    "x",
+    "both",
+    "mild",
+    "cluster",
+    "decoy",
+    "flip",
+    "swap",
+    "units",
+    "censor",
+    "batch",
+    "sentinel",
+]
 
 
 def flag(name: str) -> str:
@@ -86,3 +102,186 @@ def as_names(value: Any) -> tuple[str, ...]:
     if value is None:
         return ()
     return (str(value),) if isinstance(value, str | int) else tuple(map(str, value))
+
+
+DEFAULT_ALPHA = 0.4
+DEFAULT_DF = 5.0
+# The default γ of each penalty that has one, and the value that γ must exceed.
+GAMMAS = {"scad": (3.7, 2), "mcp": (3.0, 1)}
+
+
+@dataclass(frozen=True)
+class MethodRules:
+    """What a method is, which of the model options it takes, and its defaults for them."""
+
+    about: str
+    takes: frozenset[str]
+    penalty: PenaltyName | None = None
+    select: str = "bic"
+
+
+def _takes(*names: str) -> frozenset[str]:
+    return frozenset(names)
+
+
+_DESCENT = _takes("lam", "select", "ridge", "standardize", "tol", "max_iter")
+METHODS = {
+    "dpd": MethodRules(
+        "density power divergence", _DESCENT | {"penalty", "alpha", "errors", "start"}, "scad", "hbic"
+    ),
+    "ls": MethodRules("penalised least squares", _DESCENT | {"penalty"}, "scad", "cv"),
+    "lad": MethodRules("absolute residuals with a lasso", _takes("lam", "select", "standardize"), "lasso"),
+    "ldpd": MethodRules("log-DPD with a lasso", _DESCENT | {"alpha", "start"}, "lasso", "cv"),
+    "rlars": MethodRules("robust least angle regression", _takes()),
+    "slts": MethodRules("sparse least trimmed squares", _takes("lam"), "lasso"),
+    "ransac": MethodRules("sparse fits to random rows", _takes()),
+}
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The model and the search. None means the method's default, and stays where it has none."""
+
+    method: MethodName = "dpd"
+    penalty: PenaltyName | None = None
+    alpha: float | Literal["auto"] | None = None
+    lam: float | None = None
+    gamma: float | None = None
+    ridge: float = 0.0
+    errors: ErrorLaw = "normal"
+    df: float | None = None
+    intercept: bool = True
+    standardize: bool = True
+    start: StartName = "auto"
+    select: Selector | None = None
+    folds: int = 5
+    seed: int = 0
+    tol: float = 1e-7
+    max_iter: int = 1000
+    jobs: int = 1
+    cutoff: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        self._check_method()
+        rules = METHODS[self.method]
+        self._default("penalty", rules.penalty)
+        self._default("alpha", DEFAULT_ALPHA if "alpha" in rules.takes else None)
+        if self.penalty in GAMMAS:
+            self._default("gamma", GAMMAS[self.penalty][0])
+            check_number("gamma", self.gamma, GAMMAS[self.penalty][1], strict=True)
+        elif self.gamma is not None:
+            raise InputError("--gamma applies to --penalty scad and mcp only.")
+        if self.errors == "t":
+            self._default("df", DEFAULT_DF)
+            check_number("df", self.df, 2, 1e6, strict=True)
+        elif self.df is not None:
+            raise InputError("--df applies to --errors t only.")
+        if self.lam is not None and self.select is not None:
+            raise InputError("--lambda fixes λ and --select chooses it. Give one of them.")
+
+    @property
+    def selector(self) -> str:
+        """How λ, or the size, is chosen."""
+        return "fixed" if self.lam is not None else self.select or METHODS[self.method].select
+
+    def _default(self, name: str, value: Any) -> None:
+        if getattr(self, name) is None:
+            object.__setattr__(self, name, value)
+
+    def _check_values(self) -> None:
+        for name, choices in (("method", MethodName), ("errors", ErrorLaw), ("start", StartName)):
+            check_choice(name, getattr(self, name), choices)
+        for name, optional in (("penalty", PenaltyName), ("select", Selector)):
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), optional)
+        if self.alpha not in (None, "auto"):
+            check_number("alpha", self.alpha, 0, 2)
+        if self.lam is not None:
+            check_number("lam", self.lam, 0)
+        if self.cutoff is not None:
+            check_number("cutoff", self.cutoff, 0, strict=True)
+        check_number("ridge", self.ridge, 0)
+        check_number("tol", self.tol, 0, 1, strict=True)
+        for name, low in (("folds", 2), ("seed", 0), ("max_iter", 1)):
+            check_count(name, getattr(self, name), low)
+        if self.jobs != -1:
+            check_count("jobs", self.jobs, 1)
+
+    def _check_method(self) -> None:
+        rules = METHODS[self.method]
+        for name in sorted(METHODS["dpd"].takes - rules.takes):
+            if getattr(self, name) not in (getattr(FitOptions, name), getattr(rules, name, None)):
+                users = ", ".join(other for other in METHODS if name in METHODS[other].takes)
+                raise InputError(
+                    f"{flag(name)} does not apply to --method {self.method}, which is {rules.about}. "
+                    f"It applies to: {users}."
+                )
+        if self.alpha == "auto" and self.method != "dpd":
+            raise InputError("--alpha auto needs the covariance of --method dpd. Give α as a number.")
+
+
+@dataclass(frozen=True)
+class SimulationOptions:
+    """A simulated design. `size` puts that many coefficients of ±1 at random, in place of a setting."""
+
+    n: int = 100
+    p: int = 500
+    setting: Setting = "B"
+    size: int | None = None
+    outliers: Contamination = "y"
+    share: float = 0.1
+    rho: float = 0.5
+    sigma: float = 0.5
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("setting", self.setting, Setting)
+        check_choice("outliers", self.outliers, Contamination)
+        for name, low in (("n", 1), ("p", 1), ("seed", 0)):
+            check_count(name, getattr(self, name), low)
+        check_number("share", self.share, 0, 1)
+        check_number("rho", self.rho, -1, 1, strict=True)
+        check_number("sigma", self.sigma, 0)
+        if self.size is not None:
+            check_count("size", self.size, 0)
+            check_number("size", self.size, 0, self.p)
+        elif self.p < 11:
+            raise InputError("The paper's settings need --p of at least 11. For fewer columns, give --size.")
+
+
+@dataclass(frozen=True)
+class Options:
+    """All the options of one analysis."""
+
+    read: ReadOptions
+    columns: ColumnOptions
+    fit: FitOptions
+
+    @classmethod
+    def parse(cls, given: dict[str, Any]) -> Options:
+        """Sort keywords into their groups. None means the default, and `no_header=True` is `header=False`."""
+        given = {name: value for name, value in given.items() if value is not None}
+        for name in ("header", "intercept", "standardize"):
+            if given.pop(f"no_{name}", False):
+                given[name] = False
+        groups = {group: [field.name for field in fields(group)] for group in _GROUPS}
+        known = [name for names in groups.values() for name in names]
+        for name in sorted(given.keys() - known):
+            raise TypeError(f"Unknown option {name!r}.{suggest(name, known)}")
+        return cls(*(group(**{k: given[k] for k in names if k in given}) for group, names in groups.items()))
+
+
+_GROUPS: tuple[type, ...] = (ReadOptions, ColumnOptions, FitOptions)
+
+
+def check_source(y: Any, model: Any, given: dict[str, Any]) -> None:
+    """A model is either fitted to `y` or loaded, and a loaded one takes no options of fitting."""
+    if (y is None) == (model is None):
+        raise InputError("Give either --y, to fit first, or --model, to use a saved fit.")
+    if model is None:
+        return
+    allowed = {"id", "cutoff", "no_header", *(field.name for field in fields(ReadOptions))}
+    for name, value in given.items():
+        if name not in allowed and value not in (None, (), []):
+            raise InputError(f"{flag(name)} is an option of fitting, so it does not apply with --model.")

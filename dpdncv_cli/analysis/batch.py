@@ -1,0 +1,163 @@
+"""`batch`: one model per response and group, from one reading of the table."""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dpdncv_cli import __version__
+from dpdncv_cli.analysis.batch_folder import COEFFICIENTS, SUMMARY, BatchFolder, digest, file_names
+from dpdncv_cli.analysis.fit import describe, estimate_sample
+from dpdncv_cli.analysis.model import coefficient_sheet
+from dpdncv_cli.analysis.modelfile import from_bytes, to_bytes
+from dpdncv_cli.analysis.prepare import make_sample, make_screen
+from dpdncv_cli.analysis.progress import log
+from dpdncv_cli.analysis.sheet import Sheet, from_records
+from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.core.arrays import Indices
+from dpdncv_cli.core.screen import Screen
+from dpdncv_cli.data import Design, Predictors, Table, load_table, resolve_column, resolve_columns, split_rows
+from dpdncv_cli.errors import InputError, reason
+from dpdncv_cli.files import FilePath, check_outputs
+from dpdncv_cli.options import Options, as_names
+
+Task = tuple[str, str | None]
+"""A response and a group."""
+COEFFICIENT_COLUMNS = ("response", "group", "term", "estimate", "std_error", "ci_low", "ci_high", "p_value")
+
+
+@dataclass(frozen=True)
+class Batch:
+    summary: Sheet
+    coefficients: Sheet
+    folder: BatchFolder
+    resumed: int
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def failed(self) -> int:
+        return int(self.summary["status"].count("failed"))
+
+    def tables(self) -> dict[FilePath, Sheet]:
+        return {self.folder.path / SUMMARY: self.summary, self.folder.path / COEFFICIENTS: self.coefficients}
+
+
+class Workbench:
+    """What all tasks share. Each worker keeps its work on the latest X for the next task."""
+
+    def __init__(
+        self, table: Table, options: Options, exclude: list[str], groups: dict[Any, Indices | None]
+    ) -> None:
+        self.table, self.options, self.exclude, self.groups = table, options, exclude, groups
+        self._latest: dict[int, dict[str, Any]] = {}
+
+    def prepare(self, task: Task) -> tuple[Design, Screen]:
+        response, group = task
+        latest = self._latest.setdefault(threading.get_ident(), {})
+        if "predictors" not in latest or latest["group"] != group:
+            predictors = Predictors(
+                self.table, self.options.columns, exclude=self.exclude, rows=self.groups[group]
+            )
+            latest.update(predictors=predictors, group=group)
+        design = latest["predictors"].design(response)
+        if latest.get("X") is not design.X:
+            latest.update(screen=make_screen(design, self.options.fit), X=design.X)
+        return design, latest["screen"]
+
+
+def _fit_task(bench: Workbench, task: Task) -> bytes | str:
+    """The model file's content, or why there is none."""
+    try:
+        design, screen = bench.prepare(task)
+        options = bench.options.fit
+        return to_bytes(
+            describe(estimate_sample(make_sample(design, options, screen), options), design).model
+        )
+    except Exception as error:
+        return reason(error)
+
+
+def batch(
+    data: Any,
+    y: Sequence[str] | str,
+    out_dir: FilePath,
+    options: Options,
+    by: str | None = None,
+    scheduler: str | None = None,
+) -> Batch:
+    """Fit what is not finished in `out_dir`, and write the model files. The caller writes `tables`."""
+    import joblib
+
+    if not as_names(y):
+        raise InputError("--y names no response.")
+    folder, inputs = BatchFolder(out_dir), [data] if isinstance(data, str | os.PathLike) else []
+    check_outputs([folder.path / SUMMARY, folder.path / COEFFICIENTS], inputs)
+    runner = Runner(options.fit.jobs, scheduler, "Fitting")
+    bench, tasks = _plan(data, as_names(y), by, replace(options, fit=replace(options.fit, jobs=1)))
+    names = file_names(tasks)
+    check_outputs([folder.path / name for name in names], inputs)
+
+    run = joblib.hash((__version__, bench.table, bench.options, sorted(bench.exclude), by), hash_name="sha1")
+    keys = [digest(repr((run, task))) for task in tasks]
+    outcomes: list[bytes | str | None] = [
+        folder.finished(key, name) for key, name in zip(keys, names, strict=True)
+    ]
+    pending = [i for i, outcome in enumerate(outcomes) if outcome is None]
+    for position, outcome in runner.as_finished(_fit_task, bench, [tasks[i] for i in pending]):
+        outcomes[i := pending[position]] = outcome
+        if isinstance(outcome, bytes):
+            folder.store(keys[i], names[i], outcome)
+        else:
+            folder.discard_stale(names[i])
+    summary, coefficients = _tabulate(tasks, names, outcomes)
+    warned = sum(bool(text) for text in summary["warnings"])
+    warnings = [f"{warned} of {len(tasks)} models have warnings; see {SUMMARY}."] if warned else []
+    return Batch(summary, coefficients, folder, len(tasks) - len(pending), bench.table.notes, warnings)
+
+
+def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tuple[Workbench, list[Task]]:
+    log.info("Reading the table")
+    table = load_table(data, options.read, options.columns, also=[*y, *as_names(by)])
+    by = by and resolve_column(table, by, "--by")
+    responses = [name for name in resolve_columns(table, y, "--y") if name != by]
+    groups: dict[Any, Indices | None] = dict(split_rows(table, by)) if by else {None: None}
+    if not responses or not groups:
+        raise InputError(
+            "There is nothing to fit: --y names no column other than --by, or the table has no rows."
+        )
+    bench = Workbench(table, options, [*responses, *as_names(by)], groups)
+    return bench, [(response, group) for group in groups for response in responses]
+
+
+def _tabulate(tasks: list[Task], names: list[str], outcomes: list[Any]) -> tuple[Sheet, Sheet]:
+    records = []
+    long: Sheet = {column: [] for column in COEFFICIENT_COLUMNS}
+    for (response, group), name, outcome in zip(tasks, names, outcomes, strict=True):
+        model = from_bytes(outcome) if isinstance(outcome, bytes) else None
+        records.append(
+            {
+                "response": response,
+                "group": group,
+                "status": "ok" if model else "failed",
+                "size": model and len(model.coefficients),
+                "sigma": model.sigma if model else math.nan,
+                "outliers": model and len(model.outlier_rows),
+                "model": model and name,
+                "n": model and model.n,
+                "error": None if model else outcome,
+                "warnings": model and " ".join(model.warnings),
+            }
+        )
+        if model:
+            terms = coefficient_sheet(model)
+            count = len(terms["term"])
+            for column, values in (
+                {"response": [response] * count, "group": [group] * count} | terms
+            ).items():
+                long[column].extend(values if isinstance(values, list) else values.tolist())
+    return from_records(records), long

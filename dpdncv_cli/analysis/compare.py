@@ -1,0 +1,123 @@
+"""`compare`: every method on the same data and the same folds."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.analysis.fit import describe, estimate_sample
+from dpdncv_cli.analysis.model import Model
+from dpdncv_cli.analysis.prepare import make_sample, read_design
+from dpdncv_cli.analysis.sheet import Sheet, from_records
+from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.crossval import make_folds, trim_for, trimmed_error
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.screen import Screen
+from dpdncv_cli.data import Design
+from dpdncv_cli.errors import InputError, reason, suggest
+from dpdncv_cli.options import GAMMAS, METHODS, FitOptions, Options, as_names
+
+DEFAULT_METHODS = ("dpd", "dpd-lasso", "ldpd", "rlars", "slts", "ransac", "lad", "ls", "ls-mcp", "ls-lasso")
+# The methods that let a penalty be named after them, as in `ls-mcp`.
+KNOWN = (
+    *METHODS,
+    *(f"{method}-{penalty}" for method in ("dpd", "ls") for penalty in ("scad", "mcp", "lasso")),
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    sheet: Sheet
+    models: dict[str, Model]
+    """The fit to all rows of each method that gave one."""
+    design: Design
+    folds: int
+    trim: float
+    warnings: list[str]
+
+    def agreement(self) -> list[tuple[str, int]]:
+        """Each selected term and the number of methods that select it, the most agreed first."""
+        votes: dict[str, int] = {}
+        for model in self.models.values():
+            for term in model.coefficients:
+                votes[term] = votes.get(term, 0) + 1
+        return sorted(votes.items(), key=lambda vote: -vote[1])
+
+
+def options_for(name: str, given: FitOptions) -> FitOptions:
+    """The options of a method such as `ls-mcp`: those given, as far as they apply to it."""
+    if name not in KNOWN:
+        raise InputError(f"--methods has no {name!r}.{suggest(name, KNOWN)} It takes: {', '.join(KNOWN)}.")
+    method, _, penalty = name.partition("-")
+    passed = {option: getattr(given, option) for option in METHODS[method].takes}
+    if penalty:
+        passed["penalty"] = penalty
+    if passed.get("penalty") in GAMMAS and passed["penalty"] == given.penalty:
+        passed["gamma"] = given.gamma
+    if method == "dpd":
+        passed["df"] = given.df
+    elif given.alpha == "auto":
+        passed.pop("alpha", None)
+    common = {option: getattr(given, option) for option in ("intercept", "folds", "seed", "cutoff")}
+    return FitOptions(method=method, **common, **passed)  # type: ignore[arg-type]
+
+
+def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, float] | str:
+    """A fold's held-out residuals or the model of all rows, with its seconds; or else why it failed."""
+    options, held_out = task
+    began = time.perf_counter()
+    try:
+        if held_out is None:
+            model = describe(estimate_sample(make_sample(design, options), options), design).model
+            return model, time.perf_counter() - began
+        rows = np.delete(np.arange(len(design.y)), held_out)
+        training = Sample(
+            Screen(design.X[rows], options.intercept, options.seed), design.y[rows], design.keep
+        )
+        line = estimate_sample(training, options).point.line
+        return design.y[held_out] - line.predict(design.X[held_out]), time.perf_counter() - began
+    except Exception as error:
+        return reason(error)
+
+
+def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | None = None) -> Comparison:
+    names = [name.strip() for entry in as_names(methods) or DEFAULT_METHODS for name in entry.split(",")]
+    settings = {name: options_for(name, options.fit) for name in names}
+    design = read_design(data, y, options)
+    parts = [None, *make_folds(len(design.y), options.fit.folds, options.fit.seed)]
+    tasks = [(setting, part) for setting in settings.values() for part in parts]
+    results = iter(Runner(options.fit.jobs, doing="Fitting each method")(_run, design, tasks))
+    outcomes = {name: [next(results) for _ in parts] for name in settings}
+    models = {name: whole[0] for name, (whole, *_) in outcomes.items() if not isinstance(whole, str)}
+    # One trimming for all, from the typical share of outliers that the robust methods find.
+    shares = [len(model.outlier_rows) / model.n for model in models.values() if model.method != "ls"]
+    trim = trim_for(float(np.median(shares)) if shares else 0.0)
+    records = [_record(name, outcome, trim) for name, outcome in outcomes.items()]
+    failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
+    return Comparison(
+        from_records(records), models, design, len(parts) - 1, trim, [*design.warnings, *failures]
+    )
+
+
+def _record(name: str, outcomes: list[Any], trim: float) -> dict[str, Any]:
+    whole, *folds = outcomes
+    error = next((outcome for outcome in outcomes if isinstance(outcome, str)), None)
+    model, seconds = (None, math.nan) if isinstance(whole, str) else whole
+    residuals: list[Floats] = [] if error else [fold[0] for fold in folds]
+    return {
+        "method": name,
+        "cv_error": float(trimmed_error(np.concatenate(residuals), trim)) if residuals else math.nan,
+        "size": model and len(model.coefficients),
+        "sigma": model.sigma if model else math.nan,
+        "outliers": model and len(model.outlier_rows),
+        "seconds": seconds,
+        "status": "failed" if error else "ok",
+        "error": error,
+        "terms": model and "; ".join(model.coefficients),
+    }

@@ -1,0 +1,78 @@
+"""What a user should be told about a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Mask
+from dpdncv_cli.core.estimate import Estimate
+from dpdncv_cli.core.methods.dpd import Dpd
+from dpdncv_cli.core.starts.fits import EXACT
+from dpdncv_cli.data import Design
+from dpdncv_cli.errors import InputError
+
+# No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
+BREAKDOWN_SHARE = 0.4
+# Among fewer rows than this, chance alone often makes some look bad and some column look good.
+FEW_ROWS = 15
+
+HELD = {
+    "swollen": "σ was held at the robust start's value, since estimating it let the bad rows back in. "
+    "A larger --alpha resists them better.",
+    "collapse": "σ was held at the robust start's value, since estimating it drew the fit on to a few rows. "
+    "A smaller --alpha or more rows would help.",
+}
+
+
+def diagnose(estimate: Estimate, design: Design, outliers: Mask, stable: bool) -> Iterator[str]:
+    """Warnings about a fit. `stable` is whether it passed the second-order check."""
+    point, method = estimate.point, estimate.method
+    n, bad = len(outliers), int(outliers.sum())
+    if point.sigma <= 10 * EXACT * method.sample.spread:
+        _refuse_ties(design, n - bad)
+        yield f"{n - bad} of {n} rows lie exactly on the fitted plane, so σ and the intervals are only rounding error."
+    elif isinstance(method, Dpd) and method.hold_reason in HELD:
+        yield HELD[method.hold_reason]
+    if not point.converged:
+        yield "The fit did not converge. Raise --max-iter, or loosen --tol."
+    if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
+        yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
+    elif isinstance(method, Dpd) and method.loss.alpha and method.start.contested:
+        yield "A different fit, which trusts other rows, explains the data about as well. This one may have broken down."
+    if n < FEW_ROWS:
+        yield f"{n} rows are very few: neither the selection nor the outliers are reliable."
+    if edge := _edge(estimate):
+        yield edge
+    if not stable:
+        yield (
+            "The fit is not a strict local minimum, so there are no standard errors. "
+            "Some of its terms may be collinear."
+        )
+    if twins := method.sample.screen.twins(point.line.cols):
+        first, second = (design.terms[j] for j in twins[0])
+        more = f", and {len(twins) - 1} more such pairs" if len(twins) > 1 else ""
+        yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
+
+
+def _refuse_ties(design: Design, fitted_exactly: int) -> None:
+    values, counts = np.unique(design.y, return_counts=True)
+    if counts.max() >= fitted_exactly:
+        raise InputError(
+            f"The response {design.response!r} is {values[counts.argmax()]:g} in {counts.max()} of {len(design.y)} "
+            "rows, so a robust fit is that constant and calls all other rows outliers. Use --alpha 0, or fit "
+            "the other rows alone."
+        )
+
+
+def _edge(estimate: Estimate) -> str | None:
+    point, sample, last = estimate.point, estimate.method.sample, len(estimate.points) - 1
+    if point.lam is None or estimate.method.options.lam is not None or not point.size:
+        return None
+    if estimate.chosen == last and point.size < sample.candidates.sum():
+        advice = "" if estimate.method.options.selector != "hbic" else " --select ebic is stricter."
+        return f"λ is at the low edge of the grid, where the path ends: the model may hold noise columns.{advice}"
+    if estimate.chosen == 0:
+        return "λ is at the high edge of the grid: a sparser model may be as good. Try a larger --lambda."
+    return None

@@ -1,0 +1,153 @@
+"""`fit` and `path`: one tuned fit, as a model and as the path that it was chosen from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.analysis.diagnosis import diagnose
+from dpdncv_cli.analysis.model import Details, Model, fitted_values, residual_sheet
+from dpdncv_cli.analysis.numerics import numerics
+from dpdncv_cli.analysis.prepare import is_array, make_sample, read_design
+from dpdncv_cli.analysis.progress import log
+from dpdncv_cli.analysis.sheet import Sheet, row_sheet
+from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.core.alpha import GRID, best_alpha, warwick_jones
+from dpdncv_cli.core.arrays import Indices
+from dpdncv_cli.core.densities import make_density
+from dpdncv_cli.core.estimate import Estimate, estimate
+from dpdncv_cli.core.methods import METHODS, STARTS
+from dpdncv_cli.core.path import PathMethod
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.data import Design
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import METHODS as RULES
+from dpdncv_cli.options import FitOptions, Options
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    design: Design
+    estimate: Estimate
+    weights: Sheet
+
+    def path(self) -> Sheet:
+        """One row per λ, from the sparsest fit to the fullest."""
+        estimate, points = self.estimate, self.estimate.points
+        sheet: Sheet = {
+            "lambda": np.array([point.lam for point in points], dtype=float),
+            "sigma": np.array([point.sigma for point in points]),
+            "hbic": estimate.hbic(),
+            "size": np.array([len(point.line.cols) for point in points]),
+            "converged": np.array([point.converged for point in points]),
+            "selected": np.arange(len(points)) == estimate.chosen,
+            self.criterion: estimate.scores,
+            "intercept": np.array([point.line.intercept for point in points]),
+        }
+        cols = np.unique(np.concatenate([point.line.cols for point in points]))
+        coefs = np.zeros((len(cols), len(points)))
+        for i, point in enumerate(points):
+            coefs[np.searchsorted(cols, point.line.cols), i] = point.line.coef
+        return sheet | {f"coef_{self.design.terms[j]}": coef for j, coef in zip(cols, coefs, strict=True)}
+
+    def by_strength(self) -> Indices:
+        """The model's terms by how far each moves the fit over its column's usual spread, the strongest first."""
+        spreads = self.estimate.method.sample.screen.columns.scale[np.sort(self.estimate.point.line.cols)]
+        return np.argsort(-np.abs(np.array(list(self.model.coefficients.values())) * spreads), kind="stable")
+
+    @property
+    def criterion(self) -> str:
+        """The column of the path that chose the model."""
+        selector = self.model._details.select
+        return {"cv": "cv_error", "fixed": "hbic"}.get(selector, selector)
+
+
+def fit(data: Any, y: Any, options: Options) -> Fit:
+    design = read_design(data, y, options)
+    with numerics(design.X.size):
+        log.info("Fitting %s rows and %s columns", *(f"{count:,}" for count in design.X.shape))
+        estimate = estimate_sample(make_sample(design, options.fit), options.fit)
+        return describe(estimate, design, (*np.shape(data), 1)[1] if is_array(data) else None)
+
+
+def path(data: Any, y: Any, options: Options) -> Fit:
+    require_path(options.fit, "A path")
+    return fit(data, y, options)
+
+
+def require_path(options: FitOptions, purpose: str) -> None:
+    if not issubclass(METHODS[options.method], PathMethod):
+        raise InputError(
+            f"{purpose} does not apply to --method {options.method}, which is {RULES[options.method].about} "
+            "and has no λ to vary."
+        )
+
+
+def estimate_sample(sample: Sample, options: FitOptions) -> Estimate:
+    """Fit arrays, choosing α first if that is asked for."""
+    start = None
+    if options.alpha == "auto":
+        start = STARTS[options.start](sample)
+        options = replace(options, alpha=GRID[best_alpha(GRID, warwick_jones(sample, options, start, GRID))])
+    return estimate(sample, options, start, Runner(options.jobs))
+
+
+def _number(value: Any) -> float | None:
+    return None if value is None or not math.isfinite(value) else float(value)
+
+
+def describe(estimate: Estimate, design: Design, array_width: int | None = None) -> Fit:
+    """Put names to an estimate."""
+    point, options = estimate.point, estimate.method.options
+    order = np.argsort(point.line.cols)
+    cols, coef = point.line.cols[order], point.line.coef[order]
+    if not np.isfinite([*coef, point.line.intercept, point.sigma]).all() or not point.sigma > 0:
+        raise InputError("The coefficients are beyond the range of floating point. Rescale the data's units.")
+    least_eigenvalue, geometry = estimate.examine()
+    details = Details(
+        design.features(cols),
+        design.positions[cols].tolist(),
+        len(design.all_terms),
+        options.intercept,
+        options.selector,
+        _number(point.violation),
+        _number(least_eigenvalue),
+        geometry and geometry.reordered(order),
+        array_width,
+    )
+    model = Model(
+        response=design.response,
+        method=options.method,
+        penalty=options.penalty,
+        alpha=_number(options.alpha),
+        lam=_number(point.lam),
+        gamma=_number(options.gamma),
+        ridge=float(options.ridge),
+        errors=options.errors,
+        df=_number(options.df),
+        intercept=point.line.intercept,
+        coefficients={design.terms[j]: float(b) for j, b in zip(cols, coef, strict=True)},
+        sigma=float(point.sigma),
+        sigma_held=bool(point.held),
+        hbic=float(estimate.hbic()[estimate.chosen]),
+        n=len(design.y),
+        p=len(design.terms),
+        converged=bool(point.converged),
+        cutoff=float(options.cutoff or make_density(options.errors, options.df).cutoff(len(design.y))),
+        outlier_rows=[],
+        warnings=[],
+        _details=details,
+    )
+    fitted = fitted_values(model, design.X[:, cols])
+    residuals = residual_sheet(model, design.y, fitted)
+    weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
+    stable = geometry is not None or least_eigenvalue is None
+    warnings = [*design.warnings, *diagnose(estimate, design, residuals["outlier"], stable)]
+    model = replace(
+        model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, _weights=weights
+    )
+    return Fit(model, design, estimate, weights)

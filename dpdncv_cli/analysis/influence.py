@@ -1,0 +1,118 @@
+"""`influence`: how much each row moves the fit, or would."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from dpdncv_cli.analysis.fit import fit
+from dpdncv_cli.analysis.model import Model, fitted_values, geometry_for, needs_dpd, residual_sheet
+from dpdncv_cli.analysis.numerics import numerics
+from dpdncv_cli.analysis.predict import stream_rows
+from dpdncv_cli.analysis.sheet import Sheet, free_name, row_sheet
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.influence import Geometry, influence_at_model
+from dpdncv_cli.core.loss import Loss
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import Options
+
+KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")
+
+
+@dataclass(frozen=True)
+class Influence:
+    model: Model
+    sheet: Sheet
+    labels: list[str] | None
+    cutoff: float
+    leverage_cutoff: float
+    sensitivity: float
+    """The largest overall influence of any response, at an x of average leverage."""
+    warnings: list[str]
+
+
+def influence_of_fit(data: Any, y: Any, options: Options) -> Influence:
+    """Fit the data, then measure its own rows."""
+    if options.fit.method != "dpd":
+        raise needs_dpd("Influence", options.fit.method)
+    result = fit(data, y, options)
+    model, design = result.model, result.design
+    X = design.X[:, np.sort(result.estimate.point.line.cols)]
+    return _measure(
+        model, X, design.y, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings
+    )
+
+
+def influence_on_model(data: Any, model: Model, options: Options) -> Influence:
+    """Measure any rows, real or hypothetical, against a saved model."""
+    geometry_for(model, "Influence")
+    stream = stream_rows(data, model, options.read, options.columns.id)
+    chunks = list(stream)
+    responses = [chunk.y for chunk in chunks if chunk.y is not None]
+    if not responses:
+        raise InputError(
+            f"Influence depends on the residual, so the data needs the response {model.response!r}."
+        )
+    X, rows = np.concatenate([chunk.X for chunk in chunks]), np.concatenate([chunk.rows for chunk in chunks])
+    ids = None if chunks[0].ids is None else [label for chunk in chunks for label in chunk.ids or ()]
+    cutoff = options.fit.cutoff or model.cutoff
+    return _measure(
+        model, X, np.concatenate(responses), (rows, chunks[0].id_name, ids), cutoff, stream.warnings
+    )
+
+
+def leverage_cutoff(geometry: Geometry, n: int) -> float:
+    """The leverage that a row of normal columns passes with chance 1/(2n)."""
+    distance = chdtri(max(len(geometry.centre), 1), 1 / (2 * n))
+    return float((geometry.intercept + distance) / geometry.weight_sum)
+
+
+def _measure(
+    model: Model, X: Floats, y: Floats, labels: tuple[Any, Any, Any], cutoff: float, warnings: list[str]
+) -> Influence:
+    geometry, loss = geometry_for(model, "Influence"), model._loss
+    with numerics():
+        A, columns = geometry.design(X), residual_sheet(model, y, fitted_values(model, X))
+        s, leverage, limit = columns["std_residual"], geometry.leverage(A), leverage_cutoff(geometry, model.n)
+        change, outlier = geometry.influence(loss, A, s), np.abs(s) > cutoff
+        kinds = np.array([*KINDS, None], dtype=object)[
+            np.where(np.isnan(s), -1, outlier + 2 * (leverage > limit))
+        ]
+        del columns["outlier"]
+        columns |= {"leverage": leverage, "influence": geometry.length(change), "outlier": outlier}
+        columns["kind"] = kinds.tolist()
+        columns["ls_influence"] = np.abs(s) * np.sqrt(leverage * geometry.weight_sum)
+        columns["sensitivity"] = geometry.sensitivity(loss, A)
+        *terms, columns["if_sigma"] = geometry.to_data_units(change, model.sigma)
+        columns["if_intercept"] = terms.pop(0) if geometry.intercept else np.zeros(len(y))
+        for term, values in zip(model.coefficients, terms, strict=True):
+            columns[free_name(f"if_{term}", columns)] = values
+        # Rows of the Gram matrix's root have, together, the second moments of the fitted rows.
+        values, vectors = np.linalg.eigh(geometry.gram)
+        typical = float(np.linalg.norm(geometry.sensitivity(loss, vectors * np.sqrt(np.abs(values)))))
+    return Influence(model, row_sheet(*labels, columns), labels[2], cutoff, limit, typical, warnings)
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Influence, in σ, over a grid of hypothetical rows."""
+
+    alpha: float
+    distance: Floats
+    """From the centre of the columns, in their standard deviations."""
+    residual: Floats
+    on_beta: Floats
+    on_sigma: Floats
+
+
+def surfaces(model: Model) -> list[Surface]:
+    """The influence functions under the model's error law, at α = 0 and at the model's α."""
+    distance, s = np.meshgrid(np.linspace(0, 5, 21), np.linspace(-8, 8, 129))
+    result = []
+    for alpha in (0.0, model.alpha or 0.0):
+        on_beta, on_sigma = influence_at_model(Loss(model._loss.density, alpha), s)
+        result.append(Surface(alpha, distance, s, np.abs(on_beta) * np.hypot(1, distance), on_sigma))
+    return result

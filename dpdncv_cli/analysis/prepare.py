@@ -1,0 +1,36 @@
+"""From a table and options to the arrays that the core takes."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from dpdncv_cli.analysis.progress import log
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.screen import Screen
+from dpdncv_cli.data import Design, build_design, load_table
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import FitOptions, Options
+
+
+def is_array(data: Any) -> bool:
+    """Whether the data's columns have positions only, and no names."""
+    return not isinstance(data, str | os.PathLike) and not hasattr(data, "columns")
+
+
+def read_design(data: Any, y: Any, options: Options) -> Design:
+    """`y` is a column's name, or its values."""
+    log.info("Reading the table")
+    table = load_table(data, options.read, options.columns, also=[y] if isinstance(y, str) else [])
+    return build_design(table, y, options.columns)
+
+
+def make_screen(design: Design, options: FitOptions) -> Screen:
+    return Screen(design.X, options.intercept, options.seed)
+
+
+def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
+    n, kept = len(design.y), len(design.keep)
+    if kept and n < kept + options.intercept + 2:
+        raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
+    return Sample(screen or make_screen(design, options), design.y, design.keep)

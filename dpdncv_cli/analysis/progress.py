@@ -1,0 +1,17 @@
+"""Analyses report their progress to the `dpdncv_cli` logger, and the command line shows it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+T = TypeVar("T")
+log = logging.getLogger("dpdncv_cli")
+
+
+def track(items: Iterable[T], total: int, doing: str) -> Iterator[T]:
+    log.info(doing, extra={"done": 0, "total": total})
+    for done, item in enumerate(items, start=1):
+        yield item
+        log.info(doing, extra={"done": done, "total": total})

@@ -1,0 +1,72 @@
+"""`select-alpha`: a tuned fit at each α, and the criterion that chooses among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.analysis.fit import describe
+from dpdncv_cli.analysis.model import Model, needs_dpd
+from dpdncv_cli.analysis.numerics import numerics
+from dpdncv_cli.analysis.prepare import make_sample, read_design
+from dpdncv_cli.analysis.progress import log, track
+from dpdncv_cli.analysis.sheet import Sheet
+from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.core.alpha import GRID, best_alpha, prediction_errors, warwick_jones
+from dpdncv_cli.core.estimate import estimate
+from dpdncv_cli.core.methods import STARTS
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import Criterion, Options, check_choice, check_number
+
+
+@dataclass(frozen=True)
+class AlphaChoice:
+    sheet: Sheet
+    criterion: str
+    model: Model
+    """The fit at the chosen α."""
+    notes: list[str]
+
+
+def select_alpha(
+    data: Any, y: Any, options: Options, alphas: Sequence[float] | None = None, criterion: str = "mse"
+) -> AlphaChoice:
+    check_choice("criterion", criterion, Criterion)
+    if options.fit.method != "dpd":
+        raise needs_dpd("Choosing α", options.fit.method)
+    for alpha in () if alphas is None else alphas:
+        check_number("alphas", alpha, 0, 2)
+    grid = sorted({float(alpha) for alpha in (GRID if alphas is None else alphas)})
+    if not grid:
+        raise InputError("--alphas is empty. Give values such as 0,0.2,0.4.")
+    design, settings, runner = read_design(data, y, options), options.fit, Runner(options.fit.jobs)
+    with numerics(design.X.size):
+        log.info("Searching for a robust start")
+        sample = make_sample(design, settings)
+        start = STARTS[settings.start](sample)
+        models = [
+            describe(estimate(sample, replace(settings, alpha=alpha), start, runner), design).model
+            for alpha in track(grid, len(grid), "Fitting each α")
+        ]
+        if criterion == "mse":
+            values = warwick_jones(sample, settings, start, grid)
+        elif criterion == "cv":
+            values = prediction_errors(sample, settings, start, grid, runner)
+        else:
+            values = np.array([model.hbic for model in models])
+    chosen = best_alpha(grid, values)
+    sheet = {
+        "alpha": np.array(grid),
+        "criterion": values,
+        "lambda": np.array([model.lam for model in models]),
+        "sigma": np.array([model.sigma for model in models]),
+        "size": np.array([len(model.coefficients) for model in models]),
+        "efficiency": np.array([model._loss.efficiency() for model in models]),
+        "selected": np.arange(len(grid)) == chosen,
+        "sensitivity": np.array([model._loss.strongest_pull() / model._loss.information for model in models]),
+        "outliers": np.array([len(model.outlier_rows) for model in models]),
+    }
+    return AlphaChoice(sheet, criterion, models[chosen], design.notes)

@@ -1,0 +1,34 @@
+"""`simulate`: a table with a known truth."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from dpdncv_cli.analysis.sheet import Sheet
+from dpdncv_cli.core.simulation import draw
+from dpdncv_cli.data import check_memory
+from dpdncv_cli.options import SimulationOptions
+
+RESPONSE = "target"
+
+
+@dataclass(frozen=True)
+class Simulation:
+    sheet: Sheet
+    truth: dict[str, Any]
+
+
+def simulate(options: SimulationOptions) -> Simulation:
+    check_memory(16 * options.n * options.p + 300 * options.p, f"{options.n:,} rows of {options.p:,} columns")
+    data = draw(options)
+    columns = {RESPONSE: data.y} | {f"x{j}": column for j, column in enumerate(data.X.T, start=1)}
+    truth = {
+        "response": RESPONSE,
+        "intercept": 0.0,
+        "coefficients": {f"x{j + 1}": float(data.beta[j]) for j in data.beta.nonzero()[0]},
+        "sigma": options.sigma,
+        "outlier_rows": (data.spoiled + 1).tolist(),
+        "options": asdict(options),
+    }
+    return Simulation(columns, truth)

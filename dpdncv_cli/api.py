@@ -1,0 +1,119 @@
+"""The Python API. Options are the command line's, as keywords: `max_iter`, `lam` for `--lambda`.
+
+`X` and `data` are an array, a DataFrame or the path of a file. `y` is the response's values or, for a
+DataFrame or a file, its column's name.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from dpdncv_cli.analysis import batch as batches
+from dpdncv_cli.analysis import compare as comparisons
+from dpdncv_cli.analysis import fit as fits
+from dpdncv_cli.analysis import influence as influences
+from dpdncv_cli.analysis import modelfile
+from dpdncv_cli.analysis import select_alpha as alpha_choices
+from dpdncv_cli.analysis import simulate as simulations
+from dpdncv_cli.analysis.model import Model
+from dpdncv_cli.analysis.predict import Predictions
+from dpdncv_cli.analysis.sheet import Sheet
+from dpdncv_cli.files import FilePath
+from dpdncv_cli.options import Options, SimulationOptions, check_source
+from dpdncv_cli.report.tables import write_files
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _frame(chunks: Sequence[Sheet], messages: Sequence[str] = ()) -> pd.DataFrame:
+    import pandas as pd
+
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+    return pd.concat([pd.DataFrame(chunk) for chunk in chunks], ignore_index=True)
+
+
+def _model(model: Model | FilePath) -> Model:
+    return model if isinstance(model, Model) else load(model)
+
+
+def fit(X: Any, y: Any, **options: Any) -> Model:
+    """Fit a robust sparse linear model, choosing λ. What went wrong, if anything, is in its `warnings`."""
+    return fits.fit(X, y, Options.parse(options)).model
+
+
+def path(X: Any, y: Any, **options: Any) -> pd.DataFrame:
+    """One row per λ: σ, HBIC, the size and the coefficients."""
+    result = fits.path(X, y, Options.parse(options))
+    return _frame([result.path()], result.model.warnings)
+
+
+def predict(
+    data: Any, model: Model | FilePath, *, interval: float | None = None, **options: Any
+) -> pd.DataFrame:
+    """One row per row of `data`. `interval` is a level such as 0.95; the options are `id` and those of reading."""
+    if isinstance(data, Model):
+        raise TypeError("The data comes first, as on the command line: predict(data, model).")
+    parsed = Options.parse(options)
+    check_source(None, model, options)
+    predictions = Predictions(data, _model(model), parsed.read, parsed.columns.id, interval)
+    return _frame(list(predictions), predictions.warnings)
+
+
+def influence(
+    X: Any, y: Any = None, *, model: Model | FilePath | None = None, **options: Any
+) -> pd.DataFrame:
+    """One row per row: its weight, leverage and influence. Give `y` to fit first, or a `model`.
+
+    With a model, the data holds the response under the name that the model has for it.
+    """
+    parsed = Options.parse(options)
+    check_source(y, model, options)
+    if model is None:
+        result = influences.influence_of_fit(X, y, parsed)
+    else:
+        result = influences.influence_on_model(X, _model(model), parsed)
+    return _frame([result.sheet], result.warnings)
+
+
+def select_alpha(
+    X: Any, y: Any, *, alphas: Sequence[float] | None = None, criterion: str = "mse", **options: Any
+) -> pd.DataFrame:
+    """One row per α, with `selected` true for the best."""
+    choice = alpha_choices.select_alpha(X, y, Options.parse(options), alphas, criterion)
+    return _frame([choice.sheet], choice.model.warnings)
+
+
+def compare(X: Any, y: Any, *, methods: Sequence[str] | str | None = None, **options: Any) -> pd.DataFrame:
+    """One row per method, with its cross-validated error."""
+    comparison = comparisons.compare(X, y, Options.parse(options), methods)
+    return _frame([comparison.sheet], comparison.warnings)
+
+
+def batch(
+    data: Any,
+    y: Sequence[str] | str,
+    out_dir: FilePath,
+    *,
+    by: str | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Write one model file per response and group to `out_dir`, and return the summary."""
+    result = batches.batch(data, y, out_dir, Options.parse(options), by, scheduler)
+    write_files(result.tables())
+    return _frame([result.summary], result.warnings)
+
+
+def simulate(**options: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A simulated table whose response is `target`, and the truth about it."""
+    simulation = simulations.simulate(SimulationOptions(**options))
+    return _frame([simulation.sheet]), simulation.truth
+
+
+def load(path: FilePath) -> Model:
+    """Read a model file."""
+    return modelfile.load(path)

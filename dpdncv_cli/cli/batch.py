@@ -1,0 +1,53 @@
+"""`dpdncv batch`."""
+
+from typing import Any
+
+from dpdncv_cli.cli import flags
+from dpdncv_cli.cli.run import Run
+from dpdncv_cli.errors import DpdncvError
+
+EXAMPLE = "dpdncv batch sample_data/data.csv --y target,x20,x30 --out-dir models"
+OWN = [
+    flags.option(
+        "y",
+        list[str],
+        "The responses. None is a predictor of another.",
+        "Batch",
+        metavar="LIST",
+        required=True,
+    ),
+    flags.option(
+        "out_dir",
+        str,
+        "The folder for the models. A repeated command resumes there.",
+        "Batch",
+        metavar="DIR",
+        required=True,
+    ),
+    flags.option("by", str, "Fit each group of this column on its own.", "Batch", metavar="COL"),
+    flags.option("scheduler", str, "Run on the Dask cluster at this address.", "Batch", metavar="ADDRESS"),
+]
+
+
+@flags.takes(OWN, flags.FITTING, flags.output("a copy of the summary"))
+def command(
+    data: flags.Data, *, y: list[str], out_dir: str, by: str | None, scheduler: str | None, **given: Any
+) -> None:
+    """Fit many responses or groups, reading the table once."""
+    from dpdncv_cli.analysis.batch import batch
+    from dpdncv_cli.report.summaries import batch_summary
+    from dpdncv_cli.report.tables import write_files
+
+    with Run(given, [data]) as run:
+        result = batch(data, y, out_dir, run.options(), by, scheduler)
+        write_files(result.tables())
+        run.warnings = result.warnings
+        if run.quiet and run.format == "table":
+            run.format = None
+        run.show(result.summary, lambda: batch_summary(result))
+    if result.failed:
+        first = result.summary["status"].index("failed")
+        raise DpdncvError(
+            f"{result.failed} of {len(result.summary['status'])} tasks failed; summary.csv has the reasons. "
+            f"The first: {result.summary['error'][first]}"
+        )

@@ -1,0 +1,37 @@
+"""`dpdncv compare`."""
+
+from typing import Any
+
+from dpdncv_cli.cli import flags
+from dpdncv_cli.cli.run import Run
+from dpdncv_cli.errors import DpdncvError
+
+EXAMPLE = "dpdncv compare sample_data/data.csv --y target --methods dpd,rlars,ls"
+METHODS = flags.option(
+    "methods",
+    list[str],
+    "Names from --method of fit, or with a penalty, as in ls-mcp. Default: all.",
+    "Search",
+    metavar="LIST",
+)
+
+
+@flags.takes(
+    flags.RESPONSE,
+    flags.FITTING,
+    [METHODS],
+    flags.output("the table", plot="the errors and the selected terms"),
+    without=["method", "lam"],
+)
+def command(data: flags.Data, *, y: str, methods: list[str] | None, **given: Any) -> None:
+    """Cross-validate every method on the same folds."""
+    from dpdncv_cli.analysis.compare import compare
+    from dpdncv_cli.report.summaries import comparison_summary
+
+    with Run(given, [data]) as run:
+        comparison = compare(data, y, run.options(), methods)
+        run.warnings = comparison.warnings
+        run.plot("choices", "draw_comparison", comparison)
+        run.show(comparison.sheet, lambda: comparison_summary(comparison))
+    if not comparison.models:
+        raise DpdncvError("No method gave a fit.")

@@ -1,0 +1,44 @@
+"""`dpdncv fit`."""
+
+from typing import Any
+
+from dpdncv_cli.cli import flags
+from dpdncv_cli.cli.run import Run
+
+EXAMPLE = "dpdncv fit sample_data/data.csv --y target --alpha 0.4 -o model.json"
+OUTPUT = [
+    *flags.output("the model as JSON, or else its coefficients", plot="residuals, weights and coefficients"),
+    flags.file_option("coef_out", "Write the coefficients, with their intervals."),
+    flags.file_option("weights_out", "Write each row's residual and weight."),
+    flags.file_option("path_out", "Write the path over λ."),
+]
+
+
+@flags.takes(flags.RESPONSE, flags.FITTING, OUTPUT)
+def command(
+    data: flags.Data,
+    *,
+    y: str,
+    coef_out: str | None,
+    weights_out: str | None,
+    path_out: str | None,
+    **given: Any,
+) -> None:
+    """Find the columns that matter, their effects, and the bad rows."""
+    from dpdncv_cli.analysis.fit import fit, require_path
+    from dpdncv_cli.analysis.model import coefficient_sheet
+    from dpdncv_cli.analysis.modelfile import to_bytes
+    from dpdncv_cli.report.fit_summary import fit_summary
+
+    with Run(given, [data], [coef_out, weights_out, path_out]) as run:
+        options = run.options()
+        if path_out is not None:
+            require_path(options.fit, "--path-out")
+        result = fit(data, y, options)
+        run.warnings, coefficients = result.model.warnings, coefficient_sheet(result.model)
+        run.write(coef_out, [coefficients])
+        run.write(weights_out, [result.weights])
+        if path_out is not None:
+            run.write(path_out, [result.path()])
+        run.plot("fit", "draw_fit", result)
+        run.show(coefficients, lambda: fit_summary(result), as_json=to_bytes(result.model))

@@ -1,0 +1,146 @@
+"""The options that commands share, each declared once.
+
+An option that is not given arrives as None, so that the defaults live in `dpdncv_cli.options` alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from inspect import Parameter, signature
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+import typer
+
+from dpdncv_cli.options import ErrorLaw, MethodName, Missing, PenaltyName, Selector, StartName, flag
+
+Format = Literal["table", "json", "csv"]
+Command = TypeVar("Command", bound=Callable[..., None])
+Flags = list[Parameter]
+
+Data = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA", help="A CSV, TSV or Parquet file, or - for standard input.", show_default=False
+    ),
+]
+
+
+def option(
+    name: str,
+    kind: Any,
+    help: str,
+    panel: str,
+    *aliases: str,
+    metavar: str | None = None,
+    required: bool = False,
+) -> Parameter:
+    """The option for the keyword `name`. A `Literal` kind lists its choices, which the shell completes."""
+    choices = get_args(kind) if getattr(kind, "__origin__", None) is Literal else ()
+    if choices:
+        kind, metavar, help = str, "NAME", help.replace("{}", ", ".join(choices))
+
+    def complete(incomplete: str) -> list[str]:
+        return [choice for choice in choices if choice.startswith(incomplete)]
+
+    info = typer.Option(
+        flag(name),
+        *aliases,
+        help=help,
+        metavar=metavar or {int: "N", float: "X"}.get(kind),
+        rich_help_panel=panel,
+        show_default=False,
+        autocompletion=complete if choices else None,
+    )
+    annotation = Annotated[kind if required else kind | None, info]  # type: ignore[valid-type]
+    return Parameter(
+        name, Parameter.KEYWORD_ONLY, default=Parameter.empty if required else None, annotation=annotation
+    )
+
+
+def takes(*groups: Iterable[Parameter], without: Iterable[str] = ()) -> Callable[[Command], Command]:
+    """Give a command these options. It gets them as keywords."""
+
+    def decorate(command: Command) -> Command:
+        own = signature(command, eval_str=True).parameters.values()
+        parameters = [parameter for parameter in own if parameter.kind is Parameter.POSITIONAL_OR_KEYWORD]
+        parameters += [parameter for group in groups for parameter in group if parameter.name not in without]
+        command.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return decorate
+
+
+def _names(name: str, help: str) -> Parameter:
+    return option(name, list[str], help, "Columns", metavar="LIST")
+
+
+RESPONSE = [option("y", str, "The response column.", "Columns", metavar="COL", required=True)]
+ID = option("id", str, "A column that labels the rows.", "Columns", metavar="COL")
+COLUMNS = [
+    _names("x", "The candidate columns: names or globs, comma-separated or repeated. Default: all others."),
+    _names("drop", "Columns to leave out."),
+    _names("keep", "Columns that are always in the model, and never penalised."),
+    _names("categorical", "Columns of numbers that stand for levels."),
+    ID,
+    option("missing", Missing, "For a missing number: {}. Default: drop its row.", "Columns"),
+]
+READING = [
+    option(
+        "sep", str, "The separator: a character, tab or space. Default: detected.", "Reading", metavar="CHAR"
+    ),
+    option(
+        "decimal", str, "The decimal mark, a point or a comma. Default: detected.", "Reading", metavar="CHAR"
+    ),
+    option(
+        "encoding", str, "The text encoding, such as cp1251. Default: detected.", "Reading", metavar="NAME"
+    ),
+    option("skip_rows", int, "The lines above the header. Default: detected.", "Reading"),
+    option("no_header", bool, "The table has no header; its columns are x1, x2, ...", "Reading"),
+]
+MODEL = [
+    option("penalty", PenaltyName, "{}. Default: scad.", "Model"),
+    option("alpha", str, "Robustness, from 0 (none) to 2, or auto. Default: 0.4.", "Model", metavar="X"),
+    option("lam", float, "Fix the penalty's strength λ. Default: chosen by --select.", "Model"),
+    option("gamma", float, "Where the penalty levels off, in λ. Default: 3.7 for scad, 3 for mcp.", "Model"),
+    option(
+        "ridge",
+        float,
+        "Add this to the diagonal of the columns' correlations; try 0.01. Default: 0.",
+        "Model",
+    ),
+    option("errors", ErrorLaw, "The errors' law: {}. Default: normal.", "Model"),
+    option("df", float, "The degrees of freedom of --errors t, above 2. Default: 5.", "Model"),
+    option("no_intercept", bool, "Fit through the origin.", "Model"),
+    option("no_standardize", bool, "Scale neither the columns nor the response.", "Model"),
+]
+SEARCH = [
+    option("method", MethodName, "{}. Default: dpd.", "Search"),
+    option("start", StartName, "The robust fit to begin from: {}. Default: auto.", "Search"),
+    option("select", Selector, "How to choose λ: {}. Default: hbic for dpd, cv for ls and ldpd.", "Search"),
+    option("folds", int, "The folds of cross-validation. Default: 5.", "Search"),
+    option("seed", int, "The seed of the searches and the folds. Default: 0.", "Search"),
+    option("tol", float, "The tolerance of the optimality conditions, in σ. Default: 1e-7.", "Search"),
+    option("max_iter", int, "The most steps for one λ. Default: 1000.", "Search"),
+    option("jobs", int, "Processes for folds, methods or a batch; -1 is all cores. Default: 1.", "Search"),
+]
+CUTOFF = option(
+    "cutoff", float, "The |residual|/σ that marks an outlier. Default: 2.5 or more, by the rows.", "Model"
+)
+FITTING = [*COLUMNS, *MODEL, CUTOFF, *SEARCH, *READING]
+
+
+def file_option(name: str, help: str, *aliases: str, panel: str = "Output") -> Parameter:
+    return option(name, str, help, panel, *aliases, metavar="FILE")
+
+
+def output(what: str | None, default_format: str = "table", plot: str | None = None) -> Flags:
+    """The output options of a command that writes `what` with -o, and draws `plot`."""
+    return [
+        option("format", Format, f"On standard output: {{}}. Default: {default_format}.", "Output"),
+        *([file_option("output", f"Write {what}: .json, .csv, .tsv or .parquet.", "-o")] if what else []),
+        *([file_option("plot", f"Draw {plot}: .png, .svg or .pdf.")] if plot else []),
+        option("strict", bool, "Fail, with status 1, on any warning.", "Output"),
+        option("quiet", bool, "No progress or warnings, and no summary if there is an -o.", "Output", "-q"),
+        option("verbose", bool, "Log each step, and show a traceback on failure.", "Output", "-v"),
+    ]

@@ -1,0 +1,42 @@
+"""`dpdncv influence`."""
+
+from typing import Any
+
+from dpdncv_cli.cli import flags
+from dpdncv_cli.cli.run import Run
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import check_source
+
+EXAMPLE = "dpdncv influence sample_data/data.csv --y target -o influence.csv"
+SOURCE = [
+    flags.option("y", str, "The response column, to fit first.", "Columns", metavar="COL"),
+    flags.file_option("model", "A saved model, or -, to measure any rows against.", panel="Model"),
+]
+OUTPUT = [
+    *flags.output("each row's influence", plot="the outlier map"),
+    flags.option(
+        "surface", bool, "Make --plot draw the influence surfaces, at α = 0 and the model's α.", "Output"
+    ),
+]
+
+
+@flags.takes(SOURCE, flags.FITTING, OUTPUT)
+def command(
+    data: flags.Data, *, y: str | None, model: str | None, surface: bool | None, **given: Any
+) -> None:
+    """Measure how much each row moves the fit."""
+    from dpdncv_cli.analysis.influence import influence_of_fit, influence_on_model
+    from dpdncv_cli.analysis.modelfile import load
+    from dpdncv_cli.report.summaries import influence_summary
+
+    with Run(given, [data, model]) as run:
+        check_source(y, model, run.given)
+        if surface and run.plot_file is None:
+            raise InputError("--surface chooses what --plot draws. Add --plot FILE.")
+        if model is None:
+            result = influence_of_fit(data, y, run.options())
+        else:
+            result = influence_on_model(data, load(model), run.options())
+        run.warnings = result.warnings
+        run.plot("influence", "draw_surfaces" if surface else "draw_outlier_map", result)
+        run.show(result.sheet, lambda: influence_summary(result))

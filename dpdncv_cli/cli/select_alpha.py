@@ -1,0 +1,53 @@
+"""`dpdncv select-alpha`."""
+
+import shlex
+from typing import Any
+
+from dpdncv_cli.cli import flags
+from dpdncv_cli.cli.run import Run
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import Criterion, flag
+
+EXAMPLE = "dpdncv select-alpha sample_data/data.csv --y target"
+OWN = [
+    flags.option("alphas", list[str], "The values to try. Default: 0,0.1,...,1.", "Model", metavar="LIST"),
+    flags.option(
+        "criterion", Criterion, "{}. Default: mse, the estimated error of the coefficients.", "Model"
+    ),
+]
+
+
+@flags.takes(
+    flags.RESPONSE, OWN, flags.FITTING, flags.output("the table", plot="the criterion"), without=["alpha"]
+)
+def command(
+    data: flags.Data, *, y: str, alphas: list[str] | None, criterion: str | None, **given: Any
+) -> None:
+    """Choose α, the trade between efficiency and robustness."""
+    from dpdncv_cli.analysis.select_alpha import select_alpha
+    from dpdncv_cli.report.summaries import alpha_summary
+
+    with Run(given, [data]) as run:
+        choice = select_alpha(
+            data, y, run.options(), _numbers(alphas) if alphas else None, criterion or "mse"
+        )
+        run.warnings = choice.model.warnings
+        run.plot("choices", "draw_alpha", choice)
+        run.show(choice.sheet, lambda: alpha_summary(choice, _fit_command(data, {"y": y, **run.given})))
+
+
+def _numbers(entries: list[str]) -> list[float]:
+    try:
+        return [float(value) for entry in entries for value in entry.split(",")]
+    except ValueError:
+        raise InputError(f"--alphas takes numbers such as 0,0.2,0.4, not {','.join(entries)!r}.") from None
+
+
+def _fit_command(data: str, given: dict[str, Any]) -> str:
+    """The `fit` command with the same data and options."""
+    words = ["dpdncv", "fit", data]
+    for name, value in given.items():
+        for item in value if isinstance(value, list) else [value]:
+            if item is not None and item is not False:
+                words += [flag(name)] if item is True else [flag(name), str(item)]
+    return shlex.join(words)

@@ -1,0 +1,1 @@
+"""The mathematics: arrays in, arrays out. Knows nothing of files, names or terminals."""

@@ -1,0 +1,81 @@
+"""Criteria for choosing α. One start serves every α."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.crossval import Mapper, make_folds, training_rows, trim_for, trimmed_error
+from dpdncv_cli.core.estimate import estimate
+from dpdncv_cli.core.influence import examine
+from dpdncv_cli.core.loss import Loss
+from dpdncv_cli.core.methods import STARTS
+from dpdncv_cli.core.methods.dpd import Dpd
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.solver import Descent
+from dpdncv_cli.core.starts.start import Start
+from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
+
+GRID = tuple(step / 10 for step in range(11))
+
+
+def warwick_jones(sample: Sample, options: FitOptions, start: Start, alphas: Sequence[float]) -> Floats:
+    """‖β_α - β_pilot‖² + trace Cov_α, in σ², where each winner is the next pilot until it stays.
+
+    Every α is fitted without a penalty on the columns that a default fit selects, so that all of them
+    estimate the same thing. An α whose fit is unstable gets NaN.
+    """
+    default = FitOptions(alpha=DEFAULT_ALPHA, errors=options.errors, df=options.df)
+    first = estimate(sample, default, start)
+    assert isinstance(first.method, Dpd)
+    pilot = first.method.descent_at(first.point)
+    fits, variances = np.full((len(alphas), len(pilot.b)), np.nan), np.full(len(alphas), np.nan)
+    for i, alpha in enumerate(alphas):
+        problem = replace(pilot.problem, loss=Loss(pilot.problem.loss.density, alpha))
+        problem = replace(problem, hold=problem.hold and alpha >= DEFAULT_ALPHA)
+        descent = Descent(problem, 0.0, pilot.cols, pilot.b, pilot.at.sigma)
+        descent.run(problem.max_iter)
+        if descent.at.sigma >= problem.sigma_floor and (geometry := examine(descent)[1]) is not None:
+            fits[i], variances[i] = descent.b, geometry.covariance[:-1, :-1].trace() * descent.at.sigma**2
+    target = pilot.b
+    for _ in range(len(alphas) + 1):
+        errors = ((fits - target) ** 2).sum(axis=1) + variances
+        if np.isnan(errors).all() or np.array_equal(target, winner := fits[np.nanargmin(errors)]):
+            break
+        target = winner
+    return errors / pilot.at.sigma**2
+
+
+@dataclass(frozen=True)
+class Plan:
+    sample: Sample
+    options: FitOptions
+    alphas: Sequence[float]
+
+
+def _held_out_residuals(plan: Plan, held_out: Indices) -> Floats:
+    training = training_rows(plan.sample, held_out)
+    start = STARTS[plan.options.start](training)
+    lines = [
+        estimate(training, replace(plan.options, alpha=alpha), start).point.line for alpha in plan.alphas
+    ]
+    return np.array([plan.sample.y[held_out] - line.predict(plan.sample.X[held_out]) for line in lines])
+
+
+def prediction_errors(
+    sample: Sample, options: FitOptions, start: Start, alphas: Sequence[float], mapper: Mapper
+) -> Floats:
+    """Each α's trimmed error under cross-validation."""
+    folds = make_folds(sample.n, options.folds, options.seed)
+    residuals = np.hstack(list(mapper(_held_out_residuals, Plan(sample, options, alphas), folds)))
+    return trimmed_error(residuals, trim_for(1 - float(start.trusted.mean())))
+
+
+def best_alpha(alphas: Sequence[float], values: Floats) -> int:
+    """The position of the least value or, if there is none, of the α nearest to the default."""
+    if np.isnan(values).all():
+        return int(np.abs(np.array(alphas) - DEFAULT_ALPHA).argmin())
+    return int(np.nanargmin(values))

@@ -1,0 +1,74 @@
+"""Array types and the small numerical helpers that the rest of the core shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dposv
+
+Floats = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+NO_INDICES: Indices = np.empty(0, dtype=np.intp)
+# The interquartile range of a standard normal, which is also the length of its shortest half.
+NORMAL_IQR = 1.3489795003921634
+# Added to the diagonal of a Gram matrix, relative to it, so that collinear columns can be solved for.
+JITTER = 1e-11
+# Cells in one block of a pass over X: temporaries of this size stay in the processor's cache.
+BLOCK_CELLS = 1 << 16
+
+
+def blocks(count: int, cells_each: int) -> Iterator[slice]:
+    """Slices that cover `count` rows or columns in cache-sized runs."""
+    step = max(BLOCK_CELLS // max(cells_each, 1), 8)
+    return (slice(first, first + step) for first in range(0, count, step))
+
+
+def mad(values: Floats) -> float:
+    """The median absolute deviation, scaled to estimate a normal's standard deviation."""
+    return float(np.median(np.abs(values - np.median(values)))) * 2 / NORMAL_IQR
+
+
+def robust_spread(values: Floats) -> float:
+    """The MAD or, where most values are tied, the mean distance from the median."""
+    return mad(values) or float(np.abs(values - np.median(values)).mean())
+
+
+def solve_definite(G: Floats, c: Floats) -> Floats | None:
+    """G⁻¹c, or None if the symmetric G is not positive definite."""
+    if not len(c):
+        return c
+    _, solution, failed = dposv(G, c)
+    return None if failed else solution
+
+
+def jittered(G: Floats) -> Floats:
+    """A copy of one Gram matrix, or a stack of them, that is safely invertible."""
+    G = G.copy()
+    diagonal = np.einsum("...ii->...i", G)
+    diagonal *= 1 + JITTER
+    diagonal += 1e-100
+    return G
+
+
+def solve_grams(G: Floats, c: Floats) -> Floats:
+    """G⁻¹c for a Gram matrix or a stack of them, singular or not. `c` has a column per right side."""
+    try:
+        return np.linalg.solve(jittered(G), c)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(G, hermitian=True) @ c
+
+
+def invert_gram(G: Floats) -> Floats:
+    return solve_grams(G, np.eye(len(G)))
+
+
+def largest(values: Floats, count: int) -> Indices:
+    """The positions of the `count` largest values along the last axis, in no order."""
+    size = values.shape[-1]
+    count = min(count, size)
+    return np.argpartition(values, size - count, axis=-1)[..., size - count :]

@@ -1,0 +1,65 @@
+"""Standardised columns, made on demand so that X is never copied."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks
+
+# Standardised values are cut here, so that sentinels such as 1e308 can be squared and summed.
+FARTHEST = 1e60
+# A column whose variance over some rows is under this share of its mean square is constant on them.
+FLAT = 1e-13
+
+
+@dataclass(frozen=True)
+class Columns:
+    """(X - centre) / scale. A column with infinite scale is all zeros, and is never selected."""
+
+    X: Floats
+    centre: Floats
+    scale: Floats
+
+    def take(self, cols: Indices) -> Floats:
+        """The standardised columns `cols`, one per row."""
+        Z = np.ascontiguousarray(self.X.T[cols])
+        Z -= self.centre[cols, None]
+        Z /= self.scale[cols, None]
+        return bounded(Z)
+
+    def correlate(self, v: Floats) -> Floats:
+        """The product of every standardised column with `v`, in one pass over X."""
+        return (v @ self.X - self.centre * v.sum()) / self.scale
+
+    def on_rows(self, rows: Mask, centred: bool) -> Columns:
+        """Standardise by the mean and standard deviation (divisor n) over `rows`.
+
+        The sums are of columns that are already roughly standardised, so that neither a large offset
+        nor an extreme unit costs precision.
+        """
+        n, p = self.X.shape
+        total, squares = np.zeros(p), np.zeros(p)
+        by_column = abs(self.X.strides[0]) < abs(self.X.strides[1])
+        for block in blocks(*((p, n) if by_column else (n, p))):
+            cols = block if by_column else slice(None)
+            Z = self.X.T[block].compress(rows, axis=1).T if by_column else self.X[block][rows[block]]
+            Z -= self.centre[cols]
+            Z /= self.scale[cols]
+            total[cols] += np.ones(len(Z)) @ Z
+            squares[cols] += np.einsum("ij,ij->j", Z, Z)
+        count = np.count_nonzero(rows)
+        mean = total / count if centred else np.zeros(p)
+        variance = squares / count - mean * mean
+        varies = variance > FLAT * squares / count
+        return Columns(
+            self.X,
+            np.where(varies, self.centre + mean * self.scale, self.centre),
+            np.where(varies, np.sqrt(np.abs(variance)) * self.scale, np.inf),
+        )
+
+
+def bounded(Z: Floats) -> Floats:
+    """Cut standardised values at ±FARTHEST, in place."""
+    return np.maximum(np.minimum(Z, FARTHEST, out=Z), -FARTHEST, out=Z)

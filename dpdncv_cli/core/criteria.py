@@ -1,0 +1,46 @@
+"""Information criteria: log σ² plus a price for each selected column."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.path import Point
+
+# The price of one column for n rows and p columns. BIC is in the form that robust methods use, with
+# log σ where least squares has log σ², which doubles its price.
+PRICES: dict[str, Callable[[int, int], float]] = {
+    "hbic": lambda n, p: math.log(math.log(n)) * math.log(max(p, 2)) / n,
+    "ebic": lambda n, p: (math.log(n) + 2 * math.log(p)) / n,
+    "bic": lambda n, p: 2 * math.log(n) / n,
+}
+# A path ends once its fuller fits are worse than the best by the price of this many columns.
+HOPELESS = 8
+
+
+@dataclass(frozen=True)
+class InformationCriterion:
+    price: float
+
+    @classmethod
+    def named(cls, name: str, n: int, p: int) -> InformationCriterion:
+        return cls(PRICES[name](max(n, 3), p))
+
+    def values(self, points: list[Point]) -> Floats:
+        return np.array([2 * math.log(point.scale) + self.price * point.size for point in points])
+
+    def enough(self, points: list[Point]) -> bool:
+        values = self.values(points)
+        best = int(values.argmin())
+        return points[-1].size > points[best].size and values[-1] > values[best] + HOPELESS * self.price
+
+
+def lowest(values: Floats) -> int:
+    """The position of the least value. Where neighbours tie, as one fit over a range of λ does, the middle."""
+    best = np.nanmin(values)
+    tied = (values <= best + 1e-9 * (1 + abs(best))).nonzero()[0]
+    return int(tied[len(tied) // 2])

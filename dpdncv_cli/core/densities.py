@@ -1,0 +1,155 @@
+"""Error laws. Each has mean 0 and variance 1, so that σ is always the errors' standard deviation."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from dpdncv_cli.core.arrays import Floats
+
+# The least cutoff for an outlier, in standard deviations.
+LEAST_CUTOFF = 2.5
+
+
+class Density(ABC):
+    """A symmetric density f whose -u(s)/s does not rise with |s|, where u = f′/f."""
+
+    peak: float
+    """f(0)."""
+    smooth = True
+    """Whether sample averages of u′ estimate its expectation."""
+
+    @abstractmethod
+    def log_ratio(self, s: Floats) -> Floats:
+        """log(f(s)/f(0))."""
+
+    @abstractmethod
+    def stiffness(self, s: Floats) -> Floats | float:
+        """-u(s)/s: the weight of a row in the least-squares bound on -log f."""
+
+    @abstractmethod
+    def bend(self, s: Floats) -> Floats | float:
+        """-u′(s)."""
+
+    @abstractmethod
+    def quantile(self, q: float) -> float:
+        """The value that an error stays under with chance q, for q ≥ 1/2."""
+
+    def weights(self, s: Floats, alpha: float) -> Floats:
+        """(f(s)/f(0))^α: 1 for a row that is fitted exactly, near 0 for an outlier."""
+        return np.exp(alpha * self.log_ratio(np.clip(s, -1e150, 1e150)))
+
+    def expect(self, function: Callable[[Floats], Floats]) -> float:
+        """The mean of an even function of the error."""
+        s, step = _half_line()
+        return float(2 * self.peak * (step * np.exp(self.log_ratio(s))) @ function(s))
+
+    def cutoff(self, n: int) -> float:
+        """The |s| that a clean row passes with chance 1/(2n), or 2.5 if that is more."""
+        return max(LEAST_CUTOFF, self.quantile(1 - 1 / (4 * n)))
+
+
+@cache
+def _half_line() -> tuple[Floats, Floats]:
+    """The trapezoid rule in log s, which suits sharp peaks and long tails alike."""
+    log_s, step = np.linspace(-25, 20, 1500, retstep=True)
+    return np.exp(log_s), np.exp(log_s) * step
+
+
+class Normal(Density):
+    """f ∝ exp(-s²/2)."""
+
+    peak = 1 / math.sqrt(2 * math.pi)
+
+    def log_ratio(self, s: Floats) -> Floats:
+        return -0.5 * s * s
+
+    def stiffness(self, s: Floats) -> float:
+        return 1.0
+
+    def bend(self, s: Floats) -> float:
+        return 1.0
+
+    def quantile(self, q: float) -> float:
+        return float(ndtri(q))
+
+
+class Laplace(Density):
+    """f ∝ exp(-√2 |s|), with the tip rounded to a parabola so that the weights stay finite."""
+
+    RATE = math.sqrt(2)
+    TIP = 0.01  # moves the density's integral and variance by under 1e-4
+    peak = math.exp(-RATE * TIP / 2) / RATE
+    smooth = False
+
+    def log_ratio(self, s: Floats) -> Floats:
+        size = np.abs(s)
+        inner = np.minimum(size, self.TIP)
+        return -self.RATE * (size - inner + inner * inner / (2 * self.TIP))
+
+    def stiffness(self, s: Floats) -> Floats:
+        return self.RATE / np.maximum(np.abs(s), self.TIP)
+
+    def bend(self, s: Floats) -> Floats:
+        return (np.abs(s) < self.TIP) * (self.RATE / self.TIP)
+
+    def quantile(self, q: float) -> float:
+        return -math.log(2 * (1 - q)) / self.RATE
+
+
+class Logistic(Density):
+    """f ∝ sech²(cs), c = π/√12."""
+
+    RATE = math.pi / math.sqrt(12)
+    peak = RATE / 2
+
+    def log_ratio(self, s: Floats) -> Floats:
+        t = self.RATE * np.abs(s)
+        return -2 * (t + np.log1p(np.expm1(-2 * t) / 2))
+
+    def stiffness(self, s: Floats) -> Floats:
+        t = np.maximum(self.RATE * np.abs(s), 1e-9)
+        return 2 * self.RATE**2 * np.tanh(t) / t
+
+    def bend(self, s: Floats) -> Floats:
+        return 2 * self.RATE**2 * (1 - np.tanh(self.RATE * s) ** 2)
+
+    def quantile(self, q: float) -> float:
+        return math.log(q / (1 - q)) / (2 * self.RATE)
+
+
+class StudentT(Density):
+    """f ∝ (1 + s²/(ν - 2))^(-(ν + 1)/2), for ν > 2 degrees of freedom."""
+
+    def __init__(self, df: float) -> None:
+        self.df = df
+        self.peak = math.exp(math.lgamma((df + 1) / 2) - math.lgamma(df / 2)) / math.sqrt(math.pi * (df - 2))
+
+    def log_ratio(self, s: Floats) -> Floats:
+        return -(self.df + 1) / 2 * np.log1p(s * s / (self.df - 2))
+
+    def stiffness(self, s: Floats) -> Floats:
+        return (self.df + 1) / (self.df - 2 + s * s)
+
+    def bend(self, s: Floats) -> Floats:
+        return self.stiffness(s) * (2 * (self.df - 2) / (self.df - 2 + s * s) - 1)
+
+    def quantile(self, q: float) -> float:
+        return float(stdtrit(self.df, q)) * math.sqrt(1 - 2 / self.df)
+
+
+DENSITIES: dict[str, Callable[..., Density]] = {
+    "normal": Normal,
+    "laplace": Laplace,
+    "logistic": Logistic,
+    "t": StudentT,
+}
+
+
+def make_density(name: str, df: float | None = None) -> Density:
+    return DENSITIES[name]() if df is None else DENSITIES[name](df)

@@ -1,0 +1,53 @@
+"""The fitting methods and the starts, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from dpdncv_cli.core.criteria import InformationCriterion, lowest
+from dpdncv_cli.core.methods.dpd import Dpd
+from dpdncv_cli.core.methods.lad import Lad
+from dpdncv_cli.core.methods.ldpd import Ldpd
+from dpdncv_cli.core.methods.least_squares import LeastSquares
+from dpdncv_cli.core.methods.ransac import Ransac
+from dpdncv_cli.core.methods.rlars import Rlars
+from dpdncv_cli.core.methods.sparse_lts import SparseLts
+from dpdncv_cli.core.path import Method
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.starts.auto import auto_start
+from dpdncv_cli.core.starts.start import Start, start_from
+from dpdncv_cli.options import FitOptions, MethodName
+
+METHODS: dict[str, type[Method]] = {
+    "dpd": Dpd,
+    "ls": LeastSquares,
+    "lad": Lad,
+    "ldpd": Ldpd,
+    "rlars": Rlars,
+    "slts": SparseLts,
+    "ransac": Ransac,
+}
+
+
+def _start_by_method(name: MethodName, sample: Sample) -> Start:
+    criterion = InformationCriterion.named("bic", sample.n, sample.p)
+    points = METHODS[name](sample, FitOptions(name)).points(criterion.enough)
+    best = points[lowest(criterion.values(points))]
+    return start_from(sample, best.line, best.sigma)
+
+
+STARTS: dict[str, Callable[[Sample], Start]] = {
+    "auto": auto_start,
+    "rlars": partial(_start_by_method, "rlars"),
+    "slts": partial(_start_by_method, "slts"),
+    "ransac": partial(_start_by_method, "ransac"),
+}
+
+
+def make_method(sample: Sample, options: FitOptions, start: Start | None = None) -> Method:
+    """The method that `options` name. One that needs a start finds it, unless it is given."""
+    kind = METHODS[options.method]
+    if issubclass(kind, Dpd):
+        return kind(sample, options, start or STARTS[options.start](sample))
+    return kind(sample, options)

@@ -1,0 +1,48 @@
+"""The log-DPD (γ-divergence) lasso: DPD's weights, normalised, and its own equation for σ."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from dpdncv_cli.core.methods.dpd import Dpd
+from dpdncv_cli.core.path import Point
+from dpdncv_cli.core.solver import Solution, solve
+
+# With many columns this σ collapses too, so it is held once it falls to this share of the start's.
+LEAST_SIGMA = 0.75
+# The σ equation is iterated this many times at most, until it moves σ by less than this share.
+ROUNDS, SETTLED = 12, 1e-3
+
+
+class Ldpd(Dpd):
+    """At a given σ this is the DPD lasso, since normalising the weights only rescales λ.
+
+    So it alternates that fit with σ² = (1 + α) Σ w r² / Σ w.
+    """
+
+    def max_size(self) -> int:
+        """Beyond a third of the rows in columns, this σ has always collapsed."""
+        most = super().max_size()
+        return (
+            most if self.options.ridge or self.options.lam is not None else min(most, self.sample.n // 3 + 1)
+        )
+
+    def instability(self) -> str:
+        return "shrinkage"
+
+    def solve_held(self, lam: float, guide: Solution) -> Solution | None:
+        solution = super().solve_held(lam, guide)
+        for _ in range(ROUNDS):
+            if solution is None:
+                break
+            at = self.loss.at(solution.r, solution.sigma)
+            ratio = math.sqrt((1 + self.loss.alpha) * (at.s @ at.pull) / (at.w.sum() + 1e-300))
+            sigma = max(ratio * at.sigma, LEAST_SIGMA * self.begin.sigma)
+            if abs(sigma / at.sigma - 1) < SETTLED:
+                return solution
+            solution = solve(self.problem_at(sigma), lam, replace(solution, sigma=sigma))
+        return solution
+
+    def point(self, lam: float, solution: Solution) -> Point:
+        return replace(super().point(lam, solution), held=solution.sigma <= LEAST_SIGMA * self.begin.sigma)

@@ -1,0 +1,99 @@
+"""Paths of fits over a geometric grid of λ, for any method."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.loss import Loss
+from dpdncv_cli.core.sample import Line, Sample
+from dpdncv_cli.options import FitOptions
+
+# A path for prediction may hold this share of the rows in columns, and this many at most.
+DENSE_SHARE, DENSE_MOST = 0.75, 500
+
+
+@dataclass(frozen=True)
+class Point:
+    """One fit, in the data's units."""
+
+    lam: float | None
+    line: Line
+    sigma: float
+    scale: float
+    """What the information criteria take for σ."""
+    size: int
+    """The number of penalised terms that are not zero."""
+    converged: bool = True
+    held: bool = False
+    """Whether σ was held and not estimated with β."""
+    violation: float | None = None
+
+
+class Method(ABC):
+    """A way to fit a sample."""
+
+    def __init__(self, sample: Sample, options: FitOptions) -> None:
+        self.sample, self.options = sample, options
+
+    @abstractmethod
+    def points(self, enough: Callable[[list[Point]], bool]) -> list[Point]:
+        """Fits from the sparsest to the fullest. It may stop once `enough` says so of those so far."""
+
+    @staticmethod
+    def weights(s: Floats, loss: Loss) -> Floats:
+        """The weight, from 0 to 1, of a row with each standardised residual."""
+        return loss.density.weights(s, loss.alpha)
+
+
+class PathMethod(Method):
+    """A method with a λ. Its grid is `origin` times the powers of `RATIO`."""
+
+    RATIO = 1.1
+    STEPS_UP, STEPS_DOWN = 60, 50
+    origin: float
+
+    @abstractmethod
+    def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
+        """Fit each λ in turn, away from `origin`. Collapsed fits are skipped upward and end the way down."""
+
+    def max_size(self) -> int:
+        """The most penalised columns that a fit may have."""
+        n, terms = self.sample.n, len(self.sample.keep) + self.sample.intercept
+        if self.options.selector == "fixed":
+            return self.sample.p if self.options.ridge else n - terms - 1
+        if self.options.selector == "cv":
+            return DENSE_MOST if self.options.ridge else min(int(DENSE_SHARE * (n - terms)), DENSE_MOST)
+        return max((n - terms + 1) // 3, 1)
+
+    def points(self, enough: Callable[[list[Point]], bool], anchor: float | None = None) -> list[Point]:
+        """The path. With `anchor`, the grid is shifted to pass through that λ."""
+        ups, downs = self._grids(anchor or self.origin)
+        points: list[Point] = []
+        for point in self.walk(ups, upward=True):
+            points.insert(0, point)
+            if not point.size:
+                break
+        for point in self.walk(downs, upward=False):
+            points.append(point)
+            if enough(points):
+                break
+        return points
+
+    def at(self, lam: float) -> Point | None:
+        """The fit at one λ, reached as the path would reach it. None if it collapses on the way."""
+        ups, downs = self._grids(self.origin)
+        upward = lam >= self.origin * (1 - 1e-9)
+        on_the_way = ups[ups < lam * (1 - 1e-9)] if upward else downs[downs > lam * (1 + 1e-9)]
+        points = list(self.walk([*on_the_way.tolist(), lam], upward))
+        return points[-1] if points and points[-1].lam == lam else None
+
+    def _grids(self, anchor: float) -> tuple[Floats, Floats]:
+        first = round(math.log(self.origin / anchor, self.RATIO))
+        grid = anchor * self.RATIO ** np.arange(first - self.STEPS_DOWN, first + self.STEPS_UP, dtype=float)
+        return grid[self.STEPS_DOWN :], grid[: self.STEPS_DOWN][::-1]

@@ -1,0 +1,46 @@
+"""The weighted lasso on a small Gram matrix, solved exactly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, jittered, largest, solve_definite
+
+# Terms that enter the active set together. More would often have to leave again.
+ENTERING = 8
+
+
+def weighted_lasso(G: Floats, gradient: Floats, price: Floats, b: Floats) -> Floats:
+    """Minimise d′Gd/2 + gradient′d + Σ price·|b + d| over d, and return b + d.
+
+    An active-set method: solve for the active terms with their signs fixed, stop at the first that
+    reaches zero, and let in those that break the optimality conditions. Every step descends.
+    """
+    G, b, gradient = jittered(G), b.copy(), gradient.copy()
+    priced = price > 0
+    active, sign = (b != 0) | ~priced, np.sign(b)
+    for _ in range(10 * len(b) + 10):
+        on = active.nonzero()[0]
+        rows = G[on]
+        step = solve_definite(rows[:, on], -(gradient + price * sign)[on])
+        if step is None:
+            break
+        crossing = ((sign[on] * (b[on] + step) < 0) & priced[on]).nonzero()[0]
+        if len(crossing):
+            reach = -b[on[crossing]] / step[crossing]
+            step *= reach.min()
+        b[on] += step
+        gradient += step @ rows
+        if len(crossing):
+            leaving = on[crossing[reach == reach.min()]]
+            b[leaving], active[leaving] = 0, False
+            continue
+        excess = np.abs(gradient) - price * (1 + 1e-9)
+        excess[on] = 0
+        entering = (excess > 0).nonzero()[0]
+        if not len(entering):
+            break
+        if len(entering) > ENTERING:
+            entering = largest(excess, ENTERING)
+        active[entering], sign[entering] = True, -np.sign(gradient[entering])
+    return b

@@ -1,0 +1,1 @@
+"""Robust fits for the descent to begin from."""

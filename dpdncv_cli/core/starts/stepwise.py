@@ -1,0 +1,151 @@
+"""Robust forward selection as a beam search, and backward elimination."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, invert_gram, largest, solve_grams
+from dpdncv_cli.core.sample import Frame
+from dpdncv_cli.core.screen import Screen
+from dpdncv_cli.core.starts.fits import EMPTY_SLOT, EXACT, Candidate, Fits
+from dpdncv_cli.core.starts.ranking import Ranking
+
+# The screen ignores the columns already chosen; this many of its best get their exact gain.
+SHORTLIST = 12
+# Columns are screened at this multiple of α². A mild run thus still hears the rows on the verge, which
+# is what finds many equal effects, and a stern run hears only the rows that it already fits.
+SCREENING = 0.4
+# A row this many robust deviations out in a chosen column no longer steers a robust run.
+FAR = 4.0
+# Large models grow by one more column a step for every this many that they have.
+STRIDE_EVERY = 24
+
+
+class Forward:
+    """Several runs of forward selection side by side. Each run keeps its `width` best fits of each size."""
+
+    def __init__(
+        self, frame: Frame, screen: Screen, allowed: Mask, ranking: Ranking, fits: Fits, width: int
+    ) -> None:
+        self.frame, self.screen, self.ranking, self.fits, self.width = frame, screen, ranking, fits, width
+        self.run = np.arange(len(fits.r))
+        """The run that each fit belongs to. Fits are ordered by run, the best first."""
+        self.per_energy = allowed / (screen.energy(fits.weights(SCREENING * fits.alpha)) + np.float32(1e-6))
+        self.most = min(int(allowed.sum()), (len(frame.y) - len(frame.fixed)) // 3)
+        self.best = ranking.candidates(fits)
+        self.trails = [candidate.cols for candidate in self.best]
+        """The columns of each run's last and largest fit, in their order of entry."""
+
+    def search(self, patience: int) -> None:
+        """Go on for `patience` steps past the last improvement: equal effects pay off only together."""
+        idle, record = 0, min(candidate.cost for candidate in self.best)
+        while idle < patience and self.fits.cols.shape[1] < self.most and self.step():
+            leaders = np.unique(self.run, return_index=True)[1]
+            fits = self.fits[leaders] if self.width > 1 else self.fits
+            cost, sigma, inlier = self.ranking.score(fits, steps=2, clusters=False)
+            for i, run in enumerate(self.run[leaders]):
+                if cost[i] < self.best[run].cost:
+                    self.best[run] = fits.candidate(i, sigma[i], inlier[i], cost[i])
+                self.trails[run] = fits.cols[i]
+            idle, record = (0, cost.min()) if cost.min() < record else (idle + 1, record)
+        self.trails = [trail[trail != EMPTY_SLOT] for trail in self.trails]
+
+    def _gains(self, count: int) -> tuple[Indices, Floats]:
+        """For each fit, a shortlist of new columns and the drop in weighted squares that each brings."""
+        fits, clipped = self.fits, self.screen.clipped
+        w = fits.weights(SCREENING * fits.alpha)
+        pull = w * fits.r
+        pull = (pull / (np.abs(pull).max(axis=1, keepdims=True) + 1e-100)).astype(np.float32)
+        pull[np.abs(pull) < 1e-12] = 0  # subnormal numbers are slow
+        rough = pull @ clipped.T
+        rough *= rough
+        rough *= self.per_energy[self.run]
+        holder, slot = (fits.cols != EMPTY_SLOT).nonzero()
+        rough[holder, fits.cols[holder, slot]] = 0
+        shortlist = largest(rough, count)
+        root = np.sqrt(w)[:, None]
+        T, A = clipped[shortlist] * root, fits.A * root
+        cross = A @ T.transpose(0, 2, 1)
+        r = fits.r[..., None] * root.transpose(0, 2, 1)
+        solved = solve_grams(A @ A.transpose(0, 2, 1), cross)
+        whole = np.einsum("ijk,ijk->ij", T, T)
+        left = whole - np.einsum("ijk,ijk->ik", cross, solved)
+        along = (T @ r - solved.transpose(0, 2, 1) @ (A @ r))[..., 0]
+        new = (left > 1e-7 * whole) & (np.take_along_axis(rough, shortlist, axis=1) > 0)
+        return shortlist, np.where(new, along * along / (left + 1e-100), 0)
+
+    def step(self) -> bool:
+        """Grow every fit, and say whether any could."""
+        fits, slots = self.fits, self.fits.cols.shape[1]
+        stride = min(1 + slots // STRIDE_EVERY, self.most - slots)
+        per_run = len(fits.r) // len(self.best)
+        branches = 1 if self.width == 1 or stride > 1 else -(-2 * self.width // max(per_run, 1))
+        shortlist, gain = self._gains(max(SHORTLIST, branches, 2 * stride))
+        order = np.argsort(-gain, axis=1)[:, : branches * stride]
+        picks = np.take_along_axis(np.where(gain > 0, shortlist, EMPTY_SLOT), order, axis=1)
+        parent = np.arange(len(picks))
+        if stride == 1:
+            parent, picks = parent.repeat(picks.shape[1]), picks.reshape(-1, 1)
+        alive = (picks[:, 0] != EMPTY_SLOT) & (fits.sigma[parent] > EXACT)
+        parent, picks = parent[alive], picks[alive]
+        if not len(parent):
+            return False
+        if self.width > 1:
+            sets = np.sort(np.column_stack([fits.cols[parent], picks]), axis=1)
+            keys = {
+                (run, cols.tobytes()): i
+                for i, (run, cols) in enumerate(zip(self.run[parent], sets, strict=True))
+            }
+            distinct = np.sort(list(keys.values()))
+            parent, picks = parent[distinct], picks[distinct]
+        self.fits, self.run = self._extend(fits[parent], picks), self.run[parent]
+        self.fits.reweight(2)
+        if self.width > 1:
+            order = np.lexsort((self.fits.misfit(), self.run))
+            place = np.arange(len(order)) - np.searchsorted(self.run[order], self.run[order])
+            kept = order[place < self.width]
+            self.fits, self.run = self.fits[kept], self.run[kept]
+            self.fits.reweight(2)
+        return True
+
+    def _extend(self, fits: Fits, picks: Indices) -> Fits:
+        Z = self.frame.columns.take(picks.ravel()).reshape(*picks.shape, -1)
+        Z[picks == EMPTY_SLOT] = 0
+        fits.trust *= (np.abs(Z).max(axis=1) < FAR) | (fits.alpha == 0)[:, None]
+        fits.cols = np.concatenate([fits.cols, picks], axis=1)
+        fits.A = np.concatenate([fits.A, Z], axis=1)
+        fits.b = np.concatenate([fits.b, np.zeros(picks.shape)], axis=1)
+        return fits
+
+
+def backward(frame: Frame, ranking: Ranking, candidate: Candidate) -> list[Candidate]:
+    """Drop the weakest column again and again, on the candidate's inliers.
+
+    Returns the fit that promises the least cost and its neighbours in size, all still to be polished.
+    """
+    A, w, first = frame.design(candidate.cols), candidate.inlier, len(frame.fixed)
+    weighted = A * w
+    inverse = invert_gram(weighted @ A.T)
+    b = candidate.b + inverse @ (weighted @ (frame.y - candidate.b @ A))
+    count = float(w.sum())
+    squares = [w @ (frame.y - b @ A) ** 2 + count * EXACT**2]
+    on = np.ones(len(b), dtype=bool)
+    nested = [(on.copy(), b)]
+    for _ in candidate.cols:
+        loss = np.where(on, b * b / np.maximum(inverse.diagonal(), 1e-100), np.inf)
+        j = first + int(loss[first:].argmin())
+        sweep = inverse[j] / max(inverse[j, j], 1e-100)
+        b, inverse, on[j] = b - sweep * b[j], inverse - np.outer(sweep, inverse[j]), False
+        squares.append(squares[-1] + loss[j])
+        nested.append((on.copy(), b))
+    sizes = np.arange(len(candidate.cols), -1, -1)
+    best = int((count * np.log(squares) + ranking.price(sizes, count)).argmin())
+    return [
+        Candidate(
+            candidate.cols[nested[i][0][first:]],
+            nested[i][1][nested[i][0]],
+            float(np.sqrt(squares[i] / max(count - first - sizes[i], 1))) + EXACT,
+            w,
+        )
+        for i in range(max(best - 1, 0), min(best + 2, len(nested)))
+    ]

@@ -1,0 +1,137 @@
+"""The one-screen summaries of `fit` and `path`."""
+
+from __future__ import annotations
+
+import numpy as np
+from rich.text import Text
+
+from dpdncv_cli.analysis.fit import Fit
+from dpdncv_cli.analysis.model import coefficient_sheet, std_errors
+from dpdncv_cli.report.layout import (
+    Part,
+    bar_chart,
+    deviations,
+    grid,
+    line,
+    model_heading,
+    side_by_side,
+    warning_lines,
+    weight,
+)
+from dpdncv_cli.report.text import count, number, shorten
+
+SCREEN_LINES = 24
+WORST_ROWS, CHART_WIDTH, PATH_ROWS = 5, 32, 10
+CRITERIA = {"hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
+
+
+def fit_summary(fit: Fit) -> list[Part]:
+    top = [*model_heading(fit.model, fit.design.notes), _tuning(fit), line()]
+    bottom = [line(), _outlier_line(fit)]
+    warnings = warning_lines(fit.model.warnings)
+    used = sum(part.plain.count("\n") + 1 for part in (*top, *bottom, *warnings)) + WORST_ROWS + 1
+    rows = _worst_rows(fit)
+    return [
+        *top,
+        *_terms(fit, SCREEN_LINES - used),
+        *bottom,
+        side_by_side(rows, _chart(fit)) if len(fit.estimate.points) > 1 else rows,
+        *warnings,
+    ]
+
+
+def _tuning(fit: Fit) -> Text:
+    model, error = fit.model, std_errors(fit.model)[-1]
+    sigma = f"σ = {number(model.sigma)}" + (" (held)" if model.sigma_held else "")
+    sigma += "" if np.isnan(error) else f" ± {number(error, 2)}"
+    how = "given" if model._details.select == "fixed" else f"by {CRITERIA[fit.criterion]}"
+    choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
+    state = "converged" if model.converged else "NOT converged"
+    return line(f"{len(model.coefficients):,} selected   {sigma}   {choice}   {state}")
+
+
+def _terms(fit: Fit, room: int) -> list[Part]:
+    """As many terms as fit in `room` lines: all in the file's order, or else those that move the fit most."""
+    model, sheet = fit.model, coefficient_sheet(fit.model)
+    first, inferred = int(model._details.has_intercept), model._details.geometry is not None
+    shown, notes = list(range(len(sheet["term"]))), []
+    if not model.coefficients:
+        notes.append(line("No column predicts the response well enough to be selected."))
+    elif inferred:
+        notes.append(line("Intervals and p-values are conditional on the selected columns.", "dim"))
+    if len(shown) > (room := room - 1 - len(notes)):
+        shown = [*range(first), *(first + fit.by_strength()).tolist()][: room - 1]
+        hidden = count(len(sheet["term"]) - len(shown), "weaker term")
+        notes.insert(0, line(f"… and {hidden}; --format csv lists all.", "dim"))
+    rows = [[shorten(sheet["term"][i], 22 if inferred else 60), number(sheet["estimate"][i])] for i in shown]
+    if not inferred:
+        return [grid(["term", "estimate"], rows), *notes]
+    for row, i in zip(rows, shown, strict=True):
+        p = sheet["p_value"][i]
+        row += [number(sheet["std_error"][i], 2), number(sheet["ci_low"][i]), number(sheet["ci_high"][i])]
+        row.append("<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p))
+    return [grid(["term", "estimate", "std error", "95% low", "95% high", "p-value"], rows), *notes]
+
+
+def _outlier_line(fit: Fit) -> Text:
+    rows = fit.model.outlier_rows
+    text = f"{count(len(rows), 'outlier')} beyond {fit.model.cutoff:.3g}σ"
+    listed = ", ".join(map(str, rows[:40]))
+    if len(listed) > (room := 72 - len(text)):
+        listed = listed[: room - 1].rpartition(" ")[0] + " …"
+    return line(f"{text}: row{'s' if len(rows) > 1 else ''} {listed}" if rows else text)
+
+
+def _worst_rows(fit: Fit) -> Part:
+    sheet, ids = fit.weights, fit.design.ids
+    worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[:WORST_ROWS]
+    rows = [
+        [
+            f"{sheet['row'][i]}" if ids is None else shorten(f"{sheet['row'][i]} {ids[i]}", 20),
+            deviations(sheet["std_residual"][i]),
+            weight(sheet["weight"][i]),
+        ]
+        for i in worst
+    ]
+    return grid(["worst rows", "resid/σ", "weight"], rows)
+
+
+def _chart(fit: Fit) -> Text:
+    estimate = fit.estimate
+    first, last = (
+        count(len(point.line.cols), "term")
+        if point.lam is None
+        else f"λ {point.lam:.2g} ({len(point.line.cols)})"
+        for point in (estimate.points[0], estimate.points[-1])
+    )
+    title = f"{CRITERIA[fit.criterion]} by " + ("size" if fit.model.lam is None else "λ (terms)")
+    return bar_chart(title, estimate.scores, estimate.chosen, (first, last), CHART_WIDTH)
+
+
+def path_summary(fit: Fit) -> list[Part]:
+    """The points where the selection changes, nearest to the chosen one."""
+    points, chosen, terms = fit.estimate.points, fit.estimate.chosen, fit.design.terms
+    sets = [set(point.line.cols.tolist()) for point in points]
+    changes = [i for i in range(len(points)) if i in (0, chosen) or sets[i] != sets[i - 1]]
+    at = changes.index(chosen)
+    first = max(min(at - PATH_ROWS // 2, len(changes) - PATH_ROWS), 0)
+    shown, rows = changes[first : first + PATH_ROWS], []
+    for i in shown:
+        before, point = sets[i - 1] if i else set(), points[i]
+        moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [
+            f"-{terms[j]}" for j in sorted(before - sets[i])
+        ]
+        figures = [number(point.lam), number(point.sigma), number(fit.estimate.scores[i]), str(len(sets[i]))]
+        rows.append(["▶" if i == chosen else "", *figures, shorten(" ".join(moves), 32)])
+    header = ["", "λ", "σ", CRITERIA[fit.criterion], "size", "enters (+), leaves (-)"]
+    return [
+        *model_heading(fit.model, fit.design.notes),
+        _tuning(fit),
+        grid(header, rows, left=(0, 5), bold=shown.index(chosen)),
+        line(
+            f"{len(shown)} of {count(len(points), 'fit')} shown; --format csv lists all, with coefficients.",
+            "dim",
+        ),
+        _chart(fit),
+        *warning_lines(fit.model.warnings),
+    ]

@@ -1,0 +1,106 @@
+"""The parts that the terminal summaries are built from. No string is ever read as markup."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from rich.table import Table
+from rich.text import Text
+
+from dpdncv_cli.analysis.model import Model
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.errors import printable
+from dpdncv_cli.report.text import count, number, shorten
+
+# Summaries have this width everywhere, so that a terminal and a pipe get the same text.
+WIDTH = 80
+BLOCKS = " ▁▂▃▄▅▆▇█"
+Part = Text | Table
+
+
+def line(text: str = "", style: str = "") -> Text:
+    return Text("\n".join(textwrap.wrap(printable(text), WIDTH)), style=style)
+
+
+def grid(
+    header: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int] = (0,), bold: int | None = None
+) -> Table:
+    """A table whose columns are right-aligned but for those in `left`. Row `bold` stands out."""
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for i, title in enumerate(header):
+        table.add_column(Text(title), justify="left" if i in left else "right", no_wrap=True)
+    for i, row in enumerate(rows):
+        table.add_row(*map(Text, row), style="bold cyan" if i == bold else None)
+    return table
+
+
+def side_by_side(left: Part, right: Part) -> Table:
+    table = Table.grid(padding=(0, 4))
+    table.add_row(left, right)
+    return table
+
+
+def describe_model(model: Model) -> str:
+    """Such as `DPD (α = 0.4), SCAD penalty`."""
+    method = (
+        "sparse LTS"
+        if model.method == "slts"
+        else "least squares"
+        if model.method == "ls"
+        else model.method.upper()
+    )
+    parts = [method if model.alpha is None else f"{method} (α = {model.alpha:g})"]
+    if model.penalty:
+        parts.append("lasso" if model.penalty == "lasso" else model.penalty.upper())
+    if model.ridge:
+        parts.append(f"ridge {model.ridge:g}")
+    if model.errors != "normal":
+        parts.append(f"t({model.df:g}) errors" if model.df else f"{model.errors} errors")
+    return ", ".join(parts)
+
+
+def heading(response: str, n: int, p: int, how: str, notes: Sequence[str] = ()) -> list[Text]:
+    title = line(f"{shorten(response, 24)} on {count(p, 'term')}, {count(n, 'row')}: {how}", "bold")
+    return [title, line(shorten("Read with: " + "; ".join(notes), WIDTH), "dim")] if notes else [title]
+
+
+def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:
+    return heading(model.response, model.n, model.p, describe_model(model), notes)
+
+
+def warning_lines(warnings: Sequence[str], most: int = 3) -> list[Text]:
+    """The last warnings, which are about the fit, a line each. Standard error has them all in full."""
+    shown = warnings if len(warnings) <= most else warnings[1 - most :]
+    lines = [f"! {textwrap.shorten(printable(warning), WIDTH - 2, placeholder='…')}" for warning in shown]
+    if len(shown) < len(warnings):
+        lines.append(f"! and {len(warnings) - len(shown)} more, on standard error")
+    return [Text(text, style="yellow") for text in lines]
+
+
+def bar_chart(
+    title: str, values: Floats, chosen: int, ends: tuple[str, str], width: int, height: int = 3
+) -> Text:
+    """Bars of `values`, with a mark under the chosen one and a label under each end."""
+    picks = np.linspace(0, len(values) - 1, width).round().astype(int)
+    mark = int(np.abs(np.linspace(0, len(values) - 1, width) - chosen).argmin())
+    picks[mark] = chosen
+    span = float(np.ptp(values)) or 1.0
+    eighths = 1 + np.round((values[picks] - values.min()) / span * (8 * height - 1)).astype(int)
+    chart = Text(no_wrap=True)
+    chart.append(title, "bold")
+    for level in reversed(range(height)):
+        bars = "".join(BLOCKS[filled] for filled in np.clip(eighths - 8 * level, 0, 8))
+        chart.append("\n" + bars[:mark]).append(bars[mark], "cyan").append(bars[mark + 1 :])
+    chart.append("\n" + " " * mark + "▲", "cyan")
+    return chart.append("\n" + ends[0] + ends[1].rjust(width - len(ends[0])), "dim")
+
+
+def weight(value: float) -> str:
+    return "–" if np.isnan(value) else f"{value:.3f}"
+
+
+def deviations(value: float) -> str:
+    """A standardised residual."""
+    return f"{value:.1f}" if abs(value) < 1e4 else number(value, 2)

@@ -1,0 +1,96 @@
+"""The plots of `fit` and `path`."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dpdncv_cli.analysis.fit import Fit
+from dpdncv_cli.analysis.model import Model, coefficient_sheet
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.report.fit_summary import CRITERIA
+from dpdncv_cli.report.layout import describe_model
+from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, RED, label, name_points, points, residual_scale
+
+MOST_TERMS, NAMED_PATHS = 20, 10
+
+
+def title(figure: Figure, model: Model) -> None:
+    figure.suptitle(f"{label(model.response, 40)}: {describe_model(model)}", fontweight="bold")
+
+
+def draw_fit(fit: Fit, figure: Figure) -> None:
+    sheet, model = fit.weights, fit.model
+    s, outlier = sheet["std_residual"], sheet["outlier"]
+    (residuals, weights), (quantiles, coefficients) = figure.subplots(2, 2)
+    title(figure, model)
+
+    def scatter(axes: Axes, x: Floats, y: Floats) -> None:
+        points(axes, x[~outlier], y[~outlier], BLUE, len(s))
+        points(axes, x[outlier], y[outlier], RED, len(s))
+
+    scatter(residuals, sheet["fitted"], s)
+    residual_scale(residuals, s, model.cutoff)
+    residuals.set(title=f"Residuals, with {outlier.sum():,} outliers in red", xlabel="fitted value")
+    worst = np.argsort(-np.abs(s))[: outlier.sum()]
+    name_points(residuals, sheet["fitted"], s, fit.design.ids or list(map(str, sheet["row"])), worst)
+
+    scatter(weights, sheet["row"], sheet["weight"])
+    weights.set(title="Weights", xlabel="row", ylabel="weight", ylim=(-0.05, 1.05))
+
+    # Outliers would shift every other row's rank, so the law is checked on the rest.
+    clean = np.sort(s[~outlier])
+    levels = (np.arange(len(clean)) + 0.5) / len(clean) - 0.5
+    expected = np.sign(levels) * [model._loss.density.quantile(0.5 + abs(level)) for level in levels]
+    points(quantiles, expected, clean, BLUE, len(s))
+    quantiles.axline((0, 0), slope=1, **GUIDE)
+    quantiles.set(
+        title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ"
+    )
+    _coefficients(fit, coefficients)
+
+
+def _coefficients(fit: Fit, axes: Axes) -> None:
+    sheet, first = coefficient_sheet(fit.model), int(fit.model._details.has_intercept)
+    shown = first + fit.by_strength()[:MOST_TERMS]
+    estimates, places = sheet["estimate"][shown], -np.arange(len(shown))
+    axes.errorbar(
+        estimates, places, xerr=np.nan_to_num(sheet["ci_high"][shown] - estimates), fmt="o", color=BLUE, ms=4
+    )
+    axes.axvline(0, **GUIDE)
+    axes.set_yticks(places, [label(sheet["term"][i]) for i in shown])
+    total = len(fit.model.coefficients)
+    which = (
+        "No term selected"
+        if not total
+        else "Coefficients"
+        if total == len(shown)
+        else f"{len(shown)} of {total} coefficients"
+    )
+    intervals = ", with 95% interval given the selection" if fit.model._details.geometry else ""
+    axes.set(title=which, xlabel=f"estimate{intervals}", ylim=(0.3 - max(len(shown), 1), 0.7))
+
+
+def draw_path(fit: Fit, figure: Figure) -> None:
+    sheet, chosen = fit.path(), fit.estimate.chosen
+    lams = sheet["lambda"]
+    paths, criterion = figure.subplots(2, 1, sharex=True, height_ratios=(2, 1))
+    title(figure, fit.model)
+    named: Indices = np.sort(fit.estimate.point.line.cols)[fit.by_strength()[:NAMED_PATHS]]
+    names = [fit.design.terms[j] for j in named]
+    for column, values in sheet.items():
+        if column.startswith("coef_") and column.removeprefix("coef_") not in names:
+            paths.plot(lams, values, color=GREY, linewidth=0.7, alpha=0.6)
+    lines = [paths.plot(lams, sheet[f"coef_{name}"], marker=".", ms=3)[0] for name in names]
+    if lines:
+        # A leading space keeps a name that begins with an underscore in the legend.
+        paths.legend(lines, [f" {label(name)}" for name in names], loc="upper left", bbox_to_anchor=(1, 1))
+    paths.set(title="Coefficients; the dashed line is the chosen λ", ylabel="estimate")
+    criterion.plot(lams, sheet[fit.criterion], color=BLUE, marker=".")
+    criterion.set(xlabel="λ", ylabel=CRITERIA[fit.criterion])
+    if lams.min() > 0:
+        criterion.set_xscale("log")
+    criterion.invert_xaxis()
+    for axes in (paths, criterion):
+        axes.axvline(lams[chosen], **GUIDE)

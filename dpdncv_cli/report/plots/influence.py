@@ -1,0 +1,74 @@
+"""The plots of `influence`."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dpdncv_cli.analysis.influence import KINDS, Influence, surfaces
+from dpdncv_cli.report.plots.canvas import (
+    BLUE,
+    GREEN,
+    GUIDE,
+    ORANGE,
+    RED,
+    name_points,
+    points,
+    residual_scale,
+)
+from dpdncv_cli.report.plots.fit import title
+
+
+def draw_outlier_map(result: Influence, figure: Figure) -> None:
+    sheet = result.sheet
+    s, leverage, influence, kinds = (
+        sheet["std_residual"],
+        sheet["leverage"],
+        sheet["influence"],
+        np.array(sheet["kind"]),
+    )
+    names = result.labels or list(map(str, sheet["row"]))
+    figure.set_size_inches(11, 5.2)
+    title(figure, result.model)
+    outliers, pull = figure.subplots(1, 2)
+    for kind, colour in zip(KINDS, (BLUE, ORANGE, GREEN, RED), strict=True):
+        these = kinds == kind
+        points(outliers, leverage[these], s[these], colour, len(s), f"{kind} ({these.sum():,})")
+        points(pull, np.abs(s[these]), influence[these], colour, len(s))
+    outliers.axvline(result.leverage_cutoff, **GUIDE)
+    if np.nanmax(leverage, initial=0) > 5 * result.leverage_cutoff:
+        outliers.set_xscale("log")
+    residual_scale(outliers, s, result.cutoff)
+    outliers.set(title="Outlier map", xlabel="leverage")
+    unusual = np.nan_to_num(np.maximum(np.abs(s) / result.cutoff, leverage / result.leverage_cutoff))
+    name_points(outliers, leverage, s, names, np.argsort(-unusual)[: np.count_nonzero(unusual > 1)], most=20)
+
+    pull.axvline(result.cutoff, **GUIDE)
+    if np.nanmax(np.abs(s), initial=0) > 4 * result.cutoff:
+        pull.set_xscale("symlog", linthresh=result.cutoff)
+    pull.set(
+        title="Influence against the residual", xlabel="|residual| / σ", ylabel="influence", xlim=(0, None)
+    )
+    name_points(pull, np.abs(s), influence, names, np.argsort(-np.nan_to_num(influence))[:5])
+    figure.legend(loc="outside lower center", ncols=len(KINDS), markerscale=1.5)
+
+
+def draw_surfaces(result: Influence, figure: Figure) -> None:
+    figure.set_size_inches(10, 8.5)
+    title(figure, result.model)
+    panels = figure.subplots(2, 2, subplot_kw={"projection": "3d"})
+    for column, surface in enumerate(surfaces(result.model)):
+        for row, (name, height) in enumerate(
+            (("the coefficients", surface.on_beta), ("σ", surface.on_sigma))
+        ):
+            axes = panels[row, column]
+            axes.plot_surface(
+                surface.residual, surface.distance, height, cmap="viridis", rcount=129, linewidth=0
+            )
+            axes.set(
+                title=f"Influence on {name}, α = {surface.alpha:g}",
+                xlabel="residual / σ",
+                ylabel="distance of x",
+            )
+            axes.view_init(elev=24, azim=-68)
+            axes.set_box_aspect(None, zoom=0.92)

@@ -1,0 +1,200 @@
+"""The terminal summaries of the commands other than `fit` and `path`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.text import Text
+
+from dpdncv_cli.analysis.influence import KINDS, Influence
+from dpdncv_cli.analysis.sheet import Sheet
+from dpdncv_cli.errors import printable
+from dpdncv_cli.report.layout import (
+    Part,
+    deviations,
+    grid,
+    heading,
+    line,
+    model_heading,
+    warning_lines,
+    weight,
+)
+from dpdncv_cli.report.text import count, number, shorten
+
+if TYPE_CHECKING:
+    from dpdncv_cli.analysis.batch import Batch
+    from dpdncv_cli.analysis.compare import Comparison
+    from dpdncv_cli.analysis.select_alpha import AlphaChoice
+
+PREVIEW_ROWS, PREVIEW_COLUMNS, RANKED_ROWS, AGREED_TERMS = 20, 7, 5, 12
+ALPHA_CRITERIA = {"mse": "estimated MSE", "hbic": "HBIC", "cv": "CV error"}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, str):
+        return shorten(value, 14)
+    return str(value) if isinstance(value, int | np.integer) else number(value)
+
+
+def preview(chunks: Iterable[Sheet]) -> list[Part]:
+    """The first rows and columns of a long table."""
+    rows: list[list[str]] = []
+    total, names = 0, []
+    for sheet in chunks:
+        names, columns = list(sheet), list(sheet.values())[:PREVIEW_COLUMNS]
+        rows += [
+            list(map(_shown, row)) for row in islice(zip(*columns, strict=True), PREVIEW_ROWS - len(rows))
+        ]
+        total += len(columns[0])
+    table = grid([shorten(name, 14) for name in names[:PREVIEW_COLUMNS]], rows, left=())
+    if total == len(rows) and len(names) <= PREVIEW_COLUMNS:
+        return [table]
+    return [
+        table,
+        line(f"{count(total, 'row')} of {count(len(names), 'column')}; --format csv lists all.", "dim"),
+    ]
+
+
+def influence_summary(result: Influence) -> list[Part]:
+    sheet, model = result.sheet, result.model
+    known = ~np.isnan(sheet["influence"])
+
+    def ranked(by: str, among: Any) -> Part:
+        order = np.flatnonzero(among)[np.argsort(-sheet[by][among], kind="stable")[:RANKED_ROWS]]
+        rows = [
+            [
+                shorten(f"{sheet['row'][i]} {result.labels[i] if result.labels else ''}".strip(), 12),
+                sheet["kind"][i],
+                deviations(sheet["std_residual"][i]),
+                weight(sheet["weight"][i]),
+                number(sheet["leverage"][i], 2),
+                f"{sheet['influence'][i]:.2f}"
+                if sheet["influence"][i] < 1e4
+                else number(sheet["influence"][i], 2),
+                deviations(sheet["ls_influence"][i]),
+            ]
+            for i in order
+        ]
+        return grid(
+            ["row", "kind", "resid/σ", "weight", "leverage", "influence", "at α=0"], rows, left=(0, 1)
+        )
+
+    parts: list[Part] = [
+        *model_heading(model),
+        line(", ".join(f"{sheet['kind'].count(kind):,} {kind}" for kind in KINDS)),
+        line(),
+        line(f"Most influential. Without a row, fitted values move by influence × σ/{model.n - 1:,}:"),
+        ranked("influence", known),
+    ]
+    if sheet["outlier"].any():
+        why = (
+            "Gross outliers have no influence because they were down-weighted"
+            if model.alpha
+            else "The worst outliers"
+        )
+        parts += [line(), line(f"{why}:"), ranked("ls_influence", sheet["outlier"])]
+    if np.isinf(result.sensitivity):
+        sensitivity = "Sensitivity is infinite at α = 0: one response can move the fit without limit."
+    else:
+        sensitivity = (
+            f"Sensitivity at α = {model.alpha:g}: no response can have an influence above "
+            f"{number(result.sensitivity, 3)} at average leverage. The limit grows with leverage."
+        )
+    return [*parts, line(), line(sensitivity), *warning_lines(result.warnings, most=2)]
+
+
+def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:
+    sheet, model = choice.sheet, choice.model
+    rows = [
+        [
+            "▶" if sheet["selected"][i] else "",
+            f"{alpha:g}",
+            number(sheet["criterion"][i]),
+            f"{sheet['efficiency'][i]:.0%}",
+            number(sheet["sensitivity"][i], 3),
+            number(sheet["sigma"][i]),
+            number(sheet["lambda"][i], 3),
+            str(sheet["size"][i]),
+            str(sheet["outliers"][i]),
+        ]
+        for i, alpha in enumerate(sheet["alpha"])
+    ]
+    name = ALPHA_CRITERIA[choice.criterion]
+    header = ["", "α", name, "efficiency", "sensitivity", "σ", "λ", "size", "outliers"]
+    return [
+        *heading(model.response, model.n, model.p, f"α by {name}", choice.notes),
+        line(),
+        grid(header, rows, bold=int(sheet["selected"].argmax())),
+        line(
+            "A larger α is less efficient on clean data, and more robust: sensitivity is the most that one "
+            "row can pull on the fit.",
+            "dim",
+        ),
+        *warning_lines(model.warnings),
+        line(),
+        line(f"α = {model.alpha:g} is best here. Next:"),
+        Text(
+            f"  {printable(command)} --alpha {model.alpha:g}", style="bold", overflow="ignore", no_wrap=True
+        ),
+    ]
+
+
+def comparison_summary(comparison: Comparison) -> list[Part]:
+    sheet, design = comparison.sheet, comparison.design
+    order = np.argsort(sheet["cv_error"], kind="stable")
+    rows = [
+        [
+            sheet["method"][i],
+            "failed" if sheet["error"][i] else number(sheet["cv_error"][i]),
+            *(_shown(sheet[name][i]) for name in ("size", "sigma", "outliers")),
+            number(sheet["seconds"][i], 2),
+        ]
+        for i in order
+    ]
+    votes = comparison.agreement()
+    agreed = ", ".join(f"{shorten(term, 14)} ({count})" for term, count in votes[:AGREED_TERMS])
+    more = f", and {len(votes) - AGREED_TERMS:,} more" if len(votes) > AGREED_TERMS else ""
+    return [
+        *heading(design.response, len(design.y), len(design.terms), count(len(rows), "method"), design.notes),
+        line(),
+        grid(["method", "CV error", "size", "σ", "outliers", "seconds"], rows, bold=0),
+        line(
+            f"CV error: root mean square of the best {1 - comparison.trim:.0%} of held-out residuals, "
+            f"{comparison.folds} folds.",
+            "dim",
+        ),
+        line(),
+        line(f"Terms, and how many of {count(len(comparison.models), 'method')} select them:", "bold"),
+        line(agreed + more or "none"),
+        *warning_lines(comparison.warnings),
+    ]
+
+
+def batch_summary(batch: Batch) -> list[Part]:
+    sheet, total = batch.summary, len(batch.summary["status"])
+    order = sorted(range(total), key=lambda i: sheet["status"][i] == "ok")[: PREVIEW_ROWS - 4]
+    names = [
+        "response",
+        *(["group"] if sheet["group"][0] is not None else []),
+        "status",
+        "size",
+        "sigma",
+        "outliers",
+    ]
+    rows = [[_shown(sheet[name][i]) for name in names] for i in order]
+    done = f"{total - batch.failed:,} of {count(total, 'model')} in {shorten(str(batch.folder.path), 30)}"
+    extras = [
+        f"{amount:,} {what}"
+        for amount, what in ((batch.resumed, "already there"), (batch.failed, "failed"))
+        if amount
+    ]
+    return [
+        line(", ".join([done, *extras]), "bold"),
+        *([line(shorten("Read with: " + "; ".join(batch.notes), 80), "dim")] if batch.notes else []),
+        grid(names, rows, left=range(len(names) - 3)),
+        line("summary.csv lists every task, and coefficients.csv every term.", "dim"),
+        *warning_lines(batch.warnings),
+    ]

@@ -1,0 +1,29 @@
+"""Numbers and users' text, made fit to show."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+from typing import Any
+
+from dpdncv_cli.errors import printable
+
+
+def shorten(text: str, width: int) -> str:
+    """Cut the middle, since long names often differ only at one end."""
+    text = unicodedata.normalize("NFC", printable(text))
+    return text if len(text) <= width else text[: width // 2] + "…" + text[len(text) - (width - 1) // 2 :]
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if 10 ** (digits - 1) <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"

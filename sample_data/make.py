@@ -1,0 +1,29 @@
+"""Make the sample files again: `python sample_data/make.py`. The real data needs statsmodels."""
+
+import json
+from pathlib import Path
+
+from statsmodels.datasets import stackloss
+
+import dpdncv_cli
+
+HERE = Path(__file__).parent
+DECIMALS = 3  # keeps the files small, and is far below the noise
+
+
+def main() -> None:
+    data, truth = dpdncv_cli.simulate(outliers="both", seed=1)
+    data.round(DECIMALS).to_csv(HERE / "data.csv", index=False)
+    data.round(DECIMALS).to_parquet(
+        HERE / "data.parquet", index=False, compression="zstd", write_statistics=False
+    )
+    (HERE / "data.truth.json").write_text(json.dumps(truth, indent=2) + "\n")
+    new, _ = dpdncv_cli.simulate(n=10, outliers="none", seed=2)
+    new.drop(columns="target").round(DECIMALS).to_csv(HERE / "new.csv", index=False)
+    plant = stackloss.load_pandas().data.astype(int)
+    plant.columns = ["stack_loss", "air_flow", "water_temp", "acid_conc"]
+    plant.to_csv(HERE / "stackloss.csv", index=False)
+
+
+if __name__ == "__main__":
+    main()
