@@ -51,9 +51,7 @@ def path(X: Any, y: Any, **options: Any) -> pd.DataFrame:
     return _frame([result.path()], result.model.warnings)
 
 
-def predict(
-    data: Any, model: Model | FilePath, *, interval: float | None = None, **options: Any
-) -> pd.DataFrame:
+def predict(data: Any, model: Model | FilePath, *, interval: float | None = None, **options: Any) -> pd.DataFrame:
     """One row per row of `data`. `interval` is a level such as 0.95; the options are `id` and those of reading."""
     if isinstance(data, Model):
         raise TypeError("The data comes first, as on the command line: predict(data, model).")
@@ -63,9 +61,7 @@ def predict(
     return _frame(list(predictions), predictions.warnings)
 
 
-def influence(
-    X: Any, y: Any = None, *, model: Model | FilePath | None = None, **options: Any
-) -> pd.DataFrame:
+def influence(X: Any, y: Any = None, *, model: Model | FilePath | None = None, **options: Any) -> pd.DataFrame:
     """One row per row: its weight, leverage and influence. Give `y` to fit first, or a `model`.
 
     With a model, the data holds the response under the name that the model has for it.

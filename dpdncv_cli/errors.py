@@ -23,9 +23,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 def missing_extra(purpose: str, package: str, extra: str) -> InputError:
     """The error for an optional dependency that is not installed."""
-    return InputError(
-        f'{purpose} needs {package}. Install it with: pip install ".[{extra}]" in the dpdncv folder.'
-    )
+    return InputError(f'{purpose} needs {package}. Install it with: pip install ".[{extra}]" in the dpdncv folder.')
 
 
 def reason(error: BaseException) -> str:

@@ -126,9 +126,7 @@ def _takes(*names: str) -> frozenset[str]:
 
 _DESCENT = _takes("lam", "select", "ridge", "standardize", "tol", "max_iter")
 METHODS = {
-    "dpd": MethodRules(
-        "density power divergence", _DESCENT | {"penalty", "alpha", "errors", "start"}, "scad", "hbic"
-    ),
+    "dpd": MethodRules("density power divergence", _DESCENT | {"penalty", "alpha", "errors", "start"}, "scad", "hbic"),
     "ls": MethodRules("penalised least squares", _DESCENT | {"penalty"}, "scad", "cv"),
     "lad": MethodRules("absolute residuals with a lasso", _takes("lam", "select", "standardize"), "lasso"),
     "ldpd": MethodRules("log-DPD with a lasso", _DESCENT | {"alpha", "start"}, "lasso", "cv"),

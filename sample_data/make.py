@@ -14,9 +14,7 @@ DECIMALS = 3  # keeps the files small, and is far below the noise
 def main() -> None:
     data, truth = dpdncv_cli.simulate(outliers="both", seed=1)
     data.round(DECIMALS).to_csv(HERE / "data.csv", index=False)
-    data.round(DECIMALS).to_parquet(
-        HERE / "data.parquet", index=False, compression="zstd", write_statistics=False
-    )
+    data.round(DECIMALS).to_parquet(HERE / "data.parquet", index=False, compression="zstd", write_statistics=False)
     (HERE / "data.truth.json").write_text(json.dumps(truth, indent=2) + "\n")
     new, _ = dpdncv_cli.simulate(n=10, outliers="none", seed=2)
     new.drop(columns="target").round(DECIMALS).to_csv(HERE / "new.csv", index=False)

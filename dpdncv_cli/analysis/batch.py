@@ -50,9 +50,7 @@ class Batch:
 class Workbench:
     """What all tasks share. Each worker keeps its work on the latest X for the next task."""
 
-    def __init__(
-        self, table: Table, options: Options, exclude: list[str], groups: dict[Any, Indices | None]
-    ) -> None:
+    def __init__(self, table: Table, options: Options, exclude: list[str], groups: dict[Any, Indices | None]) -> None:
         self.table, self.options, self.exclude, self.groups = table, options, exclude, groups
         self._latest: dict[int, dict[str, Any]] = {}
 
@@ -60,9 +58,7 @@ class Workbench:
         response, group = task
         latest = self._latest.setdefault(threading.get_ident(), {})
         if "predictors" not in latest or latest["group"] != group:
-            predictors = Predictors(
-                self.table, self.options.columns, exclude=self.exclude, rows=self.groups[group]
-            )
+            predictors = Predictors(self.table, self.options.columns, exclude=self.exclude, rows=self.groups[group])
             latest.update(predictors=predictors, group=group)
         design = latest["predictors"].design(response)
         if latest.get("X") is not design.X:
@@ -75,9 +71,7 @@ def _fit_task(bench: Workbench, task: Task) -> bytes | str:
     try:
         design, screen = bench.prepare(task)
         options = bench.options.fit
-        return to_bytes(
-            describe(estimate_sample(make_sample(design, options, screen), options), design).model
-        )
+        return to_bytes(describe(estimate_sample(make_sample(design, options, screen), options), design).model)
     except Exception as error:
         return reason(error)
 
@@ -104,9 +98,7 @@ def batch(
 
     run = joblib.hash((__version__, bench.table, bench.options, sorted(bench.exclude), by), hash_name="sha1")
     keys = [digest(repr((run, task))) for task in tasks]
-    outcomes: list[bytes | str | None] = [
-        folder.finished(key, name) for key, name in zip(keys, names, strict=True)
-    ]
+    outcomes: list[bytes | str | None] = [folder.finished(key, name) for key, name in zip(keys, names, strict=True)]
     pending = [i for i, outcome in enumerate(outcomes) if outcome is None]
     for position, outcome in runner.as_finished(_fit_task, bench, [tasks[i] for i in pending]):
         outcomes[i := pending[position]] = outcome
@@ -127,9 +119,7 @@ def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tu
     responses = [name for name in resolve_columns(table, y, "--y") if name != by]
     groups: dict[Any, Indices | None] = dict(split_rows(table, by)) if by else {None: None}
     if not responses or not groups:
-        raise InputError(
-            "There is nothing to fit: --y names no column other than --by, or the table has no rows."
-        )
+        raise InputError("There is nothing to fit: --y names no column other than --by, or the table has no rows.")
     bench = Workbench(table, options, [*responses, *as_names(by)], groups)
     return bench, [(response, group) for group in groups for response in responses]
 
@@ -156,8 +146,7 @@ def _tabulate(tasks: list[Task], names: list[str], outcomes: list[Any]) -> tuple
         if model:
             terms = coefficient_sheet(model)
             count = len(terms["term"])
-            for column, values in (
-                {"response": [response] * count, "group": [group] * count} | terms
-            ).items():
-                long[column].extend(values if isinstance(values, list) else values.tolist())
+            terms |= {"response": [response] * count, "group": [group] * count}
+            for column, values in terms.items():
+                long[column].extend(values)
     return from_records(records), long

@@ -51,9 +51,7 @@ def on_cluster(address: str, work: Work, shared: Any, tasks: Sequence[Any]) -> R
             log.info("Sending the table to the workers")
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
             client.register_plugin(Shared(shared), name=name)
-            positions = {
-                client.submit(_run_shared, work, name, task, pure=False): i for i, task in enumerate(tasks)
-            }
+            positions = {client.submit(_run_shared, work, name, task, pure=False): i for i, task in enumerate(tasks)}
             while positions:
                 # A task may take any time, as long as there is a worker to do it.
                 try:

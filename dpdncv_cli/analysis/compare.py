@@ -77,9 +77,7 @@ def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, 
             model = describe(estimate_sample(make_sample(design, options), options), design).model
             return model, time.perf_counter() - began
         rows = np.delete(np.arange(len(design.y)), held_out)
-        training = Sample(
-            Screen(design.X[rows], options.intercept, options.seed), design.y[rows], design.keep
-        )
+        training = Sample(Screen(design.X[rows], options.intercept, options.seed), design.y[rows], design.keep)
         line = estimate_sample(training, options).point.line
         return design.y[held_out] - line.predict(design.X[held_out]), time.perf_counter() - began
     except Exception as error:
@@ -100,9 +98,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     trim = trim_for(float(np.median(shares)) if shares else 0.0)
     records = [_record(name, outcome, trim) for name, outcome in outcomes.items()]
     failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
-    return Comparison(
-        from_records(records), models, design, len(parts) - 1, trim, [*design.warnings, *failures]
-    )
+    return Comparison(from_records(records), models, design, len(parts) - 1, trim, [*design.warnings, *failures])
 
 
 def _record(name: str, outcomes: list[Any], trim: float) -> dict[str, Any]:

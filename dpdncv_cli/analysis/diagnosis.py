@@ -40,7 +40,7 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, stable: bool) -
     if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
         yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
     elif isinstance(method, Dpd) and method.loss.alpha and method.start.contested:
-        yield "A different fit, which trusts other rows, explains the data about as well. This one may have broken down."
+        yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
     if n < FEW_ROWS:
         yield f"{n} rows are very few: neither the selection nor the outliers are reliable."
     if edge := _edge(estimate):

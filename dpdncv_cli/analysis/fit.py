@@ -16,7 +16,7 @@ from dpdncv_cli.analysis.progress import log
 from dpdncv_cli.analysis.sheet import Sheet, row_sheet
 from dpdncv_cli.analysis.tasks import Runner
 from dpdncv_cli.core.alpha import GRID, best_alpha, warwick_jones
-from dpdncv_cli.core.arrays import Indices
+from dpdncv_cli.core.arrays import Indices, require_finite
 from dpdncv_cli.core.densities import make_density
 from dpdncv_cli.core.estimate import Estimate, estimate
 from dpdncv_cli.core.methods import METHODS, STARTS
@@ -105,8 +105,7 @@ def describe(estimate: Estimate, design: Design, array_width: int | None = None)
     point, options = estimate.point, estimate.method.options
     order = np.argsort(point.line.cols)
     cols, coef = point.line.cols[order], point.line.coef[order]
-    if not np.isfinite([*coef, point.line.intercept, point.sigma]).all() or not point.sigma > 0:
-        raise InputError("The coefficients are beyond the range of floating point. Rescale the data's units.")
+    require_finite(*coef, point.line.intercept, point.sigma, 1 / np.float64(point.sigma))
     least_eigenvalue, geometry = estimate.examine()
     details = Details(
         design.features(cols),
@@ -147,7 +146,5 @@ def describe(estimate: Estimate, design: Design, array_width: int | None = None)
     weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
     stable = geometry is not None or least_eigenvalue is None
     warnings = [*design.warnings, *diagnose(estimate, design, residuals["outlier"], stable)]
-    model = replace(
-        model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, _weights=weights
-    )
+    model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, _weights=weights)
     return Fit(model, design, estimate, weights)

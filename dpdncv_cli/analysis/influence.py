@@ -41,9 +41,7 @@ def influence_of_fit(data: Any, y: Any, options: Options) -> Influence:
     result = fit(data, y, options)
     model, design = result.model, result.design
     X = design.X[:, np.sort(result.estimate.point.line.cols)]
-    return _measure(
-        model, X, design.y, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings
-    )
+    return _measure(model, X, design.y, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
 
 
 def influence_on_model(data: Any, model: Model, options: Options) -> Influence:
@@ -53,15 +51,11 @@ def influence_on_model(data: Any, model: Model, options: Options) -> Influence:
     chunks = list(stream)
     responses = [chunk.y for chunk in chunks if chunk.y is not None]
     if not responses:
-        raise InputError(
-            f"Influence depends on the residual, so the data needs the response {model.response!r}."
-        )
+        raise InputError(f"Influence depends on the residual, so the data needs the response {model.response!r}.")
     X, rows = np.concatenate([chunk.X for chunk in chunks]), np.concatenate([chunk.rows for chunk in chunks])
     ids = None if chunks[0].ids is None else [label for chunk in chunks for label in chunk.ids or ()]
     cutoff = options.fit.cutoff or model.cutoff
-    return _measure(
-        model, X, np.concatenate(responses), (rows, chunks[0].id_name, ids), cutoff, stream.warnings
-    )
+    return _measure(model, X, np.concatenate(responses), (rows, chunks[0].id_name, ids), cutoff, stream.warnings)
 
 
 def leverage_cutoff(geometry: Geometry, n: int) -> float:
@@ -78,9 +72,7 @@ def _measure(
         A, columns = geometry.design(X), residual_sheet(model, y, fitted_values(model, X))
         s, leverage, limit = columns["std_residual"], geometry.leverage(A), leverage_cutoff(geometry, model.n)
         change, outlier = geometry.influence(loss, A, s), np.abs(s) > cutoff
-        kinds = np.array([*KINDS, None], dtype=object)[
-            np.where(np.isnan(s), -1, outlier + 2 * (leverage > limit))
-        ]
+        kinds = np.array([*KINDS, None], dtype=object)[np.where(np.isnan(s), -1, outlier + 2 * (leverage > limit))]
         del columns["outlier"]
         columns |= {"leverage": leverage, "influence": geometry.length(change), "outlier": outlier}
         columns["kind"] = kinds.tolist()

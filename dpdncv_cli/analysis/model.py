@@ -102,9 +102,7 @@ class Model:
         import pandas as pd
 
         if self._weights is None:
-            raise InputError(
-                "A loaded model has no rows. Use dpdncv_cli.predict(data, model) for their weights."
-            )
+            raise InputError("A loaded model has no rows. Use dpdncv_cli.predict(data, model) for their weights.")
         return pd.DataFrame(self._weights)
 
     @cached_property

@@ -54,9 +54,7 @@ def _attribute(key: str) -> str:
 
 def to_document(model: Model) -> dict[str, Any]:
     details, sigma_error = model._details, float(std_errors(model)[-1])
-    geometry = details.geometry and {
-        name: np.asarray(part).tolist() for name, part in vars(details.geometry).items()
-    }
+    geometry = details.geometry and {name: np.asarray(part).tolist() for name, part in vars(details.geometry).items()}
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -114,9 +112,7 @@ def from_bytes(content: bytes, name: str = "The text") -> Model:
         _require(version >= 1, "format_version")
         return _read_model(_Fields(document))
     except _Damaged as damage:
-        raise InputError(
-            f"{name} is a damaged model file: {damage!s:.80} is missing or wrong. Fit it again."
-        ) from None
+        raise InputError(f"{name} is a damaged model file: {damage!s:.80} is missing or wrong. Fit it again.") from None
 
 
 class _Damaged(Exception):
@@ -160,9 +156,7 @@ class _Fields:
 
 def _read_model(fields: _Fields) -> Model:
     plain = {key: fields.get(key, *kinds) for key, kinds in PLAIN.items()}
-    plain["coefficients"] = {
-        term: _checked(b, "coefficients", float) for term, b in plain["coefficients"].items()
-    }
+    plain["coefficients"] = {term: _checked(b, "coefficients", float) for term, b in plain["coefficients"].items()}
     plain["outlier_rows"], plain["warnings"] = (
         fields.items("outlier_rows", int),
         fields.items("warnings", str),
@@ -180,9 +174,7 @@ def _read_model(fields: _Fields) -> Model:
     for key, holds in valid.items():
         _require(holds, key)
     details = _read_details(fields, list(plain["coefficients"]))
-    plain["coefficients"] = {
-        feature.term: plain["coefficients"][feature.term] for feature in details.features
-    }
+    plain["coefficients"] = {feature.term: plain["coefficients"][feature.term] for feature in details.features}
     return Model(**{_attribute(key): value for key, value in plain.items()}, _details=details)
 
 
@@ -231,7 +223,5 @@ def _read_geometry(fields: _Fields, k: int, has_intercept: bool) -> Geometry:
         fields.get("df", float),
     )
     _require((geometry.scale > 0).all() and geometry.weight_sum > 0 and geometry.df > 0, "geometry")
-    _require(
-        max(np.abs(part).max(initial=0) for part in (geometry.covariance, geometry.gram)) < 1e200, "geometry"
-    )
+    _require(max(np.abs(part).max(initial=0) for part in (geometry.covariance, geometry.gram)) < 1e200, "geometry")
     return geometry

@@ -63,9 +63,7 @@ def stream_rows(data: Any, model: Model, read: ReadOptions, id: str | None = Non
     if array.ndim == 1:
         array = array[:, None] if width == 1 else array[None]
     if array.ndim != 2 or array.shape[1] != width:
-        raise InputError(
-            f"The model was fitted to {width} columns, but the array has shape {np.shape(data)}."
-        )
+        raise InputError(f"The model was fitted to {width} columns, but the array has shape {np.shape(data)}.")
     if details.array_width is None:
         if any(feature.level is not None for feature in features):
             raise InputError("The model has indicators of named columns, so give a DataFrame or a file.")

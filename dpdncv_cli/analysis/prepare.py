@@ -5,12 +5,17 @@ from __future__ import annotations
 import os
 from typing import Any
 
+import numpy as np
+
 from dpdncv_cli.analysis.progress import log
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.screen import Screen
 from dpdncv_cli.data import Design, build_design, load_table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions, Options
+
+# Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
+UNSCALED_DIGITS = 20
 
 
 def is_array(data: Any) -> bool:
@@ -33,4 +38,9 @@ def make_sample(design: Design, options: FitOptions, screen: Screen | None = Non
     n, kept = len(design.y), len(design.keep)
     if kept and n < kept + options.intercept + 2:
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
-    return Sample(screen or make_screen(design, options), design.y, design.keep)
+    sample = Sample(screen or make_screen(design, options), design.y, design.keep)
+    if not options.standardize:
+        spreads = np.append(sample.screen.columns.scale, sample.spread)
+        if np.abs(np.log10(spreads[np.isfinite(spreads)])).max() > UNSCALED_DIGITS:
+            raise InputError("The data's units are too extreme for --no-standardize. Rescale it, or drop the option.")
+    return sample

@@ -66,7 +66,7 @@ def select_alpha(
         "size": np.array([len(model.coefficients) for model in models]),
         "efficiency": np.array([model._loss.efficiency() for model in models]),
         "selected": np.arange(len(grid)) == chosen,
-        "sensitivity": np.array([model._loss.strongest_pull() / model._loss.information for model in models]),
+        "weight_at_4_sigma": models[0]._loss.density.weights(np.array(4.0), 1.0) ** np.array(grid),
         "outliers": np.array([len(model.outlier_rows) for model in models]),
     }
     return AlphaChoice(sheet, criterion, models[chosen], design.notes)

@@ -60,9 +60,7 @@ def _on_cores(jobs: int, work: Work, shared: Any, tasks: Sequence[Any]) -> Resul
         workers = min(joblib.effective_n_jobs(jobs), len(tasks))
         parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
         try:
-            yield from parallel(
-                joblib.delayed(_run_stored)(work, store, i, task) for i, task in enumerate(tasks)
-            )
+            yield from parallel(joblib.delayed(_run_stored)(work, store, i, task) for i, task in enumerate(tasks))
         except BrokenExecutor as error:
             raise DpdncvError(
                 "A worker process was lost, perhaps for lack of memory. Run the command again, with fewer --jobs."

@@ -19,9 +19,7 @@ Flags = list[Parameter]
 
 Data = Annotated[
     str,
-    typer.Argument(
-        metavar="DATA", help="A CSV, TSV or Parquet file, or - for standard input.", show_default=False
-    ),
+    typer.Argument(metavar="DATA", help="A CSV, TSV or Parquet file, or - for standard input.", show_default=False),
 ]
 
 
@@ -46,15 +44,13 @@ def option(
         flag(name),
         *aliases,
         help=help,
-        metavar=metavar or {int: "N", float: "X"}.get(kind),
+        metavar=metavar or {int: "N", float: "X", bool: " "}.get(kind),
         rich_help_panel=panel,
         show_default=False,
         autocompletion=complete if choices else None,
     )
     annotation = Annotated[kind if required else kind | None, info]  # type: ignore[valid-type]
-    return Parameter(
-        name, Parameter.KEYWORD_ONLY, default=Parameter.empty if required else None, annotation=annotation
-    )
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=Parameter.empty if required else None, annotation=annotation)
 
 
 def takes(*groups: Iterable[Parameter], without: Iterable[str] = ()) -> Callable[[Command], Command]:
@@ -86,15 +82,9 @@ COLUMNS = [
     option("missing", Missing, "For a missing number: {}. Default: drop its row.", "Columns"),
 ]
 READING = [
-    option(
-        "sep", str, "The separator: a character, tab or space. Default: detected.", "Reading", metavar="CHAR"
-    ),
-    option(
-        "decimal", str, "The decimal mark, a point or a comma. Default: detected.", "Reading", metavar="CHAR"
-    ),
-    option(
-        "encoding", str, "The text encoding, such as cp1251. Default: detected.", "Reading", metavar="NAME"
-    ),
+    option("sep", str, "The separator: a character, tab or space. Default: detected.", "Reading", metavar="CHAR"),
+    option("decimal", str, "The decimal mark, a point or a comma. Default: detected.", "Reading", metavar="CHAR"),
+    option("encoding", str, "The text encoding, such as cp1251. Default: detected.", "Reading", metavar="NAME"),
     option("skip_rows", int, "The lines above the header. Default: detected.", "Reading"),
     option("no_header", bool, "The table has no header; its columns are x1, x2, ...", "Reading"),
 ]
@@ -124,9 +114,7 @@ SEARCH = [
     option("max_iter", int, "The most steps for one λ. Default: 1000.", "Search"),
     option("jobs", int, "Processes for folds, methods or a batch; -1 is all cores. Default: 1.", "Search"),
 ]
-CUTOFF = option(
-    "cutoff", float, "The |residual|/σ that marks an outlier. Default: 2.5 or more, by the rows.", "Model"
-)
+CUTOFF = option("cutoff", float, "The |residual|/σ that marks an outlier. Default: 2.5 or more, by the rows.", "Model")
 FITTING = [*COLUMNS, *MODEL, CUTOFF, *SEARCH, *READING]
 
 

@@ -14,16 +14,12 @@ SOURCE = [
 ]
 OUTPUT = [
     *flags.output("each row's influence", plot="the outlier map"),
-    flags.option(
-        "surface", bool, "Make --plot draw the influence surfaces, at α = 0 and the model's α.", "Output"
-    ),
+    flags.option("surface", bool, "Make --plot draw the influence surfaces, at α = 0 and the model's α.", "Output"),
 ]
 
 
 @flags.takes(SOURCE, flags.FITTING, OUTPUT)
-def command(
-    data: flags.Data, *, y: str | None, model: str | None, surface: bool | None, **given: Any
-) -> None:
+def command(data: flags.Data, *, y: str | None, model: str | None, surface: bool | None, **given: Any) -> None:
     """Measure how much each row moves the fit."""
     from dpdncv_cli.analysis.influence import influence_of_fit, influence_on_model
     from dpdncv_cli.analysis.modelfile import load

@@ -7,9 +7,7 @@ from dpdncv_cli.cli.run import Run
 
 EXAMPLE = "dpdncv predict sample_data/new.csv --model model.json --interval 0.95"
 OWN = [
-    flags.option(
-        "model", str, "A model from fit, or - for standard input.", "Model", metavar="FILE", required=True
-    ),
+    flags.option("model", str, "A model from fit, or - for standard input.", "Model", metavar="FILE", required=True),
     flags.option("interval", float, "Add prediction intervals at this level, such as 0.95.", "Model"),
     flags.ID,
 ]

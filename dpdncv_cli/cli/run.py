@@ -36,9 +36,7 @@ class Run:
 
         self.given = given
         self.output, self.plot_file, chosen = (given.pop(name, None) for name in ("output", "plot", "format"))
-        self.strict, self.quiet, self.verbose = (
-            bool(given.pop(name, None)) for name in ("strict", "quiet", "verbose")
-        )
+        self.strict, self.quiet, self.verbose = (bool(given.pop(name, None)) for name in ("strict", "quiet", "verbose"))
         check_choice("format", default_format if chosen is None else chosen, Format)
         # A table that goes to a file is not also poured into the terminal, unless that is asked for.
         silent = self.output is not None and (self.quiet or default_format != "table")
@@ -49,9 +47,7 @@ class Run:
         if self.plot_file is not None:
             file_format(self.plot_file, importlib.import_module("dpdncv_cli.report.plots.canvas").FORMATS)
         if list(inputs).count("-") > 1:
-            raise InputError(
-                "Standard input can carry the data or the model, but not both. Give one as a file."
-            )
+            raise InputError("Standard input can carry the data or the model, but not both. Give one as a file.")
         check_outputs([*tables, *filter(None, [self.plot_file])], filter(None, inputs))
         self.staging, self._progress = Staging(), ExitStack()
         self.warnings: Sequence[str] = ()

@@ -11,26 +11,18 @@ from dpdncv_cli.options import Criterion, flag
 EXAMPLE = "dpdncv select-alpha sample_data/data.csv --y target"
 OWN = [
     flags.option("alphas", list[str], "The values to try. Default: 0,0.1,...,1.", "Model", metavar="LIST"),
-    flags.option(
-        "criterion", Criterion, "{}. Default: mse, the estimated error of the coefficients.", "Model"
-    ),
+    flags.option("criterion", Criterion, "{}. Default: mse, the estimated error of the coefficients.", "Model"),
 ]
 
 
-@flags.takes(
-    flags.RESPONSE, OWN, flags.FITTING, flags.output("the table", plot="the criterion"), without=["alpha"]
-)
-def command(
-    data: flags.Data, *, y: str, alphas: list[str] | None, criterion: str | None, **given: Any
-) -> None:
+@flags.takes(flags.RESPONSE, OWN, flags.FITTING, flags.output("the table", plot="the criterion"), without=["alpha"])
+def command(data: flags.Data, *, y: str, alphas: list[str] | None, criterion: str | None, **given: Any) -> None:
     """Choose α, the trade between efficiency and robustness."""
     from dpdncv_cli.analysis.select_alpha import select_alpha
     from dpdncv_cli.report.summaries import alpha_summary
 
     with Run(given, [data]) as run:
-        choice = select_alpha(
-            data, y, run.options(), _numbers(alphas) if alphas else None, criterion or "mse"
-        )
+        choice = select_alpha(data, y, run.options(), _numbers(alphas) if alphas else None, criterion or "mse")
         run.warnings = choice.model.warnings
         run.plot("choices", "draw_alpha", choice)
         run.show(choice.sheet, lambda: alpha_summary(choice, _fit_command(data, {"y": y, **run.given})))

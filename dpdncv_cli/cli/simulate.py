@@ -22,9 +22,7 @@ DESIGN = [
 ]
 OUTPUT = [
     *flags.output("the table", default_format="csv"),
-    flags.file_option(
-        "truth_out", "Write the truth, as .json. Default: NAME.truth.json beside an -o NAME.csv."
-    ),
+    flags.file_option("truth_out", "Write the truth, as .json. Default: NAME.truth.json beside an -o NAME.csv."),
 ]
 
 
@@ -40,9 +38,7 @@ def command(*, truth_out: str | None, **given: Any) -> None:
     if truth_out is not None:
         file_format(truth_out, ["json"])
     with Run(given, [], [truth_out], default_format="csv") as run:
-        simulation = simulate(
-            SimulationOptions(**{name: value for name, value in given.items() if value is not None})
-        )
+        simulation = simulate(SimulationOptions(**{name: value for name, value in given.items() if value is not None}))
         if truth_out is not None:
             run.write_bytes(truth_out, json.dumps(simulation.truth, indent=2).encode() + b"\n")
         run.stream([simulation.sheet])

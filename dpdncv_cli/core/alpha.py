@@ -59,9 +59,7 @@ class Plan:
 def _held_out_residuals(plan: Plan, held_out: Indices) -> Floats:
     training = training_rows(plan.sample, held_out)
     start = STARTS[plan.options.start](training)
-    lines = [
-        estimate(training, replace(plan.options, alpha=alpha), start).point.line for alpha in plan.alphas
-    ]
+    lines = [estimate(training, replace(plan.options, alpha=alpha), start).point.line for alpha in plan.alphas]
     return np.array([plan.sample.y[held_out] - line.predict(plan.sample.X[held_out]) for line in lines])
 
 

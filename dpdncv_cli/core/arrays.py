@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
 
+from dpdncv_cli.errors import InputError
+
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
@@ -26,6 +28,16 @@ def blocks(count: int, cells_each: int) -> Iterator[slice]:
     """Slices that cover `count` rows or columns in cache-sized runs."""
     step = max(BLOCK_CELLS // max(cells_each, 1), 8)
     return (slice(first, first + step) for first in range(0, count, step))
+
+
+def require_finite(*values: float) -> None:
+    if not np.isfinite(values).all():
+        raise InputError("The fit overflows: some values are too large beside the others. Rescale or remove them.")
+
+
+def decay(x: Floats) -> Floats:
+    """exp(x) for x ≤ 0, and exactly 0 far out, where subnormal numbers would be slow to compute with."""
+    return np.exp(np.maximum(x, -200.0)) * (x > -200.0)
 
 
 def mad(values: Floats) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks
 
-# Standardised values are cut here, so that sentinels such as 1e308 can be squared and summed.
-FARTHEST = 1e60
+# Standardised values are cut here, so that sentinels such as 1e308 can be squared and summed. The
+# response is cut farther out, or a row with a sentinel in both would seem to lie on a line.
+FARTHEST_X, FARTHEST_Y = 1e40, 1e60
 # A column whose variance over some rows is under this share of its mean square is constant on them.
 FLAT = 1e-13
 
@@ -27,11 +28,13 @@ class Columns:
         Z = np.ascontiguousarray(self.X.T[cols])
         Z -= self.centre[cols, None]
         Z /= self.scale[cols, None]
-        return bounded(Z)
+        return bounded(Z, FARTHEST_X)
 
     def correlate(self, v: Floats) -> Floats:
         """The product of every standardised column with `v`, in one pass over X."""
-        return (v @ self.X - self.centre * v.sum()) / self.scale
+        products = (v @ self.X - self.centre * v.sum()) / self.scale
+        products[np.isnan(products)] = 0  # an overflow in a column that is left out anyway
+        return products
 
     def on_rows(self, rows: Mask, centred: bool) -> Columns:
         """Standardise by the mean and standard deviation (divisor n) over `rows`.
@@ -60,6 +63,6 @@ class Columns:
         )
 
 
-def bounded(Z: Floats) -> Floats:
-    """Cut standardised values at ±FARTHEST, in place."""
-    return np.maximum(np.minimum(Z, FARTHEST, out=Z), -FARTHEST, out=Z)
+def bounded(Z: Floats, farthest: float = FARTHEST_Y) -> Floats:
+    """Cut standardised values at ±`farthest`, in place."""
+    return np.maximum(np.minimum(Z, farthest, out=Z), -farthest, out=Z)

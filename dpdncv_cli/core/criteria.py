@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.path import Point
+from dpdncv_cli.core.arrays import Floats, require_finite
+from dpdncv_cli.core.path import Method, Point
 
 # The price of one column for n rows and p columns. BIC is in the form that robust methods use, with
 # log σ where least squares has log σ², which doubles its price.
@@ -18,8 +19,6 @@ PRICES: dict[str, Callable[[int, int], float]] = {
     "ebic": lambda n, p: (math.log(n) + 2 * math.log(p)) / n,
     "bic": lambda n, p: 2 * math.log(n) / n,
 }
-# A path ends once its fuller fits are worse than the best by the price of this many columns.
-HOPELESS = 8
 
 
 @dataclass(frozen=True)
@@ -33,14 +32,19 @@ class InformationCriterion:
     def values(self, points: list[Point]) -> Floats:
         return np.array([2 * math.log(point.scale) + self.price * point.size for point in points])
 
-    def enough(self, points: list[Point]) -> bool:
+    def follow(self, method: Method) -> list[Point]:
+        """A method's fits, as far as this criterion could want them."""
+        return method.points(partial(self.enough, patience=method.PATIENCE))
+
+    def enough(self, points: list[Point], patience: int) -> bool:
+        """Whether the fullest fit is worse than the best by the price of `patience` columns."""
         values = self.values(points)
         best = int(values.argmin())
-        return points[-1].size > points[best].size and values[-1] > values[best] + HOPELESS * self.price
+        return points[-1].size > points[best].size and values[-1] > values[best] + patience * self.price
 
 
 def lowest(values: Floats) -> int:
     """The position of the least value. Where neighbours tie, as one fit over a range of λ does, the middle."""
-    best = np.nanmin(values)
+    require_finite(best := np.fmin.reduce(values))
     tied = (values <= best + 1e-9 * (1 + abs(best))).nonzero()[0]
     return int(tied[len(tied) // 2])

@@ -72,16 +72,12 @@ def _held_out_residuals(plan: Plan, held_out: Indices) -> tuple[Floats, Floats]:
     errors: list[float] = []
 
     def enough(points: list[Point]) -> bool:
-        errors.extend(
-            float(trimmed_error(y - point.line.predict(X), plan.trim)) for point in points[len(errors) :]
-        )
+        errors.extend(float(trimmed_error(y - point.line.predict(X), plan.trim)) for point in points[len(errors) :])
         worse = min(errors) * (1 + 2 / math.sqrt(len(y)))
         return len(errors) - errors.index(min(errors)) > PATIENCE and min(errors[-PATIENCE:]) > worse
 
     points = method.points(enough, plan.anchor)
-    return np.array([point.lam for point in points]), np.array(
-        [y - point.line.predict(X) for point in points]
-    )
+    return np.array([point.lam for point in points]), np.array([y - point.line.predict(X) for point in points])
 
 
 def cross_validate(method: PathMethod, trim: float, mapper: Mapper) -> tuple[list[Point], Floats]:

@@ -42,9 +42,7 @@ class Estimate:
         return examine(self.method.descent_at(self.point))
 
 
-def estimate(
-    sample: Sample, options: FitOptions, start: Start | None = None, mapper: Mapper = in_turn
-) -> Estimate:
+def estimate(sample: Sample, options: FitOptions, start: Start | None = None, mapper: Mapper = in_turn) -> Estimate:
     """Fit `sample`. α must be a number by now."""
     method = make_method(sample, options, start)
     criterion = InformationCriterion.named(
@@ -61,7 +59,7 @@ def estimate(
             )
         points = [point]
     else:
-        points = method.points(criterion.enough)
+        points = criterion.follow(method)
     scores = criterion.values(points)
     return Estimate(method, points, scores, lowest(scores - scores.min()))
 

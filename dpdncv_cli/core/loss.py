@@ -48,9 +48,7 @@ class Loss:
         self.height = density.peak**alpha
         self.clean_weight = density.expect(lambda s: density.weights(s, alpha))
         self.kappa = alpha / (1 + alpha) * self.clean_weight
-        self.information = density.expect(
-            lambda s: (density.stiffness(s) * s) ** 2 * density.weights(s, alpha)
-        )
+        self.information = density.expect(lambda s: (density.stiffness(s) * s) ** 2 * density.weights(s, alpha))
 
     def at(self, r: Floats, sigma: float) -> Residuals:
         alpha, s = self.alpha, r / sigma
@@ -102,9 +100,7 @@ class Loss:
         """The second derivatives of L in (β, σ)."""
         k, n = A.shape
         grown = 1 + self.alpha
-        beta_beta = (
-            at.w * self.density.bend(at.s) - self.alpha * self.density.stiffness(at.s) * at.s * at.pull
-        )
+        beta_beta = at.w * self.density.bend(at.s) - self.alpha * self.density.stiffness(at.s) * at.s * at.pull
         beta_sigma = grown * at.pull + at.s * beta_beta
         H = np.empty((k + 1, k + 1))
         H[:k, :k] = (A * beta_beta) @ A.T

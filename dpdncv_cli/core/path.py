@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, require_finite
 from dpdncv_cli.core.loss import Loss
 from dpdncv_cli.core.sample import Line, Sample
+from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions
 
 # A path for prediction may hold this share of the rows in columns, and this many at most.
@@ -37,6 +38,9 @@ class Point:
 
 class Method(ABC):
     """A way to fit a sample."""
+
+    PATIENCE = 30
+    """How many columns' price a path may lose and still go on. A lasso takes noise in before σ falls."""
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:
         self.sample, self.options = sample, options
@@ -83,17 +87,20 @@ class PathMethod(Method):
             points.append(point)
             if enough(points):
                 break
+        if not points:
+            raise InputError(f"No λ gives a stable fit to {self.sample.n} rows. Use more rows, or a smaller --alpha.")
         return points
 
     def at(self, lam: float) -> Point | None:
         """The fit at one λ, reached as the path would reach it. None if it collapses on the way."""
         ups, downs = self._grids(self.origin)
         upward = lam >= self.origin * (1 - 1e-9)
-        on_the_way = ups[ups < lam * (1 - 1e-9)] if upward else downs[downs > lam * (1 + 1e-9)]
-        points = list(self.walk([*on_the_way.tolist(), lam], upward))
+        before = [up for up in ups if up < lam * (1 - 1e-9)] + [down for down in downs if down > lam * (1 + 1e-9)]
+        points = list(self.walk([*before, lam], upward))
         return points[-1] if points and points[-1].lam == lam else None
 
-    def _grids(self, anchor: float) -> tuple[Floats, Floats]:
+    def _grids(self, anchor: float) -> tuple[list[float], list[float]]:
+        require_finite(self.origin / anchor)
         first = round(math.log(self.origin / anchor, self.RATIO))
         grid = anchor * self.RATIO ** np.arange(first - self.STEPS_DOWN, first + self.STEPS_UP, dtype=float)
-        return grid[self.STEPS_DOWN :], grid[: self.STEPS_DOWN][::-1]
+        return grid[self.STEPS_DOWN :].tolist(), grid[: self.STEPS_DOWN][::-1].tolist()

@@ -61,9 +61,7 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
     """Descend from `begin`. Returns None if the fit collapses."""
     now, cols, budget = begin, begin.cols, problem.max_iter
     while True:
-        descent = Descent(
-            problem, lam, cols, np.append(now.b, np.zeros(len(cols) - len(now.cols))), now.sigma
-        )
+        descent = Descent(problem, lam, cols, np.append(now.b, np.zeros(len(cols) - len(now.cols))), now.sigma)
         budget -= descent.run(budget)
         now = descent.solution()
         if now.sigma < problem.sigma_floor or len(now.cols) > problem.max_size:
@@ -72,7 +70,7 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
         pressure = np.abs(problem.frame.columns.correlate(at.pull))
         pressure *= at.factor / len(at.r)
         pressure[now.cols] = pressure[problem.frame.keep] = 0
-        now = replace(now, entry=float(np.fmax.reduce(pressure)))
+        now = replace(now, entry=float(pressure.max()))
         pressure[cols] = 0
         joining = (pressure > lam + descent.tolerance * descent.unit()).nonzero()[0]
         if not len(joining):
@@ -118,9 +116,7 @@ class Descent:
         self.A = problem.frame.design(cols)
         self.first = len(problem.frame.fixed)
         self.at = problem.loss.at(problem.frame.y - b @ self.A, sigma)
-        self.norms = (
-            np.sqrt(np.einsum("ij,ij,j->i", self.A, self.A, self.at.w) / len(problem.frame.y)) + 1e-100
-        )
+        self.norms = np.sqrt(np.einsum("ij,ij,j->i", self.A, self.A, self.at.w) / len(problem.frame.y)) + 1e-100
         # Residuals carry the rounding error of the fitted values, which matters where σ is tiny.
         self.tolerance = max(problem.tol, 1e-14 * float(np.abs(b) @ self.norms) / sigma)
         self.violation = np.inf

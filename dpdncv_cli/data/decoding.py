@@ -58,9 +58,7 @@ class Decoder:
         self._encoding = marked if stream.head.startswith(tuple(BYTE_ORDER_MARKS)) else given or marked
         self._guessed_code_page = False
         self._lines = 0
-        if self._encoding is None and len(CONTROL_BYTE.findall(stream.head)) > max(
-            2, BINARY_SHARE * len(stream.head)
-        ):
+        if self._encoding is None and len(CONTROL_BYTE.findall(stream.head)) > max(2, BINARY_SHARE * len(stream.head)):
             raise InputError(f"Cannot read {stream.label}: it is neither text nor Parquet. Save it as CSV.")
         if given is None and self._encoding not in (None, "utf-8"):
             notes.append(str(self._encoding).upper())

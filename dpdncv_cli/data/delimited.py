@@ -205,11 +205,7 @@ class DelimitedReader:
         ragged = np.flatnonzero(is_row & ((fields.widths < width) | (fields.filled_beyond(width) > 0)))
         if len(ragged):
             line, sep = ragged[0], self._dialect.sep
-            fix = (
-                "Complete the row"
-                if fields.widths[line] < width
-                else f"Quote any cell that has {sep!r} in it"
-            )
+            fix = "Complete the row" if fields.widths[line] < width else f"Quote any cell that has {sep!r} in it"
             raise InputError(
                 f"Row {self._n_rows + is_row[:line].sum() + 1} of {self._label} has "
                 f"{count(fields.widths[line], 'field')} where the table has {count(width, 'column')}: "

@@ -106,9 +106,7 @@ class Predictors:
         """The design for a response, given as a column's name or as values."""
         table, rows = self._table, self._rows
         if len(rows) < MIN_ROWS:
-            raise InputError(
-                f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}."
-            )
+            raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}.")
         if isinstance(y, str):
             column = table.header.resolve(y, "--y")
             if self._chosen[column]:
@@ -173,21 +171,15 @@ class Predictors:
         choice = _Choice(self._numeric, {factors.UNUSABLE: self._unusable} if self._unusable else {})
         gappy = self._columns_with_gaps()
         self._leave_out_constants(choice, rows)
-        found = screening.identifiers(
-            table.values, rows, table.slots[choice.numeric], table.names, choice.numeric
-        )
+        found = screening.identifiers(table.values, rows, table.slots[choice.numeric], table.names, choice.numeric)
         if len(choice.numeric) + len(self._text) > len(found):
             choice.leave_out([k for k in found if choice.numeric[k] not in self._named], factors.ROW_NUMBERS)
 
-        gaps, incomplete = self._count_gaps(
-            np.intersect1d(gappy, choice.numeric) if len(gappy) else gappy, rows
-        )
+        gaps, incomplete = self._count_gaps(np.intersect1d(gappy, choice.numeric) if len(gappy) else gappy, rows)
         usable, warnings = observed.copy(), []
         if gaps and missing == "error":
             row = rows[incomplete][0]
-            raise _missing_error(
-                next(table.names[j] for j in gaps if np.isnan(table.numbers(j)[0][row])), row
-            )
+            raise _missing_error(next(table.names[j] for j in gaps if np.isnan(table.numbers(j)[0][row])), row)
         if missing == "drop":
             usable[observed] = ~incomplete
             self._check_losses(usable, gaps, response, int((~observed).sum()))

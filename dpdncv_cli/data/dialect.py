@@ -229,9 +229,7 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str) -> Dialect:
         ]
     if not records:
         if any(len(line) > csv.field_size_limit() for line in lines) or any('"' in line for line in lines):
-            raise InputError(
-                f"Found no table in {label}. Check its quotes, and name its separator with --sep."
-            )
+            raise InputError(f"Found no table in {label}. Check its quotes, and name its separator with --sep.")
         skipped = f" after {count(read.skip_rows, 'skipped line')}" if read.skip_rows else ""
         raise InputError(f"There is no table in {label}: it is empty{skipped}.")
     search = _HeaderSearch(records)

@@ -69,9 +69,7 @@ class Fields:
             data = pa.py_buffer(data.to_pybytes().translate(SWAP_MARKS))
 
         def masked() -> Any:
-            return pa.Array.from_buffers(
-                pa.string(), len(candidates), [arrow.bitmap(candidates), offsets, data]
-            )
+            return pa.Array.from_buffers(pa.string(), len(candidates), [arrow.bitmap(candidates), offsets, data])
 
         try:
             numbers = masked().cast(pa.float64())

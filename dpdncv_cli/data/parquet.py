@@ -98,9 +98,7 @@ class Part:
             self._metadata = file.metadata
             schema = file.schema_arrow
             types, self.names = schema.types, schema.names
-        self.n_rows: int = sum(
-            self._metadata.row_group(k).num_rows for k in range(self._metadata.num_row_groups)
-        )
+        self.n_rows: int = sum(self._metadata.row_group(k).num_rows for k in range(self._metadata.num_row_groups))
         if self.n_rows != self._metadata.num_rows or self.n_rows < 0:
             raise self._damaged("its row counts disagree")
         self.keys = {len(self.names) + k: key for k, key in enumerate(n for n in keys if n not in self.names)}
@@ -195,9 +193,7 @@ class ParquetReader:
         kinds = self._kinds.copy()
         kinds[list(request.as_text)] = np.maximum(kinds[list(request.as_text)], TEXT)
         wanted = np.sort(request.wanted)
-        numeric, text, unusable = (
-            wanted[kinds[wanted] == kind].tolist() for kind in (NUMBER, TEXT, UNUSABLE)
-        )
+        numeric, text, unusable = (wanted[kinds[wanted] == kind].tolist() for kind in (NUMBER, TEXT, UNUSABLE))
         return numeric, text, frozenset(unusable)
 
     def load(self, request: Request) -> Table:

@@ -66,8 +66,7 @@ def read_bytes(source: str | os.PathLike[str], limit: int, what: str) -> bytes:
             raise InputError(f"Cannot read the {what} {describe(source)}: {reason(error)}.") from None
     if len(content) > limit:
         raise InputError(
-            f"The {what} {describe(source)} is over the limit of {size(limit)}. "
-            "Check that it is the right file."
+            f"The {what} {describe(source)} is over the limit of {size(limit)}. Check that it is the right file."
         )
     return content
 
@@ -95,12 +94,8 @@ class Stream:
             # Each decompressor has exception types of its own.
             if self.compression is None and not isinstance(error, OSError):
                 raise
-            cause = (
-                f"its {self.compression} data is damaged or cut short" if self.compression else "it failed"
-            )
-            raise InputError(
-                f"Cannot read {self.label}: {cause} ({reason(error)}). Copy or export it again."
-            ) from None
+            cause = f"its {self.compression} data is damaged or cut short" if self.compression else "it failed"
+            raise InputError(f"Cannot read {self.label}: {cause} ({reason(error)}). Copy or export it again.") from None
 
     def close(self) -> None:
         """Leave the file to whoever opened it."""

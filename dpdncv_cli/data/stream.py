@@ -40,9 +40,7 @@ class _Tally:
     def add(self, cells: np.ndarray, names: list[str]) -> None:
         """Count the rows of the mask `cells`, whose columns are `names`."""
         self.n_rows += int(cells.any(axis=1).sum())
-        self.columns = list(
-            dict.fromkeys(self.columns + [names[k] for k in np.flatnonzero(cells.any(axis=0))])
-        )
+        self.columns = list(dict.fromkeys(self.columns + [names[k] for k in np.flatnonzero(cells.any(axis=0))]))
 
 
 class RowStream:
@@ -105,9 +103,7 @@ class RowStream:
         found = {name: header.find(name, "The model's predictor") for name in needed}
         claims = Counter(found.values())
         columns = {
-            name: j
-            for name, j in found.items()
-            if j is not None and (claims[j] == 1 or header.names[j] == name)
+            name: j for name, j in found.items() if j is not None and (claims[j] == 1 or header.names[j] == name)
         }
         if absent := [name for name in needed if name not in columns]:
             raise InputError(

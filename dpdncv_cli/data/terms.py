@@ -93,9 +93,7 @@ def encode(
     all_names = _names(table.names, all_columns, all_firsts, factors)
     names = _pick(all_names, positions) if len(idle) else all_names
     levels = {j: factor.levels for j, factor in factors.items()}
-    return Terms(
-        X, names, all_names, positions, columns, table.names, levels, level_codes, to_fill is not None
-    )
+    return Terms(X, names, all_names, positions, columns, table.names, levels, level_codes, to_fill is not None)
 
 
 def _is_row_major(values: np.ndarray) -> bool:
@@ -117,9 +115,7 @@ def _pick(names: list[str], indices: np.ndarray) -> list[str]:
     return names[run] if isinstance(run, slice) else [names[k] for k in indices.tolist()]
 
 
-def _names(
-    column_names: list[str], columns: np.ndarray, firsts: np.ndarray, factors: dict[int, Factor]
-) -> list[str]:
+def _names(column_names: list[str], columns: np.ndarray, firsts: np.ndarray, factors: dict[int, Factor]) -> list[str]:
     """A unique name for each term. A numeric column keeps its own, unless that is the intercept's."""
     names = _pick(column_names, columns)
     if factors or INTERCEPT in names:

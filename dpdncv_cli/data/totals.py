@@ -9,9 +9,7 @@ import numpy as np
 
 from dpdncv_cli.data.table import Table
 
-TOTAL_LABEL = re.compile(
-    r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|итого|合计|合計):?", re.IGNORECASE
-)
+TOTAL_LABEL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|итого|合计|合計):?", re.IGNORECASE)
 MIN_ROWS = 5  # among fewer, one row can be the sum of the others by chance
 COMPARED_COLUMNS = 20  # so many sums never agree by chance
 ROUNDING = 1e-3  # a sheet adds up its values before they are rounded for export
@@ -21,9 +19,7 @@ def without_totals(table: Table, warnings: list[str]) -> Table:
     """`table` without its last row, if that holds the sums of the rows above."""
     if table.n_rows < MIN_ROWS:
         return table
-    words = [
-        text.levels[text.codes[-1]] for text in (table.texts | table.faults).values() if text.codes[-1] >= 0
-    ]
+    words = [text.levels[text.codes[-1]] for text in (table.texts | table.faults).values() if text.codes[-1] >= 0]
     is_labelled = any(TOTAL_LABEL.fullmatch(word) for word in words)
     filled = np.flatnonzero(np.isfinite(table.values[-1]) & (table.values[-1] != 0))[:COMPARED_COLUMNS]
     n_sums = 0

@@ -99,9 +99,7 @@ def _worst_rows(fit: Fit) -> Part:
 def _chart(fit: Fit) -> Text:
     estimate = fit.estimate
     first, last = (
-        count(len(point.line.cols), "term")
-        if point.lam is None
-        else f"λ {point.lam:.2g} ({len(point.line.cols)})"
+        count(len(point.line.cols), "term") if point.lam is None else f"λ {point.lam:.2g} ({len(point.line.cols)})"
         for point in (estimate.points[0], estimate.points[-1])
     )
     title = f"{CRITERIA[fit.criterion]} by " + ("size" if fit.model.lam is None else "λ (terms)")
@@ -118,9 +116,7 @@ def path_summary(fit: Fit) -> list[Part]:
     shown, rows = changes[first : first + PATH_ROWS], []
     for i in shown:
         before, point = sets[i - 1] if i else set(), points[i]
-        moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [
-            f"-{terms[j]}" for j in sorted(before - sets[i])
-        ]
+        moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [f"-{terms[j]}" for j in sorted(before - sets[i])]
         figures = [number(point.lam), number(point.sigma), number(fit.estimate.scores[i]), str(len(sets[i]))]
         rows.append(["▶" if i == chosen else "", *figures, shorten(" ".join(moves), 32)])
     header = ["", "λ", "σ", CRITERIA[fit.criterion], "size", "enters (+), leaves (-)"]

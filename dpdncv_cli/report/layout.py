@@ -45,11 +45,7 @@ def side_by_side(left: Part, right: Part) -> Table:
 def describe_model(model: Model) -> str:
     """Such as `DPD (α = 0.4), SCAD penalty`."""
     method = (
-        "sparse LTS"
-        if model.method == "slts"
-        else "least squares"
-        if model.method == "ls"
-        else model.method.upper()
+        "sparse LTS" if model.method == "slts" else "least squares" if model.method == "ls" else model.method.upper()
     )
     parts = [method if model.alpha is None else f"{method} (α = {model.alpha:g})"]
     if model.penalty:
@@ -79,9 +75,7 @@ def warning_lines(warnings: Sequence[str], most: int = 3) -> list[Text]:
     return [Text(text, style="yellow") for text in lines]
 
 
-def bar_chart(
-    title: str, values: Floats, chosen: int, ends: tuple[str, str], width: int, height: int = 3
-) -> Text:
+def bar_chart(title: str, values: Floats, chosen: int, ends: tuple[str, str], width: int, height: int = 3) -> Text:
     """Bars of `values`, with a mark under the chosen one and a label under each end."""
     picks = np.linspace(0, len(values) - 1, width).round().astype(int)
     mark = int(np.abs(np.linspace(0, len(values) - 1, width) - chosen).argmin())

@@ -45,9 +45,7 @@ def preview(chunks: Iterable[Sheet]) -> list[Part]:
     total, names = 0, []
     for sheet in chunks:
         names, columns = list(sheet), list(sheet.values())[:PREVIEW_COLUMNS]
-        rows += [
-            list(map(_shown, row)) for row in islice(zip(*columns, strict=True), PREVIEW_ROWS - len(rows))
-        ]
+        rows += [list(map(_shown, row)) for row in islice(zip(*columns, strict=True), PREVIEW_ROWS - len(rows))]
         total += len(columns[0])
     table = grid([shorten(name, 14) for name in names[:PREVIEW_COLUMNS]], rows, left=())
     if total == len(rows) and len(names) <= PREVIEW_COLUMNS:
@@ -71,16 +69,12 @@ def influence_summary(result: Influence) -> list[Part]:
                 deviations(sheet["std_residual"][i]),
                 weight(sheet["weight"][i]),
                 number(sheet["leverage"][i], 2),
-                f"{sheet['influence'][i]:.2f}"
-                if sheet["influence"][i] < 1e4
-                else number(sheet["influence"][i], 2),
+                f"{sheet['influence'][i]:.2f}" if sheet["influence"][i] < 1e4 else number(sheet["influence"][i], 2),
                 deviations(sheet["ls_influence"][i]),
             ]
             for i in order
         ]
-        return grid(
-            ["row", "kind", "resid/σ", "weight", "leverage", "influence", "at α=0"], rows, left=(0, 1)
-        )
+        return grid(["row", "kind", "resid/σ", "weight", "leverage", "influence", "at α=0"], rows, left=(0, 1))
 
     parts: list[Part] = [
         *model_heading(model),
@@ -91,9 +85,7 @@ def influence_summary(result: Influence) -> list[Part]:
     ]
     if sheet["outlier"].any():
         why = (
-            "Gross outliers have no influence because they were down-weighted"
-            if model.alpha
-            else "The worst outliers"
+            "Gross outliers have no influence because they were down-weighted" if model.alpha else "The worst outliers"
         )
         parts += [line(), line(f"{why}:"), ranked("ls_influence", sheet["outlier"])]
     if np.isinf(result.sensitivity):
@@ -114,7 +106,7 @@ def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:
             f"{alpha:g}",
             number(sheet["criterion"][i]),
             f"{sheet['efficiency'][i]:.0%}",
-            number(sheet["sensitivity"][i], 3),
+            weight(sheet["weight_at_4_sigma"][i]),
             number(sheet["sigma"][i]),
             number(sheet["lambda"][i], 3),
             str(sheet["size"][i]),
@@ -123,22 +115,16 @@ def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:
         for i, alpha in enumerate(sheet["alpha"])
     ]
     name = ALPHA_CRITERIA[choice.criterion]
-    header = ["", "α", name, "efficiency", "sensitivity", "σ", "λ", "size", "outliers"]
+    header = ["", "α", name, "efficiency", "weight at 4σ", "σ", "λ", "size", "outliers"]
     return [
         *heading(model.response, model.n, model.p, f"α by {name}", choice.notes),
         line(),
         grid(header, rows, bold=int(sheet["selected"].argmax())),
-        line(
-            "A larger α is less efficient on clean data, and more robust: sensitivity is the most that one "
-            "row can pull on the fit.",
-            "dim",
-        ),
+        line("A larger α wastes more of clean data, and gives a bad row less weight.", "dim"),
         *warning_lines(model.warnings),
         line(),
         line(f"α = {model.alpha:g} is best here. Next:"),
-        Text(
-            f"  {printable(command)} --alpha {model.alpha:g}", style="bold", overflow="ignore", no_wrap=True
-        ),
+        Text(f"  {printable(command)} --alpha {model.alpha:g}", style="bold", overflow="ignore", no_wrap=True),
     ]
 
 
@@ -187,9 +173,7 @@ def batch_summary(batch: Batch) -> list[Part]:
     rows = [[_shown(sheet[name][i]) for name in names] for i in order]
     done = f"{total - batch.failed:,} of {count(total, 'model')} in {shorten(str(batch.folder.path), 30)}"
     extras = [
-        f"{amount:,} {what}"
-        for amount, what in ((batch.resumed, "already there"), (batch.failed, "failed"))
-        if amount
+        f"{amount:,} {what}" for amount, what in ((batch.resumed, "already there"), (batch.failed, "failed")) if amount
     ]
     return [
         line(", ".join([done, *extras]), "bold"),

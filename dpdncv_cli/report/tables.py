@@ -40,7 +40,7 @@ def _pieces(sheet: Sheet) -> Iterable[list[Any]]:
 
 def _cell(value: Any, separator: str) -> str:
     if not isinstance(value, str):
-        return "" if value is None else str(value).lower()
+        return "" if value is None else str(value).lower()  # true and false, as R and pandas read them
     if FORMULA.match(value) and not NUMBER.fullmatch(value):
         value = f"'{value}"
     # Semicolons and tabs are quoted too, since a spreadsheet may split on them whatever the file's name.
@@ -73,9 +73,7 @@ def write_json(stream: IO[bytes], chunks: Iterable[Sheet]) -> None:
     for sheet in chunks:
         for columns in _pieces(sheet):
             rows = zip(*map(_values, columns), strict=True)
-            stream.write(
-                _encoded(opening + ",\n".join(encode(dict(zip(sheet, row, strict=True))) for row in rows))
-            )
+            stream.write(_encoded(opening + ",\n".join(encode(dict(zip(sheet, row, strict=True))) for row in rows)))
             opening = ",\n"
     stream.write(b"[]\n" if opening == "[\n" else b"\n]\n")
 

@@ -15,9 +15,7 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 
 NUMBERS = st.one_of(st.floats(allow_infinity=False), st.integers(-999, 999).map(float))
-WORDS = (
-    st.text('bcé漢,;|"#1 ', max_size=5).map(lambda text: f"k{text}z").filter(lambda text: "  " not in text)
-)
+WORDS = st.text('bcé漢,;|"#1 ', max_size=5).map(lambda text: f"k{text}z").filter(lambda text: "  " not in text)
 
 
 @st.composite
@@ -41,9 +39,7 @@ def tables(draw):
     title=st.sampled_from(["", "# note\n", "Results\n\n"]),
     missing=st.sampled_from(["", "NA", "NaN"]),
 )
-def test_round_trip(
-    read, request, blocks, columns, sep, decimal, line_end, encoding, quoting, title, missing
-):
+def test_round_trip(read, request, blocks, columns, sep, decimal, line_end, encoding, quoting, title, missing):
     if blocks == "tiny_blocks":
         request.getfixturevalue(blocks)
 

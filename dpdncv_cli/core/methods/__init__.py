@@ -32,7 +32,7 @@ METHODS: dict[str, type[Method]] = {
 
 def _start_by_method(name: MethodName, sample: Sample) -> Start:
     criterion = InformationCriterion.named("bic", sample.n, sample.p)
-    points = METHODS[name](sample, FitOptions(name)).points(criterion.enough)
+    points = criterion.follow(METHODS[name](sample, FitOptions(name)))
     best = points[lowest(criterion.values(points))]
     return start_from(sample, best.line, best.sigma)
 

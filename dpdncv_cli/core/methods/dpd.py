@@ -36,6 +36,7 @@ LOST, WIDENINGS = 1.25, (1.0, 1.25, 1.6, 2.0, 3.0)
 
 
 class Dpd(PathMethod):
+    PATIENCE = 8  # the path begins near its best point
     problem: Problem
 
     def __init__(self, sample: Sample, options: FitOptions, start: Start) -> None:
@@ -56,6 +57,11 @@ class Dpd(PathMethod):
         self.hold_reason = "exact" if self.exact else "swollen" if swollen else self.instability()
         """Why σ is held, if it is."""
         self.problem = replace(self.problem, hold=self.hold_reason is not None)
+        if self.exact:
+            self.problem = replace(self.problem, max_size=sample.n)
+        if options.ridge and (shrunk := refit(*self._guide())) is not None:
+            # The ridge's bias adds to the noise that λ has to keep out.
+            self.origin *= max(float(np.sqrt(np.mean(shrunk.r[self.trusted] ** 2))) / self.begin.sigma, 1.0)
 
     def _set_up(self, line: Line, sigma: float, trusted: Mask) -> None:
         """Choose the working units, so that the fit does not depend on those of the data."""
@@ -68,9 +74,7 @@ class Dpd(PathMethod):
         self.origin = curvature * sigma * math.sqrt(2 * math.log(max(sample.p, 2)) / sample.n)
         if not options.standardize:
             spreads = sample.classical(trusted).scale
-            self.origin *= (
-                float(np.median(spreads[np.isfinite(spreads)])) if np.isfinite(spreads).any() else 1
-            )
+            self.origin *= float(np.median(spreads[np.isfinite(spreads)])) if np.isfinite(spreads).any() else 1
         self.problem = Problem(
             frame,
             self.loss,

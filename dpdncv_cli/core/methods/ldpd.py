@@ -24,9 +24,7 @@ class Ldpd(Dpd):
     def max_size(self) -> int:
         """Beyond a third of the rows in columns, this σ has always collapsed."""
         most = super().max_size()
-        return (
-            most if self.options.ridge or self.options.lam is not None else min(most, self.sample.n // 3 + 1)
-        )
+        return most if self.options.ridge or self.options.lam is not None else min(most, self.sample.n // 3 + 1)
 
     def instability(self) -> str:
         return "shrinkage"

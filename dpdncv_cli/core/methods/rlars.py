@@ -66,9 +66,7 @@ def sequence(sample: Sample, frame: Frame, length: int) -> Iterator[int]:
         gram = R[:, active] * np.sign(current[active])
         # Pairwise robust correlations need not form a positive definite matrix.
         values, vectors = np.linalg.eigh((gram + gram.T) / 2)
-        direction = solve_grams(
-            (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T, np.ones(len(active))
-        )
+        direction = solve_grams((vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T, np.ones(len(active)))
         slope, level = direction @ R, abs(current[entering])
         steps = np.array([(level - current) / (1 - slope), (level + current) / (1 + slope)])
         steps = np.where(waiting & (steps >= 0), steps, np.inf).min(axis=0)
@@ -80,6 +78,8 @@ def sequence(sample: Sample, frame: Frame, length: int) -> Iterator[int]:
 
 class Rlars(Method):
     """MM-estimates on ever longer beginnings of the sequence."""
+
+    PATIENCE = 10  # each further fit is costly, and none is shrunk
 
     def points(self, enough: Callable[[list[Point]], bool]) -> list[Point]:
         sample = self.sample

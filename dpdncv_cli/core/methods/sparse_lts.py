@@ -25,6 +25,8 @@ REWEIGHTED_SHARE = 0.975
 REWEIGHTING = float(ndtri((1 + REWEIGHTED_SHARE) / 2))
 # New 3-row starts at each λ, and the best fits carried on to the next: some hundreds over a path.
 STARTS, CARRIED = 16, 3
+# Concentration ends in a few steps, since there are finitely many subsets; more only chase rounding.
+MOST_STEPS = 100
 
 
 def trimmed_scale(r: Floats, share: float) -> float:
@@ -41,9 +43,11 @@ class SparseLts(PathMethod):
         super().__init__(sample, options)
         self.frame = sample.robust
         self.kept = math.ceil(KEPT_SHARE * sample.n)
-        self.problem = Problem(
-            self.frame, SubsetLoss(self.kept), Lasso(), options.tol, options.max_iter, hold=True
-        )
+        self.problem = Problem(self.frame, SubsetLoss(self.kept), Lasso(), options.tol, MOST_STEPS, hold=True)
+        self.smallest = 2 + max(len(self.frame.fixed), 1)
+        self.tame = np.zeros(sample.n, dtype=bool)
+        self.tame[sample.screen.rows] = sample.screen.tame
+        self.tame &= np.abs(self.frame.y) <= max(3.0, float(np.median(np.abs(self.frame.y))))
         self.null = null_fit(self.problem)
         # Rows far out in X raise the entry point of the raw columns, so it is capped at what a
         # perfect correlation would give.
@@ -53,19 +57,24 @@ class SparseLts(PathMethod):
         rng, carried = np.random.default_rng(self.sample.seed), [self.null]
         for lam in lams:
             working = lam / self.frame.unit
-            fresh = self._best([self._start(working, rng) for _ in range(STARTS)], working)
+            # Three rows seldom pick the few columns in which bad rows are remote, so one start skips those rows.
+            subsets = [self.tame, *(rng.permutation(self.sample.n) < self.smallest for _ in range(STARTS))]
+            fresh = self._best([self._start(working, rows) for rows in subsets], working)
             carried = self._best([solve(self.problem, working, fit) for fit in carried + fresh], working)
             point = self._reweight(lam, carried[0])
             if point.size > self.max_size():
                 return
             yield point
 
+    def max_size(self) -> int:
+        """A lasso needs more columns than a concave penalty to fit as well."""
+        return max(super().max_size(), self.kept // 2)
+
     def _on_rows(self, rows: Mask, lam: float, begin: Solution) -> Solution:
         return solve(replace(self.problem, loss=SubsetLoss(rows)), lam, begin) or begin
 
-    def _start(self, lam: float, rng: np.random.Generator) -> Solution | None:
-        """The lasso on three random rows, then a few concentration steps."""
-        rows = rng.permutation(self.sample.n) < 2 + max(len(self.frame.fixed), 1)
+    def _start(self, lam: float, rows: Mask) -> Solution | None:
+        """The lasso on some rows, then a few concentration steps."""
         return solve(replace(self.problem, max_iter=3), lam, self._on_rows(rows, lam, self.null))
 
     def _best(self, fits: list[Solution | None], lam: float) -> list[Solution]:

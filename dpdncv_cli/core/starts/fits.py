@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, solve_grams
+from dpdncv_cli.core.arrays import Floats, Indices, decay, solve_grams
 from dpdncv_cli.core.sample import Frame
 
 # The least scale, in robust deviations of y. Residuals this small mean that the rows lie on a plane.
@@ -78,7 +78,7 @@ class Fits:
 
     def weights(self, softness: float | Floats = 1.0) -> Floats:
         rate = -0.5 * softness * self.alpha / self.sigma**2
-        return self.trust * np.exp(np.maximum(rate[:, None] * self.r * self.r, -200))
+        return self.trust * decay(rate[:, None] * self.r * self.r)
 
     def reweight(self, steps: int, faint: bool = False) -> None:
         """Unpenalised reweighting steps. The scale is that of the weighted rows alone."""

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, decay
 from dpdncv_cli.core.starts.fits import EXACT, Candidate, Fits
 
 # Added to the cost of a fit that describes under half of the rows, so that any other beats it.
@@ -23,7 +23,7 @@ FEWEST_REMOTE = 8
 
 def normal(r: Floats, sigma: Floats) -> Floats:
     z = r / sigma[:, None]
-    return np.exp(np.maximum(-0.5 * z * z, -500)) / (sigma[:, None] * math.sqrt(2 * math.pi))
+    return decay(-0.5 * z * z) / (sigma[:, None] * math.sqrt(2 * math.pi))
 
 
 def masked_median(values: Floats, mask: Mask) -> Floats:
@@ -95,6 +95,6 @@ class Ranking:
         for whole, part in ((cost, clustered), (sigma, scale), (inlier, chance)):
             whole[which[better]] = part[better]
 
-    def candidates(self, fits: Fits) -> list[Candidate]:
-        cost, sigma, inlier = self.score(fits)
+    def candidates(self, fits: Fits, clusters: bool = True) -> list[Candidate]:
+        cost, sigma, inlier = self.score(fits, clusters=clusters)
         return [fits.candidate(i, sigma[i], inlier[i], cost[i]) for i in range(len(cost))]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, mad
+from dpdncv_cli.core.arrays import NO_INDICES, Indices, Mask, mad
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.starts.elemental import trimmed_fits
 from dpdncv_cli.core.starts.fits import Candidate, Fits
@@ -19,6 +19,8 @@ GENTLE, MILD, FIRM, WARY, STERN = 0.2, 0.5, 0.7, 1.0, 1.5
 ELEMENTAL_COLUMNS = 30
 # Two fits that disagree on fewer of the rows than this share are the same fit.
 SAME_ROWS = 0.04
+# The share of the rows in a part that is hoped to be clean.
+PART = 0.6
 
 Run = tuple[Mask, float]
 """The rows that a forward run may use, and its α."""
@@ -78,9 +80,7 @@ class Search:
     def from_rows(self, runs: Sequence[Run], patience: int, width: int = 1) -> None:
         """Forward selection from no columns."""
         runs = list({(rows.tobytes(), alpha): (rows, alpha) for rows, alpha in runs if rows.any()}.values())
-        fits = Fits.stack(
-            self.frame, [self.level(rows) for rows, _ in runs], np.array([run[1] for run in runs])
-        )
+        fits = Fits.stack(self.frame, [self.level(rows) for rows, _ in runs], np.array([run[1] for run in runs]))
         fits.trust *= np.array([rows for rows, _ in runs])
         self._grow(fits, patience, width)
 
@@ -91,7 +91,7 @@ class Search:
             size = max(len(best.cols), min(len(best.cols) + spare_columns, self.n // 8))
             cols = np.array(list(dict.fromkeys([*best.cols, *self.trail]))[:size], dtype=np.intp)
             trimmed = trimmed_fits(self.frame, cols, draws, self.rng) if size <= ELEMENTAL_COLUMNS else []
-            others = self.polish(trimmed + self._halves(best), 5, WARY)
+            others = self.polish(trimmed + self._parts(best), 5, WARY)
             others = [other for other in others if disagreement(other, best) > SAME_ROWS]
             if others:
                 self.found += others
@@ -99,15 +99,16 @@ class Search:
             if self.best.cost > best.cost - 1:
                 return
 
-    def _halves(self, candidate: Candidate) -> list[Candidate]:
-        """Fits to the rows below a fit and to those above it, in case it runs between two groups."""
-        fits = Fits.stack(self.frame, [candidate, candidate], 0.0)
+    def _parts(self, candidate: Candidate) -> list[Candidate]:
+        """Fits to the rows below a fit, above it, and central in its columns, in case it joins two groups."""
+        fits = Fits.stack(self.frame, [candidate] * 3, 0.0)
+        distance = (fits.A[0] ** 2).sum(axis=0)
         for _ in range(2):
-            signed: Floats = fits.r * [[1], [-1]]
-            side = signed <= np.sort(signed, axis=1)[:, int(0.6 * self.n), None]
-            fits.trust = side * (candidate.inlier > 0.5) * 1.0
+            order = np.array([fits.r[0], -fits.r[1], distance])
+            part = order <= np.sort(order, axis=1)[:, int(PART * self.n), None]
+            fits.trust = part * (candidate.inlier > 0.5) * 1.0
             fits.reweight(1)
-        return [fits.candidate(i, fits.sigma[i], fits.trust[i], np.inf) for i in range(2)]
+        return [fits.candidate(i, fits.sigma[i], fits.trust[i], np.inf) for i in range(3)]
 
     def forward(self, fits: Fits, width: int = 1) -> Forward:
         return Forward(self.frame, self.screen, self.candidates, self.ranking, fits, width)

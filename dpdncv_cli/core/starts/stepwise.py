@@ -24,22 +24,20 @@ STRIDE_EVERY = 24
 class Forward:
     """Several runs of forward selection side by side. Each run keeps its `width` best fits of each size."""
 
-    def __init__(
-        self, frame: Frame, screen: Screen, allowed: Mask, ranking: Ranking, fits: Fits, width: int
-    ) -> None:
+    def __init__(self, frame: Frame, screen: Screen, allowed: Mask, ranking: Ranking, fits: Fits, width: int) -> None:
         self.frame, self.screen, self.ranking, self.fits, self.width = frame, screen, ranking, fits, width
         self.run = np.arange(len(fits.r))
         """The run that each fit belongs to. Fits are ordered by run, the best first."""
         self.per_energy = allowed / (screen.energy(fits.weights(SCREENING * fits.alpha)) + np.float32(1e-6))
         self.most = min(int(allowed.sum()), (len(frame.y) - len(frame.fixed)) // 3)
-        self.best = ranking.candidates(fits)
+        self.best = ranking.candidates(fits, clusters=False)
         self.trails = [candidate.cols for candidate in self.best]
         """The columns of each run's last and largest fit, in their order of entry."""
 
     def search(self, patience: int) -> None:
         """Go on for `patience` steps past the last improvement: equal effects pay off only together."""
         idle, record = 0, min(candidate.cost for candidate in self.best)
-        while idle < patience and self.fits.cols.shape[1] < self.most and self.step():
+        while idle < patience and self.step():
             leaders = np.unique(self.run, return_index=True)[1]
             fits = self.fits[leaders] if self.width > 1 else self.fits
             cost, sigma, inlier = self.ranking.score(fits, steps=2, clusters=False)
@@ -77,6 +75,8 @@ class Forward:
     def step(self) -> bool:
         """Grow every fit, and say whether any could."""
         fits, slots = self.fits, self.fits.cols.shape[1]
+        if slots >= self.most:
+            return False
         stride = min(1 + slots // STRIDE_EVERY, self.most - slots)
         per_run = len(fits.r) // len(self.best)
         branches = 1 if self.width == 1 or stride > 1 else -(-2 * self.width // max(per_run, 1))
@@ -92,10 +92,7 @@ class Forward:
             return False
         if self.width > 1:
             sets = np.sort(np.column_stack([fits.cols[parent], picks]), axis=1)
-            keys = {
-                (run, cols.tobytes()): i
-                for i, (run, cols) in enumerate(zip(self.run[parent], sets, strict=True))
-            }
+            keys = {(run, cols.tobytes()): i for i, (run, cols) in enumerate(zip(self.run[parent], sets, strict=True))}
             distinct = np.sort(list(keys.values()))
             parent, picks = parent[distinct], picks[distinct]
         self.fits, self.run = self._extend(fits[parent], picks), self.run[parent]

@@ -68,9 +68,7 @@ def residual_scale(axes: Axes, s: Floats, cutoff: float) -> None:
     axes.set_ylabel("residual / σ")
 
 
-def name_points(
-    axes: Axes, x: Floats, y: Floats, names: Sequence[str], order: Indices, most: int = 12
-) -> None:
+def name_points(axes: Axes, x: Floats, y: Floats, names: Sequence[str], order: Indices, most: int = 12) -> None:
     """Label points in the given order, leaving out any label that would cover an earlier one."""
     axes.autoscale_view()
     to_axes = axes.transData + axes.transAxes.inverted()
@@ -79,9 +77,7 @@ def name_points(
         (across, up), text = to_axes.transform((x[i], y[i])), label(names[i], 16)
         width = 0.017 * (len(text) + 1)
         left = across - width if across + width > 1 else across
-        if len(taken) < most and not any(
-            abs(up - v) < 0.04 and left < b and a < left + width for a, b, v in taken
-        ):
+        if len(taken) < most and not any(abs(up - v) < 0.04 and left < b and a < left + width for a, b, v in taken):
             taken.append((left, left + width, up))
             offset, align = (3, "left") if left == across else (-3, "right")
             axes.annotate(text, (x[i], y[i]), (offset, 3), textcoords="offset points", ha=align, fontsize=8)

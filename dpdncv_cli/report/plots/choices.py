@@ -19,14 +19,12 @@ def draw_alpha(choice: AlphaChoice, figure: Figure) -> None:
     sheet = choice.sheet
     alphas, values, chosen = sheet["alpha"], sheet["criterion"], sheet["selected"]
     figure.set_size_inches(11, 3.8)
-    figure.suptitle(
-        f"{label(choice.model.response, 40)}: α = {choice.model.alpha:g} is best", fontweight="bold"
-    )
+    figure.suptitle(f"{label(choice.model.response, 40)}: α = {choice.model.alpha:g} is best", fontweight="bold")
     panels = figure.subplots(1, 3, sharex=True, width_ratios=(3, 2, 2))
     curves = (
         (f"Criterion: {ALPHA_CRITERIA[choice.criterion]}", values, BLUE),
         ("Efficiency on clean data", sheet["efficiency"], GREEN),
-        ("Sensitivity to one row", sheet["sensitivity"], GREEN),
+        ("Weight of a row 4σ off the fit", sheet["weight_at_4_sigma"], GREEN),
     )
     for axes, (name, curve, colour) in zip(panels, curves, strict=True):
         axes.plot(alphas, curve, color=colour, marker="o", ms=4)
@@ -46,14 +44,10 @@ def draw_comparison(comparison: Comparison, figure: Figure) -> None:
     figure.suptitle(f"{label(comparison.design.response, 40)}: methods on the same folds", fontweight="bold")
     errors, selections = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
     bars = errors.barh(places, np.nan_to_num(np.array(sheet["cv_error"])[order]), color=BLUE)
-    errors.bar_label(
-        bars, ["failed" if sheet["error"][i] else f"{sheet['cv_error'][i]:.3g}" for i in order], padding=3
-    )
+    errors.bar_label(bars, ["failed" if sheet["error"][i] else f"{sheet['cv_error'][i]:.3g}" for i in order], padding=3)
     errors.set_yticks(places, names)
     errors.margins(x=0.15)
-    errors.set(
-        title="Cross-validated error", xlabel=f"root mean square of the best {1 - comparison.trim:.0%}"
-    )
+    errors.set(title="Cross-validated error", xlabel=f"root mean square of the best {1 - comparison.trim:.0%}")
 
     votes = comparison.agreement()
     terms = [term for term, _ in votes[:MOST_TERMS]]
@@ -64,7 +58,7 @@ def draw_comparison(comparison: Comparison, figure: Figure) -> None:
             for across, term in enumerate(terms)
             if name in models and sign * models[name].coefficients.get(term, 0) > 0
         ]
-        selections.scatter(*np.reshape(hits, (-1, 2)).T, marker=marker, color=colour, label=meaning)
+        selections.scatter(*np.array(hits).reshape(-1, 2).T, marker=marker, color=colour, label=meaning)
     selections.set_xticks(range(len(terms)), [label(term, 16) for term in terms], rotation=60, ha="right")
     selections.set_title(
         "Selected terms" + (f": {len(terms)} most agreed of {len(votes)}" if len(votes) > len(terms) else "")

@@ -45,9 +45,7 @@ def draw_fit(fit: Fit, figure: Figure) -> None:
     expected = np.sign(levels) * [model._loss.density.quantile(0.5 + abs(level)) for level in levels]
     points(quantiles, expected, clean, BLUE, len(s))
     quantiles.axline((0, 0), slope=1, **GUIDE)
-    quantiles.set(
-        title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ"
-    )
+    quantiles.set(title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ")
     _coefficients(fit, coefficients)
 
 
@@ -55,9 +53,7 @@ def _coefficients(fit: Fit, axes: Axes) -> None:
     sheet, first = coefficient_sheet(fit.model), int(fit.model._details.has_intercept)
     shown = first + fit.by_strength()[:MOST_TERMS]
     estimates, places = sheet["estimate"][shown], -np.arange(len(shown))
-    axes.errorbar(
-        estimates, places, xerr=np.nan_to_num(sheet["ci_high"][shown] - estimates), fmt="o", color=BLUE, ms=4
-    )
+    axes.errorbar(estimates, places, xerr=np.nan_to_num(sheet["ci_high"][shown] - estimates), fmt="o", color=BLUE, ms=4)
     axes.axvline(0, **GUIDE)
     axes.set_yticks(places, [label(sheet["term"][i]) for i in shown])
     total = len(fit.model.coefficients)

@@ -46,9 +46,7 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
     pull.axvline(result.cutoff, **GUIDE)
     if np.nanmax(np.abs(s), initial=0) > 4 * result.cutoff:
         pull.set_xscale("symlog", linthresh=result.cutoff)
-    pull.set(
-        title="Influence against the residual", xlabel="|residual| / σ", ylabel="influence", xlim=(0, None)
-    )
+    pull.set(title="Influence against the residual", xlabel="|residual| / σ", ylabel="influence", xlim=(0, None))
     name_points(pull, np.abs(s), influence, names, np.argsort(-np.nan_to_num(influence))[:5])
     figure.legend(loc="outside lower center", ncols=len(KINDS), markerscale=1.5)
 
@@ -58,13 +56,9 @@ def draw_surfaces(result: Influence, figure: Figure) -> None:
     title(figure, result.model)
     panels = figure.subplots(2, 2, subplot_kw={"projection": "3d"})
     for column, surface in enumerate(surfaces(result.model)):
-        for row, (name, height) in enumerate(
-            (("the coefficients", surface.on_beta), ("σ", surface.on_sigma))
-        ):
+        for row, (name, height) in enumerate((("the coefficients", surface.on_beta), ("σ", surface.on_sigma))):
             axes = panels[row, column]
-            axes.plot_surface(
-                surface.residual, surface.distance, height, cmap="viridis", rcount=129, linewidth=0
-            )
+            axes.plot_surface(surface.residual, surface.distance, height, cmap="viridis", rcount=129, linewidth=0)
             axes.set(
                 title=f"Influence on {name}, α = {surface.alpha:g}",
                 xlabel="residual / σ",
