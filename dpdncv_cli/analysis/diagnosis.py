@@ -8,6 +8,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Mask
 from dpdncv_cli.core.estimate import Estimate
+from dpdncv_cli.core.influence import SINGULAR
 from dpdncv_cli.core.methods.dpd import Dpd
 from dpdncv_cli.core.starts.fits import EXACT
 from dpdncv_cli.data import Design
@@ -17,6 +18,8 @@ from dpdncv_cli.errors import InputError
 BREAKDOWN_SHARE = 0.4
 # Among fewer rows than this, chance alone often makes some look bad and some column look good.
 FEW_ROWS = 15
+# A well-determined fit has a relative curvature of about 0.5 in its flattest direction.
+BARELY_STABLE = 0.05
 
 HELD = {
     "swollen": "σ was held at the robust start's value, since estimating it let the bad rows back in. "
@@ -26,8 +29,8 @@ HELD = {
 }
 
 
-def diagnose(estimate: Estimate, design: Design, outliers: Mask, stable: bool) -> Iterator[str]:
-    """Warnings about a fit. `stable` is whether it passed the second-order check."""
+def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: float | None) -> Iterator[str]:
+    """Warnings about a fit. `curvature` is the least eigenvalue of the second-order check."""
     point, method = estimate.point, estimate.method
     n, bad = len(outliers), int(outliers.sum())
     if point.sigma <= 10 * EXACT * method.sample.spread:
@@ -45,11 +48,13 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, stable: bool) -
         yield f"{n} rows are very few: neither the selection nor the outliers are reliable."
     if edge := _edge(estimate):
         yield edge
-    if not stable:
+    if curvature is not None and curvature <= SINGULAR:
         yield (
             "The fit is not a strict local minimum, so there are no standard errors. "
             "Some of its terms may be collinear."
         )
+    elif curvature is not None and curvature < BARELY_STABLE:
+        yield "The fit is barely stable, so its intervals are wide and a few rows could change its selection."
     if twins := method.sample.screen.twins(point.line.cols):
         first, second = (design.terms[j] for j in twins[0])
         more = f", and {len(twins) - 1} more such pairs" if len(twins) > 1 else ""
@@ -72,7 +77,9 @@ def _edge(estimate: Estimate) -> str | None:
         return None
     if estimate.chosen == last and point.size < sample.candidates.sum():
         advice = "" if estimate.method.options.selector != "hbic" else " --select ebic is stricter."
-        return f"λ is at the low edge of the grid, where the path ends: the model may hold noise columns.{advice}"
+        return (
+            f"λ is at the low edge of the grid, since fuller fits collapse. Its weakest columns are doubtful.{advice}"
+        )
     if estimate.chosen == 0:
         return "λ is at the high edge of the grid: a sparser model may be as good. Try a larger --lambda."
     return None

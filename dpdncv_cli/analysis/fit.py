@@ -144,7 +144,6 @@ def describe(estimate: Estimate, design: Design, array_width: int | None = None)
     fitted = fitted_values(model, design.X[:, cols])
     residuals = residual_sheet(model, design.y, fitted)
     weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
-    stable = geometry is not None or least_eigenvalue is None
-    warnings = [*design.warnings, *diagnose(estimate, design, residuals["outlier"], stable)]
+    warnings = [*design.warnings, *diagnose(estimate, design, residuals["outlier"], least_eigenvalue)]
     model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, _weights=weights)
     return Fit(model, design, estimate, weights)

@@ -19,6 +19,8 @@ PRICES: dict[str, Callable[[int, int], float]] = {
     "ebic": lambda n, p: (math.log(n) + 2 * math.log(p)) / n,
     "bic": lambda n, p: 2 * math.log(n) / n,
 }
+# Scores this close are of one fit, reached twice to the solver's tolerance.
+TIE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -46,5 +48,5 @@ class InformationCriterion:
 def lowest(values: Floats) -> int:
     """The position of the least value. Where neighbours tie, as one fit over a range of λ does, the middle."""
     require_finite(best := np.fmin.reduce(values))
-    tied = (values <= best + 1e-9 * (1 + abs(best))).nonzero()[0]
+    tied = (values <= best + TIE).nonzero()[0]
     return int(tied[len(tied) // 2])

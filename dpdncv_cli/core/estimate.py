@@ -50,7 +50,7 @@ def estimate(sample: Sample, options: FitOptions, start: Start | None = None, ma
     )
     if isinstance(method, PathMethod) and options.selector == "cv":
         points, scores = cross_validate(method, _trim(method), mapper)
-        return Estimate(method, points, scores, lowest(scores / sample.spread))
+        return Estimate(method, points, scores, lowest(np.log(scores + 1e-300)))
     if isinstance(method, PathMethod) and options.lam is not None:
         if (point := method.at(options.lam)) is None:
             raise InputError(
@@ -61,7 +61,7 @@ def estimate(sample: Sample, options: FitOptions, start: Start | None = None, ma
     else:
         points = criterion.follow(method)
     scores = criterion.values(points)
-    return Estimate(method, points, scores, lowest(scores - scores.min()))
+    return Estimate(method, points, scores, lowest(scores))
 
 
 def _trim(method: PathMethod) -> float:

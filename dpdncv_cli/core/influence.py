@@ -11,8 +11,8 @@ from dpdncv_cli.core.columns import bounded
 from dpdncv_cli.core.loss import Loss
 from dpdncv_cli.core.solver import Descent
 
-# A Hessian whose least eigenvalue is under this share of its typical one cannot be inverted usefully.
-SINGULAR = 1e-9
+# The least eigenvalues at which the Hessian, and the terms' correlations, can be inverted usefully.
+SINGULAR, COLLINEAR = 1e-8, 1e-12
 # The small-sample correction treats no row as having more leverage than this.
 MOST_LEVERAGE = 0.9
 
@@ -97,15 +97,15 @@ class Geometry:
 
 
 def examine(descent: Descent) -> tuple[float, Geometry | None]:
-    """The least eigenvalue of Q's Hessian over h, and the geometry if that is safely positive."""
+    """The least relative eigenvalue of Q's Hessian, and the geometry if that is safely positive."""
     problem, A, at = descent.problem, descent.A, descent.at
     loss, frame, n = problem.loss, problem.frame, len(at.r)
     S = loss.hessian(A, at) if loss.density.smooth else loss.expected_hessian(A, at)
     S += np.diag(descent.penalty_bend())
     free = slice(len(S) - problem.hold)
-    norms = np.append(descent.norms / np.sqrt(max(at.mean_weight, 1e-100)), 1.0)[free]
-    scaled = S[free, free] / np.outer(norms, norms) / loss.curvature(at.sigma)
-    least = float(np.linalg.eigvalsh(scaled).min(initial=np.inf))
+    weight_sum = at.mean_weight * n
+    gram = (A * at.w) @ A.T / weight_sum
+    least = _least_relative_eigenvalue(S[free, free] / loss.curvature(at.sigma), gram)
     if not least > SINGULAR:
         return least, None
 
@@ -115,18 +115,31 @@ def examine(descent: Descent) -> tuple[float, Geometry | None]:
     inverse[free, free] = np.linalg.inv(S[free, free]) / (rescale * at.sigma)
     gradient, _, price = descent.derivatives()
     penalty_gradient = gradient - loss.gradient(A, at)[0] + price * np.sign(descent.b)
-    cols, weight_sum = np.concatenate([frame.keep, descent.cols]), at.mean_weight * n
+    cols = np.concatenate([frame.keep, descent.cols])
     geometry = Geometry(
         frame.columns.centre[cols],
         frame.columns.scale[cols],
         inverse,
         np.append(penalty_gradient, 0) * rescale,
         np.zeros_like(S),
-        (A * at.w) @ A.T / weight_sum,
+        gram,
         weight_sum,
         df=max(min(weight_sum / loss.clean_weight, n) - len(A), 1.0),
     )
     return least, replace(geometry, covariance=_sandwich(geometry, plain, A, at.s, at.w))
+
+
+def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
+    """With the terms made orthonormal: near 1 for a well-determined fit, and 0 if they are collinear."""
+    norms = np.sqrt(gram.diagonal()) + 1e-100
+    if not (np.isfinite(S).all() and np.isfinite(gram).all()):
+        return 0.0
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    if not values.min(initial=1.0) > COLLINEAR:
+        return 0.0
+    basis = np.eye(len(S))
+    basis[: len(gram), : len(gram)] = vectors / np.sqrt(values) / norms[:, None]
+    return float(np.linalg.eigvalsh(basis.T @ S @ basis).min(initial=np.inf))
 
 
 def _sandwich(geometry: Geometry, loss: Loss, A: Floats, s: Floats, w: Floats) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from dpdncv_cli.analysis.fit import Fit
 from dpdncv_cli.analysis.model import Model, coefficient_sheet
@@ -87,6 +88,9 @@ def draw_path(fit: Fit, figure: Figure) -> None:
     criterion.set(xlabel="λ", ylabel=CRITERIA[fit.criterion])
     if lams.min() > 0:
         criterion.set_xscale("log")
+        criterion.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        criterion.xaxis.set_major_formatter("{x:g}")
+        criterion.minorticks_off()
     criterion.invert_xaxis()
     for axes in (paths, criterion):
         axes.axvline(lams[chosen], **GUIDE)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from dpdncv_cli.analysis.influence import KINDS, Influence, surfaces
 from dpdncv_cli.report.plots.canvas import (
     BLUE,
+    CROWDED,
     GREEN,
     GUIDE,
     ORANGE,
@@ -44,11 +45,11 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
     name_points(outliers, leverage, s, names, np.argsort(-unusual)[: np.count_nonzero(unusual > 1)], most=20)
 
     pull.axvline(result.cutoff, **GUIDE)
-    if np.nanmax(np.abs(s), initial=0) > 4 * result.cutoff:
+    if (reach := np.nanmax(np.abs(s), initial=result.cutoff)) > 4 * result.cutoff:
         pull.set_xscale("symlog", linthresh=result.cutoff)
-    pull.set(title="Influence against the residual", xlabel="|residual| / σ", ylabel="influence", xlim=(0, None))
+    pull.set(title="Influence against the residual", xlabel="|residual| / σ", ylabel="influence", xlim=(0, 1.3 * reach))
     name_points(pull, np.abs(s), influence, names, np.argsort(-np.nan_to_num(influence))[:5])
-    figure.legend(loc="outside lower center", ncols=len(KINDS), markerscale=1.5)
+    figure.legend(loc="outside lower center", ncols=len(KINDS), markerscale=3 if len(s) > CROWDED else 1.3)
 
 
 def draw_surfaces(result: Influence, figure: Figure) -> None:
