@@ -12,7 +12,6 @@ from dpdncv_cli.core.influence import SINGULAR
 from dpdncv_cli.core.methods.dpd import Dpd
 from dpdncv_cli.core.starts.fits import EXACT
 from dpdncv_cli.data import Design
-from dpdncv_cli.errors import InputError
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
 BREAKDOWN_SHARE = 0.4
@@ -34,8 +33,7 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: floa
     point, method = estimate.point, estimate.method
     n, bad = len(outliers), int(outliers.sum())
     if point.sigma <= 10 * EXACT * method.sample.spread:
-        _refuse_ties(design, n - bad)
-        yield f"{n - bad} of {n} rows lie exactly on the fitted plane, so σ and the intervals are only rounding error."
+        yield _exact_fit(design, n - bad)
     elif isinstance(method, Dpd) and method.hold_reason in HELD:
         yield HELD[method.hold_reason]
     if not point.converged:
@@ -61,14 +59,14 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: floa
         yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
 
 
-def _refuse_ties(design: Design, fitted_exactly: int) -> None:
+def _exact_fit(design: Design, fitted_exactly: int) -> str:
     values, counts = np.unique(design.y, return_counts=True)
     if counts.max() >= fitted_exactly:
-        raise InputError(
-            f"The response {design.response!r} is {values[counts.argmax()]:g} in {counts.max()} of {len(design.y)} "
-            "rows, so a robust fit is that constant and calls all other rows outliers. Use --alpha 0, or fit "
-            "the other rows alone."
+        return (
+            f"The response is {values[counts.argmax()]:g} in {counts.max()} of {len(design.y)} rows, so the robust "
+            "fit is that constant and all other rows are outliers. Use --alpha 0, or fit the other rows alone."
         )
+    return f"{fitted_exactly} of {len(design.y)} rows lie exactly on the fitted plane, so σ is only rounding error."
 
 
 def _edge(estimate: Estimate) -> str | None:

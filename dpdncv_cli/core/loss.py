@@ -110,14 +110,13 @@ class Loss:
         return H
 
     def expected_hessian(self, A: Floats, at: Residuals) -> Floats:
-        """The Hessian with each row's term replaced by its mean under the error law.
+        """The Hessian with each row's term in β replaced by its mean under the error law.
 
         Rows count by their weight, so that outliers add no information.
         """
         share = at.w / (self.clean_weight * len(at.r))
-        H = np.zeros((len(A) + 1, len(A) + 1))
+        H = self.hessian(A, at)
         H[:-1, :-1] = self.curvature(at.sigma) * (A * share) @ A.T
-        H[-1, -1] = self.hessian(A[:0], at)[0, 0]
         return H
 
     def bound_weights(self, at: Residuals) -> Floats:

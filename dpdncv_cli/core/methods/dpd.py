@@ -145,14 +145,18 @@ class Dpd(PathMethod):
 
         At too small a σ, a shrunken fit takes its own bias for outliers and loses the data.
         """
-        r = guide.r[self.trusted]
-        sigma = max(self.begin.sigma, self.to_law * math.sqrt(r @ r / len(r)))
-        lost = LOST * sigma / self.to_law
-        for widening in WIDENINGS:
-            solution = solve(self.problem_at(sigma * widening), lam, replace(guide, sigma=sigma * widening))
-            if solution is not None and solution.scale(self.loss, self.trusted) <= lost:
+        for sigma in self._guide_sigma(guide) * np.array(WIDENINGS):
+            solution = solve(self.problem_at(sigma), lam, replace(guide, sigma=float(sigma)))
+            if solution is not None and not self.has_lost(solution, guide):
                 break
         return solution
+
+    def _guide_sigma(self, guide: Solution) -> float:
+        r = guide.r[self.trusted]
+        return max(self.begin.sigma, self.to_law * math.sqrt(r @ r / len(r)))
+
+    def has_lost(self, solution: Solution, guide: Solution) -> bool:
+        return self.to_law * solution.scale(self.loss, self.trusted) > LOST * self._guide_sigma(guide)
 
     def _overfits(self, solution: Solution) -> bool:
         """The held fit's counterpart of a collapsed σ, which an information criterion would reward."""

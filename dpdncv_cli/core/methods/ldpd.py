@@ -9,16 +9,17 @@ from dpdncv_cli.core.methods.dpd import Dpd
 from dpdncv_cli.core.path import Point
 from dpdncv_cli.core.solver import Solution, solve
 
-# With many columns this σ collapses too, so it is held once it falls to this share of the start's.
-LEAST_SIGMA = 0.75
+# With many columns this σ collapses too. It counts as collapsing under this share of the start's.
+LEAST_SIGMA = 0.7
 # The σ equation is iterated this many times at most, until it moves σ by less than this share.
-ROUNDS, SETTLED = 12, 1e-3
+ROUNDS, SETTLED = 25, 1e-3
 
 
 class Ldpd(Dpd):
     """At a given σ this is the DPD lasso, since normalising the weights only rescales λ.
 
-    So it alternates that fit with σ² = (1 + α) Σ w r² / Σ w.
+    So it alternates that fit with σ² = (1 + α) Σ w r² / Σ w. Where that collapses or loses the data, as
+    it does for a large α and many columns, σ stays held.
     """
 
     def max_size(self) -> int:
@@ -30,17 +31,23 @@ class Ldpd(Dpd):
         return "shrinkage"
 
     def solve_held(self, lam: float, guide: Solution) -> Solution | None:
-        solution = super().solve_held(lam, guide)
+        held = solution = super().solve_held(lam, guide)
         for _ in range(ROUNDS):
-            if solution is None:
+            if solution is None or self.has_lost(solution, guide):
                 break
-            at = self.loss.at(solution.r, solution.sigma)
-            ratio = math.sqrt((1 + self.loss.alpha) * (at.s @ at.pull) / (at.w.sum() + 1e-300))
-            sigma = max(ratio * at.sigma, LEAST_SIGMA * self.begin.sigma)
-            if abs(sigma / at.sigma - 1) < SETTLED:
+            if self._settled(solution):
                 return solution
+            if (sigma := self._next_sigma(solution)) < LEAST_SIGMA * self.begin.sigma:
+                break
             solution = solve(self.problem_at(sigma), lam, replace(solution, sigma=sigma))
-        return solution
+        return held
+
+    def _next_sigma(self, solution: Solution) -> float:
+        at = self.loss.at(solution.r, solution.sigma)
+        return at.sigma * math.sqrt((1 + self.loss.alpha) * (at.s @ at.pull) / (at.w.sum() + 1e-300))
+
+    def _settled(self, solution: Solution) -> bool:
+        return abs(self._next_sigma(solution) / solution.sigma - 1) < max(SETTLED, 20 * self.options.tol)
 
     def point(self, lam: float, solution: Solution) -> Point:
-        return replace(super().point(lam, solution), held=solution.sigma <= LEAST_SIGMA * self.begin.sigma)
+        return replace(super().point(lam, solution), held=not self._settled(solution))

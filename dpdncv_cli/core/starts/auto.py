@@ -11,8 +11,9 @@ from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.starts.bisquare import m_scale
 from dpdncv_cli.core.starts.elemental import trimmed_fits
 from dpdncv_cli.core.starts.fits import EXACT, Candidate
+from dpdncv_cli.core.starts.ranking import MINORITY
 from dpdncv_cli.core.starts.search import FIRM, GENTLE, MILD, STERN, WARY, Search, disagreement
-from dpdncv_cli.core.starts.start import TRUSTED, Start
+from dpdncv_cli.core.starts.start import TRUSTED, Start, least_squares
 
 # A fit is doubted, and the search widened, while its σ is over this share of the response's spread or
 # it trusts less than this share of the rows. Otherwise a rival has little left to explain.
@@ -27,6 +28,7 @@ FEW_ROWS = 50
 # A rival contests the start if it costs at most this much more (odds of about 1 to 7) and disagrees
 # about this share of the rows.
 RIVAL_COST, RIVAL_ROWS = 4.0, 0.2
+EVEN_SHARE = 0.45
 
 
 def auto_start(sample: Sample) -> Start:
@@ -37,7 +39,7 @@ def auto_start(sample: Sample) -> Start:
     if search.n < sample.n:
         search = Search(sample, all_rows=True)
         (best,) = search.polish([best])
-    best = _adopt_indicators(search, best)
+    best = _settle(search, _adopt_indicators(search, best))
     if search.n < FEW_ROWS and best.sigma > EXACT:
         best = _widen(search, best)
     line, unit = search.frame.line(best.cols, best.b), search.frame.unit
@@ -86,7 +88,9 @@ def _piled(y: Floats) -> Mask:
 
 
 def _is_rival(search: Search, other: Candidate, best: Candidate) -> bool:
-    if other.cost > best.cost + RIVAL_COST or disagreement(other, best) < RIVAL_ROWS:
+    # Where two groups split the rows evenly, neither has the majority that it needs to win.
+    even = other.cost > MINORITY / 2 and other.inlier.mean() > EVEN_SHARE
+    if other.cost - even * MINORITY > best.cost + RIVAL_COST or disagreement(other, best) < RIVAL_ROWS:
         return False
     gap = other.b @ search.frame.design(other.cols) - best.b @ search.frame.design(best.cols)
     return bool(np.quantile(np.abs(gap), 1 - RIVAL_ROWS) > 2 * max(best.sigma, other.sigma))
@@ -110,6 +114,15 @@ def _adopt_indicators(search: Search, best: Candidate) -> Candidate:
             break
         best = trials[0]
     return best
+
+
+def _settle(search: Search, best: Candidate) -> Candidate:
+    """Least squares on the inliers, so that the start depends on what the search found and not on its route."""
+    rows = best.inlier > 0.5
+    if rows.sum() <= len(best.b):
+        return best
+    b, sigma = least_squares(search.frame, best.cols, best.b, rows)
+    return Candidate(best.cols, b, sigma, rows * 1.0)
 
 
 def _widen(search: Search, best: Candidate) -> Candidate:

@@ -1,0 +1,107 @@
+"""The installed command, through real pipes, terminals and limits."""
+
+import io
+import os
+import pty
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import dpdncv_cli
+
+
+def test_a_compressed_table_and_a_model_pass_through_pipes(shell, table):
+    result = shell(
+        "gzip -c data.csv | dpdncv fit - --y y --format json | python -m dpdncv_cli predict data.csv --model -"
+    )
+    assert pd.read_csv(io.StringIO(result.out)).prediction.to_numpy() == pytest.approx(
+        dpdncv_cli.fit(table, "y").predict(table)
+    )
+    assert result.err == ""
+
+
+def test_the_same_input_gives_the_same_bytes(shell):
+    shell("for i in 1 2; do dpdncv fit data.csv --y y --start ransac -o $i.json --plot $i.svg >$i.txt; done")
+    for extension in ("json", "svg", "txt"):
+        assert Path(f"1.{extension}").read_bytes() == Path(f"2.{extension}").read_bytes()
+
+
+def test_a_closed_pipe_ends_quietly(shell):
+    result = shell("dpdncv simulate --n 3000 | head -c 6; dpdncv fit data.csv --y y -o model.json | true")
+    assert (result.out, result.err) == ("target", "")
+    assert Path("model.json").exists()
+
+
+def test_a_full_disk_leaves_the_old_files_whole(shell):
+    Path("coef.csv").write_text("old")
+    result = shell("ulimit -f 2; dpdncv fit data.csv --y y --coef-out coef.csv --weights-out weights.csv", status=1)
+    assert result.err.startswith("Error: Cannot write 'weights.csv'")
+    assert sorted(file.name for file in Path().iterdir()) == ["coef.csv", "data.csv"]
+    assert Path("coef.csv").read_text() == "old"
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_standard_output_is_one_line(shell):
+    assert shell("dpdncv fit data.csv --y y >/dev/full", status=1).err == "Error: No space left on device.\n"
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, environment, stop):
+    dpdncv_cli.fit(table, "y").save("model.json")
+    Path("out.csv").write_text("old")
+    command = ["dpdncv", "predict", "-", "--model", "model.json", "-o", "out.csv"]
+    with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        while not list(folder.glob(".dpdncv-*")) and process.poll() is None:
+            time.sleep(0.02)
+        process.send_signal(stop)
+        assert process.wait(60) == 128 + stop
+        assert process.stderr.read().strip() == b""
+    assert sorted(file.name for file in folder.iterdir()) == ["data.csv", "model.json", "out.csv"]
+    assert Path("out.csv").read_text() == "old"
+
+
+def test_an_input_on_standard_input_or_behind_a_link_is_not_overwritten(shell):
+    assert "it is an input" in shell("dpdncv fit - --y y -o data.csv <data.csv", status=2).err
+    assert "it is an input" in shell("ln -s data.csv link.csv; dpdncv fit data.csv --y y -o link.csv", status=2).err
+
+
+def imported(shell, arguments):
+    lines = shell(f"python -X importtime -m dpdncv_cli {arguments}").err.splitlines()
+    return {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
+
+
+@pytest.mark.parametrize("arguments", ["--help", "--version", "fit --help"])
+def test_help_imports_no_numerical_library(shell, arguments):
+    modules = imported(shell, arguments)
+    assert "typer" in modules
+    assert not modules & {"numpy", "scipy", "pandas", "pyarrow", "matplotlib"}
+
+
+def test_a_plain_fit_does_not_import_what_it_does_not_need(shell):
+    modules = imported(shell, "fit data.csv --y y -o model.json --weights-out weights.csv")
+    assert "numpy" in modules
+    assert not modules & {"pandas", "pyarrow", "matplotlib", "joblib"}
+
+
+def test_the_shell_completes_choices(shell):
+    assert shell(
+        "_DPDNCV_COMPLETE=complete_bash COMP_WORDS='dpdncv fit --penalty m' COMP_CWORD=3 dpdncv"
+    ).out.split() == ["mcp"]
+
+
+def test_progress_shows_on_a_terminal_and_stays_out_of_the_result(folder, environment):
+    ours, theirs = pty.openpty()
+    command = ["dpdncv", "fit", "-", "--y", "y", "--format", "csv"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": theirs}
+    with subprocess.Popen(command, env=environment | {"TERM": "xterm"}, **pipes) as process:
+        os.close(theirs)
+        shown = b""
+        while b"Reading the table" not in shown:
+            shown += os.read(ours, 1000)
+        out = process.communicate(Path("data.csv").read_bytes())[0]
+    os.close(ours)
+    assert out.startswith(b"term,estimate")

@@ -1,0 +1,98 @@
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+from dpdncv_cli.cli.main import run
+
+settings.register_profile(
+    "seeded",
+    phases=[Phase.explicit, Phase.generate],
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def regression():
+    """y = 1 + 2 x1 - 1.5 x2 + x3 + noise of 0.5, with 15 added in the first `bad` rows."""
+
+    def make(n=80, p=20, bad=8, seed=0):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(n, p))
+        y = 1 + X[:, :3] @ [2, -1.5, 1] + rng.normal(0, 0.5, n)
+        y[:bad] += 15
+        return X, y
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def least_squares():
+    """The intercept, then the coefficients."""
+    return lambda X, y: np.linalg.lstsq(np.column_stack([np.ones(len(y)), X]), y, rcond=None)[0]
+
+
+@pytest.fixture
+def table(regression):
+    X, y = regression()
+    return pd.DataFrame(X, columns=[f"x{j}" for j in range(1, 21)]).assign(y=y)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, table):
+    """The working folder, with `table` in it as data.csv."""
+    monkeypatch.chdir(tmp_path)
+    table.to_csv("data.csv", index=False)
+    return tmp_path
+
+
+@dataclass
+class Result:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, folder):
+    """Run a command line in this process. A string is split at its spaces; further arguments are not."""
+
+    def call(line, *more, status=0):
+        result = Result(run([*line.split(), *map(str, more)]), *capsys.readouterr())
+        assert result.status == status, result.err
+        return result
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def environment():
+    """One in which `dpdncv` is the installed command."""
+    return os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "COLUMNS": "80"}
+
+
+@pytest.fixture
+def shell(folder, environment):
+    def call(script, status=0):
+        done = subprocess.run(
+            ["bash", "-o", "pipefail", "-ec", script], env=environment, capture_output=True, text=True, timeout=240
+        )
+        assert done.returncode == status, done.stderr
+        return Result(done.returncode, done.stdout, done.stderr)
+
+    return call

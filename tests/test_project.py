@@ -1,0 +1,128 @@
+"""The layers, the docs and the packaging."""
+
+import ast
+import importlib
+import re
+import shutil
+from pathlib import Path
+from typing import get_args
+
+import pytest
+import typer
+
+from dpdncv_cli import options
+from dpdncv_cli.cli.main import COMMANDS, make_app
+from dpdncv_cli.core.densities import DENSITIES
+from dpdncv_cli.core.methods import METHODS, STARTS
+from dpdncv_cli.core.penalties import PENALTIES
+from dpdncv_cli.core.simulation import CONTAMINATIONS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_data" / "README.md"]
+FORBIDDEN = {
+    "core": {"data", "analysis", "report", "cli", "api", "files", "pandas", "pyarrow", "typer", "rich"},
+    "data": {"core", "analysis", "report", "cli", "api", "typer", "rich"},
+    "analysis": {"report", "cli", "api", "typer", "rich"},
+    "report": {"cli", "api", "typer"},
+    "cli": {"core", "numpy", "scipy"},
+}
+
+
+@pytest.mark.parametrize("layer", FORBIDDEN)
+def test_imports_point_down(layer):
+    imports = set()
+    for file in (ROOT / "dpdncv_cli" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                imports |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imports |= {f"{node.module}.{alias.name}" for alias in node.names}
+    assert imports
+    assert not {name.removeprefix("dpdncv_cli.").partition(".")[0] for name in imports} & FORBIDDEN[layer]
+
+
+@pytest.mark.parametrize(
+    ("choices", "table"),
+    [
+        (options.PenaltyName, PENALTIES),
+        (options.ErrorLaw, DENSITIES),
+        (options.StartName, STARTS),
+        (options.MethodName, METHODS),
+        (options.MethodName, options.METHODS),
+        (options.Contamination, ["none", *CONTAMINATIONS]),
+    ],
+)
+def test_each_choice_has_its_code_and_its_docs(choices, table):
+    assert set(get_args(choices)) == set(table)
+    reference = (ROOT / "docs" / "commands.md").read_text()
+    assert [name for name in table if f"`{name}`" not in reference] == []
+
+
+def test_the_reference_lists_exactly_the_options_of_each_command():
+    """A command's section holds its own options, and links to the sections that it shares."""
+    parts = re.split(r"^#+ (.+)\n", (ROOT / "docs" / "commands.md").read_text(), flags=re.MULTILINE)
+    sections = {title.lower().replace(" ", "-"): text for title, text in zip(parts[1::2], parts[2::2], strict=True)}
+
+    def listed(text):
+        first_cells = " ".join(re.findall(r"^\| (`-.*?) \|", text, flags=re.MULTILINE))
+        return set(re.findall(r"--[a-z-]+", first_cells))
+
+    for name, command in typer.main.get_command(make_app()).commands.items():
+        sharing = re.search(r"^Also takes .*?\.$", sections[name], flags=re.MULTILINE | re.DOTALL)[0]
+        shared = set().union(*(listed(sections[anchor]) for anchor in re.findall(r"\(#(.+?)\)", sharing)))
+        documented = listed(sections[name]) | (shared - set(re.findall(r"--[a-z-]+", sharing)))
+        assert documented == {flag for param in command.params for flag in param.opts if flag.startswith("--")}, name
+        assert all(param.help for param in command.params)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.fixture
+def checkout(folder):
+    for name in ("sample_data", "examples"):
+        shutil.copytree(ROOT / name, name)
+
+
+def test_the_examples_in_help_run(checkout, cli):
+    for name in COMMANDS:
+        example = importlib.import_module(f"dpdncv_cli.cli.{name.replace('-', '_')}").EXAMPLE
+        assert example in cli(f"{name} --help").out
+        cli(example.removeprefix("dpdncv"))
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/commands.md", "docs/choosing.md", "docs/batch.md"])
+def test_the_examples_in_the_docs_run(checkout, shell, page):
+    """`bash` blocks are run as they stand. `sh` blocks install things or need a cluster."""
+    blocks = re.findall(r"```bash\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL)
+    assert blocks
+    shell("".join(blocks))
+
+
+def test_the_python_examples_run(checkout):
+    namespace = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), flags=re.DOTALL)), namespace)
+    assert "x1" in namespace["model"].coefficients
+
+
+def test_the_readme_shows_the_real_output(checkout, cli):
+    assert cli("fit sample_data/data.csv --y target").out in (ROOT / "README.md").read_text()
+
+
+def test_the_makefile_pipeline_builds_once(checkout, shell):
+    shell("make -C examples")
+    assert Path("examples/build/predictions.csv").read_text().count("\n") == 11
+    assert Path("examples/build/fit.png").read_bytes().startswith(b"\x89PNG")
+    shell("make -C examples --question")
+
+
+def test_the_wheel_holds_the_whole_package(folder, shell):
+    shell(f"cd {ROOT} && python -m hatchling build -t wheel -d {folder}/dist")
+    shell("python -m zipfile -e dist/*.whl site")
+    assert Path("site/dpdncv_cli/py.typed").exists()
+    assert Path("site/dpdncv_cli/model.schema.json").exists()
+    assert "/site/dpdncv_cli" in shell("PYTHONPATH=site python -c 'import dpdncv_cli; print(dpdncv_cli.__file__)'").out
+    assert "x1" in shell("PYTHONPATH=site python -m dpdncv_cli fit data.csv --y y").out
