@@ -14,10 +14,11 @@ from dpdncv_cli.analysis.model import Model, fitted_values, geometry_for, residu
 from dpdncv_cli.analysis.numerics import numerics
 from dpdncv_cli.analysis.prepare import is_array
 from dpdncv_cli.analysis.sheet import Sheet, row_sheet
+from dpdncv_cli.checks import check_number
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data import Rows, RowStream
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import ReadOptions, check_number
+from dpdncv_cli.options import ReadOptions
 
 
 class Predictions:

@@ -15,11 +15,12 @@ from dpdncv_cli.analysis.prepare import make_sample, read_design
 from dpdncv_cli.analysis.progress import log, track
 from dpdncv_cli.analysis.sheet import Sheet
 from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.checks import check_choice, check_number
 from dpdncv_cli.core.alpha import GRID, best_alpha, prediction_errors, warwick_jones
 from dpdncv_cli.core.estimate import estimate
 from dpdncv_cli.core.methods import STARTS
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import Criterion, Options, check_choice, check_number
+from dpdncv_cli.options import Criterion, Options
 
 
 @dataclass(frozen=True)

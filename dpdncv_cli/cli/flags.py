@@ -11,7 +11,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import typer
 
-from dpdncv_cli.options import ErrorLaw, MethodName, Missing, PenaltyName, Selector, StartName, flag
+from dpdncv_cli.checks import flag
+from dpdncv_cli.options import ErrorLaw, MethodName, Missing, PenaltyName, Selector, StartName
 
 Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])

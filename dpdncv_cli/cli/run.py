@@ -11,11 +11,12 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from dpdncv_cli.checks import check_choice
 from dpdncv_cli.cli.flags import Format
 from dpdncv_cli.cli.progress import showing_progress
 from dpdncv_cli.errors import DpdncvError, InputError, printable
 from dpdncv_cli.files import Staging, check_outputs
-from dpdncv_cli.options import Options, check_choice
+from dpdncv_cli.options import Options
 
 if TYPE_CHECKING:
     from dpdncv_cli.analysis.sheet import Sheet

@@ -3,10 +3,11 @@
 import shlex
 from typing import Any
 
+from dpdncv_cli.checks import flag
 from dpdncv_cli.cli import flags
 from dpdncv_cli.cli.run import Run
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import Criterion, flag
+from dpdncv_cli.options import Criterion
 
 EXAMPLE = "dpdncv select-alpha sample_data/data.csv --y target"
 OWN = [

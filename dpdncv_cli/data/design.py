@@ -38,7 +38,6 @@ class Design:
     rows: np.ndarray  # the input's row numbers, from 1
     id_name: str | None
     ids: list[str] | None
-    n_input: int
     notes: list[str]
     warnings: list[str]
     _encoded: Terms = field(repr=False)
@@ -140,7 +139,6 @@ class Predictors:
             rows=used + 1,
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
-            n_input=len(rows),
             notes=list(table.notes),
             warnings=table.warnings + _unobserved_warning(observed, response) + warnings,
             _encoded=encoded,

@@ -97,7 +97,7 @@ def test_spellings_of_missing(spelling, design):
 
 def test_missing_drop(design):
     made = design(GAPS)
-    assert (made.rows.tolist(), made.y.tolist(), made.n_input) == ([1, 4, 5, 6], [1, 4, 3, 9], 6)
+    assert (made.rows.tolist(), made.y.tolist()) == ([1, 4, 5, 6], [1, 4, 3, 9])
     assert "1 row where the response" in made.warnings[0]
     assert "1 row with missing values in 'a' (1)" in made.warnings[1]
 

@@ -30,6 +30,8 @@ SWOLLEN = 1.4
 SHUT_OUT = 0.1
 # The lasso's shrinkage feeds σ and σ its shrinkage. σ is held unless the first λ moves it less than this.
 STEADY = 1.05
+# The multiples of the first λ at which a joint solution is looked for, before σ is held.
+PROBES = (1, 1.2, 1 / 1.2, 1.5, 1 / 1.5, 2, 1 / 2, 1 / 3, 1 / 5)
 # A held fit has lost the data if its residuals are this many times those of least squares on the trusted
 # rows. It is then tried at these multiples of σ.
 LOST, WIDENINGS = 1.25, (1.0, 1.25, 1.6, 2.0, 3.0)
@@ -100,7 +102,7 @@ class Dpd(PathMethod):
             first = solve(self.problem, self.origin / self.frame.unit, self.begin)
             steady = first is not None and 1 / SWOLLEN < first.sigma / self.begin.sigma < STEADY
             return None if steady and self.options.selector != "cv" else "shrinkage"
-        for factor in (1, 1.2, 1 / 1.2, 1.5, 1 / 1.5, 2, 1 / 2, 1 / 3, 1 / 5):
+        for factor in PROBES:
             probe = solve(self.problem, factor * self.origin / self.frame.unit, self.begin)
             if probe is not None and probe.sigma < SWOLLEN * self.begin.sigma:
                 return None

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Mask, largest
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Mask
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.starts.bisquare import m_scale
 from dpdncv_cli.core.starts.elemental import trimmed_fits
+from dpdncv_cli.core.starts.finish import finish
 from dpdncv_cli.core.starts.fits import EXACT, Candidate
 from dpdncv_cli.core.starts.ranking import MINORITY
 from dpdncv_cli.core.starts.search import FIRM, GENTLE, MILD, STERN, WARY, Search, disagreement
-from dpdncv_cli.core.starts.start import TRUSTED, Start, least_squares
+from dpdncv_cli.core.starts.start import Start
 
 # A fit is doubted, and the search widened, while its σ is over this share of the response's spread or
 # it trusts less than this share of the rows. Otherwise a rival has little left to explain.
@@ -23,12 +21,13 @@ DOUBTED_SIGMA, DOUBTED_SHARE = 0.3, 0.65
 WIDEST_BEAM, BEAM_ROWS = 60, 150
 # Up to this many columns, with three rows for each, all of them are also tried together.
 FEW_COLUMNS = 12
-# With fewer rows than this the best of many robust fits is too tight by chance, and is widened.
-FEW_ROWS = 50
 # A rival contests the start if it costs at most this much more (odds of about 1 to 7) and disagrees
 # about this share of the rows.
 RIVAL_COST, RIVAL_ROWS = 4.0, 0.2
+# Where two groups split the rows evenly neither has a majority, so a rival needs only this share.
 EVEN_SHARE = 0.45
+# The wider search keeps this share of the rows, at the quiet end of each score.
+QUIET_SHARE = 0.7
 
 
 def auto_start(sample: Sample) -> Start:
@@ -39,9 +38,7 @@ def auto_start(sample: Sample) -> Start:
     if search.n < sample.n:
         search = Search(sample, all_rows=True)
         (best,) = search.polish([best])
-    best = _settle(search, _adopt_indicators(search, best))
-    if search.n < FEW_ROWS and best.sigma > EXACT:
-        best = _widen(search, best)
+    best = finish(search, best)
     line, unit = search.frame.line(best.cols, best.b), search.frame.unit
     return Start(line, best.sigma * unit, best.inlier > 0.5, best.sigma <= EXACT, contested)
 
@@ -61,7 +58,7 @@ def _explore(search: Search, sample: Sample) -> None:
     if _doubted(search.best):
         # Bad rows that gather in X show on a principal component, and those that gather in y at one end.
         scores = [np.abs(score - np.median(score)) for score in sample.screen.components]
-        runs = [(tame & (score <= np.quantile(score, 0.7)), MILD) for score in (*scores, y, -y)]
+        runs = [(tame & (score <= np.quantile(score, QUIET_SHARE)), MILD) for score in (*scores, y, -y)]
         search.from_rows([*runs, (core, GENTLE)], patience, width=max(int(width / 15), 1))
         search.reconsider_rows(draws=400, spare_columns=4)
     if _doubted(search.best):
@@ -88,52 +85,8 @@ def _piled(y: Floats) -> Mask:
 
 
 def _is_rival(search: Search, other: Candidate, best: Candidate) -> bool:
-    # Where two groups split the rows evenly, neither has the majority that it needs to win.
     even = other.cost > MINORITY / 2 and other.inlier.mean() > EVEN_SHARE
     if other.cost - even * MINORITY > best.cost + RIVAL_COST or disagreement(other, best) < RIVAL_ROWS:
         return False
     gap = other.b @ search.frame.design(other.cols) - best.b @ search.frame.design(best.cols)
     return bool(np.quantile(np.abs(gap), 1 - RIVAL_ROWS) > 2 * max(best.sigma, other.sigma))
-
-
-def _adopt_indicators(search: Search, best: Candidate) -> Candidate:
-    """Try indicators whose rows were mostly set aside: a small group with a large effect looks like outliers."""
-    screen, columns = search.screen, search.frame.columns
-    cols = (screen.tied & search.candidates).nonzero()[0]
-    if not len(cols) or (best.inlier > 0.5).all():
-        return best
-    marked = (columns.centre != columns.X)[:, cols]
-    sizes = marked.sum(axis=0)
-    while len(best.cols) < search.n // 3:
-        aside = marked[best.inlier < 0.5].sum(axis=0)
-        aside[(2 * aside <= sizes) | np.isin(cols, best.cols)] = 0
-        hopeful = [j for j in largest(aside, 8) if aside[j]]
-        trials = [replace(best, cols=np.append(best.cols, cols[j]), b=np.append(best.b, 0)) for j in hopeful]
-        trials = search.polish(trials, steps=8, faint=True)
-        if not trials or trials[0].cost >= best.cost:
-            break
-        best = trials[0]
-    return best
-
-
-def _settle(search: Search, best: Candidate) -> Candidate:
-    """Least squares on the inliers, so that the start depends on what the search found and not on its route."""
-    rows = best.inlier > 0.5
-    if rows.sum() <= len(best.b):
-        return best
-    b, sigma = least_squares(search.frame, best.cols, best.b, rows)
-    return Candidate(best.cols, b, sigma, rows * 1.0)
-
-
-def _widen(search: Search, best: Candidate) -> Candidate:
-    """Refit at an M-scale that is corrected for the degrees of freedom."""
-    A, y, b = search.frame.design(best.cols), search.frame.y, best.b
-    k, n = A.shape
-    r = y - b @ A
-    sigma = max(m_scale(r, k) / (1 - max(1.29 - 6.02 / n, 0) * k / n), best.sigma)
-    for _ in range(20):
-        w = np.exp(-0.5 * MILD * (r / sigma) ** 2)
-        b = b + np.linalg.lstsq((A * np.sqrt(w)).T, np.sqrt(w) * r, rcond=None)[0]
-        r = y - b @ A
-    sigma = max(float(np.sqrt((1 + MILD) * (w @ r**2) / max(w.sum() - k, 1))), EXACT)
-    return Candidate(best.cols, b, sigma, (np.abs(r) < TRUSTED * sigma) * 1.0)

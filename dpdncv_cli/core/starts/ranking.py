@@ -18,6 +18,7 @@ from dpdncv_cli.core.starts.fits import EXACT, Candidate, Fits
 MINORITY = 1e9
 # The least share of the rows that may be called a cluster of outliers.
 CLUSTER_SHARE = 0.1
+# With fewer remote rows than this, their share of outliers cannot be measured apart.
 FEWEST_REMOTE = 8
 
 
