@@ -1,6 +1,8 @@
 import os
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -96,3 +98,21 @@ def shell(folder, environment):
         return Result(done.returncode, done.stdout, done.stderr)
 
     return call
+
+
+@pytest.fixture
+def interrupt():
+    """Signal a process until it ends, since Python drops an interruption that lands inside a finaliser."""
+
+    def call(process, stop):
+        for _ in range(10):
+            process.send_signal(stop)
+            with suppress(subprocess.TimeoutExpired):
+                return process.wait(5)
+        process.kill()
+        pytest.fail("The process ignored the signal.")
+
+    # Tests that run as a background job would otherwise hand an ignored SIGINT on to the process.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield call
+    signal.signal(signal.SIGINT, inherited)

@@ -12,6 +12,7 @@ from dpdncv_cli.core.influence import SINGULAR
 from dpdncv_cli.core.methods.dpd import Dpd
 from dpdncv_cli.core.starts.fits import EXACT
 from dpdncv_cli.data import Design
+from dpdncv_cli.errors import InputError
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
 BREAKDOWN_SHARE = 0.4
@@ -33,9 +34,11 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: floa
     point, method = estimate.point, estimate.method
     n, bad = len(outliers), int(outliers.sum())
     if point.sigma <= 10 * EXACT * method.sample.spread:
-        yield _exact_fit(design, n - bad)
+        yield _exact_fit(design, n - bad, len(point.line.cols) + method.sample.intercept)
     elif isinstance(method, Dpd) and method.hold_reason in HELD:
         yield HELD[method.hold_reason]
+    if not method.sample.intercept and _has_indicators(design):
+        yield "With --no-intercept, the most frequent level of each text column gets no term, so its effect is 0."
     if not point.converged:
         yield "The fit did not converge. Raise --max-iter, or loosen --tol."
     if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
@@ -49,7 +52,7 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: floa
     if curvature is not None and curvature <= SINGULAR:
         yield (
             "The fit is not a strict local minimum, so there are no standard errors. "
-            "Some of its terms may be collinear."
+            "Its terms may be collinear, or shrunk hard."
         )
     elif curvature is not None and curvature < BARELY_STABLE:
         yield "The fit is barely stable, so its intervals are wide and a few rows could change its selection."
@@ -59,7 +62,12 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: floa
         yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
 
 
-def _exact_fit(design: Design, fitted_exactly: int) -> str:
+def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
+    if fitted_exactly <= terms or 2 * fitted_exactly < len(design.y):
+        raise InputError(
+            f"{len(design.y)} rows are too few for a robust fit: it passes through {fitted_exactly} of them, "
+            "which says nothing. Use more rows, or --alpha 0."
+        )
     values, counts = np.unique(design.y, return_counts=True)
     if counts.max() >= fitted_exactly:
         return (
@@ -67,6 +75,11 @@ def _exact_fit(design: Design, fitted_exactly: int) -> str:
             "fit is that constant and all other rows are outliers. Use --alpha 0, or fit the other rows alone."
         )
     return f"{fitted_exactly} of {len(design.y)} rows lie exactly on the fitted plane, so σ is only rounding error."
+
+
+def _has_indicators(design: Design) -> bool:
+    named_so = np.flatnonzero(["=" in term for term in design.terms])
+    return any(feature.level is not None for feature in design.features(named_so))
 
 
 def _edge(estimate: Estimate) -> str | None:

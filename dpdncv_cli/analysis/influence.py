@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
 from dpdncv_cli.analysis.fit import fit
 from dpdncv_cli.analysis.model import Model, fitted_values, geometry_for, needs_dpd, residual_sheet
 from dpdncv_cli.analysis.numerics import numerics
 from dpdncv_cli.analysis.predict import stream_rows
 from dpdncv_cli.analysis.sheet import Sheet, free_name, row_sheet
-from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.influence import Geometry, influence_at_model
+from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.influence import distance_cutoff, influence_at_model
 from dpdncv_cli.core.loss import Loss
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import Options
@@ -28,7 +27,7 @@ class Influence:
     sheet: Sheet
     labels: list[str] | None
     cutoff: float
-    leverage_cutoff: float
+    distance_cutoff: float
     sensitivity: float
     """The largest overall influence of any response, at an x of average leverage."""
     warnings: list[str]
@@ -58,24 +57,29 @@ def influence_on_model(data: Any, model: Model, options: Options) -> Influence:
     return _measure(model, X, np.concatenate(responses), (rows, chunks[0].id_name, ids), cutoff, stream.warnings)
 
 
-def leverage_cutoff(geometry: Geometry, n: int) -> float:
-    """The leverage that a row of normal columns passes with chance 1/(2n)."""
-    distance = chdtri(max(len(geometry.centre), 1), 1 / (2 * n))
-    return float((geometry.intercept + distance) / geometry.weight_sum)
+def _or_none(values: Any, unknown: Mask) -> list[Any]:
+    return [None if missing else value for value, missing in zip(values.tolist(), unknown, strict=True)]
 
 
 def _measure(
     model: Model, X: Floats, y: Floats, labels: tuple[Any, Any, Any], cutoff: float, warnings: list[str]
 ) -> Influence:
     geometry, loss = geometry_for(model, "Influence"), model._loss
+    unknown = np.isnan(y) | np.isnan(X).any(axis=1)
+    if unknown.all():
+        raise InputError(f"No row has both the response {model.response!r} and all of the model's columns.")
+    if unknown.any():
+        warnings = [*warnings, f"{unknown.sum():,} of {len(y):,} rows lack a value, so their influence is left empty."]
     with numerics():
         A, columns = geometry.design(X), residual_sheet(model, y, fitted_values(model, X))
-        s, leverage, limit = columns["std_residual"], geometry.leverage(A), leverage_cutoff(geometry, model.n)
+        s, leverage, distance = columns["std_residual"], geometry.leverage(A), geometry.distance(A)
         change, outlier = geometry.influence(loss, A, s), np.abs(s) > cutoff
-        kinds = np.array([*KINDS, None], dtype=object)[np.where(np.isnan(s), -1, outlier + 2 * (leverage > limit))]
+        limit = distance_cutoff(len(model.coefficients), model.n)
         del columns["outlier"]
-        columns |= {"leverage": leverage, "influence": geometry.length(change), "outlier": outlier}
-        columns["kind"] = kinds.tolist()
+        columns |= {"leverage": leverage, "influence": np.where(unknown, np.nan, geometry.length(change))}
+        columns["outlier"] = _or_none(outlier, unknown)
+        columns["kind"] = _or_none(np.array(KINDS)[outlier + 2 * (distance > limit)], unknown)
+        columns["distance"] = distance
         columns["ls_influence"] = np.abs(s) * np.sqrt(leverage * geometry.weight_sum)
         columns["sensitivity"] = geometry.sensitivity(loss, A)
         *terms, columns["if_sigma"] = geometry.to_data_units(change, model.sigma)

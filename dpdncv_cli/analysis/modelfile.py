@@ -219,6 +219,7 @@ def _read_geometry(fields: _Fields, k: int, has_intercept: bool) -> Geometry:
         fields.vector("penalty_gradient", terms + 1),
         fields.matrix("covariance", terms + 1),
         fields.matrix("gram", terms),
+        fields.matrix("core_gram", terms),
         fields.get("weight_sum", float),
         fields.get("df", float),
     )

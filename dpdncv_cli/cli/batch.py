@@ -47,7 +47,8 @@ def command(
         run.show(result.summary, lambda: batch_summary(result))
     if result.failed:
         first = result.summary["status"].index("failed")
+        task = ", ".join(repr(name) for key in ("response", "group") if (name := result.summary[key][first]))
         raise DpdncvError(
             f"{result.failed} of {len(result.summary['status'])} tasks failed; summary.csv has the reasons. "
-            f"The first: {result.summary['error'][first]}"
+            f"The first ({task}): {result.summary['error'][first]}"
         )

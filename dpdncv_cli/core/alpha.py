@@ -40,6 +40,8 @@ def warwick_jones(sample: Sample, options: FitOptions, start: Start, alphas: Seq
         descent.run(problem.max_iter)
         if descent.at.sigma >= problem.sigma_floor and (geometry := examine(descent)[1]) is not None:
             fits[i], variances[i] = descent.b, geometry.covariance[:-1, :-1].trace() * descent.at.sigma**2
+    if not len(pilot.b):
+        return np.full(len(alphas), np.nan)  # with no coefficient there is no error to compare
     target = pilot.b
     for _ in range(len(alphas) + 1):
         errors = ((fits - target) ** 2).sum(axis=1) + variances

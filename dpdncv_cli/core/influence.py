@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from dpdncv_cli.core.arrays import Floats, Indices, invert_gram
 from dpdncv_cli.core.columns import bounded
@@ -15,6 +16,8 @@ from dpdncv_cli.core.solver import Descent
 SINGULAR, COLLINEAR = 1e-8, 1e-12
 # The small-sample correction treats no row as having more leverage than this.
 MOST_LEVERAGE = 0.9
+# Distant rows are trimmed at most this many times, and never down to under this share of the weight.
+TRIMMING_ROUNDS, CORE_SHARE = 5, 0.75
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Geometry:
     covariance: Floats
     gram: Floats
     """The weighted mean of zz′ over the rows of the fit."""
+    core_gram: Floats
+    """The same without the rows far out in the columns, which would otherwise mask each other."""
     weight_sum: float
     df: float
 
@@ -53,6 +58,7 @@ class Geometry:
             penalty_gradient=self.penalty_gradient[theta],
             covariance=self.covariance[np.ix_(theta, theta)],
             gram=self.gram[np.ix_(terms, terms)],
+            core_gram=self.core_gram[np.ix_(terms, terms)],
         )
 
     def design(self, X: Floats) -> Floats:
@@ -73,6 +79,10 @@ class Geometry:
     def leverage(self, A: Floats) -> Floats:
         """z′(Z′WZ)⁻¹z. It can exceed 1 for a row that has no weight in the fit."""
         return np.einsum("ij,ij->j", invert_gram(self.gram) @ A, A) / self.weight_sum
+
+    def distance(self, A: Floats) -> Floats:
+        """Each row's Mahalanobis distance from the core of the rows, in the selected columns."""
+        return _distance(self.core_gram, A, self.intercept)
 
     def sensitivity(self, loss: Loss, A: Floats) -> Floats:
         """The largest overall influence that any response could have at each row's x, penalty aside."""
@@ -123,10 +133,34 @@ def examine(descent: Descent) -> tuple[float, Geometry | None]:
         np.append(penalty_gradient, 0) * rescale,
         np.zeros_like(S),
         gram,
+        _core_gram(gram, A, at.w, frame.intercept),
         weight_sum,
         df=max(min(weight_sum / loss.clean_weight, n) - len(A), 1.0),
     )
     return least, replace(geometry, covariance=_sandwich(geometry, plain, A, at.s, at.w))
+
+
+def distance_cutoff(columns: int, n: int) -> float:
+    """The distance that a row of normal columns passes with chance 1/(2n)."""
+    return float(np.sqrt(chdtri(max(columns, 1), 1 / (2 * n))))
+
+
+def _distance(gram: Floats, A: Floats, intercept: bool) -> Floats:
+    return np.sqrt(np.maximum(np.einsum("ij,ij->j", invert_gram(gram) @ A, A) - intercept, 0))
+
+
+def _core_gram(gram: Floats, A: Floats, w: Floats, intercept: bool) -> Floats:
+    """Leave out the distant rows and measure again, while enough rows remain to span the columns."""
+    limit, near = distance_cutoff(len(A) - intercept, len(w)), np.ones(len(w), dtype=bool)
+    for _ in range(TRIMMING_ROUNDS):
+        before, near = near, _distance(gram, A, intercept) <= limit
+        if np.array_equal(before, near) or w @ near < CORE_SHARE * w.sum():
+            break
+        trimmed = (A * (w * near)) @ A.T / (w @ near)
+        if _least_relative_eigenvalue(gram, trimmed) <= 0:
+            break
+        gram = trimmed
+    return gram
 
 
 def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:

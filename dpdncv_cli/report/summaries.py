@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from dpdncv_cli.analysis.select_alpha import AlphaChoice
 
 PREVIEW_ROWS, PREVIEW_COLUMNS, RANKED_ROWS, AGREED_TERMS = 20, 7, 5, 12
+# A row with less weight than this is a gross outlier: over 4.8σ off at the default α.
+GROSS_WEIGHT = 0.01
 ALPHA_CRITERIA = {"mse": "estimated MSE", "hbic": "HBIC", "cv": "CV error"}
 
 
@@ -83,11 +85,9 @@ def influence_summary(result: Influence) -> list[Part]:
         line(f"Most influential. Without a row, fitted values move by influence × σ/{model.n - 1:,}:"),
         ranked("influence", known),
     ]
-    if sheet["outlier"].any():
-        why = (
-            "Gross outliers have no influence because they were down-weighted" if model.alpha else "The worst outliers"
-        )
-        parts += [line(), line(f"{why}:"), ranked("ls_influence", sheet["outlier"])]
+    if (gross := sheet["weight"] < GROSS_WEIGHT).any():
+        why = "Gross outliers have next to no influence because they were down-weighted:"
+        parts += [line(), line(why), ranked("ls_influence", gross)]
     if np.isinf(result.sensitivity):
         sensitivity = "Sensitivity is infinite at α = 0: one response can move the fit without limit."
     else:

@@ -157,3 +157,13 @@ def test_small_rough_tables_give_a_finite_fit_or_a_refusal(seed, n, p, options, 
     else:
         assert np.isfinite([*model.coef, model.intercept, model.sigma, model.hbic]).all()
         assert model.weight_table().weight.between(0, 1).all()
+
+
+def test_alpha_auto_stays_robust_where_there_is_no_coefficient_to_judge_by():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=80) + 30 * (np.arange(80) < 8)
+    assert dpdncv_cli.fit(rng.normal(size=(80, 200)), y, alpha="auto", no_intercept=True).alpha == 0.4
+
+
+def test_a_reference_level_without_an_intercept_is_warned_of(table):
+    assert warned(dpdncv_cli.fit(table.assign(fuel=["a", "b"] * 40), "y", no_intercept=True), "gets no term")

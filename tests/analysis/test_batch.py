@@ -106,12 +106,12 @@ def test_the_input_is_never_overwritten(omics, cli):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_batch_resumes(omics, cli, environment, monkeypatch, stop):
+def test_an_interrupted_batch_resumes(omics, cli, environment, interrupt, monkeypatch, stop):
     line = "batch omics.csv --y p* --select cv --folds 2 --out-dir out"
     with subprocess.Popen(["dpdncv", *line.split()], env=environment, stderr=subprocess.PIPE) as process:
         while not Path("out/p1.json").exists() and process.poll() is None:
             time.sleep(0.01)
-        process.send_signal(stop)
+        interrupt(process, stop)
         assert b"Traceback" not in process.communicate()[1]
     finished, calls = len(list(Path("out").glob("*.json"))), count_fits(monkeypatch)
     cli(line)

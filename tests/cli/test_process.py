@@ -50,15 +50,14 @@ def test_a_full_standard_output_is_one_line(shell):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, environment, stop):
+def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, environment, interrupt, stop):
     dpdncv_cli.fit(table, "y").save("model.json")
     Path("out.csv").write_text("old")
     command = ["dpdncv", "predict", "-", "--model", "model.json", "-o", "out.csv"]
     with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         while not list(folder.glob(".dpdncv-*")) and process.poll() is None:
             time.sleep(0.02)
-        process.send_signal(stop)
-        assert process.wait(60) == 128 + stop
+        assert interrupt(process, stop) == 128 + stop
         assert process.stderr.read().strip() == b""
     assert sorted(file.name for file in folder.iterdir()) == ["data.csv", "model.json", "out.csv"]
     assert Path("out.csv").read_text() == "old"

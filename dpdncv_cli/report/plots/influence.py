@@ -22,9 +22,9 @@ from dpdncv_cli.report.plots.fit import title
 
 def draw_outlier_map(result: Influence, figure: Figure) -> None:
     sheet = result.sheet
-    s, leverage, influence, kinds = (
+    s, distance, influence, kinds = (
         sheet["std_residual"],
-        sheet["leverage"],
+        sheet["distance"],
         sheet["influence"],
         np.array(sheet["kind"]),
     )
@@ -34,21 +34,23 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
     outliers, pull = figure.subplots(1, 2)
     for kind, colour in zip(KINDS, (BLUE, ORANGE, GREEN, RED), strict=True):
         these = kinds == kind
-        points(outliers, leverage[these], s[these], colour, len(s), f"{kind} ({these.sum():,})")
+        points(outliers, distance[these], s[these], colour, len(s), f"{kind} ({these.sum():,})")
         points(pull, np.abs(s[these]), influence[these], colour, len(s))
-    outliers.axvline(result.leverage_cutoff, **GUIDE)
-    if np.nanmax(leverage, initial=0) > 5 * result.leverage_cutoff:
-        outliers.set_xscale("log")
+    outliers.axvline(result.distance_cutoff, **GUIDE)
+    if np.nanmax(distance, initial=0) > 5 * result.distance_cutoff:
+        outliers.set_xscale("symlog", linthresh=result.distance_cutoff)
     residual_scale(outliers, s, result.cutoff)
-    outliers.set(title="Outlier map", xlabel="leverage")
-    unusual = np.nan_to_num(np.maximum(np.abs(s) / result.cutoff, leverage / result.leverage_cutoff))
-    name_points(outliers, leverage, s, names, np.argsort(-unusual)[: np.count_nonzero(unusual > 1)], most=20)
+    outliers.set(title="Outlier map", xlabel="robust distance in the selected columns")
+    unusual = np.nan_to_num(np.maximum(np.abs(s) / result.cutoff, distance / result.distance_cutoff))
+    name_points(outliers, distance, s, names, np.argsort(-unusual)[: np.count_nonzero(unusual > 1)], most=20)
 
     pull.axvline(result.cutoff, **GUIDE)
     if (reach := np.nanmax(np.abs(s), initial=result.cutoff)) > 4 * result.cutoff:
         pull.set_xscale("symlog", linthresh=result.cutoff)
     pull.set(title="Influence against the residual", xlabel="|residual| / σ", ylabel="influence", xlim=(0, 1.3 * reach))
     name_points(pull, np.abs(s), influence, names, np.argsort(-np.nan_to_num(influence))[:5])
+    for axes in (outliers, pull):
+        axes.xaxis.set_major_formatter("{x:g}")
     figure.legend(loc="outside lower center", ncols=len(KINDS), markerscale=3 if len(s) > CROWDED else 1.3)
 
 
