@@ -14,6 +14,7 @@ from dpdncv_cli.analysis.batch_folder import COEFFICIENTS, SUMMARY, BatchFolder,
 from dpdncv_cli.analysis.fit import describe, estimate_sample
 from dpdncv_cli.analysis.model import coefficient_sheet
 from dpdncv_cli.analysis.modelfile import from_bytes, to_bytes
+from dpdncv_cli.analysis.numerics import reserve_workspace
 from dpdncv_cli.analysis.prepare import make_sample, make_screen
 from dpdncv_cli.analysis.progress import log
 from dpdncv_cli.analysis.sheet import Sheet, from_records
@@ -113,6 +114,7 @@ def batch(
 
 
 def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tuple[Workbench, list[Task]]:
+    reserve_workspace()
     log.info("Reading the table")
     table = load_table(data, options.read, options.columns, also=[*y, *as_names(by)])
     by = by and resolve_column(table, by, "--by")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.numerics import reserve_workspace
 from dpdncv_cli.analysis.progress import log
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.screen import Screen
@@ -25,6 +26,7 @@ def is_array(data: Any) -> bool:
 
 def read_design(data: Any, y: Any, options: Options) -> Design:
     """`y` is a column's name, or its values."""
+    reserve_workspace()
     log.info("Reading the table")
     table = load_table(data, options.read, options.columns, also=[y] if isinstance(y, str) else [])
     return build_design(table, y, options.columns)

@@ -104,3 +104,23 @@ def test_progress_shows_on_a_terminal_and_stays_out_of_the_result(folder, enviro
         out = process.communicate(Path("data.csv").read_bytes())[0]
     os.close(ours)
     assert out.startswith(b"term,estimate")
+
+
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="needs Linux")
+def test_blas_needs_no_more_memory_once_its_workspace_is_reserved(shell):
+    """Otherwise a fit under `ulimit -v` could hang inside OpenBLAS."""
+    Path("tight.py").write_text(
+        """
+import resource
+import numpy as np
+import dpdncv_cli
+from dpdncv_cli.analysis.numerics import reserve_workspace
+
+fit, X = dpdncv_cli.fit, np.random.default_rng(0).normal(size=(60, 300))
+reserve_workspace()
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + (24 << 20), resource.RLIM_INFINITY))
+print(*fit(X, X[:, 4]).coefficients)
+"""
+    )
+    assert shell("timeout -s KILL 60 python tight.py").out == "x5\n"
