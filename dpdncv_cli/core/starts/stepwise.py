@@ -19,6 +19,8 @@ SCREENING = 0.4
 FAR = 4.0
 # Large models grow by one more column a step for every this many that they have.
 STRIDE_EVERY = 24
+# Once σ is under this share of the response's spread, little is left to find, and patience is halved.
+LITTLE_LEFT, LEAST_PATIENCE = 0.25, 5
 
 
 class Forward:
@@ -37,7 +39,7 @@ class Forward:
     def search(self, patience: int) -> None:
         """Go on for `patience` steps past the last improvement: equal effects pay off only together."""
         idle, record = 0, min(candidate.cost for candidate in self.best)
-        while idle < patience and self.step():
+        while idle < self._patience(patience) and self.step():
             leaders = np.unique(self.run, return_index=True)[1]
             fits = self.fits[leaders] if self.width > 1 else self.fits
             cost, sigma, inlier = self.ranking.score(fits, steps=2, clusters=False)
@@ -47,6 +49,10 @@ class Forward:
                 self.trails[run] = fits.cols[i]
             idle, record = (0, cost.min()) if cost.min() < record else (idle + 1, record)
         self.trails = [trail[trail != EMPTY_SLOT] for trail in self.trails]
+
+    def _patience(self, most: int) -> int:
+        leader = min(self.best, key=lambda candidate: candidate.cost)
+        return min(most, max(most // 2, LEAST_PATIENCE)) if leader.sigma < LITTLE_LEFT else most
 
     def _gains(self, count: int) -> tuple[Indices, Floats]:
         """For each fit, a shortlist of new columns and the drop in weighted squares that each brings."""
