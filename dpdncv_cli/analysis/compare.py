@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,11 +44,7 @@ class Comparison:
 
     def agreement(self) -> list[tuple[str, int]]:
         """Each selected term and the number of methods that select it, the most agreed first."""
-        votes: dict[str, int] = {}
-        for model in self.models.values():
-            for term in model.coefficients:
-                votes[term] = votes.get(term, 0) + 1
-        return sorted(votes.items(), key=lambda vote: -vote[1])
+        return Counter(term for model in self.models.values() for term in model.coefficients).most_common()
 
 
 def options_for(name: str, given: FitOptions) -> FitOptions:

@@ -34,6 +34,8 @@ class Fit:
     design: Design
     estimate: Estimate
     weights: Sheet
+    cols: Indices
+    """The design's column for each of the model's terms."""
 
     def path(self) -> Sheet:
         """One row per λ, from the sparsest fit to the fullest."""
@@ -56,7 +58,7 @@ class Fit:
 
     def by_strength(self) -> Indices:
         """The model's terms by how far each moves the fit over its column's usual spread, the strongest first."""
-        spreads = self.estimate.method.sample.screen.columns.scale[np.sort(self.estimate.point.line.cols)]
+        spreads = self.estimate.method.sample.screen.columns.scale[self.cols]
         return np.argsort(-np.abs(np.array(list(self.model.coefficients.values())) * spreads), kind="stable")
 
     @property
@@ -146,4 +148,4 @@ def describe(estimate: Estimate, design: Design, array_width: int | None = None)
     weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
     warnings = [*design.warnings, *diagnose(estimate, design, residuals["outlier"], least_eigenvalue)]
     model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, _weights=weights)
-    return Fit(model, design, estimate, weights)
+    return Fit(model, design, estimate, weights, cols)

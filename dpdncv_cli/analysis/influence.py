@@ -39,7 +39,7 @@ def influence_of_fit(data: Any, y: Any, options: Options) -> Influence:
         raise needs_dpd("Influence", options.fit.method)
     result = fit(data, y, options)
     model, design = result.model, result.design
-    X = design.X[:, np.sort(result.estimate.point.line.cols)]
+    X = design.X[:, result.cols]
     return _measure(model, X, design.y, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
 
 

@@ -7,6 +7,7 @@ from rich.text import Text
 
 from dpdncv_cli.analysis.fit import Fit
 from dpdncv_cli.analysis.model import coefficient_sheet, std_errors
+from dpdncv_cli.data.phrases import count
 from dpdncv_cli.report.layout import (
     Part,
     bar_chart,
@@ -18,7 +19,7 @@ from dpdncv_cli.report.layout import (
     warning_lines,
     weight,
 )
-from dpdncv_cli.report.text import count, number, shorten
+from dpdncv_cli.report.text import number, shorten
 
 SCREEN_LINES = 24
 WORST_ROWS, CHART_WIDTH, PATH_ROWS = 5, 32, 10

@@ -11,8 +11,9 @@ from rich.text import Text
 
 from dpdncv_cli.analysis.model import Model
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.data.phrases import count
 from dpdncv_cli.errors import printable
-from dpdncv_cli.report.text import count, number, shorten
+from dpdncv_cli.report.text import number, shorten
 
 # Summaries have this width everywhere, so that a terminal and a pipe get the same text.
 WIDTH = 80
@@ -43,7 +44,7 @@ def side_by_side(left: Part, right: Part) -> Table:
 
 
 def describe_model(model: Model) -> str:
-    """Such as `DPD (α = 0.4), SCAD penalty`."""
+    """Such as `DPD (α = 0.4), SCAD`."""
     method = (
         "sparse LTS" if model.method == "slts" else "least squares" if model.method == "ls" else model.method.upper()
     )
@@ -59,7 +60,11 @@ def describe_model(model: Model) -> str:
 
 def heading(response: str, n: int, p: int, how: str, notes: Sequence[str] = ()) -> list[Text]:
     title = line(f"{shorten(response, 24)} on {count(p, 'term')}, {count(n, 'row')}: {how}", "bold")
-    return [title, line(shorten("Read with: " + "; ".join(notes), WIDTH), "dim")] if notes else [title]
+    return [title, *reading_notes(notes)]
+
+
+def reading_notes(notes: Sequence[str]) -> list[Text]:
+    return [line(shorten("Read with: " + "; ".join(notes), WIDTH), "dim")] if notes else []
 
 
 def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from dpdncv_cli.analysis.influence import KINDS, Influence
 from dpdncv_cli.analysis.sheet import Sheet
+from dpdncv_cli.data.phrases import count
 from dpdncv_cli.errors import printable
 from dpdncv_cli.report.layout import (
     Part,
@@ -19,10 +20,11 @@ from dpdncv_cli.report.layout import (
     heading,
     line,
     model_heading,
+    reading_notes,
     warning_lines,
     weight,
 )
-from dpdncv_cli.report.text import count, number, shorten
+from dpdncv_cli.report.text import number, shorten
 
 if TYPE_CHECKING:
     from dpdncv_cli.analysis.batch import Batch
@@ -177,7 +179,7 @@ def batch_summary(batch: Batch) -> list[Part]:
     ]
     return [
         line(", ".join([done, *extras]), "bold"),
-        *([line(shorten("Read with: " + "; ".join(batch.notes), 80), "dim")] if batch.notes else []),
+        *reading_notes(batch.notes),
         grid(names, rows, left=range(len(names) - 3)),
         line("summary.csv lists every task, and coefficients.csv every term.", "dim"),
         *warning_lines(batch.warnings),

@@ -23,7 +23,3 @@ def number(value: Any, digits: int = 4) -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
-
-
-def count(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"

@@ -74,7 +74,7 @@ def draw_path(fit: Fit, figure: Figure) -> None:
     lams = sheet["lambda"]
     paths, criterion = figure.subplots(2, 1, sharex=True, height_ratios=(2, 1))
     title(figure, fit.model)
-    named: Indices = np.sort(fit.estimate.point.line.cols)[fit.by_strength()[:NAMED_PATHS]]
+    named: Indices = fit.cols[fit.by_strength()[:NAMED_PATHS]]
     names = [fit.design.terms[j] for j in named]
     for column, values in sheet.items():
         if column.startswith("coef_") and column.removeprefix("coef_") not in names:
