@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint schema clean
 
 demo: $(VENV)/.installed
 	$(BIN)/dpdncv fit sample_data/data.csv --y target --penalty scad --alpha 0.4
@@ -14,6 +14,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The model file's schema follows from its definition.
+schema: $(VENV)/.installed
+	$(BIN)/python -m dpdncv_cli.analysis.document >dpdncv_cli/model.schema.json
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

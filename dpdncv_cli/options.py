@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -13,7 +14,8 @@ PenaltyName = Literal["scad", "mcp", "lasso"]
 ErrorLaw = Literal["normal", "laplace", "logistic", "t"]
 MethodName = Literal["dpd", "ls", "lad", "ldpd", "rlars", "slts", "ransac"]
 StartName = Literal["auto", "rlars", "slts", "ransac"]
-Selector = Literal["hbic", "ebic", "cv"]
+SpreadName = Literal["auto", "constant", "fitted"]
+Selector = Literal["auto", "hbic", "ebic", "cv"]
 Criterion = Literal["mse", "hbic", "cv"]
 Setting = Literal["A", "B"]
 Contamination = Literal[
@@ -58,9 +60,13 @@ class ColumnOptions:
     categorical: tuple[str, ...] = ()
     id: str | None = None
     missing: Missing = "drop"
+    log: tuple[str, ...] = ()
+    spread_by: tuple[str, ...] = ()
+    case_weights: Any = None
+    """A column's name or, from Python, a value for each row."""
 
     def __post_init__(self) -> None:
-        for name in ("x", "drop", "keep", "categorical"):
+        for name in ("x", "drop", "keep", "categorical", "log", "spread_by"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
         check_choice("missing", self.missing, Missing)
 
@@ -70,6 +76,15 @@ def as_names(value: Any) -> tuple[str, ...]:
     if value is None:
         return ()
     return (str(value),) if isinstance(value, str | int) else tuple(map(str, value))
+
+
+def is_given(value: Any) -> bool:
+    return value is not None and not (isinstance(value, tuple | list) and not value)
+
+
+def column_name(value: Any) -> str | None:
+    """The name in an option that takes a column's name or its values."""
+    return value if isinstance(value, str) else None
 
 
 DEFAULT_ALPHA = 0.4
@@ -86,6 +101,7 @@ class MethodRules:
     takes: frozenset[str]
     penalty: PenaltyName | None = None
     select: str = "bic"
+    spread: str = "constant"
 
 
 def _takes(*names: str) -> frozenset[str]:
@@ -94,7 +110,9 @@ def _takes(*names: str) -> frozenset[str]:
 
 _DESCENT = _takes("lam", "select", "ridge", "standardize", "tol", "max_iter")
 METHODS = {
-    "dpd": MethodRules("density power divergence", _DESCENT | {"penalty", "alpha", "errors", "start"}, "scad", "hbic"),
+    "dpd": MethodRules(
+        "density power divergence", _DESCENT | {"penalty", "alpha", "errors", "start", "spread"}, "scad", "auto"
+    ),
     "ls": MethodRules("penalised least squares", _DESCENT | {"penalty"}, "scad", "cv"),
     "lad": MethodRules("absolute residuals with a lasso", _takes("lam", "select", "standardize"), "lasso"),
     "ldpd": MethodRules("log-DPD with a lasso", _DESCENT | {"alpha", "start"}, "lasso", "cv"),
@@ -102,6 +120,17 @@ METHODS = {
     "slts": MethodRules("sparse least trimmed squares", _takes("lam"), "lasso"),
     "ransac": MethodRules("sparse fits to random rows", _takes()),
 }
+
+
+# The options that set rows apart, and the methods that can.
+ROW_OPTIONS = {"spread_by": ("dpd",), "case_weights": ("dpd", "ls")}
+
+
+def not_for_method(name: str, method: str, users: Sequence[str]) -> InputError:
+    return InputError(
+        f"{flag(name)} does not apply to --method {method}, which is {METHODS[method].about}. "
+        f"It applies to: {', '.join(users)}."
+    )
 
 
 @dataclass(frozen=True)
@@ -126,6 +155,7 @@ class FitOptions:
     max_iter: int = 1000
     jobs: int = 1
     cutoff: float | None = None
+    spread: SpreadName | None = None
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -133,6 +163,7 @@ class FitOptions:
         rules = METHODS[self.method]
         self._default("penalty", rules.penalty)
         self._default("alpha", DEFAULT_ALPHA if "alpha" in rules.takes else None)
+        self._default("spread", "auto" if "spread" in rules.takes else "constant")
         if self.penalty in GAMMAS:
             self._default("gamma", GAMMAS[self.penalty][0])
             check_number("gamma", self.gamma, GAMMAS[self.penalty][1], strict=True)
@@ -158,7 +189,7 @@ class FitOptions:
     def _check_values(self) -> None:
         for name, choices in (("method", MethodName), ("errors", ErrorLaw), ("start", StartName)):
             check_choice(name, getattr(self, name), choices)
-        for name, optional in (("penalty", PenaltyName), ("select", Selector)):
+        for name, optional in (("penalty", PenaltyName), ("select", Selector), ("spread", SpreadName)):
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), optional)
         if self.alpha not in (None, "auto"):
@@ -178,11 +209,7 @@ class FitOptions:
         rules = METHODS[self.method]
         for name in sorted(METHODS["dpd"].takes - rules.takes):
             if getattr(self, name) not in (getattr(FitOptions, name), getattr(rules, name, None)):
-                users = ", ".join(other for other in METHODS if name in METHODS[other].takes)
-                raise InputError(
-                    f"{flag(name)} does not apply to --method {self.method}, which is {rules.about}. "
-                    f"It applies to: {users}."
-                )
+                raise not_for_method(name, self.method, [other for other in METHODS if name in METHODS[other].takes])
         if self.alpha == "auto" and self.method != "dpd":
             raise InputError("--alpha auto needs the covariance of --method dpd. Give α as a number.")
 
@@ -224,6 +251,11 @@ class Options:
     columns: ColumnOptions
     fit: FitOptions
 
+    def __post_init__(self) -> None:
+        for name, users in ROW_OPTIONS.items():
+            if is_given(getattr(self.columns, name)) and self.fit.method not in users:
+                raise not_for_method(name, self.fit.method, users)
+
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:
         """Sort keywords into their groups. None means the default, and `no_header=True` is `header=False`."""
@@ -249,5 +281,5 @@ def check_source(y: Any, model: Any, given: dict[str, Any]) -> None:
         return
     allowed = {"id", "cutoff", "no_header", *(field.name for field in fields(ReadOptions))}
     for name, value in given.items():
-        if name not in allowed and value not in (None, (), []):
+        if name not in allowed and is_given(value):
             raise InputError(f"{flag(name)} is an option of fitting, so it does not apply with --model.")

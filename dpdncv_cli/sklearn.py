@@ -44,6 +44,7 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
         select: str | None = None,
         folds: int = 5,
         seed: int = 0,
+        spread: str = "auto",
     ) -> None:
         self.alpha = alpha
         self.penalty = penalty
@@ -58,6 +59,7 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
         self.select = select
         self.folds = folds
         self.seed = seed
+        self.spread = spread
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)

@@ -30,6 +30,11 @@ def root():
 
 
 @pytest.fixture(scope="session")
+def cases(root):
+    return root / "tests" / "fixtures" / "cases"
+
+
+@pytest.fixture(scope="session")
 def regression():
     """y = 1 + 2 x1 - 1.5 x2 + x3 + noise of 0.5, with 15 added in the first `bad` rows."""
 

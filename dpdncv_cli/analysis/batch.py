@@ -59,7 +59,10 @@ class Workbench:
         response, group = task
         latest = self._latest.setdefault(threading.get_ident(), {})
         if "predictors" not in latest or latest["group"] != group:
-            predictors = Predictors(self.table, self.options.columns, exclude=self.exclude, rows=self.groups[group])
+            columns, intercept = self.options.columns, self.options.fit.intercept
+            predictors = Predictors(
+                self.table, columns, exclude=self.exclude, rows=self.groups[group], intercept=intercept
+            )
             latest.update(predictors=predictors, group=group)
         design = latest["predictors"].design(response)
         if latest.get("X") is not design.X:

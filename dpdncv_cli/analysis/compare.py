@@ -13,13 +13,11 @@ import numpy as np
 
 from dpdncv_cli.analysis.fit import describe, estimate_sample
 from dpdncv_cli.analysis.model import Model
-from dpdncv_cli.analysis.prepare import make_sample, read_design
+from dpdncv_cli.analysis.prepare import make_sample, read_design, typical_weight
 from dpdncv_cli.analysis.sheet import Sheet, from_records
 from dpdncv_cli.analysis.tasks import Runner
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.crossval import make_folds, trim_for, trimmed_error
-from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.screen import Screen
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError, reason, suggest
 from dpdncv_cli.options import GAMMAS, METHODS, FitOptions, Options, as_names
@@ -73,10 +71,12 @@ def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, 
         if held_out is None:
             model = describe(estimate_sample(make_sample(design, options), options), design).model
             return model, time.perf_counter() - began
-        rows = np.delete(np.arange(len(design.y)), held_out)
-        training = Sample(Screen(design.X[rows], options.intercept, options.seed), design.y[rows], design.keep)
+        training = make_sample(design.without(held_out), options)
         line = estimate_sample(training, options).point.line
-        return design.y[held_out] - line.predict(design.X[held_out]), time.perf_counter() - began
+        r = design.y[held_out] - line.predict(design.X[held_out])
+        if design.case_weights is not None:
+            r *= np.sqrt(design.case_weights[held_out] / typical_weight(design))
+        return r, time.perf_counter() - began
     except Exception as error:
         return reason(error)
 

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Mask
+from dpdncv_cli.analysis.advice import advise
+from dpdncv_cli.analysis.sheet import Sheet
+from dpdncv_cli.core.arrays import EXACT
 from dpdncv_cli.core.estimate import Estimate
 from dpdncv_cli.core.influence import SINGULAR
 from dpdncv_cli.core.methods.dpd import Dpd
-from dpdncv_cli.core.starts.fits import EXACT
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 
@@ -21,24 +22,24 @@ FEW_ROWS = 15
 # A well-determined fit has a relative curvature of about 0.5 in its flattest direction.
 BARELY_STABLE = 0.05
 
-HELD = {
-    "swollen": "σ was held at the robust start's value, since estimating it let the bad rows back in. "
-    "A larger --alpha resists them better.",
-    "collapse": "σ was held at the robust start's value, since estimating it drew the fit on to a few rows. "
-    "A smaller --alpha or more rows would help.",
-}
+SWOLLEN = (
+    "σ was held at the robust start's value, since estimating it let the bad rows back in. "
+    "A larger --alpha resists them better."
+)
 
 
-def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: float | None) -> Iterator[str]:
-    """Warnings about a fit. `curvature` is the least eigenvalue of the second-order check."""
+def is_exact(estimate: Estimate) -> bool:
+    return estimate.point.sigma <= 10 * EXACT * estimate.method.sample.spread
+
+
+def diagnose(estimate: Estimate, design: Design, rows: Sheet, cutoff: float, curvature: float | None) -> Iterator[str]:
+    """Warnings about a fit with these residuals. `curvature` is the least eigenvalue of the second-order check."""
     point, method = estimate.point, estimate.method
-    n, bad = len(outliers), int(outliers.sum())
-    if point.sigma <= 10 * EXACT * method.sample.spread:
+    n, bad = len(design.y), int(rows["outlier"].sum())
+    if is_exact(estimate):
         yield _exact_fit(design, n - bad, len(point.line.cols) + method.sample.intercept)
-    elif isinstance(method, Dpd) and method.hold_reason in HELD:
-        yield HELD[method.hold_reason]
-    if not method.sample.intercept and _has_indicators(design):
-        yield "With --no-intercept, the most frequent level of each text column gets no term, so its effect is 0."
+    elif isinstance(method, Dpd) and method.swollen:
+        yield SWOLLEN
     if not point.converged:
         yield "The fit did not converge. Raise --max-iter, or loosen --tol."
     if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
@@ -47,6 +48,8 @@ def diagnose(estimate: Estimate, design: Design, outliers: Mask, curvature: floa
         yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
     if n < FEW_ROWS:
         yield f"{n} rows are very few: neither the selection nor the outliers are reliable."
+    elif not is_exact(estimate) and method.options.method == "dpd":
+        yield from advise(estimate, design, rows, cutoff)
     if edge := _edge(estimate):
         yield edge
     if curvature is not None and curvature <= SINGULAR:
@@ -77,17 +80,14 @@ def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
     return f"{fitted_exactly} of {len(design.y)} rows lie exactly on the fitted plane, so σ is only rounding error."
 
 
-def _has_indicators(design: Design) -> bool:
-    named_so = np.flatnonzero(["=" in term for term in design.terms])
-    return any(feature.level is not None for feature in design.features(named_so))
-
-
 def _edge(estimate: Estimate) -> str | None:
     point, sample, last = estimate.point, estimate.method.sample, len(estimate.points) - 1
-    if point.lam is None or estimate.method.options.lam is not None or not point.size:
+    selector = estimate.method.options.selector
+    # Unshrunk fits are compared beyond the grid too.
+    if point.lam is None or selector == "fixed" or not point.size or (selector == "auto" and not point.shrunk):
         return None
-    if estimate.chosen == last and point.size < sample.candidates.sum():
-        advice = "" if estimate.method.options.selector != "hbic" else " --select ebic is stricter."
+    if estimate.chosen == last and point.size < sample.candidates.sum() - len(sample.layout.factors):
+        advice = "" if selector != "hbic" else " --select auto is stricter."
         return (
             f"λ is at the low edge of the grid, since fuller fits collapse. Its weakest columns are doubtful.{advice}"
         )

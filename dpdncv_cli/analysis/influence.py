@@ -8,13 +8,22 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.analysis.fit import fit
-from dpdncv_cli.analysis.model import Model, fitted_values, geometry_for, needs_dpd, residual_sheet
+from dpdncv_cli.analysis.model import (
+    Model,
+    fitted_scale,
+    fitted_values,
+    geometry_for,
+    needs_dpd,
+    residual_sheet,
+    typical_sigma,
+)
 from dpdncv_cli.analysis.numerics import numerics
-from dpdncv_cli.analysis.predict import stream_rows
+from dpdncv_cli.analysis.predict import row_scales, stream_rows, weight_warnings
 from dpdncv_cli.analysis.sheet import Sheet, free_name, row_sheet
 from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.core.influence import distance_cutoff, influence_at_model
 from dpdncv_cli.core.loss import Loss
+from dpdncv_cli.core.spread import RowScales
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import Options
 
@@ -40,7 +49,8 @@ def influence_of_fit(data: Any, y: Any, options: Options) -> Influence:
     result = fit(data, y, options)
     model, design = result.model, result.design
     X = design.X[:, result.cols]
-    return _measure(model, X, design.y, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
+    scales = model._details.noise.scales(result.weights["fitted"], result.extras)
+    return _measure(model, X, design.y, scales, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
 
 
 def influence_on_model(data: Any, model: Model, options: Options) -> Influence:
@@ -54,7 +64,11 @@ def influence_on_model(data: Any, model: Model, options: Options) -> Influence:
     X, rows = np.concatenate([chunk.X for chunk in chunks]), np.concatenate([chunk.rows for chunk in chunks])
     ids = None if chunks[0].ids is None else [label for chunk in chunks for label in chunk.ids or ()]
     cutoff = options.fit.cutoff or model.cutoff
-    return _measure(model, X, np.concatenate(responses), (rows, chunks[0].id_name, ids), cutoff, stream.warnings)
+    with numerics():
+        y, extras = fitted_scale(model, np.concatenate(responses)), np.concatenate([chunk.extras for chunk in chunks])
+        scales = row_scales(model, stream, fitted_values(model, X), extras, "Influence")
+    warnings = stream.warnings + weight_warnings(model, stream)
+    return _measure(model, X, y, scales, (rows, chunks[0].id_name, ids), cutoff, warnings)
 
 
 def _or_none(values: Any, unknown: Mask) -> list[Any]:
@@ -62,33 +76,43 @@ def _or_none(values: Any, unknown: Mask) -> list[Any]:
 
 
 def _measure(
-    model: Model, X: Floats, y: Floats, labels: tuple[Any, Any, Any], cutoff: float, warnings: list[str]
+    model: Model,
+    X: Floats,
+    y: Floats,
+    scales: RowScales,
+    labels: tuple[Any, Any, Any],
+    cutoff: float,
+    warnings: list[str],
 ) -> Influence:
     geometry, loss = geometry_for(model, "Influence"), model._loss
-    unknown = np.isnan(y) | np.isnan(X).any(axis=1)
+    unknown = np.isnan(y) | np.isnan(X).any(axis=1) | np.isnan(scales.tau)
     if unknown.all():
         raise InputError(f"No row has both the response {model.response!r} and all of the model's columns.")
     if unknown.any():
         warnings = [*warnings, f"{unknown.sum():,} of {len(y):,} rows lack a value, so their influence is left empty."]
     with numerics():
-        A, columns = geometry.design(X), residual_sheet(model, y, fitted_values(model, X))
-        s, leverage, distance = columns["std_residual"], geometry.leverage(A), geometry.distance(A)
-        change, outlier = geometry.influence(loss, A, s), np.abs(s) > cutoff
+        A, columns = geometry.design(X), residual_sheet(model, y, fitted_values(model, X), scales)
+        s, leverage, distance = columns["std_residual"], scales.weights * geometry.leverage(A), geometry.distance(A)
+        working, sigmas = model._details.noise.working_sigma, columns.pop("sigma")
+        change = geometry.influence(loss.on(scales), A, columns["residual"] / working)
+        outlier, to_sigma = np.abs(s) > cutoff, working / typical_sigma(model)
         limit = distance_cutoff(len(model.coefficients), model.n)
         del columns["outlier"]
-        columns |= {"leverage": leverage, "influence": np.where(unknown, np.nan, geometry.length(change))}
+        columns |= {"leverage": leverage, "influence": np.where(unknown, np.nan, to_sigma * geometry.length(change))}
         columns["outlier"] = _or_none(outlier, unknown)
         columns["kind"] = _or_none(np.array(KINDS)[outlier + 2 * (distance > limit)], unknown)
         columns["distance"] = distance
         columns["ls_influence"] = np.abs(s) * np.sqrt(leverage * geometry.weight_sum)
-        columns["sensitivity"] = geometry.sensitivity(loss, A)
-        *terms, columns["if_sigma"] = geometry.to_data_units(change, model.sigma)
+        columns["sensitivity"] = to_sigma * geometry.sensitivity(loss.on(scales), A)
+        *terms, on_sigma = geometry.to_data_units(change, working)
+        columns["if_sigma"] = on_sigma * (model.sigma / working)
         columns["if_intercept"] = terms.pop(0) if geometry.intercept else np.zeros(len(y))
         for term, values in zip(model.coefficients, terms, strict=True):
             columns[free_name(f"if_{term}", columns)] = values
+        columns["sigma"] = sigmas
         # Rows of the Gram matrix's root have, together, the second moments of the fitted rows.
         values, vectors = np.linalg.eigh(geometry.gram)
-        typical = float(np.linalg.norm(geometry.sensitivity(loss, vectors * np.sqrt(np.abs(values)))))
+        typical = to_sigma * float(np.linalg.norm(geometry.sensitivity(loss, vectors * np.sqrt(np.abs(values)))))
     return Influence(model, row_sheet(*labels, columns), labels[2], cutoff, limit, typical, warnings)
 
 

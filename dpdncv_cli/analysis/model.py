@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from dpdncv_cli.core.densities import make_density
 from dpdncv_cli.core.influence import Geometry
 from dpdncv_cli.core.loss import Loss
 from dpdncv_cli.core.methods import METHODS
+from dpdncv_cli.core.spread import Curve, RowScales, Spread
 from dpdncv_cli.data import Feature
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath
@@ -24,6 +26,38 @@ if TYPE_CHECKING:
 
 INTERCEPT = "(intercept)"
 CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Noise:
+    """How a row's σ and its prediction interval follow from the model's `sigma`."""
+
+    working_sigma: float = 1.0
+    """The typical row's σ in the descent, which is the unit of the geometry."""
+    spread: Spread = field(default_factory=Spread)
+    drivers: list[Feature] = field(default_factory=list)
+    """The term of each curve in `spread.by`."""
+    weights_column: str | None = None
+    typical_weight: float = 1.0
+    extra_variance: float = 0.0
+    """What a new row's error adds to σ², as a share of it, beside the variance of its fitted value."""
+    fit_variance: float = 1.0
+    """The share of the covariance that counts towards that variance."""
+    tails: Curve | None = None
+    """The factor by which an interval of each level is wider than the error law has it."""
+
+    @property
+    def features(self) -> list[Feature]:
+        """What a row's σ depends on beside its fitted value: the drivers, then any case weight."""
+        name = self.weights_column
+        return self.drivers if name is None else [*self.drivers, Feature(name, name)]
+
+    def scales(self, fitted: Floats, extras: Floats) -> RowScales:
+        """For rows with these fitted values and `features`."""
+        known: Floats | float = 1.0
+        if self.weights_column is not None:
+            known = np.sqrt(self.typical_weight / np.where(extras[:, -1] > 0, extras[:, -1], np.nan))
+        return self.spread.scales(fitted, extras[:, : len(self.drivers)], known)
 
 
 @dataclass(frozen=True)
@@ -41,6 +75,8 @@ class Details:
     geometry: Geometry | None
     array_width: int | None = None
     """The number of columns of the array that was fitted, if it was an array."""
+    log_response: bool = False
+    noise: Noise = field(default_factory=Noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +96,7 @@ class Model:
     coefficients: dict[str, float]
     """The selected and kept terms."""
     sigma: float
+    """The errors' standard deviation: the typical row's or, with case weights, that of a row of weight 1."""
     sigma_held: bool
     hbic: float
     n: int
@@ -73,9 +110,20 @@ class Model:
     _weights: Sheet | None = field(default=None, repr=False)
 
     @property
+    def spread(self) -> str:
+        """What σ changes with: `fitted` (the fitted value, and any of `spread_by`), `columns`, or `constant`."""
+        spread = self._details.noise.spread
+        return "fitted" if spread.fitted else "columns" if spread.by else "constant"
+
+    @property
+    def spread_by(self) -> list[str]:
+        """The columns that σ depends on."""
+        return list(dict.fromkeys(feature.column for feature in self._details.noise.drivers))
+
+    @property
     def coef(self) -> Floats:
         """One coefficient per column of a numeric X, 0 where it was not selected."""
-        coef = np.zeros(self._details.width)
+        coef = np.zeros(max([self._details.width, *(j + 1 for j in self._details.positions)]))
         coef[self._details.positions] = list(self.coefficients.values())
         return coef
 
@@ -118,14 +166,26 @@ def fitted_values(model: Model, X: Floats) -> Floats:
     return fitted
 
 
-def residual_sheet(model: Model, y: Floats, fitted: Floats) -> Sheet:
-    s = (y - fitted) / model.sigma
+def typical_sigma(model: Model) -> float:
+    return model.sigma / math.sqrt(model._details.noise.typical_weight)
+
+
+def residual_sheet(model: Model, y: Floats, fitted: Floats, scales: RowScales) -> Sheet:
+    """`y` is on the scale that was fitted."""
+    sigma = typical_sigma(model) * scales.tau * np.ones(len(y))
+    s = (y - fitted) / sigma
     return {
         "residual": y - fitted,
         "std_residual": s,
         "weight": np.where(np.isnan(s), np.nan, METHODS[model.method].weights(s, model._loss)),
         "outlier": np.abs(s) > model.cutoff,
+        "sigma": sigma,
     }
+
+
+def fitted_scale(model: Model, y: Floats) -> Floats:
+    """Responses on the scale that was fitted: NaN where one has no log."""
+    return np.log(np.where(y > 0, y, np.nan)) if model._details.log_response else y
 
 
 def geometry_for(model: Model, purpose: str) -> Geometry:
@@ -149,8 +209,8 @@ def std_errors(model: Model) -> Floats:
     geometry = model._details.geometry
     if geometry is None:
         return np.full(model._details.has_intercept + len(model.coefficients) + 1, np.nan)
-    errors = geometry.std_errors(model.sigma)
-    errors[-1] = np.nan if model.sigma_held else errors[-1]
+    errors = geometry.std_errors(working := model._details.noise.working_sigma)
+    errors[-1] = np.nan if model.sigma_held else errors[-1] * (model.sigma / working)
     return errors
 
 

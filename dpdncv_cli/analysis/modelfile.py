@@ -1,83 +1,81 @@
-"""The model file: strict JSON, described by `model.schema.json`."""
+"""Models as strict JSON, and back."""
 
 from __future__ import annotations
 
 import json
 import math
 import os
-from typing import Any, get_args
+import re
+from dataclasses import fields
+from typing import Any
 
+import msgspec
 import numpy as np
 
-from dpdncv_cli.analysis.model import Details, Model, std_errors
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.analysis import document
+from dpdncv_cli.analysis.document import FORMAT, FORMAT_VERSION, Document
+from dpdncv_cli.analysis.migrations import MIGRATIONS
+from dpdncv_cli.analysis.model import Details, Model, Noise, std_errors
 from dpdncv_cli.core.influence import Geometry
+from dpdncv_cli.core.spread import Curve, Spread
 from dpdncv_cli.data import Feature, read_bytes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
-from dpdncv_cli.options import ErrorLaw, MethodName, PenaltyName
 
-FORMAT, FORMAT_VERSION = "dpdncv-model", 1
 # Room for the matrices of a model with 2,000 terms.
 MOST_BYTES = 256 << 20
-# `coef` has an entry for every column, so their number is bounded as the reader bounds it.
-MOST_TERMS = 100_000_000
-
-# The fields that stand in the file as they do in a Model, and their types. Floats are finite.
-PLAIN: dict[str, tuple[type | None, ...]] = {
-    "response": (str,),
-    "method": (str,),
-    "penalty": (str, None),
-    "alpha": (float, None),
-    "lambda": (float, None),
-    "gamma": (float, None),
-    "ridge": (float,),
-    "errors": (str,),
-    "df": (float, None),
-    "intercept": (float,),
-    "coefficients": (dict,),
-    "sigma": (float,),
-    "sigma_held": (bool,),
-    "hbic": (float,),
-    "n": (int,),
-    "p": (int,),
-    "converged": (bool,),
-    "cutoff": (float,),
-    "outlier_rows": (list,),
-    "warnings": (list,),
-}
+# The fields that stand in the file as they do in a Model.
+PLAIN = [field.name for field in fields(Model) if not field.name.startswith("_")]
 
 
-def _attribute(key: str) -> str:
-    return "lam" if key == "lambda" else key
+def _curve_part(curve: Curve) -> document.Curve:
+    return document.Curve(curve.knots.tolist(), curve.values.tolist())
 
 
-def to_document(model: Model) -> dict[str, Any]:
+def _recipe(feature: Feature) -> dict[str, Any]:
+    return {**vars(feature), "levels": list(feature.levels)}
+
+
+def to_document(model: Model) -> Document:
     details, sigma_error = model._details, float(std_errors(model)[-1])
-    geometry = details.geometry and {name: np.asarray(part).tolist() for name, part in vars(details.geometry).items()}
-    return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        **{key: getattr(model, _attribute(key)) for key in PLAIN},
-        "sigma_std_error": sigma_error if math.isfinite(sigma_error) else None,
-        "select": details.select,
-        "optimality": {"violation": details.violation, "least_eigenvalue": details.least_eigenvalue},
-        "has_intercept": details.has_intercept,
-        "width": details.width,
-        "array_width": details.array_width,
-        "terms": [
-            {**vars(feature), "levels": list(feature.levels), "position": position}
+    noise, geometry = details.noise, details.geometry
+    drivers = zip(noise.drivers, noise.spread.by, strict=True)
+    return Document(
+        format="dpdncv-model",
+        format_version=2,
+        **{name: getattr(model, name) for name in (*PLAIN, "spread")},
+        sigma_std_error=sigma_error if math.isfinite(sigma_error) else None,
+        select=details.select,  # type: ignore[arg-type]
+        optimality=document.Optimality(details.violation, details.least_eigenvalue),
+        has_intercept=details.has_intercept,
+        width=details.width,
+        array_width=details.array_width,
+        terms=[
+            document.Term(**_recipe(feature), position=position)
             for feature, position in zip(details.features, details.positions, strict=True)
         ],
-        "geometry": geometry,
-    }
+        geometry=document.Geometry(**{k: np.asarray(v).tolist() for k, v in vars(geometry).items()})
+        if geometry
+        else None,
+        log_response=details.log_response,
+        noise=document.Noise(
+            float(noise.working_sigma),
+            _curve_part(noise.spread.fitted) if noise.spread.fitted else None,
+            [document.Driver(**_recipe(feature), curve=_curve_part(curve)) for feature, curve in drivers],
+            noise.weights_column,
+            noise.typical_weight,
+            float(noise.extra_variance),
+            float(noise.fit_variance),
+            _curve_part(noise.tails) if noise.tails else None,
+        ),
+    )
 
 
 def to_bytes(model: Model) -> bytes:
     """One top-level field a line."""
     lines = [
         f'  "{key}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
-        for key, value in to_document(model).items()
+        for key, value in msgspec.to_builtins(to_document(model)).items()
     ]
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode(errors="backslashreplace")
 
@@ -92,25 +90,28 @@ def load(source: FilePath) -> Model:
     return from_bytes(read_bytes(source, MOST_BYTES, "model file"), name)
 
 
+def _finite(text: str) -> float | bytes:
+    """A number, or what no field takes if it is not finite."""
+    return number if math.isfinite(number := float(text)) else b""
+
+
 def from_bytes(content: bytes, name: str = "The text") -> Model:
     remedy = "Make one with: dpdncv fit DATA --y COL -o model.json"
     try:
-        document = json.loads(content)
+        stored = json.loads(content, parse_float=_finite, parse_constant=_finite)
     except RecursionError:
         raise InputError(f"{name} is nested too deeply to be a model file. {remedy}") from None
     except ValueError as error:
         cause = f"it is not whole JSON ({error})" if content.strip() else "it is empty"
         raise InputError(f"{name} is not a model file: {cause}. {remedy}") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{name} is JSON, but not a dpdncv model. {remedy}")
+    if type(version := stored.get("format_version")) is int and version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has model format {version}, and this dpdncv reads up to {FORMAT_VERSION}. Upgrade dpdncv."
+        )
     try:
-        version = _Fields(document).get("format_version", int)
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{name} has model format {version}, and this dpdncv reads up to {FORMAT_VERSION}. Upgrade dpdncv."
-            )
-        _require(version >= 1, "format_version")
-        return _read_model(_Fields(document))
+        return _model(_checked(stored))
     except _Damaged as damage:
         raise InputError(f"{name} is a damaged model file: {damage!s:.80} is missing or wrong. Fit it again.") from None
 
@@ -124,105 +125,72 @@ def _require(condition: object, key: str) -> None:
         raise _Damaged(repr(key))
 
 
-def _checked(value: Any, key: str, *kinds: type | None) -> Any:
-    if float in kinds and type(value) in (int, float):
-        _require(abs(value) <= np.finfo(float).max.item(), key)
-        return float(value)
-    _require(type(value) in kinds or (value is None and None in kinds), key)
-    return value
+def _checked(stored: dict[str, Any]) -> Document:
+    """The file in the present format."""
+    try:
+        while type(version := stored.get("format_version")) is int and version in MIGRATIONS:
+            stored = MIGRATIONS[version](stored)
+        return msgspec.convert(stored, Document)
+    except msgspec.ValidationError as error:
+        place = re.search(r"field `(\w+)`|at `\$\.(.*)`", str(error))
+        raise _Damaged(repr(place[1] or place[2]) if place else "a field") from None
+    except KeyError as error:
+        raise _Damaged(error) from None
+    except (TypeError, ArithmeticError, SystemError, UnicodeError):
+        raise _Damaged("a field") from None
 
 
-class _Fields:
-    """A JSON object whose fields are checked as they are taken."""
-
-    def __init__(self, fields: dict[str, Any]) -> None:
-        self.fields = fields
-
-    def get(self, key: str, *kinds: type | None) -> Any:
-        _require(key in self.fields, key)
-        return _checked(self.fields[key], key, *kinds)
-
-    def items(self, key: str, kind: type) -> list[Any]:
-        return [_checked(item, key, kind) for item in self.get(key, list)]
-
-    def vector(self, key: str, size: int) -> Floats:
-        _require(len(values := self.items(key, float)) == size, key)
-        return np.array(values)
-
-    def matrix(self, key: str, size: int) -> Floats:
-        _require(len(rows := self.items(key, list)) == size, key)
-        return np.array([_Fields({key: row}).vector(key, size) for row in rows]).reshape(size, size)
+def _feature(recipe: document.Recipe) -> Feature:
+    return Feature(recipe.term, recipe.column, recipe.level, tuple(recipe.levels), recipe.fill, recipe.log)
 
 
-def _read_model(fields: _Fields) -> Model:
-    plain = {key: fields.get(key, *kinds) for key, kinds in PLAIN.items()}
-    plain["coefficients"] = {term: _checked(b, "coefficients", float) for term, b in plain["coefficients"].items()}
-    plain["outlier_rows"], plain["warnings"] = (
-        fields.items("outlier_rows", int),
-        fields.items("warnings", str),
-    )
-    valid = {
-        "method": plain["method"] in get_args(MethodName),
-        "penalty": plain["penalty"] in (None, *get_args(PenaltyName)),
-        "errors": plain["errors"] in get_args(ErrorLaw),
-        "df": 2 < (plain["df"] or 0) <= 1e6 if plain["errors"] == "t" else plain["df"] is None,
-        "alpha": 0 <= (plain["alpha"] or 0) <= 2,
-        "sigma": plain["sigma"] > 0,
-        "cutoff": plain["cutoff"] > 0,
-        "n": 0 < plain["n"] < 1e15,
-    }
-    for key, holds in valid.items():
-        _require(holds, key)
-    details = _read_details(fields, list(plain["coefficients"]))
-    plain["coefficients"] = {feature.term: plain["coefficients"][feature.term] for feature in details.features}
-    return Model(**{_attribute(key): value for key, value in plain.items()}, _details=details)
+def _curve(curve: document.Curve) -> Curve:
+    _require(len(curve.knots) == len(curve.values) and curve.knots == sorted(curve.knots), "knots")
+    return Curve(np.array(curve.knots), np.array(curve.values))
 
 
-def _read_details(fields: _Fields, names: list[str]) -> Details:
-    terms = [_Fields(term) for term in fields.items("terms", dict)]
-    features = [
-        Feature(
-            term.get("term", str),
-            term.get("column", str),
-            term.get("level", str, None),
-            tuple(term.items("levels", str)),
-            term.get("fill", float, None),
-        )
-        for term in terms
-    ]
+def _model(stored: Document) -> Model:
+    """The model of a file whose fields are each sound, if they also agree with each other."""
+    _require((stored.df is not None) == (stored.errors == "t"), "df")
     # Tools such as `jq -S` reorder an object's keys, so it is `terms` that gives the order.
-    _require(sorted(feature.term for feature in features) == sorted(names), "terms")
-    positions, width = [term.get("position", int) for term in terms], fields.get("width", int)
-    _require(0 <= width <= MOST_TERMS, "width")
-    _require(all(0 <= position < width for position in positions), "position")
-    has_intercept, optimality = fields.get("has_intercept", bool), _Fields(fields.get("optimality", dict))
-    geometry = fields.get("geometry", dict, None)
-    return Details(
-        features,
-        positions,
-        width,
-        has_intercept,
-        fields.get("select", str),
-        optimality.get("violation", float, None),
-        optimality.get("least_eigenvalue", float, None),
-        None if geometry is None else _read_geometry(_Fields(geometry), len(names), has_intercept),
-        fields.get("array_width", int, None),
+    _require(sorted(term.term for term in stored.terms) == sorted(stored.coefficients), "terms")
+    _require(all(term.position < stored.width + len(stored.terms) for term in stored.terms), "position")
+    noise = stored.noise
+    details = Details(
+        [_feature(term) for term in stored.terms],
+        [term.position for term in stored.terms],
+        stored.width,
+        stored.has_intercept,
+        stored.select,
+        stored.optimality.violation,
+        stored.optimality.least_eigenvalue,
+        _geometry(stored.geometry, len(stored.terms), stored.has_intercept) if stored.geometry else None,
+        stored.array_width,
+        stored.log_response,
+        Noise(
+            noise.working_sigma,
+            Spread(_curve(noise.fitted) if noise.fitted else None, tuple(_curve(driver.curve) for driver in noise.by)),
+            [_feature(driver) for driver in noise.by],
+            noise.weights_column,
+            noise.typical_weight,
+            noise.extra_variance,
+            noise.fit_variance,
+            _curve(noise.tails) if noise.tails else None,
+        ),
     )
+    plain = {name: getattr(stored, name) for name in PLAIN}
+    plain["coefficients"] = {term.term: stored.coefficients[term.term] for term in stored.terms}
+    return Model(**plain, _details=details)
 
 
-def _read_geometry(fields: _Fields, k: int, has_intercept: bool) -> Geometry:
+def _geometry(stored: document.Geometry, k: int, has_intercept: bool) -> Geometry:
     terms = k + has_intercept
-    geometry = Geometry(
-        fields.vector("centre", k),
-        fields.vector("scale", k),
-        fields.matrix("inverse_hessian", terms + 1),
-        fields.vector("penalty_gradient", terms + 1),
-        fields.matrix("covariance", terms + 1),
-        fields.matrix("gram", terms),
-        fields.matrix("core_gram", terms),
-        fields.get("weight_sum", float),
-        fields.get("df", float),
-    )
-    _require((geometry.scale > 0).all() and geometry.weight_sum > 0 and geometry.df > 0, "geometry")
-    _require(max(np.abs(part).max(initial=0) for part in (geometry.covariance, geometry.gram)) < 1e200, "geometry")
-    return geometry
+    vectors = {"centre": k, "scale": k, "penalty_gradient": terms + 1}
+    matrices = {"inverse_hessian": terms + 1, "covariance": terms + 1, "gram": terms, "core_gram": terms}
+    parts: dict[str, Any] = {}
+    for name, size in (vectors | matrices).items():
+        values = getattr(stored, name)
+        _require(len(values) == size and (name in vectors or all(len(row) == size for row in values)), name)
+        parts[name] = np.array(values, dtype=float).reshape((size,) * (1 + (name in matrices)))
+    _require(max(np.abs(parts[name]).max(initial=0) for name in ("covariance", "gram")) < 1e200, "geometry")
+    return Geometry(**parts, weight_sum=stored.weight_sum, df=stored.df)

@@ -9,11 +9,12 @@ import numpy as np
 
 from dpdncv_cli.analysis.numerics import reserve_workspace
 from dpdncv_cli.analysis.progress import log
-from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.sample import Layout, Sample
 from dpdncv_cli.core.screen import Screen
 from dpdncv_cli.data import Design, build_design, load_table
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions, Options
+from dpdncv_cli.options import ROW_OPTIONS, FitOptions, Options
 
 # Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
 UNSCALED_DIGITS = 20
@@ -29,18 +30,27 @@ def read_design(data: Any, y: Any, options: Options) -> Design:
     reserve_workspace()
     log.info("Reading the table")
     table = load_table(data, options.read, options.columns, also=[y] if isinstance(y, str) else [])
-    return build_design(table, y, options.columns)
+    return build_design(table, y, options.columns, intercept=options.fit.intercept)
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
     return Screen(design.X, options.intercept, options.seed)
 
 
+def typical_weight(design: Design) -> float:
+    return 1.0 if design.case_weights is None else float(np.median(design.case_weights))
+
+
 def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
     n, kept = len(design.y), len(design.keep)
     if kept and n < kept + options.intercept + 2:
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
-    sample = Sample(screen or make_screen(design, options), design.y, design.keep)
+    known: Floats | float = 1.0
+    if design.case_weights is not None and options.method in ROW_OPTIONS["case_weights"]:
+        known = np.sqrt(typical_weight(design) / design.case_weights)
+    drivers = design.drivers.X if design.drivers and options.method in ROW_OPTIONS["spread_by"] else None
+    layout = Layout(design.keep, design.factors)
+    sample = Sample(screen or make_screen(design, options), design.y, layout, known, drivers)
     if not options.standardize:
         spreads = np.append(sample.screen.columns.scale, sample.spread)
         if np.abs(np.log10(spreads[np.isfinite(spreads)])).max() > UNSCALED_DIGITS:

@@ -18,7 +18,7 @@ from dpdncv_cli.analysis.tasks import Runner
 from dpdncv_cli.checks import check_choice, check_number
 from dpdncv_cli.core.alpha import GRID, best_alpha, prediction_errors, warwick_jones
 from dpdncv_cli.core.estimate import estimate
-from dpdncv_cli.core.methods import STARTS
+from dpdncv_cli.core.methods import find_start
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import Criterion, Options
 
@@ -47,7 +47,7 @@ def select_alpha(
     with numerics(design.X.size):
         log.info("Searching for a robust start")
         sample = make_sample(design, settings)
-        start = STARTS[settings.start](sample)
+        start = find_start(sample, settings)
         models = [
             describe(estimate(sample, replace(settings, alpha=alpha), start, runner), design).model
             for alpha in track(grid, len(grid), "Fitting each α")

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 import typer
 
 from dpdncv_cli.checks import flag
-from dpdncv_cli.options import ErrorLaw, MethodName, Missing, PenaltyName, Selector, StartName
+from dpdncv_cli.options import ErrorLaw, MethodName, Missing, PenaltyName, Selector, SpreadName, StartName
 
 Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -79,6 +79,8 @@ COLUMNS = [
     _names("drop", "Columns to leave out."),
     _names("keep", "Columns that are always in the model, and never penalised."),
     _names("categorical", "Columns of numbers that stand for levels."),
+    _names("log", "Take the natural log of these columns; the response may be one."),
+    option("case_weights", str, "Known precisions: a row's variance is σ²/weight.", "Columns", metavar="COL"),
     ID,
     option("missing", Missing, "For a missing number: {}. Default: drop its row.", "Columns"),
 ]
@@ -102,13 +104,15 @@ MODEL = [
     ),
     option("errors", ErrorLaw, "The errors' law: {}. Default: normal.", "Model"),
     option("df", float, "The degrees of freedom of --errors t, above 2. Default: 5.", "Model"),
+    option("spread", SpreadName, "Whether σ changes with the fitted value: {}. Default: auto.", "Model"),
+    option("spread_by", list[str], "Columns that σ depends on.", "Model", metavar="LIST"),
     option("no_intercept", bool, "Fit through the origin.", "Model"),
     option("no_standardize", bool, "Scale neither the columns nor the response.", "Model"),
 ]
 SEARCH = [
     option("method", MethodName, "{}. Default: dpd.", "Search"),
     option("start", StartName, "The robust fit to begin from: {}. Default: auto.", "Search"),
-    option("select", Selector, "How to choose λ: {}. Default: hbic for dpd, cv for ls and ldpd.", "Search"),
+    option("select", Selector, "How to choose λ: {}. Default: auto for dpd, cv for ls and ldpd.", "Search"),
     option("folds", int, "The folds of cross-validation. Default: 5.", "Search"),
     option("seed", int, "The seed of the searches and the folds. Default: 0.", "Search"),
     option("tol", float, "The tolerance of the optimality conditions, in σ. Default: 1e-7.", "Search"),

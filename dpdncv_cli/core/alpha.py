@@ -12,7 +12,7 @@ from dpdncv_cli.core.crossval import Mapper, make_folds, training_rows, trim_for
 from dpdncv_cli.core.estimate import estimate
 from dpdncv_cli.core.influence import examine
 from dpdncv_cli.core.loss import Loss
-from dpdncv_cli.core.methods import STARTS
+from dpdncv_cli.core.methods import find_start
 from dpdncv_cli.core.methods.dpd import Dpd
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.solver import Descent
@@ -34,7 +34,7 @@ def warwick_jones(sample: Sample, options: FitOptions, start: Start, alphas: Seq
     pilot = first.method.descent_at(first.point)
     fits, variances = np.full((len(alphas), len(pilot.b)), np.nan), np.full(len(alphas), np.nan)
     for i, alpha in enumerate(alphas):
-        problem = replace(pilot.problem, loss=Loss(pilot.problem.loss.density, alpha))
+        problem = replace(pilot.problem, loss=Loss(pilot.problem.loss.density, alpha, start.scales))
         problem = replace(problem, hold=problem.hold and alpha >= DEFAULT_ALPHA)
         descent = Descent(problem, 0.0, pilot.cols, pilot.b, pilot.at.sigma)
         descent.run(problem.max_iter)
@@ -60,7 +60,7 @@ class Plan:
 
 def _held_out_residuals(plan: Plan, held_out: Indices) -> Floats:
     training = training_rows(plan.sample, held_out)
-    start = STARTS[plan.options.start](training)
+    start = find_start(training, plan.options)
     lines = [estimate(training, replace(plan.options, alpha=alpha), start).point.line for alpha in plan.alphas]
     return np.array([plan.sample.y[held_out] - line.predict(plan.sample.X[held_out]) for line in lines])
 
@@ -71,6 +71,7 @@ def prediction_errors(
     """Each α's trimmed error under cross-validation."""
     folds = make_folds(sample.n, options.folds, options.seed)
     residuals = np.hstack(list(mapper(_held_out_residuals, Plan(sample, options, alphas), folds)))
+    residuals *= np.sqrt(start.scales.weights * np.ones(sample.n))[np.concatenate(folds)]
     return trimmed_error(residuals, trim_for(1 - float(start.trusted.mean())))
 
 

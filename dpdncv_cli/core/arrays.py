@@ -18,6 +18,8 @@ Mask = NDArray[np.bool_]
 NO_INDICES: Indices = np.empty(0, dtype=np.intp)
 # The interquartile range of a standard normal, which is also the length of its shortest half.
 NORMAL_IQR = 1.3489795003921634
+# The least scale, in robust deviations of y. Residuals this small mean that the rows lie on a plane.
+EXACT = 1e-9
 # Added to the diagonal of a Gram matrix, relative to it, so that collinear columns can be solved for.
 JITTER = 1e-11
 # Cells in one block of a pass over X: temporaries of this size stay in the processor's cache.
@@ -82,5 +84,13 @@ def invert_gram(G: Floats) -> Floats:
 def largest(values: Floats, count: int) -> Indices:
     """The positions of the `count` largest values along the last axis, in no order."""
     size = values.shape[-1]
-    count = min(count, size)
+    if not (count := min(count, size)):
+        return np.empty((*values.shape[:-1], 0), dtype=np.intp)
     return np.argpartition(values, size - count, axis=-1)[..., size - count :]
+
+
+def single_precision(values: Floats) -> Floats:
+    """Values over their largest along the last axis, without the subnormal numbers that would be slow."""
+    scaled = (values / (np.abs(values).max(axis=-1, keepdims=True) + 1e-100)).astype(np.float32)
+    scaled[np.abs(scaled) < 1e-12] = 0
+    return scaled

@@ -11,11 +11,14 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, require_finite
 from dpdncv_cli.core.path import Method, Point
+from dpdncv_cli.core.subsets import hbic_price
 
 # The price of one column for n rows and p columns. BIC is in the form that robust methods use, with
 # log σ where least squares has log σ², which doubles its price.
 PRICES: dict[str, Callable[[int, int], float]] = {
-    "hbic": lambda n, p: math.log(math.log(n)) * math.log(max(p, 2)) / n,
+    "hbic": lambda n, p: hbic_price(n, p) / n,
+    # For fits that stay shrunk. With few columns HBIC's price falls under BIC's, and lets noise in.
+    "auto": lambda n, p: max(hbic_price(n, p), math.log(n) + 2) / n,
     "ebic": lambda n, p: (math.log(n) + 2 * math.log(p)) / n,
     "bic": lambda n, p: 2 * math.log(n) / n,
 }
@@ -36,7 +39,7 @@ class InformationCriterion:
 
     def follow(self, method: Method) -> list[Point]:
         """A method's fits, as far as this criterion could want them."""
-        return method.points(partial(self.enough, patience=method.PATIENCE))
+        return method.points(partial(self.enough, patience=method.patience))
 
     def enough(self, points: list[Point], patience: int) -> bool:
         """Whether the fullest fit is worse than the best by the price of `patience` columns."""

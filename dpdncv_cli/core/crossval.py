@@ -60,6 +60,8 @@ class Plan:
     anchor: float
     """A λ that every fold's grid passes through."""
     trim: float
+    roots: Floats
+    """The root of each row's weight in the error."""
 
 
 def _held_out_residuals(plan: Plan, held_out: Indices) -> tuple[Floats, Floats]:
@@ -68,23 +70,33 @@ def _held_out_residuals(plan: Plan, held_out: Indices) -> tuple[Floats, Floats]:
         training_rows(plan.sample, held_out), replace(plan.options, tol=max(plan.options.tol, FOLD_TOL))
     )
     assert isinstance(method, PathMethod)
-    X, y = plan.sample.X[held_out], plan.sample.y[held_out]
+    X, y, roots = plan.sample.X[held_out], plan.sample.y[held_out], plan.roots[held_out]
     errors: list[float] = []
 
     def enough(points: list[Point]) -> bool:
-        errors.extend(float(trimmed_error(y - point.line.predict(X), plan.trim)) for point in points[len(errors) :])
+        errors.extend(
+            float(trimmed_error(roots * (y - point.line.predict(X)), plan.trim)) for point in points[len(errors) :]
+        )
         worse = min(errors) * (1 + 2 / math.sqrt(len(y)))
         return len(errors) - errors.index(min(errors)) > PATIENCE and min(errors[-PATIENCE:]) > worse
 
     points = method.points(enough, plan.anchor)
-    return np.array([point.lam for point in points]), np.array([y - point.line.predict(X) for point in points])
+    return np.array([point.lam for point in points]), np.array(
+        [roots * (y - point.line.predict(X)) for point in points]
+    )
 
 
-def cross_validate(method: PathMethod, trim: float, mapper: Mapper) -> tuple[list[Point], Floats]:
+def cross_validate(
+    method: PathMethod, trim: float, weights: Floats | float, mapper: Mapper
+) -> tuple[list[Point], Floats]:
     """The path on all rows, and the cross-validated error of each λ on it."""
     sample, options = method.sample, method.options
     folds = make_folds(sample.n, options.folds, options.seed)
-    paths = list(mapper(_held_out_residuals, Plan(sample, options, method.origin, trim), folds))
+    paths = list(
+        mapper(
+            _held_out_residuals, Plan(sample, options, method.origin, trim, np.sqrt(weights * np.ones(sample.n))), folds
+        )
+    )
     least = min(lams[-1] for lams, _ in paths) * (1 + 1e-9)
     points = method.points(lambda points: (points[-1].lam or 0) <= least)
     wanted = np.log(np.array([point.lam for point in points], dtype=float))

@@ -25,7 +25,7 @@ class Geometry:
     """The small matrices that give the influence of any row, and the uncertainty of the fit.
 
     They are for θ = (intercept if any, coefficients, σ), with the columns standardised by `centre`
-    and `scale`, and the response in units of σ.
+    and `scale`, and the response in units of the σ that the descent worked with.
     """
 
     centre: Floats
@@ -35,9 +35,9 @@ class Geometry:
     penalty_gradient: Floats
     covariance: Floats
     gram: Floats
-    """The weighted mean of zz′ over the rows of the fit."""
+    """The mean of zz′ over the rows of the fit, as the fit weighs them."""
     core_gram: Floats
-    """The same without the rows far out in the columns, which would otherwise mask each other."""
+    """The same with one σ for all, and without the rows far out in the columns, which would mask each other."""
     weight_sum: float
     df: float
 
@@ -66,9 +66,9 @@ class Geometry:
         Z = bounded((X - self.centre) / self.scale).T
         return np.vstack([np.ones((int(self.intercept), len(X))), Z])
 
-    def influence(self, loss: Loss, A: Floats, s: Floats) -> Floats:
-        """IF = -S⁻¹(ψ + p′), one column per row, in standardised units."""
-        gradients = loss.row_gradients(A, loss.at(bounded(s.copy()), 1.0))
+    def influence(self, loss: Loss, A: Floats, r: Floats) -> Floats:
+        """IF = -S⁻¹(ψ + p′), one column per row, in standardised units. `loss` is for these rows."""
+        gradients = loss.row_gradients(A, loss.at(bounded(r.copy()), 1.0))
         return -self.inverse_hessian @ (gradients + self.penalty_gradient[:, None])
 
     def length(self, change: Floats) -> Floats:
@@ -77,7 +77,7 @@ class Geometry:
         return np.sqrt(np.abs(np.einsum("ij,ij->j", self.gram @ beta, beta)))
 
     def leverage(self, A: Floats) -> Floats:
-        """z′(Z′WZ)⁻¹z. It can exceed 1 for a row that has no weight in the fit."""
+        """z′(Z′WZ)⁻¹z, for a row with the typical σ. It can exceed 1 for a row that has no weight in the fit."""
         return np.einsum("ij,ij->j", invert_gram(self.gram) @ A, A) / self.weight_sum
 
     def distance(self, A: Floats) -> Floats:
@@ -86,7 +86,8 @@ class Geometry:
 
     def sensitivity(self, loss: Loss, A: Floats) -> Floats:
         """The largest overall influence that any response could have at each row's x, penalty aside."""
-        return loss.factor(1.0) * loss.strongest_pull() * self.length(self.inverse_hessian[:, :-1] @ A)
+        pull = loss.strongest_pull() * loss.scales.importance / loss.scales.tau
+        return loss.factor(1.0) * pull * self.length(self.inverse_hessian[:, :-1] @ A)
 
     def fitted_variance(self, A: Floats) -> Floats:
         """The variance of each row's fitted value, in units of σ²."""
@@ -113,9 +114,9 @@ def examine(descent: Descent) -> tuple[float, Geometry | None]:
     S = loss.hessian(A, at) if loss.density.smooth else loss.expected_hessian(A, at)
     S += np.diag(descent.penalty_bend())
     free = slice(len(S) - problem.hold)
-    weight_sum = at.mean_weight * n
-    gram = (A * at.w) @ A.T / weight_sum
-    least = _least_relative_eigenvalue(S[free, free] / loss.curvature(at.sigma), gram)
+    weight_sum = float(at.w.sum())
+    gram = (A * (at.w * loss.scales.weights)) @ A.T / weight_sum
+    least = _least_relative_eigenvalue(S[free, free] * (loss.mean_precision / loss.curvature(at.sigma)), gram)
     if not least > SINGULAR:
         return least, None
 
@@ -133,11 +134,11 @@ def examine(descent: Descent) -> tuple[float, Geometry | None]:
         np.append(penalty_gradient, 0) * rescale,
         np.zeros_like(S),
         gram,
-        _core_gram(gram, A, at.w, frame.intercept),
+        _core_gram(gram if loss.even else (A * at.w) @ A.T / weight_sum, A, at.w, frame.intercept),
         weight_sum,
         df=max(min(weight_sum / loss.clean_weight, n) - len(A), 1.0),
     )
-    return least, replace(geometry, covariance=_sandwich(geometry, plain, A, at.s, at.w))
+    return least, replace(geometry, covariance=_sandwich(geometry, plain, A, at.r / at.sigma, at.w))
 
 
 def distance_cutoff(columns: int, n: int) -> float:
@@ -176,13 +177,14 @@ def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
     return float(np.linalg.eigvalsh(basis.T @ S @ basis).min(initial=np.inf))
 
 
-def _sandwich(geometry: Geometry, loss: Loss, A: Floats, s: Floats, w: Floats) -> Floats:
+def _sandwich(geometry: Geometry, loss: Loss, A: Floats, r: Floats, w: Floats) -> Floats:
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
-    leverage = np.minimum(w * geometry.leverage(A), MOST_LEVERAGE)
-    changes = geometry.influence(loss, A, s) / (len(s) * (1 - leverage))
+    leverage = np.minimum(w * loss.scales.weights * geometry.leverage(A), MOST_LEVERAGE)
+    changes = geometry.influence(loss, A, r) / (len(r) * (1 - leverage))
     # A row that a term fits alone has no residual to speak for it, so it counts as a typical one.
-    alone = geometry.inverse_hessian[:, :-1] @ A[:, leverage >= MOST_LEVERAGE]
-    alone *= loss.factor(1.0) * np.sqrt(np.mean(loss.at(s, 1.0).pull ** 2)) / len(s)
+    reach = loss.scales.importance / loss.scales.tau
+    alone = geometry.inverse_hessian[:, :-1] @ (A * reach)[:, leverage >= MOST_LEVERAGE]
+    alone *= loss.factor(1.0) * np.sqrt(np.mean((loss.at(r, 1.0).pull / reach) ** 2)) / len(r)
     return changes @ changes.T + alone @ alone.T
 
 

@@ -8,11 +8,13 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Mask, largest
 from dpdncv_cli.core.densities import Density, Normal
+from dpdncv_cli.core.spread import RowScales
 
 # Below this α the loss is evaluated as its limit, since the general form would cancel to noise.
 TINY_ALPHA = 1e-7
@@ -27,12 +29,13 @@ class Residuals:
     r: Floats
     sigma: float
     s: Floats
-    """r/σ."""
+    """r over each row's own σ."""
     w: Floats
     """The rows' weights."""
     pull: Floats
-    """-ψ₁(s)/f(0)^α: how hard each row pulls on the fit."""
+    """How hard each row pulls on the fit: -ψ₁(s)/f(0)^α, times the row's importance over its τ."""
     mean_weight: float
+    """Of the weights times the importances."""
     value: float
     """L."""
     factor: float
@@ -42,34 +45,58 @@ class Residuals:
 class Loss:
     """L = σ^-α M - (1 + 1/α) σ^-α mean f(s)^α + 1/α, or log σ - mean log f(s) at α = 0."""
 
-    def __init__(self, density: Density, alpha: float) -> None:
+    def __init__(self, density: Density, alpha: float, scales: RowScales | None = None) -> None:
         self.density, self.alpha = density, alpha
         self.gain = 1.0
         self.height = density.peak**alpha
         self.clean_weight = density.expect(lambda s: density.weights(s, alpha))
         self.kappa = alpha / (1 + alpha) * self.clean_weight
         self.information = density.expect(lambda s: (density.stiffness(s) * s) ** 2 * density.weights(s, alpha))
+        self._use(scales or RowScales())
+
+    def _use(self, scales: RowScales) -> None:
+        self.scales, self.even = scales, np.ndim(scales.tau) == 0
+        self.mean_importance = float(np.mean(scales.importance))
+        self.expected_weight = self.clean_weight * self.mean_importance
+        self.mean_precision = float(np.mean(scales.weights))
+
+    def on(self, scales: RowScales) -> Loss:
+        """This loss for other rows."""
+        other = copy.copy(self)
+        other._use(scales)
+        return other
+
+    @property
+    def noise(self) -> float:
+        """The standard error of a mean under these scales, over that of as many typical rows."""
+        return math.sqrt(np.mean(self.scales.weights * self.scales.importance)) / self.mean_precision
 
     def at(self, r: Floats, sigma: float) -> Residuals:
-        alpha, s = self.alpha, r / sigma
+        alpha, scales = self.alpha, self.scales
+        s = r / sigma if self.even else r / (sigma * scales.tau)
         log_ratio = self.density.log_ratio(s)
         w = np.exp(alpha * log_ratio)
-        mean_weight = float(w.sum()) / len(r)
+        pull = w * s * self.density.stiffness(s)
+        if not self.even:
+            pull *= scales.importance / scales.tau
+        mean_weight = self._mean(w)
         if alpha < TINY_ALPHA:
-            value = math.log(sigma / self.density.peak) - float(log_ratio.sum()) / len(r)
+            value = self.mean_importance * math.log(sigma / self.density.peak) - self._mean(log_ratio)
         else:
-            inner = self.clean_weight - (1 + 1 / alpha) * mean_weight
-            value = self.height * sigma**-alpha * inner + 1 / alpha
-        return Residuals(
-            r,
-            sigma,
-            s,
-            w,
-            w * s * self.density.stiffness(s),
-            mean_weight,
-            self.gain * value,
-            self.factor(sigma),
-        )
+            inner = self.expected_weight - (1 + 1 / alpha) * mean_weight
+            value = self.height * sigma**-alpha * inner + self.mean_importance / alpha
+        return Residuals(r, sigma, s, w, pull, mean_weight, self.gain * value, self.factor(sigma))
+
+    def _mean(self, values: Floats) -> float:
+        return float((values if self.even else values * self.scales.importance).sum()) / len(values)
+
+    def _stretch(self, at: Residuals) -> float:
+        """How hard the rows pull σ upward."""
+        return float(at.r @ at.pull) / (at.sigma * len(at.r))
+
+    def _room(self, at: Residuals) -> float:
+        """How hard their weights pull it down."""
+        return at.mean_weight - self.kappa * self.mean_importance
 
     def factor(self, sigma: float) -> float:
         return self.gain * (1 + self.alpha) * self.height * sigma ** (-self.alpha - 1)
@@ -82,30 +109,32 @@ class Loss:
 
     def curvature(self, sigma: float) -> float:
         """h: the expected second derivative in the coefficient of a standardised column."""
-        return self.factor(sigma) / sigma * self.information
+        return self.factor(sigma) / sigma * self.information * self.mean_precision
 
     def sigma_with_curvature(self, curvature: float) -> float:
         return float((self.curvature(1.0) / curvature) ** (1 / (self.alpha + 2)))
 
     def row_gradients(self, A: Floats, at: Residuals) -> Floats:
         """ψ: the gradient of each row's loss in (β, σ), one column per row."""
-        return at.factor * np.vstack([-A * at.pull, at.w - at.s * at.pull - self.kappa])
+        in_sigma = self.scales.importance * (at.w - self.kappa) - at.r / at.sigma * at.pull
+        return at.factor * np.vstack([-A * at.pull, in_sigma])
 
     def gradient(self, A: Floats, at: Residuals) -> tuple[Floats, float]:
         """The derivatives of L in β and in σ."""
-        factor, n = at.factor, len(at.r)
-        return A @ at.pull * (-factor / n), factor * (at.mean_weight - float(at.s @ at.pull) / n - self.kappa)
+        return A @ at.pull * (-at.factor / len(at.r)), at.factor * (self._room(at) - self._stretch(at))
 
     def hessian(self, A: Floats, at: Residuals) -> Floats:
         """The second derivatives of L in (β, σ)."""
         k, n = A.shape
-        grown = 1 + self.alpha
-        beta_beta = at.w * self.density.bend(at.s) - self.alpha * self.density.stiffness(at.s) * at.s * at.pull
-        beta_sigma = grown * at.pull + at.s * beta_beta
+        grown, t = 1 + self.alpha, at.r / at.sigma
+        beta_beta = at.w * (self.density.bend(at.s) - self.alpha * (self.density.stiffness(at.s) * at.s) ** 2)
+        if not self.even:
+            beta_beta *= self.scales.weights
+        beta_sigma = grown * at.pull + t * beta_beta
         H = np.empty((k + 1, k + 1))
         H[:k, :k] = (A * beta_beta) @ A.T
         H[:k, k] = H[k, :k] = A @ beta_sigma
-        H[k, k] = at.s @ (beta_sigma + grown * at.pull) - grown * n * (at.mean_weight - self.kappa)
+        H[k, k] = t @ (beta_sigma + grown * at.pull) - grown * n * self._room(at)
         H *= at.factor / (at.sigma * n)
         return H
 
@@ -114,19 +143,19 @@ class Loss:
 
         Rows count by their weight, so that outliers add no information.
         """
-        share = at.w / (self.clean_weight * len(at.r))
+        share = at.w * self.scales.weights / (self.clean_weight * self.mean_precision * len(at.r))
         H = self.hessian(A, at)
         H[:-1, :-1] = self.curvature(at.sigma) * (A * share) @ A.T
         return H
 
     def bound_weights(self, at: Residuals) -> Floats:
         """Row weights v such that Σ v r²/2 lies above L, up to a constant, and touches it here."""
-        return at.w * (self.density.stiffness(at.s) * at.factor / (at.sigma * len(at.r)))
+        return at.w * (self.density.stiffness(at.s) * self.scales.weights * at.factor / (at.sigma * len(at.r)))
 
     def sigma_step(self, at: Residuals) -> Residuals:
         """Move σ towards the root of mean ψ₂, and never raise L."""
-        room = at.mean_weight - self.kappa
-        ratio = math.sqrt(at.s @ at.pull / len(at.r) / room) if room > 0 else math.inf
+        room = self._room(at)
+        ratio = math.sqrt(self._stretch(at) / room) if room > 0 else math.inf
         ratio = min(max(ratio, 1 / SIGMA_STRIDE), SIGMA_STRIDE)
         for _ in range(20):
             moved = self.at(at.r, at.sigma * ratio)
@@ -148,8 +177,20 @@ class Loss:
 
     def strongest_pull(self) -> float:
         """The most that any residual pulls on the fit: infinite for least squares."""
-        pull = self.at(np.geomspace(1e-3, 1e6, 4000), 1.0).pull
+        pull = self.on(RowScales()).at(np.geomspace(1e-3, 1e6, 4000), 1.0).pull
         return float(pull.max()) if pull[-1] < 1e5 else math.inf
+
+    @cached_property
+    def term_cost(self) -> float:
+        """The degrees of freedom that one fitted term takes from σ: 1 at α = 0, and 1.42 at 0.4.
+
+        A robust fit leans to the rows that it trusts, so it tightens them more than least squares does.
+        This is the first-order bias of the σ equation for normal errors, and serves for the other laws.
+        """
+        once, twice, alpha = 1 + self.alpha, 1 + 2 * self.alpha, self.alpha
+        cross = (2 + alpha) * twice**-1.5 - 3 * alpha * twice**-2.5
+        slope = (2 + alpha) * once**-1.5 - 3 * alpha * once**-2.5
+        return float(2 * cross * once**1.5 / slope - once**3 * twice**-1.5)
 
     def efficiency(self) -> float:
         """The precision of β on clean data, as a share of maximum likelihood's."""
@@ -158,20 +199,24 @@ class Loss:
 
 
 class SubsetLoss(Loss):
-    """mean(r²)/2 over fixed rows, or over a number of rows with the smallest residuals, with σ held at 1.
+    """The weighted mean of r²/2, with σ held at 1.
 
-    In the second form each step of the descent is a concentration step.
+    `rows` are the weights, or the number of rows with the smallest residuals that count. In the second
+    form each step of the descent is a concentration step.
     """
 
-    def __init__(self, rows: Mask | int) -> None:
+    def __init__(self, rows: Floats | Mask | int) -> None:
         super().__init__(Normal(), 0)
-        self.rows = rows
+        self.rows = rows if isinstance(rows, int) else rows * 1.0
 
     def at(self, r: Floats, sigma: float) -> Residuals:
-        w = np.zeros(len(r))
-        w[largest(-np.abs(r), self.rows) if isinstance(self.rows, int) else self.rows] = 1
-        pull, share = w * r, float(w.mean())
-        value = float(pull @ pull) / (2 * share * len(r))
+        if isinstance(self.rows, int):
+            w: Floats = np.zeros(len(r))
+            w[largest(-np.abs(r), self.rows)] = 1
+        else:
+            w = self.rows
+        pull, share = w * r, float(w.sum()) / len(r)
+        value = float(pull @ r) / (2 * share * len(r))
         return Residuals(r, 1.0, r, w, pull, share, self.gain * value, self.gain / share)
 
 

@@ -34,12 +34,18 @@ class Point:
     held: bool = False
     """Whether σ was held and not estimated with β."""
     violation: float | None = None
+    working: float = math.nan
+    """The σ that the descent worked with."""
+    shrunk: bool = True
+    """Whether the penalty acts on any term."""
+    refitted: bool = False
+    """Whether it is the fit of these columns with no penalty, and so not a minimum of Q at its λ."""
 
 
 class Method(ABC):
     """A way to fit a sample."""
 
-    PATIENCE = 30
+    patience = 30
     """How many columns' price a path may lose and still go on. A lasso takes noise in before σ falls."""
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, robust_spread
+from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Indices, Mask, robust_spread, solve_grams
 from dpdncv_cli.core.columns import Columns, bounded
+from dpdncv_cli.core.rounding import rounding_step
 from dpdncv_cli.core.screen import Screen
 
 
@@ -37,6 +38,9 @@ class Frame:
     unit: float
     keep: Indices
     intercept: bool
+    least_sigma: float = EXACT
+    """No fit is credited with a smaller σ."""
+    factors: tuple[Indices, ...] = ()
 
     @cached_property
     def fixed(self) -> Floats:
@@ -53,6 +57,15 @@ class Frame:
         level = self.centre + b[0] * self.unit - coef @ self.columns.centre[cols] if self.intercept else 0.0
         return Line(cols, coef, float(level))
 
+    def against_reference(self, cols: Indices, b: Floats, levels: Indices) -> tuple[Indices, Floats]:
+        """The same fit without the spare first of a factor's `levels`, if that takes no more terms."""
+        levels = levels[np.r_[True, np.isfinite(self.columns.scale[levels[1:]])]]
+        if levels[0] not in cols or np.isin(levels, cols).sum() < len(levels) - 1:
+            return cols, b
+        others = np.concatenate([cols[~np.isin(cols, levels)], levels[1:]])
+        A = self.design(others)
+        return others, solve_grams(A @ A.T, A @ (b @ self.design(cols)))
+
     def coefficients(self, line: Line) -> tuple[Indices, Floats]:
         """The inverse of `line`, leaving out columns that are constant in this frame."""
         scale = self.columns.scale[line.cols]
@@ -64,24 +77,61 @@ class Frame:
         return line.cols[usable][len(self.keep) :], b
 
 
-class Sample:
-    """X and y, with the terms that are always in the model."""
+@dataclass(frozen=True)
+class Layout:
+    """What is known of the columns beside their values."""
 
-    def __init__(self, screen: Screen, y: Floats, keep: Indices = NO_INDICES) -> None:
-        self.screen, self.y, self.keep = screen, y, keep
-        self.X, self.intercept, self.seed = screen.X, screen.centred, screen.seed
+    keep: Indices = field(default_factory=lambda: NO_INDICES)
+    """The unpenalised columns."""
+    factors: tuple[Indices, ...] = ()
+    """The indicators of all levels of each factor that has a spare one, which is the first."""
+
+    @property
+    def spare(self) -> Indices:
+        """The columns that the others and the intercept add up to."""
+        return np.array([levels[0] for levels in self.factors], dtype=np.intp)
+
+
+class Sample:
+    """X and y, with what else is known of the columns and the rows."""
+
+    def __init__(
+        self,
+        screen: Screen,
+        y: Floats,
+        layout: Layout | None = None,
+        known: Floats | float = 1.0,
+        drivers: Floats | None = None,
+    ) -> None:
+        """`known` is each row's σ over the typical row's, and `drivers` are the terms that σ depends on."""
+        self.screen, self.y, self.layout, self.known = screen, y, layout or Layout(), known
+        self.X, self.intercept, self.seed, self.keep = screen.X, screen.centred, screen.seed, self.layout.keep
+        self.drivers = np.empty((len(y), 0)) if drivers is None else drivers
         self.n, self.p = self.X.shape
+        self.rank = self.p - len(self.layout.factors)
+        """The number of terms without the spare ones."""
+        self.choices = self.rank - len(self.keep)
         self.centre = float(np.median(y)) if self.intercept else 0.0
+        # From half of the rounding step on, a normal density adds up to 1 over the grid. Under it, a fit
+        # through tied rows gains without limit.
+        self.least_sigma = rounding_step(y) / 2
         about_centre = y if self.intercept else np.concatenate([y, -y])
-        self.spread = robust_spread(about_centre) or 1.0
+        self.spread = max(robust_spread(about_centre), self.least_sigma) or 1.0
         self.candidates = screen.usable.copy()
         """The columns that a search may select."""
-        self.candidates[keep] = False
+        self.candidates[self.keep] = False
         self._classical: dict[bytes, Columns] = {}
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the user has said that the rows differ in σ."""
+        return isinstance(self.known, np.ndarray) or bool(self.drivers.size)
 
     def subset(self, rows: Indices | Mask) -> Sample:
         """The sample of some rows, standardised afresh."""
-        return Sample(Screen(self.X[rows], self.intercept, self.seed), self.y[rows], self.keep)
+        known = self.known[rows] if isinstance(self.known, np.ndarray) else self.known
+        screen = Screen(self.X[rows], self.intercept, self.seed)
+        return Sample(screen, self.y[rows], self.layout, known, self.drivers[rows])
 
     def frame(self, columns: Columns, unit: float, rows: Indices | slice = slice(None)) -> Frame:
         """Working units with these columns. A kept column stays in, even where it is constant."""
@@ -90,7 +140,8 @@ class Sample:
         scale[flat] = np.nan_to_num(self.screen.columns.scale[flat], posinf=1.0)
         y = bounded((self.y[rows] - self.centre) / unit)
         columns = Columns(columns.X[rows], columns.centre, scale)
-        return Frame(columns, y, self.centre, unit, self.keep, self.intercept)
+        least_sigma = max(self.least_sigma, EXACT * self.spread) / unit
+        return Frame(columns, y, self.centre, unit, self.keep, self.intercept, least_sigma, self.layout.factors)
 
     @cached_property
     def robust(self) -> Frame:

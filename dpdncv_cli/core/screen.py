@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad, single_precision
 from dpdncv_cli.core.columns import Columns
 
 # A search looks at this many rows at most: more would cost time and not change which fit it finds.
@@ -75,6 +75,14 @@ class Screen:
             if self.centred:
                 energy[:, block] -= 0.999 * (weights @ C) ** 2 / (weights.sum(axis=1)[:, None] + 1e-30)
         return energy
+
+    def alignment(self, pull: Floats) -> Floats:
+        """How well each clipped column lines up with `pull`, whose sum should be 0."""
+        return np.abs(self.clipped @ single_precision(pull)) / self._lengths
+
+    @cached_property
+    def _lengths(self) -> Floats:
+        return np.sqrt(np.abs(self.energy(np.ones((1, self.clipped.shape[1])))[0])) + np.float32(1e-6)
 
     @cached_property
     def tame(self) -> Mask:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, jittered, largest, solve_definite
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite
 from dpdncv_cli.core.loss import SIGMA_STRIDE, Loss, Residuals, rounding
 from dpdncv_cli.core.penalties import Penalty
 from dpdncv_cli.core.quadratic import weighted_lasso
@@ -53,9 +53,6 @@ class Solution:
     def penalised(self) -> Floats:
         return self.b[len(self.b) - len(self.cols) :]
 
-    def scale(self, loss: Loss, rows: Mask) -> float:
-        return loss.scale_with_weight(self.r[rows], self.sigma)
-
 
 def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
     """Descend from `begin`. Returns None if the fit collapses."""
@@ -66,10 +63,7 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
         now = descent.solution()
         if now.sigma < problem.sigma_floor or len(now.cols) > problem.max_size:
             return None
-        at = descent.at
-        pressure = np.abs(problem.frame.columns.correlate(at.pull))
-        pressure *= at.factor / len(at.r)
-        pressure[now.cols] = pressure[problem.frame.keep] = 0
+        pressure = descent.pressure()
         now = replace(now, entry=float(pressure.max()))
         pressure[cols] = 0
         joining = (pressure > lam + descent.tolerance * descent.unit()).nonzero()[0]
@@ -94,6 +88,16 @@ def stays_optimal(problem: Problem, solution: Solution, old_lam: float, lam: flo
     if not solution.converged or solution.entry > lam:
         return False
     return not problem.penalty.slope(np.abs(solution.penalised), max(lam, old_lam)).any()
+
+
+def rebased(problem: Problem, solution: Solution, lam: float) -> tuple[Solution, bool]:
+    """The solution with each whole, unshrunk factor against its usual reference, and whether any term is shrunk."""
+    shrunk = (problem.penalty.slope(np.abs(solution.penalised), lam) > 0) | bool(problem.ridge)
+    cols, b = solution.cols, solution.b
+    for levels in problem.frame.factors:
+        if not shrunk[np.isin(solution.cols, levels)].any():
+            cols, b = problem.frame.against_reference(cols, b, levels)
+    return replace(solution, cols=cols, b=b), bool(shrunk.any())
 
 
 def null_fit(problem: Problem) -> Solution:
@@ -144,6 +148,14 @@ class Descent:
         on[: self.first] = True
         cols, converged = self.cols[on[self.first :]], bool(self.violation <= self.tolerance)
         return Solution(cols, self.b[on], self.at.sigma, self.at.r, float(self.violation), converged)
+
+    def pressure(self) -> Floats:
+        """The size of the loss's slope in each column that is not in the fit."""
+        frame, at = self.problem.frame, self.at
+        pressure = np.abs(frame.columns.correlate(at.pull))
+        pressure *= at.factor / len(at.r)
+        pressure[self.cols[self.b[self.first :] != 0]] = pressure[frame.keep] = 0
+        return pressure
 
     def unit(self) -> float:
         """The gradient that would move a standardised coefficient by σ."""

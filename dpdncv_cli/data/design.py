@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -14,9 +14,9 @@ from dpdncv_cli.data.factors import Factor, Reason, make_factor
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.load import choose_predictors
 from dpdncv_cli.data.phrases import EXAMPLES, count, examples, quote
-from dpdncv_cli.data.response import response_table, response_values
+from dpdncv_cli.data.response import case_weights, response_values, values_table
 from dpdncv_cli.data.table import Table
-from dpdncv_cli.data.terms import Feature, Terms, encode
+from dpdncv_cli.data.terms import Feature, Terms, encode, natural_log
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions
 
@@ -32,8 +32,8 @@ class Design:
     y: np.ndarray
     response: str
     terms: list[str]
-    all_terms: list[str]  # with the numeric columns that were left out, in input order
-    positions: np.ndarray  # of `terms` in `all_terms`
+    width: int  # the number of terms with the numeric columns that were left out, and no reference level
+    positions: np.ndarray  # of `terms` among those; -1 for a reference level
     keep: np.ndarray  # the unpenalised terms
     rows: np.ndarray  # the input's row numbers, from 1
     id_name: str | None
@@ -41,6 +41,18 @@ class Design:
     notes: list[str]
     warnings: list[str]
     _encoded: Terms = field(repr=False)
+    factors: tuple[np.ndarray, ...]  # the terms of each factor that has a spare one, which is the first
+    log_response: bool
+    drivers: Terms | None  # what σ depends on
+    weights_name: str | None
+    case_weights: np.ndarray | None
+
+    def without(self, rows: np.ndarray) -> Design:
+        """The design of the other rows, for fitting only: its labels stay those of all rows."""
+        X, y = np.delete(self.X, rows, axis=0), np.delete(self.y, rows)
+        drivers = self.drivers and replace(self.drivers, X=np.delete(self.drivers.X, rows, axis=0))
+        weights = None if self.case_weights is None else np.delete(self.case_weights, rows)
+        return replace(self, X=X, y=y, drivers=drivers, case_weights=weights)
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""
@@ -71,7 +83,9 @@ class Predictors:
         *,
         exclude: Sequence[str] = (),
         rows: np.ndarray | None = None,
+        intercept: bool = True,
     ) -> None:
+        self._intercept = intercept
         header = table.header
         self._table, self._options, self._exclude = table, columns, tuple(exclude)
         self._rows = np.arange(table.n_rows) if rows is None else np.asarray(rows, dtype=np.intp)
@@ -79,7 +93,9 @@ class Predictors:
         self._kept = header.resolve_list(columns.keep, "--keep")
         for j in header.resolve_list(columns.keep, "--keep", globs=False):
             if not chosen[j]:
-                raise InputError(f"--keep: {quote(table.names[j])} is also in --drop or --id. Choose one.")
+                raise InputError(
+                    f"--keep: {quote(table.names[j])} is also in --drop, --id or --case-weights. Choose one."
+                )
         chosen[[header.resolve(name, "--y") for name in exclude]] = False
         self._id = table.id_column(columns.id)
         self._categorical = set(header.resolve_list(columns.categorical, "--categorical"))
@@ -89,17 +105,16 @@ class Predictors:
         is_numeric = chosen.copy()
         is_numeric[self._text + self._unusable] = False
         self._numeric = np.flatnonzero(is_numeric)
+        self._drivers = header.resolve_list(columns.spread_by, "--spread-by")
+        self._weights: tuple[Table, int] | None = None
+        if isinstance(columns.case_weights, str):
+            self._weights = table, header.resolve(columns.case_weights, "--case-weights")
+        elif columns.case_weights is not None:
+            self._weights = values_table(columns.case_weights, table.n_rows, "case_weights"), 0
         self._gappy: np.ndarray | None = None
         # The latest encodings: that of the complete rows is kept, since most responses share it.
-        self._cache: dict[bytes, tuple[np.ndarray, Terms, list[str]]] = {}
+        self._cache: dict[bytes, tuple[np.ndarray, Terms, Terms | None, list[str]]] = {}
         self._in_use: WeakValueDictionary[tuple[bytes, bytes], np.ndarray] = WeakValueDictionary()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Send a worker the table only: it makes its own matrices."""
-        return self.__dict__ | {"_cache": {}, "_in_use": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _in_use=WeakValueDictionary())
 
     def design(self, y: Any) -> Design:
         """The design for a response, given as a column's name or as values."""
@@ -110,18 +125,22 @@ class Predictors:
             column = table.header.resolve(y, "--y")
             if self._chosen[column]:
                 exclude = (*self._exclude, table.names[column])
-                return Predictors(table, self._options, exclude=exclude, rows=rows).design(y)
+                return Predictors(table, self._options, exclude=exclude, rows=rows, intercept=self._intercept).design(y)
+            if column in self._drivers or self._weights == (table, column):
+                raise InputError(f"The response {quote(y)} cannot also be in --spread-by or --case-weights.")
             response, values = table.names[column], response_values(table, column, rows)
+            logged, log_response = self._logged(), column in self._logged()
         else:
-            own = response_table(y, table.n_rows)
+            own = values_table(y, table.n_rows)
             response, values = own.names[0], response_values(own, 0, rows)
-        observed = ~np.isnan(values)
+            logged, log_response = self._logged(beside=response), self._logs_beside(response)
+        observed, weights, left_out = self._observed(values, response)
         key = b"" if observed.all() else np.packbits(observed).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
             with memory_guard("the design matrix"):
-                self._cache[key] = self._encode(observed, response)
-        usable, encoded, warnings = self._cache[key]
+                self._cache[key] = self._encode(observed, response, logged)
+        usable, encoded, drivers, warnings = self._cache[key]
         used, values = rows[usable], values[usable]
         if values.min() == values.max():
             raise InputError(
@@ -130,19 +149,58 @@ class Predictors:
             )
         return Design(
             X=encoded.X,
-            y=values,
+            y=natural_log(values, response, used) if log_response else values,
             response=response,
             terms=encoded.names,
-            all_terms=encoded.all_names,
+            width=encoded.width,
             positions=encoded.positions,
             keep=np.flatnonzero(np.isin(encoded.columns, self._kept)) if self._kept else np.arange(0),
             rows=used + 1,
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
             notes=list(table.notes),
-            warnings=table.warnings + _unobserved_warning(observed, response) + warnings,
+            warnings=table.warnings + left_out + warnings,
             _encoded=encoded,
+            factors=encoded.whole_factors() if self._intercept else (),
+            log_response=log_response,
+            drivers=drivers,
+            weights_name=self._weights and self._weights[0].names[self._weights[1]],
+            case_weights=None if weights is None else weights[usable],
         )
+
+    def _logs_beside(self, response: str) -> bool:
+        """Whether --log names a response that was given as values."""
+        return any(response in (entry, *entry.split(",")) for entry in self._options.log)
+
+    def _logged(self, beside: str | None = None) -> frozenset[int]:
+        """The columns of --log. A glob passes over those that are not numbers."""
+        table, entries = self._table, list(self._options.log)
+        if not entries:
+            return frozenset()
+        if beside is not None and table.header.find(beside, "--log") is None:
+            entries = [
+                ",".join(part for part in entry.split(",") if part != beside) for entry in entries if entry != beside
+            ]
+        words = {*table.texts, *self._categorical, *table.unusable}
+        for j in words.intersection(table.header.resolve_list(entries, "--log", globs=False)):
+            raise InputError(f"--log: {quote(table.names[j])} holds levels, not numbers, so it has no log.")
+        return frozenset(table.header.resolve_list(entries, "--log")) - words
+
+    def _observed(self, values: np.ndarray, response: str) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+        """A mask of the rows with a response and a weight above 0, the weights, and warnings about the others."""
+        needed, weights = {f"the response {quote(response)}": (response, values)}, None
+        if self._weights is not None:
+            name = self._weights[0].names[self._weights[1]]
+            weights = case_weights(*self._weights, self._rows)
+            needed[f"the weight {quote(name)}"] = (name, weights)
+        observed, warnings = np.ones(len(values), dtype=bool), []
+        for what, (name, column) in needed.items():
+            if (gaps := np.isnan(column) & observed).any():
+                if self._options.missing == "error":
+                    raise _missing_error(name, self._rows[gaps][0])
+                warnings.append(f"Dropped {count(int(gaps.sum()), 'row')} where {what} is missing.")
+                observed &= ~gaps
+        return observed if weights is None else observed & (weights > 0), weights, warnings
 
     def _columns_with_gaps(self) -> np.ndarray:
         """Refuse bad cells among the numeric predictors, and find those that may have missing values."""
@@ -159,12 +217,12 @@ class Predictors:
             self._gappy = gappy
         return self._gappy
 
-    def _encode(self, observed: np.ndarray, response: str) -> tuple[np.ndarray, Terms, list[str]]:
-        """The mask of the usable rows, their terms, and the warnings that hold for any such response."""
+    def _encode(
+        self, observed: np.ndarray, response: str, logged: frozenset[int]
+    ) -> tuple[np.ndarray, Terms, Terms | None, list[str]]:
+        """The mask of the usable rows, their terms and those of σ, and the warnings that hold for any such response."""
         table, missing = self._table, self._options.missing
         rows = self._rows[observed]
-        if missing == "error" and not observed.all():
-            raise _missing_error(response, self._rows[~observed][0])
         self._check_enough(len(rows))
         choice = _Choice(self._numeric, {factors.UNUSABLE: self._unusable} if self._unusable else {})
         gappy = self._columns_with_gaps()
@@ -173,7 +231,11 @@ class Predictors:
         if len(choice.numeric) + len(self._text) > len(found):
             choice.leave_out([k for k in found if choice.numeric[k] not in self._named], factors.ROW_NUMBERS)
 
-        gaps, incomplete = self._count_gaps(np.intersect1d(gappy, choice.numeric) if len(gappy) else gappy, rows)
+        numeric_drivers = np.array(sorted(set(self._drivers) - {*table.texts, *self._categorical}), dtype=np.intp)
+        for j in numeric_drivers.tolist():
+            table.checked_numbers(j, rows, NOT_NUMBERS)
+        gappy = np.union1d(np.intersect1d(gappy, choice.numeric) if len(gappy) else gappy, numeric_drivers)
+        gaps, incomplete = self._count_gaps(gappy, rows)
         usable, warnings = observed.copy(), []
         if gaps and missing == "error":
             row = rows[incomplete][0]
@@ -202,9 +264,37 @@ class Predictors:
             raise InputError(f"No predictors are left. {cause}")
         impute = missing == "impute"
         idle = np.setdiff1d(self._numeric, choice.numeric) if choice.left_out else np.arange(0)
-        encoded = encode(table, rows, choice.numeric, categories, idle, list(gaps) if impute else None)
+
+        def to_fill(columns: np.ndarray) -> list[int] | None:
+            return np.intersect1d(list(gaps), columns).astype(int).tolist() if impute else None
+
+        encoded = encode(table, rows, choice.numeric, self._coded(categories), idle, to_fill(choice.numeric), logged)
         encoded.X = self._in_use.setdefault((usable.tobytes(), encoded.columns.tobytes()), encoded.X)
-        return usable, encoded, warnings
+        drivers = None
+        if self._drivers:
+            levels = {j: self._driver(j, rows) for j in self._drivers if j not in numeric_drivers}
+            drivers = encode(table, rows, numeric_drivers, levels, idle[:0], to_fill(numeric_drivers), frozenset())
+        return usable, encoded, drivers, warnings
+
+    def _coded(self, factors: dict[int, Factor]) -> dict[int, Factor]:
+        """Give the reference an indicator too where a selection would otherwise depend on which level it is.
+
+        Without an intercept, the levels of one factor take its place.
+        """
+        if self._intercept:
+            whole = [j for j, factor in factors.items() if len(factor.levels) > 2 and j not in self._kept]
+        else:
+            whole = sorted(factors, key=lambda j: j not in self._kept)[:1]
+        return {j: replace(factor, whole=j in whole) for j, factor in factors.items()}
+
+    def _driver(self, j: int, rows: np.ndarray) -> Factor:
+        table = self._table
+        factor = make_factor(table.names[j], table.text(j).take(rows), table.numerals, j in self._categorical)
+        if not isinstance(factor, Factor):
+            raise InputError(
+                f"--spread-by: {quote(table.names[j])} cannot set σ, as it is a {factor[0]}. Leave it out."
+            )
+        return replace(factor, whole=len(factor.levels) > 2)
 
     def _leave_out_constants(self, choice: _Choice, rows: np.ndarray) -> None:
         values, slots = self._table.values, self._table.slots
@@ -265,11 +355,6 @@ class Predictors:
             )
 
 
-def _unobserved_warning(observed: np.ndarray, response: str) -> list[str]:
-    lost = len(observed) - int(observed.sum())
-    return [f"Dropped {count(lost, 'row')} where the response {quote(response)} is missing."] if lost else []
-
-
 def _missing_error(name: str, row: int) -> InputError:
     return InputError(
         f"Column {quote(name)}, row {row + 1}: the value is missing. "
@@ -284,6 +369,7 @@ def build_design(
     *,
     exclude: Sequence[str] = (),
     rows: np.ndarray | None = None,
+    intercept: bool = True,
 ) -> Design:
     """The design for the response `y`, without the columns in `exclude`, from the 0-based `rows`."""
-    return Predictors(table, columns, exclude=exclude, rows=rows).design(y)
+    return Predictors(table, columns, exclude=exclude, rows=rows, intercept=intercept).design(y)

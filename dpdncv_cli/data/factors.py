@@ -31,7 +31,13 @@ class Factor:
 
     codes: np.ndarray
     levels: tuple[str, ...]
-    indicated: list[int]  # every level but the most frequent, which is the reference
+    reference: int  # the most frequent level
+    whole: bool = False  # whether the reference has an indicator too
+
+    @property
+    def indicated(self) -> list[int]:
+        """The levels that have an indicator."""
+        return [k for k in range(len(self.levels)) if self.whole or k != self.reference]
 
     def lookalikes(self) -> list[str]:
         """Two levels that differ only in letter case, width or a final period, if there are any."""
@@ -61,5 +67,4 @@ def make_factor(name: str, text: Text, numerals: Numerals, forced: bool) -> Fact
             f"Column {quote(name)} has {len(text.levels):,} levels, over the limit of {MAX_LEVELS:,}. "
             "Merge its rare levels, or leave it out with --drop."
         )
-    reference = int(text.counts().argmax())
-    return Factor(text.codes, tuple(text.levels), [k for k in range(len(text.levels)) if k != reference])
+    return Factor(text.codes, tuple(text.levels), int(text.counts().argmax()))

@@ -17,7 +17,7 @@ from dpdncv_cli.data.reader import Reader, Request
 from dpdncv_cli.data.source import PARQUET_MAGIC, open_stream
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import ColumnOptions, ReadOptions
+from dpdncv_cli.options import ColumnOptions, ReadOptions, as_names, column_name
 
 # A path, "-" for standard input, an array-like, a pandas.DataFrame or a Table.
 Data: TypeAlias = Any
@@ -57,20 +57,22 @@ def choose_predictors(header: Header, columns: ColumnOptions) -> np.ndarray:
     chosen[header.indexes] = False
     chosen[header.resolve_list(columns.x + columns.keep, "--x", globs=False)] = True
     chosen[header.resolve_list(columns.drop, "--drop")] = False
-    if columns.id is not None:
-        chosen[header.resolve(columns.id, "--id")] = False
+    for name, option in ((columns.id, "--id"), (column_name(columns.case_weights), "--case-weights")):
+        if name is not None:
+            chosen[header.resolve(name, option)] = False
     return chosen
 
 
 def _request(header: Header, columns: ColumnOptions, also: Sequence[str]) -> Request:
     labels = header.indexes + ([] if columns.id is None else [header.resolve(columns.id, "--id")])
     others: list[int] = []
-    for entry in also:
+    for entry in (*also, *as_names(column_name(columns.case_weights))):
         # The caller resolves these entries too, and its error can name the option that they came from.
         with suppress(InputError):
             others += header.resolve_list([entry], "")
-    others = list(dict.fromkeys(others + labels))
     predictors = choose_predictors(header, columns)
+    drivers = [j for j in header.resolve_list(columns.spread_by, "--spread-by") if not predictors[j]]
+    others = list(dict.fromkeys(others + labels + drivers))
     predictors[others] = False
     as_text = frozenset(labels + header.resolve_list(columns.categorical, "--categorical"))
     return Request(np.concatenate([np.flatnonzero(predictors), np.array(others, dtype=np.intp)]), as_text)

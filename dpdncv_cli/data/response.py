@@ -15,17 +15,17 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 
 
-def response_table(y: Any, n_rows: int) -> Table:
-    """The values of a response as a table whose first column they are."""
+def values_table(y: Any, n_rows: int, keyword: str = "y") -> Table:
+    """The values of a keyword such as `y`, as a table whose first column they are."""
     if np.ndim(y) == 0:
-        raise InputError(f"y must be a column's name or one value for each row, not {type(y).__name__}.")
+        raise InputError(f"{keyword} must be a column's name or one value for each row, not {type(y).__name__}.")
     shape, name = np.shape(y), getattr(y, "name", None)
     if shape not in ((n_rows,), (n_rows, 1)):
-        raise InputError(f"y must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
+        raise InputError(f"{keyword} must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
     if hasattr(y, "columns"):
         name = y.columns[0]
     table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1)))
-    names = ["y" if name is None else str(name), *table.names[1:]]
+    names = [keyword if name is None else str(name), *table.names[1:]]
     return replace(table, header=replace(table.header, names=names))
 
 
@@ -41,3 +41,14 @@ def response_values(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     if np.isnan(values).all():
         raise InputError(f"The response {name} has no values. Choose another with --y.")
     return values
+
+
+def case_weights(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
+    """A column as known precisions: numbers of at least 0 in `rows`, NaN where they are missing."""
+    weights = table.checked_numbers(column, rows)
+    if len(negative := np.flatnonzero(weights < 0)):
+        raise InputError(
+            f"--case-weights: column {quote(table.names[column])}, row {rows[negative[0]] + 1}: "
+            f"{weights[negative[0]]:g} is negative. A weight is a precision, and 0 leaves its row out."
+        )
+    return weights

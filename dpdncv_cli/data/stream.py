@@ -28,6 +28,7 @@ class Rows:
     rows: np.ndarray  # the input's row numbers, from 1
     id_name: str | None
     ids: list[str] | None
+    extras: np.ndarray  # like `X`; all NaN where the input lacks the column
 
 
 class _Tally:
@@ -54,7 +55,12 @@ class RowStream:
         *,
         response: str | None = None,
         id: str | None = None,
+        extras: Sequence[Feature] = (),
     ) -> None:
+        """A prediction needs the `features`. The `extras` are read if they are there."""
+        self._extras = list(extras)
+        self.absent: list[str] = []
+        """The columns of the `extras` that the input lacks."""
         self._data, self._features, self._read = data, list(features), read
         self._response, self._id = response, id
         self.warnings: list[str] = []
@@ -62,23 +68,30 @@ class RowStream:
 
     def __iter__(self) -> Iterator[Rows]:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
+        self._no_log = _Tally()
         self._unseen_levels: list[str] = []
         with open_reader(self._data, self._read) as reader:
             header = reader.header
             columns = self._match(header)
+            found = {f.column: header.find(f.column, "The model's column") for f in self._extras}
+            self.absent[:] = [name for name, j in found.items() if j is None]
+            columns |= {name: j for name, j in found.items() if j is not None and name not in columns}
             response = None if self._response is None else header.find(self._response, "The model's response")
             if response in columns.values():  # a predictor whose name is the response's but for its case
                 response = None
             labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
             wanted = {*columns.values(), *labels, *([] if response is None else [response])}
-            as_text = {columns[feature.column] for feature in self._features if feature.level is not None}
+            indicators = [f for f in self._features + self._extras if f.level is not None and f.column in columns]
+            as_text = {columns[feature.column] for feature in indicators}
             request = Request(np.array(sorted(wanted), dtype=np.intp), frozenset({*as_text, *labels}))
             first_row = 1
             for chunk in reader.chunks(request):
                 table = replace(chunk, first_row=first_row)
                 label = table.id_column(self._id)
+                X, extras = np.hsplit(self._matrix(table, columns), [len(self._features)])
                 yield Rows(
-                    X=self._matrix(table, columns),
+                    X=X,
+                    extras=extras,
                     y=None if response is None else self._response_values(table, response),
                     rows=np.arange(first_row, first_row + table.n_rows),
                     id_name=None if label is None else table.names[label],
@@ -113,12 +126,18 @@ class RowStream:
         return columns
 
     def _matrix(self, table: Table, columns: dict[str, int]) -> np.ndarray:
-        X = np.empty((table.n_rows, len(self._features)), order="F")
+        features = self._features + self._extras
+        X = np.full((table.n_rows, len(features)), np.nan, order="F")
+        no_log = np.zeros(X.shape, dtype=bool, order="F")
         codes: dict[str, np.ndarray] = {}
-        for k, feature in enumerate(self._features):
-            column = columns[feature.column]
+        for k, feature in enumerate(features):
+            if (column := columns.get(feature.column)) is None:
+                continue
             if feature.level is None:
                 X[:, k] = table.checked_numbers(column)
+                if feature.log:
+                    no_log[:, k] = X[:, k] <= 0
+                    X[:, k] = np.log(np.where(no_log[:, k], np.nan, X[:, k]))
                 continue
             levels = feature.levels if feature.level in feature.levels else (*feature.levels, feature.level)
             if feature.column not in codes:
@@ -127,11 +146,13 @@ class RowStream:
         if codes:
             self._unseen.add(np.column_stack(list(codes.values())) < 0, list(codes))
         if (gaps := np.isnan(X)).any():
-            names = [feature.column for feature in self._features]
-            fills = np.array([feature.fill for feature in self._features], dtype=np.float64)
+            names, needed = [feature.column for feature in features], np.arange(len(features)) < len(self._features)
+            fills = np.array([f.fill if f.column in columns else None for f in features], dtype=np.float64)
+            gaps &= ~no_log
             np.copyto(X, fills, where=gaps)
+            self._no_log.add(no_log, names)
             self._filled.add(gaps & ~np.isnan(fills), names)
-            self._gaps.add(gaps & np.isnan(fills), names)
+            self._gaps.add(gaps & np.isnan(fills) & needed, names)
         return X
 
     def _level_codes(self, table: Table, column: int, known: tuple[str, ...]) -> np.ndarray:
@@ -163,6 +184,7 @@ class RowStream:
         levels = examples(self._unseen_levels)
         sentences = (
             (self._gaps, "No prediction for {rows} with missing values in {columns}."),
+            (self._no_log, "No prediction for {rows} with values that have no log in {columns}."),
             (self._filled, "Filled missing values in {rows} with the model's median, in {columns}."),
             (self._unseen, "Used the reference level for {rows} with unseen levels in {columns}: {levels}."),
             (

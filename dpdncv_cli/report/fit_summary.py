@@ -23,11 +23,11 @@ from dpdncv_cli.report.text import number, shorten
 
 SCREEN_LINES = 24
 WORST_ROWS, CHART_WIDTH, PATH_ROWS = 5, 32, 10
-CRITERIA = {"hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
+CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
 
 
 def fit_summary(fit: Fit) -> list[Part]:
-    top = [*model_heading(fit.model, fit.design.notes), _tuning(fit), line()]
+    top = [*model_heading(fit.model, fit.design.notes), _tuning(fit), *_spread(fit), line()]
     bottom = [line(), _outlier_line(fit)]
     warnings = warning_lines(fit.model.warnings)
     used = sum(part.plain.count("\n") + 1 for part in (*top, *bottom, *warnings)) + WORST_ROWS + 1
@@ -46,9 +46,23 @@ def _tuning(fit: Fit) -> Text:
     sigma = f"σ = {number(model.sigma)}" + (" (held)" if model.sigma_held else "")
     sigma += "" if np.isnan(error) else f" ± {number(error, 2)}"
     how = "given" if model._details.select == "fixed" else f"by {CRITERIA[fit.criterion]}"
+    if fit.criterion == "auto":
+        how = "auto, unshrunk" if fit.estimate.point.refitted else "auto"
     choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
     state = "converged" if model.converged else "NOT converged"
     return line(f"{len(model.coefficients):,} selected   {sigma}   {choice}   {state}")
+
+
+def _spread(fit: Fit) -> list[Text]:
+    """What σ changes with, and how far."""
+    model, noise = fit.model, fit.model._details.noise
+    causes = ["the fitted value"] * (model.spread == "fitted") + [shorten(name, 14) for name in model.spread_by[:3]]
+    if noise.weights_column is not None:
+        causes.append(f"the weights {shorten(noise.weights_column, 14)}")
+    if not causes:
+        return []
+    low, high = fit.weights["sigma"].min(), fit.weights["sigma"].max()
+    return [line(f"σ changes with {', '.join(causes)}: from {number(low, 3)} to {number(high, 3)}")]
 
 
 def _terms(fit: Fit, room: int) -> list[Part]:
@@ -56,9 +70,7 @@ def _terms(fit: Fit, room: int) -> list[Part]:
     model, sheet = fit.model, coefficient_sheet(fit.model)
     first, inferred = int(model._details.has_intercept), model._details.geometry is not None
     shown, notes = list(range(len(sheet["term"]))), []
-    if not model.coefficients:
-        notes.append(line("No column predicts the response well enough to be selected."))
-    elif inferred:
+    if model.coefficients and inferred:
         notes.append(line("Intervals and p-values are conditional on the selected columns.", "dim"))
     if len(shown) > (room := room - 1 - len(notes)):
         shown = [*range(first), *(first + fit.by_strength()).tolist()][: room - 1]
@@ -103,13 +115,14 @@ def _chart(fit: Fit) -> Text:
         count(len(point.line.cols), "term") if point.lam is None else f"λ {point.lam:.2g} ({len(point.line.cols)})"
         for point in (estimate.points[0], estimate.points[-1])
     )
-    title = f"{CRITERIA[fit.criterion]} by " + ("size" if fit.model.lam is None else "λ (terms)")
+    title = f"{CRITERIA[fit.criterion].removeprefix('auto ')} by " + ("size" if fit.model.lam is None else "λ (terms)")
     return bar_chart(title, estimate.scores, estimate.chosen, (first, last), CHART_WIDTH)
 
 
 def path_summary(fit: Fit) -> list[Part]:
     """The points where the selection changes, nearest to the chosen one."""
     points, chosen, terms = fit.estimate.points, fit.estimate.chosen, fit.design.terms
+    to_unit_weight = fit.model.sigma / fit.estimate.point.sigma
     sets = [set(point.line.cols.tolist()) for point in points]
     changes = [i for i in range(len(points)) if i in (0, chosen) or sets[i] != sets[i - 1]]
     at = changes.index(chosen)
@@ -118,9 +131,14 @@ def path_summary(fit: Fit) -> list[Part]:
     for i in shown:
         before, point = sets[i - 1] if i else set(), points[i]
         moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [f"-{terms[j]}" for j in sorted(before - sets[i])]
-        figures = [number(point.lam), number(point.sigma), number(fit.estimate.scores[i]), str(len(sets[i]))]
+        figures = [
+            number(point.lam),
+            number(point.sigma * to_unit_weight),
+            number(fit.estimate.scores[i]),
+            str(len(sets[i])),
+        ]
         rows.append(["▶" if i == chosen else "", *figures, shorten(" ".join(moves), 32)])
-    header = ["", "λ", "σ", CRITERIA[fit.criterion], "size", "enters (+), leaves (-)"]
+    header = ["", "λ", "σ", CRITERIA[fit.criterion].removeprefix("auto "), "size", "enters (+), leaves (-)"]
     return [
         *model_heading(fit.model, fit.design.notes),
         _tuning(fit),

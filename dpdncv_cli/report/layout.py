@@ -67,8 +67,12 @@ def reading_notes(notes: Sequence[str]) -> list[Text]:
     return [line(shorten("Read with: " + "; ".join(notes), WIDTH), "dim")] if notes else []
 
 
+def response_name(model: Model) -> str:
+    return f"log({model.response})" if model._details.log_response else model.response
+
+
 def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:
-    return heading(model.response, model.n, model.p, describe_model(model), notes)
+    return heading(response_name(model), model.n, model.p, describe_model(model), notes)
 
 
 def warning_lines(warnings: Sequence[str], most: int = 3) -> list[Text]:

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -17,7 +18,11 @@ def test_the_fit_is_near_least_squares_on_the_clean_rows_and_true_columns(regres
     assert list(model.coefficients) == ["x1", "x2", "x3"]
     assert [model.intercept, *model.coef[:3]] == pytest.approx(least_squares(X[8:, :3], y[8:]), abs=0.06)
     assert model.outlier_rows[:8] == list(range(1, 9))
-    assert model.hbic == pytest.approx(np.log(model.sigma**2) + 3 * np.log(np.log(80)) * np.log(300) / 80)
+    r = y - model.predict(X)
+    papers_sigma = optimize.brentq(
+        lambda s: np.mean((r**2 / s**2 - 1) * np.exp(-0.2 * r**2 / s**2)) + 0.4 / 1.4**1.5, 0.2, 2
+    )
+    assert model.hbic == pytest.approx(np.log(papers_sigma**2) + 3 * np.log(np.log(80)) * np.log(300) / 80)
     assert model.predict(X) == pytest.approx(model.intercept + X @ model.coef)
     assert model.warnings == []
 

@@ -165,5 +165,7 @@ def test_alpha_auto_stays_robust_where_there_is_no_coefficient_to_judge_by():
     assert dpdncv_cli.fit(rng.normal(size=(80, 200)), y, alpha="auto", no_intercept=True).alpha == 0.4
 
 
-def test_a_reference_level_without_an_intercept_is_warned_of(table):
-    assert warned(dpdncv_cli.fit(table.assign(fuel=["a", "b"] * 40), "y", no_intercept=True), "gets no term")
+def test_without_an_intercept_every_level_of_a_factor_has_a_term(table):
+    table = table.assign(fuel=["a", "b"] * 40)
+    model = dpdncv_cli.fit(table.assign(y=table.y + 4 * (table.fuel == "b")), "y", no_intercept=True)
+    assert (model.coefficients["fuel=a"], model.coefficients["fuel=b"]) == pytest.approx((1, 5), abs=0.25)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import dpdncv_cli
 from dpdncv_cli import InputError
 from dpdncv_cli.analysis import modelfile
+from dpdncv_cli.analysis.document import FORMAT_VERSION, schema
 from dpdncv_cli.options import METHODS
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "model_v1.json"
@@ -24,7 +25,8 @@ def test_a_version_1_model_opens_whole():
     stored, model = json.loads(VERSION_1.read_bytes()), dpdncv_cli.load(VERSION_1)
     saved = json.loads(modelfile.to_bytes(model))
     assert saved.pop("sigma_std_error") == pytest.approx(stored.pop("sigma_std_error"))
-    assert saved == stored
+    assert all(term.pop("log") is False for term in saved["terms"])
+    assert {key: saved[key] for key in stored} == stored | {"format_version": FORMAT_VERSION}
     b, fill = stored["coefficients"], stored["terms"][0]["fill"]
     expected = [b["dose"] + 2 * b["größe"] + b["fuel=diesel"], fill * b["dose"] + 0.5 * b["größe"]]
     with pytest.warns(UserWarning, match="dose"):
@@ -33,7 +35,35 @@ def test_a_version_1_model_opens_whole():
     assert (predictions.upper - predictions.prediction).between(2 * model.sigma, 2.5 * model.sigma).all()
 
 
-@pytest.mark.parametrize("options", [{"method": name} for name in METHODS] + [{"errors": "t", "no_intercept": True}])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_version_1_model_gives_the_numbers_that_its_release_gave():
+    expected = json.loads(VERSION_1.with_name("model_v1_results.json").read_text())
+    model = dpdncv_cli.load(VERSION_1)
+    tables = {
+        "predict": dpdncv_cli.predict(NEW, model, interval=0.95),
+        "influence": dpdncv_cli.influence(NEW, model=model),
+        "coefficients": model.coef_table(),
+    }
+    for name, table in tables.items():
+        assert list(table)[: len(expected[name])] == list(expected[name])
+        for column, values in expected[name].items():
+            assert table[column].tolist() == (
+                pytest.approx(values, rel=1e-12) if isinstance(values[0], float) else values
+            )
+
+
+def test_the_installed_schema_is_made_from_the_definition():
+    assert schema() == SCHEMA, "Run: make schema"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": name} for name in METHODS]
+    + [
+        {"errors": "t", "no_intercept": True},
+        {"spread": "fitted", "spread_by": "fuel,x4", "case_weights": np.arange(1, 81)},
+    ],
+)
 def test_real_models_follow_the_schema_and_round_trip(table, tmp_path, options):
     table = table.iloc[:, -21:].assign(fuel=["a", "b"] * 40)[["x1", "x2", "x3", "x4", "fuel", "y"]]
     model = dpdncv_cli.fit(table, "y", keep="fuel", **options)
@@ -62,7 +92,7 @@ def test_sorting_the_keys_does_not_change_a_model():
         (b"\x89PNG\r\n\xff\xfe", "not whole JSON"),
         (b'{"coefficients": {}}', "not a dpdncv model"),
         (b"[" * 200_000, "nested too deeply"),
-        (b'{"format": "dpdncv-model", "format_version": 2}', "Upgrade dpdncv"),
+        (b'{"format": "dpdncv-model", "format_version": 3}', "Upgrade dpdncv"),
         (VERSION_1.read_bytes().replace(b'"ridge": 0.0', b'"ridge": NaN'), "'ridge' is missing or wrong"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

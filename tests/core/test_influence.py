@@ -66,7 +66,9 @@ def reweighted_derivative(result, row, epsilon):
         begin = np.append(descent.b, descent.at.sigma)
         theta = optimize.minimize(objective, begin, method="BFGS", jac="3-point", options={"gtol": 1e-9}).x
         line = frame.line(descent.cols, theta[:-1])
-        return np.r_[line.intercept, line.coef[np.argsort(line.cols)], theta[-1] * frame.unit]
+        return np.r_[
+            line.intercept, line.coef[np.argsort(line.cols)], theta[-1] * result.model.sigma / descent.at.sigma
+        ]
 
     return (refit(epsilon) - refit(-epsilon)) / (2 * epsilon)
 
@@ -78,12 +80,13 @@ def test_influence_is_the_derivative_of_a_reweighted_fit(errors, penalty):
     if errors == "laplace":  # its Hessian is the expected one, which a large sample comes near if little is shrunk
         x, y = ideal_sample(LAWS[errors], 1000)
         X, y, row, epsilon, tolerance = x[:, None], y - 0.8 * x, 16017, 1e-2, 0.2
+        options |= {"gamma": 8} if penalty == "mcp" else {}  # a sharper bend magnifies the difference
     else:
         rng = np.random.default_rng(0)
         X = rng.normal(size=(400, 4))
         y = 3 + X @ [2, 0.15, 0, 0] + 0.5 * LAWS[errors].rvs(400, random_state=rng)
         row, epsilon, tolerance = 7, 2e-4, 2e-3
-    options["lam"] = a_lambda_that_shrinks(fit(X, y, Options.parse(options)).estimate)
+    options["lam"] = a_lambda_that_shrinks(fit(X, y, Options.parse(options | {"select": "hbic"})).estimate)
     result = fit(X, y, Options.parse(options))
     assert result.estimate.method.descent_at(result.estimate.point).derivatives()[2].max() > 0
     table = dpdncv_cli.influence(X, y, **options)

@@ -17,12 +17,13 @@ def with_column(cells):
     return "c,a,y\n" + "".join(f"{cell},{k * k + 0.5},{k % 5}\n" for k, cell in enumerate(cells))
 
 
-def test_text_becomes_indicators_against_the_most_frequent_level(design):
+def test_text_becomes_indicators_and_the_most_frequent_level_is_spare(design):
     made = design(with_column(["red", " blue ", "blue", "", "NA", "blue", "None"]))
-    assert made.terms == ["c=None", "c=red", "c=(missing)", "a"]
-    assert made.X[:, :3].T.tolist() == [[0, 0, 0, 0, 0, 0, 1], [1, 0, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0]]
+    assert made.terms == ["c=None", "c=blue", "c=red", "c=(missing)", "a"]
+    assert made.X[:, [0, 2, 3]].T.tolist() == [[0, 0, 0, 0, 0, 0, 1], [1, 0, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0]]
+    assert (made.positions.tolist(), made.width, made.factors[0].tolist()) == ([0, -1, 1, 2, 3], 4, [1, 0, 2, 3])
     levels = ("None", "blue", "red", "(missing)")
-    assert made.features([1, 3]) == [Feature("c=red", "c", "red", levels), Feature("a", "a")]
+    assert made.features([2, 4]) == [Feature("c=red", "c", "red", levels), Feature("a", "a")]
     assert made.warnings == []
 
 
@@ -160,7 +161,7 @@ def test_constant_columns_keep_their_place_and_the_array_is_untouched(design):
     X = np.array([[1e308, 7, 0], [1e308, 7, 1], [-1, 7, np.nan], [2, 7, 0]])
     before = X.copy()
     made = design(X, pd.Series([1, 2, 3, 5], name="mass"), missing="impute")
-    assert (made.terms, made.all_terms) == (["x1", "x3"], ["x1", "x2", "x3"])
+    assert (made.terms, made.width) == (["x1", "x3"], 3)
     assert (made.positions.tolist(), made.response) == ([0, 2], "mass")
     assert_array_equal(X, before)
 
@@ -207,7 +208,7 @@ def test_a_frame_equals_its_csv(design):
         index=list("stuv"),
     )
     made, saved = design(frame), design(frame.to_csv())
-    assert made.terms == saved.terms == ["g=q", "g=(missing)", "flag"]
+    assert made.terms == saved.terms == ["g=p", "g=q", "g=(missing)", "flag"]
     assert made.ids == saved.ids == list("stuv")
     assert_array_equal(made.X, saved.X)
     assert "nested" in design(frame.assign(lists=[[1]] * 4)).warnings[0]
@@ -235,7 +236,7 @@ def test_a_group_equals_a_file_of_its_rows(read, design):
 def test_responses_with_the_same_rows_share_a_matrix(read):
     table = read("a,u,v,w,z\n1,1,4,,1\n2,3,3,1,2\n4,2,1,2,4\n,5,2,4,\n8,4,7,3,3\n")
     responses = ["u", "v", "w", "z"]
-    predictors = pickle.loads(pickle.dumps(Predictors(table, ALL, exclude=responses)))
+    predictors = Predictors(pickle.loads(pickle.dumps(table)), ALL, exclude=responses)
     u, v, w, z = map(predictors.design, responses)
     assert u.X is v.X is z.X
     assert w.X.tolist() == build_design(table, "w", ALL, exclude=responses).X.tolist() == [[2], [4], [8]]

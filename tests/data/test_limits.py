@@ -57,7 +57,7 @@ def test_ulimit(system, monkeypatch):
 
 
 def test_indicators_count_towards_memory(system, design):
-    with pytest.raises(InputError, match="20,000 rows and 3,999 terms"):
+    with pytest.raises(InputError, match="20,000 rows and 4,000 terms"):
         design(np.arange(20_000) % 4_000, np.arange(20_000), categorical="x1")
 
 

@@ -60,8 +60,8 @@ def test_text_dates_nested_and_binary(save, design):
         "y": [1.0, 2, 4, 3],
     }
     made = design(save(columns))
-    assert made.terms == ["g=q", "g=(missing)", "nested.p"]
-    assert made.X[:, 2].tolist() == [5, 6, 8, 7]
+    assert made.terms == ["g=p", "g=q", "g=(missing)", "nested.p"]
+    assert made.X[:, 3].tolist() == [5, 6, 8, 7]
     assert "3 nested or binary columns" in made.warnings[0]
     assert "1 date column" in made.warnings[1]
     assert design(save(columns), id="day").ids[0] == "2020-01-01"

@@ -16,7 +16,8 @@ from dpdncv_cli.core.methods.sparse_lts import SparseLts
 from dpdncv_cli.core.path import Method
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.starts.auto import auto_start
-from dpdncv_cli.core.starts.start import Start, start_from
+from dpdncv_cli.core.starts.finish import start_from
+from dpdncv_cli.core.starts.start import Start
 from dpdncv_cli.options import FitOptions, MethodName
 
 METHODS: dict[str, type[Method]] = {
@@ -30,14 +31,14 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def _start_by_method(name: MethodName, sample: Sample) -> Start:
-    criterion = InformationCriterion.named("bic", sample.n, sample.p)
+def _start_by_method(name: MethodName, sample: Sample, spread: str) -> Start:
+    criterion = InformationCriterion.named("bic", sample.n, sample.rank)
     points = criterion.follow(METHODS[name](sample, FitOptions(name)))
     best = points[lowest(criterion.values(points))]
-    return start_from(sample, best.line, best.sigma)
+    return start_from(sample, best.line, best.sigma, spread)
 
 
-STARTS: dict[str, Callable[[Sample], Start]] = {
+STARTS: dict[str, Callable[[Sample, str], Start]] = {
     "auto": auto_start,
     "rlars": partial(_start_by_method, "rlars"),
     "slts": partial(_start_by_method, "slts"),
@@ -45,9 +46,13 @@ STARTS: dict[str, Callable[[Sample], Start]] = {
 }
 
 
+def find_start(sample: Sample, options: FitOptions) -> Start:
+    return STARTS[options.start](sample, options.spread or "constant")
+
+
 def make_method(sample: Sample, options: FitOptions, start: Start | None = None) -> Method:
     """The method that `options` name. One that needs a start finds it, unless it is given."""
     kind = METHODS[options.method]
     if issubclass(kind, Dpd):
-        return kind(sample, options, start or STARTS[options.start](sample))
+        return kind(sample, options, start or find_start(sample, options))
     return kind(sample, options)

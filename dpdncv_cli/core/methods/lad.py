@@ -6,11 +6,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, NORMAL_IQR, Floats, Indices, largest
+from dpdncv_cli.core.arrays import EXACT, NO_INDICES, NORMAL_IQR, Floats, Indices, largest
 from dpdncv_cli.core.loss import Loss
 from dpdncv_cli.core.path import PathMethod, Point
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.starts.fits import EXACT
 from dpdncv_cli.errors import DpdncvError
 from dpdncv_cli.options import FitOptions
 

@@ -27,8 +27,9 @@ class Ldpd(Dpd):
         most = super().max_size()
         return most if self.options.ridge or self.options.lam is not None else min(most, self.sample.n // 3 + 1)
 
-    def instability(self) -> str:
-        return "shrinkage"
+    @property
+    def shrinks(self) -> bool:
+        return True
 
     def solve_held(self, lam: float, guide: Solution) -> Solution | None:
         held = solution = super().solve_held(lam, guide)
@@ -49,5 +50,7 @@ class Ldpd(Dpd):
     def _settled(self, solution: Solution) -> bool:
         return abs(self._next_sigma(solution) / solution.sigma - 1) < max(SETTLED, 20 * self.options.tol)
 
-    def point(self, lam: float, solution: Solution) -> Point:
-        return replace(super().point(lam, solution), held=not self._settled(solution))
+    def point(self, lam: float, solution: Solution, held: bool) -> Point:
+        """Where its σ equation has a solution, that is the estimate."""
+        point = super().point(lam, solution, held)
+        return replace(point, sigma=point.working, held=False) if self._settled(solution) else point

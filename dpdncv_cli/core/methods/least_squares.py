@@ -7,13 +7,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.densities import Normal
-from dpdncv_cli.core.loss import Loss
+from dpdncv_cli.core.arrays import EXACT
+from dpdncv_cli.core.loss import SubsetLoss
 from dpdncv_cli.core.path import PathMethod, Point
 from dpdncv_cli.core.penalties import make_penalty
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.solver import Problem, null_fit, solve
-from dpdncv_cli.core.starts.fits import EXACT
+from dpdncv_cli.core.solver import Problem, null_fit, rebased, solve
 from dpdncv_cli.options import FitOptions
 
 
@@ -26,10 +25,11 @@ class LeastSquares(PathMethod):
         super().__init__(sample, options)
         columns = sample.classical(np.ones(sample.n, dtype=bool), options.standardize)
         self.frame = sample.frame(columns, sample.spread)
+        self.weights_of_rows = np.ones(sample.n) / sample.known**2
         penalty = make_penalty(options.penalty or "lasso", options.gamma)
         self.problem = Problem(
             self.frame,
-            Loss(Normal(), 0),
+            SubsetLoss(self.weights_of_rows),
             penalty,
             options.tol,
             options.max_iter,
@@ -46,7 +46,7 @@ class LeastSquares(PathMethod):
             if (solution := solve(self.problem, lam / unit, now)) is None:
                 return
             now = solution
-            scale = max(math.sqrt(now.r @ now.r / n), EXACT) * unit
-            sigma = scale * math.sqrt(n / max(n - len(now.b), 1))
-            line = self.frame.line(now.cols, now.b)
-            yield Point(lam, line, sigma, scale, len(now.cols), now.converged, violation=now.violation)
+            scale = max(math.sqrt(self.weights_of_rows * now.r @ now.r / n), EXACT) * unit
+            fit, shrunk = rebased(self.problem, now, lam / unit)
+            sigma, line = scale * math.sqrt(n / max(n - len(fit.b), 1)), self.frame.line(fit.cols, fit.b)
+            yield Point(lam, line, sigma, scale, len(fit.cols), now.converged, violation=now.violation, shrunk=shrunk)

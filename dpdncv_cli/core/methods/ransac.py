@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Mask
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask
 from dpdncv_cli.core.criteria import InformationCriterion, lowest
 from dpdncv_cli.core.loss import Loss
 from dpdncv_cli.core.methods.least_squares import LeastSquares
 from dpdncv_cli.core.path import Method, Point
 from dpdncv_cli.core.sample import Line
-from dpdncv_cli.core.starts.fits import EXACT, Fits
+from dpdncv_cli.core.starts.fits import Fits
 from dpdncv_cli.core.starts.search import Search
 from dpdncv_cli.options import FitOptions
 
@@ -42,7 +42,7 @@ class Ransac(Method):
             if np.array_equal(previous, rows):
                 break
             agreed = self.sample.subset(rows)
-            criterion = InformationCriterion.named("bic", self.sample.n, agreed.p)
+            criterion = InformationCriterion.named("bic", self.sample.n, agreed.rank)
             path = LeastSquares(agreed, FitOptions("ls", "lasso", select="hbic")).points(enough)
             line = path[lowest(criterion.values(path))].line
         return [replace(point, lam=None, violation=None) for point in path]

@@ -79,7 +79,7 @@ def sequence(sample: Sample, frame: Frame, length: int) -> Iterator[int]:
 class Rlars(Method):
     """MM-estimates on ever longer beginnings of the sequence."""
 
-    PATIENCE = 10  # each further fit is costly, and none is shrunk
+    patience = 10  # each further fit is costly, and none is shrunk
 
     def points(self, enough: Callable[[list[Point]], bool]) -> list[Point]:
         sample = self.sample

@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.arrays import EXACT, Floats, Mask
 from dpdncv_cli.core.densities import Normal
 from dpdncv_cli.core.loss import Loss, SubsetLoss
 from dpdncv_cli.core.path import PathMethod, Point
 from dpdncv_cli.core.penalties import Lasso
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.solver import Problem, Solution, null_fit, solve
-from dpdncv_cli.core.starts.fits import EXACT
 from dpdncv_cli.options import FitOptions
 
 KEPT_SHARE = 0.75

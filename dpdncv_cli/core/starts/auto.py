@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Mask
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.starts.elemental import trimmed_fits
 from dpdncv_cli.core.starts.finish import finish
-from dpdncv_cli.core.starts.fits import EXACT, Candidate
+from dpdncv_cli.core.starts.fits import Candidate
+from dpdncv_cli.core.starts.mixture import Account
 from dpdncv_cli.core.starts.ranking import MINORITY
-from dpdncv_cli.core.starts.search import FIRM, GENTLE, MILD, STERN, WARY, Search, disagreement
+from dpdncv_cli.core.starts.refine import Refiner
+from dpdncv_cli.core.starts.search import FIRM, GENTLE, MILD, SAME_ROWS, STERN, WARY, Search, disagreement
 from dpdncv_cli.core.starts.start import Start
 
 # A fit is doubted, and the search widened, while its σ is over this share of the response's spread or
@@ -28,28 +32,58 @@ RIVAL_COST, RIVAL_ROWS = 4.0, 0.2
 EVEN_SHARE = 0.45
 # The wider search keeps this share of the rows, at the quiet end of each score.
 QUIET_SHARE = 0.7
+# All columns are tried together up to this many, if there are rows enough.
+MOST_COLUMNS = 500
+# Outliers stand clear of the other rows unless this share of all rows are outliers within so many σ.
+BLURRED_SHARE, CLEAR = 0.03, 10.0
+# A pile of tied responses is the fit itself from this share of the rows on, as the rest may all be bad.
+PILE_SHARE = 2 / 3
 
 
-def auto_start(sample: Sample) -> Start:
+def auto_start(sample: Sample, spread: str) -> Start:
     search = Search(sample)
     _explore(search, sample)
-    best = search.best
-    contested = any(_is_rival(search, other, best) for other in search.found)
+    best, refiner = search.best, Refiner(sample, search, spread)
+    account = Account(best.cols, best.b, best.sigma, best.inlier)
+    on_pile = np.mean(best.inlier[refiner.mixture.voting] > 0.5) < 0.5 and best.inlier.mean() < PILE_SHARE
+    if best.sigma > EXACT or on_pile:
+        account = _second_look(refiner, replace(account, sigma=1.0) if best.sigma <= EXACT else account)
+    # Rivals are known only from the quick ranking, so they say nothing once its verdict has been overturned.
+    contested = disagreement(account.inlier, best.inlier) <= SAME_ROWS and any(
+        _is_rival(search, other, best) for other in search.found
+    )
     if search.n < sample.n:
-        search = Search(sample, all_rows=True)
-        (best,) = search.polish([best])
-    best = finish(search, best)
-    line, unit = search.frame.line(best.cols, best.b), search.frame.unit
-    return Start(line, best.sigma * unit, best.inlier > 0.5, best.sigma <= EXACT, contested)
+        refiner = Refiner(sample, Search(sample, all_rows=True), spread)
+        account = refiner.extend(account)
+    if account.sigma > EXACT:
+        account = refiner.adopt_indicators(account)
+    return replace(finish(refiner, account), contested=contested)
+
+
+def _second_look(refiner: Refiner, account: Account) -> Account:
+    """Refine the search's best fit and, unless that is clearly right, fits that begin by trusting all rows."""
+    sample, search = refiner.sample, refiner.search
+    best = refiner.reselect(refiner.explain(account))
+    sizes = np.abs(search.frame.y - best.b @ search.frame.design(best.cols))[best.inlier < 0.5] / best.sigma
+    blurred = np.count_nonzero(sizes < CLEAR) > BLURRED_SHARE * search.n
+    if not (_doubted(best) or blurred or best.long_tails or best.sloped or len(best.cols) >= search.n // 4):
+        return best
+    every, tame = np.setdiff1d(sample.candidates.nonzero()[0], sample.layout.spare), sample.screen.tame
+    accounts = [best]
+    trail = np.union1d(best.cols, search.trail[: search.n // 8])
+    for cols, rows in ((every, np.ones_like(tame)), (trail, tame)):
+        if len(cols) <= MOST_COLUMNS and (wide := refiner.wide(cols, rows)) is not None:
+            accounts.append(refiner.reselect(refiner.explain(refiner.reselect(wide))))
+    return min(accounts, key=lambda account: account.cost)
 
 
 def _explore(search: Search, sample: Sample) -> None:
     y, tame = search.frame.y, sample.screen.tame
-    every, core = np.ones(search.n, dtype=bool), _bulk(y) & tame
+    every, core = np.ones(search.n, dtype=bool), _bulk(y, search.frame.least_sigma) & tame
     patience = max(5, min(search.n // 8, 20))
     runs = [(every, FIRM), (tame, FIRM), (core, FIRM), (core, STERN), (every, 0.0), (core, 0.0)]
     search.from_rows([*runs, (tame & ~_piled(y), FIRM)], patience)
-    cols = sample.candidates.nonzero()[0]
+    cols = np.setdiff1d(sample.candidates.nonzero()[0], sample.layout.spare)
     if len(cols) <= FEW_COLUMNS and search.n >= 3 * (len(cols) + len(search.frame.fixed)):
         search.record(search.polish(trimmed_fits(search.frame, cols, 500, search.rng), 5, WARY))
     search.reconsider_rows(draws=150, spare_columns=2)
@@ -66,16 +100,16 @@ def _explore(search: Search, sample: Sample) -> None:
         search.reconsider_rows(draws=400, spare_columns=4)
 
 
-def _doubted(candidate: Candidate) -> bool:
+def _doubted(candidate: Candidate | Account) -> bool:
     return candidate.sigma > DOUBTED_SIGMA or candidate.inlier.mean() < DOUBTED_SHARE
 
 
-def _bulk(y: Floats) -> Mask:
+def _bulk(y: Floats, least_sigma: float) -> Mask:
     """The rows within 2.5 deviations of the densest half of the response."""
     ordered, half = np.sort(y), len(y) // 2
     first = np.argmin(ordered[half:] - ordered[: len(y) - half])
     low, high = ordered[first], ordered[first + half]
-    return np.abs(y - (low + high) / 2) <= 2.5 * (high - low) / NORMAL_IQR
+    return np.abs(y - (low + high) / 2) <= 2.5 * max((high - low) / NORMAL_IQR, least_sigma)
 
 
 def _piled(y: Floats) -> Mask:
@@ -86,7 +120,7 @@ def _piled(y: Floats) -> Mask:
 
 def _is_rival(search: Search, other: Candidate, best: Candidate) -> bool:
     even = other.cost > MINORITY / 2 and other.inlier.mean() > EVEN_SHARE
-    if other.cost - even * MINORITY > best.cost + RIVAL_COST or disagreement(other, best) < RIVAL_ROWS:
+    if other.cost - even * MINORITY > best.cost + RIVAL_COST or disagreement(other.inlier, best.inlier) < RIVAL_ROWS:
         return False
     gap = other.b @ search.frame.design(other.cols) - best.b @ search.frame.design(best.cols)
     return bool(np.quantile(np.abs(gap), 1 - RIVAL_ROWS) > 2 * max(best.sigma, other.sigma))

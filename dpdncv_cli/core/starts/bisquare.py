@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, solve_grams
-from dpdncv_cli.core.starts.fits import EXACT
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, solve_grams
 
 # Where the bisquare levels off, in σ: for a breakdown point of 1/2, and for 95% efficiency.
 BREAKDOWN_REACH, EFFICIENT_REACH = 1.5476, 4.685

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, largest, solve_grams
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Indices, largest, solve_grams
 from dpdncv_cli.core.sample import Frame
-from dpdncv_cli.core.starts.fits import EXACT, Candidate
+from dpdncv_cli.core.starts.fits import Candidate
 
 # The rows that the trimmed fits are compared on. More would not change which one wins.
 MOST_ROWS = 400

@@ -1,68 +1,84 @@
-"""The last steps of the default start, which take the search's best fit to all rows."""
+"""The last steps of every start, which turn an account of the rows into what the descent needs."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import stdtrit
 
-from dpdncv_cli.core.arrays import largest
-from dpdncv_cli.core.starts.bisquare import m_scale
-from dpdncv_cli.core.starts.fits import EXACT, Candidate
-from dpdncv_cli.core.starts.search import MILD, Search
-from dpdncv_cli.core.starts.start import TRUSTED, least_squares
+from dpdncv_cli.core.arrays import EXACT, Floats, Indices, Mask, solve_grams
+from dpdncv_cli.core.sample import Frame, Line, Sample
+from dpdncv_cli.core.spread import Curve, RowScales, Spread, normal_scores
+from dpdncv_cli.core.starts.mixture import Account
+from dpdncv_cli.core.starts.refine import Refiner
+from dpdncv_cli.core.starts.search import Search
+from dpdncv_cli.core.starts.start import TRUSTED, Start
+from dpdncv_cli.core.subsets import Rows
 
-# With fewer rows than this the best of many robust fits is too tight by chance, and is widened.
-FEW_ROWS = 50
-# Indicators are tried this many at once, or fewer where their designs would pass this many cells.
-HOPEFULS, MOST_CELLS = 8, 20_000_000
-
-
-def finish(search: Search, best: Candidate) -> Candidate:
-    best = _settle(search, _adopt_indicators(search, best))
-    return _widen(search, best) if search.n < FEW_ROWS and best.sigma > EXACT else best
+# A clean table has a row set aside with about this chance. However few the rows, none this far off is trusted.
+FALSE_ALARM, FARTHEST_PLAUSIBLE = 0.05, 5.0
 
 
-def _adopt_indicators(search: Search, best: Candidate) -> Candidate:
-    """Try indicators whose rows were mostly set aside: a small group with a large effect looks like outliers."""
-    screen, columns = search.screen, search.frame.columns
-    cols = (screen.tied & search.candidates).nonzero()[0]
-    if not len(cols) or (best.inlier > 0.5).all():
-        return best
-    marked = np.not_equal(columns.X, columns.centre)[:, cols]
-    sizes = marked.sum(axis=0)
-    while len(best.cols) < search.n // 3:
-        aside = marked[best.inlier < 0.5].sum(axis=0)
-        aside[(2 * aside <= sizes) | np.isin(cols, best.cols)] = 0
-        room = min(HOPEFULS, 1 + MOST_CELLS // (search.n * (len(best.b) + 1)))
-        hopeful = [j for j in largest(aside, room) if aside[j]]
-        trials = [replace(best, cols=np.append(best.cols, cols[j]), b=np.append(best.b, 0)) for j in hopeful]
-        trials = search.polish(trials, steps=8, faint=True)
-        if not trials or trials[0].cost >= best.cost:
-            break
-        best = trials[0]
-    return best
+def finish(refiner: Refiner, account: Account) -> Start:
+    """Least squares on the inliers, so that the start depends on what was found and not on the route to it."""
+    sample, frame, trusted = refiner.sample, refiner.frame, account.inlier > 0.5
+    fitted = frame.line(account.cols, account.b).predict(sample.X)
+    spread = _spread(refiner, account, fitted)
+    scales = spread.scales(fitted, sample.drivers, sample.known)
+    b, sigma = account.b, account.sigma
+    if trusted.sum() > len(b):
+        if not account.clustered and account.sigma > EXACT:
+            trusted = trusted | _plausible(frame, account, trusted, scales)
+        b, sigma = _least_squares(frame, account.cols, b, trusted, scales)
+    line = frame.line(account.cols, b)
+    rows = account.rows or Rows.of(trusted, scales, frame.least_sigma)
+    spread = spread.moved(fitted, line.predict(sample.X))
+    return Start(line, sigma * frame.unit, trusted, spread, scales, rows, sigma <= EXACT)
 
 
-def _settle(search: Search, best: Candidate) -> Candidate:
-    """Least squares on the inliers, so that the start depends on what the search found and not on its route."""
-    rows = best.inlier > 0.5
-    if rows.sum() <= len(best.b):
-        return best
-    b, sigma = least_squares(search.frame, best.cols, best.b, rows)
-    return Candidate(best.cols, b, sigma, rows * 1.0)
+def start_from(sample: Sample, line: Line, sigma: float, spread: str) -> Start:
+    """A start from another method's fit. Its σ is measured again without that method's shrinkage."""
+    refiner = Refiner(sample, Search(sample, all_rows=True), spread)
+    frame = refiner.frame
+    cols, b = frame.coefficients(line)
+    sizes = np.abs(frame.y - b @ frame.design(cols))
+    trusted = sizes <= max(TRUSTED * sigma / frame.unit, float(np.median(sizes)))
+    account = Account(cols, b, max(sigma / frame.unit, frame.least_sigma), trusted * 1.0)
+    if account.sigma > EXACT and (spread != "constant" or sample.is_uneven):
+        explained = refiner.explain(account)
+        account = explained if explained.sloped or sample.is_uneven else account
+    return replace(finish(refiner, account), line=line)
 
 
-def _widen(search: Search, best: Candidate) -> Candidate:
-    """Refit at an M-scale that is corrected for the degrees of freedom."""
-    A, y, b = search.frame.design(best.cols), search.frame.y, best.b
-    k, n = A.shape
-    r = y - b @ A
-    # An empirical correction for the bias that is left in an M-scale when k/n is large.
-    sigma = max(m_scale(r, k) / (1 - max(1.29 - 6.02 / n, 0) * k / n), best.sigma)
-    for _ in range(20):
-        w = np.exp(-0.5 * MILD * (r / sigma) ** 2)
-        b = b + np.linalg.lstsq((A * np.sqrt(w)).T, np.sqrt(w) * r, rcond=None)[0]
-        r = y - b @ A
-    sigma = max(float(np.sqrt((1 + MILD) * (w @ r**2) / max(w.sum() - k, 1))), EXACT)
-    return Candidate(best.cols, b, sigma, (np.abs(r) < TRUSTED * sigma) * 1.0)
+def _spread(refiner: Refiner, account: Account, fitted: Floats) -> Spread:
+    """The account's curves, none of which takes σ under the least that rounding allows."""
+    if account.slopes is None:
+        return Spread(None, tuple(Curve(curve.knots, 0 * curve.values) for curve in refiner.mixture.curves))
+    lowest = math.log(refiner.frame.least_sigma / account.sigma)
+
+    def curve(scores: Curve, slope: float) -> Curve:
+        return Curve(scores.knots, np.maximum(slope * scores.values, lowest))
+
+    by = tuple(map(curve, refiner.mixture.curves, account.slopes))
+    if account.sloped and (trusted := account.inlier > 0.5).any() and np.ptp(fitted[trusted]):
+        return Spread(curve(normal_scores(fitted[trusted]), account.slopes[-1]), by)
+    return Spread(None, by)
+
+
+def _plausible(frame: Frame, account: Account, trusted: Mask, scales: RowScales) -> Mask:
+    """The rows that the trusted ones predict as well as the worst row of a clean table may be predicted."""
+    b, sigma = _least_squares(frame, account.cols, account.b, trusted, scales)
+    df = trusted.sum() - len(b)
+    reach = -stdtrit(df, FALSE_ALARM / (2 * len(trusted))) * sigma * math.sqrt(1 + len(b) / df)
+    return np.abs(frame.y - b @ frame.design(account.cols)) <= min(reach, FARTHEST_PLAUSIBLE * sigma) * scales.tau
+
+
+def _least_squares(frame: Frame, cols: Indices, b: Floats, rows: Mask, scales: RowScales) -> tuple[Floats, float]:
+    """The fit to some rows, found from the nearby `b`, and the typical row's residual standard deviation."""
+    A = frame.design(cols)
+    weighted = (A * scales.weights)[:, rows]
+    b = b + solve_grams(weighted @ A[:, rows].T, weighted @ (frame.y - b @ A)[rows])
+    r = ((frame.y - b @ A) / scales.tau)[rows]
+    return b, max(math.sqrt(r @ r / max(len(r) - len(A), 1)), frame.least_sigma)

@@ -10,8 +10,6 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, decay, solve_grams
 from dpdncv_cli.core.sample import Frame
 
-# The least scale, in robust deviations of y. Residuals this small mean that the rows lie on a plane.
-EXACT = 1e-9
 # Every row keeps a weight of FAINT/s². It moves no fit, but lets an indicator find its rows when all
 # of them have been set aside.
 FAINT = 1e-8
@@ -34,7 +32,7 @@ class Candidate:
 class Fits:
     """A stack of fits along the first axis. Smaller ones are padded with empty slots."""
 
-    y: Floats
+    frame: Frame
     cols: Indices
     A: Floats
     b: Floats
@@ -55,12 +53,12 @@ class Fits:
         A[:, :first] = frame.fixed
         A[:, first:][cols != EMPTY_SLOT] = frame.columns.take(cols[cols != EMPTY_SLOT])
         r = frame.y - (b[:, None] @ A)[:, 0]
-        sigma = np.array([candidate.sigma for candidate in candidates])
-        return cls(frame.y, cols, A, b, r, sigma, np.ones_like(r), np.full(count, alpha))
+        sigma = np.maximum([candidate.sigma for candidate in candidates], frame.least_sigma)
+        return cls(frame, cols, A, b, r, sigma, np.ones_like(r), np.full(count, alpha))
 
     def __getitem__(self, which: Indices) -> Fits:
         parts = (self.cols, self.A, self.b, self.r, self.sigma, self.trust, self.alpha)
-        return Fits(self.y, *(part[which] for part in parts))  # type: ignore[arg-type]
+        return Fits(self.frame, *(part[which] for part in parts))  # type: ignore[arg-type]
 
     @property
     def sizes(self) -> Indices:
@@ -89,10 +87,10 @@ class Fits:
             weighted = self.A * leaning[:, None]
             step = solve_grams(weighted @ self.A.transpose(0, 2, 1), weighted @ self.r[..., None])
             self.b = self.b + step[..., 0]
-            self.r = self.y - (self.b[:, None] @ self.A)[:, 0]
+            self.r = self.frame.y - (self.b[:, None] @ self.A)[:, 0]
             total = w.sum(axis=1) + 1e-100
             variance = np.einsum("ij,ij,ij->i", w, self.r, self.r) / np.maximum(total - terms, total / 4)
-            self.sigma = np.maximum(np.sqrt((1 + self.alpha) * variance), EXACT)
+            self.sigma = np.maximum(np.sqrt((1 + self.alpha) * variance), self.frame.least_sigma)
 
     def misfit(self) -> Floats:
         """The log of a robust scale, which ranks fits of one size, one α and the same trusted rows."""

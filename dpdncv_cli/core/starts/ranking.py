@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, decay
-from dpdncv_cli.core.starts.fits import EXACT, Candidate, Fits
+from dpdncv_cli.core.sample import Frame
+from dpdncv_cli.core.starts.fits import Candidate, Fits
 
 # Added to the cost of a fit that describes under half of the rows, so that any other beats it.
 MINORITY = 1e9
@@ -33,29 +34,30 @@ def masked_median(values: Floats, mask: Mask) -> Floats:
     return ordered[np.arange(len(values)), (mask.sum(axis=1) - 1) // 2]
 
 
-def inlier_sigma(r: Floats, inlier: Floats, terms: Indices) -> Floats:
-    variance = np.einsum("ij,ij,ij->i", inlier, r, r) / np.maximum(inlier.sum(axis=1) - terms, 0.5)
-    return np.maximum(np.sqrt(variance), EXACT)
-
-
 class Ranking:
     """A row is N(0, σ²) about the fit, or else an outlier: broad like y itself, or in a shifted cluster."""
 
-    def __init__(self, y: Floats, p: int, remote: Mask) -> None:
-        self.n, self.p = len(y), p
+    def __init__(self, frame: Frame, p: int, remote: Mask) -> None:
+        y = frame.y
+        self.n, self.p, self.least_sigma = len(y), p, frame.least_sigma
         # y is in robust deviations: mostly its own bulk, with Cauchy tails for wild values.
         self.broad = 0.5 / (math.pi * (1 + y * y)) + 0.5 * normal(y[None], np.ones(1))[0]
         # Rows that are remote in X have their own share of outliers, if they are enough to measure it.
         remote = remote & (remote.sum() >= FEWEST_REMOTE)
         self.groups = np.array([~remote, remote], dtype=float)
 
-    def _shares(self, inlier: Floats) -> Floats:
+    def _sigma(self, r: Floats, inlier: Floats, terms: Indices) -> Floats:
+        variance = np.einsum("ij,ij,ij->i", inlier, r, r) / np.maximum(inlier.sum(axis=1) - terms, 0.5)
+        return np.maximum(np.sqrt(variance), self.least_sigma)
+
+    def shares(self, inlier: Floats) -> Floats:
         """For each fit and row, the share of outliers among rows as remote as it."""
         shares = 1 - (inlier @ self.groups.T) / np.maximum(self.groups.sum(axis=1), 1)
         return np.minimum(np.maximum(shares, 0.01), [0.5, 0.95]) @ self.groups
 
     def price(self, sizes: Indices, inliers: Floats | float) -> Floats:
         """Extended BIC's price for the columns, growing as their number nears that of the inliers."""
+        sizes = np.minimum(sizes, self.p)
         choices = gammaln(self.p + 1) - gammaln(self.p - sizes + 1) - gammaln(sizes + 1)
         return sizes * math.log(self.n) + 2 * choices * inliers / np.maximum(inliers - 2 * sizes, 1)
 
@@ -66,8 +68,8 @@ class Ranking:
         for _ in range(steps):
             clean = (1 - share) * normal(r, sigma)
             inlier = clean / (clean + share * self.broad)
-            count, share = inlier.sum(axis=1), self._shares(inlier)
-            sigma = inlier_sigma(r, inlier, terms)
+            count, share = inlier.sum(axis=1), self.shares(inlier)
+            sigma = self._sigma(r, inlier, terms)
         clean = (1 - share) * normal(r, sigma)
         cost = -2 * np.log(clean + share * self.broad).sum(axis=1)
         if clusters:
@@ -86,11 +88,11 @@ class Ranking:
             off_centre = r - masked_median(r, out)[:, None]
             width = masked_median(np.abs(off_centre), out) * (2 / NORMAL_IQR)
             outlying = 0.9 * normal(off_centre, np.maximum(width, scale)) + 0.1 * self.broad
-            share = self._shares(chance)
+            share = self.shares(chance)
             clean = (1 - share) * normal(r, scale)
             total = clean + share * outlying
             chance = clean / total
-            scale = inlier_sigma(r, chance, terms[which])
+            scale = self._sigma(r, chance, terms[which])
         clustered = -2 * np.log(total).sum(axis=1) + 4 * math.log(self.n)
         better = clustered < cost[which]
         for whole, part in ((cost, clustered), (sigma, scale), (inlier, chance)):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Indices, Mask, mad
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, mad
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.starts.elemental import trimmed_fits
 from dpdncv_cli.core.starts.fits import Candidate, Fits
@@ -30,9 +30,9 @@ def by_cost(candidates: Sequence[Candidate]) -> list[Candidate]:
     return sorted(candidates, key=lambda candidate: candidate.cost)
 
 
-def disagreement(one: Candidate, other: Candidate) -> float:
-    """The share of the rows that one fit trusts and the other does not."""
-    return float(np.mean((one.inlier > 0.5) != (other.inlier > 0.5)))
+def disagreement(one: Floats, other: Floats) -> float:
+    """The share of the rows that one fit trusts and the other does not, by their chances of being clean."""
+    return float(np.mean((one > 0.5) != (other > 0.5)))
 
 
 class Search:
@@ -40,10 +40,11 @@ class Search:
 
     def __init__(self, sample: Sample, all_rows: bool = False) -> None:
         self.screen, self.candidates = sample.screen, sample.candidates
+        self.rows = slice(None) if all_rows else self.screen.rows
         self.frame = sample.robust if all_rows else sample.search_frame()
         self.n = len(self.frame.y)
         remote = np.zeros(self.n, dtype=bool) if all_rows else ~self.screen.tame
-        self.ranking = Ranking(self.frame.y, sample.p - len(sample.keep), remote)
+        self.ranking = Ranking(self.frame, sample.choices, remote)
         self.rng = np.random.default_rng(sample.seed)
         self.found: list[Candidate] = []
         self.trail: Indices = NO_INDICES
@@ -92,7 +93,7 @@ class Search:
             cols = np.array(list(dict.fromkeys([*best.cols, *self.trail]))[:size], dtype=np.intp)
             trimmed = trimmed_fits(self.frame, cols, draws, self.rng) if size <= ELEMENTAL_COLUMNS else []
             others = self.polish(trimmed + self._parts(best), 5, WARY)
-            others = [other for other in others if disagreement(other, best) > SAME_ROWS]
+            others = [other for other in others if disagreement(other.inlier, best.inlier) > SAME_ROWS]
             if others:
                 self.found += others
                 self._grow(Fits.stack(self.frame, others, STERN), patience=4)

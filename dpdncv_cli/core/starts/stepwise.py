@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, Mask, invert_gram, largest, solve_grams
+from dpdncv_cli.core.arrays import EXACT, Floats, Indices, Mask, invert_gram, largest, single_precision, solve_grams
 from dpdncv_cli.core.sample import Frame
 from dpdncv_cli.core.screen import Screen
-from dpdncv_cli.core.starts.fits import EMPTY_SLOT, EXACT, Candidate, Fits
+from dpdncv_cli.core.starts.fits import EMPTY_SLOT, Candidate, Fits
 from dpdncv_cli.core.starts.ranking import Ranking
 
 # The screen ignores the columns already chosen; this many of its best get their exact gain.
@@ -58,10 +58,7 @@ class Forward:
         """For each fit, a shortlist of new columns and the drop in weighted squares that each brings."""
         fits, clipped = self.fits, self.screen.clipped
         w = fits.weights(SCREENING * fits.alpha)
-        pull = w * fits.r
-        pull = (pull / (np.abs(pull).max(axis=1, keepdims=True) + 1e-100)).astype(np.float32)
-        pull[np.abs(pull) < 1e-12] = 0  # subnormal numbers are slow
-        rough = pull @ clipped.T
+        rough = single_precision(w * fits.r) @ clipped.T
         rough *= rough
         rough *= self.per_energy[self.run]
         holder, slot = (fits.cols != EMPTY_SLOT).nonzero()
@@ -147,7 +144,7 @@ def backward(frame: Frame, ranking: Ranking, candidate: Candidate) -> list[Candi
         Candidate(
             candidate.cols[nested[i][0][first:]],
             nested[i][1][nested[i][0]],
-            float(np.sqrt(squares[i] / max(count - first - sizes[i], 1))) + EXACT,
+            max(float(np.sqrt(squares[i] / max(count - first - sizes[i], 1))), frame.least_sigma),
             w,
         )
         for i in range(max(best - 1, 0), min(best + 2, len(nested)))

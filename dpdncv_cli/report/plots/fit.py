@@ -11,14 +11,14 @@ from dpdncv_cli.analysis.fit import Fit
 from dpdncv_cli.analysis.model import Model, coefficient_sheet
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.report.fit_summary import CRITERIA
-from dpdncv_cli.report.layout import describe_model
+from dpdncv_cli.report.layout import describe_model, response_name
 from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, RED, label, name_points, points, residual_scale
 
 MOST_TERMS, NAMED_PATHS = 20, 10
 
 
 def title(figure: Figure, model: Model) -> None:
-    figure.suptitle(f"{label(model.response, 40)}: {describe_model(model)}", fontweight="bold")
+    figure.suptitle(f"{label(response_name(model), 40)}: {describe_model(model)}", fontweight="bold")
 
 
 def draw_fit(fit: Fit, figure: Figure) -> None:
@@ -71,6 +71,10 @@ def _coefficients(fit: Fit, axes: Axes) -> None:
 
 def draw_path(fit: Fit, figure: Figure) -> None:
     sheet, chosen = fit.path(), fit.estimate.chosen
+    # An unshrunk refit is no point of the curves, so it is drawn apart from them.
+    refitted = sheet.get("refitted", np.zeros(len(sheet["lambda"]), dtype=bool))
+    choice = {name: values[chosen] for name, values in sheet.items()}
+    sheet = {name: values[~refitted] for name, values in sheet.items()}
     lams = sheet["lambda"]
     paths, criterion = figure.subplots(2, 1, sharex=True, height_ratios=(2, 1))
     title(figure, fit.model)
@@ -80,10 +84,14 @@ def draw_path(fit: Fit, figure: Figure) -> None:
         if column.startswith("coef_") and column.removeprefix("coef_") not in names:
             paths.plot(lams, values, color=GREY, linewidth=0.7, alpha=0.6)
     lines = [paths.plot(lams, sheet[f"coef_{name}"], marker=".", ms=3)[0] for name in names]
+    if refitted.any():
+        for name, drawn in zip(names, lines, strict=True):
+            paths.plot(max(choice["lambda"], lams.min()), choice[f"coef_{name}"], "o", color=drawn.get_color())
     if lines:
         # A leading space keeps a name that begins with an underscore in the legend.
         paths.legend(lines, [f" {label(name)}" for name in names], loc="upper left", bbox_to_anchor=(1, 1))
-    paths.set(title="Coefficients; the dashed line is the chosen λ", ylabel="estimate")
+    dots = ", and the dots are the model, unshrunk" if refitted.any() else ""
+    paths.set(title=f"Coefficients; the dashed line is the chosen λ{dots}", ylabel="estimate")
     criterion.plot(lams, sheet[fit.criterion], color=BLUE, marker=".")
     criterion.set(xlabel="λ", ylabel=CRITERIA[fit.criterion])
     if lams.min() > 0:
@@ -93,4 +101,4 @@ def draw_path(fit: Fit, figure: Figure) -> None:
         criterion.minorticks_off()
     criterion.invert_xaxis()
     for axes in (paths, criterion):
-        axes.axvline(lams[chosen], **GUIDE)
+        axes.axvline(max(choice["lambda"], lams.min()), **GUIDE)

@@ -1,0 +1,28 @@
+"""The steps that bring an older model file up to the present format, each from the version that it names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+Fields = dict[str, Any]
+
+
+def _from_1(old: Fields) -> Fields:
+    """Version 1 has one σ, which is the descent's. Its intervals make up for the degrees of freedom."""
+    geometry = old["geometry"]
+    noise = {
+        "working_sigma": old["sigma"],
+        "fitted": None,
+        "by": [],
+        "weights_column": None,
+        "typical_weight": 1.0,
+        "extra_variance": 0.0 if geometry is None else len(geometry["gram"]) / geometry["df"],
+        "fit_variance": 1.0,
+        "tails": None,
+    }
+    terms = [term | {"log": False} for term in old["terms"]]
+    return old | {"format_version": 2, "terms": terms, "spread": "constant", "log_response": False, "noise": noise}
+
+
+MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1}

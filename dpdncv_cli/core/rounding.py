@@ -1,0 +1,37 @@
+"""Tell a rounded response, whose ties say nothing of an exact fit, from a continuous one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Mask
+
+# One value in this share of the rows can draw a fit on to itself, so its neighbours set the step even
+# where the values lie on no grid, as the logs of counts do not.
+COMMON_SHARE = 0.1
+# No rounding of a smooth law makes a value this many times as common as both of its neighbours.
+PILE_RATIO = 6
+
+
+def rounding_step(y: Floats) -> float:
+    """The usual gap between neighbouring values that both repeat, or 0 if the ties are not from rounding.
+
+    A pile at one value among continuous ones, as at a detection limit, has no neighbour that repeats.
+    """
+    values, counts = np.unique(y, return_counts=True)
+    gaps, ties = np.diff(values), np.minimum(counts[:-1], counts[1:]) - 1
+    if not ties.any():
+        return 0.0
+    order = np.argsort(gaps)
+    step = float(gaps[order][np.searchsorted(np.cumsum(ties[order]), ties.sum() / 2)])
+    alike = np.isclose(gaps, step, rtol=1e-4, atol=0)
+    on_grid = alike.sum() > 1 and 2 * ties[alike].sum() >= ties.sum()
+    common = counts.max() >= max(COMMON_SHARE * len(y), 4)
+    return step if (on_grid or common) and np.isfinite(step) else 0.0
+
+
+def piled(y: Floats) -> Mask:
+    """The rows at a value that is far commoner than its neighbours: a detection limit, a cap, or a code."""
+    values, counts = np.unique(y, return_counts=True)
+    beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+    return np.isin(y, values[(counts >= max(COMMON_SHARE * len(y), 4)) & (counts > PILE_RATIO * beside)])
