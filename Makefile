@@ -17,7 +17,7 @@ lint: $(VENV)/.installed-dev
 
 # The model file's schema follows from its definition.
 schema: $(VENV)/.installed
-	$(BIN)/python -m dpdncv_cli.analysis.document >dpdncv_cli/model.schema.json
+	$(BIN)/python -m dpdncv_cli.model.document >dpdncv_cli/model.schema.json
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

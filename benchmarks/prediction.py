@@ -20,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 
 import dpdncv_cli
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.crossval import trimmed_error
+from dpdncv_cli.core.tuning.trimming import trimmed_error
 
 
 def errors(seed: int, X: Floats, y: Floats) -> list[float]:

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.data import Design, build_design, load_table
+from dpdncv_cli.data import Design, Predictors, Responses, Values, load_table
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 
 SHAPES = {
@@ -70,7 +70,7 @@ def time_csv(folder: Path, n: int, p: int, digits: int, repeats: int) -> None:
     path = folder / "table.csv"
     for style in STYLES:
         expected = write_csv(path, n, p, style, digits)
-        ours = partial(load_table, path, ReadOptions(), ColumnOptions())
+        ours = partial(load_table, path, ReadOptions(), ColumnOptions(), Responses(()))
         np.testing.assert_array_equal(ours().values, expected)
         peers: dict[str, Callable[[], object]] = {"pandas": partial(pd.read_csv, path)}
         if style == "plain":
@@ -94,9 +94,14 @@ def write_parquet(path: Path, n: int, p: int) -> None:
     pq.write_table(pa.table(list(columns), names=names), path, use_dictionary=False)
 
 
+def make_design(data: Any, y: Any, **reading: Any) -> Design:
+    table, roles = load_table(data, ReadOptions(**reading), ColumnOptions(), y)
+    return Predictors(table, roles).design(roles.responses[0] if roles.responses else Values(y))
+
+
 def measure_parquet(path: Path) -> tuple[float, float]:
     """The CPU seconds and the peak memory, in matrices, of a process that makes a design."""
-    design = build_design(load_table(path, ReadOptions(), ColumnOptions(), ["y"]), "y", ColumnOptions())
+    design = make_design(path, "y")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return time.process_time(), peak / design.X.nbytes
 
@@ -113,7 +118,7 @@ def time_array(n: int, p: int) -> None:
     X, y = rng.normal(size=(n, p)), rng.normal(size=n)
 
     def design() -> Design:
-        return build_design(load_table(X, ReadOptions(), ColumnOptions()), y, ColumnOptions())
+        return make_design(X, y)
 
     ours, one_pass = (1000 * cpu_seconds(work, 20) for work in (design, X.sum))
     print(f"{n} x {p}: {ours:.2f} ms; one pass {one_pass:.2f} ms")

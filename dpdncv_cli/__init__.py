@@ -6,15 +6,16 @@ is internal. The numerical libraries are imported on first use, so that the comm
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dpdncv_cli.errors import DpdncvError, InputError
+from dpdncv_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dpdncv_cli.analysis.model import Model
     from dpdncv_cli.api import batch, compare, fit, influence, load, path, predict, select_alpha, simulate
+    from dpdncv_cli.model.model import Model
 
-__version__ = "0.1.0"
 __all__ = [
     "DpdncvError",
     "InputError",
@@ -34,9 +35,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from dpdncv_cli import api
-
-    return getattr(api, name)
+    return getattr(import_module("dpdncv_cli.api"), name)
 
 
 def __dir__() -> list[str]:

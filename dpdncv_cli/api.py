@@ -14,15 +14,14 @@ from dpdncv_cli.analysis import batch as batches
 from dpdncv_cli.analysis import compare as comparisons
 from dpdncv_cli.analysis import fit as fits
 from dpdncv_cli.analysis import influence as influences
-from dpdncv_cli.analysis import modelfile
+from dpdncv_cli.analysis import predict as predicting
 from dpdncv_cli.analysis import select_alpha as alpha_choices
 from dpdncv_cli.analysis import simulate as simulations
-from dpdncv_cli.analysis.model import Model
-from dpdncv_cli.analysis.predict import Predictions
-from dpdncv_cli.analysis.sheet import Sheet
 from dpdncv_cli.files import FilePath
+from dpdncv_cli.model.model import Model, load_model
 from dpdncv_cli.options import Options, SimulationOptions, check_source
 from dpdncv_cli.report.tables import write_files
+from dpdncv_cli.sheet import Sheet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +56,7 @@ def predict(data: Any, model: Model | FilePath, *, interval: float | None = None
         raise TypeError("The data comes first, as on the command line: predict(data, model).")
     parsed = Options.parse(options)
     check_source(None, model, options)
-    predictions = Predictions(data, _model(model), parsed.read, parsed.columns.id, interval)
+    predictions = predicting.predict(data, _model(model), parsed, interval)
     return _frame(list(predictions), predictions.warnings)
 
 
@@ -68,10 +67,7 @@ def influence(X: Any, y: Any = None, *, model: Model | FilePath | None = None, *
     """
     parsed = Options.parse(options)
     check_source(y, model, options)
-    if model is None:
-        result = influences.influence_of_fit(X, y, parsed)
-    else:
-        result = influences.influence_on_model(X, _model(model), parsed)
+    result = influences.influence(X, y, None if model is None else _model(model), parsed)
     return _frame([result.sheet], result.warnings)
 
 
@@ -112,4 +108,4 @@ def simulate(**options: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
 
 def load(path: FilePath) -> Model:
     """Read a model file."""
-    return modelfile.load(path)
+    return load_model(path)

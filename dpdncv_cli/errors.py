@@ -26,7 +26,7 @@ def missing_extra(purpose: str, package: str, extra: str) -> InputError:
     return InputError(f'{purpose} needs {package}. Install it with: pip install ".[{extra}]" in the dpdncv folder.')
 
 
-def reason(error: BaseException) -> str:
+def explain(error: BaseException) -> str:
     """One line on any failure, also one that was not foreseen."""
     if isinstance(error, DpdncvError):
         return str(error)

@@ -58,6 +58,10 @@ class Staging:
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self.finish(commit=failure is None)
 
+    @property
+    def pending(self) -> bool:
+        return bool(self._moves)
+
     def finish(self, commit: bool) -> None:
         try:
             if commit:

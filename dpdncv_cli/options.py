@@ -109,7 +109,7 @@ def _takes(*names: str) -> frozenset[str]:
 
 
 _DESCENT = _takes("lam", "select", "ridge", "standardize", "tol", "max_iter")
-METHODS = {
+METHOD_RULES = {
     "dpd": MethodRules(
         "density power divergence", _DESCENT | {"penalty", "alpha", "errors", "start", "spread"}, "scad", "auto"
     ),
@@ -128,7 +128,7 @@ ROW_OPTIONS = {"spread_by": ("dpd",), "case_weights": ("dpd", "ls")}
 
 def not_for_method(name: str, method: str, users: Sequence[str]) -> InputError:
     return InputError(
-        f"{flag(name)} does not apply to --method {method}, which is {METHODS[method].about}. "
+        f"{flag(name)} does not apply to --method {method}, which is {METHOD_RULES[method].about}. "
         f"It applies to: {', '.join(users)}."
     )
 
@@ -160,7 +160,7 @@ class FitOptions:
     def __post_init__(self) -> None:
         self._check_values()
         self._check_method()
-        rules = METHODS[self.method]
+        rules = METHOD_RULES[self.method]
         self._default("penalty", rules.penalty)
         self._default("alpha", DEFAULT_ALPHA if "alpha" in rules.takes else None)
         self._default("spread", "auto" if "spread" in rules.takes else "constant")
@@ -180,7 +180,7 @@ class FitOptions:
     @property
     def selector(self) -> str:
         """How λ, or the size, is chosen."""
-        return "fixed" if self.lam is not None else self.select or METHODS[self.method].select
+        return "fixed" if self.lam is not None else self.select or METHOD_RULES[self.method].select
 
     def _default(self, name: str, value: Any) -> None:
         if getattr(self, name) is None:
@@ -206,10 +206,12 @@ class FitOptions:
             check_count("jobs", self.jobs, 1)
 
     def _check_method(self) -> None:
-        rules = METHODS[self.method]
-        for name in sorted(METHODS["dpd"].takes - rules.takes):
+        rules = METHOD_RULES[self.method]
+        for name in sorted(METHOD_RULES["dpd"].takes - rules.takes):
             if getattr(self, name) not in (getattr(FitOptions, name), getattr(rules, name, None)):
-                raise not_for_method(name, self.method, [other for other in METHODS if name in METHODS[other].takes])
+                raise not_for_method(
+                    name, self.method, [other for other in METHOD_RULES if name in METHOD_RULES[other].takes]
+                )
         if self.alpha == "auto" and self.method != "dpd":
             raise InputError("--alpha auto needs the covariance of --method dpd. Give α as a number.")
 

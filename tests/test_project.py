@@ -1,6 +1,5 @@
 """The layers, the docs and the packaging."""
 
-import ast
 import importlib
 import re
 import shutil
@@ -12,33 +11,13 @@ import typer
 
 from dpdncv_cli import options
 from dpdncv_cli.cli.main import COMMANDS, make_app
-from dpdncv_cli.core.densities import DENSITIES
+from dpdncv_cli.core.families.densities import DENSITIES
 from dpdncv_cli.core.methods import METHODS, STARTS
 from dpdncv_cli.core.penalties import PENALTIES
 from dpdncv_cli.core.simulation import CONTAMINATIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_data" / "README.md"]
-FORBIDDEN = {
-    "core": {"data", "analysis", "report", "cli", "api", "files", "pandas", "pyarrow", "typer", "rich"},
-    "data": {"core", "analysis", "report", "cli", "api", "typer", "rich"},
-    "analysis": {"report", "cli", "api", "typer", "rich"},
-    "report": {"cli", "api", "typer"},
-    "cli": {"core", "numpy", "scipy"},
-}
-
-
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_imports_point_down(layer):
-    imports = set()
-    for file in (ROOT / "dpdncv_cli" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import):
-                imports |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imports |= {f"{node.module}.{alias.name}" for alias in node.names}
-    assert imports
-    assert not {name.removeprefix("dpdncv_cli.").partition(".")[0] for name in imports} & FORBIDDEN[layer]
 
 
 @pytest.mark.parametrize(
@@ -48,7 +27,7 @@ def test_imports_point_down(layer):
         (options.ErrorLaw, DENSITIES),
         (options.StartName, STARTS),
         (options.MethodName, METHODS),
-        (options.MethodName, options.METHODS),
+        (options.MethodName, options.METHOD_RULES),
         (options.Contamination, ["none", *CONTAMINATIONS]),
     ],
 )

@@ -1,1 +1,1 @@
-"""One function per command: named columns in, a result in the data's units out."""
+"""One function for each command."""

@@ -9,22 +9,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dpdncv_cli import __version__
-from dpdncv_cli.analysis.batch_folder import COEFFICIENTS, SUMMARY, BatchFolder, digest, file_names
-from dpdncv_cli.analysis.fit import describe, estimate_sample
-from dpdncv_cli.analysis.model import coefficient_sheet
-from dpdncv_cli.analysis.modelfile import from_bytes, to_bytes
-from dpdncv_cli.analysis.numerics import reserve_workspace
-from dpdncv_cli.analysis.prepare import make_sample, make_screen
-from dpdncv_cli.analysis.progress import log
-from dpdncv_cli.analysis.sheet import Sheet, from_records
-from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.core.alpha import fit_sample
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.screen import Screen
-from dpdncv_cli.data import Design, Predictors, Table, load_table, resolve_column, resolve_columns, split_rows
-from dpdncv_cli.errors import InputError, reason
+from dpdncv_cli.data import Design, Predictors, Responses, Roles, Table, load_table, split_rows
+from dpdncv_cli.errors import InputError, explain
 from dpdncv_cli.files import FilePath, check_outputs
-from dpdncv_cli.options import Options, as_names
+from dpdncv_cli.model.build import build_fit
+from dpdncv_cli.model.file import from_bytes, to_bytes
+from dpdncv_cli.model.prepare import make_sample, make_screen
+from dpdncv_cli.model.tables import coefficient_sheet
+from dpdncv_cli.options import FitOptions, Options, as_names
+from dpdncv_cli.sheet import Sheet, from_records
+from dpdncv_cli.tasks.journal import COEFFICIENTS, SUMMARY, BatchFolder, digest, file_names
+from dpdncv_cli.tasks.numerics import reserve_workspace
+from dpdncv_cli.tasks.progress import log
+from dpdncv_cli.tasks.runner import Runner
+from dpdncv_cli.version import __version__
 
 Task = tuple[str, str | None]
 """A response and a group."""
@@ -51,22 +52,19 @@ class Batch:
 class Workbench:
     """What all tasks share. Each worker keeps its work on the latest X for the next task."""
 
-    def __init__(self, table: Table, options: Options, exclude: list[str], groups: dict[Any, Indices | None]) -> None:
-        self.table, self.options, self.exclude, self.groups = table, options, exclude, groups
+    def __init__(self, table: Table, roles: Roles, options: FitOptions, groups: dict[Any, Indices | None]) -> None:
+        self.table, self.roles, self.options, self.groups = table, roles, options, groups
         self._latest: dict[int, dict[str, Any]] = {}
 
     def prepare(self, task: Task) -> tuple[Design, Screen]:
         response, group = task
         latest = self._latest.setdefault(threading.get_ident(), {})
         if "predictors" not in latest or latest["group"] != group:
-            columns, intercept = self.options.columns, self.options.fit.intercept
-            predictors = Predictors(
-                self.table, columns, exclude=self.exclude, rows=self.groups[group], intercept=intercept
-            )
+            predictors = Predictors(self.table, self.roles, rows=self.groups[group], intercept=self.options.intercept)
             latest.update(predictors=predictors, group=group)
-        design = latest["predictors"].design(response)
+        design = latest["predictors"].design(self.table.header.position[response])
         if latest.get("X") is not design.X:
-            latest.update(screen=make_screen(design, self.options.fit), X=design.X)
+            latest.update(screen=make_screen(design, self.options), X=design.X)
         return design, latest["screen"]
 
 
@@ -74,10 +72,10 @@ def _fit_task(bench: Workbench, task: Task) -> bytes | str:
     """The model file's content, or why there is none."""
     try:
         design, screen = bench.prepare(task)
-        options = bench.options.fit
-        return to_bytes(describe(estimate_sample(make_sample(design, options, screen), options), design).model)
+        options = bench.options
+        return to_bytes(build_fit(fit_sample(make_sample(design, options, screen), options), design).model)
     except Exception as error:
-        return reason(error)
+        return explain(error)
 
 
 def batch(
@@ -100,7 +98,7 @@ def batch(
     names = file_names(tasks)
     check_outputs([folder.path / name for name in names], inputs)
 
-    run = joblib.hash((__version__, bench.table, bench.options, sorted(bench.exclude), by), hash_name="sha1")
+    run = joblib.hash((__version__, bench.table, bench.roles, bench.options), hash_name="sha1")
     keys = [digest(repr((run, task))) for task in tasks]
     outcomes: list[bytes | str | None] = [folder.finished(key, name) for key, name in zip(keys, names, strict=True)]
     pending = [i for i, outcome in enumerate(outcomes) if outcome is None]
@@ -119,13 +117,12 @@ def batch(
 def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tuple[Workbench, list[Task]]:
     reserve_workspace()
     log.info("Reading the table")
-    table = load_table(data, options.read, options.columns, also=[*y, *as_names(by)])
-    by = by and resolve_column(table, by, "--by")
-    responses = [name for name in resolve_columns(table, y, "--y") if name != by]
-    groups: dict[Any, Indices | None] = dict(split_rows(table, by)) if by else {None: None}
+    table, roles = load_table(data, options.read, options.columns, Responses(y), by)
+    responses = [table.names[j] for j in roles.responses]
+    groups: dict[Any, Indices | None] = {None: None} if roles.by is None else dict(split_rows(table, roles.by))
     if not responses or not groups:
         raise InputError("There is nothing to fit: --y names no column other than --by, or the table has no rows.")
-    bench = Workbench(table, options, [*responses, *as_names(by)], groups)
+    bench = Workbench(table, roles, options.fit, groups)
     return bench, [(response, group) for group in groups for response in responses]
 
 

@@ -11,21 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.analysis.fit import describe, estimate_sample
-from dpdncv_cli.analysis.model import Model
-from dpdncv_cli.analysis.prepare import make_sample, read_design, typical_weight
-from dpdncv_cli.analysis.sheet import Sheet, from_records
-from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.core.alpha import fit_sample
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.crossval import make_folds, trim_for, trimmed_error
+from dpdncv_cli.core.tuning.crossval import make_folds
+from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data import Design
-from dpdncv_cli.errors import InputError, reason, suggest
-from dpdncv_cli.options import GAMMAS, METHODS, FitOptions, Options, as_names
+from dpdncv_cli.errors import InputError, explain, suggest
+from dpdncv_cli.model.build import build_fit
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.prepare import make_sample, read_design, typical_weight
+from dpdncv_cli.options import GAMMAS, METHOD_RULES, FitOptions, Options, as_names
+from dpdncv_cli.sheet import Sheet, from_records
+from dpdncv_cli.tasks.runner import Runner
 
 DEFAULT_METHODS = ("dpd", "dpd-lasso", "ldpd", "rlars", "slts", "ransac", "lad", "ls", "ls-mcp", "ls-lasso")
 # The methods that let a penalty be named after them, as in `ls-mcp`.
 KNOWN = (
-    *METHODS,
+    *METHOD_RULES,
     *(f"{method}-{penalty}" for method in ("dpd", "ls") for penalty in ("scad", "mcp", "lasso")),
 )
 
@@ -50,7 +52,7 @@ def options_for(name: str, given: FitOptions) -> FitOptions:
     if name not in KNOWN:
         raise InputError(f"--methods has no {name!r}.{suggest(name, KNOWN)} It takes: {', '.join(KNOWN)}.")
     method, _, penalty = name.partition("-")
-    passed = {option: getattr(given, option) for option in METHODS[method].takes}
+    passed = {option: getattr(given, option) for option in METHOD_RULES[method].takes}
     if penalty:
         passed["penalty"] = penalty
     if passed.get("penalty") in GAMMAS and passed["penalty"] == given.penalty:
@@ -69,16 +71,16 @@ def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, 
     began = time.perf_counter()
     try:
         if held_out is None:
-            model = describe(estimate_sample(make_sample(design, options), options), design).model
+            model = build_fit(fit_sample(make_sample(design, options), options), design).model
             return model, time.perf_counter() - began
         training = make_sample(design.without(held_out), options)
-        line = estimate_sample(training, options).point.line
+        line = fit_sample(training, options).point.line
         r = design.y[held_out] - line.predict(design.X[held_out])
         if design.case_weights is not None:
             r *= np.sqrt(design.case_weights[held_out] / typical_weight(design))
         return r, time.perf_counter() - began
     except Exception as error:
-        return reason(error)
+        return explain(error)
 
 
 def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | None = None) -> Comparison:

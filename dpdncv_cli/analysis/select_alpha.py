@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.analysis.fit import describe
-from dpdncv_cli.analysis.model import Model, needs_dpd
-from dpdncv_cli.analysis.numerics import numerics
-from dpdncv_cli.analysis.prepare import make_sample, read_design
-from dpdncv_cli.analysis.progress import log, track
-from dpdncv_cli.analysis.sheet import Sheet
-from dpdncv_cli.analysis.tasks import Runner
 from dpdncv_cli.checks import check_choice, check_number
 from dpdncv_cli.core.alpha import GRID, best_alpha, prediction_errors, warwick_jones
-from dpdncv_cli.core.estimate import estimate
+from dpdncv_cli.core.fit import tune
 from dpdncv_cli.core.methods import find_start
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.build import build_fit
+from dpdncv_cli.model.data import needs_dpd
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.prepare import make_sample, read_design
 from dpdncv_cli.options import Criterion, Options
+from dpdncv_cli.sheet import Sheet
+from dpdncv_cli.tasks.numerics import numerics
+from dpdncv_cli.tasks.progress import log, track
+from dpdncv_cli.tasks.runner import Runner
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def select_alpha(
         sample = make_sample(design, settings)
         start = find_start(sample, settings)
         models = [
-            describe(estimate(sample, replace(settings, alpha=alpha), start, runner), design).model
+            build_fit(tune(sample, replace(settings, alpha=alpha), start, runner), design).model
             for alpha in track(grid, len(grid), "Fitting each α")
         ]
         if criterion == "mse":
@@ -65,9 +66,9 @@ def select_alpha(
         "lambda": np.array([model.lam for model in models]),
         "sigma": np.array([model.sigma for model in models]),
         "size": np.array([len(model.coefficients) for model in models]),
-        "efficiency": np.array([model._loss.efficiency() for model in models]),
+        "efficiency": np.array([model.family.efficiency() for model in models]),
         "selected": np.arange(len(grid)) == chosen,
-        "weight_at_4_sigma": models[0]._loss.density.weights(np.array(4.0), 1.0) ** np.array(grid),
+        "weight_at_4_sigma": models[0].family.density.weights(np.array(4.0), 1.0) ** np.array(grid),
         "outliers": np.array([len(model.outlier_rows) for model in models]),
     }
     return AlphaChoice(sheet, criterion, models[chosen], design.notes)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from dpdncv_cli.analysis.sheet import Sheet
 from dpdncv_cli.core.simulation import draw
 from dpdncv_cli.data import check_memory
 from dpdncv_cli.options import SimulationOptions
+from dpdncv_cli.sheet import Sheet
 
 RESPONSE = "target"
 

@@ -31,7 +31,7 @@ OWN = [
 
 @flags.takes(OWN, flags.FITTING, flags.output("a copy of the summary"))
 def command(
-    data: flags.Data, *, y: list[str], out_dir: str, by: str | None, scheduler: str | None, **given: Any
+    data: flags.DataArgument, *, y: list[str], out_dir: str, by: str | None, scheduler: str | None, **given: Any
 ) -> None:
     """Fit many responses or groups, reading the table once."""
     from dpdncv_cli.analysis.batch import batch
@@ -42,9 +42,7 @@ def command(
         result = batch(data, y, out_dir, run.options(), by, scheduler)
         write_files(result.tables())
         run.warnings = result.warnings
-        if run.quiet and run.format == "table":
-            run.format = None
-        run.show(result.summary, lambda: batch_summary(result))
+        run.show(result.summary, lambda: [] if run.outputs.quiet else batch_summary(result))
     if result.failed:
         first = result.summary["status"].index("failed")
         task = ", ".join(repr(name) for key in ("response", "group") if (name := result.summary[key][first]))

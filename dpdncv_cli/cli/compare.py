@@ -7,7 +7,7 @@ from dpdncv_cli.cli.run import Run
 from dpdncv_cli.errors import DpdncvError
 
 EXAMPLE = "dpdncv compare sample_data/data.csv --y target --methods dpd,rlars,ls"
-METHODS = flags.option(
+OWN = flags.option(
     "methods",
     list[str],
     "Names from --method of fit, or with a penalty, as in ls-mcp. Default: all.",
@@ -19,11 +19,11 @@ METHODS = flags.option(
 @flags.takes(
     flags.RESPONSE,
     flags.FITTING,
-    [METHODS],
+    [OWN],
     flags.output("the table", plot="the errors and the selected terms"),
     without=["method", "lam"],
 )
-def command(data: flags.Data, *, y: str, methods: list[str] | None, **given: Any) -> None:
+def command(data: flags.DataArgument, *, y: str, methods: list[str] | None, **given: Any) -> None:
     """Cross-validate every method on the same folds."""
     from dpdncv_cli.analysis.compare import compare
     from dpdncv_cli.report.summaries import comparison_summary

@@ -16,7 +16,7 @@ OUTPUT = [
 
 @flags.takes(flags.RESPONSE, flags.FITTING, OUTPUT)
 def command(
-    data: flags.Data,
+    data: flags.DataArgument,
     *,
     y: str,
     coef_out: str | None,
@@ -26,8 +26,7 @@ def command(
 ) -> None:
     """Find the columns that matter, their effects, and the bad rows."""
     from dpdncv_cli.analysis.fit import fit, require_path
-    from dpdncv_cli.analysis.model import coefficient_sheet
-    from dpdncv_cli.analysis.modelfile import to_bytes
+    from dpdncv_cli.model.tables import coefficient_sheet
     from dpdncv_cli.report.fit_summary import fit_summary
 
     with Run(given, [data], [coef_out, weights_out, path_out]) as run:
@@ -41,4 +40,10 @@ def command(
         if path_out is not None:
             run.write(path_out, [result.path()])
         run.plot("fit", "draw_fit", result)
-        run.show(coefficients, lambda: fit_summary(result), as_json=to_bytes(result.model))
+        run.show(coefficients, lambda: fit_summary(result), as_json=lambda: _model_file(result.model))
+
+
+def _model_file(model: Any) -> bytes:
+    from dpdncv_cli.model.file import to_bytes  # only a command that writes a model pays for importing this
+
+    return to_bytes(model)

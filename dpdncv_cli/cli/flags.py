@@ -18,7 +18,7 @@ Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])
 Flags = list[Parameter]
 
-Data = Annotated[
+DataArgument = Annotated[
     str,
     typer.Argument(metavar="DATA", help="A CSV, TSV or Parquet file, or - for standard input.", show_default=False),
 ]

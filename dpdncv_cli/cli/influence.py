@@ -19,20 +19,17 @@ OUTPUT = [
 
 
 @flags.takes(SOURCE, flags.FITTING, OUTPUT)
-def command(data: flags.Data, *, y: str | None, model: str | None, surface: bool | None, **given: Any) -> None:
+def command(data: flags.DataArgument, *, y: str | None, model: str | None, surface: bool | None, **given: Any) -> None:
     """Measure how much each row moves the fit."""
-    from dpdncv_cli.analysis.influence import influence_of_fit, influence_on_model
-    from dpdncv_cli.analysis.modelfile import load
+    from dpdncv_cli.analysis.influence import influence
+    from dpdncv_cli.model.model import load_model
     from dpdncv_cli.report.summaries import influence_summary
 
     with Run(given, [data, model]) as run:
         check_source(y, model, run.given)
-        if surface and run.plot_file is None:
+        if surface and run.outputs.plot is None:
             raise InputError("--surface chooses what --plot draws. Add --plot FILE.")
-        if model is None:
-            result = influence_of_fit(data, y, run.options())
-        else:
-            result = influence_on_model(data, load(model), run.options())
+        result = influence(data, y, None if model is None else load_model(model), run.options())
         run.warnings = result.warnings
         run.plot("influence", "draw_surfaces" if surface else "draw_outlier_map", result)
         run.show(result.sheet, lambda: influence_summary(result))

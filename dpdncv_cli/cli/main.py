@@ -10,8 +10,8 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from dpdncv_cli import __version__
-from dpdncv_cli.errors import DpdncvError, InputError, printable, reason
+from dpdncv_cli.errors import DpdncvError, InputError, explain, printable
+from dpdncv_cli.version import __version__
 
 COMMANDS = ("fit", "path", "predict", "influence", "select-alpha", "compare", "batch", "simulate")
 FAILURE, WRONG_INPUT, INTERRUPTED = 1, 2, 130
@@ -71,7 +71,7 @@ def _report(error: Exception, verbose: bool) -> int:
         command = getattr(getattr(error, "ctx", None), "command_path", "dpdncv")
         message, status = f"{' '.join(error.format_message().split())} See: {command} --help", WRONG_INPUT
     else:
-        message, status = reason(error), WRONG_INPUT if isinstance(error, InputError) else FAILURE
+        message, status = explain(error), WRONG_INPUT if isinstance(error, InputError) else FAILURE
         if verbose:
             traceback.print_exception(error)
         elif not isinstance(error, DpdncvError | OSError | MemoryError):

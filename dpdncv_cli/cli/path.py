@@ -9,7 +9,7 @@ EXAMPLE = "dpdncv path sample_data/data.csv --y target -o path.csv"
 
 
 @flags.takes(flags.RESPONSE, flags.FITTING, flags.output("the path", plot="coefficients and the criterion against λ"))
-def command(data: flags.Data, *, y: str, **given: Any) -> None:
+def command(data: flags.DataArgument, *, y: str, **given: Any) -> None:
     """Show the fit at each λ, from no columns to too many."""
     from dpdncv_cli.analysis.fit import path
     from dpdncv_cli.report.fit_summary import path_summary

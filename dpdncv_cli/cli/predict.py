@@ -14,13 +14,12 @@ OWN = [
 
 
 @flags.takes(OWN, flags.READING, flags.output("the predictions", default_format="csv"))
-def command(data: flags.Data, *, model: str, interval: float | None, **given: Any) -> None:
+def command(data: flags.DataArgument, *, model: str, interval: float | None, **given: Any) -> None:
     """Predict each row of a table from a saved model."""
-    from dpdncv_cli.analysis.modelfile import load
-    from dpdncv_cli.analysis.predict import Predictions
+    from dpdncv_cli.analysis.predict import predict
+    from dpdncv_cli.model.model import load_model
 
     with Run(given, [data, model], default_format="csv") as run:
-        options = run.options()
-        predictions = Predictions(data, load(model), options.read, options.columns.id, interval)
+        predictions = predict(data, load_model(model), run.options(), interval)
         run.stream(predictions)
         run.warnings = predictions.warnings

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import importlib
-import pickle
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from dpdncv_cli.checks import check_choice
-from dpdncv_cli.cli.flags import Format
+from dpdncv_cli.cli.outputs import Outputs
+from dpdncv_cli.cli.printing import Spool, print_summary, print_table
 from dpdncv_cli.cli.progress import showing_progress
-from dpdncv_cli.errors import DpdncvError, InputError, printable
-from dpdncv_cli.files import Staging, check_outputs
+from dpdncv_cli.errors import DpdncvError, printable
+from dpdncv_cli.files import Staging
 from dpdncv_cli.options import Options
 
 if TYPE_CHECKING:
-    from dpdncv_cli.analysis.sheet import Sheet
     from dpdncv_cli.report.layout import Part
+    from dpdncv_cli.sheet import Sheet
 
 
 class Run:
-    """Takes the output options out of `given`. What is left are the options of the analysis."""
+    """Files are staged as the command goes. They take their places as it ends, and only then is anything printed."""
 
     def __init__(
         self,
@@ -33,24 +32,8 @@ class Run:
         side_files: Sequence[str | None] = (),
         default_format: str = "table",
     ) -> None:
-        from dpdncv_cli.report.tables import file_format
-
-        self.given = given
-        self.output, self.plot_file, chosen = (given.pop(name, None) for name in ("output", "plot", "format"))
-        self.strict, self.quiet, self.verbose = (bool(given.pop(name, None)) for name in ("strict", "quiet", "verbose"))
-        check_choice("format", default_format if chosen is None else chosen, Format)
-        # A table that goes to a file is not also poured into the terminal, unless that is asked for.
-        silent = self.output is not None and (self.quiet or default_format != "table")
-        self.format = chosen or (None if silent else default_format)
-        tables = [file for file in (self.output, *side_files) if file is not None]
-        for file in tables:
-            file_format(file)
-        if self.plot_file is not None:
-            file_format(self.plot_file, importlib.import_module("dpdncv_cli.report.plots.canvas").FORMATS)
-        if list(inputs).count("-") > 1:
-            raise InputError("Standard input can carry the data or the model, but not both. Give one as a file.")
-        check_outputs([*tables, *filter(None, [self.plot_file])], filter(None, inputs))
-        self.staging, self._progress = Staging(), ExitStack()
+        self.outputs, self.given = Outputs.take(given, inputs, side_files, default_format), given
+        self.staging, self._progress, self._spools = Staging(), ExitStack(), ExitStack()
         self.warnings: Sequence[str] = ()
         self._print: Callable[[], object] | None = None
 
@@ -61,22 +44,22 @@ class Run:
         return Options.parse(self.given)
 
     def __enter__(self) -> Run:
-        self._progress.enter_context(showing_progress(self.verbose, self.quiet))
+        self._progress.enter_context(showing_progress(self.outputs.verbose, self.outputs.quiet))
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        """Put the files in place before printing, so that a closed pipe cannot cost them."""
         self._progress.close()
-        refused = self.strict and bool(self.warnings)
-        self.staging.finish(commit=failure is None and not refused)
-        if failure is not None:
-            return
-        if self.strict or not self.quiet:
-            for warning in self.warnings:
-                print(f"Warning: {printable(warning)}", file=sys.stderr)
-        if self._print is not None:
-            self._print()
-        sys.stdout.flush()
+        refused = self.outputs.strict and bool(self.warnings)
+        with self._spools:
+            self.staging.finish(commit=failure is None and not refused)
+            if failure is not None:
+                return
+            if self.outputs.strict or not self.outputs.quiet:
+                for warning in self.warnings:
+                    print(f"Warning: {printable(warning)}", file=sys.stderr)
+            if self._print is not None:
+                self._print()
+            sys.stdout.flush()
         if refused:
             raise DpdncvError("--strict makes the warnings above a failure.")
 
@@ -92,69 +75,49 @@ class Run:
 
     def plot(self, module: str, function: str, result: Any) -> None:
         """Draw `result` with a function of `report.plots`, which is imported only if there is a --plot."""
-        if self.plot_file is None:
+        if self.outputs.plot is None:
             return
         from dpdncv_cli.report.plots.canvas import FORMATS, save
         from dpdncv_cli.report.tables import file_format
 
         draw = getattr(importlib.import_module(f"dpdncv_cli.report.plots.{module}"), function)
-        with self.staging.open(self.plot_file) as stream:
-            save(partial(draw, result), stream, file_format(self.plot_file, FORMATS))
+        with self.staging.open(self.outputs.plot) as stream:
+            save(partial(draw, result), stream, file_format(self.outputs.plot, FORMATS))
 
-    def show(self, sheet: Sheet, summary: Callable[[], Sequence[Part]], as_json: bytes | None = None) -> None:
+    def show(
+        self, sheet: Sheet, summary: Callable[[], Sequence[Part]], as_json: Callable[[], bytes] | None = None
+    ) -> None:
         """The result, for -o and standard output. `as_json` stands in for the table's JSON."""
-        from dpdncv_cli.report.tables import WRITERS, file_format
+        from dpdncv_cli.report.tables import file_format
 
-        if as_json is not None and self.output is not None and file_format(self.output) == "json":
-            self.write_bytes(self.output, as_json)
+        if as_json is not None and self.outputs.file is not None and file_format(self.outputs.file) == "json":
+            self.write_bytes(self.outputs.file, as_json())
         else:
-            self.write(self.output, [sheet])
-        if self.format == "table":
+            self.write(self.outputs.file, [sheet])
+        if self.outputs.format == "table":
             self._print = lambda: print_summary(summary())
-        elif self.format == "json" and as_json is not None:
-            self._print = partial(sys.stdout.buffer.write, as_json)
-        elif self.format is not None:
-            self._print = partial(WRITERS[self.format], sys.stdout.buffer, [sheet])
+        elif self.outputs.format == "json" and as_json is not None:
+            self._print = partial(sys.stdout.buffer.write, as_json())
+        elif self.outputs.format is not None:
+            self._print = partial(print_table, [sheet], self.outputs.format)
 
     def stream(self, chunks: Iterable[Sheet]) -> None:
         """A result that can be read only once, and may not fit in memory."""
         from dpdncv_cli.report.summaries import preview
-        from dpdncv_cli.report.tables import WRITERS
 
-        if self.output is not None and self.format is not None:
-            chunks = self._written_first(chunks)
-        if self.format is None:
-            self.write(self.output, chunks)
-        elif self.format == "table":
-            self._print = partial(print_summary, preview(chunks))
-        else:
+        if self.outputs.format is None:
+            self.write(self.outputs.file, chunks)
+        elif self.outputs.file is None and self.outputs.format != "table" and not self.staging.pending:
+            # No file waits for the end of the command, so a closed pipe can cost none.
             if sys.stdout.isatty():
                 self._progress.close()
-            WRITERS[self.format](sys.stdout.buffer, chunks)
-
-    def _written_first(self, chunks: Iterable[Sheet]) -> Iterator[Sheet]:
-        """Write the chunks to -o, then give them again from a spool on disk."""
-        with tempfile.TemporaryFile() as spool:
-
-            def spooling() -> Iterator[Sheet]:
-                for chunk in chunks:
-                    pickle.dump(chunk, spool)
-                    yield chunk
-
-            self.write(self.output, spooling())
-            end = spool.tell()
-            spool.seek(0)
-            while spool.tell() < end:
-                yield pickle.load(spool)
-
-
-def print_summary(parts: Sequence[Part]) -> None:
-    from rich.console import Console
-
-    from dpdncv_cli.report.layout import WIDTH
-
-    console = Console(width=WIDTH, highlight=False)
-    with console.capture() as capture:
-        for part in parts:
-            console.print(part, crop=False, soft_wrap=hasattr(part, "plain"))
-    sys.stdout.write("".join(f"{text.rstrip()}\n" for text in capture.get().splitlines()))
+            print_table(chunks, self.outputs.format)
+        else:
+            if self.outputs.file is not None:
+                spool = Spool(self._spools.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
+                self.write(self.outputs.file, spool.record(chunks))
+                chunks = spool.replay()
+            if self.outputs.format == "table":
+                self._print = partial(print_summary, preview(chunks))
+            else:
+                self._print = partial(print_table, chunks, self.outputs.format)

@@ -17,7 +17,7 @@ OWN = [
 
 
 @flags.takes(flags.RESPONSE, OWN, flags.FITTING, flags.output("the table", plot="the criterion"), without=["alpha"])
-def command(data: flags.Data, *, y: str, alphas: list[str] | None, criterion: str | None, **given: Any) -> None:
+def command(data: flags.DataArgument, *, y: str, alphas: list[str] | None, criterion: str | None, **given: Any) -> None:
     """Choose α, the trade between efficiency and robustness."""
     from dpdncv_cli.analysis.select_alpha import select_alpha
     from dpdncv_cli.report.summaries import alpha_summary

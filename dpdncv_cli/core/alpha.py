@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.crossval import Mapper, make_folds, training_rows, trim_for, trimmed_error
-from dpdncv_cli.core.estimate import estimate
-from dpdncv_cli.core.influence import examine
-from dpdncv_cli.core.loss import Loss
+from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.families.location_scale import LocationScale
+from dpdncv_cli.core.fit import TunedPath, tune
+from dpdncv_cli.core.inference.geometry import examine
 from dpdncv_cli.core.methods import find_start
-from dpdncv_cli.core.methods.dpd import Dpd
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.solver import Descent
 from dpdncv_cli.core.starts.start import Start
+from dpdncv_cli.core.tuning.crossval import Mapper, in_turn, make_folds, training_rows
+from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
 
 GRID = tuple(step / 10 for step in range(11))
@@ -29,17 +30,17 @@ def warwick_jones(sample: Sample, options: FitOptions, start: Start, alphas: Seq
     estimate the same thing. An α whose fit is unstable gets NaN.
     """
     default = FitOptions(alpha=DEFAULT_ALPHA, errors=options.errors, df=options.df)
-    first = estimate(sample, default, start)
+    first = tune(sample, default, start)
     assert isinstance(first.method, Dpd)
     pilot = first.method.descent_at(first.point)
     fits, variances = np.full((len(alphas), len(pilot.b)), np.nan), np.full(len(alphas), np.nan)
     for i, alpha in enumerate(alphas):
-        problem = replace(pilot.problem, loss=Loss(pilot.problem.loss.density, alpha, start.scales))
+        problem = replace(pilot.problem, family=LocationScale(first.method.anchor.family.density, alpha, start.scales))
         problem = replace(problem, hold=problem.hold and alpha >= DEFAULT_ALPHA)
-        descent = Descent(problem, 0.0, pilot.cols, pilot.b, pilot.at.sigma)
+        descent = Descent(problem, 0.0, pilot.cols, pilot.b, pilot.at.nuisance)
         descent.run(problem.max_iter)
-        if descent.at.sigma >= problem.sigma_floor and (geometry := examine(descent)[1]) is not None:
-            fits[i], variances[i] = descent.b, geometry.covariance[:-1, :-1].trace() * descent.at.sigma**2
+        if descent.at.nuisance >= problem.floor and (geometry := examine(descent)[1]) is not None:
+            fits[i], variances[i] = descent.b, geometry.covariance[:-1, :-1].trace() * descent.at.nuisance**2
     if not len(pilot.b):
         return np.full(len(alphas), np.nan)  # with no coefficient there is no error to compare
     target = pilot.b
@@ -48,20 +49,20 @@ def warwick_jones(sample: Sample, options: FitOptions, start: Start, alphas: Seq
         if np.isnan(errors).all() or np.array_equal(target, winner := fits[np.nanargmin(errors)]):
             break
         target = winner
-    return errors / pilot.at.sigma**2
+    return errors / pilot.at.nuisance**2
 
 
 @dataclass(frozen=True)
-class Plan:
+class _Plan:
     sample: Sample
     options: FitOptions
     alphas: Sequence[float]
 
 
-def _held_out_residuals(plan: Plan, held_out: Indices) -> Floats:
+def _held_out_residuals(plan: _Plan, held_out: Indices) -> Floats:
     training = training_rows(plan.sample, held_out)
     start = find_start(training, plan.options)
-    lines = [estimate(training, replace(plan.options, alpha=alpha), start).point.line for alpha in plan.alphas]
+    lines = [tune(training, replace(plan.options, alpha=alpha), start).point.line for alpha in plan.alphas]
     return np.array([plan.sample.y[held_out] - line.predict(plan.sample.X[held_out]) for line in lines])
 
 
@@ -70,7 +71,7 @@ def prediction_errors(
 ) -> Floats:
     """Each α's trimmed error under cross-validation."""
     folds = make_folds(sample.n, options.folds, options.seed)
-    residuals = np.hstack(list(mapper(_held_out_residuals, Plan(sample, options, alphas), folds)))
+    residuals = np.hstack(list(mapper(_held_out_residuals, _Plan(sample, options, alphas), folds)))
     residuals *= np.sqrt(start.scales.weights * np.ones(sample.n))[np.concatenate(folds)]
     return trimmed_error(residuals, trim_for(1 - float(start.trusted.mean())))
 
@@ -80,3 +81,12 @@ def best_alpha(alphas: Sequence[float], values: Floats) -> int:
     if np.isnan(values).all():
         return int(np.abs(np.array(alphas) - DEFAULT_ALPHA).argmin())
     return int(np.nanargmin(values))
+
+
+def fit_sample(sample: Sample, options: FitOptions, mapper: Mapper = in_turn) -> TunedPath:
+    """Fit arrays, choosing α first if that is asked for."""
+    start = None
+    if options.alpha == "auto":
+        start = find_start(sample, options)
+        options = replace(options, alpha=GRID[best_alpha(GRID, warwick_jones(sample, options, start, GRID))])
+    return tune(sample, options, start, mapper)

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, require_finite
-from dpdncv_cli.core.loss import Loss
-from dpdncv_cli.core.sample import Line, Sample
+from dpdncv_cli.core.families.densities import Density
+from dpdncv_cli.core.sample import Coefficients, Sample
+from dpdncv_cli.core.tuning.trimming import trim_for
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions
 
@@ -24,18 +25,19 @@ class Point:
     """One fit, in the data's units."""
 
     lam: float | None
-    line: Line
-    sigma: float
-    scale: float
-    """What the information criteria take for σ."""
+    line: Coefficients
+    nuisance: float
+    """The family's nuisance parameter, as it is reported: σ for errors about a line."""
+    misfit: float
+    """What the information criteria take for -2 log-likelihood, for one row: log σ² for errors about a line."""
     size: int
     """The number of penalised terms that are not zero."""
     converged: bool = True
     held: bool = False
-    """Whether σ was held and not estimated with β."""
+    """Whether the nuisance parameter was held and not estimated with β."""
     violation: float | None = None
     working: float = math.nan
-    """The σ that the descent worked with."""
+    """The nuisance parameter that the descent worked with."""
     shrunk: bool = True
     """Whether the penalty acts on any term."""
     refitted: bool = False
@@ -46,7 +48,7 @@ class Method(ABC):
     """A way to fit a sample."""
 
     patience = 30
-    """How many columns' price a path may lose and still go on. A lasso takes noise in before σ falls."""
+    """How many columns' price a path may lose and still go on. A lasso takes noise in before it fits better."""
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:
         self.sample, self.options = sample, options
@@ -55,10 +57,24 @@ class Method(ABC):
     def points(self, enough: Callable[[list[Point]], bool]) -> list[Point]:
         """Fits from the sparsest to the fullest. It may stop once `enough` says so of those so far."""
 
+    def errors(self, y: Floats, eta: Floats) -> Floats:
+        """How far new rows are from their prediction, on a scale whose squares add up."""
+        return y - eta
+
+    @property
+    def row_weights(self) -> Floats | float:
+        """How much each row counts in the fit, whatever its error."""
+        return self.sample.known**-2
+
+    @property
+    def trim(self) -> float:
+        """The share of held-out rows that cross-validation takes to be bad."""
+        return trim_for(0.2)
+
     @staticmethod
-    def weights(s: Floats, loss: Loss) -> Floats:
+    def weights(s: Floats, density: Density, alpha: float) -> Floats:
         """The weight, from 0 to 1, of a row with each standardised residual."""
-        return loss.density.weights(s, loss.alpha)
+        return density.weights(s, alpha)
 
 
 class PathMethod(Method):

@@ -9,12 +9,12 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Indices, Mask, robust_spread, solve_grams
 from dpdncv_cli.core.columns import Columns, bounded
-from dpdncv_cli.core.rounding import rounding_step
+from dpdncv_cli.core.families.rounding import rounding_step
 from dpdncv_cli.core.screen import Screen
 
 
 @dataclass(frozen=True)
-class Line:
+class Coefficients:
     """intercept + X[:, cols] @ coef, in the data's units."""
 
     cols: Indices
@@ -26,10 +26,10 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Frame:
+class Units:
     """Working units: standardised columns, and (y - centre) / unit for the response.
 
-    Coefficients in a frame are ordered: the intercept if any, the kept columns, then the others.
+    Coefficients in these units are ordered: the intercept if any, the kept columns, then the others.
     """
 
     columns: Columns
@@ -50,12 +50,12 @@ class Frame:
     def design(self, cols: Indices) -> Floats:
         return np.concatenate([self.fixed, self.columns.take(cols)])
 
-    def line(self, cols: Indices, b: Floats) -> Line:
+    def line(self, cols: Indices, b: Floats) -> Coefficients:
         """The fit with coefficients `b` on the fixed terms and `cols`, in the data's units."""
         cols = np.concatenate([self.keep, cols])
         coef = b[int(self.intercept) :] * self.unit / self.columns.scale[cols]
         level = self.centre + b[0] * self.unit - coef @ self.columns.centre[cols] if self.intercept else 0.0
-        return Line(cols, coef, float(level))
+        return Coefficients(cols, coef, float(level))
 
     def against_reference(self, cols: Indices, b: Floats, levels: Indices) -> tuple[Indices, Floats]:
         """The same fit without the spare first of a factor's `levels`, if that takes no more terms."""
@@ -66,8 +66,8 @@ class Frame:
         A = self.design(others)
         return others, solve_grams(A @ A.T, A @ (b @ self.design(cols)))
 
-    def coefficients(self, line: Line) -> tuple[Indices, Floats]:
-        """The inverse of `line`, leaving out columns that are constant in this frame."""
+    def coefficients(self, line: Coefficients) -> tuple[Indices, Floats]:
+        """The inverse of `line`, leaving out columns that are constant in these units."""
         scale = self.columns.scale[line.cols]
         usable = np.isfinite(scale)
         b = line.coef[usable] * scale[usable] / self.unit
@@ -78,7 +78,7 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Structure:
     """What is known of the columns beside their values."""
 
     keep: Indices = field(default_factory=lambda: NO_INDICES)
@@ -99,16 +99,16 @@ class Sample:
         self,
         screen: Screen,
         y: Floats,
-        layout: Layout | None = None,
+        structure: Structure | None = None,
         known: Floats | float = 1.0,
         drivers: Floats | None = None,
     ) -> None:
         """`known` is each row's σ over the typical row's, and `drivers` are the terms that σ depends on."""
-        self.screen, self.y, self.layout, self.known = screen, y, layout or Layout(), known
-        self.X, self.intercept, self.seed, self.keep = screen.X, screen.centred, screen.seed, self.layout.keep
+        self.screen, self.y, self.structure, self.known = screen, y, structure or Structure(), known
+        self.X, self.intercept, self.seed, self.keep = screen.X, screen.centred, screen.seed, self.structure.keep
         self.drivers = np.empty((len(y), 0)) if drivers is None else drivers
         self.n, self.p = self.X.shape
-        self.rank = self.p - len(self.layout.factors)
+        self.rank = self.p - len(self.structure.factors)
         """The number of terms without the spare ones."""
         self.choices = self.rank - len(self.keep)
         self.centre = float(np.median(y)) if self.intercept else 0.0
@@ -131,9 +131,9 @@ class Sample:
         """The sample of some rows, standardised afresh."""
         known = self.known[rows] if isinstance(self.known, np.ndarray) else self.known
         screen = Screen(self.X[rows], self.intercept, self.seed)
-        return Sample(screen, self.y[rows], self.layout, known, self.drivers[rows])
+        return Sample(screen, self.y[rows], self.structure, known, self.drivers[rows])
 
-    def frame(self, columns: Columns, unit: float, rows: Indices | slice = slice(None)) -> Frame:
+    def units(self, columns: Columns, unit: float, rows: Indices | slice = slice(None)) -> Units:
         """Working units with these columns. A kept column stays in, even where it is constant."""
         scale = columns.scale.copy()
         flat = self.keep[np.isinf(scale[self.keep])]
@@ -141,16 +141,16 @@ class Sample:
         y = bounded((self.y[rows] - self.centre) / unit)
         columns = Columns(columns.X[rows], columns.centre, scale)
         least_sigma = max(self.least_sigma, EXACT * self.spread) / unit
-        return Frame(columns, y, self.centre, unit, self.keep, self.intercept, least_sigma, self.layout.factors)
+        return Units(columns, y, self.centre, unit, self.keep, self.intercept, least_sigma, self.structure.factors)
 
     @cached_property
-    def robust(self) -> Frame:
+    def robust(self) -> Units:
         """Units from the medians and robust spreads."""
-        return self.frame(self.screen.columns, self.spread)
+        return self.units(self.screen.columns, self.spread)
 
-    def search_frame(self) -> Frame:
+    def search_units(self) -> Units:
         """The robust units, for the rows that the searches look at."""
-        return self.frame(self.screen.columns, self.spread, self.screen.rows)
+        return self.units(self.screen.columns, self.spread, self.screen.rows)
 
     def classical(self, rows: Mask, standardize: bool = True) -> Columns:
         """Columns centred on their means over `rows` and, if asked, of unit variance there."""

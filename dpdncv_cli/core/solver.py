@@ -1,17 +1,18 @@
-"""A local minimum of Q(β, σ) = L(β, σ) + Σ p_λ(|β_j|) at one λ, in working units."""
+"""A local minimum of Q = L(β, nuisance) + Σ p_λ(|β_j|) at one λ, in working units."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite
-from dpdncv_cli.core.loss import SIGMA_STRIDE, Loss, Residuals, rounding
+from dpdncv_cli.core.families.family import Evaluation, Family, rounding_error
 from dpdncv_cli.core.penalties import Penalty
 from dpdncv_cli.core.quadratic import weighted_lasso
-from dpdncv_cli.core.sample import Frame
+from dpdncv_cli.core.sample import Units
 
 # The least number of columns that join the working set after a check of all of them.
 JOINING = 10
@@ -21,16 +22,16 @@ JOINING = 10
 class Problem:
     """Everything about Q but λ."""
 
-    frame: Frame
-    loss: Loss
+    units: Units
+    family: Family[Any]
     penalty: Penalty
     tol: float
     max_iter: int
     ridge: float = 0.0
     hold: bool = False
-    """Whether σ stays where it begins."""
-    sigma_floor: float = 0.0
-    """A fit whose σ falls under this has collapsed on to a few rows."""
+    """Whether the nuisance parameter stays where it begins."""
+    floor: float = 0.0
+    """A fit whose nuisance parameter falls under this has collapsed on to a few rows."""
     max_size: float = np.inf
     """So has one with more penalised columns than this."""
 
@@ -41,10 +42,10 @@ class Solution:
     """The penalised columns that are not zero."""
     b: Floats
     """The coefficients of the fixed terms, then of `cols`."""
-    sigma: float
-    r: Floats = field(default_factory=lambda: np.empty(0))
+    nuisance: float
+    eta: Floats = field(default_factory=lambda: np.empty(0))
     violation: float = np.inf
-    """The largest breach of the first-order conditions, in units of σ."""
+    """The largest breach of the first-order conditions, in the family's unit."""
     converged: bool = False
     entry: float = np.inf
     """The λ under which another column would enter."""
@@ -58,10 +59,10 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
     """Descend from `begin`. Returns None if the fit collapses."""
     now, cols, budget = begin, begin.cols, problem.max_iter
     while True:
-        descent = Descent(problem, lam, cols, np.append(now.b, np.zeros(len(cols) - len(now.cols))), now.sigma)
+        descent = Descent(problem, lam, cols, np.append(now.b, np.zeros(len(cols) - len(now.cols))), now.nuisance)
         budget -= descent.run(budget)
         now = descent.solution()
-        if now.sigma < problem.sigma_floor or len(now.cols) > problem.max_size:
+        if now.nuisance < problem.floor or len(now.cols) > problem.max_size:
             return None
         pressure = descent.pressure()
         now = replace(now, entry=float(pressure.max()))
@@ -78,9 +79,9 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
 
 def refit(problem: Problem, begin: Solution) -> Solution | None:
     """The fit on the columns of `begin` with no sparsity penalty. Returns None if it collapses."""
-    descent = Descent(problem, 0.0, begin.cols, begin.b, begin.sigma)
+    descent = Descent(problem, 0.0, begin.cols, begin.b, begin.nuisance)
     descent.run(problem.max_iter)
-    return None if descent.at.sigma < problem.sigma_floor else descent.solution()
+    return None if descent.at.nuisance < problem.floor else descent.solution()
 
 
 def stays_optimal(problem: Problem, solution: Solution, old_lam: float, lam: float) -> bool:
@@ -94,15 +95,15 @@ def rebased(problem: Problem, solution: Solution, lam: float) -> tuple[Solution,
     """The solution with each whole, unshrunk factor against its usual reference, and whether any term is shrunk."""
     shrunk = (problem.penalty.slope(np.abs(solution.penalised), lam) > 0) | bool(problem.ridge)
     cols, b = solution.cols, solution.b
-    for levels in problem.frame.factors:
+    for levels in problem.units.factors:
         if not shrunk[np.isin(solution.cols, levels)].any():
-            cols, b = problem.frame.against_reference(cols, b, levels)
+            cols, b = problem.units.against_reference(cols, b, levels)
     return replace(solution, cols=cols, b=b), bool(shrunk.any())
 
 
 def null_fit(problem: Problem) -> Solution:
-    """The fit with no penalised column, for a problem whose σ is held at 1."""
-    solution = solve(problem, 1e300, Solution(NO_INDICES, np.zeros(len(problem.frame.fixed)), 1.0))
+    """The fit with no penalised column, for a problem whose nuisance parameter is held at 1."""
+    solution = solve(problem, 1e300, Solution(NO_INDICES, np.zeros(len(problem.units.fixed)), 1.0))
     assert solution is not None
     return solution
 
@@ -111,35 +112,36 @@ class Descent:
     """Lowers Q over a working set of columns until the first-order conditions hold there.
 
     The safe step bounds the loss by weighted least squares and the penalty by its tangent, solves
-    that lasso, and then moves σ. It converges slowly, so once the signs have settled a Newton step
-    in (β, σ) is tried first, and kept if it lowers Q.
+    that lasso, and then moves the nuisance parameter. It converges slowly, so once the signs have settled a Newton step
+    in both is tried first, and kept if it lowers Q.
     """
 
-    def __init__(self, problem: Problem, lam: float, cols: Indices, b: Floats, sigma: float) -> None:
+    def __init__(self, problem: Problem, lam: float, cols: Indices, b: Floats, nuisance: float) -> None:
         self.problem, self.lam, self.cols, self.b = problem, lam, cols, b
-        self.A = problem.frame.design(cols)
-        self.first = len(problem.frame.fixed)
-        self.at = problem.loss.at(problem.frame.y - b @ self.A, sigma)
-        self.norms = np.sqrt(np.einsum("ij,ij,j->i", self.A, self.A, self.at.w) / len(problem.frame.y)) + 1e-100
-        # Residuals carry the rounding error of the fitted values, which matters where σ is tiny.
-        self.tolerance = max(problem.tol, 1e-14 * float(np.abs(b) @ self.norms) / sigma)
+        self.A = problem.units.design(cols)
+        self.first = len(problem.units.fixed)
+        self.eta = b @ self.A
+        self.at = problem.family.at(problem.units.y, self.eta, nuisance)
+        self.norms = np.sqrt(np.einsum("ij,ij,j->i", self.A, self.A, self.at.w) / len(problem.units.y)) + 1e-100
+        # Residuals carry the rounding error of the fitted values, which matters where they are tiny.
+        self.tolerance = max(problem.tol, 1e-14 * float(np.abs(b) @ self.norms) / problem.family.unit(self.at))
         self.violation = np.inf
 
     def run(self, budget: int, watch: Callable[[float], None] | None = None) -> int:
         """Take at most `budget` steps and return their number. `watch` is told each value of Q."""
         steps = 0
-        while self.at.sigma >= self.problem.sigma_floor:
+        while self.at.nuisance >= self.problem.floor:
             if watch:
                 watch(self.objective(self.b, self.at))
-            gradient, in_sigma, price = self.derivatives()
+            gradient, in_nuisance, price = self.derivatives()
             zero = self.b == 0
             breach = np.abs(gradient + price * np.sign(self.b)) - price * zero
-            self.violation = max((breach / self.norms).max(initial=0), abs(in_sigma)) / self.unit()
+            self.violation = max((breach / self.norms).max(initial=0), abs(in_nuisance)) / self.unit()
             if self.violation <= self.tolerance or steps >= budget:
                 break
             steps += 1
             settled = not (breach[zero] > 0).any()
-            if not (settled and self.newton_step(gradient, in_sigma, price)):
+            if not (settled and self.newton_step(gradient, in_nuisance, price)):
                 self.safe_step(gradient, price)
         return max(steps, 1)
 
@@ -147,37 +149,37 @@ class Descent:
         on = self.b != 0
         on[: self.first] = True
         cols, converged = self.cols[on[self.first :]], bool(self.violation <= self.tolerance)
-        return Solution(cols, self.b[on], self.at.sigma, self.at.r, float(self.violation), converged)
+        return Solution(cols, self.b[on], self.at.nuisance, self.eta, float(self.violation), converged)
 
     def pressure(self) -> Floats:
         """The size of the loss's slope in each column that is not in the fit."""
-        frame, at = self.problem.frame, self.at
-        pressure = np.abs(frame.columns.correlate(at.pull))
-        pressure *= at.factor / len(at.r)
-        pressure[self.cols[self.b[self.first :] != 0]] = pressure[frame.keep] = 0
+        units, at = self.problem.units, self.at
+        pressure = np.abs(units.columns.correlate(at.pull))
+        pressure *= at.factor / len(at.pull)
+        pressure[self.cols[self.b[self.first :] != 0]] = pressure[units.keep] = 0
         return pressure
 
     def unit(self) -> float:
-        """The gradient that would move a standardised coefficient by σ."""
-        return self.problem.loss.curvature(self.at.sigma) * self.at.sigma
+        """The gradient that would move a standardised coefficient by the family's unit."""
+        return self.problem.family.curvature(self.at.nuisance) * self.problem.family.unit(self.at)
 
-    def objective(self, b: Floats, at: Residuals) -> float:
+    def objective(self, b: Floats, at: Evaluation) -> float:
         beta = b[self.first :]
         penalty = self.problem.penalty.value(np.abs(beta), self.lam).sum()
         return float(at.value + penalty + self.problem.ridge / 2 * (beta @ beta))
 
     def derivatives(self) -> tuple[Floats, float, Floats]:
-        """The smooth part's gradient in β and in σ, and the penalty's slope for each term."""
+        """The smooth part's gradient in β and in the nuisance parameter, and the penalty's slope for each term."""
         problem, beta = self.problem, self.b[self.first :]
-        gradient, in_sigma = problem.loss.gradient(self.A, self.at)
+        gradient, in_nuisance = problem.family.gradient(self.A, self.at)
         if problem.ridge:
             gradient[self.first :] += problem.ridge * beta
         price = np.zeros(len(self.b))
         price[self.first :] = problem.penalty.slope(np.abs(beta), self.lam)
-        return gradient, 0.0 if problem.hold else in_sigma, price
+        return gradient, 0.0 if problem.hold else in_nuisance, price
 
     def penalty_bend(self) -> Floats:
-        """The second derivative of both penalties for each term, and 0 for σ."""
+        """The second derivative of both penalties for each term, and 0 for the nuisance parameter."""
         bend = np.zeros(len(self.b) + 1)
         bend[self.first : -1] = self.problem.penalty.bend(np.abs(self.b[self.first :]), self.lam)
         bend[self.first : -1] += self.problem.ridge
@@ -185,33 +187,34 @@ class Descent:
 
     def safe_step(self, gradient: Floats, price: Floats) -> None:
         problem = self.problem
-        G = (self.A * problem.loss.bound_weights(self.at)) @ self.A.T
+        G = (self.A * problem.family.bound_weights(self.at)) @ self.A.T
         if problem.ridge:
             np.einsum("ii->i", G)[self.first :] += problem.ridge
         self.b = weighted_lasso(G, gradient, price, self.b)
-        self.at = problem.loss.at(problem.frame.y - self.b @ self.A, self.at.sigma)
+        self.eta = self.b @ self.A
+        self.at = problem.family.at(problem.units.y, self.eta, self.at.nuisance)
         if not problem.hold:
-            self.at = problem.loss.sigma_step(self.at)
+            self.at = problem.family.nuisance_step(self.at)
 
-    def newton_step(self, gradient: Floats, in_sigma: float, price: Floats) -> bool:
+    def newton_step(self, gradient: Floats, in_nuisance: float, price: Floats) -> bool:
         """Take a Newton step on the non-zero terms if it lowers Q, and say whether it did."""
-        problem, sigma = self.problem, self.at.sigma
+        problem, nuisance = self.problem, self.at.nuisance
         free = np.append(self.b != 0, not problem.hold).nonzero()[0]
-        H = problem.loss.hessian(self.A, self.at)
+        H = problem.family.hessian(self.A, self.at)
         np.einsum("ii->i", H)[:] += self.penalty_bend()
-        slope = np.append(gradient + price * np.sign(self.b), in_sigma)
+        slope = np.append(gradient + price * np.sign(self.b), in_nuisance)
         solved = solve_definite(jittered(H[free][:, free]), -slope[free])
         if solved is None:
             return False
         step = np.zeros(len(H))
         step[free] = solved
-        step /= max(1.0, abs(step[-1]) / (sigma * (1 - 1 / SIGMA_STRIDE)))
+        step /= max(1.0, abs(step[-1]) / problem.family.stride(self.at))
         before = self.objective(self.b, self.at)
         for length in (1.0, 0.25):
             b = self.b + length * step[:-1]
             b[(b * self.b < 0) & (price > 0)] = 0
-            at = problem.loss.at(problem.frame.y - b @ self.A, sigma + length * float(step[-1]))
-            if self.objective(b, at) <= before + rounding(before):
-                self.b, self.at = b, at
+            at = problem.family.at(problem.units.y, eta := b @ self.A, nuisance + length * float(step[-1]))
+            if self.objective(b, at) <= before + rounding_error(before):
+                self.b, self.eta, self.at = b, eta, at
                 return True
         return False

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, solve_grams
-from dpdncv_cli.core.sample import Frame
-from dpdncv_cli.core.spread import RowScales
+from dpdncv_cli.core.families.spread import RowScales
+from dpdncv_cli.core.sample import Units
 
 # A column adds nothing once the others leave less than this share of its sum of squares.
 REDUNDANT = 1e-7
@@ -40,7 +40,7 @@ def price(size: int, n: float, p: int, signal: float) -> float:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Weighting:
     """The rows as a least-squares fit counts them."""
 
     weights: Floats
@@ -50,7 +50,7 @@ class Rows:
     """No sum of squares counts as less than this."""
 
     @classmethod
-    def of(cls, trusted: Mask, scales: RowScales, least_sigma: float) -> Rows:
+    def of(cls, trusted: Mask, scales: RowScales, least_sigma: float) -> Weighting:
         count = max(float(trusted.sum()), 3.0)
         return cls(trusted / scales.tau**2, count, count * least_sigma**2 / 3)
 
@@ -58,10 +58,10 @@ class Rows:
 class Subsets:
     """Fits to subsets of a pool of columns, by sweeping their Gram matrix. Its last row is the response's."""
 
-    def __init__(self, frame: Frame, pool: Indices, rows: Rows, p: int) -> None:
+    def __init__(self, units: Units, pool: Indices, rows: Weighting, p: int) -> None:
         self.pool, self.rows, self.p = pool, rows, p
         root = np.sqrt(rows.weights)
-        Z, fixed = np.vstack([frame.columns.take(pool), frame.y]) * root, frame.fixed * root
+        Z, fixed = np.vstack([units.columns.take(pool), units.y]) * root, units.fixed * root
         whole = np.einsum("ij,ij->i", Z[:-1], Z[:-1])
         Z -= solve_grams(fixed @ fixed.T, fixed @ Z.T).T @ fixed
         Z[:-1] /= np.sqrt(whole + 1e-300)[:, None]

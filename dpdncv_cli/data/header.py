@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 from dpdncv_cli.data.limits import check_columns
-from dpdncv_cli.data.phrases import count, examples, quote
 from dpdncv_cli.errors import InputError, suggest
+from dpdncv_cli.phrases import count, examples, quote
 
 INDEX_NAME = "index"
 # What pandas and readr call an index that had no name, once it has been through a file.

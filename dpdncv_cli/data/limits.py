@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dpdncv_cli.data.phrases import size
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import size
 
 MAX_COLUMNS = 2_000_000  # twice the largest methylation arrays
 MAX_LINE_BYTES = 64 * 2**20  # MAX_COLUMNS numbers at full precision fit in it

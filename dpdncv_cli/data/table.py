@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number
-from dpdncv_cli.data.columns import Text
 from dpdncv_cli.data.header import Header
-from dpdncv_cli.data.phrases import count, quote
+from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import count, quote
 
 
 @dataclass(eq=False)
@@ -76,11 +75,9 @@ class Table:
             fix = " If the whole row holds units, delete it; if it is the header, use --skip-rows."
         raise InputError(f"{where}: {quote(cell)} is not a number{more}. Correct it or leave it empty.{fix}")
 
-    def id_column(self, name: str | None) -> int | None:
+    def labels(self, column: int | None) -> int | None:
         """The column that labels the rows: that of --id, or else an unnamed index."""
-        if name is not None:
-            return self.header.resolve(name, "--id")
-        return next((j for j in self.header.indexes if j not in self.unusable), None)
+        return next((j for j in self.header.indexes if j not in self.unusable), None) if column is None else column
 
     def _stored_numbers(self, column: int) -> np.ndarray:
         if self.slots[column] >= 0:
@@ -91,19 +88,9 @@ class Table:
         raise InputError(f"Column {name} was not read with this table. Load the table with it.")
 
 
-def resolve_column(table: Table, name: str, option: str) -> str:
-    """The table's own spelling of a name that `option` gives."""
-    return table.names[table.header.resolve(name, option)]
-
-
-def resolve_columns(table: Table, entries: Sequence[str], option: str) -> list[str]:
-    """The names that a LIST stands for, each once."""
-    return [table.names[j] for j in table.header.resolve_list(entries, option)]
-
-
-def split_rows(table: Table, by: str) -> list[tuple[str, np.ndarray]]:
+def split_rows(table: Table, column: int) -> list[tuple[str, np.ndarray]]:
     """The label and the 0-based rows of each group, sorted by label. Missing is a group of its own."""
-    column = table.header.resolve(by, "--by")
+    by = table.names[column]
     if column not in table.texts and (np.abs(table.numbers(column)[0]) >= EXACT_INTEGERS).any():
         raise InputError(f"--by: {quote(by)} has numbers too long to tell apart. Name it in --categorical as well.")
     groups = table.text(column).as_factor(table.numerals)

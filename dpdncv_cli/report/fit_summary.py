@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from rich.text import Text
 
-from dpdncv_cli.analysis.fit import Fit
-from dpdncv_cli.analysis.model import coefficient_sheet, std_errors
-from dpdncv_cli.data.phrases import count
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.tables import coefficient_sheet, std_errors
+from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import (
     Part,
     bar_chart,
@@ -36,7 +36,7 @@ def fit_summary(fit: Fit) -> list[Part]:
         *top,
         *_terms(fit, SCREEN_LINES - used),
         *bottom,
-        side_by_side(rows, _chart(fit)) if len(fit.estimate.points) > 1 else rows,
+        side_by_side(rows, _chart(fit)) if len(fit.tuned.points) > 1 else rows,
         *warnings,
     ]
 
@@ -45,9 +45,9 @@ def _tuning(fit: Fit) -> Text:
     model, error = fit.model, std_errors(fit.model)[-1]
     sigma = f"σ = {number(model.sigma)}" + (" (held)" if model.sigma_held else "")
     sigma += "" if np.isnan(error) else f" ± {number(error, 2)}"
-    how = "given" if model._details.select == "fixed" else f"by {CRITERIA[fit.criterion]}"
+    how = "given" if model.details.select == "fixed" else f"by {CRITERIA[fit.criterion]}"
     if fit.criterion == "auto":
-        how = "auto, unshrunk" if fit.estimate.point.refitted else "auto"
+        how = "auto, unshrunk" if fit.tuned.point.refitted else "auto"
     choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
     state = "converged" if model.converged else "NOT converged"
     return line(f"{len(model.coefficients):,} selected   {sigma}   {choice}   {state}")
@@ -55,7 +55,7 @@ def _tuning(fit: Fit) -> Text:
 
 def _spread(fit: Fit) -> list[Text]:
     """What σ changes with, and how far."""
-    model, noise = fit.model, fit.model._details.noise
+    model, noise = fit.model, fit.model.details.noise
     causes = ["the fitted value"] * (model.spread == "fitted") + [shorten(name, 14) for name in model.spread_by[:3]]
     if noise.weights_column is not None:
         causes.append(f"the weights {shorten(noise.weights_column, 14)}")
@@ -68,7 +68,7 @@ def _spread(fit: Fit) -> list[Text]:
 def _terms(fit: Fit, room: int) -> list[Part]:
     """As many terms as fit in `room` lines: all in the file's order, or else those that move the fit most."""
     model, sheet = fit.model, coefficient_sheet(fit.model)
-    first, inferred = int(model._details.has_intercept), model._details.geometry is not None
+    first, inferred = int(model.details.has_intercept), model.details.geometry is not None
     shown, notes = list(range(len(sheet["term"]))), []
     if model.coefficients and inferred:
         notes.append(line("Intervals and p-values are conditional on the selected columns.", "dim"))
@@ -110,19 +110,19 @@ def _worst_rows(fit: Fit) -> Part:
 
 
 def _chart(fit: Fit) -> Text:
-    estimate = fit.estimate
+    tuned = fit.tuned
     first, last = (
         count(len(point.line.cols), "term") if point.lam is None else f"λ {point.lam:.2g} ({len(point.line.cols)})"
-        for point in (estimate.points[0], estimate.points[-1])
+        for point in (tuned.points[0], tuned.points[-1])
     )
     title = f"{CRITERIA[fit.criterion].removeprefix('auto ')} by " + ("size" if fit.model.lam is None else "λ (terms)")
-    return bar_chart(title, estimate.scores, estimate.chosen, (first, last), CHART_WIDTH)
+    return bar_chart(title, tuned.scores, tuned.chosen, (first, last), CHART_WIDTH)
 
 
 def path_summary(fit: Fit) -> list[Part]:
     """The points where the selection changes, nearest to the chosen one."""
-    points, chosen, terms = fit.estimate.points, fit.estimate.chosen, fit.design.terms
-    to_unit_weight = fit.model.sigma / fit.estimate.point.sigma
+    points, chosen, terms = fit.tuned.points, fit.tuned.chosen, fit.design.terms
+    to_unit_weight = fit.model.sigma / fit.tuned.point.nuisance
     sets = [set(point.line.cols.tolist()) for point in points]
     changes = [i for i in range(len(points)) if i in (0, chosen) or sets[i] != sets[i - 1]]
     at = changes.index(chosen)
@@ -133,8 +133,8 @@ def path_summary(fit: Fit) -> list[Part]:
         moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [f"-{terms[j]}" for j in sorted(before - sets[i])]
         figures = [
             number(point.lam),
-            number(point.sigma * to_unit_weight),
-            number(fit.estimate.scores[i]),
+            number(point.nuisance * to_unit_weight),
+            number(fit.tuned.scores[i]),
             str(len(sets[i])),
         ]
         rows.append(["▶" if i == chosen else "", *figures, shorten(" ".join(moves), 32)])

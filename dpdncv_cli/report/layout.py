@@ -9,10 +9,10 @@ import numpy as np
 from rich.table import Table
 from rich.text import Text
 
-from dpdncv_cli.analysis.model import Model
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.data.phrases import count
 from dpdncv_cli.errors import printable
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.phrases import count
 from dpdncv_cli.report.text import number, shorten
 
 # Summaries have this width everywhere, so that a terminal and a pipe get the same text.
@@ -43,7 +43,7 @@ def side_by_side(left: Part, right: Part) -> Table:
     return table
 
 
-def describe_model(model: Model) -> str:
+def method_title(model: Model) -> str:
     """Such as `DPD (α = 0.4), SCAD`."""
     method = (
         "sparse LTS" if model.method == "slts" else "least squares" if model.method == "ls" else model.method.upper()
@@ -68,11 +68,11 @@ def reading_notes(notes: Sequence[str]) -> list[Text]:
 
 
 def response_name(model: Model) -> str:
-    return f"log({model.response})" if model._details.log_response else model.response
+    return f"log({model.response})" if model.details.log_response else model.response
 
 
 def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:
-    return heading(response_name(model), model.n, model.p, describe_model(model), notes)
+    return heading(response_name(model), model.n, model.p, method_title(model), notes)
 
 
 def warning_lines(warnings: Sequence[str], most: int = 3) -> list[Text]:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dpdncv_cli
 from dpdncv_cli import InputError
-from dpdncv_cli.options import METHODS
+from dpdncv_cli.options import METHOD_RULES
 
 
 def warned(model, words):
@@ -142,7 +142,7 @@ def test_no_convergence_is_reported(regression):
     st.integers(0, 10**6),
     st.sampled_from([3, 5, 12, 30]),
     st.sampled_from([1, 3, 40]),
-    st.sampled_from([{"method": name} for name in METHODS] + [{"alpha": 2}, {"alpha": "auto"}, {"ridge": 1}]),
+    st.sampled_from([{"method": name} for name in METHOD_RULES] + [{"alpha": 2}, {"alpha": "auto"}, {"ridge": 1}]),
     st.booleans(),
     st.sampled_from([0, 1, 9]),
 )

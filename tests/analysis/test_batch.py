@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster
 
 import dpdncv_cli
 from dpdncv_cli.analysis import batch as batches
-from dpdncv_cli.analysis.batch_folder import file_names
-from dpdncv_cli.analysis.tasks import Runner
+from dpdncv_cli.tasks.journal import file_names
+from dpdncv_cli.tasks.runner import Runner
 
 RESPONSES = 40
 

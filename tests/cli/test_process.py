@@ -114,7 +114,7 @@ def test_blas_needs_no_more_memory_once_its_workspace_is_reserved(shell):
 import resource
 import numpy as np
 import dpdncv_cli
-from dpdncv_cli.analysis.numerics import reserve_workspace
+from dpdncv_cli.tasks.numerics import reserve_workspace
 
 fit, X = dpdncv_cli.fit, np.random.default_rng(0).normal(size=(60, 300))
 reserve_workspace()

@@ -29,7 +29,7 @@ def test_q_never_rises(regression, penalty, errors):
     X, y = regression()
     method = make_method(Sample(Screen(X), y), FitOptions(penalty=penalty, errors=errors))
     b = np.random.default_rng(0).normal(0, 0.5, 11)
-    descent, values = Descent(method.problem, 0.1, np.arange(10), b, 3 * method.begin.sigma), []
+    descent, values = Descent(method.anchor.problem, 0.1, np.arange(10), b, 3 * method.anchor.sigma), []
     descent.run(1000, values.append)
     assert len(values) > 3
     assert np.diff(values).max() <= 1e-12

@@ -3,8 +3,9 @@ import sys
 
 import pytest
 
-from dpdncv_cli.data import blocks, build_design, decoding, load_table
+from dpdncv_cli.data.read.text import blocks, decoding
 from dpdncv_cli.options import ColumnOptions, ReadOptions
+from tests.data.helpers import build_design, load_table
 
 
 @pytest.fixture

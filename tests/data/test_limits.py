@@ -4,7 +4,8 @@ import resource
 import numpy as np
 import pytest
 
-from dpdncv_cli.data import check_memory, decoding, limits, read_bytes
+from dpdncv_cli.data import check_memory, limits, read_bytes
+from dpdncv_cli.data.read.text import decoding
 from dpdncv_cli.errors import InputError
 
 MIB = 2**20

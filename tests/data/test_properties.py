@@ -10,9 +10,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from dpdncv_cli.data import Feature, RowStream, build_design, load_table
+from dpdncv_cli.data import Feature, RowStream
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, ReadOptions
+from tests.data.helpers import build_design, load_table
 
 NUMBERS = st.one_of(st.floats(allow_infinity=False), st.integers(-999, 999).map(float))
 WORDS = st.text('bcé漢,;|"#1 ', max_size=5).map(lambda text: f"k{text}z").filter(lambda text: "  " not in text)

@@ -10,11 +10,10 @@ from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.starts.elemental import trimmed_fits
 from dpdncv_cli.core.starts.finish import finish
-from dpdncv_cli.core.starts.fits import Candidate
-from dpdncv_cli.core.starts.mixture import Account
 from dpdncv_cli.core.starts.ranking import MINORITY
 from dpdncv_cli.core.starts.refine import Refiner
 from dpdncv_cli.core.starts.search import FIRM, GENTLE, MILD, SAME_ROWS, STERN, WARY, Search, disagreement
+from dpdncv_cli.core.starts.stack import Candidate
 from dpdncv_cli.core.starts.start import Start
 
 # A fit is doubted, and the search widened, while its σ is over this share of the response's spread or
@@ -44,7 +43,7 @@ def auto_start(sample: Sample, spread: str) -> Start:
     search = Search(sample)
     _explore(search, sample)
     best, refiner = search.best, Refiner(sample, search, spread)
-    account = Account(best.cols, best.b, best.sigma, best.inlier)
+    account = replace(best, cost=np.inf)
     on_pile = np.mean(best.inlier[refiner.mixture.voting] > 0.5) < 0.5 and best.inlier.mean() < PILE_SHARE
     if best.sigma > EXACT or on_pile:
         account = _second_look(refiner, replace(account, sigma=1.0) if best.sigma <= EXACT else account)
@@ -60,15 +59,15 @@ def auto_start(sample: Sample, spread: str) -> Start:
     return replace(finish(refiner, account), contested=contested)
 
 
-def _second_look(refiner: Refiner, account: Account) -> Account:
+def _second_look(refiner: Refiner, account: Candidate) -> Candidate:
     """Refine the search's best fit and, unless that is clearly right, fits that begin by trusting all rows."""
     sample, search = refiner.sample, refiner.search
     best = refiner.reselect(refiner.explain(account))
-    sizes = np.abs(search.frame.y - best.b @ search.frame.design(best.cols))[best.inlier < 0.5] / best.sigma
+    sizes = np.abs(search.units.y - best.b @ search.units.design(best.cols))[best.inlier < 0.5] / best.sigma
     blurred = np.count_nonzero(sizes < CLEAR) > BLURRED_SHARE * search.n
     if not (_doubted(best) or blurred or best.long_tails or best.sloped or len(best.cols) >= search.n // 4):
         return best
-    every, tame = np.setdiff1d(sample.candidates.nonzero()[0], sample.layout.spare), sample.screen.tame
+    every, tame = np.setdiff1d(sample.candidates.nonzero()[0], sample.structure.spare), sample.screen.tame
     accounts = [best]
     trail = np.union1d(best.cols, search.trail[: search.n // 8])
     for cols, rows in ((every, np.ones_like(tame)), (trail, tame)):
@@ -78,14 +77,14 @@ def _second_look(refiner: Refiner, account: Account) -> Account:
 
 
 def _explore(search: Search, sample: Sample) -> None:
-    y, tame = search.frame.y, sample.screen.tame
-    every, core = np.ones(search.n, dtype=bool), _bulk(y, search.frame.least_sigma) & tame
+    y, tame = search.units.y, sample.screen.tame
+    every, core = np.ones(search.n, dtype=bool), _bulk(y, search.units.least_sigma) & tame
     patience = max(5, min(search.n // 8, 20))
     runs = [(every, FIRM), (tame, FIRM), (core, FIRM), (core, STERN), (every, 0.0), (core, 0.0)]
-    search.from_rows([*runs, (tame & ~_piled(y), FIRM)], patience)
-    cols = np.setdiff1d(sample.candidates.nonzero()[0], sample.layout.spare)
-    if len(cols) <= FEW_COLUMNS and search.n >= 3 * (len(cols) + len(search.frame.fixed)):
-        search.record(search.polish(trimmed_fits(search.frame, cols, 500, search.rng), 5, WARY))
+    search.from_rows([*runs, (tame & ~_commonest(y), FIRM)], patience)
+    cols = np.setdiff1d(sample.candidates.nonzero()[0], sample.structure.spare)
+    if len(cols) <= FEW_COLUMNS and search.n >= 3 * (len(cols) + len(search.units.fixed)):
+        search.record(search.polish(trimmed_fits(search.units, cols, 500, search.rng), 5, WARY))
     search.reconsider_rows(draws=150, spare_columns=2)
 
     width = max(WIDEST_BEAM * min(BEAM_ROWS / search.n, 1) ** 2, 1)
@@ -100,7 +99,7 @@ def _explore(search: Search, sample: Sample) -> None:
         search.reconsider_rows(draws=400, spare_columns=4)
 
 
-def _doubted(candidate: Candidate | Account) -> bool:
+def _doubted(candidate: Candidate) -> bool:
     return candidate.sigma > DOUBTED_SIGMA or candidate.inlier.mean() < DOUBTED_SHARE
 
 
@@ -112,7 +111,7 @@ def _bulk(y: Floats, least_sigma: float) -> Mask:
     return np.abs(y - (low + high) / 2) <= 2.5 * max((high - low) / NORMAL_IQR, least_sigma)
 
 
-def _piled(y: Floats) -> Mask:
+def _commonest(y: Floats) -> Mask:
     """The rows with the commonest response, if it repeats: a detection limit, or a code for missing."""
     values, counts = np.unique(y, return_counts=True)
     return (y == values[counts.argmax()]) & (counts.max() > 2)
@@ -122,5 +121,5 @@ def _is_rival(search: Search, other: Candidate, best: Candidate) -> bool:
     even = other.cost > MINORITY / 2 and other.inlier.mean() > EVEN_SHARE
     if other.cost - even * MINORITY > best.cost + RIVAL_COST or disagreement(other.inlier, best.inlier) < RIVAL_ROWS:
         return False
-    gap = other.b @ search.frame.design(other.cols) - best.b @ search.frame.design(best.cols)
+    gap = other.b @ search.units.design(other.cols) - best.b @ search.units.design(best.cols)
     return bool(np.quantile(np.abs(gap), 1 - RIVAL_ROWS) > 2 * max(best.sigma, other.sigma))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Indices, largest, solve_grams
-from dpdncv_cli.core.sample import Frame
-from dpdncv_cli.core.starts.fits import Candidate
+from dpdncv_cli.core.sample import Units
+from dpdncv_cli.core.starts.stack import Candidate
 
 # The rows that the trimmed fits are compared on. More would not change which one wins.
 MOST_ROWS = 400
@@ -14,10 +14,10 @@ MOST_ROWS = 400
 SURVIVORS = (0.15, 0.1, 0.04, 0.02)
 
 
-def trimmed_fits(frame: Frame, cols: Indices, draws: int, rng: np.random.Generator) -> list[Candidate]:
+def trimmed_fits(units: Units, cols: Indices, draws: int, rng: np.random.Generator) -> list[Candidate]:
     """The few best fits to half of the rows, each still to be polished."""
-    rows = rng.permutation(len(frame.y))[:MOST_ROWS]
-    A, y = frame.design(cols)[:, rows], frame.y[rows]
+    rows = rng.permutation(len(units.y))[:MOST_ROWS]
+    A, y = units.design(cols)[:, rows], units.y[rows]
     k, n = A.shape
     if not 0 < k < n - 1:
         return []
@@ -34,7 +34,7 @@ def trimmed_fits(frame: Frame, cols: Indices, draws: int, rng: np.random.Generat
     # Residuals of a trimmed fit are too small where rows are few.
     sigma = (1 + 5 / (n - k)) * np.sqrt(lowest[:, n // 2]) * (2 / NORMAL_IQR) + EXACT
     best = np.unique(lowest.sum(axis=1), return_index=True)[1][:3]
-    return [Candidate(cols, B[i], float(sigma[i]), np.ones(len(frame.y))) for i in best]
+    return [Candidate(cols, B[i], float(sigma[i]), np.ones(len(units.y))) for i in best]
 
 
 def _trim(A: Floats, y: Floats, B: Floats, half: int) -> tuple[Floats, Floats]:

@@ -7,16 +7,17 @@ may also have long tails, and a σ that changes with the fitted value or with na
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, decay, solve_grams
-from dpdncv_cli.core.rounding import piled
-from dpdncv_cli.core.sample import Frame
-from dpdncv_cli.core.spread import normal_scores
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Mask, decay, solve_grams
+from dpdncv_cli.core.families.rounding import piled
+from dpdncv_cli.core.families.spread import normal_scores
+from dpdncv_cli.core.sample import Units
 from dpdncv_cli.core.starts.ranking import CLUSTER_SHARE, MINORITY, Ranking
-from dpdncv_cli.core.subsets import Rows, price
+from dpdncv_cli.core.starts.stack import Candidate
+from dpdncv_cli.core.subsets import Weighting, price
 
 # Long tails are Student's with this many degrees of freedom: about what real residuals have.
 TAIL_DF = 5.0
@@ -37,45 +38,24 @@ PARDON, MOST_PARDON = 1.5, 6.0
 FEWEST_VOTES = 8
 
 
-@dataclass(frozen=True)
-class Account:
-    """A fit in a frame's units, with its account of the rows that lie off it."""
-
-    cols: Indices
-    b: Floats
-    sigma: float
-    """The scale of the typical row's error."""
-    inlier: Floats
-    """Each row's chance of being clean."""
-    long_tails: bool = False
-    sloped: bool = False
-    """Whether σ changes with the fitted value."""
-    clustered: bool = False
-    """Whether the outliers are one shifted cluster."""
-    slopes: Floats | None = None
-    """Of log σ, in the scores of each named term and then of the fitted value."""
-    rows: Rows | None = None
-    cost: float = math.inf
-
-
 class Mixture:
-    def __init__(self, frame: Frame, ranking: Ranking, known: Floats | float, drivers: Floats, suspects: Mask) -> None:
+    def __init__(self, units: Units, ranking: Ranking, known: Floats | float, drivers: Floats, suspects: Mask) -> None:
         """`suspects` are the rows that a robust search has set aside."""
-        self.frame, self.ranking, self.known, self.suspects = frame, ranking, known, suspects
-        self.slope_price = SLOPE_PRICE * (1 + FEW_ROWS / len(frame.y))
-        self.voting = ~piled(frame.y)
+        self.units, self.ranking, self.known, self.suspects = units, ranking, known, suspects
+        self.slope_price = SLOPE_PRICE * (1 + FEW_ROWS / len(units.y))
+        self.voting = ~piled(units.y)
         """The rows that speak for σ. A fit through a pile of tied rows would gain without limit."""
         if self.voting.sum() < FEWEST_VOTES:
             self.voting[:] = True
         self.curves = [normal_scores(column) for column in drivers.T]
-        self.scores = np.ones((len(self.curves) + 2, len(frame.y)))
-        """What log σ is linear in: a constant, and what `Account.slopes` are for."""
+        self.scores = np.ones((len(self.curves) + 2, len(units.y)))
+        """What log σ is linear in: a constant, and what `Candidate.slopes` are for."""
         for i, (curve, column) in enumerate(zip(self.curves, drivers.T, strict=True), start=1):
             self.scores[i] = curve(column)
 
-    def fit(self, begin: Account) -> Account:
+    def fit(self, begin: Candidate) -> Candidate:
         """The EM algorithm, from `begin` and with its kind of errors."""
-        y, A, b, inlier = self.frame.y, self.frame.design(begin.cols), begin.b, begin.inlier
+        y, A, b, inlier = self.units.y, self.units.design(begin.cols), begin.b, begin.inlier
         used = np.r_[np.ones(len(self.scores) - 1, dtype=bool), begin.sloped]
         slopes = np.zeros(len(used) - 1) if begin.slopes is None else begin.slopes * used[1:]
         Z, theta = self.scores[used], np.r_[math.log(begin.sigma), slopes][used]
@@ -86,7 +66,7 @@ class Mixture:
             if begin.sloped:
                 Z[-1] = normal_scores(fitted[inlier > 0.5] if (inlier > 0.5).any() else fitted)(fitted)
             modelled = np.exp(theta @ Z) * self.known
-            scale = np.maximum(modelled, self.frame.least_sigma)
+            scale = np.maximum(modelled, self.units.least_sigma)
             s, leverage = r / scale, min(len(A) / (inlier.sum() + 1e-9), 0.9)
             share = self.ranking.shares(inlier[None])[0]
             outlying = share * self._outlying(r, scale, inlier, begin.clustered)
@@ -104,20 +84,20 @@ class Mixture:
                 break
             weighted = A * weights
             b = b + solve_grams(weighted @ A.T, weighted @ r)
-            s = (y - b @ A) / np.maximum(modelled, self.frame.least_sigma / 100)
+            s = (y - b @ A) / np.maximum(modelled, self.units.least_sigma / 100)
             theta = self._step_scale(
                 theta, Z, self.voting * trust * s * s, self.voting * inlier * (1 - leverage), begin.sloped
             )
         count = float(inlier.sum())
-        explained = fitted - (weights @ fitted) / (weights.sum() + 1e-300) * self.frame.intercept
-        signal = float((weights * explained) @ explained) / max(len(A) - self.frame.intercept, 1)
+        explained = fitted - (weights @ fitted) / (weights.sum() + 1e-300) * self.units.intercept
+        signal = float((weights * explained) @ explained) / max(len(A) - self.units.intercept, 1)
         cost += price(len(begin.cols), max(count, 3), self.ranking.p, signal) + self.slope_price * begin.sloped
         cost += 4 * math.log(len(y)) * begin.clustered + MINORITY * (
             count < max(len(A) + 1, len(y) / 2) or inlier[self.voting].mean() < 0.5
         )
         cost += min(PARDON * float(inlier @ self.suspects), MOST_PARDON)
-        sigma = max(math.exp(theta[0]), self.frame.least_sigma)
-        least = max(count * (self.frame.least_sigma / sigma) ** 2 / 3, 1e-30)
+        sigma = max(math.exp(theta[0]), self.units.least_sigma)
+        least = max(count * (self.units.least_sigma / sigma) ** 2 / 3, 1e-30)
         # When columns are compared, a pile may not outweigh the other rows where σ is small.
         weights = np.where(self.voting, weights, np.minimum(weights, weights[self.voting].mean()))
         slopes[used[1:]] = theta[1:]
@@ -127,7 +107,7 @@ class Mixture:
             sigma=sigma,
             inlier=inlier,
             slopes=slopes,
-            rows=Rows(weights, max(count, 3), least),
+            rows=Weighting(weights, max(count, 3), least),
             cost=cost if math.isfinite(cost) else math.inf,
         )
 

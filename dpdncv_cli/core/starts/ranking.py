@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, decay
-from dpdncv_cli.core.sample import Frame
-from dpdncv_cli.core.starts.fits import Candidate, Fits
+from dpdncv_cli.core.sample import Units
+from dpdncv_cli.core.starts.stack import Candidate, Stack
 
 # Added to the cost of a fit that describes under half of the rows, so that any other beats it.
 MINORITY = 1e9
@@ -37,9 +37,9 @@ def masked_median(values: Floats, mask: Mask) -> Floats:
 class Ranking:
     """A row is N(0, σ²) about the fit, or else an outlier: broad like y itself, or in a shifted cluster."""
 
-    def __init__(self, frame: Frame, p: int, remote: Mask) -> None:
-        y = frame.y
-        self.n, self.p, self.least_sigma = len(y), p, frame.least_sigma
+    def __init__(self, units: Units, p: int, remote: Mask) -> None:
+        y = units.y
+        self.n, self.p, self.least_sigma = len(y), p, units.least_sigma
         # y is in robust deviations: mostly its own bulk, with Cauchy tails for wild values.
         self.broad = 0.5 / (math.pi * (1 + y * y)) + 0.5 * normal(y[None], np.ones(1))[0]
         # Rows that are remote in X have their own share of outliers, if they are enough to measure it.
@@ -61,7 +61,7 @@ class Ranking:
         choices = gammaln(self.p + 1) - gammaln(self.p - sizes + 1) - gammaln(sizes + 1)
         return sizes * math.log(self.n) + 2 * choices * inliers / np.maximum(inliers - 2 * sizes, 1)
 
-    def score(self, fits: Fits, steps: int = 4, clusters: bool = True) -> tuple[Floats, Floats, Floats]:
+    def score(self, fits: Stack, steps: int = 4, clusters: bool = True) -> tuple[Floats, Floats, Floats]:
         """Each fit's cost (-2 log-likelihood plus the price), its inliers' σ, and who they are."""
         r, sigma, sizes = fits.r, fits.sigma, fits.sizes
         terms, share = fits.first + sizes, np.full((len(r), 1), 0.15)
@@ -98,6 +98,6 @@ class Ranking:
         for whole, part in ((cost, clustered), (sigma, scale), (inlier, chance)):
             whole[which[better]] = part[better]
 
-    def candidates(self, fits: Fits, clusters: bool = True) -> list[Candidate]:
+    def candidates(self, fits: Stack, clusters: bool = True) -> list[Candidate]:
         cost, sigma, inlier = self.score(fits, clusters=clusters)
         return [fits.candidate(i, sigma[i], inlier[i], cost[i]) for i in range(len(cost))]

@@ -10,9 +10,10 @@ import numpy as np
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Indices, Mask, largest, solve_grams
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.screen import FEWEST_ROWS
-from dpdncv_cli.core.starts.mixture import Account, Mixture
+from dpdncv_cli.core.starts.mixture import Mixture
 from dpdncv_cli.core.starts.ranking import CLUSTER_SHARE
 from dpdncv_cli.core.starts.search import Search
+from dpdncv_cli.core.starts.stack import Candidate
 from dpdncv_cli.core.starts.start import TRUSTED
 from dpdncv_cli.core.subsets import SPARE_ROWS, Subsets
 
@@ -32,17 +33,17 @@ class Refiner:
     """`spread` is the option of that name."""
 
     def __init__(self, sample: Sample, search: Search, spread: str) -> None:
-        self.sample, self.search, self.frame, self.spread = sample, search, search.frame, spread
+        self.sample, self.search, self.units, self.spread = sample, search, search.units, spread
         known = sample.known[search.rows] if isinstance(sample.known, np.ndarray) else sample.known
         suspects = search.best.inlier < 0.5 if search.found else np.zeros(search.n, dtype=bool)
-        self.mixture = Mixture(self.frame, search.ranking, known, sample.drivers[search.rows], suspects)
+        self.mixture = Mixture(self.units, search.ranking, known, sample.drivers[search.rows], suspects)
 
-    def explain(self, account: Account) -> Account:
+    def explain(self, account: Candidate) -> Candidate:
         """The best account of the rows, on the same columns."""
         fit, forced = self.mixture.fit, self.spread == "fitted"
         plain = fit(replace(account, long_tails=False, sloped=forced, clustered=False))
         # Under coarse rounding, the spread changes with where the fitted value lies between two steps.
-        free = self.spread == "auto" and plain.sigma > COARSE * self.frame.least_sigma
+        free = self.spread == "auto" and plain.sigma > COARSE * self.units.least_sigma
         accounts = [plain, loose := fit(replace(account, long_tails=True, sloped=free or forced, clustered=False))]
         if np.mean(account.inlier < 0.5) >= CLUSTER_SHARE:
             accounts.append(fit(replace(account, long_tails=False, sloped=forced, clustered=True)))
@@ -54,33 +55,33 @@ class Refiner:
                 accounts.append(fit(replace(loose, sloped=False)))
         return min(accounts, key=lambda account: account.cost)
 
-    def reselect(self, account: Account) -> Account:
+    def reselect(self, account: Candidate) -> Candidate:
         """Choose the columns by least squares on the account's rows, and the rows again, while that helps."""
         for _ in range(ROUNDS if account.cost < math.inf else 0):
             assert account.rows is not None
-            subsets = Subsets(self.frame, self._pool(account), account.rows, self.search.ranking.p)
+            subsets = Subsets(self.units, self._pool(account), account.rows, self.search.ranking.p)
             cols = subsets.best(account.cols)
             if set(cols.tolist()) == set(account.cols.tolist()):
                 break
-            weighted = (A := self.frame.design(cols)) * account.rows.weights
-            b = solve_grams(weighted @ A.T, weighted @ self.frame.y)
+            weighted = (A := self.units.design(cols)) * account.rows.weights
+            b = solve_grams(weighted @ A.T, weighted @ self.units.y)
             moved = self.mixture.fit(replace(account, cols=cols, b=b))
             if not moved.cost < account.cost + 2:
                 break
             account = moved
         return account
 
-    def extend(self, account: Account) -> Account:
+    def extend(self, account: Candidate) -> Candidate:
         """Carry an account of some of the rows over to all of them."""
-        sizes = np.abs(self.frame.y - account.b @ self.frame.design(account.cols)) / self.mixture.known
+        sizes = np.abs(self.units.y - account.b @ self.units.design(account.cols)) / self.mixture.known
         limit = max(TRUSTED * account.sigma, float(np.quantile(sizes, account.inlier.mean() * 0.95)))
         account = replace(account, inlier=(sizes <= limit) * 1.0)
         return self.reselect(self.explain(account)) if account.sigma > EXACT else replace(account, rows=None)
 
-    def adopt_indicators(self, account: Account) -> Account:
+    def adopt_indicators(self, account: Candidate) -> Candidate:
         """Try indicators whose rows were mostly set aside: a small group with a large effect looks like outliers."""
-        columns, cols = self.frame.columns, (self.sample.screen.tied & self.sample.candidates).nonzero()[0]
-        while len(cols) and len(account.cols) < len(self.frame.y) // 3 and (out := account.inlier < 0.5).any():
+        columns, cols = self.units.columns, (self.sample.screen.tied & self.sample.candidates).nonzero()[0]
+        while len(cols) and len(account.cols) < len(self.units.y) // 3 and (out := account.inlier < 0.5).any():
             aside = np.not_equal(columns.X[out], columns.centre)[:, cols].sum(axis=0)
             hopeful = np.setdiff1d(cols[aside >= FEWEST_ROWS - 1], account.cols)
             shares = np.array([out[columns.X[:, j] != columns.centre[j]].mean() for j in hopeful])
@@ -90,32 +91,34 @@ class Refiner:
             account = best
         return account
 
-    def _with_indicator(self, account: Account, j: int) -> Account:
-        z, r = self.frame.columns.take(np.array([j]))[0], self.frame.y - account.b @ self.frame.design(account.cols)
+    def _with_indicator(self, account: Candidate, j: int) -> Candidate:
+        z, r = self.units.columns.take(np.array([j]))[0], self.units.y - account.b @ self.units.design(account.cols)
         b = np.append(account.b, np.median(r[z != 0] / z[z != 0]))
         return self.mixture.fit(replace(account, cols=np.append(account.cols, j), b=b))
 
-    def _pool(self, account: Account) -> Indices:
+    def _pool(self, account: Candidate) -> Indices:
         assert account.rows is not None
         screen, allowed = self.sample.screen, self.sample.candidates.nonzero()[0]
         if len(allowed) > POOL + len(account.cols):
-            pull = account.rows.weights * (self.frame.y - account.b @ self.frame.design(account.cols))
+            pull = account.rows.weights * (self.units.y - account.b @ self.units.design(account.cols))
             pull = pull[screen.rows] if len(pull) > screen.clipped.shape[1] else pull
             allowed = allowed[largest(screen.alignment(pull)[allowed], POOL)]
         return np.union1d(allowed, np.append(account.cols, self.search.trail))
 
-    def wide(self, cols: Indices, rows: Mask) -> Account | None:
+    def wide(self, cols: Indices, rows: Mask) -> Candidate | None:
         """Huber's fit to some rows, which sets none of them aside. None if they are too few for the columns."""
-        if len(cols) + len(self.frame.fixed) > (1 - SPARE_ROWS) * rows.sum():
+        if len(cols) + len(self.units.fixed) > (1 - SPARE_ROWS) * rows.sum():
             return None
-        y, A, known = self.frame.y, self.frame.design(cols), self.mixture.known
+        y, A, known = self.units.y, self.units.design(cols), self.mixture.known
         b = np.zeros(len(A))
         for _ in range(HUBER_STEPS):
             r = y - b @ A
             sizes = np.abs(r) / known
             # The fit can pass through as many rows as it has terms, and those say nothing about σ.
             middle = float(np.median(np.sort(sizes[rows])[len(A) // 2 :]))
-            sigma = max(middle * 2 / NORMAL_IQR, self.frame.least_sigma)
+            sigma = max(middle * 2 / NORMAL_IQR, self.units.least_sigma)
             weighted = A * (rows / np.maximum(sizes / (HUBER_REACH * sigma), 1) / known**2)
             b = b + solve_grams(weighted @ A.T, weighted @ r)
-        return self.mixture.fit(Account(cols, b, sigma, 0.5 + 0.45 * rows, True, self.spread != "constant"))
+        return self.mixture.fit(
+            Candidate(cols, b, sigma, 0.5 + 0.45 * rows, long_tails=True, sloped=self.spread != "constant")
+        )

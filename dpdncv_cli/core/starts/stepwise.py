@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, Floats, Indices, Mask, invert_gram, largest, single_precision, solve_grams
-from dpdncv_cli.core.sample import Frame
+from dpdncv_cli.core.sample import Units
 from dpdncv_cli.core.screen import Screen
-from dpdncv_cli.core.starts.fits import EMPTY_SLOT, Candidate, Fits
 from dpdncv_cli.core.starts.ranking import Ranking
+from dpdncv_cli.core.starts.stack import EMPTY_SLOT, Candidate, Stack
 
 # The screen ignores the columns already chosen; this many of its best get their exact gain.
 SHORTLIST = 12
@@ -26,12 +26,12 @@ LITTLE_LEFT, LEAST_PATIENCE = 0.25, 5
 class Forward:
     """Several runs of forward selection side by side. Each run keeps its `width` best fits of each size."""
 
-    def __init__(self, frame: Frame, screen: Screen, allowed: Mask, ranking: Ranking, fits: Fits, width: int) -> None:
-        self.frame, self.screen, self.ranking, self.fits, self.width = frame, screen, ranking, fits, width
+    def __init__(self, units: Units, screen: Screen, allowed: Mask, ranking: Ranking, fits: Stack, width: int) -> None:
+        self.units, self.screen, self.ranking, self.fits, self.width = units, screen, ranking, fits, width
         self.run = np.arange(len(fits.r))
         """The run that each fit belongs to. Fits are ordered by run, the best first."""
         self.per_energy = allowed / (screen.energy(fits.weights(SCREENING * fits.alpha)) + np.float32(1e-6))
-        self.most = min(int(allowed.sum()), (len(frame.y) - len(frame.fixed)) // 3)
+        self.most = min(int(allowed.sum()), (len(units.y) - len(units.fixed)) // 3)
         self.best = ranking.candidates(fits, clusters=False)
         self.trails = [candidate.cols for candidate in self.best]
         """The columns of each run's last and largest fit, in their order of entry."""
@@ -108,8 +108,8 @@ class Forward:
             self.fits.reweight(2)
         return True
 
-    def _extend(self, fits: Fits, picks: Indices) -> Fits:
-        Z = self.frame.columns.take(picks.ravel()).reshape(*picks.shape, -1)
+    def _extend(self, fits: Stack, picks: Indices) -> Stack:
+        Z = self.units.columns.take(picks.ravel()).reshape(*picks.shape, -1)
         Z[picks == EMPTY_SLOT] = 0
         fits.trust *= (np.abs(Z).max(axis=1) < FAR) | (fits.alpha == 0)[:, None]
         fits.cols = np.concatenate([fits.cols, picks], axis=1)
@@ -118,17 +118,17 @@ class Forward:
         return fits
 
 
-def backward(frame: Frame, ranking: Ranking, candidate: Candidate) -> list[Candidate]:
+def backward(units: Units, ranking: Ranking, candidate: Candidate) -> list[Candidate]:
     """Drop the weakest column again and again, on the candidate's inliers.
 
     Returns the fit that promises the least cost and its neighbours in size, all still to be polished.
     """
-    A, w, first = frame.design(candidate.cols), candidate.inlier, len(frame.fixed)
+    A, w, first = units.design(candidate.cols), candidate.inlier, len(units.fixed)
     weighted = A * w
     inverse = invert_gram(weighted @ A.T)
-    b = candidate.b + inverse @ (weighted @ (frame.y - candidate.b @ A))
+    b = candidate.b + inverse @ (weighted @ (units.y - candidate.b @ A))
     count = float(w.sum())
-    squares = [w @ (frame.y - b @ A) ** 2 + count * EXACT**2]
+    squares = [w @ (units.y - b @ A) ** 2 + count * EXACT**2]
     on = np.ones(len(b), dtype=bool)
     nested = [(on.copy(), b)]
     for _ in candidate.cols:
@@ -144,7 +144,7 @@ def backward(frame: Frame, ranking: Ranking, candidate: Candidate) -> list[Candi
         Candidate(
             candidate.cols[nested[i][0][first:]],
             nested[i][1][nested[i][0]],
-            max(float(np.sqrt(squares[i] / max(count - first - sizes[i], 1))), frame.least_sigma),
+            max(float(np.sqrt(squares[i] / max(count - first - sizes[i], 1))), units.least_sigma),
             w,
         )
         for i in range(max(best - 1, 0), min(best + 2, len(nested)))

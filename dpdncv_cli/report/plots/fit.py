@@ -7,18 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from dpdncv_cli.analysis.fit import Fit
-from dpdncv_cli.analysis.model import Model, coefficient_sheet
 from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.tables import coefficient_sheet
 from dpdncv_cli.report.fit_summary import CRITERIA
-from dpdncv_cli.report.layout import describe_model, response_name
+from dpdncv_cli.report.layout import method_title, response_name
 from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, RED, label, name_points, points, residual_scale
 
 MOST_TERMS, NAMED_PATHS = 20, 10
 
 
 def title(figure: Figure, model: Model) -> None:
-    figure.suptitle(f"{label(response_name(model), 40)}: {describe_model(model)}", fontweight="bold")
+    figure.suptitle(f"{label(response_name(model), 40)}: {method_title(model)}", fontweight="bold")
 
 
 def draw_fit(fit: Fit, figure: Figure) -> None:
@@ -43,7 +44,7 @@ def draw_fit(fit: Fit, figure: Figure) -> None:
     # Outliers would shift every other row's rank, so the law is checked on the rest.
     clean = np.sort(s[~outlier])
     levels = (np.arange(len(clean)) + 0.5) / len(clean) - 0.5
-    expected = np.sign(levels) * [model._loss.density.quantile(0.5 + abs(level)) for level in levels]
+    expected = np.sign(levels) * [model.family.density.quantile(0.5 + abs(level)) for level in levels]
     points(quantiles, expected, clean, BLUE, len(s))
     quantiles.axline((0, 0), slope=1, **GUIDE)
     quantiles.set(title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ")
@@ -51,7 +52,7 @@ def draw_fit(fit: Fit, figure: Figure) -> None:
 
 
 def _coefficients(fit: Fit, axes: Axes) -> None:
-    sheet, first = coefficient_sheet(fit.model), int(fit.model._details.has_intercept)
+    sheet, first = coefficient_sheet(fit.model), int(fit.model.details.has_intercept)
     shown = first + fit.by_strength()[:MOST_TERMS]
     estimates, places = sheet["estimate"][shown], -np.arange(len(shown))
     axes.errorbar(estimates, places, xerr=np.nan_to_num(sheet["ci_high"][shown] - estimates), fmt="o", color=BLUE, ms=4)
@@ -65,12 +66,12 @@ def _coefficients(fit: Fit, axes: Axes) -> None:
         if total == len(shown)
         else f"{len(shown)} of {total} coefficients"
     )
-    intervals = ", with 95% interval given the selection" if fit.model._details.geometry else ""
+    intervals = ", with 95% interval given the selection" if fit.model.details.geometry else ""
     axes.set(title=which, xlabel=f"estimate{intervals}", ylim=(0.3 - max(len(shown), 1), 0.7))
 
 
 def draw_path(fit: Fit, figure: Figure) -> None:
-    sheet, chosen = fit.path(), fit.estimate.chosen
+    sheet, chosen = fit.path(), fit.tuned.chosen
     # An unshrunk refit is no point of the curves, so it is drawn apart from them.
     refitted = sheet.get("refitted", np.zeros(len(sheet["lambda"]), dtype=bool))
     choice = {name: values[chosen] for name, values in sheet.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from dpdncv_cli.analysis.influence import KINDS, Influence, surfaces
+from dpdncv_cli.model.influence import KINDS, Influence, surfaces
 from dpdncv_cli.report.plots.canvas import (
     BLUE,
     CROWDED,

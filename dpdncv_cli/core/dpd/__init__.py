@@ -1,0 +1,1 @@
+"""Our estimator, for a response with errors about a line."""

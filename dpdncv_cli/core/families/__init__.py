@@ -1,0 +1,1 @@
+"""What one row costs: the error laws, and how their spread differs between rows."""

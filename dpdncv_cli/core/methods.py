@@ -1,0 +1,56 @@
+"""The fitting methods and the starts, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.path import Method
+from dpdncv_cli.core.rivals.lad import Lad
+from dpdncv_cli.core.rivals.ldpd import Ldpd
+from dpdncv_cli.core.rivals.least_squares import LeastSquares
+from dpdncv_cli.core.rivals.ransac import Ransac
+from dpdncv_cli.core.rivals.rlars import Rlars
+from dpdncv_cli.core.rivals.sparse_lts import SparseLts
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.starts.auto import auto_start
+from dpdncv_cli.core.starts.finish import start_from
+from dpdncv_cli.core.starts.start import Start
+from dpdncv_cli.core.tuning.criteria import best_by_bic
+from dpdncv_cli.options import FitOptions, MethodName
+
+METHODS: dict[str, type[Method]] = {
+    "dpd": Dpd,
+    "ls": LeastSquares,
+    "lad": Lad,
+    "ldpd": Ldpd,
+    "rlars": Rlars,
+    "slts": SparseLts,
+    "ransac": Ransac,
+}
+
+
+def _start_by_method(name: MethodName, sample: Sample, spread: str) -> Start:
+    best = best_by_bic(METHODS[name](sample, FitOptions(name)))
+    return start_from(sample, best.line, best.nuisance, spread)
+
+
+STARTS: dict[str, Callable[[Sample, str], Start]] = {
+    "auto": auto_start,
+    "rlars": partial(_start_by_method, "rlars"),
+    "slts": partial(_start_by_method, "slts"),
+    "ransac": partial(_start_by_method, "ransac"),
+}
+
+
+def find_start(sample: Sample, options: FitOptions) -> Start:
+    return STARTS[options.start](sample, options.spread or "constant")
+
+
+def make_method(sample: Sample, options: FitOptions, start: Start | None = None) -> Method:
+    """The method that `options` name. One that needs a start finds it, unless it is given."""
+    kind = METHODS[options.method]
+    if issubclass(kind, Dpd):
+        return kind(sample, options, start or find_start(sample, options))
+    return kind(sample, options)

@@ -1,0 +1,80 @@
+"""LAD-lasso: mean |r| + λ Σ|β_j|, as a linear programme."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import EXACT, NO_INDICES, NORMAL_IQR, Floats, Indices, largest
+from dpdncv_cli.core.families.densities import Density
+from dpdncv_cli.core.path import PathMethod, Point
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.errors import DpdncvError
+from dpdncv_cli.options import FitOptions
+
+# The columns that join the programme after each check of all of them.
+JOINING = 25
+# Only the sign of a residual matters, so responses are cut this many deviations out, for the solver's sake.
+FARTHEST = 1e9
+
+
+class Lad(PathMethod):
+    """λ is a share of the rows here, not in the response's units. The path begins at the empty model."""
+
+    RATIO, STEPS_DOWN = 1.15, 45
+
+    def __init__(self, sample: Sample, options: FitOptions) -> None:
+        super().__init__(sample, options)
+        columns = sample.classical(np.ones(sample.n, dtype=bool), options.standardize)
+        self.units = sample.units(columns, sample.spread)
+        self.origin = max(float(self._programme(NO_INDICES, 0.0)[1].max()) * (1 + 1e-6), EXACT)
+
+    def _programme(self, cols: Indices, lam: float) -> tuple[Floats, Floats]:
+        """The coefficients on a working set, and the λ under which each other column would enter.
+
+        Solves the dual, max y′u with |u| ≤ 1 and |X′u| ≤ nλ, which has one constraint per column
+        rather than per row. The coefficients are its multipliers.
+        """
+        from scipy.optimize import linprog  # slow to import, and no other method needs it
+
+        A, n = self.units.design(cols), self.sample.n
+        reach = np.concatenate([np.ones(n), np.zeros(len(A) - len(cols)), np.full(len(cols), n * lam)])
+        result = linprog(
+            np.append(-np.clip(self.units.y, -FARTHEST, FARTHEST), np.zeros(len(A))),
+            A_eq=np.hstack([A, np.eye(len(A))]),
+            b_eq=np.zeros(len(A)),
+            bounds=np.column_stack([-reach, reach]),
+            method="highs-ds" if n < 2000 else "highs-ipm",
+        )
+        if not result.success:
+            raise DpdncvError(f"The linear programme of --method lad failed: {result.message}")
+        pressure = np.abs(self.units.columns.correlate(result.x[:n])) / n
+        pressure[cols] = pressure[self.units.keep] = 0
+        return -result.eqlin.marginals, pressure
+
+    def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
+        working, first = NO_INDICES, len(self.units.fixed)
+        for lam in lams:
+            while True:
+                b, pressure = self._programme(working, lam)
+                joining = largest(pressure, JOINING)
+                if not len(joining := joining[pressure[joining] > lam * (1 + 1e-7) + 1e-12]):
+                    break
+                working = np.concatenate([working, joining])
+            on = np.abs(b[first:]) > 1e-12
+            if on.sum() > self.max_size():
+                return
+            yield self._point(lam, working[on], np.append(b[:first], b[first:][on]))
+
+    def _point(self, lam: float, cols: Indices, b: Floats) -> Point:
+        sizes = np.sort(np.abs(self.units.y - b @ self.units.design(cols)))
+        # The fit passes through as many rows as it has terms, and those say nothing about σ.
+        sigma = float(np.median(sizes[min(len(b), len(sizes) - 1) :])) * 2 / NORMAL_IQR
+        sigma, scale = (max(value, EXACT) * self.units.unit for value in (sigma, float(sizes.mean())))
+        return Point(lam, self.units.line(cols, b), sigma, 2 * math.log(scale), len(cols))
+
+    @staticmethod
+    def weights(s: Floats, density: Density, alpha: float) -> Floats:
+        return 1 / np.maximum(np.abs(s), 1)

@@ -1,0 +1,1 @@
+"""From a table to a design matrix, whatever the table was read from."""

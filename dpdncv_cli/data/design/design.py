@@ -1,0 +1,45 @@
+"""A design matrix and a response."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dpdncv_cli.data.design.terms import Feature, Terms
+
+
+@dataclass(eq=False)
+class Design:
+    """What a fit needs. `X` may be the caller's own array or the table's, so it is never written to."""
+
+    X: np.ndarray
+    y: np.ndarray
+    response: str
+    terms: list[str]
+    width: int  # the number of terms with the numeric columns that were left out, and no reference level
+    positions: np.ndarray  # of `terms` among those; -1 for a reference level
+    keep: np.ndarray  # the unpenalised terms
+    rows: np.ndarray  # the input's row numbers, from 1
+    id_name: str | None
+    ids: list[str] | None
+    notes: list[str]
+    warnings: list[str]
+    encoded: Terms = field(repr=False)
+    factors: tuple[np.ndarray, ...]  # the terms of each factor that has a spare one, which is the first
+    log_response: bool
+    drivers: Terms | None  # what σ depends on
+    weights_name: str | None
+    case_weights: np.ndarray | None
+
+    def without(self, rows: np.ndarray) -> Design:
+        """The design of the other rows, for fitting only: its labels stay those of all rows."""
+        X, y = np.delete(self.X, rows, axis=0), np.delete(self.y, rows)
+        drivers = self.drivers and replace(self.drivers, X=np.delete(self.drivers.X, rows, axis=0))
+        weights = None if self.case_weights is None else np.delete(self.case_weights, rows)
+        return replace(self, X=X, y=y, drivers=drivers, case_weights=weights)
+
+    def features(self, indices: Iterable[int]) -> list[Feature]:
+        """How to make the terms at `indices` from new data."""
+        return [self.encoded.feature(int(k)) for k in indices]

@@ -1,0 +1,70 @@
+"""Which text columns are predictors, and against which level their indicators stand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpdncv_cli.data.cells import MISSING, Numerals, is_date
+from dpdncv_cli.data.header import fold
+from dpdncv_cli.data.limits import MAX_LEVELS
+from dpdncv_cli.data.text import Text
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import quote
+
+FEW_LEVELS = 10  # so many are categories even if most of them occur once, as in a small table
+
+# Why a column is left out, as the noun and the advice of a warning.
+CONSTANT = ("constant column", "")
+EMPTY = ("empty column", "")
+UNUSABLE = ("nested or binary column", "")
+DATES = ("date column", "; convert dates to numbers, or use --categorical")
+IDENTIFIER = ("identifier column", "; use --id to label the rows, or --categorical for indicators")
+ROW_NUMBERS = ("identifier column", "; use --id to label the rows, or name it in --x to keep it")
+Reason = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A categorical predictor."""
+
+    codes: np.ndarray
+    levels: tuple[str, ...]
+    reference: int  # the most frequent level
+    whole: bool = False  # whether the reference has an indicator too
+
+    @property
+    def indicated(self) -> list[int]:
+        """The levels that have an indicator."""
+        return [k for k in range(len(self.levels)) if self.whole or k != self.reference]
+
+    def lookalikes(self) -> list[str]:
+        """Two levels that differ only in letter case, width or a final period, if there are any."""
+        seen: dict[str, str] = {}
+        for level in self.levels:
+            if (first := seen.setdefault(fold(level).rstrip("."), level)) != level:
+                return [first, level]
+        return []
+
+
+def make_factor(name: str, text: Text, numerals: Numerals, forced: bool) -> Factor | Reason:
+    """The factor for a column, or why it is no predictor. `forced` keeps dates and identifiers."""
+    present = [k for k, level in enumerate(text.levels) if level.strip() not in MISSING]
+    if not present:
+        return EMPTY
+    if not forced:
+        if all(is_date(text.levels[k].strip()) for k in present):
+            return DATES
+        n_cells, n_levels = text.counts()[present].sum(), len(present)
+        if n_levels == len(text.codes) or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):
+            return IDENTIFIER
+    text = text.as_factor(numerals)
+    if len(text.levels) == 1:
+        return CONSTANT
+    if len(text.levels) > MAX_LEVELS:
+        raise InputError(
+            f"Column {quote(name)} has {len(text.levels):,} levels, over the limit of {MAX_LEVELS:,}. "
+            "Merge its rare levels, or leave it out with --drop."
+        )
+    return Factor(text.codes, tuple(text.levels), int(text.counts().argmax()))

@@ -1,0 +1,290 @@
+"""From a table's predictors to a design for any response."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from dpdncv_cli.data.design import screening
+from dpdncv_cli.data.design.design import Design
+from dpdncv_cli.data.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
+from dpdncv_cli.data.design.response import case_weights, response_values, values_table
+from dpdncv_cli.data.design.roles import Roles, Values
+from dpdncv_cli.data.design.terms import Terms, make_terms, natural_log
+from dpdncv_cli.data.limits import memory_guard
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
+
+MIN_ROWS = 3  # a slope and an intercept leave no residual with fewer
+NOT_NUMBERS = " For a column of categories use --categorical, and to leave it out --drop."
+
+
+@dataclass
+class _Choice:
+    """The predictors that are of use in some rows, and why the others are not."""
+
+    numeric: np.ndarray
+    left_out: dict[Reason, list[int]] = field(default_factory=dict)
+
+    def leave_out(self, places: Any, reason: Reason) -> None:
+        """Take out the numeric columns at `places`, a mask or indices."""
+        if len(columns := self.numeric[places]):
+            self.left_out.setdefault(reason, []).extend(columns.tolist())
+            self.numeric = np.delete(self.numeric, places)
+
+
+class Predictors:
+    """The predictors of a table, checked once, from which designs are made for any response."""
+
+    def __init__(self, table: Table, roles: Roles, *, rows: np.ndarray | None = None, intercept: bool = True) -> None:
+        """`rows` count from 0."""
+        self._table, self._roles, self._intercept, chosen = table, roles, intercept, roles.predictors
+        self._rows = np.arange(table.n_rows) if rows is None else np.asarray(rows, dtype=np.intp)
+        self._id = table.labels(roles.id)
+        self._unusable = [j for j in sorted(table.unusable) if chosen[j]]
+        self._text = [j for j in sorted({*table.texts, *self._roles.categorical} - table.unusable) if chosen[j]]
+        is_numeric = chosen.copy()
+        is_numeric[self._text + self._unusable] = False
+        self._numeric = np.flatnonzero(is_numeric)
+        self._weights: tuple[Table, int] | None = None
+        if isinstance(roles.case_weights, Values):
+            self._weights = values_table(roles.case_weights.values, table.n_rows, "case_weights"), 0
+        elif roles.case_weights is not None:
+            self._weights = table, roles.case_weights
+        self._gappy: np.ndarray | None = None
+        # The latest encodings: that of the complete rows is kept, since most responses share it.
+        self._cache: dict[bytes, tuple[np.ndarray, Terms, Terms | None, list[str]]] = {}
+        self._in_use: WeakValueDictionary[tuple[bytes, bytes], np.ndarray] = WeakValueDictionary()
+
+    def design(self, y: int | Values) -> Design:
+        """The design for one of the responses."""
+        table, rows = self._table, self._rows
+        if len(rows) < MIN_ROWS:
+            raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}.")
+        own, column = (values_table(y.values, table.n_rows), 0) if isinstance(y, Values) else (table, y)
+        response, values, logged = own.names[column], response_values(own, column, rows), self._logged()
+        log_response = self._roles.logs_values if isinstance(y, Values) else y in logged
+        observed, weights, left_out = self._observed(values, response)
+        key = b"" if observed.all() else np.packbits(observed).tobytes()
+        if key not in self._cache:
+            self._cache = {known: entry for known, entry in self._cache.items() if not known}
+            with memory_guard("the design matrix"):
+                self._cache[key] = self._encode(observed, response, logged)
+        usable, encoded, drivers, warnings = self._cache[key]
+        used, values = rows[usable], values[usable]
+        if values.min() == values.max():
+            raise InputError(
+                f"The response {quote(response)} is constant ({values[0]:g} in every usable row), "
+                "so there is nothing to fit. Choose another with --y."
+            )
+        return Design(
+            X=encoded.X,
+            y=natural_log(values, response, used) if log_response else values,
+            response=response,
+            terms=encoded.names,
+            width=encoded.width,
+            positions=encoded.positions,
+            keep=np.flatnonzero(np.isin(encoded.columns, self._roles.kept)) if self._roles.kept else np.arange(0),
+            rows=used + 1,
+            id_name=None if self._id is None else table.names[self._id],
+            ids=None if self._id is None else table.text(self._id).take(used).strings(),
+            notes=list(table.notes),
+            warnings=table.warnings + left_out + warnings,
+            encoded=encoded,
+            factors=encoded.whole_factors() if self._intercept else (),
+            log_response=log_response,
+            drivers=drivers,
+            weights_name=self._weights and self._weights[0].names[self._weights[1]],
+            case_weights=None if weights is None else weights[usable],
+        )
+
+    def _logged(self) -> frozenset[int]:
+        """The columns of --log. A glob passes over those that are not numbers."""
+        table, roles = self._table, self._roles
+        words = {*table.texts, *roles.categorical, *table.unusable}
+        for j in words & roles.logged_by_name:
+            raise InputError(f"--log: {quote(table.names[j])} holds levels, not numbers, so it has no log.")
+        return roles.logged - words
+
+    def _observed(self, values: np.ndarray, response: str) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+        """A mask of the rows with a response and a weight above 0, the weights, and warnings about the others."""
+        needed, weights = {f"the response {quote(response)}": (response, values)}, None
+        if self._weights is not None:
+            name = self._weights[0].names[self._weights[1]]
+            weights = case_weights(*self._weights, self._rows)
+            needed[f"the weight {quote(name)}"] = (name, weights)
+        observed, warnings = np.ones(len(values), dtype=bool), []
+        for what, (name, column) in needed.items():
+            if (gaps := np.isnan(column) & observed).any():
+                if self._roles.missing == "error":
+                    raise _missing_error(name, self._rows[gaps][0])
+                warnings.append(f"Dropped {count(int(gaps.sum()), 'row')} where {what} is missing.")
+                observed &= ~gaps
+        return observed if weights is None else observed & (weights > 0), weights, warnings
+
+    def _columns_with_gaps(self) -> np.ndarray:
+        """Refuse bad cells among the numeric predictors, and find those that may have missing values."""
+        if self._gappy is None:
+            table, numeric = self._table, self._numeric
+            for j in numeric[table.slots[numeric] < 0][:1]:
+                table.numbers(j)  # raises, since the column was not read
+            gappy = numeric[screening.not_finite(table.values, table.slots[numeric])]
+            suspect = np.isin(gappy, list(table.faults)) if table.faults else np.zeros(len(gappy), dtype=bool)
+            for place, strip in screening.strips(table.values, self._rows, table.slots[gappy]):
+                suspect[place] |= np.isinf(strip).any(axis=0)
+            for j in gappy[suspect].tolist():
+                table.checked_numbers(j, self._rows, NOT_NUMBERS)
+            self._gappy = gappy
+        return self._gappy
+
+    def _encode(
+        self, observed: np.ndarray, response: str, logged: frozenset[int]
+    ) -> tuple[np.ndarray, Terms, Terms | None, list[str]]:
+        """The mask of the usable rows, their terms and those of σ, and the warnings that hold for any such response."""
+        table, missing = self._table, self._roles.missing
+        rows = self._rows[observed]
+        self._check_enough(len(rows))
+        choice = _Choice(self._numeric, {UNUSABLE: self._unusable} if self._unusable else {})
+        gappy = self._columns_with_gaps()
+        self._leave_out_constants(choice, rows)
+        found = screening.identifiers(table.values, rows, table.slots[choice.numeric], table.names, choice.numeric)
+        if len(choice.numeric) + len(self._text) > len(found):
+            choice.leave_out([k for k in found if choice.numeric[k] not in self._roles.named], ROW_NUMBERS)
+
+        numeric_drivers = np.array(
+            sorted(set(self._roles.drivers) - {*table.texts, *self._roles.categorical}), dtype=np.intp
+        )
+        for j in numeric_drivers.tolist():
+            table.checked_numbers(j, rows, NOT_NUMBERS)
+        gappy = np.union1d(np.intersect1d(gappy, choice.numeric) if len(gappy) else gappy, numeric_drivers)
+        gaps, incomplete = self._count_gaps(gappy, rows)
+        usable, warnings = observed.copy(), []
+        if gaps and missing == "error":
+            row = rows[incomplete][0]
+            raise _missing_error(next(table.names[j] for j in gaps if np.isnan(table.numbers(j)[0][row])), row)
+        if missing == "drop":
+            usable[observed] = ~incomplete
+            self._check_losses(usable, gaps, response, int((~observed).sum()))
+        if gaps and missing == "drop":
+            warnings.append(
+                f"Dropped {count(int(incomplete.sum()), 'row')} with missing values in "
+                f"{self._worst(gaps)}; --missing impute keeps such rows."
+            )
+            rows = rows[~incomplete]
+            self._check_enough(len(rows))
+            self._leave_out_constants(choice, rows)
+        elif gaps:
+            filled = count(sum(gaps.values()), "missing value")
+            warnings.append(f"Filled {filled} with the column's median, in {self._worst(gaps)}.")
+
+        categories = self._factors(choice, rows, warnings)
+        for (noun, advice), columns in choice.left_out.items():
+            names = [table.names[j] for j in sorted(columns)]
+            warnings.append(f"Left out {count(len(names), noun)} ({examples(names)}){advice}.")
+        if not len(choice.numeric) and not categories:
+            cause = warnings[-1] if choice.left_out else "Give at least one column besides the response."
+            raise InputError(f"No predictors are left. {cause}")
+        impute = missing == "impute"
+        idle = np.setdiff1d(self._numeric, choice.numeric) if choice.left_out else np.arange(0)
+
+        def to_fill(columns: np.ndarray) -> list[int] | None:
+            return np.intersect1d(list(gaps), columns).astype(int).tolist() if impute else None
+
+        encoded = make_terms(
+            table, rows, choice.numeric, self._coded(categories), idle, to_fill(choice.numeric), logged
+        )
+        encoded.X = self._in_use.setdefault((usable.tobytes(), encoded.columns.tobytes()), encoded.X)
+        drivers = None
+        if self._roles.drivers:
+            levels = {j: self._driver(j, rows) for j in self._roles.drivers if j not in numeric_drivers}
+            drivers = make_terms(table, rows, numeric_drivers, levels, idle[:0], to_fill(numeric_drivers), frozenset())
+        return usable, encoded, drivers, warnings
+
+    def _coded(self, factors: dict[int, Factor]) -> dict[int, Factor]:
+        """Give the reference an indicator too where a selection would otherwise depend on which level it is.
+
+        Without an intercept, the levels of one factor take its place.
+        """
+        if self._intercept:
+            whole = [j for j, factor in factors.items() if len(factor.levels) > 2 and j not in self._roles.kept]
+        else:
+            whole = sorted(factors, key=lambda j: j not in self._roles.kept)[:1]
+        return {j: replace(factor, whole=j in whole) for j, factor in factors.items()}
+
+    def _driver(self, j: int, rows: np.ndarray) -> Factor:
+        table = self._table
+        factor = make_factor(table.names[j], table.text(j).take(rows), table.numerals, j in self._roles.categorical)
+        if not isinstance(factor, Factor):
+            raise InputError(
+                f"--spread-by: {quote(table.names[j])} cannot set σ, as it is a {factor[0]}. Leave it out."
+            )
+        return replace(factor, whole=len(factor.levels) > 2)
+
+    def _leave_out_constants(self, choice: _Choice, rows: np.ndarray) -> None:
+        values, slots = self._table.values, self._table.slots
+        mask = screening.constant(values, rows, slots[choice.numeric])
+        if mask.any():
+            empty = np.zeros(mask.sum(), dtype=bool)
+            for place, strip in screening.strips(values, rows, slots[choice.numeric[mask]]):
+                empty[place] = np.isnan(strip).all(axis=0)
+            places = np.flatnonzero(mask)[empty]
+            choice.leave_out(places, EMPTY)
+            choice.leave_out(np.delete(mask, places), CONSTANT)
+
+    def _count_gaps(self, columns: np.ndarray, rows: np.ndarray) -> tuple[dict[int, int], np.ndarray]:
+        """How many values each of `columns` lacks, if any, and a mask of the rows that lack one."""
+        counts, incomplete = np.zeros(len(columns), dtype=int), np.zeros(len(rows), dtype=bool)
+        for place, strip in screening.strips(self._table.values, rows, self._table.slots[columns]):
+            is_missing = np.isnan(strip)
+            counts[place] = is_missing.sum(axis=0)
+            incomplete |= is_missing.any(axis=1)
+        return dict(zip(columns[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)), incomplete
+
+    def _factors(self, choice: _Choice, rows: np.ndarray, warnings: list[str]) -> dict[int, Factor]:
+        table, made = self._table, {}
+        for j in self._text:
+            forced = j in self._roles.categorical or j in self._roles.kept
+            factor = make_factor(table.names[j], table.text(j).take(rows), table.numerals, forced)
+            if isinstance(factor, Factor):
+                made[j] = factor
+            else:
+                choice.left_out.setdefault(factor, []).append(j)
+        if alike := {table.names[j]: pair for j, factor in made.items() if (pair := factor.lookalikes())}:
+            warnings.append(
+                f"Levels that differ only in letter case or a period are kept apart in "
+                f"{examples(list(alike))}, such as {' and '.join(map(quote, next(iter(alike.values()))))}."
+            )
+        return made
+
+    def _worst(self, gaps: dict[int, int]) -> str:
+        worst = sorted(gaps, key=lambda j: -gaps[j])[:EXAMPLES]
+        shown = ", ".join(f"{quote(self._table.names[j])} ({gaps[j]:,})" for j in worst)
+        return shown if len(gaps) <= EXAMPLES else f"{shown} and {count(len(gaps) - EXAMPLES, 'more column')}"
+
+    def _check_losses(self, usable: np.ndarray, gaps: dict[int, int], response: str, unobserved: int) -> None:
+        if 2 * (lost := int((~usable).sum())) > len(usable):
+            places = [f"the response {quote(response)} ({unobserved:,})"] * bool(unobserved)
+            places += [self._worst(gaps)] if gaps else []
+            raise InputError(
+                f"Dropping rows with missing values would lose {lost:,} of {len(usable):,}. They are in "
+                f"{', '.join(places)}. Leave out the worst predictors with --drop, or use --missing impute, "
+                "which drops only the rows without a response."
+            )
+
+    def _check_enough(self, n_rows: int) -> None:
+        if n_rows < MIN_ROWS:
+            raise InputError(
+                f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
+                f"a fit needs at least {MIN_ROWS}."
+            )
+
+
+def _missing_error(name: str, row: int) -> InputError:
+    return InputError(
+        f"Column {quote(name)}, row {row + 1}: the value is missing. "
+        "Fill it in, or use --missing drop or --missing impute."
+    )

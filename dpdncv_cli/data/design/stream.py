@@ -1,0 +1,200 @@
+"""New data as the terms of a fitted model, a chunk at a time."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.data.cells import Numerals, level_value
+from dpdncv_cli.data.design.terms import Feature
+from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.read.formats import open_reader
+from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ReadOptions
+from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
+
+
+@dataclass(eq=False)
+class Rows:
+    """One chunk of new data."""
+
+    X: np.ndarray  # one column for each feature; NaN where a number is missing and has no fill
+    y: np.ndarray | None  # the response if the input has it; NaN where it is missing
+    rows: np.ndarray  # the input's row numbers, from 1
+    id_name: str | None
+    ids: list[str] | None
+    extras: np.ndarray  # like `X`; all NaN where the input lacks the column
+
+
+class _Tally:
+    """How many rows something happened in, and in which columns."""
+
+    def __init__(self) -> None:
+        self.n_rows = 0
+        self.columns: list[str] = []
+
+    def add(self, cells: np.ndarray, names: list[str]) -> None:
+        """Count the rows of the mask `cells`, whose columns are `names`."""
+        self.n_rows += int(cells.any(axis=1).sum())
+        self.columns = list(dict.fromkeys(self.columns + [names[k] for k in np.flatnonzero(cells.any(axis=0))]))
+
+
+class RowStream:
+    """Iterates over chunks of `Rows`, at least one. `warnings` and `notes` are complete afterwards."""
+
+    def __init__(
+        self,
+        data: Any,
+        features: Sequence[Feature],
+        read: ReadOptions,
+        *,
+        response: str | None = None,
+        id: str | None = None,
+        extras: Sequence[Feature] = (),
+    ) -> None:
+        """A prediction needs the `features`. The `extras` are read if they are there."""
+        self._extras = list(extras)
+        self.absent: list[str] = []
+        """The columns of the `extras` that the input lacks."""
+        self._data, self._features, self._read = data, list(features), read
+        self._response, self._id = response, id
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+
+    def __iter__(self) -> Iterator[Rows]:
+        self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
+        self._no_log = _Tally()
+        self._unseen_levels: list[str] = []
+        with open_reader(self._data, self._read) as reader:
+            header = reader.header
+            columns = self._match(header)
+            found = {f.column: header.find(f.column, "The model's column") for f in self._extras}
+            self.absent[:] = [name for name, j in found.items() if j is None]
+            columns |= {name: j for name, j in found.items() if j is not None and name not in columns}
+            response = None if self._response is None else header.find(self._response, "The model's response")
+            if response in columns.values():  # a predictor whose name is the response's but for its case
+                response = None
+            labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
+            wanted = {*columns.values(), *labels, *([] if response is None else [response])}
+            indicators = [f for f in self._features + self._extras if f.level is not None and f.column in columns]
+            as_text = {columns[feature.column] for feature in indicators}
+            request = Request(np.array(sorted(wanted), dtype=np.intp), frozenset({*as_text, *labels}))
+            first_row = 1
+            for chunk in reader.chunks(request):
+                table = replace(chunk, first_row=first_row)
+                label = table.labels(None if self._id is None else labels[0])
+                X, extras = np.hsplit(self._matrix(table, columns), [len(self._features)])
+                yield Rows(
+                    X=X,
+                    extras=extras,
+                    y=None if response is None else self._response_values(table, response),
+                    rows=np.arange(first_row, first_row + table.n_rows),
+                    id_name=None if label is None else table.names[label],
+                    ids=None if label is None else table.text(label).strings(),
+                )
+                first_row += table.n_rows
+        used = {header.names[j] for j in wanted}
+        is_renamed = any(used.intersection(names) for names in header.duplicates.values())
+        self.notes[:] = (
+            reader.notes
+            + [
+                f"{quote(header.names[j])} read as {quote(name)}"
+                for name, j in columns.items()
+                if header.names[j] != name
+            ][:EXAMPLES]
+        )
+        self.warnings[:] = reader.warnings + (header.warnings if is_renamed else []) + self._summary()
+
+    def _match(self, header: Header) -> dict[str, int]:
+        """The input's column for each column of the model."""
+        needed = dict.fromkeys(feature.column for feature in self._features)
+        found = {name: header.find(name, "The model's predictor") for name in needed}
+        claims = Counter(found.values())
+        columns = {
+            name: j for name, j in found.items() if j is not None and (claims[j] == 1 or header.names[j] == name)
+        }
+        if absent := [name for name in needed if name not in columns]:
+            raise InputError(
+                f"The data lacks {count(len(absent), 'column')} that the model needs: "
+                f"{examples(absent)}.{header.hint(absent[0])}"
+            )
+        return columns
+
+    def _matrix(self, table: Table, columns: dict[str, int]) -> np.ndarray:
+        features = self._features + self._extras
+        X = np.full((table.n_rows, len(features)), np.nan, order="F")
+        no_log = np.zeros(X.shape, dtype=bool, order="F")
+        codes: dict[str, np.ndarray] = {}
+        for k, feature in enumerate(features):
+            if (column := columns.get(feature.column)) is None:
+                continue
+            if feature.level is None:
+                X[:, k] = table.checked_numbers(column)
+                if feature.log:
+                    no_log[:, k] = X[:, k] <= 0
+                    X[:, k] = np.log(np.where(no_log[:, k], np.nan, X[:, k]))
+                continue
+            levels = feature.levels if feature.level in feature.levels else (*feature.levels, feature.level)
+            if feature.column not in codes:
+                codes[feature.column] = self._level_codes(table, column, levels)
+            X[:, k] = codes[feature.column] == levels.index(feature.level)
+        if codes:
+            self._unseen.add(np.column_stack(list(codes.values())) < 0, list(codes))
+        if (gaps := np.isnan(X)).any():
+            names, needed = [feature.column for feature in features], np.arange(len(features)) < len(self._features)
+            fills = np.array([f.fill if f.column in columns else None for f in features], dtype=np.float64)
+            gaps &= ~no_log
+            np.copyto(X, fills, where=gaps)
+            self._no_log.add(no_log, names)
+            self._filled.add(gaps & ~np.isnan(fills), names)
+            self._gaps.add(gaps & np.isnan(fills) & needed, names)
+        return X
+
+    def _level_codes(self, table: Table, column: int, known: tuple[str, ...]) -> np.ndarray:
+        """Each cell's place among the `known` levels, or -1."""
+        text = table.text(column).as_factor(table.numerals)
+        exact = {level: code for code, level in enumerate(known)}
+        codes = [exact.get(level, -1) for level in text.levels]
+        if -1 in codes:
+            by_value: dict[str, int] = {}
+            for code, level in enumerate(known):
+                value = level_value(level, Numerals())
+                by_value[value] = -1 if value in by_value else code
+            for k, level in enumerate(text.levels):
+                codes[k] = exact.get(level, by_value.get(level_value(level, table.numerals), -1))
+                if codes[k] < 0 and len(self._unseen_levels) < EXAMPLES and level not in self._unseen_levels:
+                    self._unseen_levels.append(level)
+        return np.array(codes, dtype=np.intp)[text.codes]
+
+    def _response_values(self, table: Table, column: int) -> np.ndarray:
+        """The response. A prediction does not need it, so a bad cell counts as missing."""
+        if column in table.unusable:
+            return np.full(table.n_rows, np.nan)
+        numbers, faults = table.numbers(column)
+        bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
+        self._bad_responses.add(bad[:, None], [table.names[column]])
+        return np.where(bad, np.nan, numbers)
+
+    def _summary(self) -> list[str]:
+        levels = examples(self._unseen_levels)
+        sentences = (
+            (self._gaps, "No prediction for {rows} with missing values in {columns}."),
+            (self._no_log, "No prediction for {rows} with values that have no log in {columns}."),
+            (self._filled, "Filled missing values in {rows} with the model's median, in {columns}."),
+            (self._unseen, "Used the reference level for {rows} with unseen levels in {columns}: {levels}."),
+            (
+                self._bad_responses,
+                "Took the response {columns} as missing in {rows} where it is not a number.",
+            ),
+        )
+        return [
+            sentence.format(rows=count(tally.n_rows, "row"), columns=examples(tally.columns), levels=levels)
+            for tally, sentence in sentences
+            if tally.n_rows
+        ]

@@ -1,0 +1,153 @@
+"""Chosen columns as the named terms of a matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpdncv_cli.data.design.factors import Factor
+from dpdncv_cli.data.design.screening import strips
+from dpdncv_cli.data.header import unused_name
+from dpdncv_cli.data.limits import check_memory
+from dpdncv_cli.data.table import Table, as_run
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import count, quote
+
+INTERCEPT = "(intercept)"
+FIT_COPIES = 1  # of the matrix, which a fit makes to scale it
+
+
+@dataclass(frozen=True)
+class Feature:
+    """How to make one term from a table."""
+
+    term: str
+    column: str
+    level: str | None = None  # set for an indicator
+    levels: tuple[str, ...] = ()  # for an indicator: every level of its column in the fit
+    fill: float | None = None  # the median, under --missing impute
+    log: bool = False  # whether the term is the column's natural log, of which `fill` is then the median
+
+
+@dataclass(eq=False)
+class Terms:
+    """A design matrix, and where each of its columns came from."""
+
+    X: np.ndarray
+    names: list[str]
+    width: int  # the number of terms with the idle columns, and without any reference level
+    positions: np.ndarray  # of each term among those; -1 for a reference level
+    columns: np.ndarray  # of the table, one for each term
+    column_names: list[str]
+    factors: dict[int, Factor]  # of each categorical column
+    level_codes: np.ndarray  # of each term that is an indicator
+    imputes: bool
+    logged: frozenset[int]  # the columns whose term is their log
+
+    def feature(self, k: int) -> Feature:
+        """The recipe for term `k`."""
+        column = int(self.columns[k])
+        term, name = self.names[k], self.column_names[column]
+        if factor := self.factors.get(column):
+            return Feature(term, name, factor.levels[self.level_codes[k]], factor.levels)
+        # Filling gaps with the median leaves the median as it was.
+        fill = float(np.median(self.X[:, k])) if self.imputes else None
+        return Feature(term, name, fill=fill, log=column in self.logged)
+
+    def whole_factors(self) -> tuple[np.ndarray, ...]:
+        """The terms of each factor that has one for every level, the reference's first."""
+        spans = {j: np.flatnonzero(self.columns == j) for j, factor in self.factors.items() if factor.whole}
+        return tuple(np.r_[span[(k := self.factors[j].reference)], np.delete(span, k)] for j, span in spans.items())
+
+
+def natural_log(values: np.ndarray, name: str, rows: np.ndarray) -> np.ndarray:
+    """The log of a column's values in the 0-based `rows`."""
+    if len(bad := np.flatnonzero(values <= 0)):
+        more = f" ({count(len(bad), 'such cell')} in all)" if len(bad) > 1 else ""
+        raise InputError(
+            f"--log: column {quote(name)}, row {rows[bad[0]] + 1}: {values[bad[0]]:g} has no log{more}. "
+            "Add a constant to the column first, or leave it out of --log."
+        )
+    return np.log(values)
+
+
+def make_terms(
+    table: Table,
+    rows: np.ndarray,
+    numeric: np.ndarray,
+    factors: dict[int, Factor],
+    idle: np.ndarray,
+    to_fill: list[int] | None,
+    logged: frozenset[int],
+) -> Terms:
+    """The terms of the `numeric` columns and the `factors`, in input order.
+
+    The `idle` columns get a position only. `to_fill` is None unless gaps are imputed.
+    """
+    widths = np.zeros(len(table.names), dtype=np.intp)
+    widths[numeric] = 1
+    widths[list(factors)] = [len(factor.indicated) for factor in factors.values()]
+    columns, firsts = np.repeat(np.arange(len(widths)), widths), np.cumsum(widths) - widths
+    is_placed = np.ones(len(columns), dtype=bool)
+    is_placed[[firsts[j] + factor.reference for j, factor in factors.items() if factor.whole]] = False
+    positions = np.where(is_placed, np.cumsum(is_placed) - 1 + np.searchsorted(idle, columns), -1)
+    logged = logged & frozenset(numeric.tolist()) if logged else logged
+
+    X = None if factors or to_fill or logged else _view(table.values, rows, table.slots[numeric])
+    n, p = len(rows), len(columns)
+    check_memory(8 * n * p * (FIT_COPIES + (X is None)), f"a fit of {n:,} rows and {p:,} terms")
+    level_codes = np.zeros(p, dtype=np.intp)
+    if X is None:
+        X = np.empty((n, p), order="C" if _is_row_major(table.values) else "F")
+        for place, strip in strips(table.values, rows, table.slots[numeric]):
+            X[:, as_run(firsts[numeric[place]])] = strip
+        for j in sorted(logged):
+            X[:, firsts[j]] = natural_log(X[:, firsts[j]], table.names[j], rows)
+        for j in to_fill or ():
+            column = X[:, firsts[j]]
+            gaps = np.isnan(column)
+            column[gaps] = np.median(column[~gaps])
+        for j, factor in factors.items():
+            span = slice(firsts[j], firsts[j] + widths[j])
+            level_codes[span] = factor.indicated
+            np.equal(factor.codes[:, None], level_codes[span], out=X[:, span])
+
+    names, width = _names(table.names, columns, firsts, factors, logged), int(is_placed.sum()) + len(idle)
+    return Terms(X, names, width, positions, columns, table.names, factors, level_codes, to_fill is not None, logged)
+
+
+def _is_row_major(values: np.ndarray) -> bool:
+    return values.strides[0] > values.strides[1]
+
+
+def _view(values: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> np.ndarray | None:
+    """The cells without a copy, if they lie together in memory."""
+    row_run, slot_run = as_run(rows), as_run(slots)
+    if isinstance(row_run, slice) and isinstance(slot_run, slice):
+        view = values[row_run, slot_run]
+        if view.flags.forc:
+            return view
+    return None
+
+
+def _pick(names: list[str], indices: np.ndarray) -> list[str]:
+    run = as_run(indices)
+    return names[run] if isinstance(run, slice) else [names[k] for k in indices.tolist()]
+
+
+def _names(
+    column_names: list[str], columns: np.ndarray, firsts: np.ndarray, factors: dict[int, Factor], logged: frozenset[int]
+) -> list[str]:
+    """A unique name for each term. A numeric column keeps its own, unless that is the intercept's."""
+    names = _pick(column_names, columns)
+    if factors or logged or INTERCEPT in names:
+        taken = {INTERCEPT, *names}
+        if INTERCEPT in names:
+            names[names.index(INTERCEPT)] = unused_name(INTERCEPT, taken)
+        for j in sorted(logged):
+            names[firsts[j]] = unused_name(f"log({column_names[j]})", taken)
+        for j, factor in factors.items():
+            for k, code in enumerate(factor.indicated, firsts[j]):
+                names[k] = unused_name(f"{column_names[j]}={factor.levels[code]}", taken)
+    return names

@@ -1,0 +1,1 @@
+"""Readers. Each gives one typed table, whatever it reads."""

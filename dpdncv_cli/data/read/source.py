@@ -1,0 +1,137 @@
+"""A file or standard input as a stream of decompressed bytes."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import cause_of, size
+
+PARQUET_MAGIC = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")  # a CSV header may begin with the gene PAR1
+MAGIC_BYTES = 512  # a tar archive names itself at byte 257
+COMPRESSIONS = {
+    "gzip": re.compile(rb"\x1f\x8b"),
+    "bzip2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P)"),
+    "xz": re.compile(rb"\xfd7zXZ\x00"),
+    "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
+}
+FOREIGN_FORMATS = {
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04.*(Content_Types|xl/|_rels/|docProps/|opendocument)": (
+        "an Excel workbook or another office document. Save the sheet as CSV"
+    ),
+    rb"PK\x03\x04": "a zip archive. Unpack it or, if it is an Excel workbook, save the sheet as CSV",
+    rb".{257}ustar[\x00 ]": "a tar archive. Unpack it first",
+    rb"ARROW1\x00|FEA1\x00": "an Arrow or Feather file. Save it as Parquet or CSV",
+    rb"RD[AX][23]\n|X\n\x00\x00": "an R data file. Save it with write.csv()",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "an HTML or XML page, not a table. Save the table as CSV",
+    rb'\s*(\[\s*)?\{\s*"': "JSON, not a table. Save the table as CSV or Parquet",
+    rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with: git lfs pull",
+}
+
+
+def label_of(source: str | os.PathLike[str]) -> str:
+    """What messages call a file."""
+    path = os.fspath(source)
+    return "standard input" if path == "-" else repr(path)
+
+
+@contextmanager
+def _open(source: str | os.PathLike[str], what: str) -> Iterator[Any]:
+    if os.fspath(source) == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError(f"Nothing is piped to standard input. Pipe the {what} in, or name a file.")
+        yield sys.stdin.buffer
+        return
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(Path(source).open("rb"))
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read the {what} {label_of(source)}: {cause_of(error)}.") from None
+        yield file
+
+
+def read_bytes(source: str | os.PathLike[str], limit: int, what: str) -> bytes:
+    """All of a file, or of standard input for "-". `what` is a noun such as "model file"."""
+    what = what.removeprefix("the ").removeprefix("The ")
+    with _open(source, what) as file:
+        try:
+            content: bytes = file.read(limit + 1)
+        except OSError as error:
+            raise InputError(f"Cannot read the {what} {label_of(source)}: {cause_of(error)}.") from None
+    if len(content) > limit:
+        raise InputError(
+            f"The {what} {label_of(source)} is over the limit of {size(limit)}. Check that it is the right file."
+        )
+    return content
+
+
+class Stream:
+    """Bytes whose beginning can be looked at first, also in a pipe."""
+
+    closed = False  # pyarrow asks a file for this
+
+    def __init__(self, file: Any, label: str, compression: str | None = None) -> None:
+        self.label = label
+        self.compression = compression
+        self._file = file
+        self._unread = b""
+        self.head = self._unread = self.read(MAGIC_BYTES)
+
+    def read(self, n_bytes: int) -> bytes:
+        """Up to `n_bytes`; fewer only at the end."""
+        start, self._unread = self._unread[:n_bytes], self._unread[n_bytes:]
+        try:
+            return start + self._file.read(n_bytes - len(start))
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            # Each decompressor has exception types of its own.
+            if self.compression is None and not isinstance(error, OSError):
+                raise
+            cause = f"its {self.compression} data is damaged or cut short" if self.compression else "it failed"
+            raise InputError(
+                f"Cannot read {self.label}: {cause} ({cause_of(error)}). Copy or export it again."
+            ) from None
+
+    def close(self) -> None:
+        """Leave the file to whoever opened it."""
+
+
+def _decompressor(stream: Any, compression: str) -> Any:
+    if compression == "gzip":
+        import gzip
+
+        return gzip.GzipFile(fileobj=stream, mode="rb")
+    if compression == "bzip2":
+        import bz2
+
+        return bz2.BZ2File(stream)
+    if compression == "xz":
+        import lzma
+
+        return lzma.LZMAFile(stream)
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), "zstd")
+
+
+@contextmanager
+def open_stream(source: str | os.PathLike[str]) -> Iterator[Stream]:
+    """Open a data file. Its first bytes, not its name, say how it is compressed."""
+    with _open(source, "data file") as file, ExitStack() as stack:
+        stream = Stream(file, label_of(source))
+        for compression, magic in COMPRESSIONS.items():
+            if magic.match(stream.head):
+                inner = stack.enter_context(_decompressor(stream, compression))
+                stream = Stream(inner, stream.label, compression)
+                break
+        for signature, advice in FOREIGN_FORMATS.items():
+            if re.match(signature, stream.head, re.DOTALL):
+                raise InputError(f"Cannot read {stream.label}: it is {advice}.")
+        yield stream

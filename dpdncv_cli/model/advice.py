@@ -1,0 +1,185 @@
+"""Why rows are off a linear fit, where the data shows it, and which option helps."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Mask, robust_spread
+from dpdncv_cli.core.families.rounding import piled
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.misfit import Gathering, find_bend, find_gathering, strongest_bend
+from dpdncv_cli.data import Design
+from dpdncv_cli.phrases import quote
+from dpdncv_cli.sheet import Sheet
+
+# Many rows are set aside from the first share on, or from the second if the third share of all rows
+# are outliers that lie within twice the cutoff, as the tail of sound errors would.
+MANY, MANY_IF_NEAR, NEAR = 0.15, 0.1, 0.05
+FEWEST_OF_MANY = 5
+# Outliers lie on both sides if each side has this share of them.
+BOTH_SIDES = 0.2
+# A log is advised only if it leaves under this share of a bend.
+STRAIGHTENED = 1 / 3
+# The logs of all selected columns are tried together up to this many.
+MOST_LOGS = 4
+# Counts are small whole numbers with a long upper tail, which ratings lack.
+SMALL_COUNT, COUNT_SKEW = 20, 0.4
+
+
+def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iterator[str]:
+    """Warnings about a linear fit with the residuals `rows`. Another kind of response explains all the rest."""
+    if kind := _kind_of_response(design):
+        yield kind
+    else:
+        yield from _Misfit(tuned, design, rows, cutoff).reasons()
+    if not len(tuned.point.line.cols) and tuned.method.options.selector in ("auto", "hbic", "ebic"):
+        yield (
+            "No column was selected. The effects may be too weak for this many rows, or many and small "
+            "(try --penalty lasso --select cv), or hidden by very many bad rows."
+        )
+
+
+def _kind_of_response(design: Design) -> str | None:
+    y, name = design.y, quote(design.response)
+    if ((y == y.min()) | (y == y.max())).all():
+        return f"The response {name} has only two values, which a line fits poorly. Use --family binomial."
+    if design.log_response or y.min() != 0 or np.median(y) > SMALL_COUNT or (y != np.round(y)).any():
+        return None
+    centred = (bulk := np.minimum(y, max(np.quantile(y, 0.95), 2))) - bulk.mean()
+    if not np.isin([1, 2], y).all() or y.var() < 0.8 * y.mean() or np.mean(centred**3) < COUNT_SKEW * bulk.std() ** 3:
+        return None
+    return (
+        f"The response {name} looks like counts, whose large values a line takes for outliers. "
+        "Use --family negbin, or --family poisson if their variance is their mean."
+    )
+
+
+class _Misfit:
+    def __init__(self, tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> None:
+        self.tuned, self.design, self.sample = tuned, design, tuned.method.sample
+        self.s, self.outlier, self.sigma = rows["std_residual"], rows["outlier"], rows["sigma"]
+        self.fitted, self.cols = design.y - rows["residual"], tuned.point.line.cols
+        self.near: Mask = np.abs(self.s) < 2 * cutoff
+
+    def reasons(self) -> Iterator[str]:
+        bad, n = int(self.outlier.sum()), len(self.s)
+        limit = MANY_IF_NEAR if np.mean(self.outlier & self.near) >= NEAR else MANY
+        chosen_cutoff = self.tuned.method.options.cutoff is not None
+        reasons = [self._pile()]
+        if not reasons[0]:
+            reasons = [bend := self._bend(), None if chosen_cutoff else self._gathering(bends=bool(bend))]
+        yield from filter(None, reasons)
+        if bad > limit * n and bad >= FEWEST_OF_MANY and not chosen_cutoff:
+            yield (
+                f"{bad:,} of {n:,} rows are outliers. So many may be good rows that this model does not suit, "
+                "or a second population: look at them with --plot before you delete any."
+            )
+
+    def _pile(self) -> str | None:
+        y = self.design.y
+        if not (pile := piled(y)).any():
+            return None
+        values, counts = np.unique(y[pile], return_counts=True)
+        value = values[counts.argmax()]
+        shown = np.exp(value) if self.design.log_response else value
+        return (
+            f"The response is {shown:g} in {counts.max():,} of {len(y):,} rows, as at a limit or a code for missing. "
+            "A line describes such a pile poorly: consider fitting the other rows alone."
+        )
+
+    def _bend(self) -> str | None:
+        rows = self.near
+        if not len(self.cols) or rows.sum() < 2 * len(self.cols) + 10:
+            return None
+        Z, y = self.sample.X[:, self.cols][rows].T, self.design.y[rows]
+        if (bend := find_bend(Z, y, (self.sigma.min() / self.sigma[rows]) ** 2)) is None:
+            return None
+        where = "the fitted value" if bend.place is None else quote(self.design.terms[self.cols[bend.place]])
+        if logs := self._straightening_logs(bend.place, bend.share):
+            return f"The residuals bend with {where}, so the relation is not straight. {logs} straightens it."
+        fix = "Add a column of its squares" if bend.place is not None else "Transform the response, or add products"
+        return f"The residuals bend with {where}, so the relation is not straight. {fix}."
+
+    def _straightening_logs(self, place: int | None, share: float) -> str | None:
+        """The --log that takes a bend away, if there is one. Each is tried on the selected terms."""
+        design, Z = self.design, self.sample.X[:, self.cols].T
+        features = design.features(self.cols)
+        loggable = [k for k, f in enumerate(features) if f.level is None and not f.log and Z[k].min() > 0]
+        own = [k for k in loggable if k == place]
+        trials = [(False, own)] if own else []
+        if not design.log_response and design.y.min() > 0:
+            trials += [(True, []), (True, own), (True, loggable if len(loggable) <= MOST_LOGS else [])]
+        for of_response, places in trials:
+            logged = Z.copy()
+            logged[places] = np.log(logged[places])
+            y, rows = np.log(design.y) if of_response else design.y, self.near
+            weights = np.ones(rows.sum()) if of_response else (self.sigma.min() / self.sigma[rows]) ** 2
+            if strongest_bend(logged[:, rows], y[rows], weights).share < STRAIGHTENED * share:
+                names = [design.response] * of_response + [features[k].column for k in places]
+                return f"--log {shlex.quote(','.join(names))}"
+        return None
+
+    def _gathering(self, bends: bool) -> str | None:
+        constant = self.tuned.spread().fitted is None and len(self.cols)
+        found = find_gathering(self.sample, self.outlier, self.fitted if constant else None)
+        if found is None or (self._is_bad_leverage(found) and len(self.cols)):
+            return None
+        inside = self.outlier & found.part
+        above = float(np.mean(self.s[inside] > 0))
+        start = f"{inside.sum():,} of the {self.outlier.sum():,} outliers are {self._place(found)}"
+        if BOTH_SIDES <= above <= 1 - BOTH_SIDES:
+            return f"{start}, on both sides of the fit. {self._for_noise(found)}"
+        if bends and not found.is_level:
+            return None  # the bend has said it
+        return f"{start}, {'above' if above > 0.5 else 'below'} the fit. {self._for_shift(found)}"
+
+    def _values(self, found: Gathering) -> Floats:
+        return self.fitted if found.col is None else self.sample.X[:, found.col]
+
+    def _is_bad_leverage(self, found: Gathering) -> bool:
+        """Whether the rows are far off in the column and in the response alike, so that the fit has it right."""
+        inside, x = self.outlier & found.part, self._values(found) * (1 if found.high else -1)
+        sound = x[~self.outlier]
+        apart = np.quantile(x[inside], 0.25) > np.quantile(sound, 0.9) + 2 * robust_spread(sound)
+        return not found.is_level and bool(apart) and np.mean(self.near[inside]) < 0.25
+
+    def _place(self, found: Gathering) -> str:
+        end = "high" if found.high else "low"
+        if found.col is None:
+            return f"at {end} fitted values"
+        (feature,) = self.design.features([found.col])
+        name = quote(feature.column)
+        if not found.is_level:
+            return f"at the {end} end of {name}"
+        if feature.level is None:
+            value = self._values(found)[found.part][0]
+            return f"where {name} is {np.exp(value) if feature.log else value:g}"
+        others = [level for level in feature.levels if level != feature.level]
+        if found.high or len(others) == 1:
+            return f"where {name} is {quote(feature.level if found.high else others[0])}"
+        return f"where {name} is not {quote(feature.level)}"
+
+    def _for_noise(self, found: Gathering) -> str:
+        if found.col is None:
+            return "If those rows are only noisier, --spread fitted gives them their own σ."
+        column, drivers = self.design.features([found.col])[0].column, self.design.drivers
+        if drivers and column in (drivers.feature(k).column for k in range(len(drivers.names))):
+            return "Check how those rows were recorded."
+        return f"If those rows are only noisier, --spread-by {shlex.quote(column)} gives them their own σ."
+
+    def _for_shift(self, found: Gathering) -> str:
+        if self._is_bad_leverage(found):
+            return "Those rows alone show a relation. If they are sound, --alpha 0 fits them too."
+        if not found.is_level or found.col is None:
+            return "The relation may bend there, or those rows may be wrong."
+        # A fit may follow one tail of a noisy level. The rest then runs on from it, and is no shifted copy.
+        sizes = np.abs(self.s[self.outlier & found.part])
+        if robust_spread(sizes) > 2 and np.mean(self.near[self.outlier & found.part]) >= 0.1:
+            return self._for_noise(found)
+        column = shlex.quote(self.design.features([found.col])[0].column)
+        if found.col not in self.cols and self.outlier[found.part].mean() > 0.5:
+            return f"If that level differs by nature, --keep {column} gives it its own term."
+        return f"Check how those rows were recorded, or fit each level on its own with batch --by {column}."

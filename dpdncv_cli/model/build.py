@@ -1,0 +1,156 @@
+"""Put names to a tuned path: the model, and the rows that it was fitted to."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, require_finite
+from dpdncv_cli.core.families.densities import make_density
+from dpdncv_cli.core.families.scale import tail_widening
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.data import Design
+from dpdncv_cli.model.data import Details, Noise, fitted_values
+from dpdncv_cli.model.diagnosis import diagnose, is_exact
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.prepare import typical_weight
+from dpdncv_cli.model.tables import residual_sheet
+from dpdncv_cli.sheet import Sheet, row_sheet
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    design: Design
+    tuned: TunedPath
+    weights: Sheet
+    cols: Indices
+    """The design's column for each of the model's terms."""
+    extras: Floats
+    """The values of what each row's σ depends on."""
+
+    def path(self) -> Sheet:
+        """One row per λ, from the sparsest fit to the fullest."""
+        tuned, points = self.tuned, self.tuned.points
+        sheet: Sheet = {
+            "lambda": np.array([point.lam for point in points], dtype=float),
+            "sigma": np.array([point.nuisance for point in points])
+            * math.sqrt(self.model.details.noise.typical_weight),
+            "hbic": tuned.hbic(),
+            "size": np.array([len(point.line.cols) for point in points]),
+            "converged": np.array([point.converged for point in points]),
+            "selected": np.arange(len(points)) == tuned.chosen,
+            **({} if self.criterion == "auto" else {self.criterion: tuned.scores}),
+            "intercept": np.array([point.line.intercept for point in points]),
+        }
+        cols = np.unique(np.concatenate([point.line.cols for point in points]))
+        coefs = np.zeros((len(cols), len(points)))
+        for i, point in enumerate(points):
+            coefs[np.searchsorted(cols, point.line.cols), i] = point.line.coef
+        sheet |= {f"coef_{self.design.terms[j]}": coef for j, coef in zip(cols, coefs, strict=True)}
+        if self.criterion == "auto":
+            sheet |= {"auto": tuned.scores, "refitted": np.array([point.refitted for point in points])}
+        return sheet
+
+    def by_strength(self) -> Indices:
+        """The model's terms by how far each moves the fit over its column's usual spread, the strongest first."""
+        spreads = self.tuned.method.sample.screen.columns.scale[self.cols]
+        return np.argsort(-np.abs(np.array(list(self.model.coefficients.values())) * spreads), kind="stable")
+
+    @property
+    def criterion(self) -> str:
+        """The column of the path that chose the model."""
+        selector = self.model.details.select
+        return {"cv": "cv_error", "fixed": "hbic"}.get(selector, selector)
+
+
+def _number(value: Any) -> float | None:
+    return None if value is None or not math.isfinite(value) else float(value)
+
+
+def build_fit(tuned: TunedPath, design: Design, array_width: int | None = None) -> Fit:
+    """Put names to the chosen fit."""
+    point, options = tuned.point, tuned.method.options
+    order = np.argsort(point.line.cols)
+    cols, coef = point.line.cols[order], point.line.coef[order]
+    require_finite(*coef, point.line.intercept, point.nuisance, 1 / np.float64(point.nuisance))
+    least_eigenvalue, geometry = tuned.examine()
+    geometry, sample = geometry and geometry.reordered(order), tuned.method.sample
+    noise, extras = _noise(tuned, design, geometry)
+    # A reference level has no position of its own, so it stands after all the others.
+    positions = design.positions[cols]
+    positions[positions < 0] = design.width + np.arange(np.count_nonzero(positions < 0))
+    details = Details(
+        design.features(cols),
+        positions.tolist(),
+        design.width,
+        options.intercept,
+        options.selector,
+        _number(point.violation),
+        _number(least_eigenvalue),
+        geometry,
+        array_width,
+        design.log_response,
+        noise,
+    )
+    model = Model(
+        response=design.response,
+        method=options.method,
+        penalty=options.penalty,
+        alpha=_number(options.alpha),
+        lam=_number(point.lam),
+        gamma=_number(options.gamma),
+        ridge=float(options.ridge),
+        errors=options.errors,
+        df=_number(options.df),
+        intercept=point.line.intercept,
+        coefficients={design.terms[j]: float(b) for j, b in zip(cols, coef, strict=True)},
+        sigma=float(point.nuisance) * math.sqrt(noise.typical_weight),
+        sigma_held=bool(point.held),
+        hbic=float(tuned.hbic()[tuned.chosen]),
+        n=len(design.y),
+        p=sample.rank,
+        converged=bool(point.converged),
+        cutoff=float(options.cutoff or _cutoff(tuned)),
+        outlier_rows=[],
+        warnings=[],
+        details=details,
+    )
+    fitted = fitted_values(model, design.X[:, cols])
+    scales = noise.scales(fitted, extras)
+    residuals = residual_sheet(model, design.y, fitted, scales)
+    if geometry is not None:
+        leverage = residuals["weight"] * scales.weights * geometry.leverage(geometry.design(design.X[:, cols]))
+        tails = tail_widening(model.family.density, residuals["std_residual"], leverage, geometry.df)
+        model = replace(model, details=replace(details, noise=replace(noise, tails=tails)))
+    weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
+    warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, least_eigenvalue)]
+    model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, rows=weights)
+    return Fit(model, design, tuned, weights, cols, extras)
+
+
+def _noise(tuned: TunedPath, design: Design, geometry: Geometry | None) -> tuple[Noise, Floats]:
+    """How the rows' σ differ, and the values of what they depend on."""
+    sample, point = tuned.method.sample, tuned.point
+    drivers = [design.drivers.feature(k) for k in range(sample.drivers.shape[1]) if design.drivers]
+    # Columns that were chosen fit their rows better than their number says, unless nearly all were chosen.
+    optimism = min(point.size, sample.choices - point.size) / geometry.df if geometry else 0.0
+    # The jackknife's covariance errs on the wide side, by about the share of the rows that the terms use up.
+    unbiased = geometry.df / (geometry.df + len(geometry.gram)) if geometry else 1.0
+    working = point.working if math.isfinite(point.working) else point.nuisance
+    noise = Noise(working, tuned.spread(), drivers, extra_variance=max(optimism, 0.0), fit_variance=unbiased)
+    if design.case_weights is None or not isinstance(sample.known, np.ndarray):
+        return noise, sample.drivers
+    noise = replace(noise, weights_column=design.weights_name, typical_weight=typical_weight(design))
+    return noise, np.column_stack([sample.drivers, design.case_weights])
+
+
+def _cutoff(tuned: TunedPath) -> float:
+    """The law's cutoff. A rounded response is judged at a σ of half a step or more, so one step off is no outlier."""
+    sample, options, sigma = tuned.method.sample, tuned.method.options, tuned.point.nuisance
+    cutoff = make_density(options.errors, options.df).cutoff(sample.n)
+    return cutoff if is_exact(tuned) else cutoff * max(sample.least_sigma / sigma, 1.0)

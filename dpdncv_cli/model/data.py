@@ -1,0 +1,156 @@
+"""A fitted model: all that is needed to predict, and nothing of the columns that were not selected."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.families.densities import make_density
+from dpdncv_cli.core.families.location_scale import LocationScale
+from dpdncv_cli.core.families.spread import Curve, RowScales, Spread
+from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.data import Feature
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.sheet import Sheet
+
+
+@dataclass(frozen=True)
+class Noise:
+    """How a row's σ and its prediction interval follow from the model's `sigma`."""
+
+    working_sigma: float = 1.0
+    """The typical row's σ in the descent, which is the unit of the geometry."""
+    spread: Spread = field(default_factory=Spread)
+    drivers: list[Feature] = field(default_factory=list)
+    """The term of each curve in `spread.by`."""
+    weights_column: str | None = None
+    typical_weight: float = 1.0
+    extra_variance: float = 0.0
+    """What a new row's error adds to σ², as a share of it, beside the variance of its fitted value."""
+    fit_variance: float = 1.0
+    """The share of the covariance that counts towards that variance."""
+    tails: Curve | None = None
+    """The factor by which an interval of each level is wider than the error law has it."""
+
+    @property
+    def features(self) -> list[Feature]:
+        """What a row's σ depends on beside its fitted value: the drivers, then any case weight."""
+        name = self.weights_column
+        return self.drivers if name is None else [*self.drivers, Feature(name, name)]
+
+    def scales(self, fitted: Floats, extras: Floats) -> RowScales:
+        """For rows with these fitted values and `features`."""
+        known: Floats | float = 1.0
+        if self.weights_column is not None:
+            known = np.sqrt(self.typical_weight / np.where(extras[:, -1] > 0, extras[:, -1], np.nan))
+        return self.spread.scales(fitted, extras[:, : len(self.drivers)], known)
+
+
+@dataclass(frozen=True)
+class Details:
+    """The part of a model that is not public."""
+
+    features: list[Feature]
+    positions: list[int]
+    """Where each selected term stands among all of them."""
+    width: int
+    has_intercept: bool
+    select: str
+    violation: float | None
+    least_eigenvalue: float | None
+    geometry: Geometry | None
+    array_width: int | None = None
+    """The number of columns of the array that was fitted, if it was an array."""
+    log_response: bool = False
+    noise: Noise = field(default_factory=Noise)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """The contents of a model. `details`, `rows` and `family` are not part of the public API."""
+
+    response: str
+    method: str
+    penalty: str | None
+    alpha: float | None
+    lam: float | None
+    gamma: float | None
+    ridge: float
+    errors: str
+    df: float | None
+    intercept: float
+    coefficients: dict[str, float]
+    """The selected and kept terms."""
+    sigma: float
+    """The errors' standard deviation: the typical row's or, with case weights, that of a row of weight 1."""
+    sigma_held: bool
+    hbic: float
+    n: int
+    p: int
+    converged: bool
+    cutoff: float
+    outlier_rows: list[int]
+    """Counted from 1, as in the input."""
+    warnings: list[str]
+    details: Details = field(repr=False)
+    rows: Sheet | None = field(default=None, repr=False)
+    """The weight table of the rows that were fitted, which a file does not hold."""
+
+    @property
+    def spread(self) -> str:
+        """What σ changes with: `fitted` (the fitted value, and any of `spread_by`), `columns`, or `constant`."""
+        spread = self.details.noise.spread
+        return "fitted" if spread.fitted else "columns" if spread.by else "constant"
+
+    @property
+    def spread_by(self) -> list[str]:
+        """The columns that σ depends on."""
+        return list(dict.fromkeys(feature.column for feature in self.details.noise.drivers))
+
+    @property
+    def coef(self) -> Floats:
+        """One coefficient per column of a numeric X, 0 where it was not selected."""
+        coef = np.zeros(max([self.details.width, *(j + 1 for j in self.details.positions)]))
+        coef[self.details.positions] = list(self.coefficients.values())
+        return coef
+
+    @cached_property
+    def family(self) -> LocationScale:
+        return LocationScale(make_density(self.errors, self.df), self.alpha or 0.0)
+
+
+def fitted_values(model: ModelData, X: Floats) -> Floats:
+    """For rows that hold the model's terms. Summed term by term, so a row's value does not depend on the others."""
+    fitted = np.full(len(X), model.intercept)
+    for column, coefficient in zip(X.T, model.coefficients.values(), strict=True):
+        fitted += column * coefficient
+    return fitted
+
+
+def typical_sigma(model: ModelData) -> float:
+    return model.sigma / math.sqrt(model.details.noise.typical_weight)
+
+
+def fitted_scale(model: ModelData, y: Floats) -> Floats:
+    """Responses on the scale that was fitted: NaN where one has no log."""
+    return np.log(np.where(y > 0, y, np.nan)) if model.details.log_response else y
+
+
+def geometry_for(model: ModelData, purpose: str) -> Geometry:
+    """The model's geometry, or an error that says why it has none."""
+    if model.details.geometry is not None:
+        return model.details.geometry
+    if model.method != "dpd":
+        raise needs_dpd(purpose, model.method)
+    raise InputError(f"{purpose} is not available: the fit is not a strict local minimum. See its warnings.")
+
+
+def needs_dpd(purpose: str, method: str) -> InputError:
+    return InputError(
+        f"{purpose} rests on the derivatives of the DPD loss, so it does not apply to --method {method}. "
+        "Use --method dpd; with --alpha 0 that is least squares."
+    )

@@ -1,0 +1,96 @@
+"""What a user should be told about a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import EXACT
+from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.geometry import SINGULAR
+from dpdncv_cli.data import Design
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.advice import advise
+from dpdncv_cli.sheet import Sheet
+
+# No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
+BREAKDOWN_SHARE = 0.4
+# Among fewer rows than this, chance alone often makes some look bad and some column look good.
+FEW_ROWS = 15
+# A well-determined fit has a relative curvature of about 0.5 in its flattest direction.
+BARELY_STABLE = 0.05
+
+SWOLLEN = (
+    "σ was held at the robust start's value, since estimating it let the bad rows back in. "
+    "A larger --alpha resists them better."
+)
+
+
+def is_exact(tuned: TunedPath) -> bool:
+    return tuned.point.nuisance <= 10 * EXACT * tuned.method.sample.spread
+
+
+def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curvature: float | None) -> Iterator[str]:
+    """Warnings about a fit with these residuals. `curvature` is the least eigenvalue of the second-order check."""
+    point, method = tuned.point, tuned.method
+    n, bad = len(design.y), int(rows["outlier"].sum())
+    if is_exact(tuned):
+        yield _exact_fit(design, n - bad, len(point.line.cols) + method.sample.intercept)
+    elif isinstance(method, Dpd) and method.swollen:
+        yield SWOLLEN
+    if not point.converged:
+        yield "The fit did not converge. Raise --max-iter, or loosen --tol."
+    if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
+        yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
+    elif isinstance(method, Dpd) and method.options.alpha and method.start.contested:
+        yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
+    if n < FEW_ROWS:
+        yield f"{n} rows are very few: neither the selection nor the outliers are reliable."
+    elif not is_exact(tuned) and method.options.method == "dpd":
+        yield from advise(tuned, design, rows, cutoff)
+    if edge := _edge(tuned):
+        yield edge
+    if curvature is not None and curvature <= SINGULAR:
+        yield (
+            "The fit is not a strict local minimum, so there are no standard errors. "
+            "Its terms may be collinear, or shrunk hard."
+        )
+    elif curvature is not None and curvature < BARELY_STABLE:
+        yield "The fit is barely stable, so its intervals are wide and a few rows could change its selection."
+    if twins := method.sample.screen.twins(point.line.cols):
+        first, second = (design.terms[j] for j in twins[0])
+        more = f", and {len(twins) - 1} more such pairs" if len(twins) > 1 else ""
+        yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
+
+
+def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
+    if fitted_exactly <= terms or 2 * fitted_exactly < len(design.y):
+        raise InputError(
+            f"{len(design.y)} rows are too few for a robust fit: it passes through {fitted_exactly} of them, "
+            "which says nothing. Use more rows, or --alpha 0."
+        )
+    values, counts = np.unique(design.y, return_counts=True)
+    if counts.max() >= fitted_exactly:
+        return (
+            f"The response is {values[counts.argmax()]:g} in {counts.max()} of {len(design.y)} rows, so the robust "
+            "fit is that constant and all other rows are outliers. Use --alpha 0, or fit the other rows alone."
+        )
+    return f"{fitted_exactly} of {len(design.y)} rows lie exactly on the fitted plane, so σ is only rounding error."
+
+
+def _edge(tuned: TunedPath) -> str | None:
+    point, sample, last = tuned.point, tuned.method.sample, len(tuned.points) - 1
+    selector = tuned.method.options.selector
+    # Unshrunk fits are compared beyond the grid too.
+    if point.lam is None or selector == "fixed" or not point.size or (selector == "auto" and not point.shrunk):
+        return None
+    if tuned.chosen == last and point.size < sample.candidates.sum() - len(sample.structure.factors):
+        advice = "" if selector != "hbic" else " --select auto is stricter."
+        return (
+            f"λ is at the low edge of the grid, since fuller fits collapse. Its weakest columns are doubtful.{advice}"
+        )
+    if tuned.chosen == 0:
+        return "λ is at the high edge of the grid: a sparser model may be as good. Try a larger --lambda."
+    return None

@@ -1,0 +1,143 @@
+"""The one definition of the model file. The loader checks against it, and `model.schema.json` is made from it."""
+
+from __future__ import annotations
+
+import json
+from typing import Annotated, Any, Final, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from dpdncv_cli.options import ErrorLaw, MethodName, PenaltyName
+
+FORMAT: Final = "dpdncv-model"
+FORMAT_VERSION: Final = 2
+# `coef` has an entry for every column, so their number is bounded as the reader bounds it.
+MOST_TERMS = 100_000_000
+
+Positive = Annotated[float, Meta(gt=0)]
+NotNegative = Annotated[float, Meta(ge=0)]
+Count = Annotated[int, Meta(ge=1, le=10**15)]
+Position = Annotated[int, Meta(ge=0, le=MOST_TERMS)]
+Matrix = list[list[float]]
+
+
+def about(text: str) -> Meta:
+    return Meta(description=text)
+
+
+class Recipe(Struct, kw_only=True):
+    """How to make a term from a table."""
+
+    term: str
+    column: str
+    level: Annotated[str | None, about("Set for an indicator.")]
+    levels: Annotated[list[str], about("For an indicator, all levels of its column.")]
+    fill: Annotated[float | None, about("What stands in for a missing value of the term.")]
+    log: Annotated[bool, about("Whether the term is the column's natural log.")]
+
+
+class Term(Recipe, kw_only=True):
+    """A term of `coefficients`."""
+
+    position: Annotated[Position, about("Among all terms, from 0. A reference level stands after the others.")]
+
+
+class StoredCurve(Struct):
+    """A function that is straight between its rising knots, and level beyond them."""
+
+    knots: Annotated[list[float], Meta(min_length=1)]
+    values: list[float]
+
+
+class Driver(Recipe, kw_only=True):
+    """A term that sigma depends on."""
+
+    curve: Annotated[StoredCurve, about("Its part of the log of a row's sigma over the typical row's.")]
+
+
+class StoredNoise(Struct):
+    """How a row's sigma and its prediction interval follow from `sigma`."""
+
+    working_sigma: Annotated[Positive, about("The typical row's sigma in the descent: the unit of `geometry`.")]
+    fitted: Annotated[
+        StoredCurve | None, about("The fitted value's part of the log of a row's sigma over the typical.")
+    ]
+    by: list[Driver]
+    weights_column: Annotated[str | None, about("The column of case weights.")]
+    typical_weight: Positive
+    extra_variance: Annotated[NotNegative, about("The share that intervals add to the errors' variance.")]
+    fit_variance: Annotated[NotNegative, about("The share of the fitted value's variance that intervals count.")]
+    tails: Annotated[StoredCurve | None, about("The factor on the error law's quantile, by the interval's level.")]
+
+
+class Optimality(Struct):
+    """How near the fit is to a strict local minimum."""
+
+    violation: Annotated[float | None, about("The largest breach of the first-order conditions, in sigma.")]
+    least_eigenvalue: Annotated[float | None, about("Of the Hessian relative to its expected value.")]
+
+
+class StoredGeometry(Struct):
+    """For (intercept if any, coefficients, sigma), with terms standardised by `centre` and `scale`."""
+
+    centre: list[float]
+    scale: list[Positive]
+    inverse_hessian: Matrix
+    penalty_gradient: list[float]
+    covariance: Matrix
+    gram: Annotated[Matrix, about("The weighted mean of the terms' products, without sigma.")]
+    core_gram: Annotated[Matrix, about("The same, without the rows far out in the terms.")]
+    weight_sum: Positive
+    df: Annotated[Positive, about("The residual degrees of freedom.")]
+
+
+class Document(Struct, rename={"lam": "lambda"}):
+    """A dpdncv model."""
+
+    format: Literal["dpdncv-model"]
+    format_version: Literal[2]
+    response: Annotated[str, about("The response column.")]
+    method: MethodName
+    penalty: PenaltyName | None
+    alpha: Annotated[Annotated[float, Meta(ge=0, le=2)] | None, about("Null for a method without one.")]
+    lam: Annotated[NotNegative | None, about("Null for a method without one.")]
+    gamma: Annotated[float | None, about("Of SCAD or MCP.")]
+    ridge: NotNegative
+    errors: ErrorLaw
+    df: Annotated[Annotated[float, Meta(gt=2, le=1e6)] | None, about("Of t errors.")]
+    intercept: float
+    coefficients: Annotated[dict[str, float], about("The selected and kept terms, in the data's units.")]
+    sigma: Annotated[Positive, about("The errors' standard deviation in the typical row, or at a case weight of 1.")]
+    sigma_held: Annotated[bool, about("Whether sigma was held in the descent, and measured afterwards.")]
+    hbic: float
+    n: Annotated[Count, about("The rows that were fitted.")]
+    p: Annotated[Count, about("The candidate terms.")]
+    converged: bool
+    cutoff: Annotated[Positive, about("The |residual| / sigma beyond which a row is an outlier.")]
+    outlier_rows: Annotated[list[Count], about("Rows of the input, counted from 1.")]
+    warnings: list[str]
+    sigma_std_error: float | None
+    select: Annotated[
+        Literal["auto", "hbic", "ebic", "bic", "cv", "fixed"], about("How lambda or the size was chosen.")
+    ]
+    optimality: Optimality
+    has_intercept: bool
+    width: Annotated[Position, about("The number of terms, with the constant columns that were left out.")]
+    array_width: Annotated[int | None, about("The columns of the array that was fitted; null for named data.")]
+    terms: Annotated[list[Term], about("In the order of `geometry`.")]
+    geometry: Annotated[StoredGeometry | None, about("Null if the fit has no standard errors.")]
+    spread: Annotated[Literal["constant", "fitted", "columns"], about("What sigma changes with; `noise` says how.")]
+    log_response: Annotated[bool, about("Whether the model is of the response's natural log.")]
+    noise: StoredNoise
+
+
+def schema() -> dict[str, Any]:
+    whole = msgspec.json.schema(Document)
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **whole["$defs"].pop("Document")} | {
+        "$defs": whole["$defs"]
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(schema(), indent=1))

@@ -1,0 +1,197 @@
+"""Models as strict JSON, and back."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+from dataclasses import fields
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from dpdncv_cli.core.families.spread import Curve, Spread
+from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.data import Feature, read_bytes
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.files import FilePath, check_outputs, write_atomically
+from dpdncv_cli.model import document
+from dpdncv_cli.model.data import Details, ModelData, Noise
+from dpdncv_cli.model.document import FORMAT, FORMAT_VERSION, Document
+from dpdncv_cli.model.migrations import MIGRATIONS
+from dpdncv_cli.model.tables import std_errors
+
+# Room for the matrices of a model with 2,000 terms.
+MOST_BYTES = 256 << 20
+# The fields that stand in the file as they do in a model.
+PLAIN = [field.name for field in fields(ModelData) if field.repr]
+
+
+def _curve_part(curve: Curve) -> document.StoredCurve:
+    return document.StoredCurve(curve.knots.tolist(), curve.values.tolist())
+
+
+def _recipe(feature: Feature) -> dict[str, Any]:
+    return {**vars(feature), "levels": list(feature.levels)}
+
+
+def to_document(model: ModelData) -> Document:
+    details, sigma_error = model.details, float(std_errors(model)[-1])
+    noise, geometry = details.noise, details.geometry
+    drivers = zip(noise.drivers, noise.spread.by, strict=True)
+    return Document(
+        format=FORMAT,
+        format_version=FORMAT_VERSION,
+        **{name: getattr(model, name) for name in (*PLAIN, "spread")},
+        sigma_std_error=sigma_error if math.isfinite(sigma_error) else None,
+        select=details.select,  # type: ignore[arg-type]
+        optimality=document.Optimality(details.violation, details.least_eigenvalue),
+        has_intercept=details.has_intercept,
+        width=details.width,
+        array_width=details.array_width,
+        terms=[
+            document.Term(**_recipe(feature), position=position)
+            for feature, position in zip(details.features, details.positions, strict=True)
+        ],
+        geometry=document.StoredGeometry(**{k: np.asarray(v).tolist() for k, v in vars(geometry).items()})
+        if geometry
+        else None,
+        log_response=details.log_response,
+        noise=document.StoredNoise(
+            float(noise.working_sigma),
+            _curve_part(noise.spread.fitted) if noise.spread.fitted else None,
+            [document.Driver(**_recipe(feature), curve=_curve_part(curve)) for feature, curve in drivers],
+            noise.weights_column,
+            noise.typical_weight,
+            float(noise.extra_variance),
+            float(noise.fit_variance),
+            _curve_part(noise.tails) if noise.tails else None,
+        ),
+    )
+
+
+def to_bytes(model: ModelData) -> bytes:
+    """One top-level field a line."""
+    lines = [
+        f'  "{key}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
+        for key, value in msgspec.to_builtins(to_document(model)).items()
+    ]
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode(errors="backslashreplace")
+
+
+def save(model: ModelData, path: FilePath) -> None:
+    check_outputs([path])
+    write_atomically(path, to_bytes(model))
+
+
+def read_model(source: FilePath) -> ModelData:
+    name = "Standard input" if source == "-" else repr(os.fspath(source))
+    return from_bytes(read_bytes(source, MOST_BYTES, "model file"), name)
+
+
+def _finite(text: str) -> float | bytes:
+    """A number, or what no field takes if it is not finite."""
+    return number if math.isfinite(number := float(text)) else b""
+
+
+def from_bytes(content: bytes, name: str = "The text") -> ModelData:
+    remedy = "Make one with: dpdncv fit DATA --y COL -o model.json"
+    try:
+        stored = json.loads(content, parse_float=_finite, parse_constant=_finite)
+    except RecursionError:
+        raise InputError(f"{name} is nested too deeply to be a model file. {remedy}") from None
+    except ValueError as error:
+        cause = f"it is not whole JSON ({error})" if content.strip() else "it is empty"
+        raise InputError(f"{name} is not a model file: {cause}. {remedy}") from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise InputError(f"{name} is JSON, but not a dpdncv model. {remedy}")
+    if type(version := stored.get("format_version")) is int and version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has model format {version}, and this dpdncv reads up to {FORMAT_VERSION}. Upgrade dpdncv."
+        )
+    try:
+        return _model(_checked(stored))
+    except _Damaged as damage:
+        raise InputError(f"{name} is a damaged model file: {damage!s:.80} is missing or wrong. Fit it again.") from None
+
+
+class _Damaged(Exception):
+    """Its message names the field."""
+
+
+def _require(condition: object, key: str) -> None:
+    if not condition:
+        raise _Damaged(repr(key))
+
+
+def _checked(stored: dict[str, Any]) -> Document:
+    """The file in the present format."""
+    try:
+        while type(version := stored.get("format_version")) is int and version in MIGRATIONS:
+            stored = MIGRATIONS[version](stored)
+        return msgspec.convert(stored, Document)
+    except msgspec.ValidationError as error:
+        place = re.search(r"field `(\w+)`|at `\$\.(.*)`", str(error))
+        raise _Damaged(repr(place[1] or place[2]) if place else "a field") from None
+    except KeyError as error:
+        raise _Damaged(error) from None
+    except (TypeError, ArithmeticError, SystemError, UnicodeError):
+        raise _Damaged("a field") from None
+
+
+def _feature(recipe: document.Recipe) -> Feature:
+    return Feature(recipe.term, recipe.column, recipe.level, tuple(recipe.levels), recipe.fill, recipe.log)
+
+
+def _curve(curve: document.StoredCurve) -> Curve:
+    _require(len(curve.knots) == len(curve.values) and curve.knots == sorted(curve.knots), "knots")
+    return Curve(np.array(curve.knots), np.array(curve.values))
+
+
+def _model(stored: Document) -> ModelData:
+    """The model of a file whose fields are each sound, if they also agree with each other."""
+    _require((stored.df is not None) == (stored.errors == "t"), "df")
+    # Tools such as `jq -S` reorder an object's keys, so it is `terms` that gives the order.
+    _require(sorted(term.term for term in stored.terms) == sorted(stored.coefficients), "terms")
+    _require(all(term.position < stored.width + len(stored.terms) for term in stored.terms), "position")
+    noise = stored.noise
+    details = Details(
+        [_feature(term) for term in stored.terms],
+        [term.position for term in stored.terms],
+        stored.width,
+        stored.has_intercept,
+        stored.select,
+        stored.optimality.violation,
+        stored.optimality.least_eigenvalue,
+        _geometry(stored.geometry, len(stored.terms), stored.has_intercept) if stored.geometry else None,
+        stored.array_width,
+        stored.log_response,
+        Noise(
+            noise.working_sigma,
+            Spread(_curve(noise.fitted) if noise.fitted else None, tuple(_curve(driver.curve) for driver in noise.by)),
+            [_feature(driver) for driver in noise.by],
+            noise.weights_column,
+            noise.typical_weight,
+            noise.extra_variance,
+            noise.fit_variance,
+            _curve(noise.tails) if noise.tails else None,
+        ),
+    )
+    plain = {name: getattr(stored, name) for name in PLAIN}
+    plain["coefficients"] = {term.term: stored.coefficients[term.term] for term in stored.terms}
+    return ModelData(**plain, details=details)
+
+
+def _geometry(stored: document.StoredGeometry, k: int, has_intercept: bool) -> Geometry:
+    terms = k + has_intercept
+    vectors = {"centre": k, "scale": k, "penalty_gradient": terms + 1}
+    matrices = {"inverse_hessian": terms + 1, "covariance": terms + 1, "gram": terms, "core_gram": terms}
+    parts: dict[str, Any] = {}
+    for name, size in (vectors | matrices).items():
+        values = getattr(stored, name)
+        _require(len(values) == size and (name in vectors or all(len(row) == size for row in values)), name)
+        parts[name] = np.array(values, dtype=float).reshape((size,) * (1 + (name in matrices)))
+    _require(max(np.abs(parts[name]).max(initial=0) for name in ("covariance", "gram")) < 1e200, "geometry")
+    return Geometry(**parts, weight_sum=stored.weight_sum, df=stored.df)

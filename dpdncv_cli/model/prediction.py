@@ -1,0 +1,128 @@
+"""Predictions for new data: one output row per input row, a chunk at a time."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.families.scale import interval_quantile
+from dpdncv_cli.core.families.spread import RowScales
+from dpdncv_cli.data import Rows, RowStream
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.data import ModelData, fitted_scale, fitted_values, geometry_for, typical_sigma
+from dpdncv_cli.model.prepare import is_array
+from dpdncv_cli.model.tables import residual_sheet
+from dpdncv_cli.options import ReadOptions
+from dpdncv_cli.phrases import examples, quote
+from dpdncv_cli.sheet import Sheet, row_sheet
+from dpdncv_cli.tasks.numerics import numerics
+
+
+class Predictions:
+    """Iterate for the table's chunks. `warnings` is complete after that."""
+
+    def __init__(
+        self,
+        data: Any,
+        model: ModelData,
+        read: ReadOptions,
+        id: str | None = None,
+        interval: float | None = None,
+        *,
+        with_noise: bool = True,
+    ) -> None:
+        """Without `with_noise`, only the prediction is worked out."""
+        self._with_noise = with_noise
+        self.model, self.interval = model, interval
+        self.stream = stream_rows(data, model, read, id, with_noise=with_noise)
+        self._needs_sigma = False
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.stream.warnings + (weight_warnings(self.model, self.stream) if self._needs_sigma else [])
+
+    def __iter__(self) -> Iterator[Sheet]:
+        for rows in self.stream:
+            with numerics():
+                sheet = row_sheet(rows.rows, rows.id_name, rows.ids, self._columns(rows))
+            yield sheet
+
+    def _columns(self, rows: Rows) -> Sheet:
+        model, fitted = self.model, fitted_values(self.model, rows.X)
+        original = np.exp if model.details.log_response else np.asarray
+        columns = {"prediction": original(fitted)}
+        self._needs_sigma = self._with_noise and (self.interval is not None or rows.y is not None)
+        if not self._needs_sigma:
+            return columns
+        scales = row_scales(model, self.stream, fitted, rows.extras, "--interval" if self.interval else None)
+        if self.interval is not None:
+            margin = prediction_margin(model, rows.X, scales.tau, self.interval)
+            columns |= {"lower": original(fitted - margin), "upper": original(fitted + margin)}
+        if rows.y is not None:
+            weight = residual_sheet(model, fitted_scale(model, rows.y), fitted, scales)["weight"]
+            columns |= {"residual": rows.y - columns["prediction"], "weight": weight}
+        return columns
+
+
+def row_scales(model: ModelData, stream: RowStream, fitted: Floats, extras: Floats, purpose: str | None) -> RowScales:
+    """The σ of new rows. Without their case weights they count as typical; `purpose` needs all else."""
+    noise = model.details.noise
+    if purpose and (absent := [name for name in stream.absent if name in model.spread_by]):
+        raise InputError(f"{purpose} needs each row's σ, which depends on {examples(absent)}. Add that to the data.")
+    if noise.weights_column in stream.absent:
+        extras = np.column_stack([extras[:, :-1], np.full(len(extras), noise.typical_weight)])
+    return noise.scales(fitted, extras)
+
+
+def weight_warnings(model: ModelData, stream: RowStream) -> list[str]:
+    noise = model.details.noise
+    if noise.weights_column is None or noise.weights_column not in stream.absent:
+        return []
+    return [
+        f"The data lacks {quote(noise.weights_column)}, so each row has the typical weight, {noise.typical_weight:g}."
+    ]
+
+
+def stream_rows(
+    data: Any, model: ModelData, read: ReadOptions, id: str | None = None, *, with_noise: bool = True
+) -> RowStream:
+    """The model's terms from new data. An array has no names, so it must have the columns of the fit."""
+    details = model.details
+    extras = details.noise.features if with_noise else []
+    if not is_array(data):
+        return RowStream(
+            data, details.features, read, response=model.response if with_noise else None, id=id, extras=extras
+        )
+    array, features, width = np.asarray(data), details.features, details.array_width or details.width
+    if array.ndim == 1:
+        array = array[:, None] if width == 1 else array[None]
+    if array.ndim != 2 or array.shape[1] != width:
+        raise InputError(f"The model was fitted to {width} columns, but the array has shape {np.shape(data)}.")
+    if details.array_width is None:
+        if any(feature.level is not None for feature in features):
+            raise InputError("The model has indicators of named columns, so give a DataFrame or a file.")
+        features = [replace(f, column=f"x{j + 1}") for f, j in zip(features, details.positions, strict=True)]
+    return RowStream(array, features, read, extras=extras)
+
+
+def prediction_margin(model: ModelData, X: Floats, tau: Floats | float, level: float) -> Floats:
+    """Half the width of an interval for a new clean row: its error, and the uncertainty of the fit."""
+    geometry, noise, sigma = geometry_for(model, "--interval"), model.details.noise, typical_sigma(model)
+    quantile = interval_quantile(model.family.density, level, geometry.df)
+    if noise.tails is not None:
+        quantile *= float(noise.tails(np.array(level)))
+    of_fit = geometry.fitted_variance(geometry.design(X)) * (noise.fit_variance * (noise.working_sigma / sigma) ** 2)
+    return quantile * sigma * np.sqrt((1 + noise.extra_variance) * tau**2 + of_fit)
+
+
+def predict_values(model: ModelData, data: Any) -> Floats:
+    predictions = Predictions(data, model, ReadOptions(), with_noise=False)
+    values = np.concatenate([chunk["prediction"] for chunk in predictions])
+    for warning in predictions.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return values

@@ -1,0 +1,60 @@
+"""From a table and options to the arrays that the core takes."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.sample import Sample, Structure
+from dpdncv_cli.core.screen import Screen
+from dpdncv_cli.data import Design, Predictors, Values, load_table
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ROW_OPTIONS, FitOptions, Options
+from dpdncv_cli.tasks.numerics import reserve_workspace
+from dpdncv_cli.tasks.progress import log
+
+# Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
+UNSCALED_DIGITS = 20
+
+
+def is_array(data: Any) -> bool:
+    """Whether the data's columns have positions only, and no names."""
+    return not isinstance(data, str | os.PathLike) and not hasattr(data, "columns")
+
+
+def read_design(data: Any, y: Any, options: Options) -> Design:
+    """`y` is a column's name, or its values."""
+    reserve_workspace()
+    log.info("Reading the table")
+    table, roles = load_table(data, options.read, options.columns, y)
+    return Predictors(table, roles, intercept=options.fit.intercept).design(
+        roles.responses[0] if roles.responses else Values(y)
+    )
+
+
+def make_screen(design: Design, options: FitOptions) -> Screen:
+    return Screen(design.X, options.intercept, options.seed)
+
+
+def typical_weight(design: Design) -> float:
+    return 1.0 if design.case_weights is None else float(np.median(design.case_weights))
+
+
+def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
+    n, kept = len(design.y), len(design.keep)
+    if kept and n < kept + options.intercept + 2:
+        raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
+    known: Floats | float = 1.0
+    if design.case_weights is not None and options.method in ROW_OPTIONS["case_weights"]:
+        known = np.sqrt(typical_weight(design) / design.case_weights)
+    drivers = design.drivers.X if design.drivers and options.method in ROW_OPTIONS["spread_by"] else None
+    structure = Structure(design.keep, design.factors)
+    sample = Sample(screen or make_screen(design, options), design.y, structure, known, drivers)
+    if not options.standardize:
+        spreads = np.append(sample.screen.columns.scale, sample.spread)
+        if np.abs(np.log10(spreads[np.isfinite(spreads)])).max() > UNSCALED_DIGITS:
+            raise InputError("The data's units are too extreme for --no-standardize. Rescale it, or drop the option.")
+    return sample

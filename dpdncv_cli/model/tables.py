@@ -1,0 +1,57 @@
+"""A model's tables of coefficients and of residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.families.spread import RowScales
+from dpdncv_cli.core.methods import METHODS
+from dpdncv_cli.data import INTERCEPT
+from dpdncv_cli.model.data import ModelData, typical_sigma
+from dpdncv_cli.sheet import Sheet
+
+CONFIDENCE = 0.95
+
+
+def residual_sheet(model: ModelData, y: Floats, fitted: Floats, scales: RowScales) -> Sheet:
+    """`y` is on the scale that was fitted."""
+    sigma = typical_sigma(model) * scales.tau * np.ones(len(y))
+    s = (y - fitted) / sigma
+    return {
+        "residual": y - fitted,
+        "std_residual": s,
+        "weight": np.where(
+            np.isnan(s), np.nan, METHODS[model.method].weights(s, model.family.density, model.family.alpha)
+        ),
+        "outlier": np.abs(s) > model.cutoff,
+        "sigma": sigma,
+    }
+
+
+def std_errors(model: ModelData) -> Floats:
+    """Of the intercept if there is one, the coefficients and σ. NaN where they are not known."""
+    geometry = model.details.geometry
+    if geometry is None:
+        return np.full(model.details.has_intercept + len(model.coefficients) + 1, np.nan)
+    errors = geometry.std_errors(working := model.details.noise.working_sigma)
+    errors[-1] = np.nan if model.sigma_held else errors[-1] * (model.sigma / working)
+    return errors
+
+
+def coefficient_sheet(model: ModelData) -> Sheet:
+    terms = ({INTERCEPT: model.intercept} if model.details.has_intercept else {}) | model.coefficients
+    estimates, errors = np.array(list(terms.values())), std_errors(model)[:-1]
+    df = model.details.geometry.df if model.details.geometry else 1.0
+    margin = stdtrit(df, (1 + CONFIDENCE) / 2) * errors
+    with np.errstate(all="ignore"):
+        p_values = 2 * stdtr(df, -np.abs(estimates / errors))
+    return {
+        "term": list(terms),
+        "estimate": estimates,
+        "std_error": errors,
+        "ci_low": estimates - margin,
+        "ci_high": estimates + margin,
+        "p_value": p_values,
+    }

@@ -1,0 +1,1 @@
+"""Running many fits: in turn, on local cores, or on a cluster."""

@@ -1,0 +1,70 @@
+"""Independent tasks over shared data: in this process, on local cores, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from dpdncv_cli.errors import DpdncvError
+from dpdncv_cli.tasks.progress import track
+from dpdncv_cli.tasks.work import Results, Work, run_task
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs `work(shared, task)` for each task, always on one BLAS thread so that results do not vary."""
+
+    jobs: int = 1
+    scheduler: str | None = None
+    doing: str = "Cross-validating"
+
+    def as_finished(self, work: Work, shared: Any, tasks: Sequence[Any]) -> Results:
+        """Each task's position and result, as it finishes."""
+        if self.scheduler is not None and tasks:
+            from dpdncv_cli.tasks.cluster import on_cluster
+
+            results = on_cluster(self.scheduler, work, shared, tasks)
+        elif self.jobs != 1 and len(tasks) > 1:
+            results = _on_cores(self.jobs, work, shared, tasks)
+        else:
+            results = ((i, run_task(work, shared, task)) for i, task in enumerate(tasks))
+        with closing(results):
+            yield from track(results, len(tasks), self.doing)
+
+    def __call__(self, work: Work, shared: Any, tasks: Sequence[Any]) -> list[Any]:
+        """The results in the order of the tasks."""
+        results = dict(self.as_finished(work, shared, tasks))
+        return [results[i] for i in range(len(tasks))]
+
+
+def _on_cores(jobs: int, work: Work, shared: Any, tasks: Sequence[Any]) -> Results:
+    """The shared data is written once, and each worker maps its arrays rather than copying them."""
+    import joblib
+
+    with tempfile.TemporaryDirectory(prefix="dpdncv-", ignore_cleanup_errors=True) as folder:
+        joblib.dump(shared, store := str(Path(folder, "shared")))
+        workers = min(joblib.effective_n_jobs(jobs), len(tasks))
+        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        try:
+            yield from parallel(joblib.delayed(_run_stored)(work, store, i, task) for i, task in enumerate(tasks))
+        except BrokenExecutor as error:
+            raise DpdncvError(
+                "A worker process was lost, perhaps for lack of memory. Run the command again, with fewer --jobs."
+            ) from error
+
+
+@lru_cache(maxsize=1)
+def _stored(store: str) -> Any:
+    import joblib
+
+    return joblib.load(store, mmap_mode="r")
+
+
+def _run_stored(work: Work, store: str, position: int, task: Any) -> tuple[int, Any]:
+    return position, run_task(work, _stored(store), task)

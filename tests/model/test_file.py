@@ -1,0 +1,136 @@
+import json
+from importlib.resources import files
+from pathlib import Path
+
+import jsonschema
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dpdncv_cli
+from dpdncv_cli import InputError
+from dpdncv_cli.model import file as modelfile
+from dpdncv_cli.model.document import FORMAT_VERSION, schema
+from dpdncv_cli.model.model import as_model
+from dpdncv_cli.options import METHOD_RULES
+
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "model_v1.json"
+SCHEMA = json.loads(files("dpdncv_cli").joinpath("model.schema.json").read_text())
+NEW = pd.DataFrame({"dose": [1.0, np.nan], "größe": [2.0, 0.5], "fuel": ["diesel", "petrol"], "yield": [9.0, 3.0]})
+
+
+def test_a_version_1_model_opens_whole():
+    """Every release must pass this with the fixture unchanged."""
+    stored, model = json.loads(VERSION_1.read_bytes()), dpdncv_cli.load(VERSION_1)
+    saved = json.loads(modelfile.to_bytes(model))
+    assert saved.pop("sigma_std_error") == pytest.approx(stored.pop("sigma_std_error"))
+    assert all(term.pop("log") is False for term in saved["terms"])
+    assert {key: saved[key] for key in stored} == stored | {"format_version": FORMAT_VERSION}
+    b, fill = stored["coefficients"], stored["terms"][0]["fill"]
+    expected = [b["dose"] + 2 * b["größe"] + b["fuel=diesel"], fill * b["dose"] + 0.5 * b["größe"]]
+    with pytest.warns(UserWarning, match="dose"):
+        predictions = dpdncv_cli.predict(NEW, model, interval=0.95)
+    assert predictions.prediction.to_numpy() == pytest.approx(stored["intercept"] + np.array(expected))
+    assert (predictions.upper - predictions.prediction).between(2 * model.sigma, 2.5 * model.sigma).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_version_1_model_gives_the_numbers_that_its_release_gave():
+    expected = json.loads(VERSION_1.with_name("model_v1_results.json").read_text())
+    model = dpdncv_cli.load(VERSION_1)
+    tables = {
+        "predict": dpdncv_cli.predict(NEW, model, interval=0.95),
+        "influence": dpdncv_cli.influence(NEW, model=model),
+        "coefficients": model.coef_table(),
+    }
+    for name, table in tables.items():
+        assert list(table)[: len(expected[name])] == list(expected[name])
+        for column, values in expected[name].items():
+            assert table[column].tolist() == (
+                pytest.approx(values, rel=1e-12) if isinstance(values[0], float) else values
+            )
+
+
+def test_the_installed_schema_is_made_from_the_definition():
+    assert schema() == SCHEMA, "Run: make schema"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": name} for name in METHOD_RULES]
+    + [
+        {"errors": "t", "no_intercept": True},
+        {"spread": "fitted", "spread_by": "fuel,x4", "case_weights": np.arange(1, 81)},
+    ],
+)
+def test_real_models_follow_the_schema_and_round_trip(table, tmp_path, options):
+    table = table.iloc[:, -21:].assign(fuel=["a", "b"] * 40)[["x1", "x2", "x3", "x4", "fuel", "y"]]
+    model = dpdncv_cli.fit(table, "y", keep="fuel", **options)
+    model.save(file := tmp_path / "model.json")
+    jsonschema.validate(json.loads(file.read_text()), SCHEMA)
+    loaded = dpdncv_cli.load(file)
+    assert modelfile.to_bytes(loaded) == file.read_bytes()
+    assert loaded.predict(table).tolist() == model.weight_table().fitted.tolist()
+
+
+def test_a_model_does_not_grow_with_the_unselected_columns(regression):
+    small, large = (len(modelfile.to_bytes(dpdncv_cli.fit(*regression(p=p), select="ebic"))) for p in (10, 3000))
+    assert large < 1.1 * small
+
+
+def test_sorting_the_keys_does_not_change_a_model():
+    content = json.dumps(json.loads(VERSION_1.read_bytes()), sort_keys=True).encode()
+    assert as_model(modelfile.from_bytes(content)).coef_table().equals(dpdncv_cli.load(VERSION_1).coef_table())
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "it is empty"),
+        (VERSION_1.read_bytes()[:300], "not whole JSON"),
+        (b"\x89PNG\r\n\xff\xfe", "not whole JSON"),
+        (b'{"coefficients": {}}', "not a dpdncv model"),
+        (b"[" * 200_000, "nested too deeply"),
+        (b'{"format": "dpdncv-model", "format_version": 3}', "Upgrade dpdncv"),
+        (VERSION_1.read_bytes().replace(b'"ridge": 0.0', b'"ridge": NaN'), "'ridge' is missing or wrong"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_file_is_refused_with_the_cause(content, message):
+    with pytest.raises(InputError, match=message):
+        modelfile.from_bytes(content)
+
+
+def test_an_oversized_file_is_refused(monkeypatch):
+    monkeypatch.setattr(modelfile, "MOST_BYTES", 1000)
+    with pytest.raises(InputError, match="model file"):
+        dpdncv_cli.load(VERSION_1)
+
+
+def places(node):
+    for key in node if isinstance(node, dict) else range(len(node)):
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=400)
+@given(st.integers(0, 10**6), st.sampled_from([..., None, True, 0, -1, 1e308, 1e-320, 10**400, "", "t", [], [[]], {}]))
+def test_a_damaged_model_is_refused_or_still_usable(place, value):
+    document = json.loads(VERSION_1.read_bytes())
+    spots = list(places(document))
+    node, key = spots[place % len(spots)]
+    if value is ...:
+        del node[key]
+    else:
+        node[key] = value
+    try:
+        model = as_model(modelfile.from_bytes(json.dumps(document).encode()))
+        tables = dpdncv_cli.predict(NEW, model, interval=0.9), dpdncv_cli.influence(NEW, model=model)
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert [len(table) for table in tables] == [2, 2]

@@ -1,0 +1,79 @@
+"""Imports point down, form no cycle, and leave other modules' private members alone."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MODULES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(file.read_text())
+    for file in (ROOT / "dpdncv_cli").rglob("*.py")
+}
+# From the top down. Layers on one line do not import each other.
+LAYERS = [
+    {"__main__", "sklearn"},
+    {"cli", "api"},
+    {"report"},
+    {"analysis"},
+    {"model"},
+    {"tasks"},
+    {"core", "data"},
+    {"options", "files", "sheet", "phrases"},
+    {"checks"},
+    {"errors", "version"},
+]
+LIBRARIES = {
+    "core": {"pandas", "pyarrow", "typer", "rich"},
+    **{layer: {"typer", "rich"} for layer in ("data", "tasks", "model", "analysis")},
+    "report": {"typer"},
+    "cli": {"numpy", "scipy"},
+}
+
+
+def imports(module):
+    """Wherever they stand: at the top, inside a function, or for the type checker alone."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (
+                whole if (whole := f"{node.module}.{name.name}") in MODULES else node.module for name in node.names
+            )
+
+
+def layer(module):
+    return [*module.split("."), ""][1]
+
+
+@pytest.mark.parametrize("name", sorted({layer(module) for module in MODULES} - {""}))
+def test_imports_point_down(name):
+    (place,) = (i for i, names in enumerate(LAYERS) if name in names)
+    found = {other for module in MODULES if layer(module) == name for other in imports(module)}
+    assert {layer(other) for other in found & MODULES.keys()} <= {name}.union(*LAYERS[place + 1 :])
+    assert not {other.partition(".")[0] for other in found} & LIBRARIES.get(name, set())
+
+
+def test_readers_know_nothing_of_designs_and_our_method_nothing_of_its_rivals():
+    for part, other in (("data.read", "data.design"), ("core.dpd", "core.rivals"), ("core.starts", "core.rivals")):
+        found = {name for module in MODULES if module.startswith(f"dpdncv_cli.{part}") for name in imports(module)}
+        assert found
+        assert not [name for name in found if name.startswith(f"dpdncv_cli.{other}")]
+
+
+def test_there_is_no_cycle():
+    graph = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
+    assert set(TopologicalSorter(graph).static_order()) == MODULES.keys()
+
+
+def test_private_names_stay_in_their_module():
+    strays = []
+    for module, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - {"_replace"}
+        used |= {name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names}
+        strays += [(module, name) for name in used - own if name.startswith("_") and not name.endswith("__")]
+    assert strays == []
