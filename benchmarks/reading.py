@@ -3,6 +3,7 @@
 python benchmarks/reading.py csv       CPU seconds, and the ratio to the fastest other reader
 python benchmarks/reading.py parquet   peak memory of reading and encoding, in matrices
 python benchmarks/reading.py array     the cost of a design from an array that is in memory
+python benchmarks/reading.py turned    a table with its variables in rows, over the same table upright
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ SHAPES = {
     "csv": ["59x22283", "500x20000", "20000x200"],
     "parquet": ["1000x50000", "1000x200000", "1000000x50"],
     "array": ["100x500", "100x200000", "20000x200"],
+    "turned": ["500x20000"],
 }
 STYLES = ("plain", "labels", "missing")  # labels: quoted names, an id and two text columns, as R writes them
 MISSING_SHARE = 0.01
@@ -71,7 +73,7 @@ def time_csv(folder: Path, n: int, p: int, digits: int, repeats: int) -> None:
     for style in STYLES:
         expected = write_csv(path, n, p, style, digits)
         ours = partial(load_table, path, ReadOptions(), ColumnOptions(), Responses(()))
-        np.testing.assert_array_equal(ours().values, expected)
+        np.testing.assert_array_equal(ours()[0].values, expected)
         peers: dict[str, Callable[[], object]] = {"pandas": partial(pd.read_csv, path)}
         if style == "plain":
             peers["loadtxt"] = partial(np.loadtxt, path, delimiter=",", skiprows=1)
@@ -99,9 +101,9 @@ def make_design(data: Any, y: Any, **reading: Any) -> Design:
     return Predictors(table, roles).design(roles.responses[0] if roles.responses else Values(y))
 
 
-def measure_parquet(path: Path) -> tuple[float, float]:
+def measure(path: Path, reading: dict[str, Any]) -> tuple[float, float]:
     """The CPU seconds and the peak memory, in matrices, of a process that makes a design."""
-    design = make_design(path, "y")
+    design = make_design(path, "y", **reading)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return time.process_time(), peak / design.X.nbytes
 
@@ -110,6 +112,28 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Keeps one step's memory out of the next one's peak."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def write_both_ways(folder: Path, n: int, p: int, digits: int) -> None:
+    """One table upright, and as a file of genes in rows with a file of samples."""
+    import pandas as pd
+
+    rng, ids = np.random.default_rng(0), pd.Index([f"s{i}" for i in range(n)], name="sample")
+    genes, samples = (
+        pd.DataFrame(rng.normal(size=(n, p)), ids).add_prefix("g"),
+        pd.DataFrame({"y": rng.normal(size=n)}, ids),
+    )
+    genes.join(samples).to_csv(folder / "upright.csv", float_format=f"%.{digits}g")
+    genes.T.rename_axis("gene").to_csv(folder / "genes.csv", float_format=f"%.{digits}g")
+    samples[::-1].to_csv(folder / "samples.csv")
+
+
+def time_turned(folder: Path, n: int, p: int, digits: int, repeats: int) -> None:
+    in_new_process(write_both_ways, folder, n, p, digits)
+    ways = [(folder / "upright.csv", {}), (folder / "genes.csv", {"transpose": True, "join": folder / "samples.csv"})]
+    upright, turned = np.min([[in_new_process(measure, *way) for way in ways] for _ in range(repeats)], axis=0)
+    seconds, memory = turned / upright
+    print(f"{p} genes x {n} samples: {seconds:.2f} times the time, and {memory:.2f} times the peak memory")
 
 
 def time_array(n: int, p: int) -> None:
@@ -137,12 +161,14 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             if arguments.kind == "csv":
                 time_csv(Path(folder), n, p, arguments.digits, arguments.repeats)
+            elif arguments.kind == "turned":
+                time_turned(Path(folder), n, p, arguments.digits, arguments.repeats)
             elif arguments.kind == "array":
                 time_array(n, p)
             else:
                 path = Path(folder, "table.parquet")
                 in_new_process(write_parquet, path, n, p)
-                seconds, matrices = in_new_process(measure_parquet, path)
+                seconds, matrices = in_new_process(measure, path, {})
                 print(f"{n} x {p}: {seconds:.1f} s, peak memory {matrices:.2f} times the matrix")
 
 

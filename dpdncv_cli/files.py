@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import secrets
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import IO, Self
 from dpdncv_cli.errors import DpdncvError, InputError
 
 FilePath = str | os.PathLike[str]
+OWN_FILES = Path("/proc/self/fd")
 
 
 def check_outputs(outputs: Iterable[FilePath], inputs: Iterable[FilePath] = ()) -> None:
@@ -46,11 +46,46 @@ def _problem_with(target: Path, sources: list[Path]) -> str | None:
     return None
 
 
+class _Draft:
+    """A file on its way to `target`. Where the system allows it has no name, so not even a kill leaves it behind."""
+
+    def __init__(self, target: Path) -> None:
+        self.target, self.path = target, target.with_name(f".dpdncv-{secrets.token_hex(6)}.tmp")
+        old = target.stat() if target.exists() else None
+        mode = 0o666 if old is None else old.st_mode & 0o600
+        self.named = not (hasattr(os, "O_TMPFILE") and OWN_FILES.is_dir())
+        try:
+            self.number = -1 if self.named else os.open(target.parent, os.O_TMPFILE | os.O_WRONLY, mode)
+        except OSError:
+            self.named = True
+        if self.named:
+            self.number = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        if old is not None:
+            with suppress(OSError):
+                os.fchown(self.number, -1, old.st_gid)
+            with suppress(OSError):  # what the old file's group might do, no other group may
+                os.fchmod(self.number, old.st_mode & (0o777 if os.fstat(self.number).st_gid == old.st_gid else 0o707))
+
+    def give_name(self) -> None:
+        if not self.named:
+            # Naming the folder makes Python follow the link to the open file.
+            folder = os.open(OWN_FILES, os.O_RDONLY)
+            try:
+                os.link(str(self.number), self.path, src_dir_fd=folder, follow_symlinks=True)
+            finally:
+                os.close(folder)
+
+    def discard(self) -> None:
+        os.close(self.number)
+        with suppress(OSError):
+            self.path.unlink()
+
+
 class Staging:
     """Files that are written beside their targets, and take their places together if all goes well."""
 
     def __init__(self) -> None:
-        self._moves: list[tuple[Path, Path]] = []
+        self._drafts: list[_Draft] = []
 
     def __enter__(self) -> Self:
         return self
@@ -60,38 +95,41 @@ class Staging:
 
     @property
     def pending(self) -> bool:
-        return bool(self._moves)
+        return bool(self._drafts)
 
     def finish(self, commit: bool) -> None:
+        drafts, self._drafts = self._drafts, []
         try:
             if commit:
-                for draft, target in self._moves:
-                    draft.replace(target)
+                for draft in drafts:
+                    with _writing(draft.target):
+                        draft.give_name()
+                for draft in drafts:
+                    with _writing(draft.target):
+                        draft.path.replace(draft.target)
         finally:
-            for draft, _target in self._moves:
-                with suppress(OSError):
-                    draft.unlink()
+            for draft in drafts:
+                draft.discard()
 
     @contextmanager
     def open(self, path: FilePath) -> Iterator[IO[bytes]]:
-        target = Path(os.path.realpath(path))
-        try:
-            if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
-                with target.open("wb") as stream:
+        with _writing(path):
+            if Path(path).exists() and not Path(path).is_file():  # a pipe or a device cannot be replaced
+                with Path(path).open("wb") as stream:
                     yield stream
                 return
-            draft = target.with_name(f".dpdncv-{secrets.token_hex(6)}.tmp")
-            self._moves.append((draft, target))
-            with draft.open("xb") as stream:
+            self._drafts.append(draft := _Draft(Path(os.path.realpath(path))))
+            with os.fdopen(draft.number, "wb", closefd=False) as stream:
                 yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            raise DpdncvError(f"Cannot write {os.fspath(path)!r}: {error.strerror or error}.") from error
+            os.fsync(draft.number)
+
+
+@contextmanager
+def _writing(path: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DpdncvError(f"Cannot write {os.fspath(path)!r}: {error.strerror or error}.") from error
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

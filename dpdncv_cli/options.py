@@ -37,17 +37,32 @@ Contamination = Literal[
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How a text table is written. None means: detect it."""
+    """How the data is written and laid out. None means: detect it."""
 
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     skip_rows: int | None = None
     header: bool = True
+    header_rows: int | None = None
+    na: tuple[str, ...] = ()
+    sheet: str | None = None
+    transpose: bool = False
+    join: Any = None
+    """A path or, from Python, a table."""
+    on: str | None = None
 
     def __post_init__(self) -> None:
         if self.skip_rows is not None:
             check_count("skip_rows", self.skip_rows, 0)
+        if self.header_rows is not None:
+            check_count("header_rows", self.header_rows, 1)
+            if not self.header:
+                raise InputError("--header-rows describes a header, and --no-header says that there is none.")
+        if self.on is not None and self.join is None:
+            raise InputError("--on names the id column of a second table. Add --join FILE.")
+        entries = as_names([self.na] if isinstance(self.na, float) else self.na)
+        object.__setattr__(self, "na", tuple(part.strip() for entry in entries for part in entry.split(",")))
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= QUOTED_CHARACTERS else text[:QUOTED_CHARACTERS] + "...")
 
 
-def examples(texts: Sequence[str]) -> str:
+def examples(texts: Sequence[str], most: int = EXAMPLES) -> str:
     """The first few of `texts`, quoted, and how many more there are."""
-    shown = ", ".join(map(quote, texts[:EXAMPLES]))
-    return shown if len(texts) <= EXAMPLES else f"{shown} and {len(texts) - EXAMPLES:,} more"
+    shown = ", ".join(map(quote, texts[:most]))
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
 
 
 def count(number: int, noun: str) -> str:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from dpdncv_cli import api
 from dpdncv_cli.core.arrays import Floats
@@ -64,9 +66,15 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
         options = self.get_params()
+        names = list(getattr(self, "feature_names_in_", ()))
+        if names and len(set(names)) == len(names):
+            # Naming them keeps a column that looks like an identifier, as scikit-learn's users expect.
+            X, options["x"] = pd.DataFrame(X, columns=names), names
         self.model_ = api.fit(X, y.astype(np.float64), intercept=options.pop("fit_intercept"), **options)
         self.coef_, self.intercept_, self.sigma_ = self.model_.coef, self.model_.intercept, self.model_.sigma
         self.weights_ = self.model_.weight_table()["weight"].to_numpy()
+        for message in self.model_.warnings:
+            warnings.warn(message, stacklevel=2)
         return self
 
     def predict(self, X: Any) -> Floats:

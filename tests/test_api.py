@@ -143,6 +143,7 @@ def test_simulated_data_follows_its_truth(least_squares):
     assert (clean.x1.corr(clean.x2), clean.x1.corr(clean.x3), clean.x9.std()) == pytest.approx((0.5, 0.25, 1), abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks([DPDRegressor()])
 def test_scikit_learns_estimator_checks(estimator, check):
     check(estimator)
@@ -153,3 +154,12 @@ def test_the_regressor_works_in_a_pipeline(regression):
     pipeline = make_pipeline(StandardScaler(), DPDRegressor(penalty="mcp")).fit(X, y)
     assert pipeline.predict(X) == pytest.approx(dpdncv_cli.fit(X, y, penalty="mcp").predict(X), abs=1e-5)
     assert pipeline[-1].weights_[:8].max() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_regressor_keeps_names_and_passes_on_warnings(table):
+    X = table.drop(columns="y").add_prefix("gene_").assign(id=np.arange(80))
+    with pytest.warns(UserWarning, match="copy"):
+        regressor = DPDRegressor().fit(X.assign(twin=X.gene_x2), table.y)
+    assert "gene_x1" in regressor.model_.coefficients
+    assert regressor.predict(X.assign(twin=X.gene_x2)) == pytest.approx(regressor.model_.weight_table().fitted)

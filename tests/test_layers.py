@@ -73,7 +73,7 @@ def test_private_names_stay_in_their_module():
         nodes = list(ast.walk(tree))
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         own |= {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
-        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - {"_replace"}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - {"_replace", "_exit"}
         used |= {name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names}
         strays += [(module, name) for name in used - own if name.startswith("_") and not name.endswith("__")]
     assert strays == []

@@ -91,7 +91,10 @@ def batch(
 
     if not as_names(y):
         raise InputError("--y names no response.")
-    folder, inputs = BatchFolder(out_dir), [data] if isinstance(data, str | os.PathLike) else []
+    folder, inputs = (
+        BatchFolder(out_dir),
+        [path for path in (data, options.read.join) if isinstance(path, str | os.PathLike)],
+    )
     check_outputs([folder.path / SUMMARY, folder.path / COEFFICIENTS], inputs)
     runner = Runner(options.fit.jobs, scheduler, "Fitting")
     bench, tasks = _plan(data, as_names(y), by, replace(options, fit=replace(options.fit, jobs=1)))

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from dpdncv_cli.core.alpha import fit_sample
 from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.core.path import PathMethod
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import Fit, build_fit
-from dpdncv_cli.model.prepare import is_array, make_sample, read_design
+from dpdncv_cli.model.prepare import make_sample, read_design
 from dpdncv_cli.options import METHOD_RULES, FitOptions, Options
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log
@@ -23,7 +21,7 @@ def fit(data: Any, y: Any, options: Options) -> Fit:
     with numerics(design.X.size):
         log.info("Fitting %s rows and %s columns", *(f"{count:,}" for count in design.X.shape))
         tuned = fit_sample(make_sample(design, options.fit), options.fit, Runner(options.fit.jobs))
-        return build_fit(tuned, design, (*np.shape(data), 1)[1] if is_array(data) else None)
+        return build_fit(tuned, design)
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:

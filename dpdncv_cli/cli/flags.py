@@ -20,7 +20,9 @@ Flags = list[Parameter]
 
 DataArgument = Annotated[
     str,
-    typer.Argument(metavar="DATA", help="A CSV, TSV or Parquet file, or - for standard input.", show_default=False),
+    typer.Argument(
+        metavar="DATA", help="A CSV, TSV, Parquet, Feather or Excel file, or - for standard input.", show_default=False
+    ),
 ]
 
 
@@ -90,6 +92,12 @@ READING = [
     option("encoding", str, "The text encoding, such as cp1251. Default: detected.", "Reading", metavar="NAME"),
     option("skip_rows", int, "The lines above the header. Default: detected.", "Reading"),
     option("no_header", bool, "The table has no header; its columns are x1, x2, ...", "Reading"),
+    option("header_rows", int, "The lines of the header, of which the first holds the names. Default: 1.", "Reading"),
+    option("na", list[str], "More spellings of a missing value, such as ND or --na=-9.", "Reading", metavar="LIST"),
+    option("sheet", str, "The sheet of a workbook. Default: the first with cells.", "Reading", metavar="NAME"),
+    option("transpose", bool, "Variables are in rows, named by the first column.", "Reading"),
+    option("join", str, "Add this table's columns, matched by sample id.", "Reading", metavar="FILE"),
+    option("on", str, "The id column of --join. Default: the one that matches.", "Reading", metavar="COL"),
 ]
 MODEL = [
     option("penalty", PenaltyName, "{}. Default: scad.", "Model"),

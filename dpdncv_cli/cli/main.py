@@ -6,14 +6,17 @@ import signal
 import sys
 import traceback
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Annotated, NoReturn
 
 import typer
 
+from dpdncv_cli.cli import streams
 from dpdncv_cli.errors import DpdncvError, InputError, explain, printable
 from dpdncv_cli.version import __version__
 
 COMMANDS = ("fit", "path", "predict", "influence", "select-alpha", "compare", "batch", "simulate")
+STOPPING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
 FAILURE, WRONG_INPUT, INTERRUPTED = 1, 2, 130
 
 
@@ -51,12 +54,13 @@ def run(arguments: list[str]) -> int:
     app = make_app(arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS)
     try:
         status = app(arguments or ["--help"], prog_name="dpdncv", standalone_mode=False)
-        sys.stdout.flush()
+        with suppress(BrokenPipeError):
+            sys.stdout.flush()
         return status or 0
     except (KeyboardInterrupt, typer.Abort):
         return INTERRUPTED
     except SystemExit as stop:
-        # Typer turns a closed pipe into an exit of its own.
+        # Typer turns a closed pipe into an exit of its own. Only its help gets here: a `Run` minds its own pipes.
         if isinstance(stop.__context__, BrokenPipeError):
             return 0
         raise
@@ -73,10 +77,10 @@ def _report(error: Exception, verbose: bool) -> int:
     else:
         message, status = explain(error), WRONG_INPUT if isinstance(error, InputError) else FAILURE
         if verbose:
-            traceback.print_exception(error)
+            streams.tell("".join(traceback.format_exception(error)).rstrip())
         elif not isinstance(error, DpdncvError | OSError | MemoryError):
             message += " (--verbose shows where)"
-    print(f"Error: {printable(message)}", file=sys.stderr)
+    streams.tell(f"Error: {printable(message)}")
     return status
 
 
@@ -86,14 +90,12 @@ def _terminate(number: int, _frame: object) -> NoReturn:
 
 
 def main() -> NoReturn:
-    signal.signal(signal.SIGTERM, _terminate)
+    for name in STOPPING_SIGNALS:
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:  # nohup holds
+            signal.signal(number, _terminate)
     # Idle OpenBLAS threads spin after they start, which costs as much CPU time as a small fit.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-    sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    streams.secure()
     status = run(sys.argv[1:])
-    # What is left in the buffer of a closed or full output must not fail again as Python exits.
-    try:
-        sys.stdout.flush()
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    streams.release()
     sys.exit(status)

@@ -39,8 +39,9 @@ class Outputs:
             from dpdncv_cli.report.plots.canvas import FORMATS
 
             file_format(plot, FORMATS)
-        if list(inputs).count("-") > 1:
-            raise InputError("Standard input can carry the data or the model, but not both. Give one as a file.")
+        inputs = [*inputs, given.get("join")]
+        if inputs.count("-") > 1:
+            raise InputError("Standard input can carry one input, but not both. Give the other as a file.")
         check_outputs([*tables, *filter(None, [plot])], filter(None, inputs))
         # A table that goes to a file is not also poured into the terminal, unless that is asked for.
         silent = file is not None and (quiet or default_format != "table")

@@ -7,9 +7,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from dpdncv_cli.cli.streams import tell
 from dpdncv_cli.errors import printable
 
 # Work that ends sooner than this shows no progress, and does not pay for importing the display.
@@ -23,10 +24,7 @@ class Log(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         done = f" {record.done}/{record.total}" if hasattr(record, "total") else ""  # type: ignore[attr-defined]
-        print(
-            f"{time.perf_counter() - self.began:7.2f}s {printable(record.getMessage())}{done}",
-            file=sys.stderr,
-        )
+        tell(f"{time.perf_counter() - self.began:7.2f}s {printable(record.getMessage())}{done}")
 
 
 class Spinner(logging.Handler):
@@ -71,7 +69,8 @@ class Spinner(logging.Handler):
         if self.timer.is_alive():
             self.timer.join()
         if self.display is not None:
-            self.display.stop()
+            with suppress(OSError):  # the terminal may have hung up
+                self.display.stop()
         super().close()
 
 

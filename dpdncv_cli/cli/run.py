@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from dpdncv_cli.cli.outputs import Outputs
 from dpdncv_cli.cli.printing import Spool, print_summary, print_table
 from dpdncv_cli.cli.progress import showing_progress
+from dpdncv_cli.cli.streams import tell
 from dpdncv_cli.errors import DpdncvError, printable
 from dpdncv_cli.files import Staging
 from dpdncv_cli.options import Options
@@ -52,14 +53,17 @@ class Run:
         refused = self.outputs.strict and bool(self.warnings)
         with self._spools:
             self.staging.finish(commit=failure is None and not refused)
+            if failure is BrokenPipeError:
+                raise DpdncvError("A pipe broke before the work was done, so nothing was written.")
             if failure is not None:
                 return
             if self.outputs.strict or not self.outputs.quiet:
                 for warning in self.warnings:
-                    print(f"Warning: {printable(warning)}", file=sys.stderr)
-            if self._print is not None:
-                self._print()
-            sys.stdout.flush()
+                    tell(f"Warning: {printable(warning)}")
+            with suppress(BrokenPipeError):  # the reader has seen enough, and every file is in place
+                if self._print is not None:
+                    self._print()
+                sys.stdout.flush()
         if refused:
             raise DpdncvError("--strict makes the warnings above a failure.")
 
@@ -111,7 +115,8 @@ class Run:
             # No file waits for the end of the command, so a closed pipe can cost none.
             if sys.stdout.isatty():
                 self._progress.close()
-            print_table(chunks, self.outputs.format)
+            with suppress(BrokenPipeError):
+                print_table(chunks, self.outputs.format)
         else:
             if self.outputs.file is not None:
                 spool = Spool(self._spools.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115

@@ -6,6 +6,7 @@ from dpdncv_cli.data.design.roles import Responses, Roles, Values, load_table
 from dpdncv_cli.data.design.stream import Rows, RowStream
 from dpdncv_cli.data.design.terms import INTERCEPT, Feature
 from dpdncv_cli.data.limits import check_memory
+from dpdncv_cli.data.read.memory import positional_array
 from dpdncv_cli.data.read.source import read_bytes
 from dpdncv_cli.data.table import Table, split_rows
 
@@ -22,6 +23,7 @@ __all__ = [
     "Values",
     "check_memory",
     "load_table",
+    "positional_array",
     "read_bytes",
     "split_rows",
 ]

@@ -14,6 +14,7 @@ MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT"
 MISSING_NUMBER = frozenset(
     {spelling.lower() for spelling in MISSING}
     | {"-nan", "n.a.", "#na", "#nv", "#null!", "none", "missing", ".", "-", "--", "–", "—", "?"}
+    | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # the special codes of Stata and SAS
 )
 BOOLEANS = {"true": 1.0, "false": 0.0}
 EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
@@ -61,6 +62,11 @@ class Numerals:
 
     decimal: str = "."
     grouped: bool = False
+
+    @classmethod
+    def given(cls, decimal: str | None) -> Numerals:
+        """By the option --decimal, without a look at the data."""
+        return cls(decimal or ".", grouped=decimal is not None)
 
     def parse(self, text: str) -> float | None:
         """The number in `text`, NaN if it is missing, and None if it is anything else."""

@@ -16,7 +16,9 @@ from dpdncv_cli.phrases import count, examples, quote
 
 INDEX_NAME = "index"
 # What pandas and readr call an index that had no name, once it has been through a file.
-UNNAMED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1")
+UNNAMED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|\.\.\.1")
+# A name that is a number, such as a wavelength, which programs write again in their own ways.
+NUMERAL = re.compile(r"-?\d{1,15}(\.\d{0,15})?")
 SUGGESTED_CHARACTERS = 200  # the search for a near name takes quadratic time in its length
 
 
@@ -38,13 +40,20 @@ def unused_name(name: str, taken: set[str], number: int = 2) -> str:
     return unused
 
 
+class NoSuchColumn(InputError):
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 @dataclass
 class Header:
     """Unique column names."""
 
     names: list[str]
     duplicates: dict[str, list[str]] = field(default_factory=dict)  # a repeated name -> its new names
-    indexes: list[int] = field(default_factory=list)  # the unnamed columns that label the rows
+    indexes: list[int] = field(default_factory=list)  # the columns that label the rows
+    positional: bool = False  # whether the input is an array, whose columns have no names of their own
 
     @classmethod
     def numbered(cls, n_columns: int) -> Header:
@@ -53,8 +62,8 @@ class Header:
         return cls(list(_numbered_names(n_columns)))
 
     @classmethod
-    def of(cls, written: Sequence[str]) -> Header:
-        """Name the unnamed columns, and number those that share a name."""
+    def of(cls, written: Sequence[str], index: Sequence[str] = ()) -> Header:
+        """Name the unnamed columns, and number those that share a name. `index` names what labels the rows."""
         check_columns(len(written))
         header, taken = cls(list(written)), set(written)
         for j, name in enumerate(written):
@@ -65,6 +74,8 @@ class Header:
                 header.indexes.append(j)
                 if name[0] == "_":
                     header.names[j] = unused_name(INDEX_NAME, taken)
+        declared = [written.index(name) for name in index if name in written]
+        header.indexes = list(dict.fromkeys(declared + header.indexes))
         if len(set(header.names)) < len(written):
             counts = Counter(header.names)
             for j, name in enumerate(header.names):
@@ -73,6 +84,13 @@ class Header:
                     header.names[j] = unused_name(name, taken, len(renamed) + 1)
                     renamed.append(header.names[j])
         return header
+
+    def is_unnamed(self, column: int) -> bool:
+        """Whether this is an index that had no name of its own."""
+        name = self.names[column]
+        return column in self.indexes and bool(
+            re.fullmatch(rf"{INDEX_NAME}(_\d+)?", name) or UNNAMED_INDEX.fullmatch(name)
+        )
 
     @property
     def warnings(self) -> list[str]:
@@ -99,8 +117,15 @@ class Header:
             folded.setdefault(fold(name), []).extend(renamed)
         return folded
 
+    @cached_property
+    def _by_value(self) -> dict[float, list[str]]:
+        by_value: dict[float, list[str]] = {}
+        for name in filter(NUMERAL.fullmatch, self.names):
+            by_value.setdefault(float(name), []).append(name)
+        return by_value
+
     def find(self, name: str, option: str) -> int | None:
-        """The column called `name`: exactly, or else but for spaces, letter case and accents."""
+        """The column called `name`: exactly, or else but for spaces, letter case, accents and decimals."""
         if name in self.position:
             return self.position[name]
         matches = self.duplicates.get(name) or self._folded.get(fold(name), [])
@@ -111,6 +136,8 @@ class Header:
             matches = self._folded.get(bare) or [
                 match for match in self.names if not match.isascii() and _bare(match) == bare
             ]
+        if not matches and NUMERAL.fullmatch(name):
+            matches = self._by_value.get(float(name), [])
         if len(matches) > 1:
             raise InputError(
                 f"{option}: {quote(name)} is ambiguous, as it names {len(matches):,} columns. "
@@ -122,7 +149,7 @@ class Header:
         """Like `find`, for a column that must be there."""
         found = self.find(name, option)
         if found is None:
-            raise InputError(f"{option}: there is no column {quote(name)}.{self.hint(name)}")
+            raise NoSuchColumn(f"{option}: there is no column {quote(name)}.{self.hint(name)}", name)
         return found
 
     def hint(self, name: str) -> str:

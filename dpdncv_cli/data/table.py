@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import shlex
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +13,9 @@ from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import count, quote
+
+HEADER_ROWS = 4  # below the names, a header has at most this many rows of units, labels and the like
+CHOICES = re.compile(r"\d{1,2}([,;|] ?\d{1,2})+")  # the answers to a question that allows several
 
 
 @dataclass(eq=False)
@@ -29,6 +34,8 @@ class Table:
     numerals: Numerals = field(default_factory=Numerals)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    declared: frozenset[int] = frozenset()  # the columns that the input says are categorical
+    na: tuple[str, ...] = ()  # the spellings that were asked to be missing
     first_row: int = 1  # over 1 in the later chunks of a stream
 
     @property
@@ -69,10 +76,15 @@ class Table:
         if faults is None or faults.codes[row] < 0:
             raise InputError(f"{where}: the value is infinite{more}. Correct it or leave it empty.")
         cell = faults.levels[faults.codes[row]]
-        if is_number(cell):
+        top = len(places)
+        if self.first_row == 1 and top <= HEADER_ROWS and places[-1] == top - 1 and not is_number(cell):
+            fix = f" If the row is part of the header, use --header-rows {top + 1}; if it is the header, --skip-rows."
+        elif CHOICES.fullmatch(cell) and not np.any(numbers % 1 > 0):
+            fix = " If it lists several answers, name the column in --categorical."
+        elif is_number(cell):
             fix = " If it is one, name the decimal mark with --decimal, and use it throughout."
-        elif row + self.first_row == 1 and len(places) == 1:
-            fix = " If the whole row holds units, delete it; if it is the header, use --skip-rows."
+        else:
+            fix = f" If it means missing, add --na={shlex.quote(cell[:40])}.{fix}"
         raise InputError(f"{where}: {quote(cell)} is not a number{more}. Correct it or leave it empty.{fix}")
 
     def labels(self, column: int | None) -> int | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +55,14 @@ class Text:
     def take(self, rows: np.ndarray) -> Text:
         """The cells in `rows`, with only their levels."""
         return Text.of(self.codes[rows], self.levels)
+
+    def without(self, spellings: Sequence[str], numerals: Numerals) -> Text:
+        """This column with cells emptied that are one of `spellings`, or the same number."""
+        numbers = numbers_among(spellings)
+        gone = [
+            k for k, level in enumerate(self.levels) if level.strip() in spellings or numerals.parse(level) in numbers
+        ]
+        return Text.of(np.where(np.isin(self.codes, gone), -1, self.codes), self.levels) if gone else self
 
     def strings(self) -> list[str]:
         """Every cell as it is written."""
@@ -111,3 +120,7 @@ def _level_order(level: str) -> tuple[bool, float, str]:
     """Numbers by value, then words, then missing."""
     number = Numerals().parse(level) if is_number(level) else None
     return level == MISSING_LEVEL, np.inf if number is None else number, level
+
+
+def numbers_among(spellings: Sequence[str]) -> list[float]:
+    return [number for text in spellings if (number := Numerals().parse(text)) is not None and number == number]

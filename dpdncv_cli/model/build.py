@@ -72,7 +72,7 @@ def _number(value: Any) -> float | None:
     return None if value is None or not math.isfinite(value) else float(value)
 
 
-def build_fit(tuned: TunedPath, design: Design, array_width: int | None = None) -> Fit:
+def build_fit(tuned: TunedPath, design: Design) -> Fit:
     """Put names to the chosen fit."""
     point, options = tuned.point, tuned.method.options
     order = np.argsort(point.line.cols)
@@ -93,9 +93,10 @@ def build_fit(tuned: TunedPath, design: Design, array_width: int | None = None) 
         _number(point.violation),
         _number(least_eigenvalue),
         geometry,
-        array_width,
+        design.array_width,
         design.log_response,
         noise,
+        design.na,
     )
     model = Model(
         response=design.response,

@@ -67,6 +67,8 @@ class Details:
     """The number of columns of the array that was fitted, if it was an array."""
     log_response: bool = False
     noise: Noise = field(default_factory=Noise)
+    na: tuple[str, ...] = ()
+    """The spellings that --na made missing, as they are in new data too."""
 
 
 @dataclass(frozen=True, eq=False)

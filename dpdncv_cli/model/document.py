@@ -130,6 +130,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     spread: Annotated[Literal["constant", "fitted", "columns"], about("What sigma changes with; `noise` says how.")]
     log_response: Annotated[bool, about("Whether the model is of the response's natural log.")]
     noise: StoredNoise
+    na: Annotated[list[str], about("More spellings of a missing value, which hold in new data too.")]
 
 
 def schema() -> dict[str, Any]:

@@ -59,6 +59,7 @@ def to_document(model: ModelData) -> Document:
         if geometry
         else None,
         log_response=details.log_response,
+        na=list(details.na),
         noise=document.StoredNoise(
             float(noise.working_sigma),
             _curve_part(noise.spread.fitted) if noise.spread.fitted else None,
@@ -178,6 +179,7 @@ def _model(stored: Document) -> ModelData:
             noise.fit_variance,
             _curve(noise.tails) if noise.tails else None,
         ),
+        tuple(stored.na),
     )
     plain = {name: getattr(stored, name) for name in PLAIN}
     plain["coefficients"] = {term.term: stored.coefficients[term.term] for term in stored.terms}

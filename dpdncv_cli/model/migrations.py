@@ -22,7 +22,14 @@ def _from_1(old: Fields) -> Fields:
         "tails": None,
     }
     terms = [term | {"log": False} for term in old["terms"]]
-    return old | {"format_version": 2, "terms": terms, "spread": "constant", "log_response": False, "noise": noise}
+    return old | {
+        "format_version": 2,
+        "terms": terms,
+        "spread": "constant",
+        "log_response": False,
+        "noise": noise,
+        "na": [],
+    }
 
 
 MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1}

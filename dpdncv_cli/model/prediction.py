@@ -12,10 +12,9 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.scale import interval_quantile
 from dpdncv_cli.core.families.spread import RowScales
-from dpdncv_cli.data import Rows, RowStream
+from dpdncv_cli.data import Rows, RowStream, positional_array
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, fitted_scale, fitted_values, geometry_for, typical_sigma
-from dpdncv_cli.model.prepare import is_array
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import examples, quote
@@ -94,11 +93,12 @@ def stream_rows(
     """The model's terms from new data. An array has no names, so it must have the columns of the fit."""
     details = model.details
     extras = details.noise.features if with_noise else []
-    if not is_array(data):
-        return RowStream(
-            data, details.features, read, response=model.response if with_noise else None, id=id, extras=extras
-        )
-    array, features, width = np.asarray(data), details.features, details.array_width or details.width
+    read = replace(read, na=tuple(dict.fromkeys((*read.na, *details.na))))
+    features, width = details.features, details.array_width or details.width
+    if (array := positional_array(data)) is None:
+        response = model.response if with_noise else None
+        return RowStream(data, features, read, response=response, id=id, extras=extras, array_width=details.array_width)
+    array, read = array.T if read.transpose else array, replace(read, transpose=False)
     if array.ndim == 1:
         array = array[:, None] if width == 1 else array[None]
     if array.ndim != 2 or array.shape[1] != width:

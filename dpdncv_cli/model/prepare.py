@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,6 @@ from dpdncv_cli.tasks.progress import log
 
 # Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
 UNSCALED_DIGITS = 20
-
-
-def is_array(data: Any) -> bool:
-    """Whether the data's columns have positions only, and no names."""
-    return not isinstance(data, str | os.PathLike) and not hasattr(data, "columns")
 
 
 def read_design(data: Any, y: Any, options: Options) -> Design:

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from rich.cells import cell_len
 from rich.table import Table
 from rich.text import Text
 
@@ -22,17 +23,31 @@ Part = Text | Table
 
 
 def line(text: str = "", style: str = "") -> Text:
-    return Text("\n".join(textwrap.wrap(printable(text), WIDTH)), style=style)
+    return Text("\n".join(textwrap.wrap(text := printable(text), _characters(text, WIDTH))), style=style)
+
+
+def _characters(text: str, cells: int) -> int:
+    """How many of this text's characters surely fit in so many cells."""
+    return max(cells - max(cell_len(text) - len(text), 0), cells // 2)
 
 
 def grid(
     header: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int] = (0,), bold: int | None = None
 ) -> Table:
-    """A table whose columns are right-aligned but for those in `left`. Row `bold` stands out."""
+    """A table whose columns are right-aligned but for those in `left`. Row `bold` stands out.
+
+    Where it would be too wide, its widest left-aligned column gives way, and never a number.
+    """
+    cells, left = [list(row) for row in rows], list(left)
+    widths = [max(map(cell_len, column)) for column in zip(header, *cells, strict=True)]
+    if left and (excess := sum(widths) + 2 * (len(widths) - 1) - WIDTH) > 0:
+        widest = max(left, key=widths.__getitem__)
+        for row in cells:
+            row[widest] = shorten(row[widest], max(widths[widest] - excess, 5))
     table = Table(box=None, pad_edge=False, header_style="bold")
     for i, title in enumerate(header):
         table.add_column(Text(title), justify="left" if i in left else "right", no_wrap=True)
-    for i, row in enumerate(rows):
+    for i, row in enumerate(cells):
         table.add_row(*map(Text, row), style="bold cyan" if i == bold else None)
     return table
 
@@ -78,7 +93,10 @@ def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:
 def warning_lines(warnings: Sequence[str], most: int = 3) -> list[Text]:
     """The last warnings, which are about the fit, a line each. Standard error has them all in full."""
     shown = warnings if len(warnings) <= most else warnings[1 - most :]
-    lines = [f"! {textwrap.shorten(printable(warning), WIDTH - 2, placeholder='…')}" for warning in shown]
+    lines = [
+        f"! {textwrap.shorten(printable(warning), _characters(warning, WIDTH - 2), placeholder='…')}"
+        for warning in shown
+    ]
     if len(shown) < len(warnings):
         lines.append(f"! and {len(warnings) - len(shown)} more, on standard error")
     return [Text(text, style="yellow") for text in lines]

@@ -6,13 +6,22 @@ import math
 import unicodedata
 from typing import Any
 
+from rich.cells import cell_len
+
 from dpdncv_cli.errors import printable
 
 
 def shorten(text: str, width: int) -> str:
-    """Cut the middle, since long names often differ only at one end."""
+    """Cut the middle to `width` cells of a terminal, since long names often differ only at one end."""
     text = unicodedata.normalize("NFC", printable(text))
-    return text if len(text) <= width else text[: width // 2] + "…" + text[len(text) - (width - 1) // 2 :]
+    if cell_len(text) <= width:
+        return text
+    head, tail = text[: width // 2], text[len(text) - (width - 1) // 2 :]
+    while cell_len(head) > width // 2:
+        head = head[:-1]
+    while cell_len(tail) > (width - 1) // 2:
+        tail = tail[1:]
+    return f"{head}…{tail}"
 
 
 def number(value: Any, digits: int = 4) -> str:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
+import importlib
 import logging
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from dpdncv_cli.errors import DpdncvError, InputError, missing_extra
@@ -29,7 +33,25 @@ class Shared(WorkerPlugin):
         self.data = data
 
 
-def _run_shared(work: Work, name: str, task: Any) -> Any:
+def _release() -> str:
+    """This installation's version, with a digest of its source, since unreleased ones share a version."""
+    package = importlib.import_module("dpdncv_cli")
+    return f"{package.__version__} ({_source_digest()})"
+
+
+@cache
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes().replace(b"\r", b"") for file in files)).hexdigest()[:8]
+
+
+def _run_shared(work: Work, name: str, task: Any, release: str) -> Any:
+    """Checked at each task, since a worker may join at any time."""
+    if _release() != release:
+        raise DpdncvError(
+            f"The worker at {get_worker().address} has version {_release()} of dpdncv, and this is {release}. "
+            "Install the same version on all of them."
+        )
     return run_task(work, get_worker().plugins[name].data, task)
 
 
@@ -51,7 +73,9 @@ def on_cluster(address: str, work: Work, shared: Any, tasks: Sequence[Any]) -> R
             log.info("Sending the table to the workers")
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
             client.register_plugin(Shared(shared), name=name)
-            positions = {client.submit(_run_shared, work, name, task, pure=False): i for i, task in enumerate(tasks)}
+            positions = {
+                client.submit(_run_shared, work, name, task, _release(), pure=False): i for i, task in enumerate(tasks)
+            }
             while positions:
                 # A task may take any time, as long as there is a worker to do it.
                 try:

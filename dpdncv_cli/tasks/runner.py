@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 from dpdncv_cli.errors import DpdncvError
 from dpdncv_cli.tasks.progress import track
+from dpdncv_cli.tasks.store import run_stored, stored
 from dpdncv_cli.tasks.work import Results, Work, run_task
 
 
@@ -47,24 +45,12 @@ def _on_cores(jobs: int, work: Work, shared: Any, tasks: Sequence[Any]) -> Resul
     """The shared data is written once, and each worker maps its arrays rather than copying them."""
     import joblib
 
-    with tempfile.TemporaryDirectory(prefix="dpdncv-", ignore_cleanup_errors=True) as folder:
-        joblib.dump(shared, store := str(Path(folder, "shared")))
+    with stored(shared) as store:
         workers = min(joblib.effective_n_jobs(jobs), len(tasks))
         parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
         try:
-            yield from parallel(joblib.delayed(_run_stored)(work, store, i, task) for i, task in enumerate(tasks))
+            yield from parallel(joblib.delayed(run_stored)(work, store, i, task) for i, task in enumerate(tasks))
         except BrokenExecutor as error:
             raise DpdncvError(
                 "A worker process was lost, perhaps for lack of memory. Run the command again, with fewer --jobs."
             ) from error
-
-
-@lru_cache(maxsize=1)
-def _stored(store: str) -> Any:
-    import joblib
-
-    return joblib.load(store, mmap_mode="r")
-
-
-def _run_stored(work: Work, store: str, position: int, task: Any) -> tuple[int, Any]:
-    return position, run_task(work, _stored(store), task)

@@ -1,3 +1,4 @@
+import importlib
 import os
 import signal
 import socket
@@ -125,7 +126,10 @@ def test_local_workers_give_the_same_files(omics, cli):
 
 
 def test_local_workers_map_the_shared_arrays():
-    assert Runner(2)(lambda shared, _: isinstance(shared["X"], np.memmap), {"X": np.ones(9)}, [0, 1]) == [True, True]
+    def look(shared, _):
+        return shared["X"].sum(), shared["X"].flags.owndata, shared["X"].flags.writeable
+
+    assert Runner(2)(look, {"X": np.ones(9)}, [0, 1]) == [(9, False, False)] * 2
 
 
 def test_a_lost_local_worker_is_a_clear_error():
@@ -133,14 +137,20 @@ def test_a_lost_local_worker_is_a_clear_error():
         Runner(2)(lambda *_: os.kill(os.getpid(), signal.SIGKILL), None, [0, 1])
 
 
+LOCAL_ONLY = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+
+
+def test_a_worker_with_another_version_is_refused(omics, cli):
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL_ONLY) as cluster, Client(cluster) as client:
+        client.run(lambda: setattr(importlib.import_module("dpdncv_cli"), "__version__", "0.0.1"))
+        result = cli("batch omics.csv --y p0 --out-dir out --scheduler", cluster.scheduler_address, status=1)
+    assert "has version 0.0.1" in result.err
+    assert not list(Path("out").glob("*.json"))
+
+
 def test_a_cluster_gives_the_same_files_though_a_worker_is_killed(omics, cli, monkeypatch):
     cli("batch omics.csv --y p* --out-dir local")
-    local_only = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local_only) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL_ONLY) as cluster, Client(cluster) as client:
         victims, store = list(client.run(os.getpid).values())[:1], batches.BatchFolder.store
 
         def store_then_kill(*arguments):

@@ -5,7 +5,6 @@ import os
 import pty
 import signal
 import subprocess
-import time
 from pathlib import Path
 
 import pandas as pd
@@ -55,8 +54,9 @@ def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, e
     Path("out.csv").write_text("old")
     command = ["dpdncv", "predict", "-", "--model", "model.json", "-o", "out.csv"]
     with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        while not list(folder.glob(".dpdncv-*")) and process.poll() is None:
-            time.sleep(0.02)
+        # More than a pipe holds, so the command is at work by the time that this returns.
+        process.stdin.write(pd.concat([table] * 20).to_csv(index=False).encode())
+        process.stdin.flush()
         assert interrupt(process, stop) == 128 + stop
         assert process.stderr.read().strip() == b""
     assert sorted(file.name for file in folder.iterdir()) == ["data.csv", "model.json", "out.csv"]

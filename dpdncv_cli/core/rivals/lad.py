@@ -29,7 +29,11 @@ class Lad(PathMethod):
         super().__init__(sample, options)
         columns = sample.classical(np.ones(sample.n, dtype=bool), options.standardize)
         self.units = sample.units(columns, sample.spread)
-        self.origin = max(float(self._programme(NO_INDICES, 0.0)[1].max()) * (1 + 1e-6), EXACT)
+        # The solver takes a tiny entry for zero, so it sees every column at a spread of 1.
+        spreads = sample.classical(np.ones(sample.n, dtype=bool)).scale
+        self.spreads = np.where(np.isfinite(spreads) & (not options.standardize), spreads, 1.0)
+        least = EXACT * float(self.spreads.min())
+        self.origin = max(float(self._programme(NO_INDICES, 0.0)[1].max()) * (1 + 1e-6), least)
 
     def _programme(self, cols: Indices, lam: float) -> tuple[Floats, Floats]:
         """The coefficients on a working set, and the λ under which each other column would enter.
@@ -40,7 +44,9 @@ class Lad(PathMethod):
         from scipy.optimize import linprog  # slow to import, and no other method needs it
 
         A, n = self.units.design(cols), self.sample.n
-        reach = np.concatenate([np.ones(n), np.zeros(len(A) - len(cols)), np.full(len(cols), n * lam)])
+        spreads = np.r_[np.ones(int(self.units.intercept)), self.spreads[self.units.keep], self.spreads[cols]]
+        A = A / spreads[:, None]
+        reach = np.concatenate([np.ones(n), np.zeros(len(A) - len(cols)), n * lam / self.spreads[cols]])
         result = linprog(
             np.append(-np.clip(self.units.y, -FARTHEST, FARTHEST), np.zeros(len(A))),
             A_eq=np.hstack([A, np.eye(len(A))]),
@@ -52,7 +58,7 @@ class Lad(PathMethod):
             raise DpdncvError(f"The linear programme of --method lad failed: {result.message}")
         pressure = np.abs(self.units.columns.correlate(result.x[:n])) / n
         pressure[cols] = pressure[self.units.keep] = 0
-        return -result.eqlin.marginals, pressure
+        return -result.eqlin.marginals / spreads, pressure
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         working, first = NO_INDICES, len(self.units.fixed)
@@ -60,10 +66,10 @@ class Lad(PathMethod):
             while True:
                 b, pressure = self._programme(working, lam)
                 joining = largest(pressure, JOINING)
-                if not len(joining := joining[pressure[joining] > lam * (1 + 1e-7) + 1e-12]):
+                if not len(joining := joining[pressure[joining] > lam * (1 + 1e-7) + 1e-12 * self.spreads[joining]]):
                     break
                 working = np.concatenate([working, joining])
-            on = np.abs(b[first:]) > 1e-12
+            on = np.abs(b[first:]) * self.spreads[working] > 1e-12
             if on.sum() > self.max_size():
                 return
             yield self._point(lam, working[on], np.append(b[:first], b[first:][on]))

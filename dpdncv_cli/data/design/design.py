@@ -28,6 +28,8 @@ class Design:
     warnings: list[str]
     encoded: Terms = field(repr=False)
     factors: tuple[np.ndarray, ...]  # the terms of each factor that has a spare one, which is the first
+    array_width: int | None  # the columns of the input, if they have only positions
+    na: tuple[str, ...]
     log_response: bool
     drivers: Terms | None  # what σ depends on
     weights_name: str | None

@@ -48,13 +48,16 @@ class Factor:
         return []
 
 
-def make_factor(name: str, text: Text, numerals: Numerals, forced: bool) -> Factor | Reason:
-    """The factor for a column, or why it is no predictor. `forced` keeps dates and identifiers."""
+def make_factor(name: str, text: Text, numerals: Numerals, forced: bool, declared: bool = False) -> Factor | Reason:
+    """The factor for a column, or why it is no predictor.
+
+    `forced` keeps dates and identifiers. A column that the input `declared` categorical may hold dates.
+    """
     present = [k for k, level in enumerate(text.levels) if level.strip() not in MISSING]
     if not present:
         return EMPTY
     if not forced:
-        if all(is_date(text.levels[k].strip()) for k in present):
+        if not declared and all(is_date(text.levels[k].strip()) for k in present):
             return DATES
         n_cells, n_levels = text.counts()[present].sum(), len(present)
         if n_levels == len(text.codes) or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):

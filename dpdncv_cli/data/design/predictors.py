@@ -95,6 +95,8 @@ class Predictors:
             notes=list(table.notes),
             warnings=table.warnings + left_out + warnings,
             encoded=encoded,
+            array_width=len(table.names) if table.header.positional else None,
+            na=table.na,
             factors=encoded.whole_factors() if self._intercept else (),
             log_response=log_response,
             drivers=drivers,
@@ -152,6 +154,10 @@ class Predictors:
         gappy = self._columns_with_gaps()
         self._leave_out_constants(choice, rows)
         found = screening.identifiers(table.values, rows, table.slots[choice.numeric], table.names, choice.numeric)
+        pedigree = screening.pedigree(table.header) - self._roles.named
+        found = (
+            sorted({*found, *np.flatnonzero(np.isin(choice.numeric, list(pedigree))).tolist()}) if pedigree else found
+        )
         if len(choice.numeric) + len(self._text) > len(found):
             choice.leave_out([k for k in found if choice.numeric[k] not in self._roles.named], ROW_NUMBERS)
 
@@ -248,7 +254,9 @@ class Predictors:
         table, made = self._table, {}
         for j in self._text:
             forced = j in self._roles.categorical or j in self._roles.kept
-            factor = make_factor(table.names[j], table.text(j).take(rows), table.numerals, forced)
+            factor = make_factor(table.names[j], table.text(j).take(rows), table.numerals, forced, j in table.declared)
+            if j in screening.pedigree(table.header) and not forced and j not in self._roles.named:
+                factor = ROW_NUMBERS
             if isinstance(factor, Factor):
                 made[j] = factor
             else:

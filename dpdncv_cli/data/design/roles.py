@@ -11,7 +11,7 @@ import numpy as np
 from dpdncv_cli.data.design.response import values_name
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.formats import open_reader
-from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.read.reader import Request, load
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, Missing, ReadOptions, column_name
@@ -40,7 +40,7 @@ class Roles:
     case_weights: int | Values | None
     missing: Missing
 
-    def request(self, header: Header) -> Request:
+    def request(self, header: Header, na: tuple[str, ...]) -> Request:
         """What to read, with the predictors side by side."""
         labels = header.indexes + _present(self.id)
         weights = [self.case_weights] if isinstance(self.case_weights, int) else []
@@ -49,7 +49,7 @@ class Roles:
         first = self.predictors.copy()
         first[others] = False
         wanted = np.concatenate([np.flatnonzero(first), np.array(others, dtype=np.intp)])
-        return Request(wanted, frozenset(labels) | self.categorical)
+        return Request(wanted, frozenset(labels) | self.categorical, frozenset(labels), na)
 
 
 def _present(column: int | None) -> list[int]:
@@ -131,9 +131,14 @@ def load_table(
     data: Any, read: ReadOptions, columns: ColumnOptions, y: Any, by: str | None = None
 ) -> tuple[Table, Roles]:
     """Read the columns that have a part to play."""
-    with open_reader(data, read) as reader:
+    with open_reader(data, read, columns.id) as reader:
         roles = resolve_roles(reader.header, columns, y, by)
-        table = reader.load(roles.request(reader.header))
-    table.notes = reader.notes + (["an unnamed index labels the rows"] if table.header.indexes else [])
-    table.warnings = reader.warnings + table.header.warnings
+        table = load(reader, roles.request(reader.header, read.na))
+    if table.header.indexes and not read.transpose and read.join is None:
+        name = (
+            "an unnamed index"
+            if table.header.is_unnamed(j := table.header.indexes[0])
+            else f"the index {quote(table.names[j])}"
+        )
+        table.notes.append(f"{name} labels the rows")
     return table, roles

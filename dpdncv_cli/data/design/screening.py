@@ -7,10 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.table import as_run
 
 STRIP_CELLS = 2**18  # copied at a time, so that no temporary is the size of the table
-ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|row|row[ _.]?(names?|number|no))|.*[a-z](ID|Id)")
+ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index|row|row[ _.]?(names?|number|no))|.*[a-z](ID|Id)|[EIPSU]ID|U?SUBJID|SEQN")
+# What PLINK writes before the genotypes: a family, a person and the parents. Of these only a person is distinct.
+PEDIGREE = ("FID", "#FID", "IID", "#IID", "PAT", "MAT")
 
 
 def strips(values: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -56,3 +59,9 @@ def identifiers(
             if (column == np.floor(column)).all() and len(np.unique(column)) == len(column):
                 found.append(place)
     return found
+
+
+def pedigree(header: Header) -> set[int]:
+    """The columns that identify people, in a table that names them as PLINK does."""
+    found = {j for j, name in enumerate(header.names[: len(PEDIGREE)]) if name in PEDIGREE}
+    return found if any(header.names[j].endswith("IID") for j in found) else set()

@@ -11,9 +11,9 @@ import numpy as np
 
 from dpdncv_cli.data.cells import Numerals, level_value
 from dpdncv_cli.data.design.terms import Feature
-from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.header import Header, NoSuchColumn
 from dpdncv_cli.data.read.formats import open_reader
-from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.read.reader import Request, blank_codes
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
@@ -57,8 +57,13 @@ class RowStream:
         response: str | None = None,
         id: str | None = None,
         extras: Sequence[Feature] = (),
+        array_width: int | None = None,
     ) -> None:
-        """A prediction needs the `features`. The `extras` are read if they are there."""
+        """A prediction needs the `features`. The `extras` are read if they are there.
+
+        `array_width` is that of the array that the features were named after, if they were.
+        """
+        self._array_width = array_width
         self._extras = list(extras)
         self.absent: list[str] = []
         """The columns of the `extras` that the input lacks."""
@@ -71,7 +76,7 @@ class RowStream:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
         self._no_log = _Tally()
         self._unseen_levels: list[str] = []
-        with open_reader(self._data, self._read) as reader:
+        with open_reader(self._data, self._read, self._id, {feature.column for feature in self._features}) as reader:
             header = reader.header
             columns = self._match(header)
             found = {f.column: header.find(f.column, "The model's column") for f in self._extras}
@@ -84,10 +89,15 @@ class RowStream:
             wanted = {*columns.values(), *labels, *([] if response is None else [response])}
             indicators = [f for f in self._features + self._extras if f.level is not None and f.column in columns]
             as_text = {columns[feature.column] for feature in indicators}
-            request = Request(np.array(sorted(wanted), dtype=np.intp), frozenset({*as_text, *labels}))
+            request = Request(
+                np.array(sorted(wanted), dtype=np.intp),
+                frozenset({*as_text, *labels}),
+                frozenset(labels),
+                self._read.na,
+            )
             first_row = 1
             for chunk in reader.chunks(request):
-                table = replace(chunk, first_row=first_row)
+                table = replace(blank_codes(chunk, request), first_row=first_row)
                 label = table.labels(None if self._id is None else labels[0])
                 X, extras = np.hsplit(self._matrix(table, columns), [len(self._features)])
                 yield Rows(
@@ -113,6 +123,11 @@ class RowStream:
 
     def _match(self, header: Header) -> dict[str, int]:
         """The input's column for each column of the model."""
+        if self._array_width is not None and header.find("x0", "") is not None:
+            raise InputError(
+                f"The model was fitted to an array, whose columns it calls x1 to x{self._array_width}, but the data "
+                "counts them from x0. Give an array, or rename the columns."
+            )
         needed = dict.fromkeys(feature.column for feature in self._features)
         found = {name: header.find(name, "The model's predictor") for name in needed}
         claims = Counter(found.values())
@@ -120,9 +135,10 @@ class RowStream:
             name: j for name, j in found.items() if j is not None and (claims[j] == 1 or header.names[j] == name)
         }
         if absent := [name for name in needed if name not in columns]:
-            raise InputError(
+            raise NoSuchColumn(
                 f"The data lacks {count(len(absent), 'column')} that the model needs: "
-                f"{examples(absent)}.{header.hint(absent[0])}"
+                f"{examples(absent)}.{header.hint(absent[0])}",
+                absent[0],
             )
         return columns
 

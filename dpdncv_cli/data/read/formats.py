@@ -3,40 +3,71 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from dpdncv_cli.data.limits import memory_guard, spare_address_space
+from dpdncv_cli.data.read.join import joined
 from dpdncv_cli.data.read.memory import open_in_memory
-from dpdncv_cli.data.read.reader import Reader
-from dpdncv_cli.data.read.source import PARQUET_MAGIC, open_stream
+from dpdncv_cli.data.read.reader import Reader, TableReader
+from dpdncv_cli.data.read.source import ARROW_MAGIC, PARQUET_MAGIC, ZIP_MAGIC, label_of, open_stream, seekable
+from dpdncv_cli.data.read.transpose import suggesting_transpose, transposed
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 
 
 @contextmanager
-def open_reader(data: Any, read: ReadOptions) -> Iterator[Reader]:
-    """Open a path, "-" for standard input, or data in memory. A file's content, not its name, gives its format."""
+def open_reader(data: Any, read: ReadOptions, id: str | None = None, names: Collection[str] = ()) -> Iterator[Reader]:
+    """Open a path, "-" for standard input, or data in memory, as the options say it is laid out.
+
+    `id` is the column that labels the rows, and `names` are columns that the input should have.
+    """
     if read.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {read.decimal!r}.")
     spare_address_space()
-    with memory_guard("the table"):
-        if not isinstance(data, str | os.PathLike):
-            yield open_in_memory(data, read)
-        elif os.fspath(data) not in ("-", "") and os.path.isdir(data):  # noqa: PTH112 (Path raises on long names)
-            from dpdncv_cli.data.read.parquet import open_folder
+    with memory_guard("the table"), _open_format(data, read, names) as reader:
+        if read.transpose and not reader.header.positional:
+            reader = TableReader(transposed(reader, read), owned=True)
+        if read.join is not None:
+            label = label_of(read.join) if isinstance(read.join, str | os.PathLike) else "the second table"
+            with _open_format(read.join, ReadOptions(na=read.na), ()) as second:
+                reader = TableReader(joined(reader, second, label, read, id), owned=True)
+        with suggesting_transpose(reader, read):
+            yield reader
+
+
+@contextmanager
+def _open_format(data: Any, read: ReadOptions, names: Collection[str]) -> Iterator[Reader]:
+    """A file's content, not its name, gives its format. Each reader is imported only if it is needed."""
+    is_path = isinstance(data, str | os.PathLike)
+    is_folder = is_path and os.fspath(data) not in ("-", "") and os.path.isdir(data)  # noqa: PTH112 (Path raises on long names)
+    with ExitStack() as stack:
+        stream = stack.enter_context(open_stream(data)) if is_path and not is_folder else None
+        if stream is not None and ZIP_MAGIC.match(stream.head):
+            from dpdncv_cli.data.read.excel import open_workbook
+
+            yield open_workbook(stack.enter_context(seekable(data, stream)), stream.label, read, names)
+        elif read.sheet is not None:
+            raise InputError("--sheet applies to an Excel workbook, which the data is not.")
+        elif is_folder:
+            from dpdncv_cli.data.read.folder import open_folder
 
             yield open_folder(Path(data), read)
+        elif stream is None:
+            yield open_in_memory(data, read)
+        elif PARQUET_MAGIC.match(stream.head):
+            from dpdncv_cli.data.read.columnar import ColumnarReader
+            from dpdncv_cli.data.read.parquet import PartFile
+
+            yield ColumnarReader([PartFile(stack.enter_context(seekable(data, stream)), stream.label, {})], read)
+        elif ARROW_MAGIC.match(stream.head):
+            from dpdncv_cli.data.read.columnar import ColumnarReader
+            from dpdncv_cli.data.read.feather import read_arrow
+
+            yield ColumnarReader([read_arrow(stack.enter_context(seekable(data, stream)), stream.label)], read)
         else:
-            with open_stream(data) as stream:
-                if PARQUET_MAGIC.match(stream.head):
-                    from dpdncv_cli.data.read.parquet import open_file
+            from dpdncv_cli.data.read.text.delimited import DelimitedReader
 
-                    with open_file(data, stream, read) as reader:
-                        yield reader
-                else:
-                    from dpdncv_cli.data.read.text.delimited import DelimitedReader
-
-                    yield DelimitedReader(stream, read)
+            yield DelimitedReader(stream, read, names)

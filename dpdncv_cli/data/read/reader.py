@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.table import Table
-from dpdncv_cli.data.text import Text
+from dpdncv_cli.data.text import Text, numbers_among
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,8 @@ class Request:
 
     wanted: np.ndarray  # in the order to store them, which puts the predictors side by side
     as_text: frozenset[int] = frozenset()  # to be kept as written, even if they are numbers
+    labels: frozenset[int] = frozenset()  # those of them that name the rows, and so are never missing
+    na: tuple[str, ...] = ()  # more spellings of a missing value
 
 
 class Reader(Protocol):
@@ -44,21 +46,66 @@ def lay_out(
     texts: dict[int, Text],
     numerals: Numerals,
     unusable: frozenset[int] = frozenset(),
+    declared: frozenset[int] = frozenset(),
 ) -> tuple[Table, np.ndarray]:
     """A table of `texts`, and the other wanted columns, whose numbers the caller has yet to fill in.
 
-    Texts that are meant as numbers become numbers. The array is in column order, so that a run of
+    Texts that are meant as numbers become numbers, unless they are `declared` to be levels.
+    The array is in column order, so that a run of
     columns can serve as the design matrix without a copy.
     """
-    words = {j: text for j, text in texts.items() if j in request.as_text or not text.is_numeric()}
+    if request.na:
+        texts = {j: text if j in request.labels else text.without(request.na, numerals) for j, text in texts.items()}
+    words = {j: text for j, text in texts.items() if j in request.as_text or j in declared or not text.is_numeric()}
     numeric = request.wanted[~np.isin(request.wanted, [*words, *unusable])]
     check_memory(8 * n_rows * len(numeric), f"a table of {n_rows:,} rows and {len(numeric):,} columns")
     slots = np.full(len(header.names), -1)
     slots[numeric] = np.arange(len(numeric))
     values = np.empty((n_rows, len(numeric)), order="F")
-    table = Table(header, values, slots, words, unusable=set(unusable), numerals=numerals)
+    table = Table(header, values, slots, words, unusable=set(unusable), numerals=numerals, declared=declared)
     for j in texts.keys() - words.keys():
         values[:, slots[j]], faults = texts[j].as_numbers(numerals)
         if faults is not None:
             table.faults[j] = faults
     return table, numeric[~np.isin(numeric, list(texts))]
+
+
+class TableReader:
+    """A table that is in memory already. `owned` says that its numbers are not the caller's own."""
+
+    def __init__(self, table: Table, owned: bool = False) -> None:
+        self._table, self.header, self.owned = table, table.header, owned
+        self.notes, self.warnings = list(table.notes), list(table.warnings)
+
+    def load(self, request: Request) -> Table:
+        """The table itself, with all its columns."""
+        if self.owned or not numbers_among(request.na):
+            return self._table
+        check_memory(self._table.values.nbytes, "a copy of the array")
+        return replace(self._table, values=self._table.values.copy(order="K"))
+
+    def chunks(self, request: Request) -> Iterator[Table]:
+        """The table as one chunk."""
+        yield self.load(request)
+
+
+def load(reader: Reader, request: Request) -> Table:
+    """All the rows, with what the reader has to say of them."""
+    table = blank_codes(reader.load(request), request)
+    table.na = request.na
+    table.notes, table.warnings = list(reader.notes), reader.warnings + reader.header.warnings
+    return table
+
+
+def blank_codes(table: Table, request: Request) -> Table:
+    """Make the numbers that stand for missing so, in place."""
+    for code in numbers_among(request.na):
+        # A column that was stored in single precision holds -999.9 only roughly.
+        for stored in {code, float(np.float32(code))}:
+            table.values[table.values == stored] = np.nan
+    return table
+
+
+def everything(header: Header, labels: Iterable[int], na: tuple[str, ...]) -> Request:
+    kept = frozenset(labels)
+    return Request(np.arange(len(header.names)), kept, kept, na)

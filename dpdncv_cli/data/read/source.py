@@ -5,15 +5,20 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import cause_of, size
 
 PARQUET_MAGIC = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")  # a CSV header may begin with the gene PAR1
+ARROW_MAGIC = re.compile(rb"ARROW1\x00|FEA1\x00|\xff{4}..\x00\x00", re.DOTALL)
+ZIP_MAGIC = re.compile(rb"PK\x03\x04")
+COPY_BYTES = 2**20
 MAGIC_BYTES = 512  # a tar archive names itself at byte 257
 COMPRESSIONS = {
     "gzip": re.compile(rb"\x1f\x8b"),
@@ -22,12 +27,12 @@ COMPRESSIONS = {
     "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
 }
 FOREIGN_FORMATS = {
-    rb"\xd0\xcf\x11\xe0|PK\x03\x04.*(Content_Types|xl/|_rels/|docProps/|opendocument)": (
-        "an Excel workbook or another office document. Save the sheet as CSV"
-    ),
-    rb"PK\x03\x04": "a zip archive. Unpack it or, if it is an Excel workbook, save the sheet as CSV",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook, or another office document. Save it as .xlsx or CSV",
+    rb"\$FL[23]@": "an SPSS file. Export it as CSV",
+    rb"<stata_dta>": "a Stata file. Export it as CSV, with: export delimited",
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": "a SAS file. Export it as CSV",
+    rb"\x89HDF\r\n": "an HDF5 file. Save the table as Parquet or CSV",
     rb".{257}ustar[\x00 ]": "a tar archive. Unpack it first",
-    rb"ARROW1\x00|FEA1\x00": "an Arrow or Feather file. Save it as Parquet or CSV",
     rb"RD[AX][23]\n|X\n\x00\x00": "an R data file. Save it with write.csv()",
     rb"(?i)\s*<(!doctype|html|\?xml)": "an HTML or XML page, not a table. Save the table as CSV",
     rb'\s*(\[\s*)?\{\s*"': "JSON, not a table. Save the table as CSV or Parquet",
@@ -103,6 +108,33 @@ class Stream:
         """Leave the file to whoever opened it."""
 
 
+class _Members(AbstractContextManager["_Members"]):
+    """Compressed streams one after the other. Python's own files take damage after the first for the end."""
+
+    def __init__(self, stream: Stream, new: Callable[[], Any]) -> None:
+        self._stream, self._new, self._member = stream, new, new()
+
+    def __exit__(self, *_: object) -> None:
+        """Leave the file to whoever opened it."""
+
+    def read(self, n_bytes: int) -> bytes:
+        pieces = []
+        while n_bytes > 0:
+            packed = b""
+            if self._member.eof:
+                packed = self._member.unused_data.lstrip(b"\0")  # zeros are padding
+                while not packed and (more := self._stream.read(COPY_BYTES)):
+                    packed = more.lstrip(b"\0")
+                if not packed:
+                    break
+                self._member = self._new()
+            elif self._member.needs_input and not (packed := self._stream.read(COPY_BYTES)):
+                raise EOFError("it ends too soon")
+            pieces.append(self._member.decompress(packed, n_bytes))
+            n_bytes -= len(pieces[-1])
+        return b"".join(pieces)
+
+
 def _decompressor(stream: Any, compression: str) -> Any:
     if compression == "gzip":
         import gzip
@@ -111,11 +143,11 @@ def _decompressor(stream: Any, compression: str) -> Any:
     if compression == "bzip2":
         import bz2
 
-        return bz2.BZ2File(stream)
+        return _Members(stream, bz2.BZ2Decompressor)
     if compression == "xz":
         import lzma
 
-        return lzma.LZMAFile(stream)
+        return _Members(stream, partial(lzma.LZMADecompressor, lzma.FORMAT_XZ))
     import pyarrow as pa
 
     return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), "zstd")
@@ -135,3 +167,23 @@ def open_stream(source: str | os.PathLike[str]) -> Iterator[Stream]:
             if re.match(signature, stream.head, re.DOTALL):
                 raise InputError(f"Cannot read {stream.label}: it is {advice}.")
         yield stream
+
+
+@contextmanager
+def seekable(source: str | os.PathLike[str], stream: Stream) -> Iterator[IO[bytes]]:
+    """The stream as a file that can be read from its end. A pipe is copied to one that has no name."""
+    if os.fspath(source) != "-" and stream.compression is None and Path(source).is_file():
+        with _open(source, "data file") as file:
+            yield file
+        return
+    with tempfile.TemporaryFile() as copy:
+        try:
+            while piece := stream.read(COPY_BYTES):
+                copy.write(piece)
+            copy.seek(0)
+        except OSError as error:
+            raise InputError(
+                f"Cannot copy {stream.label} to a temporary file: {cause_of(error)}. "
+                "Name the file itself, or set TMPDIR."
+            ) from None
+        yield copy

@@ -109,3 +109,11 @@ def test_cross_validation_is_not_misled_by_outliers(regression):
     X, y = regression()
     path = dpdncv_cli.path(X, y, penalty="lasso", select="cv")
     assert path.cv_error[path.selected].item() < 0.6
+
+
+@pytest.mark.parametrize("options", [{"lam": 0}, {}])
+def test_unscaled_lad_sees_a_tiny_column(options):
+    X, y = small()
+    peer = QuantileRegressor(alpha=0, solver="highs").fit(X[:, :1], y)
+    model = dpdncv_cli.fit(X[:, :1] * 1e-10, y, method="lad", standardize=False, **options)
+    assert model.coef * 1e-10 == pytest.approx(peer.coef_, rel=1e-6 if options else 0.1)

@@ -106,7 +106,7 @@ def workbook():
         ("цена,y\n1,2\n".encode("cp1251"), "line 1 .*--encoding"),
         ("é,y\n1,2\n".encode() + b"\xe9,3\n", "line 3 .*--encoding"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
-        (workbook(), "Excel workbook.*as CSV"),
+        (workbook(), "zip archive, and no Excel workbook"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "Excel workbook"),
         ('[{"a": 1}]', "JSON"),
         (bytes(range(256)), "neither text nor Parquet"),

@@ -9,6 +9,7 @@ from dpdncv_cli.data.cells import is_word
 from dpdncv_cli.data.limits import MAX_LINE_BYTES
 from dpdncv_cli.data.read.text.decoding import count_lines
 from dpdncv_cli.data.read.text.dialect import SPACES, Dialect, split_lines
+from dpdncv_cli.errors import InputError
 
 SAMPLE_BYTES = 2**15  # some hundred rows of a narrow table
 SAMPLE_EXTRA_LINES = 3  # beyond those bytes, so that a wide table shows its header and two rows
@@ -110,3 +111,25 @@ def split_footer(block: bytes, dialect: Dialect) -> tuple[bytes, list[str]]:
         if (is_note and dialect.width > 1) or line.startswith(("# ", "```")):
             table, confirmed = block, len(notes)
     return table, notes[:confirmed][::-1]
+
+
+def geo_table(pieces: Iterator[bytes], label: str) -> Iterator[bytes]:
+    """The table of a GEO series matrix, without the lines that describe the study."""
+    begun = ended = False
+    for piece in pieces:
+        if not begun:
+            _, mark, piece = piece.partition(b"!series_matrix_table_begin")
+            begun, piece = bool(mark), piece.partition(b"\n")[2]
+        if ended and piece.strip():
+            break
+        table, mark, after = piece.partition(b"!series_matrix_table_end")
+        if after.strip(b"\t\n "):
+            ended = False
+            break
+        ended |= bool(mark)
+        if table:
+            yield table
+    else:
+        if ended:
+            return
+    raise InputError(f"{label} is a GEO series matrix that is cut short, or several in one. Download it again.")

@@ -59,7 +59,9 @@ class Decoder:
         self._guessed_code_page = False
         self._lines = 0
         if self._encoding is None and len(CONTROL_BYTE.findall(stream.head)) > max(2, BINARY_SHARE * len(stream.head)):
-            raise InputError(f"Cannot read {stream.label}: it is neither text nor Parquet. Save it as CSV.")
+            raise InputError(
+                f"Cannot read {stream.label}: it is neither text nor Parquet, Arrow or Excel. Save it as CSV."
+            )
         if given is None and self._encoding not in (None, "utf-8"):
             notes.append(str(self._encoding).upper())
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import codecs
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -14,7 +15,7 @@ from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.read.reader import Request, lay_out
 from dpdncv_cli.data.read.source import Stream
-from dpdncv_cli.data.read.text.blocks import SAMPLE_BYTES, cut_blocks, peek_lines, skip_lines, split_footer
+from dpdncv_cli.data.read.text.blocks import SAMPLE_BYTES, cut_blocks, geo_table, peek_lines, skip_lines, split_footer
 from dpdncv_cli.data.read.text.decimals import detect_numerals, marked_lines
 from dpdncv_cli.data.read.text.decoding import Decoder
 from dpdncv_cli.data.read.text.dialect import JUDGED_ROWS, SPACES, detect_dialect, split_lines
@@ -44,17 +45,22 @@ class Block:
 class DelimitedReader:
     """CSV and its relatives. The input is read once, from start to end."""
 
-    def __init__(self, stream: Stream, read: ReadOptions) -> None:
+    def __init__(self, stream: Stream, read: ReadOptions, names: Collection[str] = ()) -> None:
+        """A first line with all of `names` is the header, even if they are numbers."""
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._label = stream.label
         decoded = iter(Decoder(stream, read.encoding, self.notes, self.warnings))
-        lines, pieces = peek_lines(skip_lines(decoded, read.skip_rows or 0))
-        self._dialect = dialect = detect_dialect(lines, read, stream.label)
+        decoded = skip_lines(decoded, read.skip_rows or 0)
+        if stream.head.lstrip(codecs.BOM_UTF8).startswith(b"!Series_") and read.skip_rows is None:
+            decoded = geo_table(decoded, stream.label)
+            self.notes.append("a GEO series matrix")
+        lines, pieces = peek_lines(decoded)
+        self._dialect = dialect = detect_dialect(lines, read, stream.label, names)
         self._pieces = skip_lines(pieces, dialect.body_start)
         self.notes += dialect.notes
         self.header = Header.numbered(dialect.width) if dialect.names is None else Header.of(dialect.names)
-        self._numerals = Numerals(read.decimal or ".", grouped=read.decimal is not None)
+        self._numerals = Numerals.given(read.decimal)
         self._knows_decimal = read.decimal is not None
         self._learn_decimal(dialect.sample)
         self._n_rows = self._n_comments = 0

@@ -5,11 +5,13 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dpdncv_cli.data.cells import is_number, is_word
+from dpdncv_cli.data.header import Header
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import count, quote
@@ -18,6 +20,7 @@ SPACES = " "  # as a separator it stands for any run of spaces and tabs
 SEPARATORS = ("\t", ";", "|", ",", SPACES)  # those least likely to occur in text come first
 SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES, "comma": ",", "semicolon": ";", "pipe": "|"}
 EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+ROW_NUMBER = re.compile(r"[1-9]\d*(\.\d\d?)?")  # R names a second copy of row 3 "3.1"
 JUDGED_ROWS = 30  # enough to tell what a column holds
 JUDGED_COLUMNS = 40  # from each end of a wide table, where the labels and the response are
 AGREEMENT = 0.8  # of the rows must split alike; the others may be titles, or faults to report
@@ -187,7 +190,10 @@ def _has_row_names(rows: list[Record], lines: list[str]) -> bool:
     """Whether a first field with no name above it labels the rows, as R's write.table has it."""
     labels = [row.cells[0] for row in rows]
     quoted = all(lines[row.start].lstrip().startswith('"') for row in rows)
-    counted = labels == [str(k + 1) for k in range(len(rows))]
+    counted = all(map(ROW_NUMBER.fullmatch, labels)) and 2 * sum(map(str.isdecimal, labels)) > len(labels)
+    if lines[rows[0].start].startswith(f"{labels[0]},") and not any("." in "".join(row.cells[1:]) for row in rows):
+        # Each label may be the whole part of a number with a decimal comma.
+        counted = labels == [str(k + 1) for k in range(len(rows))]
     return len(set(labels)) == len(labels) and (quoted or counted or all(map(is_word, labels)))
 
 
@@ -209,12 +215,15 @@ def _used_width(records: list[Record], width: int) -> int:
     return width
 
 
-def _is_pandas_header(cells: list[str]) -> bool:
-    """Whether these are the names that pandas writes for an index and unnamed columns."""
+def _is_numbered_header(cells: list[str], wanted: Collection[str]) -> bool:
+    """Whether these numbers are names: those that are wanted, or what pandas writes for unnamed columns."""
+    header = Header.of(cells)
+    if wanted and not header.duplicates and all(header.find(name, "") is not None for name in wanted):
+        return True
     return cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def detect_dialect(lines: list[str], read: ReadOptions, label: str) -> Dialect:
+def detect_dialect(lines: list[str], read: ReadOptions, label: str, names_wanted: Collection[str] = ()) -> Dialect:
     """The dialect of a table that begins with `lines`, which come after those of --skip-rows."""
     sep = None if read.sep is None else _given_separator(read.sep)
     if lines and (hint := EXCEL_HINT.fullmatch(lines[0].strip(" "))):
@@ -234,7 +243,16 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str) -> Dialect:
         raise InputError(f"There is no table in {label}: it is empty{skipped}.")
     search = _HeaderSearch(records)
     top = search.first_row(read.header) if read.skip_rows is None else 0
-    first, rows = records[top], records[top + read.header :]
+    depth = (read.header_rows or 1) * read.header
+    if depth > 1 and read.skip_rows is None:  # the later lines of a header would pass for the names
+        full = (
+            k
+            for k, record in enumerate(records[:top])
+            if len(record.cells) == search.width and record.filled > search.width / 2
+        )
+        top = next((k for k in full if not records[k].is_comment), top)
+    first, rows = records[top], records[top + depth :]
+    is_sure = read.skip_rows is not None or read.header_rows is not None or read.transpose
     notes = []
     if sep != "," and search.width > 1:
         notes.append({"\t": "tab-separated", SPACES: "space-separated"}.get(sep, f"separator {sep!r}"))
@@ -244,7 +262,7 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str) -> Dialect:
         names = None
         # A last column that is empty stays: with no names, it may be x3 with its values missing.
         width = len(first.cells)
-    elif read.skip_rows is None and search.is_data(first) and not _is_pandas_header(first.cells):
+    elif not is_sure and search.is_data(first) and not _is_numbered_header(first.cells, names_wanted):
         raise InputError(
             f"Found no header in {label}: line {first.start + 1} holds numbers "
             f"({quote(lines[first.start])}). Use --no-header to call the columns x1, x2, ..., "
@@ -254,4 +272,4 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str) -> Dialect:
         names = _column_names(first, rows, lines)
         width = len(names)
     sample = [row.cells[:width] for row in rows if len(row.cells) >= width]
-    return Dialect(sep, width, names, first.end if read.header else first.start, sample, notes)
+    return Dialect(sep, width, names, records[: top + depth][-1].end if depth else first.start, sample, notes)

@@ -1,0 +1,157 @@
+"""Typed columns as a table, from one or more pieces that stand one below the other."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dpdncv_cli.data.cells import Numerals
+from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.limits import check_memory
+from dpdncv_cli.data.read.reader import Request, lay_out
+from dpdncv_cli.data.read.typed import LEVELS, NUMBER, TEXT, UNUSABLE, declared, kind_of, numbers_of, text_of
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.data.text import Text
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ReadOptions
+from dpdncv_cli.phrases import cause_of, count, examples
+
+STREAM_ROWS = 2**16  # in a chunk at most, which bounds the strings made for its row labels
+
+
+class Piece(ABC):
+    """One file, or one table in memory. `keys` holds the columns that its folders' names give, as in `site=a/`."""
+
+    def __init__(self, schema: Any, n_rows: int, label: str, keys: dict[str, str]) -> None:
+        self.label, self.n_rows, self.names = label, n_rows, list(schema.names)
+        self.index, categorical = declared(schema)
+        types = schema.types
+        kinds = {arrow_type: kind_of(arrow_type) for arrow_type in set(types)}
+        self.keys = {len(self.names) + k: key for k, key in enumerate(n for n in keys if n not in self.names)}
+        self.names += self.keys.values()
+        self.keys = {j: keys[key] for j, key in self.keys.items()}
+        self.kinds = np.array([kinds[arrow_type] for arrow_type in types] + [TEXT] * len(self.keys), dtype=int)
+        if categorical:
+            self.kinds = np.maximum(self.kinds, LEVELS * np.isin(self.names, categorical))
+        self.order = np.arange(len(self.names))  # where this piece has each column of the table
+
+    def key_texts(self, columns: list[int], n_rows: int) -> dict[int, Text]:
+        """Those of `columns` that come from the names of folders."""
+        codes = np.zeros(n_rows, dtype=np.int32)
+        return {j: Text(codes, [self.keys[self.order[j]]]) for j in columns if self.order[j] in self.keys}
+
+    @abstractmethod
+    def columns(self, columns: list[int]) -> Iterator[tuple[int, list[Any]]]:
+        """Each of `columns` as a list of arrays."""
+
+    @abstractmethod
+    def batches(self, columns: list[int]) -> Iterator[tuple[int, dict[int, Any]]]:
+        """The number of rows and the arrays of `columns`, a bounded number of rows at a time."""
+
+
+class ArrowPiece(Piece):
+    """A pyarrow.Table."""
+
+    def __init__(self, table: Any, label: str) -> None:
+        super().__init__(table.schema, table.num_rows, label, {})
+        self._table = table
+
+    def columns(self, columns: list[int]) -> Iterator[tuple[int, list[Any]]]:
+        return ((j, self._table.column(j).chunks) for j in columns)
+
+    def batches(self, columns: list[int]) -> Iterator[tuple[int, dict[int, Any]]]:
+        for batch in self._table.to_batches(STREAM_ROWS):
+            yield batch.num_rows, {j: batch.column(j) for j in columns}
+
+
+class ColumnarReader:
+    """Parts with the same columns, one below the other."""
+
+    def __init__(self, parts: list[Piece], read: ReadOptions) -> None:
+        first = parts[0]
+        self.header = Header.of(first.names, first.index)
+        self.notes = [count(len(parts), "part file")] if len(parts) > 1 else []
+        self.warnings: list[str] = []
+        for part in parts[1:]:
+            if part.names != first.names:
+                if sorted(part.names) != sorted(first.names) or self.header.duplicates:
+                    differing = sorted(set(part.names) ^ set(first.names)) or list(self.header.duplicates)
+                    raise InputError(
+                        f"{part.label} and {first.label} differ in their columns ({examples(differing)}). "
+                        "Keep only the parts of one table in the folder."
+                    )
+                position = {name: j for j, name in enumerate(part.names)}
+                part.order = np.array([position[name] for name in first.names])
+        self._parts = parts
+        self._kinds = np.max([part.kinds[part.order] for part in parts], axis=0)
+        self._levels = frozenset(np.flatnonzero(self._kinds == LEVELS).tolist())
+        self._numerals = Numerals.given(read.decimal)
+
+    def _split(self, request: Request) -> tuple[list[int], list[int], frozenset[int]]:
+        """The wanted columns to read as numbers, to read as text, and to leave out."""
+        kinds = self._kinds.copy()
+        kinds[kinds == LEVELS] = TEXT
+        kinds[list(request.as_text)] = np.maximum(kinds[list(request.as_text)], TEXT)
+        wanted = np.sort(request.wanted)
+        numeric, text, unusable = (wanted[kinds[wanted] == kind].tolist() for kind in (NUMBER, TEXT, UNUSABLE))
+        return numeric, text, frozenset(unusable)
+
+    def load(self, request: Request) -> Table:
+        """All the rows, read a few columns at a time straight into the table."""
+        numeric, text, unusable = self._split(request)
+        n_rows = sum(part.n_rows for part in self._parts)
+        n_columns = len(numeric) + len(text)
+        check_memory(8 * n_rows * n_columns, f"a table of {n_rows:,} rows and {n_columns:,} columns")
+        pieces: dict[int, list[Text]] = {j: [] for j in text}
+        for part in self._parts:
+            keys = part.key_texts(text, part.n_rows)
+            for j, piece in keys.items():
+                pieces[j].append(piece)
+            for j, arrays in part.columns([j for j in text if j not in keys]):
+                pieces[j] += _texts(part, arrays)
+        texts = {j: _joined(pieces.pop(j)) for j in text}
+        table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
+        top = 0
+        for part in self._parts:
+            for j, arrays in part.columns(numeric):
+                row = top
+                for array in arrays:
+                    table.values[row : row + len(array), table.slots[j]] = numbers_of(array)
+                    row += len(array)
+            top += part.n_rows
+        pa.default_memory_pool().release_unused()
+        return table
+
+    def chunks(self, request: Request) -> Iterator[Table]:
+        """The rows, a batch at a time."""
+        numeric, text, unusable = self._split(request)
+        if not any(part.n_rows for part in self._parts):
+            yield self.load(request)
+        for part in self._parts:
+            keys = part.key_texts(text, 0)
+            for n_rows, arrays in part.batches(sorted({*numeric, *text} - keys.keys())):
+                texts = {j: _joined(_texts(part, [arrays[j]])) for j in text if j not in keys}
+                texts |= part.key_texts(text, n_rows)
+                table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
+                for j in numeric:
+                    table.values[:, table.slots[j]] = numbers_of(arrays[j])
+                yield table
+
+
+def _joined(pieces: list[Text]) -> Text:
+    codes, strings = [np.empty(0, dtype=np.int32)], list[str]()
+    for piece in pieces:
+        codes.append(np.where(piece.codes < 0, -1, piece.codes + len(strings)))
+        strings += piece.levels
+    return Text.of(np.concatenate(codes), strings)
+
+
+def _texts(part: Piece, arrays: list[Any]) -> list[Text]:
+    try:
+        return [text_of(array) for array in arrays]
+    except (UnicodeError, pa.ArrowInvalid, pa.ArrowIndexError) as error:
+        raise InputError(f"{part.label} has damaged text: {cause_of(error)}. Export it again.") from None

@@ -1,0 +1,78 @@
+"""A pandas.DataFrame as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.data.cells import Numerals
+from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.read.reader import Request, lay_out
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.data.text import Text
+
+NUMERIC_KINDS = "biuf"
+
+
+class FrameReader:
+    """Its index labels the rows, unless it only counts them."""
+
+    def __init__(self, frame: Any, numerals: Numerals) -> None:
+        names = ["_".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+        index: list[str] = []
+        if frame.index.dtype.kind not in "iu" or frame.index.name is not None:
+            for k, name in enumerate(frame.index.names):
+                index.append(
+                    str(name) if name is not None and str(name) not in names + index else f"__index_level_{k}__"
+                )
+        self.header = Header.of(names + index, index)
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._frame, self._numerals = frame, numerals
+
+    def load(self, request: Request) -> Table:
+        """The wanted columns."""
+        frame, width = self._frame, self._frame.shape[1]
+        is_numeric = np.zeros(len(self.header.names), dtype=bool)
+        is_numeric[:width] = [dtype.kind in NUMERIC_KINDS for dtype in frame.dtypes]
+        is_numeric[list(request.as_text)] = False
+        others = {
+            j: frame.iloc[:, j] if j < width else frame.index.get_level_values(j - width)
+            for j in request.wanted[~is_numeric[request.wanted]].tolist()
+        }
+        texts = {j: text for j, column in others.items() if (text := _text(column)) is not None}
+        levels = frozenset(j for j in texts if others[j].dtype.name.startswith(("category", "dictionary")))
+        unusable = frozenset(others.keys() - texts.keys())
+        table, numeric = lay_out(self.header, len(frame), request, texts, self._numerals, unusable, levels)
+        table.values[:, table.slots[numeric]] = frame.iloc[:, numeric].astype(np.float64).to_numpy()
+        return table
+
+    def chunks(self, request: Request) -> Iterator[Table]:
+        """The frame as one chunk."""
+        yield self.load(request)
+
+
+def _text(column: Any) -> Text | None:
+    """A column as text, or None if its values are nested, binary or the like.
+
+    Its distinct values follow the rules of typed files, and are spelled by Python where Arrow has no type for them.
+    """
+    import pyarrow as pa
+
+    from dpdncv_cli.data.read.typed import UNUSABLE, kind_of, text_of
+
+    try:
+        codes, distinct = column.factorize()
+    except (TypeError, NotImplementedError):
+        return None
+    try:
+        array = pa.array(distinct, from_pandas=True)
+        array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+        if not isinstance(getattr(array.type, "value_type", array.type), pa.BaseExtensionType):
+            return None if kind_of(array.type) == UNUSABLE else Text.of(codes, text_of(array).strings())
+    except (pa.ArrowException, OverflowError, UnicodeError):
+        if any(isinstance(value, bytes | complex) for value in distinct):
+            return None
+    return Text.of(codes, [str(value).removesuffix(" 00:00:00") for value in distinct])
