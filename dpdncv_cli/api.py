@@ -17,6 +17,7 @@ from dpdncv_cli.analysis import influence as influences
 from dpdncv_cli.analysis import predict as predicting
 from dpdncv_cli.analysis import select_alpha as alpha_choices
 from dpdncv_cli.analysis import simulate as simulations
+from dpdncv_cli.analysis import stability as resampling
 from dpdncv_cli.files import FilePath
 from dpdncv_cli.model.model import Model, load_model
 from dpdncv_cli.options import Options, SimulationOptions, check_source
@@ -58,6 +59,26 @@ def predict(data: Any, model: Model | FilePath, *, interval: float | None = None
     check_source(None, model, options)
     predictions = predicting.predict(data, _model(model), parsed, interval)
     return _frame(list(predictions), predictions.warnings)
+
+
+def stability(
+    X: Any,
+    y: Any,
+    *,
+    resamples: int = resampling.RESAMPLES,
+    expected_false: float = resampling.EXPECTED_FALSE,
+    scheduler: str | None = None,
+    return_rows: bool = False,
+    **options: Any,
+) -> Any:
+    """One row per term, with how often it is selected; with `return_rows`, that and the table of the rows.
+
+    The table's `attrs` hold the `threshold` of a stable term, and the `bound` on the expected false ones.
+    """
+    result = resampling.stability(X, y, Options.parse(options), resamples, expected_false, scheduler)
+    terms = _frame([result.sheet], result.warnings)
+    terms.attrs = {"threshold": result.rule.threshold, "bound": result.rule.if_r_concave()}
+    return (terms, _frame([result.rows])) if return_rows else terms
 
 
 def influence(X: Any, y: Any = None, *, model: Model | FilePath | None = None, **options: Any) -> pd.DataFrame:

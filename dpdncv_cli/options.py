@@ -79,8 +79,15 @@ class ColumnOptions:
     spread_by: tuple[str, ...] = ()
     case_weights: Any = None
     """A column's name or, from Python, a value for each row."""
+    replicates: Any = None
+    """Likewise."""
+    group: tuple[tuple[str, ...], ...] = ()
+    """A LIST for each group."""
+    group_factors: bool = False
 
     def __post_init__(self) -> None:
+        groups = [self.group] if isinstance(self.group, str | int) else self.group
+        object.__setattr__(self, "group", tuple(map(as_names, groups)))
         for name in ("x", "drop", "keep", "categorical", "log", "spread_by"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
         check_choice("missing", self.missing, Missing)
@@ -94,7 +101,7 @@ def as_names(value: Any) -> tuple[str, ...]:
 
 
 def is_given(value: Any) -> bool:
-    return value is not None and not (isinstance(value, tuple | list) and not value)
+    return value is not None and value is not False and not (isinstance(value, tuple | list) and not value)
 
 
 def column_name(value: Any) -> str | None:
@@ -137,8 +144,13 @@ METHOD_RULES = {
 }
 
 
-# The options that set rows apart, and the methods that can.
-ROW_OPTIONS = {"spread_by": ("dpd",), "case_weights": ("dpd", "ls")}
+# The column options that only some methods can honour.
+METHODS_FOR = {
+    "spread_by": ("dpd",),
+    "case_weights": ("dpd", "ls"),
+    "group": ("dpd", "ls"),
+    "group_factors": ("dpd", "ls"),
+}
 
 
 def not_for_method(name: str, method: str, users: Sequence[str]) -> InputError:
@@ -269,7 +281,7 @@ class Options:
     fit: FitOptions
 
     def __post_init__(self) -> None:
-        for name, users in ROW_OPTIONS.items():
+        for name, users in METHODS_FOR.items():
             if is_given(getattr(self.columns, name)) and self.fit.method not in users:
                 raise not_for_method(name, self.fit.method, users)
 

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from dpdncv_cli.core.alpha import fit_sample
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.screen import Screen
@@ -18,7 +20,7 @@ from dpdncv_cli.files import FilePath, check_outputs
 from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.file import from_bytes, to_bytes
 from dpdncv_cli.model.prepare import make_sample, make_screen
-from dpdncv_cli.model.tables import coefficient_sheet
+from dpdncv_cli.model.tables import COLUMNS, coefficient_sheet
 from dpdncv_cli.options import FitOptions, Options, as_names
 from dpdncv_cli.sheet import Sheet, from_records
 from dpdncv_cli.tasks.journal import COEFFICIENTS, SUMMARY, BatchFolder, digest, file_names
@@ -29,7 +31,7 @@ from dpdncv_cli.version import __version__
 
 Task = tuple[str, str | None]
 """A response and a group."""
-COEFFICIENT_COLUMNS = ("response", "group", "term", "estimate", "std_error", "ci_low", "ci_high", "p_value")
+COEFFICIENT_COLUMNS = ("response", "group", *COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,8 @@ class Workbench:
             predictors = Predictors(self.table, self.roles, rows=self.groups[group], intercept=self.options.intercept)
             latest.update(predictors=predictors, group=group)
         design = latest["predictors"].design(self.table.header.position[response])
-        if latest.get("X") is not design.X:
-            latest.update(screen=make_screen(design, self.options), X=design.X)
+        if latest.get("X") is not design.X or not np.array_equal(latest["replicates"], design.replicates):  # type: ignore[arg-type]
+            latest.update(screen=make_screen(design, self.options), X=design.X, replicates=design.replicates)
         return design, latest["screen"]
 
 
@@ -152,6 +154,7 @@ def _tabulate(tasks: list[Task], names: list[str], outcomes: list[Any]) -> tuple
             terms = coefficient_sheet(model)
             count = len(terms["term"])
             terms |= {"response": [response] * count, "group": [group] * count}
-            for column, values in terms.items():
-                long[column].extend(values)
+            before = len(long["term"])
+            for column in long | terms:  # a family or a group has columns that other models lack
+                long.setdefault(column, [math.nan] * before).extend(terms.get(column, [math.nan] * count))
     return from_records(records), long

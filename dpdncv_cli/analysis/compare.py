@@ -13,7 +13,7 @@ import numpy as np
 
 from dpdncv_cli.core.alpha import fit_sample
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.tuning.crossval import make_folds
+from dpdncv_cli.core.tuning.folds import make_folds, training_rows
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError, explain, suggest
@@ -22,6 +22,7 @@ from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import make_sample, read_design, typical_weight
 from dpdncv_cli.options import GAMMAS, METHOD_RULES, FitOptions, Options, as_names
 from dpdncv_cli.sheet import Sheet, from_records
+from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
 DEFAULT_METHODS = ("dpd", "dpd-lasso", "ldpd", "rlars", "slts", "ransac", "lad", "ls", "ls-mcp", "ls-lasso")
@@ -73,7 +74,7 @@ def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, 
         if held_out is None:
             model = build_fit(fit_sample(make_sample(design, options), options), design).model
             return model, time.perf_counter() - began
-        training = make_sample(design.without(held_out), options)
+        training = training_rows(make_sample(design, options), held_out)
         line = fit_sample(training, options).point.line
         r = design.y[held_out] - line.predict(design.X[held_out])
         if design.case_weights is not None:
@@ -87,7 +88,8 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     names = [name.strip() for entry in as_names(methods) or DEFAULT_METHODS for name in entry.split(",")]
     settings = {name: options_for(name, options.fit) for name in names}
     design = read_design(data, y, options)
-    parts = [None, *make_folds(len(design.y), options.fit.folds, options.fit.seed)]
+    with numerics():
+        parts = [None, *make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)]
     tasks = [(setting, part) for setting in settings.values() for part in parts]
     results = iter(Runner(options.fit.jobs, doing="Fitting each method")(_run, design, tasks))
     outcomes = {name: [next(results) for _ in parts] for name in settings}

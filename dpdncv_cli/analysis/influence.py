@@ -27,7 +27,9 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
     result = fit(data, y, options)
     model, design = result.model, result.design
     X = design.X[:, result.cols]
-    scales = model.details.noise.scales(result.weights["fitted"], result.extras)
+    scales = model.details.noise.scales(result.weights["fitted"], result.extras).shared(
+        result.tuned.method.sample.shares
+    )
     return measure(model, X, design.y, scales, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
 
 

@@ -66,9 +66,9 @@ def select_alpha(
         "lambda": np.array([model.lam for model in models]),
         "sigma": np.array([model.sigma for model in models]),
         "size": np.array([len(model.coefficients) for model in models]),
-        "efficiency": np.array([model.family.efficiency() for model in models]),
+        "efficiency": np.array([model.loss.efficiency() for model in models]),
         "selected": np.arange(len(grid)) == chosen,
-        "weight_at_4_sigma": models[0].family.density.weights(np.array(4.0), 1.0) ** np.array(grid),
+        "weight_at_4_sigma": models[0].loss.density.weights(np.array(4.0), 1.0) ** np.array(grid),
         "outliers": np.array([len(model.outlier_rows) for model in models]),
     }
     return AlphaChoice(sheet, criterion, models[chosen], design.notes)

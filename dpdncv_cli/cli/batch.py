@@ -25,11 +25,10 @@ OWN = [
         required=True,
     ),
     flags.option("by", str, "Fit each group of this column on its own.", "Batch", metavar="COL"),
-    flags.option("scheduler", str, "Run on the Dask cluster at this address.", "Batch", metavar="ADDRESS"),
 ]
 
 
-@flags.takes(OWN, flags.FITTING, flags.output("a copy of the summary"))
+@flags.takes(OWN, flags.FITTING, [flags.SCHEDULER], flags.output("a copy of the summary"))
 def command(
     data: flags.DataArgument, *, y: list[str], out_dir: str, by: str | None, scheduler: str | None, **given: Any
 ) -> None:

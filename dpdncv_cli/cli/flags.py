@@ -83,6 +83,9 @@ COLUMNS = [
     _names("categorical", "Columns of numbers that stand for levels."),
     _names("log", "Take the natural log of these columns; the response may be one."),
     option("case_weights", str, "Known precisions: a row's variance is σ²/weight.", "Columns", metavar="COL"),
+    option("replicates", str, "Rows with the same value here measure one sample.", "Columns", metavar="COL"),
+    _names("group", "Columns that enter or leave together. Repeat it for more groups."),
+    option("group_factors", bool, "The levels of each text column are one group.", "Columns"),
     ID,
     option("missing", Missing, "For a missing number: {}. Default: drop its row.", "Columns"),
 ]
@@ -125,9 +128,10 @@ SEARCH = [
     option("seed", int, "The seed of the searches and the folds. Default: 0.", "Search"),
     option("tol", float, "The tolerance of the optimality conditions, in σ. Default: 1e-7.", "Search"),
     option("max_iter", int, "The most steps for one λ. Default: 1000.", "Search"),
-    option("jobs", int, "Processes for folds, methods or a batch; -1 is all cores. Default: 1.", "Search"),
+    option("jobs", int, "Processes for folds, resamples, methods or a batch; -1 is all cores. Default: 1.", "Search"),
 ]
 CUTOFF = option("cutoff", float, "The |residual|/σ that marks an outlier. Default: 2.5 or more, by the rows.", "Model")
+SCHEDULER = option("scheduler", str, "Run on the Dask cluster at this address.", "Search", metavar="ADDRESS")
 FITTING = [*COLUMNS, *MODEL, CUTOFF, *SEARCH, *READING]
 
 

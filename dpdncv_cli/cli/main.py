@@ -15,7 +15,7 @@ from dpdncv_cli.cli import streams
 from dpdncv_cli.errors import DpdncvError, InputError, explain, printable
 from dpdncv_cli.version import __version__
 
-COMMANDS = ("fit", "path", "predict", "influence", "select-alpha", "compare", "batch", "simulate")
+COMMANDS = ("fit", "path", "predict", "stability", "influence", "select-alpha", "compare", "batch", "simulate")
 STOPPING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
 FAILURE, WRONG_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -16,7 +16,8 @@ from dpdncv_cli.core.methods import find_start
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.solver import Descent
 from dpdncv_cli.core.starts.start import Start
-from dpdncv_cli.core.tuning.crossval import Mapper, in_turn, make_folds, training_rows
+from dpdncv_cli.core.tuning.crossval import Mapper, in_turn
+from dpdncv_cli.core.tuning.folds import make_folds, training_rows
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
 
@@ -39,7 +40,7 @@ def warwick_jones(sample: Sample, options: FitOptions, start: Start, alphas: Seq
         problem = replace(problem, hold=problem.hold and alpha >= DEFAULT_ALPHA)
         descent = Descent(problem, 0.0, pilot.cols, pilot.b, pilot.at.nuisance)
         descent.run(problem.max_iter)
-        if descent.at.nuisance >= problem.floor and (geometry := examine(descent)[1]) is not None:
+        if descent.at.nuisance >= problem.floor and (geometry := examine(descent, sample.replicates)[1]) is not None:
             fits[i], variances[i] = descent.b, geometry.covariance[:-1, :-1].trace() * descent.at.nuisance**2
     if not len(pilot.b):
         return np.full(len(alphas), np.nan)  # with no coefficient there is no error to compare
@@ -70,7 +71,7 @@ def prediction_errors(
     sample: Sample, options: FitOptions, start: Start, alphas: Sequence[float], mapper: Mapper
 ) -> Floats:
     """Each α's trimmed error under cross-validation."""
-    folds = make_folds(sample.n, options.folds, options.seed)
+    folds = make_folds(sample, options.folds, options.seed)
     residuals = np.hstack(list(mapper(_held_out_residuals, _Plan(sample, options, alphas), folds)))
     residuals *= np.sqrt(start.scales.weights * np.ones(sample.n))[np.concatenate(folds)]
     return trimmed_error(residuals, trim_for(1 - float(start.trusted.mean())))

@@ -8,8 +8,10 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.families.spread import Spread
 from dpdncv_cli.core.inference.geometry import Geometry, examine
+from dpdncv_cli.core.inference.selection import Evidence, weigh_selection
 from dpdncv_cli.core.methods import make_method
 from dpdncv_cli.core.path import Method, PathMethod, Point
 from dpdncv_cli.core.sample import Sample
@@ -35,7 +37,7 @@ class TunedPath:
 
     def hbic(self) -> Floats:
         sample = self.method.sample
-        return InformationCriterion.named("hbic", sample.n, sample.rank).values(self.points)
+        return InformationCriterion.named("hbic", sample.count, sample.rank).values(self.points)
 
     def spread(self) -> Spread:
         """How σ differs between the rows of the chosen fit."""
@@ -43,9 +45,15 @@ class TunedPath:
 
     def examine(self) -> tuple[float | None, Geometry | None]:
         """The second-order check and the geometry, which only the DPD estimator has."""
-        if not isinstance(self.method, Dpd) or self.method.options.method != "dpd":
+        if not isinstance(self.method, Estimator) or self.method.options.method != "dpd":
             return None, None
-        return examine(self.method.descent_at(self.point))
+        return examine(self.method.descent_at(self.point), self.method.sample.replicates)
+
+    def evidence(self, geometry: Geometry | None) -> dict[int, Evidence]:
+        """For each selected column of the DPD estimator."""
+        if not isinstance(self.method, Estimator) or self.method.options.method != "dpd":
+            return {}
+        return weigh_selection(self.method, self.point, geometry)
 
 
 def tune(sample: Sample, options: FitOptions, start: Start | None = None, mapper: Mapper = in_turn) -> TunedPath:
@@ -54,12 +62,12 @@ def tune(sample: Sample, options: FitOptions, start: Start | None = None, mapper
     if isinstance(method, PathMethod) and selector == "cv":
         points, scores = cross_validate(method, make_method, mapper)
         return TunedPath(method, points, scores, lowest(np.log(scores + 1e-300)))
-    criterion = InformationCriterion.named(selector if selector in PRICES else "hbic", sample.n, sample.rank)
+    criterion = InformationCriterion.named(selector if selector in PRICES else "hbic", sample.count, sample.rank)
     if isinstance(method, PathMethod) and options.lam is not None:
         points = [_point_at(method, options.lam)]
     else:
         points = criterion.follow(method)
-    if isinstance(method, Dpd) and selector == "auto" and not method.shrinks:
+    if isinstance(method, Estimator) and selector == "auto" and not method.shrinks:
         return TunedPath(method, *best_unshrunk(method, points))
     scores = criterion.values(points)
     return TunedPath(method, points, scores, lowest(scores))

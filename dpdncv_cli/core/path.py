@@ -61,6 +61,10 @@ class Method(ABC):
         """How far new rows are from their prediction, on a scale whose squares add up."""
         return y - eta
 
+    def std_residuals(self, point: Point) -> Floats:
+        """Of the sample's own rows."""
+        return (self.sample.y - point.line.predict(self.sample.X)) / (point.nuisance * self.sample.known)
+
     @property
     def row_weights(self) -> Floats | float:
         """How much each row counts in the fit, whatever its error."""
@@ -90,9 +94,9 @@ class PathMethod(Method):
 
     def max_size(self) -> int:
         """The most penalised columns that a fit may have."""
-        n, terms = self.sample.n, len(self.sample.keep) + self.sample.intercept
+        n, terms = self.sample.count, len(self.sample.keep) + self.sample.intercept
         if self.options.selector == "fixed":
-            return self.sample.p if self.options.ridge else n - terms - 1
+            return self.sample.p if self.options.ridge else self.sample.n - terms - 1
         if self.options.selector == "cv":
             return DENSE_MOST if self.options.ridge else min(int(DENSE_SHARE * (n - terms)), DENSE_MOST)
         return max((n - terms + 1) // 3, 1)

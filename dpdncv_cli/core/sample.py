@@ -10,6 +10,8 @@ import numpy as np
 from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Indices, Mask, robust_spread, solve_grams
 from dpdncv_cli.core.columns import Columns, bounded
 from dpdncv_cli.core.families.rounding import rounding_step
+from dpdncv_cli.core.groups import GroupNorms, Groups
+from dpdncv_cli.core.replicates import Replicates
 from dpdncv_cli.core.screen import Screen
 
 
@@ -85,6 +87,7 @@ class Structure:
     """The unpenalised columns."""
     factors: tuple[Indices, ...] = ()
     """The indicators of all levels of each factor that has a spare one, which is the first."""
+    groups: Groups = field(default_factory=Groups)
 
     @property
     def spare(self) -> Indices:
@@ -108,9 +111,17 @@ class Sample:
         self.X, self.intercept, self.seed, self.keep = screen.X, screen.centred, screen.seed, self.structure.keep
         self.drivers = np.empty((len(y), 0)) if drivers is None else drivers
         self.n, self.p = self.X.shape
+        self.replicates, self.groups = screen.replicates, self.structure.groups
+        self.count = self.n if self.replicates is None else len(self.replicates.sizes)
+        """The number of independent rows: with replicates, of samples."""
+        self.shares: Floats | float = 1.0 if self.replicates is None else self.replicates.shares
+        """How much of an independent row each row is."""
+        self.copies = self.n / self.count
         self.rank = self.p - len(self.structure.factors)
         """The number of terms without the spare ones."""
         self.choices = self.rank - len(self.keep)
+        self.blocks = self.choices - self.groups.surplus
+        """The number of groups and single columns that a search chooses among."""
         self.centre = float(np.median(y)) if self.intercept else 0.0
         # From half of the rounding step on, a normal density adds up to 1 over the grid. Under it, a fit
         # through tied rows gains without limit.
@@ -130,7 +141,8 @@ class Sample:
     def subset(self, rows: Indices | Mask) -> Sample:
         """The sample of some rows, standardised afresh."""
         known = self.known[rows] if isinstance(self.known, np.ndarray) else self.known
-        screen = Screen(self.X[rows], self.intercept, self.seed)
+        replicates = self.replicates and Replicates.of(self.replicates.codes[rows])
+        screen = Screen(self.X[rows], self.intercept, self.seed, replicates)
         return Sample(screen, self.y[rows], self.structure, known, self.drivers[rows])
 
     def units(self, columns: Columns, unit: float, rows: Indices | slice = slice(None)) -> Units:
@@ -151,6 +163,9 @@ class Sample:
     def search_units(self) -> Units:
         """The robust units, for the rows that the searches look at."""
         return self.units(self.screen.columns, self.spread, self.screen.rows)
+
+    def group_norms(self, units: Units, rows: Mask, standardize: bool) -> GroupNorms | None:
+        return GroupNorms(self.groups, units.columns, rows if standardize else None) if self.groups else None
 
     def classical(self, rows: Mask, standardize: bool = True) -> Columns:
         """Columns centred on their means over `rows` and, if asked, of unit variance there."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad, single_precision
 from dpdncv_cli.core.columns import Columns
+from dpdncv_cli.core.replicates import Replicates
 
 # A search looks at this many rows at most: more would cost time and not change which fit it finds.
 SEARCH_ROWS = 1500
@@ -24,14 +25,15 @@ FEWEST_ROWS = 3
 class Screen:
     """Robust centres and scales of the columns, and a clipped single-precision copy to screen with."""
 
-    def __init__(self, X: Floats, centred: bool = True, seed: int = 0) -> None:
-        self.X, self.centred, self.seed = np.asarray(X), centred, seed
+    def __init__(self, X: Floats, centred: bool = True, seed: int = 0, replicates: Replicates | None = None) -> None:
+        self.X, self.centred, self.seed, self.replicates = np.asarray(X), centred, seed, replicates
         n, p = X.shape
-        self.rows: Indices | slice = slice(None)
+        rows = np.arange(n) if replicates is None else replicates.representatives(seed)
+        if len(rows) > SEARCH_ROWS:
+            rows = rows[np.sort(np.random.default_rng(seed).choice(len(rows), SEARCH_ROWS, replace=False))]
+        self.rows: Indices | slice = slice(None) if len(rows) == n else rows
         """The rows that the searches look at."""
-        if n > SEARCH_ROWS:
-            self.rows = np.sort(np.random.default_rng(seed).choice(n, SEARCH_ROWS, replace=False))
-            n = SEARCH_ROWS
+        n = len(rows)
         self.columns = Columns(self.X, np.zeros(p), np.empty(p))
         self.tied: Mask = np.zeros(p, dtype=bool)
         """Columns with one value in most rows, such as indicators and sparse counts."""
@@ -79,6 +81,12 @@ class Screen:
     def alignment(self, pull: Floats) -> Floats:
         """How well each clipped column lines up with `pull`, whose sum should be 0."""
         return np.abs(self.clipped @ single_precision(pull)) / self._lengths
+
+    def correlations(self, cols: Indices) -> Floats:
+        """The size of the correlation of each of `cols` with every column, once they are clipped."""
+        C = self.clipped[cols]
+        C = C - C.mean(axis=1, keepdims=True) * self.centred
+        return np.abs(C / self._lengths[cols, None] @ self.clipped.T) / self._lengths
 
     @cached_property
     def _lengths(self) -> Floats:

@@ -10,8 +10,9 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite
 from dpdncv_cli.core.families.family import Evaluation, Family, rounding_error
+from dpdncv_cli.core.groups import GroupNorms
 from dpdncv_cli.core.penalties import Penalty
-from dpdncv_cli.core.quadratic import weighted_lasso
+from dpdncv_cli.core.pricing import GroupPricing, Pricing
 from dpdncv_cli.core.sample import Units
 
 # The least number of columns that join the working set after a check of all of them.
@@ -34,6 +35,18 @@ class Problem:
     """A fit whose nuisance parameter falls under this has collapsed on to a few rows."""
     max_size: float = np.inf
     """So has one with more penalised columns than this."""
+    groups: GroupNorms | None = None
+    guard: float = 0.0
+    """A slight ridge on all terms but the intercept, for a loss that may be least at infinity."""
+
+    def pricing(self, lam: float, cols: Indices) -> Pricing:
+        first = len(self.units.fixed)
+        if self.groups:
+            return GroupPricing(self.penalty, lam, first, self.groups, cols)
+        return Pricing(self.penalty, lam, first)
+
+    def whole(self, cols: Indices) -> Indices:
+        return self.groups.complete(cols) if self.groups else cols
 
 
 @dataclass(frozen=True)
@@ -59,14 +72,14 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
     """Descend from `begin`. Returns None if the fit collapses."""
     now, cols, budget = begin, begin.cols, problem.max_iter
     while True:
-        descent = Descent(problem, lam, cols, np.append(now.b, np.zeros(len(cols) - len(now.cols))), now.nuisance)
+        descent = Descent(problem, lam, cols, now.b, now.nuisance)
         budget -= descent.run(budget)
         now = descent.solution()
         if now.nuisance < problem.floor or len(now.cols) > problem.max_size:
             return None
         pressure = descent.pressure()
         now = replace(now, entry=float(pressure.max()))
-        pressure[cols] = 0
+        pressure[descent.cols] = 0
         joining = (pressure > lam + descent.tolerance * descent.unit()).nonzero()[0]
         if not len(joining):
             return now
@@ -88,12 +101,13 @@ def stays_optimal(problem: Problem, solution: Solution, old_lam: float, lam: flo
     """Whether a solution at `old_lam` also is one at `lam`: nothing is shrunk, and nothing enters."""
     if not solution.converged or solution.entry > lam:
         return False
-    return not problem.penalty.slope(np.abs(solution.penalised), max(lam, old_lam)).any()
+    return not problem.pricing(max(lam, old_lam), solution.cols).price(solution.b).any()
 
 
 def rebased(problem: Problem, solution: Solution, lam: float) -> tuple[Solution, bool]:
     """The solution with each whole, unshrunk factor against its usual reference, and whether any term is shrunk."""
-    shrunk = (problem.penalty.slope(np.abs(solution.penalised), lam) > 0) | bool(problem.ridge)
+    price = problem.pricing(lam, solution.cols).price(solution.b)[len(problem.units.fixed) :]
+    shrunk = (price > 0) | bool(problem.ridge)
     cols, b = solution.cols, solution.b
     for levels in problem.units.factors:
         if not shrunk[np.isin(solution.cols, levels)].any():
@@ -112,14 +126,18 @@ class Descent:
     """Lowers Q over a working set of columns until the first-order conditions hold there.
 
     The safe step bounds the loss by weighted least squares and the penalty by its tangent, solves
-    that lasso, and then moves the nuisance parameter. It converges slowly, so once the signs have settled a Newton step
-    in both is tried first, and kept if it lowers Q.
+    that lasso, and then moves the nuisance parameter. It converges slowly, so once the signs have settled
+    a Newton step in both is tried first, and kept if it lowers Q.
     """
 
     def __init__(self, problem: Problem, lam: float, cols: Indices, b: Floats, nuisance: float) -> None:
-        self.problem, self.lam, self.cols, self.b = problem, lam, cols, b
-        self.A = problem.units.design(cols)
-        self.first = len(problem.units.fixed)
+        """The terms past the end of `b` begin at zero."""
+        self.problem, self.cols, self.first = problem, problem.whole(cols), len(problem.units.fixed)
+        self.A, self.pricing = problem.units.design(self.cols), problem.pricing(lam, self.cols)
+        self.b = b = np.append(b, np.zeros(len(self.A) - len(b)))
+        self.ridges = np.zeros(len(b))
+        self.ridges[int(problem.units.intercept) :] = problem.guard
+        self.ridges[self.first :] += problem.ridge
         self.eta = b @ self.A
         self.at = problem.family.at(problem.units.y, self.eta, nuisance)
         self.norms = np.sqrt(np.einsum("ij,ij,j->i", self.A, self.A, self.at.w) / len(problem.units.y)) + 1e-100
@@ -134,8 +152,7 @@ class Descent:
             if watch:
                 watch(self.objective(self.b, self.at))
             gradient, in_nuisance, price = self.derivatives()
-            zero = self.b == 0
-            breach = np.abs(gradient + price * np.sign(self.b)) - price * zero
+            zero, breach = self.pricing.sizes(self.b) == 0, self.pricing.breach(gradient, price, self.b)
             self.violation = max((breach / self.norms).max(initial=0), abs(in_nuisance)) / self.unit()
             if self.violation <= self.tolerance or steps >= budget:
                 break
@@ -146,7 +163,7 @@ class Descent:
         return max(steps, 1)
 
     def solution(self) -> Solution:
-        on = self.b != 0
+        on = self.pricing.sizes(self.b) != 0
         on[: self.first] = True
         cols, converged = self.cols[on[self.first :]], bool(self.violation <= self.tolerance)
         return Solution(cols, self.b[on], self.at.nuisance, self.eta, float(self.violation), converged)
@@ -154,9 +171,10 @@ class Descent:
     def pressure(self) -> Floats:
         """The size of the loss's slope in each column that is not in the fit."""
         units, at = self.problem.units, self.at
-        pressure = np.abs(units.columns.correlate(at.pull))
+        slopes = units.columns.correlate(at.pull)
+        pressure = self.problem.groups.pressure(slopes) if self.problem.groups else np.abs(slopes)
         pressure *= at.factor / len(at.pull)
-        pressure[self.cols[self.b[self.first :] != 0]] = pressure[units.keep] = 0
+        pressure[self.cols[self.pricing.sizes(self.b)[self.first :] != 0]] = pressure[units.keep] = 0
         return pressure
 
     def unit(self) -> float:
@@ -164,33 +182,24 @@ class Descent:
         return self.problem.family.curvature(self.at.nuisance) * self.problem.family.unit(self.at)
 
     def objective(self, b: Floats, at: Evaluation) -> float:
-        beta = b[self.first :]
-        penalty = self.problem.penalty.value(np.abs(beta), self.lam).sum()
-        return float(at.value + penalty + self.problem.ridge / 2 * (beta @ beta))
+        return at.value + self.pricing.value(b) + float(self.ridges * b @ b) / 2
 
     def derivatives(self) -> tuple[Floats, float, Floats]:
         """The smooth part's gradient in β and in the nuisance parameter, and the penalty's slope for each term."""
-        problem, beta = self.problem, self.b[self.first :]
-        gradient, in_nuisance = problem.family.gradient(self.A, self.at)
-        if problem.ridge:
-            gradient[self.first :] += problem.ridge * beta
-        price = np.zeros(len(self.b))
-        price[self.first :] = problem.penalty.slope(np.abs(beta), self.lam)
-        return gradient, 0.0 if problem.hold else in_nuisance, price
+        gradient, in_nuisance = self.problem.family.gradient(self.A, self.at)
+        return gradient + self.ridges * self.b, 0.0 if self.problem.hold else in_nuisance, self.pricing.price(self.b)
 
-    def penalty_bend(self) -> Floats:
-        """The second derivative of both penalties for each term, and 0 for the nuisance parameter."""
-        bend = np.zeros(len(self.b) + 1)
-        bend[self.first : -1] = self.problem.penalty.bend(np.abs(self.b[self.first :]), self.lam)
-        bend[self.first : -1] += self.problem.ridge
-        return bend
+    def penalised(self, H: Floats) -> Floats:
+        """Q's Hessian from the loss's, in place."""
+        np.einsum("ii->i", H)[:-1] += self.ridges
+        self.pricing.add_bend(H, self.b)
+        return H
 
     def safe_step(self, gradient: Floats, price: Floats) -> None:
         problem = self.problem
         G = (self.A * problem.family.bound_weights(self.at)) @ self.A.T
-        if problem.ridge:
-            np.einsum("ii->i", G)[self.first :] += problem.ridge
-        self.b = weighted_lasso(G, gradient, price, self.b)
+        np.einsum("ii->i", G)[:] += self.ridges
+        self.b = self.pricing.descend(G, gradient, price, self.b)
         self.eta = self.b @ self.A
         self.at = problem.family.at(problem.units.y, self.eta, self.at.nuisance)
         if not problem.hold:
@@ -199,10 +208,9 @@ class Descent:
     def newton_step(self, gradient: Floats, in_nuisance: float, price: Floats) -> bool:
         """Take a Newton step on the non-zero terms if it lowers Q, and say whether it did."""
         problem, nuisance = self.problem, self.at.nuisance
-        free = np.append(self.b != 0, not problem.hold).nonzero()[0]
-        H = problem.family.hessian(self.A, self.at)
-        np.einsum("ii->i", H)[:] += self.penalty_bend()
-        slope = np.append(gradient + price * np.sign(self.b), in_nuisance)
+        free = np.append(self.pricing.sizes(self.b) != 0, not problem.hold).nonzero()[0]
+        H = self.penalised(problem.family.hessian(self.A, self.at))
+        slope = np.append(gradient + price * self.pricing.directions(self.b), in_nuisance)
         solved = solve_definite(jittered(H[free][:, free]), -slope[free])
         if solved is None:
             return False
@@ -212,7 +220,7 @@ class Descent:
         before = self.objective(self.b, self.at)
         for length in (1.0, 0.25):
             b = self.b + length * step[:-1]
-            b[(b * self.b < 0) & (price > 0)] = 0
+            b[self.pricing.crossed(b, self.b) & (price > 0)] = 0
             at = problem.family.at(problem.units.y, eta := b @ self.A, nuisance + length * float(step[-1]))
             if self.objective(b, at) <= before + rounding_error(before):
                 self.b, self.eta, self.at = b, eta, at

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, solve_grams
 from dpdncv_cli.core.families.spread import RowScales
@@ -26,17 +27,21 @@ def hbic_price(n: float, p: int) -> float:
     return math.log(math.log(max(n, 3))) * math.log(max(p, 2))
 
 
-def price(size: int, n: float, p: int, signal: float) -> float:
+def price(size: int, n: float, p: int, signal: float, blocks: int | None = None) -> float:
     """What `--select auto` charges for `size` of `p` columns, whose mean squared t-value is `signal`.
 
     It is -2 log of a prior's mass: every size is as likely as another, and the effects are as large as
     those found, but no smaller than one row's worth. So a weak column is doubted more beside strong ones.
     The search's share grows as the columns use up the rows, and the whole is never under HBIC's price.
+    Where groups are chosen, `p` counts blocks, and the columns are those of `blocks` of them. A group's
+    effect may lie in few of its members, so all but one pay only twice what noise would gain.
     """
-    k = min(size, p // 2)
+    blocks = size if blocks is None else blocks
+    k = min(blocks, p // 2)
     choices = math.lgamma(p + 1) - math.lgamma(p - k + 1) - math.lgamma(k + 1)
     search = 2 * choices * n / max(n - 2 * k, n / 4)
-    return max(size * math.log(max(signal, n)) + search, size * hbic_price(n, p))
+    members = 2 * (size - blocks) * n / max(n - size, n / 4)
+    return max(blocks * math.log(max(signal, n)) + search, blocks * hbic_price(n, p)) + members
 
 
 @dataclass(frozen=True)
@@ -45,14 +50,21 @@ class Weighting:
 
     weights: Floats
     count: float
-    """How many of them are trusted."""
+    """How many independent ones are trusted."""
     least_squares: float
     """No sum of squares counts as less than this."""
+    known_scale: bool = False
+    """Whether the weights are the rows' precisions, and not only in proportion to them."""
 
     @classmethod
-    def of(cls, trusted: Mask, scales: RowScales, least_sigma: float) -> Weighting:
-        count = max(float(trusted.sum()), 3.0)
-        return cls(trusted / scales.tau**2, count, count * least_sigma**2 / 3)
+    def of(cls, counted: Floats, scales: RowScales, least_sigma: float) -> Weighting:
+        """`counted` is each row's share of an independent row, or 0 if it is not trusted."""
+        count = max(float(counted.sum()), 3.0)
+        return cls(counted / scales.tau**2, count, count * least_sigma**2 / 3)
+
+    def deviance(self, squares: Floats) -> Floats:
+        """-2 log-likelihood, up to a constant."""
+        return squares if self.known_scale else self.count * np.log(np.maximum(squares, self.least_squares))
 
 
 class Subsets:
@@ -60,6 +72,8 @@ class Subsets:
 
     def __init__(self, units: Units, pool: Indices, rows: Weighting, p: int) -> None:
         self.pool, self.rows, self.p = pool, rows, p
+        self.widths = np.ones(len(pool), dtype=int)
+        """The number of columns in each one's block."""
         root = np.sqrt(rows.weights)
         Z, fixed = np.vstack([units.columns.take(pool), units.y]) * root, units.fixed * root
         whole = np.einsum("ij,ij->i", Z[:-1], Z[:-1])
@@ -71,21 +85,45 @@ class Subsets:
         self.limit = int((1 - SPARE_ROWS) * self.free)
         self.M, self.on = self.gram.copy(), np.zeros(len(pool), dtype=bool)
 
-    def score(self, squares: float, size: int) -> float:
+    def score(self, squares: float, size: int, blocks: int | None = None) -> float:
         """-2 log-likelihood plus the price, for a fit of this size that leaves these squares."""
         squares, n = max(squares, self.rows.least_squares), self.rows.count
+        if self.rows.known_scale:
+            return squares + price(size, n, self.p, 0.0, blocks)
         signal = (self.total / squares - 1) * max(self.free - size, 1) / max(size, 1)
         # Near the last degrees of freedom the squares fall by chance alone, so that gain is not counted.
         squares *= max((self.free - self.limit) / max(self.free - size, 1e-3), 1.0) ** 2
-        return n * math.log(squares / n) + price(size, n, self.p, signal)
+        return n * math.log(squares / n) + price(size, n, self.p, signal, blocks)
 
     def score_of(self, cols: Indices) -> float:
-        self._go_to(np.isin(self.pool, cols))
-        return self.score(self.M[-1, -1], len(cols))
+        self.go_to(np.isin(self.pool, cols))
+        return self.score(self.M[-1, -1], len(cols), self._blocks_of(cols))
+
+    def resized(self, cols: Indices, blocks: int) -> Indices:
+        """`cols` with the best blocks added or the weakest dropped, until there are so many or no more can be."""
+        self.go_to(np.isin(self.pool, cols))
+        excess = self._blocks_of(self.pool[self.on]) - blocks
+        for _ in range(abs(excess)):
+            if not (self._drop() if excess > 0 else self._add()):
+                break
+        return self.pool[self.on]
+
+    def p_values(self, cols: Indices) -> Floats:
+        """For each column of the pool, the test of its block: against dropping it from `cols`, or for adding it."""
+        self.go_to(np.isin(self.pool, cols))
+        gains = np.nan_to_num(np.abs(self._changes()), posinf=0.0)
+        if self.rows.known_scale:
+            return chdtrc(self.widths, gains)
+        df = np.maximum(self.free - self.on.sum() - self.widths * ~self.on, 1)
+        squares = np.maximum(self.M[-1, -1] - gains * ~self.on, self.rows.least_squares)
+        return fdtrc(self.widths, df, gains / self.widths * df / squares)
+
+    def _blocks_of(self, cols: Indices) -> int:
+        return len(cols)
 
     def best(self, cols: Indices) -> Indices:
         """The best subset that adding, dropping and swapping columns leads to from `cols`."""
-        self._go_to(np.isin(self.pool, cols))
+        self.go_to(np.isin(self.pool, cols))
         record, best = math.inf, self.on.copy()
         while True:
             self._descend()
@@ -97,7 +135,7 @@ class Subsets:
     def _now(self) -> float:
         return self.score(self.M[-1, -1], int(self.on.sum()))
 
-    def _go_to(self, on: Mask) -> None:
+    def go_to(self, on: Mask) -> None:
         for j in (self.on & ~on).nonzero()[0].tolist():
             self._sweep(j)
         for j in (on & ~self.on).nonzero()[0].tolist():
@@ -169,4 +207,4 @@ class Subsets:
                 record, best = now, self.on.copy()
             if (now > record + HOPELESS and self.on.sum() < best.sum()) or not self._drop():
                 break
-        self._go_to(best)
+        self.go_to(best)

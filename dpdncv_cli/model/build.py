@@ -13,13 +13,16 @@ from dpdncv_cli.core.families.densities import make_density
 from dpdncv_cli.core.families.scale import tail_widening
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.data import Design
-from dpdncv_cli.model.data import Details, Noise, fitted_values
+from dpdncv_cli.model.data import Details, Noise, Standing, fitted_values
 from dpdncv_cli.model.diagnosis import diagnose, is_exact
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import typical_weight
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.sheet import Sheet, row_sheet
+
+MOST_STAND_INS = 20
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,7 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
     cols, coef = point.line.cols[order], point.line.coef[order]
     require_finite(*coef, point.line.intercept, point.nuisance, 1 / np.float64(point.nuisance))
     least_eigenvalue, geometry = tuned.examine()
+    evidence = tuned.evidence(geometry)
     geometry, sample = geometry and geometry.reordered(order), tuned.method.sample
     noise, extras = _noise(tuned, design, geometry)
     # A reference level has no position of its own, so it stands after all the others.
@@ -97,6 +101,9 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         design.log_response,
         noise,
         design.na,
+        _standings(design, np.setdiff1d(cols, design.keep), evidence),
+        tuple(design.terms[j] for j in design.keep),
+        None if sample.replicates is None else sample.count,
     )
     model = Model(
         response=design.response,
@@ -119,19 +126,34 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         cutoff=float(options.cutoff or _cutoff(tuned)),
         outlier_rows=[],
         warnings=[],
+        stand_ins={
+            design.terms[j]: [design.terms[other] for other in found.stand_ins[:MOST_STAND_INS]]
+            for j, found in sorted(evidence.items())
+            if len(found.stand_ins)
+        },
         details=details,
     )
     fitted = fitted_values(model, design.X[:, cols])
-    scales = noise.scales(fitted, extras)
+    scales = noise.scales(fitted, extras).shared(sample.shares)
     residuals = residual_sheet(model, design.y, fitted, scales)
     if geometry is not None:
         leverage = residuals["weight"] * scales.weights * geometry.leverage(geometry.design(design.X[:, cols]))
-        tails = tail_widening(model.family.density, residuals["std_residual"], leverage, geometry.df)
+        tails = tail_widening(model.loss.density, residuals["std_residual"], leverage, geometry.df)
         model = replace(model, details=replace(details, noise=replace(noise, tails=tails)))
     weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
     warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, least_eigenvalue)]
     model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, rows=weights)
     return Fit(model, design, tuned, weights, cols, extras)
+
+
+def _standings(design: Design, cols: Indices, evidence: dict[int, Evidence]) -> dict[str, Standing]:
+    labels = {j: label for label, terms in design.groups.items() for j in terms.tolist()}
+    standings = {design.terms[j]: Standing(group=labels.get(j)) for j in cols.tolist()}
+    for j, found in evidence.items():
+        more, group = max(len(found.stand_ins) - MOST_STAND_INS, 0), labels.get(j)
+        p_group = None if group is None else _number(found.p_block)
+        standings[design.terms[j]] = Standing(_number(found.p_adjusted), more, group, p_group)
+    return standings
 
 
 def _noise(tuned: TunedPath, design: Design, geometry: Geometry | None) -> tuple[Noise, Floats]:

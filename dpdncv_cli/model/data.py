@@ -51,6 +51,17 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Standing:
+    """How far a selected term can be trusted."""
+
+    p_adjusted: float | None = None
+    more_stand_ins: int = 0
+    """Beyond those that the model lists."""
+    group: str | None = None
+    group_p_value: float | None = None
+
+
+@dataclass(frozen=True)
 class Details:
     """The part of a model that is not public."""
 
@@ -69,11 +80,16 @@ class Details:
     noise: Noise = field(default_factory=Noise)
     na: tuple[str, ...] = ()
     """The spellings that --na made missing, as they are in new data too."""
+    standings: dict[str, Standing] = field(default_factory=dict)
+    """Of the terms that were selected, and not kept. Empty if they are not known."""
+    kept: tuple[str, ...] = ()
+    samples: int | None = None
+    """Their number, if some rows are replicates."""
 
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
-    """The contents of a model. `details`, `rows` and `family` are not part of the public API."""
+    """The contents of a model. `details`, `rows` and `loss` are not part of the public API."""
 
     response: str
     method: str
@@ -98,6 +114,8 @@ class ModelData:
     outlier_rows: list[int]
     """Counted from 1, as in the input."""
     warnings: list[str]
+    stand_ins: dict[str, list[str]]
+    """For each term that has any, the columns that could take its place, the likeliest first."""
     details: Details = field(repr=False)
     rows: Sheet | None = field(default=None, repr=False)
     """The weight table of the rows that were fitted, which a file does not hold."""
@@ -121,7 +139,7 @@ class ModelData:
         return coef
 
     @cached_property
-    def family(self) -> LocationScale:
+    def loss(self) -> LocationScale:
         return LocationScale(make_density(self.errors, self.df), self.alpha or 0.0)
 
 

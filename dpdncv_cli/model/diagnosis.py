@@ -46,8 +46,9 @@ def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curva
         yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
     elif isinstance(method, Dpd) and method.options.alpha and method.start.contested:
         yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
-    if n < FEW_ROWS:
-        yield f"{n} rows are very few: neither the selection nor the outliers are reliable."
+    if (independent := method.sample.count) < FEW_ROWS:
+        what = "rows" if independent == n else "samples"
+        yield f"{independent} {what} are very few: neither the selection nor the outliers are reliable."
     elif not is_exact(tuned) and method.options.method == "dpd":
         yield from advise(tuned, design, rows, cutoff)
     if edge := _edge(tuned):

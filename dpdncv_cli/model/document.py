@@ -17,6 +17,7 @@ MOST_TERMS = 100_000_000
 
 Positive = Annotated[float, Meta(gt=0)]
 NotNegative = Annotated[float, Meta(ge=0)]
+Share = Annotated[float, Meta(ge=0, le=1)]
 Count = Annotated[int, Meta(ge=1, le=10**15)]
 Position = Annotated[int, Meta(ge=0, le=MOST_TERMS)]
 Matrix = list[list[float]]
@@ -41,6 +42,11 @@ class Term(Recipe, kw_only=True):
     """A term of `coefficients`."""
 
     position: Annotated[Position, about("Among all terms, from 0. A reference level stands after the others.")]
+    kept: Annotated[bool, about("Whether it was in the model by --keep.")]
+    p_adjusted: Annotated[Share | None, about("A p-value that allows for the search.")]
+    more_stand_ins: Annotated[Position, about("How many it has beyond those in `stand_ins`.")]
+    group: Annotated[str | None, about("The label of the group that it entered with.")]
+    group_p_value: Annotated[Share | None, about("Of that group as a whole, given the selection.")]
 
 
 class StoredCurve(Struct):
@@ -131,6 +137,8 @@ class Document(Struct, rename={"lam": "lambda"}):
     log_response: Annotated[bool, about("Whether the model is of the response's natural log.")]
     noise: StoredNoise
     na: Annotated[list[str], about("More spellings of a missing value, which hold in new data too.")]
+    stand_ins: Annotated[dict[str, list[str]], about("The columns that could take a term's place.")]
+    samples: Annotated[Count | None, about("The independent samples, if some rows are replicates.")]
 
 
 def schema() -> dict[str, Any]:

@@ -18,7 +18,7 @@ from dpdncv_cli.data import Feature, read_bytes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model import document
-from dpdncv_cli.model.data import Details, ModelData, Noise
+from dpdncv_cli.model.data import Details, ModelData, Noise, Standing
 from dpdncv_cli.model.document import FORMAT, FORMAT_VERSION, Document
 from dpdncv_cli.model.migrations import MIGRATIONS
 from dpdncv_cli.model.tables import std_errors
@@ -52,7 +52,12 @@ def to_document(model: ModelData) -> Document:
         width=details.width,
         array_width=details.array_width,
         terms=[
-            document.Term(**_recipe(feature), position=position)
+            document.Term(
+                **_recipe(feature),
+                position=position,
+                kept=feature.term in details.kept,
+                **vars(details.standings.get(feature.term, Standing())),
+            )
             for feature, position in zip(details.features, details.positions, strict=True)
         ],
         geometry=document.StoredGeometry(**{k: np.asarray(v).tolist() for k, v in vars(geometry).items()})
@@ -60,6 +65,7 @@ def to_document(model: ModelData) -> Document:
         else None,
         log_response=details.log_response,
         na=list(details.na),
+        samples=details.samples,
         noise=document.StoredNoise(
             float(noise.working_sigma),
             _curve_part(noise.spread.fitted) if noise.spread.fitted else None,
@@ -157,6 +163,7 @@ def _model(stored: Document) -> ModelData:
     # Tools such as `jq -S` reorder an object's keys, so it is `terms` that gives the order.
     _require(sorted(term.term for term in stored.terms) == sorted(stored.coefficients), "terms")
     _require(all(term.position < stored.width + len(stored.terms) for term in stored.terms), "position")
+    _require(stored.stand_ins.keys() <= stored.coefficients.keys(), "stand_ins")
     noise = stored.noise
     details = Details(
         [_feature(term) for term in stored.terms],
@@ -180,6 +187,13 @@ def _model(stored: Document) -> ModelData:
             _curve(noise.tails) if noise.tails else None,
         ),
         tuple(stored.na),
+        {
+            term.term: Standing(term.p_adjusted, term.more_stand_ins, term.group, term.group_p_value)
+            for term in stored.terms
+            if not term.kept
+        },
+        tuple(term.term for term in stored.terms if term.kept),
+        stored.samples,
     )
     plain = {name: getattr(stored, name) for name in PLAIN}
     plain["coefficients"] = {term.term: stored.coefficients[term.term] for term in stored.terms}

@@ -47,7 +47,7 @@ def measure(
     cutoff: float,
     warnings: list[str],
 ) -> Influence:
-    geometry, loss = geometry_for(model, "Influence"), model.family
+    geometry, loss = geometry_for(model, "Influence"), model.loss
     unknown = np.isnan(y) | np.isnan(X).any(axis=1) | np.isnan(scales.tau)
     if unknown.all():
         raise InputError(f"No row has both the response {model.response!r} and all of the model's columns.")
@@ -98,6 +98,6 @@ def surfaces(model: Model) -> list[Surface]:
     distance, s = np.meshgrid(np.linspace(0, 5, 21), np.linspace(-8, 8, 129))
     result = []
     for alpha in (0.0, model.alpha or 0.0):
-        on_beta, on_sigma = influence_at_model(LocationScale(model.family.density, alpha), s)
+        on_beta, on_sigma = influence_at_model(LocationScale(model.loss.density, alpha), s)
         result.append(Surface(alpha, distance, s, np.abs(on_beta) * np.hypot(1, distance), on_sigma))
     return result

@@ -21,7 +21,8 @@ def _from_1(old: Fields) -> Fields:
         "fit_variance": 1.0,
         "tails": None,
     }
-    terms = [term | {"log": False} for term in old["terms"]]
+    unknown = {"kept": False, "p_adjusted": None, "more_stand_ins": 0, "group": None, "group_p_value": None}
+    terms = [term | {"log": False} | unknown for term in old["terms"]]
     return old | {
         "format_version": 2,
         "terms": terms,
@@ -29,6 +30,8 @@ def _from_1(old: Fields) -> Fields:
         "log_response": False,
         "noise": noise,
         "na": [],
+        "stand_ins": {},
+        "samples": None,
     }
 
 

@@ -113,7 +113,7 @@ def stream_rows(
 def prediction_margin(model: ModelData, X: Floats, tau: Floats | float, level: float) -> Floats:
     """Half the width of an interval for a new clean row: its error, and the uncertainty of the fit."""
     geometry, noise, sigma = geometry_for(model, "--interval"), model.details.noise, typical_sigma(model)
-    quantile = interval_quantile(model.family.density, level, geometry.df)
+    quantile = interval_quantile(model.loss.density, level, geometry.df)
     if noise.tails is not None:
         quantile *= float(noise.tails(np.array(level)))
     of_fit = geometry.fitted_variance(geometry.design(X)) * (noise.fit_variance * (noise.working_sigma / sigma) ** 2)

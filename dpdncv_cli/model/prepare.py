@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.groups import Groups
+from dpdncv_cli.core.replicates import Replicates
 from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.core.screen import Screen
 from dpdncv_cli.data import Design, Predictors, Values, load_table
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import ROW_OPTIONS, FitOptions, Options
+from dpdncv_cli.options import METHODS_FOR, FitOptions, Options
 from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log
 
@@ -30,7 +32,8 @@ def read_design(data: Any, y: Any, options: Options) -> Design:
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
-    return Screen(design.X, options.intercept, options.seed)
+    replicates = None if design.replicates is None else Replicates.of(design.replicates)
+    return Screen(design.X, options.intercept, options.seed, replicates)
 
 
 def typical_weight(design: Design) -> float:
@@ -42,10 +45,11 @@ def make_sample(design: Design, options: FitOptions, screen: Screen | None = Non
     if kept and n < kept + options.intercept + 2:
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
     known: Floats | float = 1.0
-    if design.case_weights is not None and options.method in ROW_OPTIONS["case_weights"]:
+    if design.case_weights is not None and options.method in METHODS_FOR["case_weights"]:
         known = np.sqrt(typical_weight(design) / design.case_weights)
-    drivers = design.drivers.X if design.drivers and options.method in ROW_OPTIONS["spread_by"] else None
-    structure = Structure(design.keep, design.factors)
+    drivers = design.drivers.X if design.drivers and options.method in METHODS_FOR["spread_by"] else None
+    groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
+    structure = Structure(design.keep, design.factors, Groups(groups, len(design.terms)))
     sample = Sample(screen or make_screen(design, options), design.y, structure, known, drivers)
     if not options.standardize:
         spreads = np.append(sample.screen.columns.scale, sample.spread)

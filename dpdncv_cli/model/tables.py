@@ -9,10 +9,13 @@ from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.data import INTERCEPT
-from dpdncv_cli.model.data import ModelData, typical_sigma
+from dpdncv_cli.model.data import ModelData, Standing, typical_sigma
 from dpdncv_cli.sheet import Sheet
 
 CONFIDENCE = 0.95
+# A term is firm if its adjusted p-value is under this.
+FIRM = 0.05
+COLUMNS = ("term", "estimate", "std_error", "ci_low", "ci_high", "p_value", "p_adjusted", "stand_ins", "more_stand_ins")
 
 
 def residual_sheet(model: ModelData, y: Floats, fitted: Floats, scales: RowScales) -> Sheet:
@@ -22,9 +25,7 @@ def residual_sheet(model: ModelData, y: Floats, fitted: Floats, scales: RowScale
     return {
         "residual": y - fitted,
         "std_residual": s,
-        "weight": np.where(
-            np.isnan(s), np.nan, METHODS[model.method].weights(s, model.family.density, model.family.alpha)
-        ),
+        "weight": np.where(np.isnan(s), np.nan, METHODS[model.method].weights(s, model.loss.density, model.loss.alpha)),
         "outlier": np.abs(s) > model.cutoff,
         "sigma": sigma,
     }
@@ -47,6 +48,15 @@ def coefficient_sheet(model: ModelData) -> Sheet:
     margin = stdtrit(df, (1 + CONFIDENCE) / 2) * errors
     with np.errstate(all="ignore"):
         p_values = 2 * stdtr(df, -np.abs(estimates / errors))
+    standings = [model.details.standings.get(term, Standing()) for term in terms]
+    groups: Sheet = {
+        "term_group": [standing.group for standing in standings],
+        "group_p_value": np.array([standing.group_p_value for standing in standings], dtype=float),
+    }
+    # No search found the intercept or a kept term. A group's members share its p-value.
+    unsearched = [term in (INTERCEPT, *model.details.kept) for term in terms]
+    adjusted = np.array([standing.p_adjusted for standing in standings], dtype=float)
+    least = np.nan_to_num(np.where(np.isnan(groups["group_p_value"]), p_values, groups["group_p_value"]))
     return {
         "term": list(terms),
         "estimate": estimates,
@@ -54,4 +64,8 @@ def coefficient_sheet(model: ModelData) -> Sheet:
         "ci_low": estimates - margin,
         "ci_high": estimates + margin,
         "p_value": p_values,
+        "p_adjusted": np.where(unsearched, p_values, np.maximum(adjusted, least)),
+        "stand_ins": ["; ".join(model.stand_ins.get(term, ())) for term in terms],
+        "more_stand_ins": np.array([standing.more_stand_ins for standing in standings], dtype=int),
+        **(groups if any(groups["term_group"]) else {}),
     }

@@ -6,22 +6,25 @@ import numpy as np
 from rich.text import Text
 
 from dpdncv_cli.model.build import Fit
-from dpdncv_cli.model.tables import coefficient_sheet, std_errors
+from dpdncv_cli.model.tables import FIRM, coefficient_sheet, std_errors
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import (
+    SCREEN_LINES,
     Part,
     bar_chart,
     deviations,
     grid,
+    height,
     line,
+    listing,
     model_heading,
     side_by_side,
     warning_lines,
     weight,
 )
 from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.sheet import Sheet
 
-SCREEN_LINES = 24
 WORST_ROWS, CHART_WIDTH, PATH_ROWS = 5, 32, 10
 CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
 
@@ -30,7 +33,7 @@ def fit_summary(fit: Fit) -> list[Part]:
     top = [*model_heading(fit.model, fit.design.notes), _tuning(fit), *_spread(fit), line()]
     bottom = [line(), _outlier_line(fit)]
     warnings = warning_lines(fit.model.warnings)
-    used = sum(part.plain.count("\n") + 1 for part in (*top, *bottom, *warnings)) + WORST_ROWS + 1
+    used = height([*top, *bottom, *warnings]) + WORST_ROWS + 1
     rows = _worst_rows(fit)
     return [
         *top,
@@ -66,33 +69,43 @@ def _spread(fit: Fit) -> list[Text]:
 
 
 def _terms(fit: Fit, room: int) -> list[Part]:
-    """As many terms as fit in `room` lines: all in the file's order, or else those that move the fit most."""
+    """As many terms as fit in `room` lines: all in the file's order, or else the firm and strong ones."""
     model, sheet = fit.model, coefficient_sheet(fit.model)
     first, inferred = int(model.details.has_intercept), model.details.geometry is not None
     shown, notes = list(range(len(sheet["term"]))), []
     if model.coefficients and inferred:
-        notes.append(line("Intervals and p-values are conditional on the selected columns.", "dim"))
+        notes.append(line(f"Firm: p < {FIRM:g} allowing for the search, which the intervals do not.", "dim"))
     if len(shown) > (room := room - 1 - len(notes)):
-        shown = [*range(first), *(first + fit.by_strength()).tolist()][: room - 1]
-        hidden = count(len(sheet["term"]) - len(shown), "weaker term")
-        notes.insert(0, line(f"… and {hidden}; --format csv lists all.", "dim"))
+        ranked = sorted((first + fit.by_strength()).tolist(), key=lambda i: not sheet["p_adjusted"][i] < FIRM)
+        shown, hidden = [*range(first), *ranked][: room - 1], ranked[room - 1 - first :]
+        firm = f", {np.count_nonzero(sheet['p_adjusted'][hidden] < FIRM):,} firm" if inferred else ""
+        notes.insert(0, line(f"… and {count(len(hidden), 'weaker term')}{firm}; --format csv lists all.", "dim"))
     rows = [[shorten(sheet["term"][i], 22 if inferred else 60), number(sheet["estimate"][i])] for i in shown]
     if not inferred:
         return [grid(["term", "estimate"], rows), *notes]
     for row, i in zip(rows, shown, strict=True):
-        p = sheet["p_value"][i]
-        row += [number(sheet["std_error"][i], 2), number(sheet["ci_low"][i]), number(sheet["ci_high"][i])]
-        row.append("<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p))
-    return [grid(["term", "estimate", "std error", "95% low", "95% high", "p-value"], rows), *notes]
+        row += [number(sheet["ci_low"][i]), number(sheet["ci_high"][i]), *_trust(fit, sheet, i)]
+    return [grid(["term", "estimate", "95% low", "95% high", "adjusted p", "trust"], rows, left=(0, 5)), *notes]
+
+
+def _trust(fit: Fit, sheet: Sheet, i: int) -> list[str]:
+    """A term's adjusted p-value, and what to make of it."""
+    model, term, p = fit.model, sheet["term"][i], sheet["p_adjusted"][i]
+    figure = "<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p)
+    if term not in model.details.standings:
+        return [figure, "kept" if term in model.details.kept else ""]
+    verdict = "" if np.isnan(p) else "firm" if p < FIRM else "doubtful"
+    if model.details.standings[term].group is not None:
+        return [figure, f"{verdict} group"]
+    if others := model.stand_ins.get(term):
+        more = len(others) - 1 + sheet["more_stand_ins"][i]
+        verdict += f", or {shorten(others[0], 12)}" + (f" +{more:,}" if more else "")
+    return [figure, verdict]
 
 
 def _outlier_line(fit: Fit) -> Text:
     rows = fit.model.outlier_rows
-    text = f"{count(len(rows), 'outlier')} beyond {fit.model.cutoff:.3g}σ"
-    listed = ", ".join(map(str, rows[:40]))
-    if len(listed) > (room := 72 - len(text)):
-        listed = listed[: room - 1].rpartition(" ")[0] + " …"
-    return line(f"{text}: row{'s' if len(rows) > 1 else ''} {listed}" if rows else text)
+    return listing(f"{count(len(rows), 'outlier')} beyond {fit.model.cutoff:.3g}σ", rows)
 
 
 def _worst_rows(fit: Fit) -> Part:

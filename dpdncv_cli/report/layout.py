@@ -17,13 +17,25 @@ from dpdncv_cli.phrases import count
 from dpdncv_cli.report.text import number, shorten
 
 # Summaries have this width everywhere, so that a terminal and a pipe get the same text.
-WIDTH = 80
+WIDTH, SCREEN_LINES = 80, 24
 BLOCKS = " ▁▂▃▄▅▆▇█"
 Part = Text | Table
 
 
 def line(text: str = "", style: str = "") -> Text:
     return Text("\n".join(textwrap.wrap(text := printable(text), _characters(text, WIDTH))), style=style)
+
+
+def height(lines: Iterable[Text]) -> int:
+    return sum(part.plain.count("\n") + 1 for part in lines)
+
+
+def listing(text: str, rows: Sequence[int]) -> Text:
+    """`text`, and as many of the row numbers as fit on its line."""
+    listed = ", ".join(map(str, rows[:40]))
+    if len(listed) > (room := WIDTH - 8 - len(text)):
+        listed = listed[: room - 1].rpartition(" ")[0] + " …"
+    return line(f"{text}: row{'s' if len(rows) > 1 else ''} {listed}" if rows else text)
 
 
 def _characters(text: str, cells: int) -> int:
@@ -73,8 +85,11 @@ def method_title(model: Model) -> str:
     return ", ".join(parts)
 
 
-def heading(response: str, n: int, p: int, how: str, notes: Sequence[str] = ()) -> list[Text]:
-    title = line(f"{shorten(response, 24)} on {count(p, 'term')}, {count(n, 'row')}: {how}", "bold")
+def heading(
+    response: str, n: int, p: int, how: str, notes: Sequence[str] = (), samples: int | None = None
+) -> list[Text]:
+    rows = count(n, "row") + ("" if samples is None else f" of {count(samples, 'sample')}")
+    title = line(f"{shorten(response, 24)} on {count(p, 'term')}, {rows}: {how}", "bold")
     return [title, *reading_notes(notes)]
 
 
@@ -87,7 +102,7 @@ def response_name(model: Model) -> str:
 
 
 def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:
-    return heading(response_name(model), model.n, model.p, method_title(model), notes)
+    return heading(response_name(model), model.n, model.p, method_title(model), notes, model.details.samples)
 
 
 def warning_lines(warnings: Sequence[str], most: int = 3) -> list[Text]:

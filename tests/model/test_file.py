@@ -26,7 +26,8 @@ def test_a_version_1_model_opens_whole():
     stored, model = json.loads(VERSION_1.read_bytes()), dpdncv_cli.load(VERSION_1)
     saved = json.loads(modelfile.to_bytes(model))
     assert saved.pop("sigma_std_error") == pytest.approx(stored.pop("sigma_std_error"))
-    assert all(term.pop("log") is False for term in saved["terms"])
+    for term in saved["terms"]:
+        assert not any(term.pop(key) for key in term.keys() - stored["terms"][0].keys())
     assert {key: saved[key] for key in stored} == stored | {"format_version": FORMAT_VERSION}
     b, fill = stored["coefficients"], stored["terms"][0]["fill"]
     expected = [b["dose"] + 2 * b["größe"] + b["fuel=diesel"], fill * b["dose"] + 0.5 * b["größe"]]

@@ -86,7 +86,7 @@ class Anchor:
             line=self.units.line(free.cols, free.b),
             sigma=free.nuisance * self.units.unit / self.to_law,
             trusted=every,
-            rows=Weighting.of(every, self.start.scales, sample.robust.least_sigma),
+            rows=Weighting.of(every * sample.shares, self.start.scales, sample.robust.least_sigma),
             exact=self.start.exact and not self.swollen,
         )
 
@@ -102,7 +102,7 @@ def anchor_at(sample: Sample, options: FitOptions, start: Start, max_size: int) 
     units = sample.units(sample.classical(start.trusted, options.standardize), unit)
     begin = Solution(*units.coefficients(start.line), sigma / unit)
     curvature = family.curvature(sigma / unit)
-    origin = curvature * sigma * family.noise * math.sqrt(2 * math.log(max(sample.rank, 2)) / sample.n)
+    origin = curvature * sigma * family.noise * math.sqrt(2 * math.log(max(sample.rank, 2)) / sample.count)
     if not options.standardize:
         spreads = sample.classical(start.trusted).scale
         origin *= float(np.median(spreads[np.isfinite(spreads)])) if np.isfinite(spreads).any() else 1
@@ -115,6 +115,7 @@ def anchor_at(sample: Sample, options: FitOptions, start: Start, max_size: int) 
         ridge=options.ridge * (curvature if options.standardize else 1),
         floor=(COLLAPSED if family.alpha or options.lam is None else 1e-6) * begin.nuisance,
         max_size=sample.n if start.exact else max(max_size, len(begin.cols)),
+        groups=sample.group_norms(units, start.trusted, options.standardize),
     )
-    tight = TIGHT_FOR_AUTO - CHANCE_GAP / math.sqrt(sample.n) if options.selector == "auto" else TIGHT
+    tight = TIGHT_FOR_AUTO - CHANCE_GAP / math.sqrt(sample.count) if options.selector == "auto" else TIGHT
     return Anchor(start, family, problem, begin, origin, to_law, tight)

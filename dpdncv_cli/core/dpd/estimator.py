@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,18 +11,21 @@ import numpy as np
 from dpdncv_cli.core.arrays import EXACT, Floats, Indices
 from dpdncv_cli.core.dpd.anchor import anchor_at
 from dpdncv_cli.core.dpd.held import HeldSigma
+from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.families.scale import corrected_sigma
 from dpdncv_cli.core.families.spread import Spread
-from dpdncv_cli.core.path import PathMethod, Point
-from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.group_subsets import subsets_of
+from dpdncv_cli.core.path import Point
+from dpdncv_cli.core.sample import Sample, Units
 from dpdncv_cli.core.solver import Descent, Solution, rebased, refit, solve, stays_optimal
 from dpdncv_cli.core.starts.start import Start
+from dpdncv_cli.core.subsets import Weighting
 from dpdncv_cli.core.tuning.criteria import PRICES
 from dpdncv_cli.core.tuning.trimming import trim_for
 from dpdncv_cli.options import FitOptions
 
 
-class Dpd(PathMethod):
+class Dpd(Estimator):
     def __init__(self, sample: Sample, options: FitOptions, start: Start) -> None:
         super().__init__(sample, options)
         # The path begins near its best point. For unshrunk fits, the start has already looked further.
@@ -34,18 +37,14 @@ class Dpd(PathMethod):
         else:
             self.swollen = anchor.swollen
             steady = anchor.believes(anchor.free.nuisance if anchor.free else None, anchor.sigma)
-        self.anchor, self.start, self.held = anchor, anchor.start, HeldSigma(anchor, options)
+        self.anchor, self.start, self.held = anchor, anchor.start, HeldSigma(anchor, options, sample.copies)
+        self.start_cols = anchor.begin.cols
+        # Shrinkage would widen σ, and a wider σ shrinks more.
         self.hold = self.shrinks or self.start.exact or not steady
         self.origin = anchor.origin
         if options.ridge and (shrunk := refit(self.held.guide, self.held.begin)) is not None:
             # The ridge's bias adds to the noise that λ has to keep out.
             self.origin *= max(self.held.guide_sigma(shrunk) / anchor.sigma, 1.0)
-
-    @property
-    def shrinks(self) -> bool:
-        """Whether even large effects are shrunk. That bias would widen σ, and a wider σ shrinks more."""
-        options = self.options
-        return bool(options.ridge) or (options.penalty == "lasso" and options.lam != 0)
 
     @property
     def row_weights(self) -> Floats | float:
@@ -54,6 +53,12 @@ class Dpd(PathMethod):
     @property
     def trim(self) -> float:
         return trim_for(1 - float(np.mean(self.start.trusted)))
+
+    def std_residuals(self, point: Point) -> Floats:
+        return (self.sample.y - point.line.predict(self.sample.X)) / (point.nuisance * self.start.scales.tau)
+
+    def start_point(self) -> Point:
+        return Point(None, self.start.line, self.start.sigma, 2 * math.log(self.start.sigma), len(self.start_cols))
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         hold, unit = self.hold, self.anchor.units.unit
@@ -87,15 +92,16 @@ class Dpd(PathMethod):
         return point
 
     def unshrunk(self, cols: Indices) -> Point:
-        """The fit on these columns with no penalty. Its λ is the least at which no other column enters."""
-        anchor, problem = self.anchor, self.anchor.problem
+        anchor, problem = self.anchor, replace(self.anchor.problem, ridge=0.0)
         blank = replace(self.held.begin, cols=cols, b=np.zeros(len(anchor.units.fixed) + len(cols)))
-        guide = refit(self.held.guide, anchor.begin if set(cols) == set(anchor.begin.cols) else blank)
+        guide = refit(
+            replace(self.held.guide, ridge=0.0), anchor.begin if set(cols) == set(anchor.begin.cols) else blank
+        )
         assert guide is not None
         sigma = self.held.guide_sigma(guide)
         fit = None if self.hold else refit(problem, replace(guide, nuisance=sigma))
         if held := not anchor.believes(fit.nuisance if fit else None, sigma):
-            problem = self.held.problem_at(sigma := self.held.working_sigma(guide))
+            problem = replace(self.held.problem_at(sigma := self.held.working_sigma(guide)), ridge=0.0)
             fit = refit(problem, replace(guide, nuisance=sigma))
         assert fit is not None
         entry = float(Descent(problem, 0.0, fit.cols, fit.b, fit.nuisance).pressure().max())
@@ -107,7 +113,8 @@ class Dpd(PathMethod):
         if held:
             sigma = self.held.errors_sigma(solution)
         else:
-            sigma = corrected_sigma(family, family.at(units.y, solution.eta, solution.nuisance), len(solution.b))
+            at = family.at(units.y, solution.eta, solution.nuisance)
+            sigma = corrected_sigma(family, at, len(solution.b) * self.sample.copies)
         return Point(
             lam,
             units.line(solution.cols, solution.b),
@@ -122,11 +129,27 @@ class Dpd(PathMethod):
         )
 
     def descent_at(self, point: Point) -> Descent:
-        """The descent standing at a point of the path, for its derivatives there."""
         units = self.anchor.units
         sigma, lam = point.working / units.unit, 0.0 if point.refitted else (point.lam or 0) / units.unit
         problem = self.held.problem_at(sigma) if point.held else self.anchor.problem
+        problem = replace(problem, ridge=0.0) if point.refitted else problem
         return Descent(problem, lam, *units.coefficients(point.line), sigma)
+
+    def unit_at(self, point: Point) -> float:
+        return point.working
+
+    def scores(self, supports: Sequence[Indices]) -> Floats:
+        subsets = subsets_of(self.sample, self.sample.robust, np.unique(np.concatenate(supports)), self.start.rows)
+        scores = np.array([subsets.score_of(cols) for cols in supports]) / self.sample.count
+        return scores + (2 * math.log(self.start.sigma) - scores[0])
+
+    def best_among(self, pool: Indices) -> Indices:
+        return subsets_of(self.sample, self.sample.robust, pool, self.start.rows).best(
+            np.intersect1d(self.start_cols, pool)
+        )
+
+    def linearised(self, cols: Indices) -> tuple[Units, Weighting]:
+        return self.sample.robust, self.start.rows
 
     def spread_at(self, point: Point) -> Spread:
         """How σ differs between the rows of a fit."""

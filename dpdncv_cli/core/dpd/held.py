@@ -20,8 +20,9 @@ LOST, WIDENINGS = 1.25, (1.0, 1.25, 1.6, 2.0, 3.0)
 
 
 class HeldSigma:
-    def __init__(self, anchor: Anchor, options: FitOptions) -> None:
-        self.anchor, self.options, self.trusted = anchor, options, anchor.start.trusted
+    def __init__(self, anchor: Anchor, options: FitOptions, copies: float) -> None:
+        """A term uses up the `copies` rows of one sample."""
+        self.anchor, self.options, self.trusted, self.copies = anchor, options, anchor.start.trusted, copies
         squares = Squares(self.trusted * anchor.start.scales.weights).times(anchor.family.curvature(anchor.sigma))
         self.guide = replace(anchor.problem, family=squares, hold=True, floor=0.0)
         """Penalised least squares on the trusted rows, which shows a held fit where to begin at each λ."""
@@ -53,7 +54,7 @@ class HeldSigma:
 
     def working_sigma(self, guide: Solution) -> float:
         """A row with little weight lies as far off as a new one would, and must not be lost for that alone."""
-        used = min(len(guide.b) / self.trusted.sum(), 0.5)
+        used = min(len(guide.b) * self.copies / self.trusted.sum(), 0.5)
         return self.guide_sigma(guide) / (1 - used)
 
     def scale(self, solution: Solution) -> float:
@@ -62,7 +63,7 @@ class HeldSigma:
         Its change from the start counts by the share of the rows that it is measured on.
         """
         anchor, rows = self.anchor, int(self.trusted.sum())
-        scale = self._weighted_scale(solution) * math.sqrt(rows / max(rows - len(solution.b), 1))
+        scale = self._weighted_scale(solution) * math.sqrt(rows / max(rows - len(solution.b) * self.copies, 1))
         at_floor = anchor.sigma <= anchor.units.least_sigma * anchor.to_law * (1 + 1e-9)
         change = max(scale / anchor.sigma, 1.0 if anchor.start.exact else 0.5 if at_floor else 0.0)
         return float(anchor.sigma * change ** (rows / len(self.trusted)))
@@ -74,7 +75,7 @@ class HeldSigma:
             Z = self.anchor.units.columns.take(solution.cols)[:, self.trusted]
             sizes = np.linalg.svd(Z, compute_uv=False) ** 2 / Z.shape[1]
             terms -= len(Z) - float((sizes / (sizes + self.options.ridge)).sum())
-        return residual_sigma(self.anchor.family, self._residuals(solution), terms)
+        return residual_sigma(self.anchor.family, self._residuals(solution), terms * self.copies)
 
     def _residuals(self, solution: Solution) -> Floats:
         return ((self.anchor.units.y - solution.eta) / self.anchor.start.scales.tau)[self.trusted]

@@ -27,7 +27,7 @@ def law_scale(density: Density, r: Floats) -> float:
     return sigma
 
 
-def corrected_sigma(loss: LocationScale, at: Residuals, terms: int) -> float:
+def corrected_sigma(loss: LocationScale, at: Residuals, terms: float) -> float:
     """A σ that was estimated with β, allowing for the degrees of freedom. At α = 0 it divides by n - k."""
     rows = len(at.r) * min(at.mean_weight / loss.expected_weight, 1.0)
     left = max(rows - loss.term_cost * terms, (rows - terms) / 2, 0.5)

@@ -51,6 +51,12 @@ class RowScales:
         """The weights of the least-squares fit that counts the rows as these scales do."""
         return self.importance / self.tau**2
 
+    def shared(self, shares: Floats | float) -> RowScales:
+        """With the rows of each sample counting as one together. The mean importance stays as it is."""
+        if not isinstance(shares, np.ndarray):
+            return self
+        return RowScales(self.tau * np.ones(len(shares)), self.importance * shares / shares.mean())
+
 
 @dataclass(frozen=True)
 class Spread:

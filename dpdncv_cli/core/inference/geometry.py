@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, invert_gram
+from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, solve_grams
 from dpdncv_cli.core.columns import bounded
 from dpdncv_cli.core.families.family import Evaluation, Family
+from dpdncv_cli.core.replicates import Replicates
 from dpdncv_cli.core.solver import Descent
 
 # The least eigenvalues at which the Hessian, and the terms' correlations, can be inverted usefully.
@@ -92,6 +93,11 @@ class Geometry:
         """The variance of each row's fitted value."""
         return np.einsum("ij,ij->j", self.covariance[:-1, :-1] @ A, A)
 
+    def wald_test(self, b: Floats, places: Indices) -> float:
+        """The p-value for all of the terms at `places` being zero, with `b` in this geometry's units."""
+        statistic = b[places] @ solve_grams(self.covariance[np.ix_(places, places)], b[places])
+        return float(fdtrc(len(places), self.df, abs(statistic) / len(places)))
+
     def to_data_units(self, change: Floats, unit: float) -> Floats:
         """Changes in θ, one per column, as changes of the intercept, the coefficients and the nuisance."""
         first, change = int(self.intercept), change.copy()
@@ -106,11 +112,11 @@ class Geometry:
         return np.hypot.reduce(roots, axis=1, initial=0.0)
 
 
-def examine(descent: Descent) -> tuple[float, Geometry | None]:
+def examine(descent: Descent, replicates: Replicates | None = None) -> tuple[float, Geometry | None]:
     """The least relative eigenvalue of Q's Hessian, and the geometry if that is safely positive."""
     problem, A, at = descent.problem, descent.A, descent.at
     family, units, n = problem.family, problem.units, len(at.w)
-    S = family.inference_hessian(A, at) + np.diag(descent.penalty_bend())
+    S = descent.penalised(family.inference_hessian(A, at))
     free = slice(len(S) - problem.hold)
     weight_sum, weights = float(at.w.sum()), family.scales.weights
     gram = (A * (at.w * weights)) @ A.T / weight_sum
@@ -123,8 +129,12 @@ def examine(descent: Descent) -> tuple[float, Geometry | None]:
     inverse = np.zeros_like(S)
     inverse[free, free] = np.linalg.inv(S[free, free]) / (rescale * family.unit(at))
     gradient, _, price = descent.derivatives()
-    penalty_gradient = gradient - family.gradient(A, at)[0] + price * np.sign(descent.b)
+    penalty_gradient = gradient - family.gradient(A, at)[0] + price * descent.pricing.directions(descent.b)
     cols = np.concatenate([units.keep, descent.cols])
+    df = min(weight_sum / family.clean_weight, n) - len(A)
+    if replicates is not None:  # a term that varies within the samples uses up less than one of them
+        samples = (df + len(A)) * len(replicates.sizes) / n
+        df = min(max(samples - len(A), (samples - 1) / 2), df)
     geometry = Geometry(
         units.columns.centre[cols],
         units.columns.scale[cols],
@@ -134,9 +144,9 @@ def examine(descent: Descent) -> tuple[float, Geometry | None]:
         gram,
         _core_gram(gram if np.ndim(weights) == 0 else (A * at.w) @ A.T / weight_sum, A, at.w, units.intercept),
         weight_sum,
-        df=max(min(weight_sum / family.clean_weight, n) - len(A), 1.0),
+        df=max(df, 1.0),
     )
-    return least, replace(geometry, covariance=_sandwich(geometry, plain, A, standard))
+    return least, replace(geometry, covariance=_sandwich(geometry, plain, A, standard, replicates))
 
 
 def distance_cutoff(columns: int, n: int) -> float:
@@ -175,10 +185,20 @@ def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
     return float(np.linalg.eigvalsh(basis.T @ S @ basis).min(initial=np.inf))
 
 
-def _sandwich(geometry: Geometry, family: Family[Any], A: Floats, at: Evaluation) -> Floats:
+def _sandwich(
+    geometry: Geometry, family: Family[Any], A: Floats, at: Evaluation, replicates: Replicates | None
+) -> Floats:
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
     leverage = np.minimum(at.w * family.scales.weights * geometry.leverage(A), MOST_LEVERAGE)
-    changes = geometry.influence(family.row_gradients(A, at)) / (len(at.w) * (1 - leverage))
+    changes: Floats = geometry.influence(family.row_gradients(A, at)) / len(at.w)
+    if replicates is None:
+        changes /= 1 - leverage
+    else:
+        # A sample's rows pull as one. Its leverage is its share of the information along that pull.
+        changes = replicates.totals(changes)
+        moves = np.einsum("ij,ij->j", changes[:-1, replicates.codes], A)
+        own = replicates.totals(at.w * family.scales.weights * moves**2) / geometry.weight_sum
+        changes /= 1 - np.minimum(own / (geometry.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
     # A row that a term fits alone has no residual to speak for it, so it counts as a typical one.
     reach = family.scales.importance / family.scales.tau
     alone = geometry.inverse_hessian[:, :-1] @ (A * reach)[:, leverage >= MOST_LEVERAGE]

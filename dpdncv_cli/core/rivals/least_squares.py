@@ -25,7 +25,7 @@ class LeastSquares(PathMethod):
         super().__init__(sample, options)
         columns = sample.classical(np.ones(sample.n, dtype=bool), options.standardize)
         self.units = sample.units(columns, sample.spread)
-        self.precisions = np.ones(sample.n) / sample.known**2
+        self.precisions = np.ones(sample.n) * sample.shares * sample.copies / sample.known**2
         penalty = make_penalty(options.penalty or "lasso", options.gamma)
         self.problem = Problem(
             self.units,
@@ -36,6 +36,7 @@ class LeastSquares(PathMethod):
             options.ridge,
             hold=True,
             max_size=self.max_size(),
+            groups=sample.group_norms(self.units, np.ones(sample.n, dtype=bool), options.standardize),
         )
         self.begin = null_fit(self.problem)
         self.origin = max(self.begin.entry, EXACT) * self.units.unit

@@ -56,6 +56,8 @@ def auto_start(sample: Sample, spread: str) -> Start:
         account = refiner.extend(account)
     if account.sigma > EXACT:
         account = refiner.adopt_indicators(account)
+    if sample.groups:
+        account = refiner.regroup(account)
     return replace(finish(refiner, account), contested=contested)
 
 

@@ -26,14 +26,16 @@ def finish(refiner: Refiner, account: Candidate) -> Start:
     sample, units, trusted = refiner.sample, refiner.units, account.inlier > 0.5
     fitted = units.line(account.cols, account.b).predict(sample.X)
     spread = _spread(refiner, account, fitted)
-    scales = spread.scales(fitted, sample.drivers, sample.known)
+    scales = spread.scales(fitted, sample.drivers, sample.known).shared(sample.shares)
     b, sigma = account.b, account.sigma
     if trusted.sum() > len(b):
         if not account.clustered and account.sigma > EXACT:
             trusted = trusted | _plausible(units, account, trusted, scales)
         b, sigma = _least_squares(units, account.cols, b, trusted, scales)
+        # A term uses up a whole sample's rows.
+        sigma *= math.sqrt((trusted.sum() - len(b)) / max(trusted.sum() - len(b) * sample.copies, 1))
     line = units.line(account.cols, b)
-    rows = account.rows or Weighting.of(trusted, scales, units.least_sigma)
+    rows = account.rows or Weighting.of(trusted * sample.shares, scales, units.least_sigma)
     spread = spread.moved(fitted, line.predict(sample.X))
     return Start(line, sigma * units.unit, trusted, spread, scales, rows, sigma <= EXACT)
 
@@ -49,6 +51,8 @@ def start_from(sample: Sample, line: Coefficients, sigma: float, spread: str) ->
     if account.sigma > EXACT and (spread != "constant" or sample.is_uneven):
         explained = refiner.explain(account)
         account = explained if explained.sloped or sample.is_uneven else account
+    if sample.groups:
+        return finish(refiner, refiner.regroup(account))
     return replace(finish(refiner, account), line=line)
 
 

@@ -39,10 +39,19 @@ FEWEST_VOTES = 8
 
 
 class Mixture:
-    def __init__(self, units: Units, ranking: Ranking, known: Floats | float, drivers: Floats, suspects: Mask) -> None:
-        """`suspects` are the rows that a robust search has set aside."""
-        self.units, self.ranking, self.known, self.suspects = units, ranking, known, suspects
-        self.slope_price = SLOPE_PRICE * (1 + FEW_ROWS / len(units.y))
+    def __init__(
+        self,
+        units: Units,
+        ranking: Ranking,
+        known: Floats | float,
+        drivers: Floats,
+        suspects: Mask,
+        shares: Floats | float = 1.0,
+    ) -> None:
+        """`suspects` are the rows that a robust search has set aside. Each row counts by its share of a sample."""
+        self.units, self.ranking, self.known, self.suspects, self.shares = units, ranking, known, suspects, shares
+        self.n = len(units.y) * float(np.mean(shares))
+        self.slope_price = SLOPE_PRICE * (1 + FEW_ROWS / self.n)
         self.voting = ~piled(units.y)
         """The rows that speak for σ. A fit through a pile of tied rows would gain without limit."""
         if self.voting.sum() < FEWEST_VOTES:
@@ -59,7 +68,7 @@ class Mixture:
         used = np.r_[np.ones(len(self.scores) - 1, dtype=bool), begin.sloped]
         slopes = np.zeros(len(used) - 1) if begin.slopes is None else begin.slopes * used[1:]
         Z, theta = self.scores[used], np.r_[math.log(begin.sigma), slopes][used]
-        cost = math.inf
+        cost, votes = math.inf, self.voting * self.shares
         for step in range(MOST_STEPS):
             fitted = b @ A
             r = y - fitted
@@ -67,7 +76,7 @@ class Mixture:
                 Z[-1] = normal_scores(fitted[inlier > 0.5] if (inlier > 0.5).any() else fitted)(fitted)
             modelled = np.exp(theta @ Z) * self.known
             scale = np.maximum(modelled, self.units.least_sigma)
-            s, leverage = r / scale, min(len(A) / (inlier.sum() + 1e-9), 0.9)
+            s, leverage = r / scale, min(len(A) / ((inlier * self.shares).sum() + 1e-9), 0.9)
             share = self.ranking.shares(inlier[None])[0]
             outlying = share * self._outlying(r, scale, inlier, begin.clustered)
             # A row is judged by what the other rows predict for it, so that a fit does not vouch for itself.
@@ -77,23 +86,21 @@ class Mixture:
             outlying /= 1 + np.minimum(NEAR[begin.long_tails] / (np.abs(judged) + 1e-3), 1e3) ** 8
             inlier = clean / (clean + outlying)
             total = (1 - share) * _density(s, begin.long_tails) / scale + outlying
-            before, cost = cost, -2 * float(np.log(total).sum())
+            before, cost = cost, -2 * float((np.log(total) * self.shares).sum())
             trust = inlier * (TAIL_DF + 1) / (TAIL_DF + s * s / (1 - leverage)) if begin.long_tails else inlier
-            weights = trust / scale**2
+            weights = trust * self.shares / scale**2
             if abs(before - cost) < SETTLED or step == MOST_STEPS - 1:
                 break
             weighted = A * weights
             b = b + solve_grams(weighted @ A.T, weighted @ r)
             s = (y - b @ A) / np.maximum(modelled, self.units.least_sigma / 100)
-            theta = self._step_scale(
-                theta, Z, self.voting * trust * s * s, self.voting * inlier * (1 - leverage), begin.sloped
-            )
-        count = float(inlier.sum())
+            theta = self._step_scale(theta, Z, votes * trust * s * s, votes * inlier * (1 - leverage), begin.sloped)
+        count = float((inlier * self.shares).sum())
         explained = fitted - (weights @ fitted) / (weights.sum() + 1e-300) * self.units.intercept
         signal = float((weights * explained) @ explained) / max(len(A) - self.units.intercept, 1)
         cost += price(len(begin.cols), max(count, 3), self.ranking.p, signal) + self.slope_price * begin.sloped
-        cost += 4 * math.log(len(y)) * begin.clustered + MINORITY * (
-            count < max(len(A) + 1, len(y) / 2) or inlier[self.voting].mean() < 0.5
+        cost += 4 * math.log(self.n) * begin.clustered + MINORITY * (
+            count < max(len(A) + 1, self.n / 2) or inlier[self.voting].mean() < 0.5
         )
         cost += min(PARDON * float(inlier @ self.suspects), MOST_PARDON)
         sigma = max(math.exp(theta[0]), self.units.least_sigma)

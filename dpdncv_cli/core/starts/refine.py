@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Indices, Mask, largest, solve_grams
+from dpdncv_cli.core.families.spread import RowScales
+from dpdncv_cli.core.group_subsets import promising, subsets_of
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.screen import FEWEST_ROWS
 from dpdncv_cli.core.starts.mixture import Mixture
@@ -15,10 +17,8 @@ from dpdncv_cli.core.starts.ranking import CLUSTER_SHARE
 from dpdncv_cli.core.starts.search import Search
 from dpdncv_cli.core.starts.stack import Candidate
 from dpdncv_cli.core.starts.start import TRUSTED
-from dpdncv_cli.core.subsets import SPARE_ROWS, Subsets
+from dpdncv_cli.core.subsets import SPARE_ROWS, Subsets, Weighting
 
-# The subset search looks at a fit's own columns, and at this many that its residuals point to.
-POOL = 100
 # Columns and rows are reconsidered in turn, at most this many times.
 ROUNDS = 4
 # Huber's loss is quadratic within this many σ, which makes it 95% efficient.
@@ -36,7 +36,8 @@ class Refiner:
         self.sample, self.search, self.units, self.spread = sample, search, search.units, spread
         known = sample.known[search.rows] if isinstance(sample.known, np.ndarray) else sample.known
         suspects = search.best.inlier < 0.5 if search.found else np.zeros(search.n, dtype=bool)
-        self.mixture = Mixture(self.units, search.ranking, known, sample.drivers[search.rows], suspects)
+        shares = sample.shares if search.n == sample.n else 1.0
+        self.mixture = Mixture(self.units, search.ranking, known, sample.drivers[search.rows], suspects, shares)
 
     def explain(self, account: Candidate) -> Candidate:
         """The best account of the rows, on the same columns."""
@@ -49,7 +50,7 @@ class Refiner:
             accounts.append(fit(replace(account, long_tails=False, sloped=forced, clustered=True)))
         if free:
             assert loose.slopes is not None
-            if 2 * loose.slopes[-1] ** 2 * loose.inlier.sum() > self.mixture.slope_price / 2:
+            if 2 * loose.slopes[-1] ** 2 * (loose.inlier * self.mixture.shares).sum() > self.mixture.slope_price / 2:
                 accounts.append(fit(replace(loose, long_tails=False)))
             if loose.cost - self.mixture.slope_price < plain.cost:
                 accounts.append(fit(replace(loose, sloped=False)))
@@ -59,17 +60,32 @@ class Refiner:
         """Choose the columns by least squares on the account's rows, and the rows again, while that helps."""
         for _ in range(ROUNDS if account.cost < math.inf else 0):
             assert account.rows is not None
-            subsets = Subsets(self.units, self._pool(account), account.rows, self.search.ranking.p)
-            cols = subsets.best(account.cols)
+            pool = np.union1d(self._pool(account, grouped=False), self.search.trail)
+            cols = Subsets(self.units, pool, account.rows, self.search.ranking.p).best(account.cols)
             if set(cols.tolist()) == set(account.cols.tolist()):
                 break
-            weighted = (A := self.units.design(cols)) * account.rows.weights
-            b = solve_grams(weighted @ A.T, weighted @ self.units.y)
-            moved = self.mixture.fit(replace(account, cols=cols, b=b))
+            moved = self._moved(account, cols)
             if not moved.cost < account.cost + 2:
                 break
             account = moved
         return account
+
+    def regroup(self, account: Candidate) -> Candidate:
+        """Choose again among whole groups. One may now enter whose columns are each too weak."""
+        if account.rows is None:
+            account = replace(account, rows=Weighting.of(account.inlier, RowScales(), self.units.least_sigma))
+        for _ in range(ROUNDS):
+            assert account.rows is not None
+            cols = subsets_of(self.sample, self.units, self._pool(account), account.rows).best(account.cols)
+            if set(cols.tolist()) == set(account.cols.tolist()):
+                break
+            account = self.explain(self._moved(account, cols))
+        return account
+
+    def _moved(self, account: Candidate, cols: Indices) -> Candidate:
+        assert account.rows is not None
+        weighted = (A := self.units.design(cols)) * account.rows.weights
+        return self.mixture.fit(replace(account, cols=cols, b=solve_grams(weighted @ A.T, weighted @ self.units.y)))
 
     def extend(self, account: Candidate) -> Candidate:
         """Carry an account of some of the rows over to all of them."""
@@ -96,14 +112,10 @@ class Refiner:
         b = np.append(account.b, np.median(r[z != 0] / z[z != 0]))
         return self.mixture.fit(replace(account, cols=np.append(account.cols, j), b=b))
 
-    def _pool(self, account: Candidate) -> Indices:
+    def _pool(self, account: Candidate, grouped: bool = True) -> Indices:
         assert account.rows is not None
-        screen, allowed = self.sample.screen, self.sample.candidates.nonzero()[0]
-        if len(allowed) > POOL + len(account.cols):
-            pull = account.rows.weights * (self.units.y - account.b @ self.units.design(account.cols))
-            pull = pull[screen.rows] if len(pull) > screen.clipped.shape[1] else pull
-            allowed = allowed[largest(screen.alignment(pull)[allowed], POOL)]
-        return np.union1d(allowed, np.append(account.cols, self.search.trail))
+        pull = account.rows.weights * (self.units.y - account.b @ self.units.design(account.cols))
+        return promising(self.sample, pull, account.cols, grouped)
 
     def wide(self, cols: Indices, rows: Mask) -> Candidate | None:
         """Huber's fit to some rows, which sets none of them aside. None if they are too few for the columns."""

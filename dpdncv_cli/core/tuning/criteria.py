@@ -56,6 +56,6 @@ def lowest(values: Floats) -> int:
 
 
 def best_by_bic(method: Method) -> Point:
-    criterion = InformationCriterion.named("bic", method.sample.n, method.sample.rank)
+    criterion = InformationCriterion.named("bic", method.sample.count, method.sample.rank)
     points = criterion.follow(method)
     return points[lowest(criterion.values(points))]

@@ -12,8 +12,8 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.path import Method, PathMethod, Point
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.tuning.folds import make_folds, training_rows
 from dpdncv_cli.core.tuning.trimming import trimmed_error
-from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions
 
 Mapper = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], Iterable[Any]]
@@ -27,17 +27,6 @@ FOLD_TOL = 1e-3
 
 def in_turn(function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> Iterable[Any]:
     return (function(shared, task) for task in tasks)
-
-
-def make_folds(n: int, count: int, seed: int) -> list[Indices]:
-    """The held-out rows of each fold."""
-    if count > n or n - math.ceil(n / count) < 3:
-        raise InputError(f"{n} rows are too few for {count} folds. Change --folds, or use --select hbic.")
-    return [np.sort(rows) for rows in np.array_split(np.random.default_rng(seed).permutation(n), count)]
-
-
-def training_rows(sample: Sample, held_out: Indices) -> Sample:
-    return sample.subset(np.delete(np.arange(sample.n), held_out))
 
 
 @dataclass(frozen=True)
@@ -78,7 +67,7 @@ def cross_validate(
 ) -> tuple[list[Point], Floats]:
     """The path on all rows, and the cross-validated error of each λ on it. `make` gives a fold's method."""
     sample, options, trim = method.sample, method.options, method.trim
-    folds = make_folds(sample.n, options.folds, options.seed)
+    folds = make_folds(sample, options.folds, options.seed)
     paths = list(
         mapper(
             _held_out_residuals,

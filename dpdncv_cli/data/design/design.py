@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -34,13 +34,8 @@ class Design:
     drivers: Terms | None  # what σ depends on
     weights_name: str | None
     case_weights: np.ndarray | None
-
-    def without(self, rows: np.ndarray) -> Design:
-        """The design of the other rows, for fitting only: its labels stay those of all rows."""
-        X, y = np.delete(self.X, rows, axis=0), np.delete(self.y, rows)
-        drivers = self.drivers and replace(self.drivers, X=np.delete(self.drivers.X, rows, axis=0))
-        weights = None if self.case_weights is None else np.delete(self.case_weights, rows)
-        return replace(self, X=X, y=y, drivers=drivers, case_weights=weights)
+    replicates: np.ndarray | None  # a code for each row's sample
+    groups: dict[str, np.ndarray]  # the terms that enter or leave together, by the group's label
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""

@@ -11,6 +11,7 @@ import numpy as np
 from dpdncv_cli.data.design import screening
 from dpdncv_cli.data.design.design import Design
 from dpdncv_cli.data.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
+from dpdncv_cli.data.design.repeats import copied_rows, repeated_ids, sample_codes
 from dpdncv_cli.data.design.response import case_weights, response_values, values_table
 from dpdncv_cli.data.design.roles import Roles, Values
 from dpdncv_cli.data.design.terms import Terms, make_terms, natural_log
@@ -81,6 +82,8 @@ class Predictors:
                 f"The response {quote(response)} is constant ({values[0]:g} in every usable row), "
                 "so there is nothing to fit. Choose another with --y."
             )
+        replicates, about_rows = self._replicates(encoded.X, values, used)
+        groups, about_groups = self._groups(encoded)
         return Design(
             X=encoded.X,
             y=natural_log(values, response, used) if log_response else values,
@@ -93,7 +96,7 @@ class Predictors:
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
             notes=list(table.notes),
-            warnings=table.warnings + left_out + warnings,
+            warnings=table.warnings + left_out + warnings + about_groups + about_rows,
             encoded=encoded,
             array_width=len(table.names) if table.header.positional else None,
             na=table.na,
@@ -102,7 +105,42 @@ class Predictors:
             drivers=drivers,
             weights_name=self._weights and self._weights[0].names[self._weights[1]],
             case_weights=None if weights is None else weights[usable],
+            replicates=replicates,
+            groups=groups,
         )
+
+    def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
+        table, given = self._table, self._roles.replicates
+        if given is None:
+            codes, warnings = copied_rows(X, y)
+            return codes, warnings or repeated_ids(table, self._id, self._roles.predictors, rows)
+        if isinstance(given, Values):
+            table, given = values_table(given.values, table.n_rows, "replicates"), 0
+        codes = sample_codes(table, given, rows)
+        if (samples := len(np.unique(codes))) < MIN_ROWS:
+            raise InputError(
+                f"--replicates: {quote(table.names[given])} makes {count(samples, 'sample')} of the rows; a fit needs "
+                f"at least {MIN_ROWS}. Name the column that tells the samples apart."
+            )
+        return codes, []
+
+    def _groups(self, encoded: Terms) -> tuple[dict[str, np.ndarray], list[str]]:
+        """The terms of each group that is not kept, and a warning about those that are one term."""
+        roles, named = self._roles, dict(self._roles.groups)
+        if roles.group_factors:
+            taken = {j for members in named.values() for j in members}
+            named |= {self._table.names[j]: [j] for j in encoded.factors if j not in taken}
+        if not named:
+            return {}, []
+        starts = np.searchsorted(encoded.columns, np.arange(len(self._table.names) + 1))
+        groups = {
+            label: np.concatenate([np.arange(starts[j], starts[j + 1]) for j in sorted(members)])
+            for label, members in named.items()
+            if members[0] not in roles.kept
+        }
+        lone = [label for label, terms in groups.items() if len(terms) == 1 and label in roles.groups]
+        warnings = [f"--group: {examples(lone)} is one term. Name all of a group's columns in one LIST."] * bool(lone)
+        return {label: terms for label, terms in groups.items() if len(terms) > 1}, warnings
 
     def _logged(self) -> frozenset[int]:
         """The columns of --log. A glob passes over those that are not numbers."""
@@ -216,7 +254,9 @@ class Predictors:
         Without an intercept, the levels of one factor take its place.
         """
         if self._intercept:
-            whole = [j for j, factor in factors.items() if len(factor.levels) > 2 and j not in self._roles.kept]
+            roles = self._roles
+            as_one = {*roles.kept, *(j for members in roles.groups.values() for j in members)}
+            whole = [j for j in factors if len(factors[j].levels) > 2 and j not in as_one and not roles.group_factors]
         else:
             whole = sorted(factors, key=lambda j: j not in self._roles.kept)[:1]
         return {j: replace(factor, whole=j in whole) for j, factor in factors.items()}

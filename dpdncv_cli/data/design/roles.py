@@ -39,17 +39,22 @@ class Roles:
     by: int | None
     case_weights: int | Values | None
     missing: Missing
+    replicates: int | Values | None
+    groups: dict[str, list[int]]
+    """By the LIST that names each."""
+    group_factors: bool
 
     def request(self, header: Header, na: tuple[str, ...]) -> Request:
         """What to read, with the predictors side by side."""
         labels = header.indexes + _present(self.id)
         weights = [self.case_weights] if isinstance(self.case_weights, int) else []
         drivers = [j for j in self.drivers if not self.predictors[j]]
-        others = list(dict.fromkeys(self.responses + _present(self.by) + weights + labels + drivers))
+        samples = [self.replicates] if isinstance(self.replicates, int) else []
+        others = list(dict.fromkeys(self.responses + _present(self.by) + weights + labels + drivers + samples))
         first = self.predictors.copy()
         first[others] = False
         wanted = np.concatenate([np.flatnonzero(first), np.array(others, dtype=np.intp)])
-        return Request(wanted, frozenset(labels) | self.categorical, frozenset(labels), na)
+        return Request(wanted, frozenset(labels + samples) | self.categorical, frozenset(labels), na)
 
 
 def _present(column: int | None) -> list[int]:
@@ -71,10 +76,11 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     chosen[listed + must_keep] = True
     chosen[names(columns.drop, "--drop")] = False
     label, weights = one(columns.id, "--id"), one(column_name(columns.case_weights), "--case-weights")
-    chosen[_present(label) + _present(weights)] = False
+    samples = one(column_name(columns.replicates), "--replicates")
+    chosen[_present(label) + _present(weights) + _present(samples)] = False
     for j in must_keep:
         if not chosen[j]:
-            raise InputError(f"--keep: {quote(header.names[j])} is also in --drop, --id or --case-weights. Choose one.")
+            raise InputError(f"--keep: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
     drivers, categorical = names(columns.spread_by, "--spread-by"), names(columns.categorical, "--categorical")
 
     group = one(by or None, "--by")
@@ -86,8 +92,10 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     else:
         responses, (logs, logs_values) = [], _without_name(header, logs, values_name(y))
     chosen[responses + _present(group)] = False
-    for j in set(responses) & {*drivers, weights}:
-        raise InputError(f"The response {quote(header.names[j])} cannot also be in --spread-by or --case-weights.")
+    for j in set(responses) & {*drivers, weights, samples}:
+        raise InputError(
+            f"The response {quote(header.names[j])} cannot also be in --spread-by, --case-weights or --replicates."
+        )
     return Roles(
         chosen,
         responses,
@@ -100,9 +108,46 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         drivers,
         label,
         group,
-        weights if weights is not None or columns.case_weights is None else Values(columns.case_weights),
+        _column_or_values(weights, columns.case_weights),
         columns.missing,
+        _column_or_values(samples, columns.replicates),
+        _resolve_groups(header, columns.group, chosen, set(kept)),
+        bool(columns.group_factors),
     )
+
+
+def _column_or_values(column: int | None, given: Any) -> int | Values | None:
+    return column if column is not None or given is None else Values(given)
+
+
+def _resolve_groups(
+    header: Header, lists: Sequence[Sequence[str]], candidates: np.ndarray, kept: set[int]
+) -> dict[str, list[int]]:
+    """A glob stands for the candidates that it matches."""
+    groups: dict[str, list[int]] = {}
+    owners: dict[int, str] = {}
+    for entries in lists:
+        label = ",".join(entries)
+        for j in header.resolve_list(entries, "--group", globs=False):
+            if not candidates[j]:
+                raise InputError(f"--group: {quote(header.names[j])} is no candidate column. Take it out of the group.")
+        members = [j for j in dict.fromkeys(header.resolve_list(entries, "--group")) if candidates[j]]
+        if not members:
+            raise InputError(f"--group: {quote(label)} names no candidate column.")
+        for j in members:
+            if j in owners:
+                raise InputError(
+                    f"--group: {quote(header.names[j])} is in both {quote(owners[j])} and {quote(label)}. "
+                    "Groups may not overlap: merge them, or take it out of one."
+                )
+            if j in kept and not kept.issuperset(members):
+                raise InputError(
+                    f"--group: {quote(header.names[j])} is in --keep, and the rest of {quote(label)} is not. "
+                    "Keep the whole group, or none of it."
+                )
+            owners[j] = label
+        groups[label] = members
+    return groups
 
 
 @dataclass(frozen=True)

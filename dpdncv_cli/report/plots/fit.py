@@ -44,7 +44,7 @@ def draw_fit(fit: Fit, figure: Figure) -> None:
     # Outliers would shift every other row's rank, so the law is checked on the rest.
     clean = np.sort(s[~outlier])
     levels = (np.arange(len(clean)) + 0.5) / len(clean) - 0.5
-    expected = np.sign(levels) * [model.family.density.quantile(0.5 + abs(level)) for level in levels]
+    expected = np.sign(levels) * [model.loss.density.quantile(0.5 + abs(level)) for level in levels]
     points(quantiles, expected, clean, BLUE, len(s))
     quantiles.axline((0, 0), slope=1, **GUIDE)
     quantiles.set(title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ")

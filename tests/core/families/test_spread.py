@@ -54,6 +54,7 @@ def test_the_spread_option_overrides_the_evidence(regression):
 def test_influence_under_a_spread_is_the_effect_of_leaving_a_row_out(weighted):
     options = {"case_weights": "w", "lam": 0, "spread": "constant"}
     table = pd.concat([weighted] * 4, ignore_index=True)
+    table["y"] += 1e-6 * table.index  # exact copies would count once
     whole, rows = dpdncv_cli.fit(table, "y", **options), dpdncv_cli.influence(table, "y", **options)
     row = rows.influence.idxmax()
     expected = -rows.loc[row, ["if_a", "if_b", "if_c"]].to_numpy(float) / (len(table) - 1)

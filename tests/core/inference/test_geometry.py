@@ -62,7 +62,7 @@ def reweighted_derivative(result, row, epsilon):
             mixed = (1 - epsilon) * loss.of_residuals(r, sigma).value + epsilon * loss.of_residuals(
                 r[[row]], sigma
             ).value
-            return mixed + problem.penalty.value(np.abs(b[1:]), descent.lam).sum()
+            return mixed + problem.penalty.value(np.abs(b[1:]), descent.pricing.lam).sum()
 
         begin = np.append(descent.b, descent.at.nuisance)
         theta = optimize.minimize(objective, begin, method="BFGS", jac="3-point", options={"gtol": 1e-9}).x

@@ -13,7 +13,6 @@ from dpdncv_cli.core.rivals import rlars
 from dpdncv_cli.core.rivals.sparse_lts import SparseLts
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.screen import Screen
-from dpdncv_cli.core.tuning import crossval
 from dpdncv_cli.core.tuning.trimming import trimmed_error
 from dpdncv_cli.options import METHOD_RULES, FitOptions
 
@@ -97,7 +96,7 @@ def test_cross_validation_is_a_refit_on_each_fold_with_a_trimmed_error(regressio
     X, y = regression(bad=0, p=6)
     path = dpdncv_cli.path(X, y, method="ls", penalty="lasso", seed=3)
     lam, residuals = path["lambda"][20], []
-    for rows in crossval.make_folds(80, 5, 3):
+    for rows in np.array_split(np.random.default_rng(3).permutation(80), 5):
         train, spread = np.delete(np.arange(80), rows), np.delete(X, rows, axis=0).std(axis=0)
         residuals += list(y[rows] - Lasso(lam, tol=1e-12).fit(X[train] / spread, y[train]).predict(X[rows] / spread))
     assert path.cv_error[20] == pytest.approx(np.sqrt(np.mean(np.square(residuals))), rel=2e-3)

@@ -206,7 +206,7 @@ def test_wide_letters_cut_the_names_and_not_the_numbers(cli, cases):
     assert max(map(cell_len, lines)) <= 80
     (row,) = (line.split() for line in lines if line.startswith("血清"))
     assert "…" in row[0]
-    assert len([float(cell.lstrip("<")) for cell in row[1:6]]) == 5
+    assert len([float(cell.lstrip("<")) for cell in row[1:5]]) == 4
 
 
 @pytest.fixture

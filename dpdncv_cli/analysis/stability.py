@@ -1,0 +1,98 @@
+"""`stability`: how often each term is selected, and each row flagged, over random halves of the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.analysis.fit import fit
+from dpdncv_cli.checks import check_count, check_number
+from dpdncv_cli.core.inference.false_terms import Rule, choose_rule
+from dpdncv_cli.core.inference.stability import Half, Resampling, fit_halves, most_terms
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.options import Options
+from dpdncv_cli.phrases import count
+from dpdncv_cli.sheet import Sheet, row_sheet
+from dpdncv_cli.tasks.runner import Runner
+
+RESAMPLES, EXPECTED_FALSE = 100, 1.0
+FEWEST_RESAMPLES, MOST_RESAMPLES = 10, 10_000
+# With fewer rows than this, a half is too small for a robust fit.
+FEWEST_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Stability:
+    sheet: Sheet
+    rows: Sheet
+    rule: Rule
+    fit: Fit
+    """Of all rows."""
+    warnings: list[str]
+
+
+def stability(
+    data: Any,
+    y: Any,
+    options: Options,
+    resamples: int = RESAMPLES,
+    expected_false: float = EXPECTED_FALSE,
+    scheduler: str | None = None,
+) -> Stability:
+    check_count("resamples", resamples, FEWEST_RESAMPLES)
+    check_number("resamples", resamples, FEWEST_RESAMPLES, MOST_RESAMPLES)
+    check_number("expected_false", expected_false, 0, strict=True)
+    if resamples % 2:
+        raise InputError(f"--resamples must be even, since both halves of each split are used, not {resamples}.")
+    whole = fit(data, y, options)
+    method, design = whole.tuned.method, whole.design
+    sample = method.sample
+    if sample.count < FEWEST_ROWS or most_terms(sample) < 1:
+        raise InputError(
+            f"{count(sample.count, 'row' if sample.replicates is None else 'sample')} are too few to fit in halves: "
+            f"that takes {FEWEST_ROWS}, and two more for each kept term. Use fit, and read its p_adjusted."
+        )
+    if sample.blocks < 2:
+        raise InputError("Stability compares candidate terms, and there are fewer than two. Use fit.")
+    rule = choose_rule(resamples // 2, sample.blocks, most_terms(sample), expected_false)
+    plan = Resampling(sample, method.options, rule.size, whole.model.cutoff)
+    pairs = Runner(options.fit.jobs, scheduler, "Fitting halves")(fit_halves, plan, range(rule.pairs))
+    halves = [half for pair in pairs for half in pair]
+
+    selections = np.bincount(np.concatenate([half.cols for half in halves]), minlength=sample.p)
+    estimates = np.zeros(sample.p)
+    estimates[whole.cols] = list(whole.model.coefficients.values())
+    cols = np.setdiff1d(np.union1d(np.flatnonzero(selections), whole.cols), design.keep)
+    cols = cols[np.lexsort((estimates[cols] == 0, -selections[cols]))]
+    sheet = {
+        "term": [design.terms[j] for j in cols],
+        "frequency": selections[cols] / resamples,
+        "stable": selections[cols] >= rule.needed,
+        "selected": np.isin(cols, whole.cols),
+        "estimate": estimates[cols],
+    }
+    flags = np.bincount(np.concatenate([half.outliers for half in halves]), minlength=sample.n)
+    rows = row_sheet(design.rows, design.id_name, design.ids, {"outlier_frequency": flags / rule.pairs})
+    return Stability(sheet, rows, rule, whole, [*whole.model.warnings, *_warnings(whole, rule, halves, expected_false)])
+
+
+def _warnings(whole: Fit, rule: Rule, halves: list[Half], expected_false: float) -> list[str]:
+    sample, warnings = whole.tuned.method.sample, []
+    if failures := [half.failure for half in halves if half.failure]:
+        warnings.append(
+            f"{len(failures)} of {len(halves)} halves could not be fitted, and select nothing: {failures[0]}"
+        )
+    if (bound := rule.if_r_concave()) > expected_false:
+        warnings.append(
+            f"No threshold keeps the expected false terms under {expected_false:g}; the least is {bound:.2g}."
+        )
+    if (blocks := int(sample.groups.leaders(np.setdiff1d(whole.cols, sample.keep)).sum())) > rule.size:
+        remedy = "A larger --expected-false takes more." if rule.size < most_terms(sample) else "That takes more rows."
+        warnings.append(
+            f"Each half selects {count(rule.size, 'term')}, and the fit to all rows has {blocks}, "
+            f"so true ones may not be stable. {remedy}"
+        )
+    return warnings

@@ -1,0 +1,87 @@
+"""Bounds on the expected number of noise terms that stability selection keeps (Shah and Samworth, 2013)."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats
+
+# The number of terms that a half selects is set for the first threshold. Where the rows allow fewer, the
+# threshold falls, but not under the second.
+USUAL_THRESHOLD, LEAST_THRESHOLD = 0.75, 0.6
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Each half of `pairs` splits selects `size` of `p` blocks. A stable one is selected by `needed` halves."""
+
+    pairs: int
+    p: int
+    size: int
+    needed: int
+
+    @property
+    def threshold(self) -> float:
+        return self.needed / (2 * self.pairs)
+
+    def assuming_nothing(self) -> float:
+        return min(self.size**2 / self.p / (2 * self.threshold - 1), self.p)
+
+    def if_unimodal(self) -> float:
+        """If the number of splits whose halves both select a noise term has one mode."""
+        share, step, threshold = self.size / self.p, 1 / (2 * self.pairs), self.threshold
+        if threshold > 0.75:
+            factor = 4 * (1 - threshold + step) / (1 + 2 * step)
+        elif threshold > min(0.5 + share**2, 0.5 + step + 0.75 * share**2) and threshold > 0.5 + step:
+            factor = 1 / (2 * (2 * threshold - 1 - step))
+        else:
+            return self.assuming_nothing()
+        return min(factor * self.size * share, self.assuming_nothing())
+
+    def if_r_concave(self) -> float:
+        """If that number's law is -1/2-concave, and that of the halves which select the term is -1/4-concave."""
+        share = self.size / self.p
+        both = _heaviest_tail(share**2 * self.pairs, self.needed - self.pairs, self.pairs, 2)
+        either = _heaviest_tail(share * 2 * self.pairs, self.needed, 2 * self.pairs, 4)
+        return min(self.p * min(both, either), self.if_unimodal())
+
+
+def choose_rule(pairs: int, p: int, most: int, expected_false: float) -> Rule:
+    """The most terms for each half, up to `most`, and then the lowest threshold, that keep within the bound."""
+    rule = Rule(pairs, p, 1, math.ceil(USUAL_THRESHOLD * 2 * pairs))
+    sizes = range(1, min(most, p - 1) + 1)
+    allowed = bisect_left(sizes, True, key=lambda size: replace(rule, size=size).if_r_concave() > expected_false)
+    rule = replace(rule, size=max(allowed, 1))
+    counts = range(math.ceil(LEAST_THRESHOLD * 2 * pairs - 1e-9), 2 * pairs)
+    skipped = bisect_left(counts, True, key=lambda count: replace(rule, needed=count).if_r_concave() <= expected_false)
+    return replace(rule, needed=counts.start + skipped)
+
+
+def _heaviest_tail(mean: float, edge: int, most: int, power: int) -> float:
+    """The largest chance that a count from 0 to `most` reaches `edge`, if its masses to the -1/power are convex.
+
+    The extreme law has masses in proportion to (a + i)^-power up to some i, and one smaller mass after them
+    that gives it its mean. So only a is searched for, on ever finer grids.
+    """
+    if edge <= math.ceil(2 * mean):
+        return 1.0
+    low, high, values = -12.0, 12.0, np.arange(most + 1)
+    for _ in range(5):
+        logs = np.linspace(low, high, 129)
+        masses = (1 + values / np.exp(logs)[:, None]) ** -power
+        tails = _tails(masses, mean, edge)
+        best = int(tails.argmax())
+        low, high = logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)]
+    return float(tails[best])
+
+
+def _tails(masses: Floats, mean: float, edge: int) -> Floats:
+    """The chance of `edge` or more under each row of masses, once it is cut off where it reaches the mean."""
+    gaps = np.arange(masses.shape[1]) - mean
+    room = masses * gaps - np.cumsum(masses * gaps, axis=1)
+    kept = np.where(gaps > 0, np.clip(room / np.maximum(gaps, 1e-300), 0, masses), masses)
+    return kept[:, edge:].sum(axis=1) / kept.sum(axis=1)

@@ -1,0 +1,62 @@
+"""The columns that the data cannot tell from a selected one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram
+from dpdncv_cli.core.sample import Sample, Units
+from dpdncv_cli.core.subsets import REDUNDANT, Weighting
+
+# A term and its stand-ins hold this share of the likelihood of all the columns that could take its place.
+# A model has several terms, and the sets of all of them should hold together.
+COVER = 0.99
+# A stand-in has at least this correlation with its term. That any column at all might do as well is
+# for the adjusted p-value to say.
+LEAST_CORRELATION = 0.5
+
+
+def find_stand_ins(sample: Sample, units: Units, rows: Weighting, core: Indices, terms: Indices) -> dict[int, Indices]:
+    """Put each related column in a term's place beside the rest of `core`, and weigh it by exp(-deviance/2)."""
+    allowed = sample.candidates.copy()
+    allowed[core] = False
+    related = (sample.screen.correlations(terms) >= LEAST_CORRELATION) & allowed
+    related[np.arange(len(terms)), terms] = False
+    terms, related = terms[related.any(axis=1)], related[related.any(axis=1)]
+    if not len(terms):
+        return {}
+    related[np.arange(len(terms)), terms] = True
+    pool = np.flatnonzero(related.any(axis=0))
+    squares = _squares_after_swaps(units, rows, core, terms, pool)
+    found = {}
+    for j, own, mask in zip(terms.tolist(), squares, related[:, pool], strict=True):
+        deviance = rows.deviance(own[mask])
+        order = np.argsort(deviance, kind="stable")
+        weights = np.exp((deviance.min() - deviance[order]) / 2)
+        # The term itself is in the set in any case, so only the others' share must be made up.
+        others = pool[mask][order] != j
+        left = np.cumsum((weights * others)[::-1])[::-1]
+        found[j] = pool[mask][order][others & (left > (1 - COVER) * weights.sum())]
+    return found
+
+
+def _squares_after_swaps(units: Units, rows: Weighting, core: Indices, terms: Indices, pool: Indices) -> Floats:
+    """For each term and column of the pool, what is left by the fit on that column and the rest of the core."""
+    root = np.sqrt(rows.weights)
+    A, y = units.design(core) * root, units.y * root
+    inverse = invert_gram(A @ A.T)
+    r = y - (inverse @ (A @ y)) @ A
+    # Without a term, the fit loses the direction in which that term differs from the others.
+    lost = np.zeros((len(terms), len(A)))
+    for i, j in enumerate(terms.tolist()):
+        for place in len(units.fixed) + np.flatnonzero(core == j):
+            lost[i] = inverse[place] / np.sqrt(inverse[place, place])
+    freed, squares = lost @ (A @ y), np.empty((len(terms), len(pool)))
+    for block in blocks(len(pool), len(y)):
+        Z = units.columns.take(pool[block]) * root
+        cross, whole = A @ Z.T, np.einsum("ij,ij->i", Z, Z)
+        back = lost @ cross
+        left = whole - np.einsum("ij,ij->j", inverse @ cross, cross) + back**2
+        along = Z @ r + back * freed[:, None]
+        squares[:, block] = r @ r + freed[:, None] ** 2 - np.where(left > REDUNDANT * whole, along**2 / left, 0)
+    return squares

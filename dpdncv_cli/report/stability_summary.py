@@ -1,0 +1,53 @@
+"""The one-screen summary of `stability`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.analysis.stability import Stability
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.layout import SCREEN_LINES, Part, grid, height, line, listing, model_heading, warning_lines
+from dpdncv_cli.report.text import number, shorten
+
+BAR_WIDTH = 20
+# So many of the terms that are not stable are shown after the others, if there is room.
+RUNNERS_UP = 5
+# A row is named if it is flagged in at least this share of the halves that hold it.
+MOSTLY = 0.5
+
+
+def stability_summary(result: Stability) -> list[Part]:
+    sheet, rule, model = result.sheet, result.rule, result.fit.model
+    stable = int(sheet["stable"].sum())
+    top = [
+        *model_heading(model, result.fit.design.notes),
+        line(
+            f"{stable:,} stable: among the best {rule.size} in {rule.threshold:.0%} or more of {2 * rule.pairs} halves"
+        ),
+        line(
+            f"Expected false: at most {rule.if_r_concave():.2g} if r-concave, "
+            f"{rule.if_unimodal():.2g} if unimodal, {rule.assuming_nothing():.2g} in any case"
+        ),
+        line(),
+    ]
+    flagged = result.rows["row"][result.rows["outlier_frequency"] >= MOSTLY].tolist()
+    bottom = [
+        line(),
+        listing(f"{count(len(flagged), 'row')} flagged in most halves", flagged),
+        *warning_lines(result.warnings),
+    ]
+    wanted = max(stable + RUNNERS_UP, int(np.flatnonzero(sheet["selected"]).max(initial=0)) + 1)
+    shown = min(wanted, len(sheet["term"]), SCREEN_LINES - height([*top, *bottom]) - 2)
+    rows = [
+        [
+            shorten(sheet["term"][i], 26),
+            f"{sheet['frequency'][i]:.0%}",
+            "█" * round(BAR_WIDTH * sheet["frequency"][i]),
+            "stable" if sheet["stable"][i] else "",
+            number(sheet["estimate"][i]) if sheet["selected"][i] else "–",
+        ]
+        for i in range(shown)
+    ]
+    hidden = len(sheet["term"]) - shown
+    more = [line(f"… and {count(hidden, 'rarer term')}; --format csv lists all.", "dim")] if hidden else []
+    return [*top, grid(["term", "frequency", "", "", "estimate"], rows, left=(0, 2, 3)), *more, *bottom]
