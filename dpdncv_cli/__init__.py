@@ -1,6 +1,6 @@
 """Robust sparse linear regression with the density power divergence.
 
-The names in `__all__`, and `dpdncv_cli.sklearn.DPDRegressor`, are the public API. Every other module
+The names in `__all__`, and those of `dpdncv_cli.sklearn`, are the public API. Every other module
 is internal. The numerical libraries are imported on first use, so that the command starts quickly.
 """
 

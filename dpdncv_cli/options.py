@@ -15,6 +15,7 @@ ErrorLaw = Literal["normal", "laplace", "logistic", "t"]
 MethodName = Literal["dpd", "ls", "lad", "ldpd", "rlars", "slts", "ransac"]
 StartName = Literal["auto", "rlars", "slts", "ransac"]
 SpreadName = Literal["auto", "constant", "fitted"]
+FamilyName = Literal["gaussian", "binomial", "poisson", "negbin"]
 Selector = Literal["auto", "hbic", "ebic", "cv"]
 Criterion = Literal["mse", "hbic", "cv"]
 Setting = Literal["A", "B"]
@@ -32,6 +33,7 @@ Contamination = Literal[
     "censor",
     "batch",
     "sentinel",
+    "sure",
 ]
 
 
@@ -84,13 +86,50 @@ class ColumnOptions:
     group: tuple[tuple[str, ...], ...] = ()
     """A LIST for each group."""
     group_factors: bool = False
+    family: FamilyName | None = None
+    """None is `binomial` for text with two values, and otherwise `gaussian`."""
+    positive: Any = None
+    trials: Any = None
+    offset: Any = None
+    """Like `trials`, a column's name or a value for each row."""
 
     def __post_init__(self) -> None:
+        self._check_family()
         groups = [self.group] if isinstance(self.group, str | int) else self.group
         object.__setattr__(self, "group", tuple(map(as_names, groups)))
         for name in ("x", "drop", "keep", "categorical", "log", "spread_by"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
         check_choice("missing", self.missing, Missing)
+
+    def _check_family(self) -> None:
+        if self.family is not None:
+            check_choice("family", self.family, FamilyName)
+        if self.positive is not None and self.trials is not None:
+            raise InputError("--positive names a label, and --trials makes the response a count. Give one of them.")
+        for name in ("positive", "trials"):
+            if getattr(self, name) is not None:
+                if self.family not in (None, "binomial"):
+                    raise InputError(f"{flag(name)} applies to --family binomial only.")
+                object.__setattr__(self, "family", "binomial")
+        if self.family not in (None, "gaussian"):
+            self.check_for(str(self.family))
+
+    def check_for(self, family: str) -> None:
+        """Refuse what a binary or count response cannot take."""
+        if self.spread_by:
+            raise not_for_family("--spread-by", family, NO_SIGMA)
+        if self.case_weights is not None:
+            instead = "--trials for the size of a group" if family == "binomial" else "--offset for an exposure"
+            raise not_for_family("--case-weights", family, f"{NO_SIGMA}. Use {instead}")
+
+
+NO_SIGMA = "whose law sets each row's spread"
+# The methods that have a form for a binary or count response.
+FAMILY_METHODS = ("dpd", "ls")
+
+
+def not_for_family(option: str, family: str, reason: str) -> InputError:
+    return InputError(f"{option} does not apply to --family {family}, {reason}.")
 
 
 def as_names(value: Any) -> tuple[str, ...]:
@@ -209,6 +248,16 @@ class FitOptions:
         """How λ, or the size, is chosen."""
         return "fixed" if self.lam is not None else self.select or METHOD_RULES[self.method].select
 
+    def check_for(self, family: str) -> None:
+        """Refuse what a binary or count response cannot take."""
+        if self.method not in FAMILY_METHODS:
+            reason = "as it fits a line to numbers. Use dpd, or ls for maximum likelihood"
+            raise not_for_family(f"--method {self.method}", family, reason)
+        if self.start != "auto":
+            raise not_for_family(f"--start {self.start}", family, "as it fits a line to numbers")
+        if self.errors != "normal" or self.spread == "fitted":
+            raise not_for_family("--errors" if self.errors != "normal" else "--spread", family, NO_SIGMA)
+
     def _default(self, name: str, value: Any) -> None:
         if getattr(self, name) is None:
             object.__setattr__(self, name, value)
@@ -256,8 +305,12 @@ class SimulationOptions:
     rho: float = 0.5
     sigma: float = 0.5
     seed: int = 0
+    family: FamilyName = "gaussian"
 
     def __post_init__(self) -> None:
+        check_choice("family", self.family, FamilyName)
+        if self.family != "gaussian" and self.sigma != SimulationOptions.sigma:
+            raise not_for_family("--sigma", self.family, NO_SIGMA)
         check_choice("setting", self.setting, Setting)
         check_choice("outliers", self.outliers, Contamination)
         for name, low in (("n", 1), ("p", 1), ("seed", 0)):
@@ -284,6 +337,8 @@ class Options:
         for name, users in METHODS_FOR.items():
             if is_given(getattr(self.columns, name)) and self.fit.method not in users:
                 raise not_for_method(name, self.fit.method, users)
+        if self.columns.family not in (None, "gaussian"):
+            self.fit.check_for(str(self.columns.family))
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:

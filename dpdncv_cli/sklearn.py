@@ -1,4 +1,4 @@
-"""A scikit-learn estimator around `dpdncv_cli.fit`."""
+"""scikit-learn estimators around `dpdncv_cli.fit`."""
 
 from __future__ import annotations
 
@@ -7,18 +7,34 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from dpdncv_cli import api
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.errors import missing_extra
+from dpdncv_cli.model.model import Model
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError(str(missing_extra("DPDRegressor", "scikit-learn 1.6 or later", "sklearn"))) from error
+    raise ImportError(str(missing_extra("dpdncv_cli.sklearn", "scikit-learn 1.6 or later", "sklearn"))) from error
 
-__all__ = ["DPDRegressor"]
+__all__ = ["DPDClassifier", "DPDRegressor"]
+
+
+def _fit(estimator: Any, X: Floats, y: Floats, **more: Any) -> None:
+    """Set the estimator's `model_` and `weights_`, and pass the warnings on."""
+    options = estimator.get_params() | more
+    names, data = list(getattr(estimator, "feature_names_in_", ())), X
+    if names and len(set(names)) == len(names):
+        # Naming them keeps a column that looks like an identifier, as scikit-learn's users expect.
+        data, options["x"] = pd.DataFrame(X, columns=names), names
+    estimator.model_ = api.fit(data, y, intercept=options.pop("fit_intercept"), **options)
+    estimator.weights_ = estimator.model_.weight_table()["weight"].to_numpy()
+    for message in estimator.model_.warnings:
+        warnings.warn(message, stacklevel=3)
 
 
 class DPDRegressor(RegressorMixin, BaseEstimator):
@@ -29,6 +45,8 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
 
     After fitting it has `coef_`, `intercept_`, `sigma_`, each row's `weights_`, and the whole `model_`.
     """
+
+    model_: Model
 
     def __init__(
         self,
@@ -65,18 +83,73 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        options = self.get_params()
-        names = list(getattr(self, "feature_names_in_", ()))
-        if names and len(set(names)) == len(names):
-            # Naming them keeps a column that looks like an identifier, as scikit-learn's users expect.
-            X, options["x"] = pd.DataFrame(X, columns=names), names
-        self.model_ = api.fit(X, y.astype(np.float64), intercept=options.pop("fit_intercept"), **options)
+        _fit(self, X, y.astype(np.float64))
         self.coef_, self.intercept_, self.sigma_ = self.model_.coef, self.model_.intercept, self.model_.sigma
-        self.weights_ = self.model_.weight_table()["weight"].to_numpy()
-        for message in self.model_.warnings:
-            warnings.warn(message, stacklevel=2)
         return self
 
     def predict(self, X: Any) -> Floats:
         check_is_fitted(self)
         return self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False))
+
+
+class DPDClassifier(ClassifierMixin, BaseEstimator):
+    """Robust sparse logistic regression for two classes, with the parameters of `DPDRegressor` that apply.
+
+    After fitting it has `classes_`, `coef_` and `intercept_` in the shapes of `LogisticRegression`, each
+    row's `weights_`, which are low for labels that look wrong, and the whole `model_`.
+    """
+
+    model_: Model
+
+    def __init__(
+        self,
+        alpha: float | str = 0.4,
+        *,
+        penalty: str = "scad",
+        lam: float | None = None,
+        gamma: float | None = None,
+        ridge: float = 0.0,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        select: str | None = None,
+        folds: int = 5,
+        seed: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.penalty = penalty
+        self.lam = lam
+        self.gamma = gamma
+        self.ridge = ridge
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.select = select
+        self.folds = folds
+        self.seed = seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
+        check_classification_targets(y)
+        if (kind := type_of_target(y, input_name="y")) != "binary":
+            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        _fit(self, X, codes * 1.0, family="binomial")
+        self.coef_, self.intercept_ = self.model_.coef[None], np.array([self.model_.intercept])
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        """The log odds of the second class."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        return X @ self.coef_[0] + self.intercept_[0]
+
+    def predict_proba(self, X: Any) -> Floats:
+        return expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict(self, X: Any) -> Any:
+        is_second = self.decision_function(X) > 0
+        return self.classes_[is_second.astype(int)]

@@ -11,6 +11,15 @@ HERE = Path(__file__).parent
 DECIMALS = 3  # keeps the files small, and is far below the noise
 
 
+def write_biopsies() -> None:
+    data, truth = dpdncv_cli.simulate(family="binomial", n=300, p=50, outliers="sure", share=0.02, seed=1)
+    labels = data.pop("target").map({0: "normal", 1: "tumour"})
+    data.columns = data.columns.str.replace("x", "gene")
+    data.insert(0, "tissue", labels)
+    data.round(2).to_csv(HERE / "biopsies.csv", index=False)
+    print("Wrong labels:", truth["outlier_rows"])
+
+
 def main() -> None:
     data, truth = dpdncv_cli.simulate(outliers="both", seed=1)
     data.round(DECIMALS).to_csv(HERE / "data.csv", index=False)
@@ -18,6 +27,7 @@ def main() -> None:
     (HERE / "data.truth.json").write_text(json.dumps(truth, indent=2) + "\n")
     new, _ = dpdncv_cli.simulate(n=10, outliers="none", seed=2)
     new.drop(columns="target").round(DECIMALS).to_csv(HERE / "new.csv", index=False)
+    write_biopsies()
     plant = stackloss.load_pandas().data.astype(int)
     plant.columns = ["stack_loss", "air_flow", "water_temp", "acid_conc"]
     plant.to_csv(HERE / "stackloss.csv", index=False)

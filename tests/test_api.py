@@ -9,7 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import dpdncv_cli
 from dpdncv_cli import InputError
 from dpdncv_cli.analysis import compare as comparisons
-from dpdncv_cli.sklearn import DPDRegressor
+from dpdncv_cli.sklearn import DPDClassifier, DPDRegressor
 
 
 def test_the_fit_is_near_least_squares_on_the_clean_rows_and_true_columns(regression, least_squares):
@@ -144,7 +144,7 @@ def test_simulated_data_follows_its_truth(least_squares):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([DPDRegressor()])
+@parametrize_with_checks([DPDRegressor(), DPDClassifier()])
 def test_scikit_learns_estimator_checks(estimator, check):
     check(estimator)
 

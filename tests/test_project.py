@@ -14,7 +14,7 @@ from dpdncv_cli.cli.main import COMMANDS, make_app
 from dpdncv_cli.core.families.densities import DENSITIES
 from dpdncv_cli.core.methods import METHODS, STARTS
 from dpdncv_cli.core.penalties import PENALTIES
-from dpdncv_cli.core.simulation import CONTAMINATIONS
+from dpdncv_cli.core.simulation import KINDS_BY_FAMILY
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_data" / "README.md"]
@@ -28,7 +28,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_dat
         (options.StartName, STARTS),
         (options.MethodName, METHODS),
         (options.MethodName, options.METHOD_RULES),
-        (options.Contamination, ["none", *CONTAMINATIONS]),
+        (options.Contamination, set().union(["none"], *KINDS_BY_FAMILY.values())),
+        (options.FamilyName, KINDS_BY_FAMILY),
     ],
 )
 def test_each_choice_has_its_code_and_its_docs(choices, table):

@@ -20,7 +20,7 @@ from dpdncv_cli.errors import InputError, explain, suggest
 from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import make_sample, read_design, typical_weight
-from dpdncv_cli.options import GAMMAS, METHOD_RULES, FitOptions, Options, as_names
+from dpdncv_cli.options import DEFAULT_ALPHA, FAMILY_METHODS, GAMMAS, METHOD_RULES, FitOptions, Options, as_names
 from dpdncv_cli.sheet import Sheet, from_records
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
@@ -42,6 +42,13 @@ class Comparison:
     folds: int
     trim: float
     warnings: list[str]
+
+    @property
+    def measure(self) -> str:
+        """What the error is."""
+        if self.design.family == "gaussian":
+            return f"root mean square of the best {1 - self.trim:.0%} of held-out residuals"
+        return f"root of twice the held-out DPD loss at α = {DEFAULT_ALPHA:g}"
 
     def agreement(self) -> list[tuple[str, int]]:
         """Each selected term and the number of methods that select it, the most agreed first."""
@@ -74,9 +81,8 @@ def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, 
         if held_out is None:
             model = build_fit(fit_sample(make_sample(design, options), options), design).model
             return model, time.perf_counter() - began
-        training = training_rows(make_sample(design, options), held_out)
-        line = fit_sample(training, options).point.line
-        r = design.y[held_out] - line.predict(design.X[held_out])
+        sample = make_sample(design, options)
+        r = fit_sample(training_rows(sample, held_out), options).common_errors(sample, held_out)
         if design.case_weights is not None:
             r *= np.sqrt(design.case_weights[held_out] / typical_weight(design))
         return r, time.perf_counter() - began
@@ -88,6 +94,10 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     names = [name.strip() for entry in as_names(methods) or DEFAULT_METHODS for name in entry.split(",")]
     settings = {name: options_for(name, options.fit) for name in names}
     design = read_design(data, y, options)
+    if design.family != "gaussian":
+        settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in FAMILY_METHODS}
+        for setting in settings.values():
+            setting.check_for(design.family)
     with numerics():
         parts = [None, *make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)]
     tasks = [(setting, part) for setting in settings.values() for part in parts]
@@ -96,7 +106,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     models = {name: whole[0] for name, (whole, *_) in outcomes.items() if not isinstance(whole, str)}
     # One trimming for all, from the typical share of outliers that the robust methods find.
     shares = [len(model.outlier_rows) / model.n for model in models.values() if model.method != "ls"]
-    trim = trim_for(float(np.median(shares)) if shares else 0.0)
+    trim = trim_for(float(np.median(shares)) if shares else 0.0) if design.family == "gaussian" else 0.0
     records = [_record(name, outcome, trim) for name, outcome in outcomes.items()]
     failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
     return Comparison(from_records(records), models, design, len(parts) - 1, trim, [*design.warnings, *failures])

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.analysis.fit import fit
+from dpdncv_cli.core.glm.estimator import Glm
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import fitted_scale, fitted_values, geometry_for, needs_dpd
-from dpdncv_cli.model.influence import Influence, measure
+from dpdncv_cli.model.discrete import Linked, check_sides
+from dpdncv_cli.model.influence import Influence, discrete_pulls, linear_pulls, measure, no_usable_row
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prediction import row_scales, stream_rows, weight_warnings
 from dpdncv_cli.options import Options
@@ -26,11 +28,14 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
         raise needs_dpd("Influence", options.fit.method)
     result = fit(data, y, options)
     model, design = result.model, result.design
-    X = design.X[:, result.cols]
-    scales = model.details.noise.scales(result.weights["fitted"], result.extras).shared(
-        result.tuned.method.sample.shares
-    )
-    return measure(model, X, design.y, scales, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
+    X, method = design.X[:, result.cols], result.tuned.method
+    with numerics():
+        if isinstance(method, Glm):
+            pulls = discrete_pulls(Linked(model, X, method.outcome), design.y, method.importance)
+        else:
+            scales = model.details.noise.scales(result.weights["fitted"], result.extras).shared(method.sample.shares)
+            pulls = linear_pulls(model, X, design.y, scales)
+        return measure(model, X, pulls, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
 
 
 def _on_model(data: Any, model: Model, options: Options) -> Influence:
@@ -44,8 +49,13 @@ def _on_model(data: Any, model: Model, options: Options) -> Influence:
     X, rows = np.concatenate([chunk.X for chunk in chunks]), np.concatenate([chunk.rows for chunk in chunks])
     ids = None if chunks[0].ids is None else [label for chunk in chunks for label in chunk.ids or ()]
     cutoff = options.fit.cutoff or model.cutoff
+    if not len(X):
+        raise no_usable_row(model)
     with numerics():
         y, extras = fitted_scale(model, np.concatenate(responses)), np.concatenate([chunk.extras for chunk in chunks])
-        scales = row_scales(model, stream, fitted_values(model, X), extras, "Influence")
-    warnings = stream.warnings + weight_warnings(model, stream)
-    return measure(model, X, y, scales, (rows, chunks[0].id_name, ids), cutoff, warnings)
+        if model.details.link:
+            warnings, pulls = check_sides(model, stream, True), discrete_pulls(Linked.of(model, X, extras), y)
+        else:
+            scales = row_scales(model, stream, fitted_values(model, X), extras, "Influence")
+            warnings, pulls = weight_warnings(model, stream), linear_pulls(model, X, y, scales)
+        return measure(model, X, pulls, (rows, chunks[0].id_name, ids), cutoff, stream.warnings + warnings)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dpdncv_cli.checks import check_choice, check_number
 from dpdncv_cli.core.alpha import GRID, best_alpha, prediction_errors, warwick_jones
+from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.fit import tune
 from dpdncv_cli.core.methods import find_start
 from dpdncv_cli.errors import InputError
@@ -49,10 +50,12 @@ def select_alpha(
         log.info("Searching for a robust start")
         sample = make_sample(design, settings)
         start = find_start(sample, settings)
-        models = [
-            build_fit(tune(sample, replace(settings, alpha=alpha), start, runner), design).model
-            for alpha in track(grid, len(grid), "Fitting each α")
-        ]
+        models, efficiencies = [], []
+        for alpha in track(grid, len(grid), "Fitting each α"):
+            tuned = tune(sample, replace(settings, alpha=alpha), start, runner)
+            assert isinstance(tuned.method, Estimator)
+            models.append(build_fit(tuned, design).model)
+            efficiencies.append(tuned.method.efficiency(tuned.point))
         if criterion == "mse":
             values = warwick_jones(sample, settings, start, grid)
         elif criterion == "cv":
@@ -66,7 +69,7 @@ def select_alpha(
         "lambda": np.array([model.lam for model in models]),
         "sigma": np.array([model.sigma for model in models]),
         "size": np.array([len(model.coefficients) for model in models]),
-        "efficiency": np.array([model.loss.efficiency() for model in models]),
+        "efficiency": np.array(efficiencies),
         "selected": np.arange(len(grid)) == chosen,
         "weight_at_4_sigma": models[0].loss.density.weights(np.array(4.0), 1.0) ** np.array(grid),
         "outliers": np.array([len(model.outlier_rows) for model in models]),

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 import typer
 
 from dpdncv_cli.checks import flag
-from dpdncv_cli.options import ErrorLaw, MethodName, Missing, PenaltyName, Selector, SpreadName, StartName
+from dpdncv_cli.options import ErrorLaw, FamilyName, MethodName, Missing, PenaltyName, Selector, SpreadName, StartName
 
 Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -102,6 +102,12 @@ READING = [
     option("join", str, "Add this table's columns, matched by sample id.", "Reading", metavar="FILE"),
     option("on", str, "The id column of --join. Default: the one that matches.", "Reading", metavar="COL"),
 ]
+FAMILY = [
+    option("family", FamilyName, "{}. Default: binomial for two labels, else gaussian.", "Response"),
+    option("positive", str, "The label that counts as 1.", "Response", metavar="LEVEL"),
+    option("trials", str, "The trials behind a count of successes.", "Response", metavar="COL"),
+    option("offset", str, "A term with coefficient 1, such as a log exposure.", "Response", metavar="COL"),
+]
 MODEL = [
     option("penalty", PenaltyName, "{}. Default: scad.", "Model"),
     option("alpha", str, "Robustness, from 0 (none) to 2, or auto. Default: 0.4.", "Model", metavar="X"),
@@ -132,7 +138,7 @@ SEARCH = [
 ]
 CUTOFF = option("cutoff", float, "The |residual|/σ that marks an outlier. Default: 2.5 or more, by the rows.", "Model")
 SCHEDULER = option("scheduler", str, "Run on the Dask cluster at this address.", "Search", metavar="ADDRESS")
-FITTING = [*COLUMNS, *MODEL, CUTOFF, *SEARCH, *READING]
+FITTING = [*FAMILY, *COLUMNS, *MODEL, CUTOFF, *SEARCH, *READING]
 
 
 def file_option(name: str, help: str, *aliases: str, panel: str = "Output") -> Parameter:

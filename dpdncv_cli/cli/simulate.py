@@ -6,12 +6,13 @@ from typing import Any
 
 from dpdncv_cli.cli import flags
 from dpdncv_cli.cli.run import Run
-from dpdncv_cli.options import Contamination, Setting, SimulationOptions
+from dpdncv_cli.options import Contamination, FamilyName, Setting, SimulationOptions
 
 EXAMPLE = "dpdncv simulate --setting A --outliers x --share 0.2 -o simulated.csv"
 DESIGN = [
     flags.option("n", int, "Rows. Default: 100.", "Design"),
     flags.option("p", int, "Columns. Default: 500.", "Design"),
+    flags.option("family", FamilyName, "The response: {}. Default: gaussian.", "Design"),
     flags.option("setting", Setting, "The paper's coefficients: A is strong, B weak. Default: B.", "Design"),
     flags.option("size", int, "Instead, this many coefficients of ±1 at random places.", "Design"),
     flags.option("outliers", Contamination, "How rows are spoiled: {}. Default: y.", "Design"),

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.path import PathMethod, Point
 from dpdncv_cli.core.sample import Units
-from dpdncv_cli.core.solver import Descent
+from dpdncv_cli.core.solver import Descent, Problem
 from dpdncv_cli.core.subsets import Weighting
 
 
@@ -45,6 +45,14 @@ class Estimator(PathMethod):
     @abstractmethod
     def descent_at(self, point: Point) -> Descent:
         """The descent standing at a point of the path, for its derivatives there."""
+
+    @abstractmethod
+    def with_alpha(self, problem: Problem, alpha: float) -> Problem:
+        """One of its problems, with another α."""
+
+    @abstractmethod
+    def efficiency(self, point: Point) -> float:
+        """The precision of β on clean data, as a share of maximum likelihood's."""
 
     @abstractmethod
     def scores(self, supports: Sequence[Indices]) -> Floats:

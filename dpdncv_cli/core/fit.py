@@ -6,21 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.dpd.estimator import Dpd
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.families.spread import Spread
+from dpdncv_cli.core.glm.estimator import held_out_losses
 from dpdncv_cli.core.inference.geometry import Geometry, examine
 from dpdncv_cli.core.inference.selection import Evidence, weigh_selection
-from dpdncv_cli.core.methods import make_method
+from dpdncv_cli.core.methods import AnyStart, make_method
 from dpdncv_cli.core.path import Method, PathMethod, Point
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.starts.start import Start
 from dpdncv_cli.core.tuning.criteria import PRICES, InformationCriterion, lowest
 from dpdncv_cli.core.tuning.crossval import Mapper, cross_validate, in_turn
 from dpdncv_cli.core.tuning.unshrunk import best_unshrunk
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions
+from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,12 @@ class TunedPath:
         sample = self.method.sample
         return InformationCriterion.named("hbic", sample.count, sample.rank).values(self.points)
 
+    def common_errors(self, sample: Sample, rows: Indices) -> Floats:
+        """The errors of held-out rows, on a scale that does not depend on the method or its α."""
+        if sample.outcome is None:
+            return self.method.errors(sample, rows, self.point)
+        return held_out_losses(sample, rows, self.point, DEFAULT_ALPHA)
+
     def spread(self) -> Spread:
         """How σ differs between the rows of the chosen fit."""
         return self.method.spread_at(self.point) if isinstance(self.method, Dpd) else Spread()
@@ -56,9 +62,16 @@ class TunedPath:
         return weigh_selection(self.method, self.point, geometry)
 
 
-def tune(sample: Sample, options: FitOptions, start: Start | None = None, mapper: Mapper = in_turn) -> TunedPath:
+def tune(sample: Sample, options: FitOptions, start: AnyStart | None = None, mapper: Mapper = in_turn) -> TunedPath:
     """Find a start, follow the path from it, and choose a point. α must be a number by now."""
-    method, selector = make_method(sample, options, start), options.selector
+    tuned = _choose(method := make_method(sample, options, start), mapper)
+    if isinstance(method, Estimator):
+        tuned.points[tuned.chosen] = method.settled(tuned.point)
+    return tuned
+
+
+def _choose(method: Method, mapper: Mapper) -> TunedPath:
+    sample, options, selector = method.sample, method.options, method.options.selector
     if isinstance(method, PathMethod) and selector == "cv":
         points, scores = cross_validate(method, make_method, mapper)
         return TunedPath(method, points, scores, lowest(np.log(scores + 1e-300)))

@@ -94,7 +94,7 @@ def promising(sample: Sample, pull: Floats, cols: Indices, grouped: bool = True)
     if len(allowed) > POOL + len(cols):
         if len(pull) == screen.clipped.shape[1]:
             merit = screen.alignment(pull)
-        elif sample.replicates is None:
+        elif sample.replicates is None and sample.outcome is None:  # labels say too little to spare any rows
             merit = screen.alignment(pull[screen.rows])
         else:
             merit = np.abs(sample.classical(pull != 0).correlate(pull))

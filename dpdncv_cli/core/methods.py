@@ -6,10 +6,13 @@ from collections.abc import Callable
 from functools import partial
 
 from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.glm.estimator import Glm
+from dpdncv_cli.core.glm.search import GlmStart, glm_start
 from dpdncv_cli.core.path import Method
 from dpdncv_cli.core.rivals.lad import Lad
 from dpdncv_cli.core.rivals.ldpd import Ldpd
 from dpdncv_cli.core.rivals.least_squares import LeastSquares
+from dpdncv_cli.core.rivals.likelihood import Likelihood
 from dpdncv_cli.core.rivals.ransac import Ransac
 from dpdncv_cli.core.rivals.rlars import Rlars
 from dpdncv_cli.core.rivals.sparse_lts import SparseLts
@@ -44,13 +47,23 @@ STARTS: dict[str, Callable[[Sample, str], Start]] = {
 }
 
 
-def find_start(sample: Sample, options: FitOptions) -> Start:
+AnyStart = Start | GlmStart
+
+
+def find_start(sample: Sample, options: FitOptions) -> AnyStart:
+    if sample.outcome is not None:
+        return glm_start(sample, robust=options.method == "dpd" and options.alpha != 0)
     return STARTS[options.start](sample, options.spread or "constant")
 
 
-def make_method(sample: Sample, options: FitOptions, start: Start | None = None) -> Method:
+def make_method(sample: Sample, options: FitOptions, start: AnyStart | None = None) -> Method:
     """The method that `options` name. One that needs a start finds it, unless it is given."""
     kind = METHODS[options.method]
-    if issubclass(kind, Dpd):
-        return kind(sample, options, start or find_start(sample, options))
-    return kind(sample, options)
+    if sample.outcome is None and not issubclass(kind, Dpd):
+        return kind(sample, options)
+    if start is None or (isinstance(start, GlmStart) and start.mixture.robust != bool(options.alpha)):
+        start = find_start(sample, options)
+    if isinstance(start, GlmStart):
+        return (Glm if options.method == "dpd" else Likelihood)(sample, options, start)
+    assert issubclass(kind, Dpd)
+    return kind(sample, options, start)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, require_finite
+from dpdncv_cli.core.arrays import Floats, Indices, require_finite
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.sample import Coefficients, Sample
 from dpdncv_cli.core.tuning.trimming import trim_for
@@ -42,6 +42,8 @@ class Point:
     """Whether the penalty acts on any term."""
     refitted: bool = False
     """Whether it is the fit of these columns with no penalty, and so not a minimum of Q at its λ."""
+    guarded: bool = False
+    """Whether a slight ridge keeps it finite."""
 
 
 class Method(ABC):
@@ -57,9 +59,9 @@ class Method(ABC):
     def points(self, enough: Callable[[list[Point]], bool]) -> list[Point]:
         """Fits from the sparsest to the fullest. It may stop once `enough` says so of those so far."""
 
-    def errors(self, y: Floats, eta: Floats) -> Floats:
-        """How far new rows are from their prediction, on a scale whose squares add up."""
-        return y - eta
+    def errors(self, sample: Sample, rows: Indices, point: Point) -> Floats:
+        """How far some rows of another sample are from their prediction, on a scale whose squares add up."""
+        return sample.y[rows] - point.line.on_rows(sample.X, rows)
 
     def std_residuals(self, point: Point) -> Floats:
         """Of the sample's own rows."""

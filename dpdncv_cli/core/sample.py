@@ -9,6 +9,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Indices, Mask, robust_spread, solve_grams
 from dpdncv_cli.core.columns import Columns, bounded
+from dpdncv_cli.core.families.outcome import Outcome
 from dpdncv_cli.core.families.rounding import rounding_step
 from dpdncv_cli.core.groups import GroupNorms, Groups
 from dpdncv_cli.core.replicates import Replicates
@@ -25,6 +26,9 @@ class Coefficients:
 
     def predict(self, X: Floats) -> Floats:
         return self.intercept + X[:, self.cols] @ self.coef
+
+    def on_rows(self, X: Floats, rows: Indices) -> Floats:
+        return self.intercept + X[np.ix_(rows, self.cols)] @ self.coef
 
 
 @dataclass(frozen=True)
@@ -105,8 +109,13 @@ class Sample:
         structure: Structure | None = None,
         known: Floats | float = 1.0,
         drivers: Floats | None = None,
+        outcome: Outcome | None = None,
     ) -> None:
-        """`known` is each row's σ over the typical row's, and `drivers` are the terms that σ depends on."""
+        """`known` is each row's σ over the typical row's, and `drivers` are the terms that σ depends on.
+
+        A binary or count response has an `outcome`.
+        """
+        self.outcome = outcome
         self.screen, self.y, self.structure, self.known = screen, y, structure or Structure(), known
         self.X, self.intercept, self.seed, self.keep = screen.X, screen.centred, screen.seed, self.structure.keep
         self.drivers = np.empty((len(y), 0)) if drivers is None else drivers
@@ -122,12 +131,14 @@ class Sample:
         self.choices = self.rank - len(self.keep)
         self.blocks = self.choices - self.groups.surplus
         """The number of groups and single columns that a search chooses among."""
-        self.centre = float(np.median(y)) if self.intercept else 0.0
-        # From half of the rounding step on, a normal density adds up to 1 over the grid. Under it, a fit
-        # through tied rows gains without limit.
-        self.least_sigma = rounding_step(y) / 2
-        about_centre = y if self.intercept else np.concatenate([y, -y])
-        self.spread = max(robust_spread(about_centre), self.least_sigma) or 1.0
+        self.centre, self.spread, self.least_sigma = 0.0, 1.0, 0.0
+        if outcome is None:
+            self.centre = float(np.median(y)) if self.intercept else 0.0
+            # From half of the rounding step on, a normal density adds up to 1 over the grid. Under it, a fit
+            # through tied rows gains without limit.
+            self.least_sigma = rounding_step(y) / 2
+            about_centre = y if self.intercept else np.concatenate([y, -y])
+            self.spread = max(robust_spread(about_centre), self.least_sigma) or 1.0
         self.candidates = screen.usable.copy()
         """The columns that a search may select."""
         self.candidates[self.keep] = False
@@ -143,7 +154,8 @@ class Sample:
         known = self.known[rows] if isinstance(self.known, np.ndarray) else self.known
         replicates = self.replicates and Replicates.of(self.replicates.codes[rows])
         screen = Screen(self.X[rows], self.intercept, self.seed, replicates)
-        return Sample(screen, self.y[rows], self.structure, known, self.drivers[rows])
+        outcome = self.outcome and self.outcome.subset(rows)
+        return Sample(screen, self.y[rows], self.structure, known, self.drivers[rows], outcome)
 
     def units(self, columns: Columns, unit: float, rows: Indices | slice = slice(None)) -> Units:
         """Working units with these columns. A kept column stays in, even where it is constant."""

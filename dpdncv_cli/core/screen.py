@@ -95,11 +95,26 @@ class Screen:
     @cached_property
     def tame(self) -> Mask:
         """The rows that are not remote in X, cell by cell or on a leading principal component."""
-        tame = self.remoteness <= np.median(self.remoteness) + TAME * mad(self.remoteness) + 1
+        tame = self.remoteness <= self._tame_limit
         for scores in self.components:
             if spread := mad(scores):
                 tame &= np.abs(scores - np.median(scores)) <= TAME * spread
         return tame if tame.mean() > 0.5 else np.ones_like(tame)
+
+    @cached_property
+    def _tame_limit(self) -> float:
+        return float(np.median(self.remoteness)) + TAME * mad(self.remoteness) + 1
+
+    def all_tame(self) -> Mask:
+        """`tame` for every row. Those that the searches pass over are judged cell by cell alone."""
+        if isinstance(self.rows, slice):
+            return self.tame
+        tame = np.empty(len(self.X), dtype=bool)
+        for block in blocks(*self.X.shape):
+            sizes = np.abs((self.X[block] - self.columns.centre) / self.columns.scale)
+            tame[block] = np.maximum(sizes - REMOTE, 0).sum(axis=1) <= self._tame_limit
+        tame[self.rows] = self.tame
+        return tame
 
     @cached_property
     def components(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,6 +18,8 @@ from dpdncv_cli.core.sample import Units
 
 # The least number of columns that join the working set after a check of all of them.
 JOINING = 10
+# A step that raises Q is halved at most this many times.
+HALVINGS = 30
 
 
 @dataclass(frozen=True)
@@ -199,9 +202,14 @@ class Descent:
         problem = self.problem
         G = (self.A * problem.family.bound_weights(self.at)) @ self.A.T
         np.einsum("ii->i", G)[:] += self.ridges
-        self.b = self.pricing.descend(G, gradient, price, self.b)
-        self.eta = self.b @ self.A
-        self.at = problem.family.at(problem.units.y, self.eta, self.at.nuisance)
+        b = self.pricing.descend(G, gradient, price, self.b)
+        before = math.inf if problem.family.bounds_loss else self.objective(self.b, self.at)
+        for _ in range(HALVINGS):
+            at = problem.family.at(problem.units.y, eta := b @ self.A, self.at.nuisance)
+            if problem.family.bounds_loss or self.objective(b, at) <= before + rounding_error(before):
+                self.b, self.eta, self.at = b, eta, at
+                break
+            b = (b + self.b) / 2
         if not problem.hold:
             self.at = problem.family.nuisance_step(self.at)
 

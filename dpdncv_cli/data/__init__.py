@@ -1,6 +1,7 @@
 """From a file, an array or a data frame to a table, and from a table to a design matrix."""
 
 from dpdncv_cli.data.design.design import Design
+from dpdncv_cli.data.design.outcomes import Classes, not_counts
 from dpdncv_cli.data.design.predictors import Predictors
 from dpdncv_cli.data.design.roles import Responses, Roles, Values, load_table
 from dpdncv_cli.data.design.stream import Rows, RowStream
@@ -12,6 +13,7 @@ from dpdncv_cli.data.table import Table, split_rows
 
 __all__ = [
     "INTERCEPT",
+    "Classes",
     "Design",
     "Feature",
     "Predictors",
@@ -23,6 +25,7 @@ __all__ = [
     "Values",
     "check_memory",
     "load_table",
+    "not_counts",
     "positional_array",
     "read_bytes",
     "split_rows",

@@ -31,10 +31,9 @@ SMALL_COUNT, COUNT_SKEW = 20, 0.4
 
 def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iterator[str]:
     """Warnings about a linear fit with the residuals `rows`. Another kind of response explains all the rest."""
-    if kind := _kind_of_response(design):
-        yield kind
-    else:
-        yield from _Misfit(tuned, design, rows, cutoff).reasons()
+    if design.family == "gaussian":
+        kind = _kind_of_response(design)
+        yield from [kind] if kind else _Misfit(tuned, design, rows, cutoff).reasons()
     if not len(tuned.point.line.cols) and tuned.method.options.selector in ("auto", "hbic", "ebic"):
         yield (
             "No column was selected. The effects may be too weak for this many rows, or many and small "

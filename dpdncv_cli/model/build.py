@@ -11,12 +11,15 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, require_finite
 from dpdncv_cli.core.families.densities import make_density
 from dpdncv_cli.core.families.scale import tail_widening
+from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.glm.estimator import Glm
 from dpdncv_cli.core.inference.geometry import Geometry
 from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.data import Design
-from dpdncv_cli.model.data import Details, Noise, Standing, fitted_values
+from dpdncv_cli.model.data import Details, Link, Noise, Standing, fitted_values
 from dpdncv_cli.model.diagnosis import diagnose, is_exact
+from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import typical_weight
 from dpdncv_cli.model.tables import residual_sheet
@@ -42,7 +45,7 @@ class Fit:
         sheet: Sheet = {
             "lambda": np.array([point.lam for point in points], dtype=float),
             "sigma": np.array([point.nuisance for point in points])
-            * math.sqrt(self.model.details.noise.typical_weight),
+            * (math.nan if self.model.details.link else math.sqrt(self.model.details.noise.typical_weight)),
             "hbic": tuned.hbic(),
             "size": np.array([len(point.line.cols) for point in points]),
             "converged": np.array([point.converged for point in points]),
@@ -80,11 +83,12 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
     point, options = tuned.point, tuned.method.options
     order = np.argsort(point.line.cols)
     cols, coef = point.line.cols[order], point.line.coef[order]
-    require_finite(*coef, point.line.intercept, point.nuisance, 1 / np.float64(point.nuisance))
+    linear = design.family == "gaussian"
+    require_finite(*coef, point.line.intercept, point.nuisance, linear and 1 / np.float64(point.nuisance))
     least_eigenvalue, geometry = tuned.examine()
     evidence = tuned.evidence(geometry)
     geometry, sample = geometry and geometry.reordered(order), tuned.method.sample
-    noise, extras = _noise(tuned, design, geometry)
+    noise, extras = _noise(tuned, design, geometry) if linear else (Noise(), sample.drivers)
     # A reference level has no position of its own, so it stands after all the others.
     positions = design.positions[cols]
     positions[positions < 0] = design.width + np.arange(np.count_nonzero(positions < 0))
@@ -104,6 +108,7 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         _standings(design, np.setdiff1d(cols, design.keep), evidence),
         tuple(design.terms[j] for j in design.keep),
         None if sample.replicates is None else sample.count,
+        _link(tuned, design),
     )
     model = Model(
         response=design.response,
@@ -117,7 +122,7 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         df=_number(options.df),
         intercept=point.line.intercept,
         coefficients={design.terms[j]: float(b) for j, b in zip(cols, coef, strict=True)},
-        sigma=float(point.nuisance) * math.sqrt(noise.typical_weight),
+        sigma=float(point.nuisance) * math.sqrt(noise.typical_weight) if linear else math.nan,
         sigma_held=bool(point.held),
         hbic=float(tuned.hbic()[tuned.chosen]),
         n=len(design.y),
@@ -131,19 +136,40 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
             for j, found in sorted(evidence.items())
             if len(found.stand_ins)
         },
+        family=design.family,
+        dispersion=float(point.nuisance) if design.family == "negbin" else None,
         details=details,
     )
-    fitted = fitted_values(model, design.X[:, cols])
-    scales = noise.scales(fitted, extras).shared(sample.shares)
-    residuals = residual_sheet(model, design.y, fitted, scales)
-    if geometry is not None:
-        leverage = residuals["weight"] * scales.weights * geometry.leverage(geometry.design(design.X[:, cols]))
-        tails = tail_widening(model.loss.density, residuals["std_residual"], leverage, geometry.df)
-        model = replace(model, details=replace(details, noise=replace(noise, tails=tails)))
+    if isinstance(tuned.method, Glm):
+        linked = Linked(model, design.X[:, cols], tuned.method.outcome)
+        fitted, residuals = linked.law.mean(linked.eta), linked.residuals(design.y)
+        residuals["weight"] *= tuned.method.row_weights
+    else:
+        fitted = fitted_values(model, design.X[:, cols])
+        scales = noise.scales(fitted, extras).shared(sample.shares)
+        residuals = residual_sheet(model, design.y, fitted, scales)
+        model = _with_tails(model, design.X[:, cols], residuals, scales)
     weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
     warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, least_eigenvalue)]
     model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, rows=weights)
     return Fit(model, design, tuned, weights, cols, extras)
+
+
+def _with_tails(model: Model, X: Floats, residuals: Sheet, scales: RowScales) -> Model:
+    """The model with intervals as wide as its own residuals ask for."""
+    details, geometry = model.details, model.details.geometry
+    if geometry is None:
+        return model
+    leverage = residuals["weight"] * scales.weights * geometry.leverage(geometry.design(X))
+    tails = tail_widening(model.loss.density, residuals["std_residual"], leverage, geometry.df)
+    return replace(model, details=replace(details, noise=replace(details.noise, tails=tails)))
+
+
+def _link(tuned: TunedPath, design: Design) -> Link | None:
+    if not isinstance(tuned.method, Glm):
+        return None
+    trials, offset = (None if side is None else side.feature for side in (design.trials, design.offset))
+    return Link(design.classes, trials, offset, tuned.method.typical_information(tuned.point))
 
 
 def _standings(design: Design, cols: Indices, evidence: dict[int, Evidence]) -> dict[str, Standing]:
@@ -175,5 +201,7 @@ def _noise(tuned: TunedPath, design: Design, geometry: Geometry | None) -> tuple
 def _cutoff(tuned: TunedPath) -> float:
     """The law's cutoff. A rounded response is judged at a σ of half a step or more, so one step off is no outlier."""
     sample, options, sigma = tuned.method.sample, tuned.method.options, tuned.point.nuisance
+    if sample.outcome:
+        return sample.outcome.cutoff(sample.y)
     cutoff = make_density(options.errors, options.df).cutoff(sample.n)
     return cutoff if is_exact(tuned) else cutoff * max(sample.least_sigma / sigma, 1.0)

@@ -13,7 +13,7 @@ from dpdncv_cli.core.families.densities import make_density
 from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.families.spread import Curve, RowScales, Spread
 from dpdncv_cli.core.inference.geometry import Geometry
-from dpdncv_cli.data import Feature
+from dpdncv_cli.data import Classes, Feature
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.sheet import Sheet
 
@@ -51,6 +51,21 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Link:
+    """What the model of a binary or count response needs beside its line."""
+
+    classes: Classes | None
+    trials: Feature | None
+    offset: Feature | None
+    information: float
+    """That of the typical row, against which the geometry weighs the others."""
+
+    @property
+    def features(self) -> list[Feature]:
+        return [feature for feature in (self.trials, self.offset) if feature]
+
+
+@dataclass(frozen=True)
 class Standing:
     """How far a selected term can be trusted."""
 
@@ -85,6 +100,7 @@ class Details:
     kept: tuple[str, ...] = ()
     samples: int | None = None
     """Their number, if some rows are replicates."""
+    link: Link | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +120,10 @@ class ModelData:
     coefficients: dict[str, float]
     """The selected and kept terms."""
     sigma: float
-    """The errors' standard deviation: the typical row's or, with case weights, that of a row of weight 1."""
+    """The errors' standard deviation: the typical row's or, with case weights, that of a row of weight 1.
+
+    NaN for a binary or count response.
+    """
     sigma_held: bool
     hbic: float
     n: int
@@ -116,6 +135,9 @@ class ModelData:
     warnings: list[str]
     stand_ins: dict[str, list[str]]
     """For each term that has any, the columns that could take its place, the likeliest first."""
+    family: str
+    dispersion: float | None
+    """Of `negbin`, whose variance is μ + `dispersion` μ²."""
     details: Details = field(repr=False)
     rows: Sheet | None = field(default=None, repr=False)
     """The weight table of the rows that were fitted, which a file does not hold."""
@@ -130,6 +152,12 @@ class ModelData:
     def spread_by(self) -> list[str]:
         """The columns that σ depends on."""
         return list(dict.fromkeys(feature.column for feature in self.details.noise.drivers))
+
+    @property
+    def classes(self) -> list[str] | None:
+        """The labels that count as 0 and as 1."""
+        link = self.details.link
+        return link.classes.names if link and link.classes else None
 
     @property
     def coef(self) -> Floats:

@@ -9,10 +9,12 @@ import numpy as np
 from dpdncv_cli.core.arrays import EXACT
 from dpdncv_cli.core.dpd.estimator import Dpd
 from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.glm.estimator import Glm
 from dpdncv_cli.core.inference.geometry import SINGULAR
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.advice import advise
+from dpdncv_cli.model.family_advice import diagnose_family
 from dpdncv_cli.sheet import Sheet
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
@@ -29,14 +31,16 @@ SWOLLEN = (
 
 
 def is_exact(tuned: TunedPath) -> bool:
-    return tuned.point.nuisance <= 10 * EXACT * tuned.method.sample.spread
+    return tuned.method.sample.outcome is None and tuned.point.nuisance <= 10 * EXACT * tuned.method.sample.spread
 
 
 def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curvature: float | None) -> Iterator[str]:
     """Warnings about a fit with these residuals. `curvature` is the least eigenvalue of the second-order check."""
     point, method = tuned.point, tuned.method
     n, bad = len(design.y), int(rows["outlier"].sum())
-    if is_exact(tuned):
+    if isinstance(method, Glm):
+        yield from diagnose_family(method, point, design, bad)
+    elif is_exact(tuned):
         yield _exact_fit(design, n - bad, len(point.line.cols) + method.sample.intercept)
     elif isinstance(method, Dpd) and method.swollen:
         yield SWOLLEN

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Final, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from dpdncv_cli.options import ErrorLaw, MethodName, PenaltyName
+from dpdncv_cli.options import ErrorLaw, FamilyName, MethodName, PenaltyName
 
 FORMAT: Final = "dpdncv-model"
 FORMAT_VERSION: Final = 2
@@ -77,6 +77,22 @@ class StoredNoise(Struct):
     tails: Annotated[StoredCurve | None, about("The factor on the error law's quantile, by the interval's level.")]
 
 
+class StoredClasses(Struct):
+    """The labels of a binary response."""
+
+    positive: str
+    negatives: Annotated[list[str], Meta(min_length=1)]
+
+
+class StoredLink(Struct):
+    """What a binary or count response needs beside the coefficients, which are on the log odds or the log mean."""
+
+    classes: StoredClasses | None
+    trials: Recipe | None
+    offset: Recipe | None
+    information: Annotated[Positive, about("The typical row's, against which `geometry` weighs the others.")]
+
+
 class Optimality(Struct):
     """How near the fit is to a strict local minimum."""
 
@@ -114,7 +130,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     df: Annotated[Annotated[float, Meta(gt=2, le=1e6)] | None, about("Of t errors.")]
     intercept: float
     coefficients: Annotated[dict[str, float], about("The selected and kept terms, in the data's units.")]
-    sigma: Annotated[Positive, about("The errors' standard deviation in the typical row, or at a case weight of 1.")]
+    sigma: Annotated[Positive | None, about("The errors' deviation in the typical row, or at a case weight of 1.")]
     sigma_held: Annotated[bool, about("Whether sigma was held in the descent, and measured afterwards.")]
     hbic: float
     n: Annotated[Count, about("The rows that were fitted.")]
@@ -139,6 +155,9 @@ class Document(Struct, rename={"lam": "lambda"}):
     na: Annotated[list[str], about("More spellings of a missing value, which hold in new data too.")]
     stand_ins: Annotated[dict[str, list[str]], about("The columns that could take a term's place.")]
     samples: Annotated[Count | None, about("The independent samples, if some rows are replicates.")]
+    family: FamilyName
+    dispersion: Annotated[Annotated[float, Meta(ge=0, le=1e3)] | None, about("Of negbin: variance = mu + this * mu^2.")]
+    link: Annotated[StoredLink | None, about("Null for gaussian, which alone has a sigma.")]
 
 
 def schema() -> dict[str, Any]:

@@ -14,11 +14,11 @@ import numpy as np
 
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.geometry import Geometry
-from dpdncv_cli.data import Feature, read_bytes
+from dpdncv_cli.data import Classes, Feature, read_bytes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model import document
-from dpdncv_cli.model.data import Details, ModelData, Noise, Standing
+from dpdncv_cli.model.data import Details, Link, ModelData, Noise, Standing
 from dpdncv_cli.model.document import FORMAT, FORMAT_VERSION, Document
 from dpdncv_cli.model.migrations import MIGRATIONS
 from dpdncv_cli.model.tables import std_errors
@@ -37,14 +37,23 @@ def _recipe(feature: Feature) -> dict[str, Any]:
     return {**vars(feature), "levels": list(feature.levels)}
 
 
+def _link_part(link: Link) -> document.StoredLink:
+    classes = document.StoredClasses(link.classes.positive, list(link.classes.negatives)) if link.classes else None
+    trials, offset = (document.Recipe(**_recipe(side)) if side else None for side in (link.trials, link.offset))
+    return document.StoredLink(classes, trials, offset, link.information)
+
+
 def to_document(model: ModelData) -> Document:
     details, sigma_error = model.details, float(std_errors(model)[-1])
     noise, geometry = details.noise, details.geometry
     drivers = zip(noise.drivers, noise.spread.by, strict=True)
+    plain = {name: getattr(model, name) for name in (*PLAIN, "spread")}
+    plain["sigma"] = None if details.link else model.sigma
     return Document(
         format=FORMAT,
         format_version=FORMAT_VERSION,
-        **{name: getattr(model, name) for name in (*PLAIN, "spread")},
+        **plain,
+        link=_link_part(details.link) if details.link else None,
         sigma_std_error=sigma_error if math.isfinite(sigma_error) else None,
         select=details.select,  # type: ignore[arg-type]
         optimality=document.Optimality(details.violation, details.least_eigenvalue),
@@ -157,6 +166,19 @@ def _curve(curve: document.StoredCurve) -> Curve:
     return Curve(np.array(curve.knots), np.array(curve.values))
 
 
+def _link(stored: Document) -> Link | None:
+    link, family = stored.link, stored.family
+    _require((link is None) == (family == "gaussian"), "link")
+    _require((stored.sigma is None) == (link is not None), "sigma")
+    _require((stored.dispersion is None) == (family != "negbin"), "dispersion")
+    if link is None:
+        return None
+    _require(bool(link.classes) + bool(link.trials) == (family == "binomial"), "link")
+    classes = Classes(link.classes.positive, tuple(link.classes.negatives)) if link.classes else None
+    trials, offset = (_feature(side) if side else None for side in (link.trials, link.offset))
+    return Link(classes, trials, offset, link.information)
+
+
 def _model(stored: Document) -> ModelData:
     """The model of a file whose fields are each sound, if they also agree with each other."""
     _require((stored.df is not None) == (stored.errors == "t"), "df")
@@ -194,8 +216,10 @@ def _model(stored: Document) -> ModelData:
         },
         tuple(term.term for term in stored.terms if term.kept),
         stored.samples,
+        _link(stored),
     )
     plain = {name: getattr(stored, name) for name in PLAIN}
+    plain["sigma"] = stored.sigma or math.nan
     plain["coefficients"] = {term.term: stored.coefficients[term.term] for term in stored.terms}
     return ModelData(**plain, details=details)
 

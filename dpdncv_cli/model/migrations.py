@@ -32,6 +32,9 @@ def _from_1(old: Fields) -> Fields:
         "na": [],
         "stand_ins": {},
         "samples": None,
+        "family": "gaussian",
+        "dispersion": None,
+        "link": None,
     }
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Model(ModelData):
-    """A linear model in the data's own units. Make one with `fit` or `load`."""
+    """A linear or generalised linear model in the data's own units. Make one with `fit` or `load`."""
 
     def predict(self, X: Any) -> Floats:
         """A prediction for each row of an array, a DataFrame or a file; NaN where a needed value is missing."""

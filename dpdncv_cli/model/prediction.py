@@ -15,6 +15,7 @@ from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.data import Rows, RowStream, positional_array
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, fitted_scale, fitted_values, geometry_for, typical_sigma
+from dpdncv_cli.model.discrete import Linked, check_sides
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import examples, quote
@@ -40,10 +41,13 @@ class Predictions:
         self.model, self.interval = model, interval
         self.stream = stream_rows(data, model, read, id, with_noise=with_noise)
         self._needs_sigma = False
+        self._lacks: list[str] = []
 
     @property
     def warnings(self) -> list[str]:
-        return self.stream.warnings + (weight_warnings(self.model, self.stream) if self._needs_sigma else [])
+        return (
+            self.stream.warnings + self._lacks + (weight_warnings(self.model, self.stream) if self._needs_sigma else [])
+        )
 
     def __iter__(self) -> Iterator[Sheet]:
         for rows in self.stream:
@@ -52,6 +56,9 @@ class Predictions:
             yield sheet
 
     def _columns(self, rows: Rows) -> Sheet:
+        if self.model.details.link:
+            self._lacks = check_sides(self.model, self.stream, rows.y is not None)
+            return Linked.of(self.model, rows.X, rows.extras).predictions(rows.y, self.interval)
         model, fitted = self.model, fitted_values(self.model, rows.X)
         original = np.exp if model.details.log_response else np.asarray
         columns = {"prediction": original(fitted)}
@@ -92,12 +99,21 @@ def stream_rows(
 ) -> RowStream:
     """The model's terms from new data. An array has no names, so it must have the columns of the fit."""
     details = model.details
-    extras = details.noise.features if with_noise else []
+    extras = details.link.features if details.link else details.noise.features if with_noise else []
     read = replace(read, na=tuple(dict.fromkeys((*read.na, *details.na))))
     features, width = details.features, details.array_width or details.width
     if (array := positional_array(data)) is None:
-        response = model.response if with_noise else None
-        return RowStream(data, features, read, response=response, id=id, extras=extras, array_width=details.array_width)
+        response, classes = model.response if with_noise else None, details.link.classes if details.link else None
+        return RowStream(
+            data,
+            features,
+            read,
+            response=response,
+            id=id,
+            extras=extras,
+            array_width=details.array_width,
+            classes=classes,
+        )
     array, read = array.T if read.transpose else array, replace(read, transpose=False)
     if array.ndim == 1:
         array = array[:, None] if width == 1 else array[None]

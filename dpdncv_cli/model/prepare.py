@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.families.outcome import Outcome
 from dpdncv_cli.core.groups import Groups
 from dpdncv_cli.core.replicates import Replicates
 from dpdncv_cli.core.sample import Sample, Structure
@@ -50,7 +51,13 @@ def make_sample(design: Design, options: FitOptions, screen: Screen | None = Non
     drivers = design.drivers.X if design.drivers and options.method in METHODS_FOR["spread_by"] else None
     groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
     structure = Structure(design.keep, design.factors, Groups(groups, len(design.terms)))
-    sample = Sample(screen or make_screen(design, options), design.y, structure, known, drivers)
+    outcome = None
+    if design.family != "gaussian":
+        options.check_for(design.family)
+        outcome = Outcome(
+            design.family, *(None if side is None else side.values for side in (design.trials, design.offset))
+        )
+    sample = Sample(screen or make_screen(design, options), design.y, structure, known, drivers, outcome)
     if not options.standardize:
         spreads = np.append(sample.screen.columns.scale, sample.spread)
         if np.abs(np.log10(spreads[np.isfinite(spreads)])).max() > UNSCALED_DIGITS:

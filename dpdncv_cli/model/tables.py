@@ -10,6 +10,7 @@ from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.data import INTERCEPT
 from dpdncv_cli.model.data import ModelData, Standing, typical_sigma
+from dpdncv_cli.model.discrete import RATIOS
 from dpdncv_cli.sheet import Sheet
 
 CONFIDENCE = 0.95
@@ -37,7 +38,7 @@ def std_errors(model: ModelData) -> Floats:
     if geometry is None:
         return np.full(model.details.has_intercept + len(model.coefficients) + 1, np.nan)
     errors = geometry.std_errors(working := model.details.noise.working_sigma)
-    errors[-1] = np.nan if model.sigma_held else errors[-1] * (model.sigma / working)
+    errors[-1] = np.nan if model.sigma_held or model.details.link else errors[-1] * (model.sigma / working)
     return errors
 
 
@@ -57,6 +58,8 @@ def coefficient_sheet(model: ModelData) -> Sheet:
     unsearched = [term in (INTERCEPT, *model.details.kept) for term in terms]
     adjusted = np.array([standing.p_adjusted for standing in standings], dtype=float)
     least = np.nan_to_num(np.where(np.isnan(groups["group_p_value"]), p_values, groups["group_p_value"]))
+    with np.errstate(over="ignore"):
+        ratios = {RATIOS[model.family]: np.exp(estimates)} if model.family in RATIOS else {}
     return {
         "term": list(terms),
         "estimate": estimates,
@@ -67,5 +70,6 @@ def coefficient_sheet(model: ModelData) -> Sheet:
         "p_adjusted": np.where(unsearched, p_values, np.maximum(adjusted, least)),
         "stand_ins": ["; ".join(model.stand_ins.get(term, ())) for term in terms],
         "more_stand_ins": np.array([standing.more_stand_ins for standing in standings], dtype=int),
+        **ratios,
         **(groups if any(groups["term_group"]) else {}),
     }

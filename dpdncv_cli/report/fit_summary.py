@@ -6,6 +6,7 @@ import numpy as np
 from rich.text import Text
 
 from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.discrete import RATIOS
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet, std_errors
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import (
@@ -18,6 +19,7 @@ from dpdncv_cli.report.layout import (
     line,
     listing,
     model_heading,
+    outliers_named,
     side_by_side,
     warning_lines,
     weight,
@@ -48,17 +50,28 @@ def _tuning(fit: Fit) -> Text:
     model, error = fit.model, std_errors(fit.model)[-1]
     sigma = f"σ = {number(model.sigma)}" + (" (held)" if model.sigma_held else "")
     sigma += "" if np.isnan(error) else f" ± {number(error, 2)}"
+    if model.details.link:
+        sigma = _about_family(fit)
     how = "given" if model.details.select == "fixed" else f"by {CRITERIA[fit.criterion]}"
     if fit.criterion == "auto":
         how = "auto, unshrunk" if fit.tuned.point.refitted else "auto"
     choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
     state = "converged" if model.converged else "NOT converged"
-    return line(f"{len(model.coefficients):,} selected   {sigma}   {choice}   {state}")
+    return line("   ".join(filter(None, [f"{len(model.coefficients):,} selected", sigma, choice, state])))
+
+
+def _about_family(fit: Fit) -> str:
+    model, ones = fit.model, int(fit.design.y.sum())
+    if model.classes:
+        return f"{shorten(model.classes[1], 7)}: {ones:,}, {shorten(model.classes[0], 7)}: {model.n - ones:,}"
+    return "" if model.dispersion is None else f"dispersion = {number(model.dispersion, 3)}"
 
 
 def _spread(fit: Fit) -> list[Text]:
     """What σ changes with, and how far."""
     model, noise = fit.model, fit.model.details.noise
+    if model.details.link and (offset := model.details.link.offset):
+        return [line(f"Offset: {shorten(offset.term, 60)}")]
     causes = ["the fitted value"] * (model.spread == "fitted") + [shorten(name, 14) for name in model.spread_by[:3]]
     if noise.weights_column is not None:
         causes.append(f"the weights {shorten(noise.weights_column, 14)}")
@@ -80,12 +93,17 @@ def _terms(fit: Fit, room: int) -> list[Part]:
         shown, hidden = [*range(first), *ranked][: room - 1], ranked[room - 1 - first :]
         firm = f", {np.count_nonzero(sheet['p_adjusted'][hidden] < FIRM):,} firm" if inferred else ""
         notes.insert(0, line(f"… and {count(len(hidden), 'weaker term')}{firm}; --format csv lists all.", "dim"))
-    rows = [[shorten(sheet["term"][i], 22 if inferred else 60), number(sheet["estimate"][i])] for i in shown]
+    effect = RATIOS.get(model.family, "estimate").replace("_", " ")
+    with np.errstate(over="ignore"):
+        figures = [
+            np.exp(sheet[key]) if model.details.link else sheet[key] for key in ("estimate", "ci_low", "ci_high")
+        ]
+    rows = [[shorten(sheet["term"][i], 22 if inferred else 60), number(figures[0][i])] for i in shown]
     if not inferred:
-        return [grid(["term", "estimate"], rows), *notes]
+        return [grid(["term", effect], rows), *notes]
     for row, i in zip(rows, shown, strict=True):
-        row += [number(sheet["ci_low"][i]), number(sheet["ci_high"][i]), *_trust(fit, sheet, i)]
-    return [grid(["term", "estimate", "95% low", "95% high", "adjusted p", "trust"], rows, left=(0, 5)), *notes]
+        row += [number(figures[1][i]), number(figures[2][i]), *_trust(fit, sheet, i)]
+    return [grid(["term", effect, "95% low", "95% high", "adjusted p", "trust"], rows, left=(0, 5)), *notes]
 
 
 def _trust(fit: Fit, sheet: Sheet, i: int) -> list[str]:
@@ -99,13 +117,16 @@ def _trust(fit: Fit, sheet: Sheet, i: int) -> list[str]:
         return [figure, f"{verdict} group"]
     if others := model.stand_ins.get(term):
         more = len(others) - 1 + sheet["more_stand_ins"][i]
+        if more and not p < FIRM:
+            return [figure, f"{verdict}, or {more + 1:,} more"]
         verdict += f", or {shorten(others[0], 12)}" + (f" +{more:,}" if more else "")
     return [figure, verdict]
 
 
 def _outlier_line(fit: Fit) -> Text:
-    rows = fit.model.outlier_rows
-    return listing(f"{count(len(rows), 'outlier')} beyond {fit.model.cutoff:.3g}σ", rows)
+    model, rows = fit.model, fit.model.outlier_rows
+    limit = f"(chance under {np.exp(-(model.cutoff**2) / 2):.2g})" if model.classes else f"beyond {model.cutoff:.3g}σ"
+    return listing(f"{outliers_named(model, len(rows))} {limit}", rows)
 
 
 def _worst_rows(fit: Fit) -> Part:
@@ -113,13 +134,26 @@ def _worst_rows(fit: Fit) -> Part:
     worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[:WORST_ROWS]
     rows = [
         [
-            f"{sheet['row'][i]}" if ids is None else shorten(f"{sheet['row'][i]} {ids[i]}", 20),
-            deviations(sheet["std_residual"][i]),
+            f"{sheet['row'][i]}"
+            if ids is None
+            else shorten(f"{sheet['row'][i]} {ids[i]}", 14 if fit.model.details.link else 20),
+            *_misfit(fit, i),
             weight(sheet["weight"][i]),
         ]
         for i in worst
     ]
-    return grid(["worst rows", "resid/σ", "weight"], rows)
+    shown = ["label", "chance"] if fit.model.classes else ["seen", "fitted"] if fit.model.details.link else ["resid/σ"]
+    return grid(["worst rows", *shown, "weight"], rows)
+
+
+def _misfit(fit: Fit, i: int) -> list[str]:
+    """How a row differs from its fit."""
+    model, y, s, fitted = fit.model, fit.design.y[i], fit.weights["std_residual"][i], fit.weights["fitted"][i]
+    if model.classes:
+        return [shorten(model.classes[int(y)], 7), weight(np.exp(-s * s / 2))]
+    if model.details.link:
+        return [f"{y:.6g}", f"{fitted * (fit.design.trials.values[i] if fit.design.trials else 1):.4g}"]
+    return [deviations(s)]
 
 
 def _chart(fit: Fit) -> Text:
@@ -135,7 +169,7 @@ def _chart(fit: Fit) -> Text:
 def path_summary(fit: Fit) -> list[Part]:
     """The points where the selection changes, nearest to the chosen one."""
     points, chosen, terms = fit.tuned.points, fit.tuned.chosen, fit.design.terms
-    to_unit_weight = fit.model.sigma / fit.tuned.point.nuisance
+    to_unit_weight = np.nan if fit.model.details.link else fit.model.sigma / fit.tuned.point.nuisance
     sets = [set(point.line.cols.tolist()) for point in points]
     changes = [i for i in range(len(points)) if i in (0, chosen) or sets[i] != sets[i - 1]]
     at = changes.index(chosen)
@@ -155,7 +189,7 @@ def path_summary(fit: Fit) -> list[Part]:
     return [
         *model_heading(fit.model, fit.design.notes),
         _tuning(fit),
-        grid(header, rows, left=(0, 5), bold=shown.index(chosen)),
+        grid(header, rows, left=(0, 5), bold=shown.index(chosen), optional=["σ"]),
         line(
             f"{len(shown)} of {count(len(points), 'fit')} shown; --format csv lists all, with coefficients.",
             "dim",

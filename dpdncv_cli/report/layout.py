@@ -19,6 +19,7 @@ from dpdncv_cli.report.text import number, shorten
 # Summaries have this width everywhere, so that a terminal and a pipe get the same text.
 WIDTH, SCREEN_LINES = 80, 24
 BLOCKS = " ▁▂▃▄▅▆▇█"
+FAMILY_TITLES = {"binomial": "logistic", "poisson": "Poisson", "negbin": "negbin"}
 Part = Text | Table
 
 
@@ -44,13 +45,22 @@ def _characters(text: str, cells: int) -> int:
 
 
 def grid(
-    header: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int] = (0,), bold: int | None = None
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    left: Iterable[int] = (0,),
+    bold: int | None = None,
+    optional: Sequence[str] = (),
 ) -> Table:
     """A table whose columns are right-aligned but for those in `left`. Row `bold` stands out.
 
     Where it would be too wide, its widest left-aligned column gives way, and never a number.
+    An `optional` column is left out if it has no values.
     """
     cells, left = [list(row) for row in rows], list(left)
+    for k in reversed([k for k, title in enumerate(header) if title in optional]):
+        if all(row[k] == "–" for row in cells):
+            header, *cells = ([*row[:k], *row[k + 1 :]] for row in (header, *cells))
+            left = [j - (j > k) for j in left if j != k]
     widths = [max(map(cell_len, column)) for column in zip(header, *cells, strict=True)]
     if left and (excess := sum(widths) + 2 * (len(widths) - 1) - WIDTH) > 0:
         widest = max(left, key=widths.__getitem__)
@@ -75,6 +85,8 @@ def method_title(model: Model) -> str:
     method = (
         "sparse LTS" if model.method == "slts" else "least squares" if model.method == "ls" else model.method.upper()
     )
+    if model.details.link:
+        method = f"{FAMILY_TITLES[model.family]} {'likelihood' if model.method == 'ls' else method}"
     parts = [method if model.alpha is None else f"{method} (α = {model.alpha:g})"]
     if model.penalty:
         parts.append("lasso" if model.penalty == "lasso" else model.penalty.upper())
@@ -98,7 +110,20 @@ def reading_notes(notes: Sequence[str]) -> list[Text]:
 
 
 def response_name(model: Model) -> str:
+    if model.classes:
+        return f"{shorten(model.response, 12)}={model.classes[1]}"
     return f"log({model.response})" if model.details.log_response else model.response
+
+
+def outliers_named(model: Model, number: int) -> str:
+    if model.classes:
+        return count(number, "label") + (" that looks wrong" if number == 1 else " that look wrong")
+    return count(number, "outlier")
+
+
+def residual_name(model: Model) -> str:
+    """Of a standardised residual, in a table."""
+    return "dev. resid" if model.details.link else "resid/σ"
 
 
 def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:

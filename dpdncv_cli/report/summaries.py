@@ -20,6 +20,7 @@ from dpdncv_cli.report.layout import (
     line,
     model_heading,
     reading_notes,
+    residual_name,
     warning_lines,
     weight,
 )
@@ -78,13 +79,20 @@ def influence_summary(result: Influence) -> list[Part]:
             ]
             for i in order
         ]
-        return grid(["row", "kind", "resid/σ", "weight", "leverage", "influence", "at α=0"], rows, left=(0, 1))
+        return grid(
+            ["row", "kind", residual_name(model), "weight", "leverage", "influence", "at α=0"], rows, left=(0, 1)
+        )
 
+    moves = "fitted values move by influence × σ"
+    if link := model.details.link:
+        moves = (
+            f"log {'odds' if model.family == 'binomial' else 'means'} move by influence × {link.information**-0.5:.3g}"
+        )
     parts: list[Part] = [
         *model_heading(model),
         line(", ".join(f"{sheet['kind'].count(kind):,} {kind}" for kind in KINDS)),
         line(),
-        line(f"Most influential. Without a row, fitted values move by influence × σ/{model.n - 1:,}:"),
+        line(f"Most influential. Without a row, {moves}/{model.n - 1:,}:"),
         ranked("influence", known),
     ]
     if (gross := sheet["weight"] < GROSS_WEIGHT).any():
@@ -121,7 +129,7 @@ def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:
     return [
         *heading(model.response, model.n, model.p, f"α by {name}", choice.notes),
         line(),
-        grid(header, rows, bold=int(sheet["selected"].argmax())),
+        grid(header, rows, bold=int(sheet["selected"].argmax()), optional=["σ"]),
         line("A larger α wastes more of clean data, and gives a bad row less weight.", "dim"),
         *warning_lines(model.warnings),
         line(),
@@ -148,12 +156,8 @@ def comparison_summary(comparison: Comparison) -> list[Part]:
     return [
         *heading(design.response, len(design.y), len(design.terms), count(len(rows), "method"), design.notes),
         line(),
-        grid(["method", "CV error", "size", "σ", "outliers", "seconds"], rows, bold=0),
-        line(
-            f"CV error: root mean square of the best {1 - comparison.trim:.0%} of held-out residuals, "
-            f"{comparison.folds} folds.",
-            "dim",
-        ),
+        grid(["method", "CV error", "size", "σ", "outliers", "seconds"], rows, bold=0, optional=["σ"]),
+        line(f"CV error: {comparison.measure}, {comparison.folds} folds.", "dim"),
         line(),
         line(f"Terms, and how many of {count(len(comparison.models), 'method')} select them:", "bold"),
         line(agreed + more or "none"),
@@ -180,7 +184,7 @@ def batch_summary(batch: Batch) -> list[Part]:
     return [
         line(", ".join([done, *extras]), "bold"),
         *reading_notes(batch.notes),
-        grid(names, rows, left=range(len(names) - 3)),
+        grid(names, rows, left=range(len(names) - 3), optional=["sigma"]),
         line("summary.csv lists every task, and coefficients.csv every term.", "dim"),
         *warning_lines(batch.warnings),
     ]

@@ -12,17 +12,18 @@ from dpdncv_cli.core.arrays import EXACT, Floats, Indices
 from dpdncv_cli.core.dpd.anchor import anchor_at
 from dpdncv_cli.core.dpd.held import HeldSigma
 from dpdncv_cli.core.estimator import Estimator
+from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.families.scale import corrected_sigma
 from dpdncv_cli.core.families.spread import Spread
 from dpdncv_cli.core.group_subsets import subsets_of
 from dpdncv_cli.core.path import Point
 from dpdncv_cli.core.sample import Sample, Units
-from dpdncv_cli.core.solver import Descent, Solution, rebased, refit, solve, stays_optimal
+from dpdncv_cli.core.solver import Descent, Problem, Solution, rebased, refit, solve, stays_optimal
 from dpdncv_cli.core.starts.start import Start
 from dpdncv_cli.core.subsets import Weighting
 from dpdncv_cli.core.tuning.criteria import PRICES
 from dpdncv_cli.core.tuning.trimming import trim_for
-from dpdncv_cli.options import FitOptions
+from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
 
 
 class Dpd(Estimator):
@@ -134,6 +135,13 @@ class Dpd(Estimator):
         problem = self.held.problem_at(sigma) if point.held else self.anchor.problem
         problem = replace(problem, ridge=0.0) if point.refitted else problem
         return Descent(problem, lam, *units.coefficients(point.line), sigma)
+
+    def with_alpha(self, problem: Problem, alpha: float) -> Problem:
+        family = LocationScale(self.anchor.family.density, alpha, self.start.scales)
+        return replace(problem, family=family, hold=problem.hold and alpha >= DEFAULT_ALPHA)
+
+    def efficiency(self, point: Point) -> float:
+        return self.anchor.family.efficiency()
 
     def unit_at(self, point: Point) -> float:
         return point.working

@@ -38,6 +38,8 @@ class Family(ABC, Generic[E]):
     """How the rows differ in what they count."""
     clean_weight: float
     """The mean weight of rows that follow the law."""
+    bounds_loss = True
+    """Whether `bound_weights` holds for a step of any length, and not only for a short one."""
 
     @abstractmethod
     def at(self, y: Floats, eta: Floats, nuisance: float) -> E:
@@ -58,6 +60,10 @@ class Family(ABC, Generic[E]):
     def inference_hessian(self, A: Floats, at: E) -> Floats:
         """The Hessian that influence and standard errors rest on."""
         return self.hessian(A, at)
+
+    def pull_variances(self, at: E) -> Floats | None:
+        """Each row's under the law, if that leaves no scale to estimate."""
+        return None
 
     @abstractmethod
     def bound_weights(self, at: E) -> Floats:

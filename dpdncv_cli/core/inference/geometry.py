@@ -203,4 +203,10 @@ def _sandwich(
     reach = family.scales.importance / family.scales.tau
     alone = geometry.inverse_hessian[:, :-1] @ (A * reach)[:, leverage >= MOST_LEVERAGE]
     alone *= at.factor * np.sqrt(np.mean((at.pull / reach) ** 2)) / len(at.w)
-    return changes @ changes.T + alone @ alone.T
+    covariance = changes @ changes.T + alone @ alone.T
+    if (variances := family.pull_variances(at)) is None:
+        return covariance
+    # A few labels or small counts say little of their own spread, so no variance is under the law's.
+    expected = (geometry.inverse_hessian[:, :-1] @ A) ** 2 @ variances * (at.factor / len(at.w)) ** 2
+    stretch = np.sqrt(np.maximum(expected / (covariance.diagonal() + 1e-300), 1))
+    return covariance * np.outer(stretch, stretch)

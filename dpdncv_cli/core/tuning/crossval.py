@@ -45,21 +45,18 @@ def _held_out_residuals(plan: _Plan, held_out: Indices) -> tuple[Floats, Floats]
     """One fold's λ, falling, and its held-out residuals at each."""
     method = plan.make(training_rows(plan.sample, held_out), replace(plan.options, tol=max(plan.options.tol, FOLD_TOL)))
     assert isinstance(method, PathMethod)
-    X, y, roots = plan.sample.X[held_out], plan.sample.y[held_out], plan.roots[held_out]
+    residuals: list[Floats] = []
     errors: list[float] = []
 
     def enough(points: list[Point]) -> bool:
-        errors.extend(
-            float(trimmed_error(roots * method.errors(y, point.line.predict(X)), plan.trim))
-            for point in points[len(errors) :]
-        )
-        worse = min(errors) * (1 + 2 / math.sqrt(len(y)))
+        for point in points[len(errors) :]:
+            residuals.append(plan.roots[held_out] * method.errors(plan.sample, held_out, point))
+            errors.append(float(trimmed_error(residuals[-1], plan.trim)))
+        worse = min(errors) * (1 + 2 / math.sqrt(len(held_out)))
         return len(errors) - errors.index(min(errors)) > PATIENCE and min(errors[-PATIENCE:]) > worse
 
-    points = method.points(enough, plan.anchor)
-    return np.array([point.lam for point in points]), np.array(
-        [roots * method.errors(y, point.line.predict(X)) for point in points]
-    )
+    enough(points := method.points(enough, plan.anchor))
+    return np.array([point.lam for point in points]), np.array(residuals)
 
 
 def cross_validate(

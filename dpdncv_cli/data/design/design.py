@@ -7,7 +7,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.terms import Feature, Terms
+
+
+@dataclass(frozen=True)
+class Side:
+    """A column that is neither the response nor a candidate."""
+
+    feature: Feature
+    values: np.ndarray
 
 
 @dataclass(eq=False)
@@ -36,6 +45,10 @@ class Design:
     case_weights: np.ndarray | None
     replicates: np.ndarray | None  # a code for each row's sample
     groups: dict[str, np.ndarray]  # the terms that enter or leave together, by the group's label
+    family: str
+    classes: Classes | None  # of a binary response
+    trials: Side | None
+    offset: Side | None
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""

@@ -9,15 +9,18 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from dpdncv_cli.data.design import screening
-from dpdncv_cli.data.design.design import Design
+from dpdncv_cli.data.design.design import Design, Side
 from dpdncv_cli.data.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
+from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.repeats import copied_rows, repeated_ids, sample_codes
-from dpdncv_cli.data.design.response import case_weights, response_values, values_table
+from dpdncv_cli.data.design.response import read_response, values_table
 from dpdncv_cli.data.design.roles import Roles, Values
+from dpdncv_cli.data.design.sides import read_sides
 from dpdncv_cli.data.design.terms import Terms, make_terms, natural_log
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import not_for_family
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
 
 MIN_ROWS = 3  # a slope and an intercept leave no residual with fewer
@@ -51,11 +54,6 @@ class Predictors:
         is_numeric = chosen.copy()
         is_numeric[self._text + self._unusable] = False
         self._numeric = np.flatnonzero(is_numeric)
-        self._weights: tuple[Table, int] | None = None
-        if isinstance(roles.case_weights, Values):
-            self._weights = values_table(roles.case_weights.values, table.n_rows, "case_weights"), 0
-        elif roles.case_weights is not None:
-            self._weights = table, roles.case_weights
         self._gappy: np.ndarray | None = None
         # The latest encodings: that of the complete rows is kept, since most responses share it.
         self._cache: dict[bytes, tuple[np.ndarray, Terms, Terms | None, list[str]]] = {}
@@ -67,9 +65,12 @@ class Predictors:
         if len(rows) < MIN_ROWS:
             raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}.")
         own, column = (values_table(y.values, table.n_rows), 0) if isinstance(y, Values) else (table, y)
-        response, values, logged = own.names[column], response_values(own, column, rows), self._logged()
-        log_response = self._roles.logs_values if isinstance(y, Values) else y in logged
-        observed, weights, left_out = self._observed(values, response)
+        read = read_response(own, column, rows, self._roles.options)
+        response, logged = own.names[column], self._logged()
+        values, log_response = read.values, self._roles.logs_values if isinstance(y, Values) else y in logged
+        if log_response and read.family != "gaussian":
+            raise not_for_family("--log of the response", read.family, "which is fitted on a log scale already")
+        observed, sides, left_out = self._observed(values, response)
         key = b"" if observed.all() else np.packbits(observed).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
@@ -77,11 +78,8 @@ class Predictors:
                 self._cache[key] = self._encode(observed, response, logged)
         usable, encoded, drivers, warnings = self._cache[key]
         used, values = rows[usable], values[usable]
-        if values.min() == values.max():
-            raise InputError(
-                f"The response {quote(response)} is constant ({values[0]:g} in every usable row), "
-                "so there is nothing to fit. Choose another with --y."
-            )
+        sides = {role: replace(side, values=side.values[usable]) for role, side in sides.items()}
+        _check_varies(values / sides["trials"].values if "trials" in sides else values, response, read.classes)
         replicates, about_rows = self._replicates(encoded.X, values, used)
         groups, about_groups = self._groups(encoded)
         return Design(
@@ -96,17 +94,21 @@ class Predictors:
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
             notes=list(table.notes),
-            warnings=table.warnings + left_out + warnings + about_groups + about_rows,
+            warnings=table.warnings + list(read.warnings) + left_out + warnings + about_groups + about_rows,
             encoded=encoded,
             array_width=len(table.names) if table.header.positional else None,
             na=table.na,
             factors=encoded.whole_factors() if self._intercept else (),
             log_response=log_response,
             drivers=drivers,
-            weights_name=self._weights and self._weights[0].names[self._weights[1]],
-            case_weights=None if weights is None else weights[usable],
+            weights_name=sides["weight"].feature.column if "weight" in sides else None,
+            case_weights=sides["weight"].values if "weight" in sides else None,
             replicates=replicates,
             groups=groups,
+            family=read.family,
+            classes=read.classes,
+            trials=sides.get("trials"),
+            offset=sides.get("offset"),
         )
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
@@ -150,13 +152,12 @@ class Predictors:
             raise InputError(f"--log: {quote(table.names[j])} holds levels, not numbers, so it has no log.")
         return roles.logged - words
 
-    def _observed(self, values: np.ndarray, response: str) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-        """A mask of the rows with a response and a weight above 0, the weights, and warnings about the others."""
-        needed, weights = {f"the response {quote(response)}": (response, values)}, None
-        if self._weights is not None:
-            name = self._weights[0].names[self._weights[1]]
-            weights = case_weights(*self._weights, self._rows)
-            needed[f"the weight {quote(name)}"] = (name, weights)
+    def _observed(self, values: np.ndarray, response: str) -> tuple[np.ndarray, dict[str, Side], list[str]]:
+        """A mask of the rows with a response, and with weight and trials above 0; the sides; and warnings."""
+        sides = read_sides(self._table, self._roles, self._rows, values, response)
+        needed = {f"the response {quote(response)}": (response, values)}
+        for role, side in sides.items():
+            needed[f"the {role} {quote(side.feature.column)}"] = (side.feature.column, side.values)
         observed, warnings = np.ones(len(values), dtype=bool), []
         for what, (name, column) in needed.items():
             if (gaps := np.isnan(column) & observed).any():
@@ -164,7 +165,9 @@ class Predictors:
                     raise _missing_error(name, self._rows[gaps][0])
                 warnings.append(f"Dropped {count(int(gaps.sum()), 'row')} where {what} is missing.")
                 observed &= ~gaps
-        return observed if weights is None else observed & (weights > 0), weights, warnings
+        for role in sides.keys() - {"offset"}:
+            observed &= sides[role].values > 0
+        return observed, sides, warnings
 
     def _columns_with_gaps(self) -> np.ndarray:
         """Refuse bad cells among the numeric predictors, and find those that may have missing values."""
@@ -329,6 +332,15 @@ class Predictors:
                 f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
                 f"a fit needs at least {MIN_ROWS}."
             )
+
+
+def _check_varies(values: np.ndarray, response: str, classes: Classes | None) -> None:
+    if values.min() == values.max():
+        value = quote(classes.names[int(values[0])]) if classes else f"{values[0]:g}"
+        raise InputError(
+            f"The response {quote(response)} is constant ({value} in every usable row), "
+            "so there is nothing to fit. Choose another with --y."
+        )
 
 
 def _missing_error(name: str, row: int) -> InputError:

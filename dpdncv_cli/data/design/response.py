@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.data.design.outcomes import Classes, check_counts, find_classes, holds_words, labels_of
 from dpdncv_cli.data.read.memory import open_in_memory
 from dpdncv_cli.data.read.reader import Request
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import ReadOptions
+from dpdncv_cli.options import ColumnOptions, ReadOptions
 from dpdncv_cli.phrases import examples, quote
 
 
@@ -31,13 +32,43 @@ def values_table(y: Any, n_rows: int, keyword: str = "y") -> Table:
     return replace(table, header=replace(table.header, names=names))
 
 
-def response_values(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True)
+class Response:
+    values: np.ndarray
+    """NaN where they are missing."""
+    family: str
+    classes: Classes | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def read_response(table: Table, column: int, rows: np.ndarray, columns: ColumnOptions) -> Response:
+    """A column in `rows` as a response of the family that is asked for, or else of its own."""
+    two_labels = holds_words(table, column) and len(labels_of(table, column, rows)[1]) <= 2
+    family = columns.family or ("binomial" if two_labels else "gaussian")
+    if family == "gaussian":
+        if columns.offset is not None:
+            raise InputError("--offset is for binary and count responses. Add --family, or subtract it from --y.")
+        return Response(_numbers(table, column, rows), family)
+    columns.check_for(family)
+    if family == "binomial" and columns.trials is None:
+        if not holds_words(table, column):
+            table.checked_numbers(column, rows)
+        classes, warnings = find_classes(table, column, rows, columns.positive)
+        return Response(classes.code(table, column)[0][rows], family, classes, tuple(warnings))
+    values = _numbers(table, column, rows)
+    instead = "Give the number of successes" if family == "binomial" else "For a rate, fit the count with --offset"
+    check_counts(values, rows, f"The response {quote(table.names[column])}", f"{instead}, or leave out --family.")
+    return Response(values, family)
+
+
+def _numbers(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     """A column as a response: numbers in `rows`, NaN where they are missing."""
     name = quote(table.names[column])
-    if column in table.texts and not table.texts[column].is_numeric():
+    if holds_words(table, column):
         raise InputError(
             f"The response {name} holds text ({examples(table.texts[column].levels)}), not numbers. "
-            "Choose a numeric column with --y."
+            "A logistic fit takes two labels: correct any that are misspelt, set one against the rest with "
+            "--positive, or choose another column with --y."
         )
     values = table.checked_numbers(column, rows)
     if np.isnan(values).all():

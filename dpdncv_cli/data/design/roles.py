@@ -43,11 +43,15 @@ class Roles:
     groups: dict[str, list[int]]
     """By the LIST that names each."""
     group_factors: bool
+    trials: int | Values | None
+    offset: int | Values | None
+    options: ColumnOptions
+    """As they were given."""
 
     def request(self, header: Header, na: tuple[str, ...]) -> Request:
         """What to read, with the predictors side by side."""
         labels = header.indexes + _present(self.id)
-        weights = [self.case_weights] if isinstance(self.case_weights, int) else []
+        weights = [j for j in (self.case_weights, self.trials, self.offset) if isinstance(j, int)]
         drivers = [j for j in self.drivers if not self.predictors[j]]
         samples = [self.replicates] if isinstance(self.replicates, int) else []
         others = list(dict.fromkeys(self.responses + _present(self.by) + weights + labels + drivers + samples))
@@ -77,7 +81,8 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     chosen[names(columns.drop, "--drop")] = False
     label, weights = one(columns.id, "--id"), one(column_name(columns.case_weights), "--case-weights")
     samples = one(column_name(columns.replicates), "--replicates")
-    chosen[_present(label) + _present(weights) + _present(samples)] = False
+    trials, offset = one(column_name(columns.trials), "--trials"), one(column_name(columns.offset), "--offset")
+    chosen[[j for j in (label, weights, samples, trials, offset) if j is not None]] = False
     for j in must_keep:
         if not chosen[j]:
             raise InputError(f"--keep: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
@@ -92,9 +97,9 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     else:
         responses, (logs, logs_values) = [], _without_name(header, logs, values_name(y))
     chosen[responses + _present(group)] = False
-    for j in set(responses) & {*drivers, weights, samples}:
+    for j in set(responses) & {*drivers, weights, samples, trials, offset}:
         raise InputError(
-            f"The response {quote(header.names[j])} cannot also be in --spread-by, --case-weights or --replicates."
+            f"The response {quote(header.names[j])} cannot have a second part, such as --spread-by or --trials."
         )
     return Roles(
         chosen,
@@ -113,6 +118,9 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         _column_or_values(samples, columns.replicates),
         _resolve_groups(header, columns.group, chosen, set(kept)),
         bool(columns.group_factors),
+        _column_or_values(trials, columns.trials),
+        _column_or_values(offset, columns.offset),
+        columns,
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.data.cells import Numerals, level_value
+from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.terms import Feature
 from dpdncv_cli.data.header import Header, NoSuchColumn
 from dpdncv_cli.data.read.formats import open_reader
@@ -58,12 +59,13 @@ class RowStream:
         id: str | None = None,
         extras: Sequence[Feature] = (),
         array_width: int | None = None,
+        classes: Classes | None = None,
     ) -> None:
         """A prediction needs the `features`. The `extras` are read if they are there.
 
         `array_width` is that of the array that the features were named after, if they were.
         """
-        self._array_width = array_width
+        self._array_width, self._classes = array_width, classes
         self._extras = list(extras)
         self.absent: list[str] = []
         """The columns of the `extras` that the input lacks."""
@@ -192,8 +194,11 @@ class RowStream:
         """The response. A prediction does not need it, so a bad cell counts as missing."""
         if column in table.unusable:
             return np.full(table.n_rows, np.nan)
-        numbers, faults = table.numbers(column)
-        bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
+        if self._classes:
+            numbers, bad = self._classes.code(table, column)
+        else:
+            numbers, faults = table.numbers(column)
+            bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
         self._bad_responses.add(bad[:, None], [table.names[column]])
         return np.where(bad, np.nan, numbers)
 
@@ -206,7 +211,8 @@ class RowStream:
             (self._unseen, "Used the reference level for {rows} with unseen levels in {columns}: {levels}."),
             (
                 self._bad_responses,
-                "Took the response {columns} as missing in {rows} where it is not a number.",
+                "Took the response {columns} as missing in {rows} where it is not "
+                + ("a label of the fit." if self._classes else "a number."),
             ),
         )
         return [

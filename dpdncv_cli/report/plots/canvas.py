@@ -54,7 +54,7 @@ def points(axes: Axes, x: Floats, y: Floats, colour: str, total: int, name: str 
     axes.scatter(x, y, s=size, color=colour, alpha=opacity, linewidths=0, rasterized=crowded, label=name)
 
 
-def residual_scale(axes: Axes, s: Floats, cutoff: float) -> None:
+def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False) -> None:
     """Mark the cutoff, and turn logarithmic beyond it if outliers would squeeze the other rows flat."""
     for side in (-cutoff, cutoff):
         axes.axhline(side, **GUIDE)
@@ -65,7 +65,7 @@ def residual_scale(axes: Axes, s: Floats, cutoff: float) -> None:
             ticks = [side * tick for side in (-1, 1) for tick in (0, 2, 5, 10, 30, 100, 300)]
             axes.set_yticks([tick for tick in ticks if low <= tick <= high])
             axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_ylabel("residual / σ")
+    axes.set_ylabel("deviance residual" if deviance else "residual / σ")
 
 
 def name_points(axes: Axes, x: Floats, y: Floats, names: Sequence[str], order: Indices, most: int = 12) -> None:

@@ -47,7 +47,7 @@ def draw_comparison(comparison: Comparison, figure: Figure) -> None:
     errors.bar_label(bars, ["failed" if sheet["error"][i] else f"{sheet['cv_error'][i]:.3g}" for i in order], padding=3)
     errors.set_yticks(places, names)
     errors.margins(x=0.15)
-    errors.set(title="Cross-validated error", xlabel=f"root mean square of the best {1 - comparison.trim:.0%}")
+    errors.set(title="Cross-validated error", xlabel=comparison.measure.replace(" of held-out residuals", ""))
 
     votes = comparison.agreement()
     terms = [term for term, _ in votes[:MOST_TERMS]]

@@ -9,13 +9,14 @@ from matplotlib.ticker import LogLocator
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.discrete import RATIOS
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import coefficient_sheet
 from dpdncv_cli.report.fit_summary import CRITERIA
-from dpdncv_cli.report.layout import method_title, response_name
+from dpdncv_cli.report.layout import method_title, outliers_named, response_name
 from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, RED, label, name_points, points, residual_scale
 
-MOST_TERMS, NAMED_PATHS = 20, 10
+MOST_TERMS, NAMED_PATHS, CALIBRATION_GROUPS = 20, 10, 10
 
 
 def title(figure: Figure, model: Model) -> None:
@@ -25,7 +26,7 @@ def title(figure: Figure, model: Model) -> None:
 def draw_fit(fit: Fit, figure: Figure) -> None:
     sheet, model = fit.weights, fit.model
     s, outlier = sheet["std_residual"], sheet["outlier"]
-    (residuals, weights), (quantiles, coefficients) = figure.subplots(2, 2)
+    (residuals, weights), (check, coefficients) = figure.subplots(2, 2)
     title(figure, model)
 
     def scatter(axes: Axes, x: Floats, y: Floats) -> None:
@@ -33,22 +34,47 @@ def draw_fit(fit: Fit, figure: Figure) -> None:
         points(axes, x[outlier], y[outlier], RED, len(s))
 
     scatter(residuals, sheet["fitted"], s)
-    residual_scale(residuals, s, model.cutoff)
-    residuals.set(title=f"Residuals, with {outlier.sum():,} outliers in red", xlabel="fitted value")
+    residual_scale(residuals, s, model.cutoff, deviance=bool(model.details.link))
+    residuals.set(title=f"Residuals, with {outliers_named(model, int(outlier.sum()))} in orange", xlabel=_fitted(model))
+    if model.family in ("poisson", "negbin") and np.ptp(np.log10(sheet["fitted"])) > 1.5:
+        residuals.set_xscale("log")
     worst = np.argsort(-np.abs(s))[: outlier.sum()]
     name_points(residuals, sheet["fitted"], s, fit.design.ids or list(map(str, sheet["row"])), worst)
 
     scatter(weights, sheet["row"], sheet["weight"])
     weights.set(title="Weights", xlabel="row", ylabel="weight", ylim=(-0.05, 1.05))
 
-    # Outliers would shift every other row's rank, so the law is checked on the rest.
-    clean = np.sort(s[~outlier])
+    (_calibration if model.details.link else _quantiles)(fit, check)
+    _coefficients(fit, coefficients)
+
+
+def _fitted(model: Model) -> str:
+    if model.family == "binomial":
+        return "fitted probability" + (f" of {label(model.classes[1])}" if model.classes else "")
+    return "fitted mean" if model.details.link else "fitted value"
+
+
+def _quantiles(fit: Fit, axes: Axes) -> None:
+    """Outliers would shift every other row's rank, so the law is checked on the rest."""
+    model, clean = fit.model, np.sort(fit.weights["std_residual"][~fit.weights["outlier"]])
     levels = (np.arange(len(clean)) + 0.5) / len(clean) - 0.5
     expected = np.sign(levels) * [model.loss.density.quantile(0.5 + abs(level)) for level in levels]
-    points(quantiles, expected, clean, BLUE, len(s))
-    quantiles.axline((0, 0), slope=1, **GUIDE)
-    quantiles.set(title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ")
-    _coefficients(fit, coefficients)
+    points(axes, expected, clean, BLUE, model.n)
+    axes.axline((0, 0), slope=1, **GUIDE)
+    axes.set(title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ")
+
+
+def _calibration(fit: Fit, axes: Axes) -> None:
+    """The mean response against the mean fit, in groups of rows with a like fit."""
+    sheet, clean = fit.weights, np.flatnonzero(~fit.weights["outlier"] & (fit.weights["weight"] > 0))
+    groups = np.array_split(
+        clean[np.argsort(sheet["fitted"][clean])], min(max(len(clean) // 10, 1), CALIBRATION_GROUPS)
+    )
+    fitted, gaps = (np.array([sheet[name][rows].mean() for rows in groups]) for name in ("fitted", "residual"))
+    errors = [2 * np.linalg.norm(sheet["sigma"][rows]) / len(rows) for rows in groups]
+    axes.errorbar(fitted, fitted + gaps, errors, fmt="o", color=BLUE, ms=4)
+    axes.axline((0, 0), slope=1, **GUIDE)
+    axes.set(title="Calibration, without the outliers", xlabel=_fitted(fit.model), ylabel="observed, ± 2 errors")
 
 
 def _coefficients(fit: Fit, axes: Axes) -> None:
@@ -67,7 +93,8 @@ def _coefficients(fit: Fit, axes: Axes) -> None:
         else f"{len(shown)} of {total} coefficients"
     )
     intervals = ", with 95% interval given the selection" if fit.model.details.geometry else ""
-    axes.set(title=which, xlabel=f"estimate{intervals}", ylim=(0.3 - max(len(shown), 1), 0.7))
+    effect = f"log {RATIOS[fit.model.family].replace('_', ' ')}" if fit.model.details.link else "estimate"
+    axes.set(title=which, xlabel=f"{effect}{intervals}", ylim=(0.3 - max(len(shown), 1), 0.7))
 
 
 def draw_path(fit: Fit, figure: Figure) -> None:

@@ -39,7 +39,7 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
     outliers.axvline(result.distance_cutoff, **GUIDE)
     if np.nanmax(distance, initial=0) > 5 * result.distance_cutoff:
         outliers.set_xscale("symlog", linthresh=result.distance_cutoff)
-    residual_scale(outliers, s, result.cutoff)
+    residual_scale(outliers, s, result.cutoff, deviance := bool(result.model.details.link))
     outliers.set(title="Outlier map", xlabel="robust distance in the selected columns")
     unusual = np.nan_to_num(np.maximum(np.abs(s) / result.cutoff, distance / result.distance_cutoff))
     name_points(outliers, distance, s, names, np.argsort(-unusual)[: np.count_nonzero(unusual > 1)], most=20)
@@ -47,7 +47,12 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
     pull.axvline(result.cutoff, **GUIDE)
     if (reach := np.nanmax(np.abs(s), initial=result.cutoff)) > 4 * result.cutoff:
         pull.set_xscale("symlog", linthresh=result.cutoff)
-    pull.set(title="Influence against the residual", xlabel="|residual| / σ", ylabel="influence", xlim=(0, 1.3 * reach))
+    pull.set(
+        title="Influence against the residual",
+        xlabel="|deviance residual|" if deviance else "|residual| / σ",
+        ylabel="influence",
+        xlim=(0, 1.3 * reach),
+    )
     name_points(pull, np.abs(s), influence, names, np.argsort(-np.nan_to_num(influence))[:5])
     for axes in (outliers, pull):
         axes.xaxis.set_major_formatter("{x:g}")

@@ -135,7 +135,7 @@ def test_logs_fit_as_logged_columns_do_and_predict_in_the_original_units(table):
         ({"log": "a"}, r"--log: column 'a', row \d+"),
         ({"log": "kind"}, "holds levels"),
         ({"case_weights": "a"}, "is negative"),
-        ({"case_weights": "y"}, "cannot also be in"),
+        ({"case_weights": "y"}, "cannot have a second part"),
         ({"case_weights": [1, 2]}, "case_weights must have one value for each of the 120 rows"),
         ({"spread_by": "nope"}, "--spread-by: there is no column"),
         ({"spread_by": "a", "method": "rlars"}, "--spread-by does not apply to --method rlars"),

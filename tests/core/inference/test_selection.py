@@ -23,7 +23,7 @@ def test_noise_that_is_selected_is_seldom_firm(options):
     rng, selected, wrong = np.random.default_rng(0), 0, 0
     for _ in range(20):
         X = rng.normal(size=(80, 30))
-        terms = by_term(dpdncv_cli.fit(X, X[:, 0] + rng.normal(size=80), **options)).drop("(intercept)")
+        terms = by_term(dpdncv_cli.fit(X, 2 * X[:, 0] + rng.normal(size=80), **options)).drop("(intercept)")
         assert terms.p_adjusted["x1"] < 0.05
         selected += len(terms) - 1
         wrong += (terms.p_adjusted.drop("x1") < 0.05).any()

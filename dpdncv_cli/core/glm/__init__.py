@@ -1,0 +1,1 @@
+"""Our estimator, for a binary or count response."""

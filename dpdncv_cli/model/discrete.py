@@ -1,0 +1,106 @@
+"""A model of a binary or count response, on given rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.families.laws import Law
+from dpdncv_cli.core.families.outcome import Outcome
+from dpdncv_cli.data import RowStream, not_counts
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.data import ModelData, fitted_values, geometry_for
+from dpdncv_cli.phrases import quote
+from dpdncv_cli.sheet import Sheet
+
+RATIOS = {"binomial": "odds_ratio", "poisson": "rate_ratio", "negbin": "rate_ratio"}
+
+
+@dataclass(frozen=True)
+class Linked:
+    """Some rows, with the law that a model gives each."""
+
+    model: ModelData
+    X: Floats
+    outcome: Outcome
+
+    @classmethod
+    def of(cls, model: ModelData, X: Floats, extras: Floats) -> Linked:
+        """`extras` holds the link's features."""
+        link = model.details.link
+        assert link is not None
+        trials = np.where(not_counts(extras[:, 0]) | (extras[:, 0] == 0), np.nan, extras[:, 0]) if link.trials else None
+        offset = None
+        if link.offset:
+            offset = extras[:, -1] if link.offset.fill is None else np.nan_to_num(extras[:, -1])
+        return cls(model, X, Outcome(model.family, trials, offset))
+
+    @property
+    def law(self) -> Law:
+        return self.outcome.law(self.model.dispersion)
+
+    @property
+    def eta(self) -> Floats:
+        return self.outcome.link(fitted_values(self.model, self.X))
+
+    def possible(self, y: Floats) -> Floats:
+        """The responses, with NaN for those that the law cannot give."""
+        most = np.inf if self.outcome.trials is None else self.outcome.trials
+        return np.where(not_counts(y) | ~(y <= most), np.nan, y)
+
+    def residuals(self, y: Floats) -> Sheet:
+        law, eta, y = self.law, self.eta, self.possible(y)
+        s = np.where(np.isnan(y), np.nan, law.residuals(y, eta))
+        return {
+            "residual": self.outcome.observed(y) - law.mean(eta),
+            "std_residual": s,
+            "weight": np.exp(-(self.model.alpha or 0.0) / 2 * s * s),
+            "outlier": np.abs(s) > self.model.cutoff,
+            "sigma": law.deviation(eta),
+        }
+
+    def predictions(self, y: Floats | None, interval: float | None) -> Sheet:
+        columns: Sheet = {"prediction": (mean := self.law.mean(self.eta))}
+        if interval is not None:
+            columns["lower"], columns["upper"] = self._count_interval(mean, interval)
+        if y is not None:
+            residuals = self.residuals(y)
+            columns |= {name: residuals[name] for name in ("residual", "weight")}
+        if names := self.model.classes:
+            labels = _typed(names)
+            columns["class"] = [None if np.isnan(p) else labels[p > 0.5] for p in mean.tolist()]
+        return columns
+
+    def _count_interval(self, mean: Floats, level: float) -> list[Floats]:
+        """The uncertainty of the fit counts as more dispersion."""
+        from scipy.stats import nbinom  # slow to import
+
+        geometry, dispersion = geometry_for(self.model, "--interval"), self.model.dispersion or 0.0
+        doubt = np.expm1(np.minimum(geometry.fitted_variance(geometry.design(self.X)), 5.0))
+        mean = np.where(not_counts(np.floor(mean)), np.nan, mean)
+        size = 1 / np.maximum(dispersion + (1 + dispersion) * doubt, 1e-6 / mean)
+        return [nbinom.ppf((1 + side * level) / 2, size, size / (size + mean)) for side in (-1, 1)]
+
+
+def _typed(names: list[str]) -> list[Any]:
+    """Labels as the response had them: whole numbers and booleans are not text."""
+    if set(names) == {"false", "true"}:
+        return [name == "true" for name in names]
+    whole = [int(name) for name in names if name.removeprefix("-").isdecimal() and len(name) < 16]
+    return whole if list(map(str, whole)) == names else names
+
+
+def check_sides(model: ModelData, stream: RowStream, has_response: bool) -> list[str]:
+    """Refuse new data without the model's offset, and warn of what else it lacks."""
+    link, warnings = model.details.link, []
+    assert link is not None
+    if link.offset and link.offset.column in stream.absent:
+        if link.offset.fill is None:
+            raise InputError(f"The data lacks the model's offset, {quote(link.offset.column)}. Add that column.")
+        warnings.append(f"The data has no column {quote(link.offset.column)}, so the offset is 0.")
+    if link.trials and link.trials.column in stream.absent and has_response:
+        warnings.append(f"The data lacks the trials {quote(link.trials.column)}, so there are no residuals.")
+    return warnings

@@ -1,0 +1,76 @@
+"""What a user should be told about the fit of a binary or count response."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpdncv_cli.core.glm.estimator import Glm
+from dpdncv_cli.core.path import Point
+from dpdncv_cli.data import Design
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import count, quote
+
+# With fewer rows than this in a class, or with so few counts above zero, little can be learned.
+FEW_EVENTS = 10
+# From this share of the rows on, outliers are more likely a sign of the wrong law.
+MANY = 0.15
+# A law is near enough if the variance exceeds its own by under this share.
+SLIGHT = 0.25
+
+
+def diagnose_family(method: Glm, point: Point, design: Design, bad: int) -> Iterator[str]:
+    """Warnings about a fit with so many outliers."""
+    n, y = len(design.y), design.y
+    if design.classes and (rare := int(min(y.sum(), n - y.sum()))) < FEW_EVENTS:
+        name = quote(design.classes.names[int(rare == y.sum())])
+        yield f"The class {name} has only {count(rare, 'row')}, so neither the selection nor the odds are reliable."
+    elif not design.classes and (events := int(np.count_nonzero(y))) < min(FEW_EVENTS, n / 2):
+        yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
+    if point.guarded:
+        yield _separation(method, design)
+    judged = method.options.cutoff is None
+    if too_narrow := _overdispersion(method, design):
+        if method.alpha and judged and 2 * bad > n:
+            raise InputError(f"{too_narrow} Under this law {bad:,} of {n:,} rows would be outliers.")
+        yield too_narrow
+    elif judged and bad > max(MANY * n, 4):
+        yield f"{bad:,} of {n:,} rows are outliers. So many may be good rows that this model does not suit."
+    if len(aside := design.rows[method.start.account.aside]):
+        listed = ", ".join(map(str, aside[:5])) + (", ..." if len(aside) > 5 else "")
+        yield (
+            f"{count(len(aside), 'row')} ({listed}) are far out in the columns and do not follow the others, so "
+            "they have no weight. If a column is only skewed, --log it."
+        )
+
+
+def _separation(method: Glm, design: Design) -> str:
+    cause = (
+        "The terms set some rows with a count of 0 apart" if method.outcome.is_count else "The classes are separated"
+    )
+    nearly = ", or are but for a few rows" if method.alpha and not method.outcome.is_count else ""
+    return (
+        f"{cause}{nearly}, so the estimates would run to infinity or far out. A slight ridge holds them: "
+        "trust their signs, and not their sizes or intervals."
+    )
+
+
+def _overdispersion(method: Glm, design: Design) -> str | None:
+    start = method.start
+    if design.family == "negbin" or not start.widens:
+        return None
+    eta, wide = method.outcome.link(start.account.line), start.account.law
+    factor = float((method.outcome.law().information(eta) @ start.trusted) / (wide.information(eta) @ start.trusted))
+    if factor < 1 + SLIGHT:
+        return None
+    times = f"{factor:.3g}" if factor > 10 else f"{factor:.1f}"
+    if design.family == "poisson":
+        return (
+            f"The counts vary {times} times as much as Poisson's law allows, so good rows look bad. "
+            "Use --family negbin."
+        )
+    return (
+        f"The successes vary {times} times as much as the binomial law allows, so good rows look bad. "
+        "Use --alpha 0, whose intervals allow for that, or fit the shares as numbers."
+    )
