@@ -13,7 +13,7 @@ from dpdncv_cli.core.families.spread import Spread
 from dpdncv_cli.core.glm.estimator import held_out_losses
 from dpdncv_cli.core.inference.geometry import Geometry, examine
 from dpdncv_cli.core.inference.selection import Evidence, weigh_selection
-from dpdncv_cli.core.methods import AnyStart, make_method
+from dpdncv_cli.core.methods import AnyStart, fold_maker, make_method
 from dpdncv_cli.core.path import Method, PathMethod, Point
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.tuning.criteria import PRICES, InformationCriterion, lowest
@@ -73,7 +73,7 @@ def tune(sample: Sample, options: FitOptions, start: AnyStart | None = None, map
 def _choose(method: Method, mapper: Mapper) -> TunedPath:
     sample, options, selector = method.sample, method.options, method.options.selector
     if isinstance(method, PathMethod) and selector == "cv":
-        points, scores = cross_validate(method, make_method, mapper)
+        points, scores = cross_validate(method, fold_maker(method), mapper)
         return TunedPath(method, points, scores, lowest(np.log(scores + 1e-300)))
     criterion = InformationCriterion.named(selector if selector in PRICES else "hbic", sample.count, sample.rank)
     if isinstance(method, PathMethod) and options.lam is not None:

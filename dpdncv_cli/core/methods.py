@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from dpdncv_cli.core.arrays import Indices
+from dpdncv_cli.core.compress import worth_compressing
 from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.dpd.sketch import Sketch
 from dpdncv_cli.core.glm.estimator import Glm
 from dpdncv_cli.core.glm.search import GlmStart, glm_start
-from dpdncv_cli.core.path import Method
+from dpdncv_cli.core.path import Method, PathMethod
 from dpdncv_cli.core.rivals.lad import Lad
 from dpdncv_cli.core.rivals.ldpd import Ldpd
 from dpdncv_cli.core.rivals.least_squares import LeastSquares
@@ -17,10 +20,12 @@ from dpdncv_cli.core.rivals.ransac import Ransac
 from dpdncv_cli.core.rivals.rlars import Rlars
 from dpdncv_cli.core.rivals.sparse_lts import SparseLts
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.screen import SEARCH_ROWS
 from dpdncv_cli.core.starts.auto import auto_start
 from dpdncv_cli.core.starts.finish import start_from
 from dpdncv_cli.core.starts.start import Start
 from dpdncv_cli.core.tuning.criteria import best_by_bic
+from dpdncv_cli.core.tuning.folds import training_rows
 from dpdncv_cli.options import FitOptions, MethodName
 
 METHODS: dict[str, type[Method]] = {
@@ -67,3 +72,24 @@ def make_method(sample: Sample, options: FitOptions, start: AnyStart | None = No
         return (Glm if options.method == "dpd" else Likelihood)(sample, options, start)
     assert issubclass(kind, Dpd)
     return kind(sample, options, start)
+
+
+def fold_maker(method: PathMethod) -> Callable[[Sample, Indices, FitOptions], Method]:
+    """How cross-validation makes this method for the rows that are not held out."""
+    if type(method) is not Dpd or not method.shrinks:
+        return _afresh
+    sample = method.sample
+    # So many rows for each column leave none of them any say in the start, so one start serves all folds.
+    many = sample.count > SEARCH_ROWS and worth_compressing(sample.count, sample.p)
+    return partial(_sketch, method.start if many else None)
+
+
+def _afresh(sample: Sample, held_out: Indices, options: FitOptions) -> Method:
+    return make_method(training_rows(sample, held_out), options)
+
+
+def _sketch(start: Start | None, sample: Sample, held_out: Indices, options: FitOptions) -> Method:
+    if start is not None:
+        return Sketch(sample, options, start, held_out)
+    training = training_rows(sample, held_out)
+    return Sketch(training, options, STARTS[options.start](training, options.spread or "constant"))

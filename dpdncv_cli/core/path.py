@@ -127,6 +127,11 @@ class PathMethod(Method):
         points = list(self.walk([*before, lam], upward))
         return points[-1] if points and points[-1].lam == lam else None
 
+    def grid(self) -> list[float]:
+        """Every λ that the path may have, falling."""
+        ups, downs = self._grids(self.origin)
+        return ups[::-1] + downs
+
     def _grids(self, anchor: float) -> tuple[list[float], list[float]]:
         require_finite(self.origin / anchor)
         first = round(math.log(self.origin / anchor, self.RATIO))

@@ -12,12 +12,14 @@ import numpy as np
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite
 from dpdncv_cli.core.families.family import Evaluation, Family, rounding_error
 from dpdncv_cli.core.groups import GroupNorms
-from dpdncv_cli.core.penalties import Penalty
+from dpdncv_cli.core.penalties import Lasso, Penalty
 from dpdncv_cli.core.pricing import GroupPricing, Pricing
 from dpdncv_cli.core.sample import Units
 
 # The least number of columns that join the working set after a check of all of them.
 JOINING = 10
+# A column is about to enter once its slope is this share of λ.
+ABOUT_TO_ENTER = 0.75
 # A step that raises Q is halved at most this many times.
 HALVINGS = 30
 
@@ -65,6 +67,8 @@ class Solution:
     converged: bool = False
     entry: float = np.inf
     """The λ under which another column would enter."""
+    waiting: Indices = field(default_factory=lambda: NO_INDICES)
+    """Under the lasso, the columns that are about to enter. Taking them in at once saves a pass over X."""
 
     @property
     def penalised(self) -> Floats:
@@ -74,6 +78,8 @@ class Solution:
 def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
     """Descend from `begin`. Returns None if the fit collapses."""
     now, cols, budget = begin, begin.cols, problem.max_iter
+    if len(begin.waiting):
+        cols = np.concatenate([cols, begin.waiting[~np.isin(begin.waiting, cols, kind="table")]])
     while True:
         descent = Descent(problem, lam, cols, now.b, now.nuisance)
         budget -= descent.run(budget)
@@ -81,14 +87,17 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
         if now.nuisance < problem.floor or len(now.cols) > problem.max_size:
             return None
         pressure = descent.pressure()
-        now = replace(now, entry=float(pressure.max()))
+        now, room = replace(now, entry=float(pressure.max())), max(JOINING, len(now.cols) // 2)
+        if isinstance(problem.penalty, Lasso):
+            waiting = (pressure > ABOUT_TO_ENTER * lam).nonzero()[0]
+            now = replace(now, waiting=waiting[largest(pressure[waiting], room)])
         pressure[descent.cols] = 0
         joining = (pressure > lam + descent.tolerance * descent.unit()).nonzero()[0]
         if not len(joining):
             return now
         if budget <= 0:
             return replace(now, converged=False, violation=(now.entry - lam) / descent.unit())
-        if len(joining) > (room := max(JOINING, len(now.cols) // 2)):
+        if len(joining) > room:
             joining = joining[largest(pressure[joining], room)]
         cols = np.concatenate([now.cols, joining])
 

@@ -69,7 +69,7 @@ class Dpd(Estimator):
             if point and settled and stays_optimal(problem, settled, (point.lam or 0) / unit, lam / unit):
                 yield (point := replace(point, lam=lam))
                 continue
-            guide = solve(problem, lam / unit, now)
+            guide = self.held.follow(lam / unit, now) if hold else solve(problem, lam / unit, now)
             solution = self.solve_held(lam / unit, guide) if hold and guide else guide
             if guide is None or solution is None or self._overfits(solution):
                 if upward:

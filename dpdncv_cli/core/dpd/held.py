@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.compress import compressed, worth_compressing
 from dpdncv_cli.core.dpd.anchor import Anchor
 from dpdncv_cli.core.families.scale import residual_sigma
 from dpdncv_cli.core.families.squares import Squares
@@ -23,10 +25,31 @@ class HeldSigma:
     def __init__(self, anchor: Anchor, options: FitOptions, copies: float) -> None:
         """A term uses up the `copies` rows of one sample."""
         self.anchor, self.options, self.trusted, self.copies = anchor, options, anchor.start.trusted, copies
-        squares = Squares(self.trusted * anchor.start.scales.weights).times(anchor.family.curvature(anchor.sigma))
+        self.weights = self.trusted * anchor.start.scales.weights
+        squares = Squares(self.weights).times(anchor.family.curvature(anchor.sigma))
         self.guide = replace(anchor.problem, family=squares, hold=True, floor=0.0)
         """Penalised least squares on the trusted rows, which shows a held fit where to begin at each λ."""
         self.begin = replace(anchor.begin, nuisance=1.0)
+
+    def squares(self, weights: Floats, gain: float = 1.0) -> Problem:
+        """The guide with these weights, on few rows if that is quicker."""
+        units, begin = self.anchor.units, self.begin
+        if worth_compressing(*units.columns.X.shape):
+            units = compressed(units, weights, begin.cols, begin.b)
+            weights = np.ones(len(units.y))
+        curvature = self.anchor.family.curvature(self.anchor.sigma)
+        return replace(self.guide, units=units, family=Squares(weights).times(gain * curvature))
+
+    @cached_property
+    def _long_guide(self) -> Problem:
+        return self.squares(self.weights) if self.options.selector == "cv" else self.guide
+
+    def follow(self, lam: float, begin: Solution) -> Solution | None:
+        """The guide at one λ. Only the long path of cross-validation repays compressing it."""
+        guide = solve(self._long_guide, lam, begin)
+        if guide is None or self._long_guide.units is self.anchor.units:
+            return guide
+        return replace(guide, eta=guide.b @ self.anchor.units.design(guide.cols))
 
     def problem_at(self, sigma: float) -> Problem:
         """The problem with the loss rescaled to keep its curvature, so that σ does not feed the shrinkage."""

@@ -12,12 +12,15 @@ from dpdncv_cli.core.group_subsets import promising, subsets_of
 from dpdncv_cli.core.methods import make_method
 from dpdncv_cli.core.path import Method, Point
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.starts.auto import auto_start
 from dpdncv_cli.core.tuning.folds import split
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import METHOD_RULES, FitOptions
 
 # A half selects at most one term for this many of its rows.
 ROWS_PER_TERM = 4
+# A half goes on to a fixed number of terms anyway, so its start need not look far past its last gain.
+PATIENCE = 8
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,18 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
     halves = []
     for rows in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
         try:
-            method = make_method(plan.sample.subset(rows), options)
+            method = _method(plan.sample.subset(rows), options)
             cols, point = _select(method, plan.size)
             halves.append(Half(cols, rows[np.abs(method.std_residuals(point)) > plan.cutoff]))
         except InputError as error:
             halves.append(Half(NO_INDICES, NO_INDICES, str(error)))
     return halves
+
+
+def _method(half: Sample, options: FitOptions) -> Method:
+    if options.method != "dpd" or options.start != "auto" or half.outcome:
+        return make_method(half, options)
+    return make_method(half, options, auto_start(half, options.spread or "constant", PATIENCE))
 
 
 def _select(method: Method, size: int) -> tuple[Indices, Point]:

@@ -37,11 +37,13 @@ MOST_COLUMNS = 500
 BLURRED_SHARE, CLEAR = 0.03, 10.0
 # A pile of tied responses is the fit itself from this share of the rows on, as the rest may all be bad.
 PILE_SHARE = 2 / 3
+# A forward run goes at most this many steps past its last gain.
+MOST_PATIENCE = 20
 
 
-def auto_start(sample: Sample, spread: str) -> Start:
+def auto_start(sample: Sample, spread: str, most_patience: int = MOST_PATIENCE) -> Start:
     search = Search(sample)
-    _explore(search, sample)
+    _explore(search, sample, max(5, min(search.n // 8, most_patience)))
     best, refiner = search.best, Refiner(sample, search, spread)
     account = replace(best, cost=np.inf)
     on_pile = np.mean(best.inlier[refiner.mixture.voting] > 0.5) < 0.5 and best.inlier.mean() < PILE_SHARE
@@ -78,10 +80,9 @@ def _second_look(refiner: Refiner, account: Candidate) -> Candidate:
     return min(accounts, key=lambda account: account.cost)
 
 
-def _explore(search: Search, sample: Sample) -> None:
+def _explore(search: Search, sample: Sample, patience: int) -> None:
     y, tame = search.units.y, sample.screen.tame
     every, core = np.ones(search.n, dtype=bool), _bulk(y, search.units.least_sigma) & tame
-    patience = max(5, min(search.n // 8, 20))
     runs = [(every, FIRM), (tame, FIRM), (core, FIRM), (core, STERN), (every, 0.0), (core, 0.0)]
     search.from_rows([*runs, (tame & ~_commonest(y), FIRM)], patience)
     cols = np.setdiff1d(sample.candidates.nonzero()[0], sample.structure.spare)

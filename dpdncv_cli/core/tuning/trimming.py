@@ -18,6 +18,7 @@ def trim_for(outlier_share: float) -> float:
 
 def trimmed_error(r: Floats, trim: float) -> Floats:
     """The root mean square of the residuals along the last axis, without the largest `trim` of them."""
-    kept = np.sort(np.abs(r), axis=-1)[..., : math.ceil((1 - trim) * r.shape[-1] - 1e-9)]
+    count = math.ceil((1 - trim) * r.shape[-1] - 1e-9)
+    kept = np.partition(np.abs(r), count - 1, axis=-1)[..., :count]
     largest = np.maximum(kept[..., -1], 1e-300)
     return np.sqrt(((kept / largest[..., None]) ** 2).mean(axis=-1)) * largest

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+import dpdncv_cli
+from dpdncv_cli.core.compress import compressed
+from dpdncv_cli.core.sample import Sample, Structure
+from dpdncv_cli.core.screen import Screen
+
+LASSO = {"penalty": "lasso", "select": "cv"}
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_a_compressed_table_has_the_same_squares(regression, intercept):
+    X, y = regression(n=500, p=8)
+    X[:, 5], X[:, 6] = X[:, 4], 1
+    rng, cols = np.random.default_rng(0), np.array([0, 4, 5, 6, 7])
+    units, weights = Sample(Screen(X, intercept), y, Structure(np.array([2]))).robust, rng.poisson(1, 500) * 1.0
+    near, b = rng.normal(size=(2, intercept + 6))
+    small = compressed(units, weights, cols, near)
+    assert len(small.y) == 10
+    expected = np.average((units.y - b @ units.design(cols)) ** 2, weights=weights)
+    assert np.mean((small.y - b @ small.design(cols)) ** 2) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("n", "p"), [(100, 150), (2500, 30)])
+def test_the_quick_folds_give_the_error_of_exact_refits(regression, n, p):
+    X, y = regression(n=n, p=p, bad=n // 10)
+    path = dpdncv_cli.path(X, y, **LASSO)
+    folds, best = np.array_split(np.random.default_rng(0).permutation(n), 5), path.selected.idxmax()
+    for i in (best, best - 8):
+        refits = (
+            dpdncv_cli.fit(np.delete(X, rows, 0), np.delete(y, rows), penalty="lasso", lam=path["lambda"][i])
+            for rows in folds
+        )
+        sizes = np.sort(
+            np.abs(np.concatenate([y[rows] - fit.predict(X[rows]) for rows, fit in zip(folds, refits, strict=True)]))
+        )
+        assert path.cv_error[i] == pytest.approx(np.sqrt(np.mean(sizes[: round(0.85 * n)] ** 2)), rel=0.04)
+
+
+@pytest.mark.parametrize("n", [100, 2500])
+def test_the_chosen_fit_is_the_exact_one_at_its_lambda(regression, n):
+    X, y = regression(n=n)
+    model = dpdncv_cli.fit(X, y, **LASSO)
+    assert model.coef == pytest.approx(dpdncv_cli.fit(X, y, penalty="lasso", lam=model.lam).coef, abs=1e-6)
+
+
+def test_shared_starts_do_not_let_noise_predict():
+    rng = np.random.default_rng(0)
+    path = dpdncv_cli.path(rng.normal(size=(1600, 300)), rng.normal(size=1600), **LASSO)
+    assert path.cv_error.min() > 0.995 * path.cv_error[0]
