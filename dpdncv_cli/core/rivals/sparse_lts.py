@@ -26,6 +26,8 @@ REWEIGHTING = float(ndtri((1 + REWEIGHTED_SHARE) / 2))
 STARTS, CARRIED = 16, 3
 # Concentration ends in a few steps, since there are finitely many subsets; more only chase rounding.
 MOST_STEPS = 100
+# While λ is large, a wrong fit with many columns may be best. The path passes over this many in a row.
+OVERFULL = 4
 
 
 def trimmed_scale(r: Floats, share: float) -> float:
@@ -40,20 +42,20 @@ class SparseLts(PathMethod):
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:
         super().__init__(sample, options)
-        self.units = sample.robust
+        self.tame = sample.screen.all_tame()
+        # Robust spreads are noisy, and among many columns that makes some of them cheap.
+        self.units = sample.units(sample.classical(self.tame), sample.spread)
         self.kept = math.ceil(KEPT_SHARE * sample.n)
         self.problem = Problem(self.units, Squares(self.kept), Lasso(), options.tol, MOST_STEPS, hold=True)
         self.smallest = 2 + max(len(self.units.fixed), 1)
-        self.tame = np.zeros(sample.n, dtype=bool)
-        self.tame[sample.screen.rows] = sample.screen.tame
-        self.tame &= np.abs(self.units.y) <= max(3.0, float(np.median(np.abs(self.units.y))))
+        self.tame = self.tame & (np.abs(self.units.y) <= max(3.0, float(np.median(np.abs(self.units.y)))))
         self.null = null_fit(self.problem)
         # Rows far out in X raise the entry point of the raw columns, so it is capped at what a
         # perfect correlation would give.
         self.origin = min(max(self.null.entry, EXACT), 1.5) * self.units.unit
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
-        rng, carried = np.random.default_rng(self.sample.seed), [self.null]
+        rng, carried, overfull = np.random.default_rng(self.sample.seed), [self.null], 0
         for lam in lams:
             working = lam / self.units.unit
             # Three rows seldom pick the few columns in which bad rows are remote, so one start skips those rows.
@@ -61,9 +63,11 @@ class SparseLts(PathMethod):
             fresh = self._best([self._start(working, rows) for rows in subsets], working)
             carried = self._best([solve(self.problem, working, fit) for fit in carried + fresh], working)
             point = self._reweight(lam, carried[0])
-            if point.size > self.max_size():
+            overfull = overfull + 1 if point.size > self.max_size() else 0
+            if overfull > OVERFULL:
                 return
-            yield point
+            if not overfull:
+                yield point
 
     def max_size(self) -> int:
         """A lasso needs more columns than a concave penalty to fit as well."""

@@ -116,3 +116,11 @@ def test_unscaled_lad_sees_a_tiny_column(options):
     peer = QuantileRegressor(alpha=0, solver="highs").fit(X[:, :1], y)
     model = dpdncv_cli.fit(X[:, :1] * 1e-10, y, method="lad", standardize=False, **options)
     assert model.coef * 1e-10 == pytest.approx(peer.coef_, rel=1e-6 if options else 0.1)
+
+
+@pytest.mark.parametrize(("outliers", "seed"), [("x", 0), ("x", 6), ("none", 16)])
+def test_sparse_lts_gets_past_a_wrong_fit_at_large_lambda(outliers, seed):
+    """robustHD 0.8.4 has squared errors of 0.35, 0.14 and 0.62 on these tables."""
+    data, truth = dpdncv_cli.simulate(setting="A", outliers=outliers, seed=seed)
+    found = pd.Series(dpdncv_cli.fit(data, "target", method="slts").coefficients)
+    assert (found.sub(pd.Series(truth["coefficients"]), fill_value=0) ** 2).sum() < 2.5
