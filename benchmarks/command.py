@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import json
 import statistics
 import sys
@@ -13,12 +14,16 @@ import numpy as np
 import pandas as pd
 from common import COMMAND, header, row, run
 
+import dpdncv_cli
+
 TRUE_TERMS = {"x1", "x2", "x4", "x7", "x11"}
 # Each second size has ten times the cells of the one before it.
 SIZES = ((1000, 5000), (1000, 50_000), (1000, 20_000), (1000, 200_000), (100_000, 50), (1_000_000, 50))
+WAYS = {"Default": (), "CV lasso": ("--penalty", "lasso", "--select", "cv")}
 
 
 def startup(folder: Path) -> None:
+    compileall.compile_dir(Path(dpdncv_cli.__file__).parent, quiet=1)  # as an installation does
     run(COMMAND, "simulate", "-o", data := folder / "small.csv")
     commands = {
         "`import pandas, scipy.linalg, typer, rich.table`": (
@@ -38,19 +43,14 @@ def startup(folder: Path) -> None:
 
 def scaling(folder: Path) -> None:
     data, model = folder / "large.parquet", folder / "model.json"
-    header("Parquet file", "Seconds", "CPU seconds", "Peak memory / matrix", "True columns found", "Others")
+    header("Parquet file", "Fit", "Seconds", "CPU seconds", "Peak memory / matrix", "True columns found", "Others")
     for n, p in SIZES:
         run(COMMAND, "simulate", "--n", str(n), "--p", str(p), "-o", data)
-        wall, cpu, memory = run(COMMAND, "fit", data, "--y", "target", "-o", model)
-        terms = set(json.loads(model.read_text())["coefficients"])
-        row(
-            f"{n:,} × {p:,}",
-            f"{wall:.1f}",
-            f"{cpu:.1f}",
-            f"{memory / (8 * n * p):.2f}",
-            len(terms & TRUE_TERMS),
-            len(terms - TRUE_TERMS),
-        )
+        for name, flags in WAYS.items():
+            wall, cpu, memory = run(COMMAND, "fit", data, "--y", "target", "-o", model, *flags)
+            terms = set(json.loads(model.read_text())["coefficients"])
+            figures = f"{wall:.1f}", f"{cpu:.1f}", f"{memory / (8 * n * p):.2f}"
+            row(f"{n:,} × {p:,}", name, *figures, len(terms & TRUE_TERMS), len(terms - TRUE_TERMS))
 
 
 def batch(folder: Path, responses: int = 200, looped: int = 20) -> None:
@@ -68,8 +68,13 @@ def batch(folder: Path, responses: int = 200, looped: int = 20) -> None:
     previous = statistics.mean(fits) * responses
     header(f"{responses} responses on 100 × 5,000", "Seconds", "Times faster than the line above")
     row(f"A shell loop of `fit` ({looped} timed)", f"{previous:.1f}", "")
-    for jobs in ("1", "2"):
-        wall = run(COMMAND, "batch", data, "--y", "p*", "--jobs", jobs, "-q", "--out-dir", folder / f"jobs{jobs}")[0]
+    walls: dict[str, list[float]] = {"1": [], "2": []}
+    for i, jobs in enumerate("12" * 5):
+        walls[jobs].append(
+            run(COMMAND, "batch", data, "--y", "p*", "--jobs", jobs, "-q", "--out-dir", folder / str(i))[0]
+        )
+    for jobs, seconds in walls.items():
+        wall = statistics.median(seconds)
         row(f"`batch --jobs {jobs}`", f"{wall:.1f}", f"{previous / wall:.2f}")
         previous = wall
 

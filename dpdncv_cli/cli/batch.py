@@ -5,6 +5,7 @@ from typing import Any
 from dpdncv_cli.cli import flags
 from dpdncv_cli.cli.run import Run
 from dpdncv_cli.errors import DpdncvError
+from dpdncv_cli.tasks.workers import started_early
 
 EXAMPLE = "dpdncv batch sample_data/data.csv --y target,x20,x30 --out-dir models"
 OWN = [
@@ -33,11 +34,12 @@ def command(
     data: flags.DataArgument, *, y: list[str], out_dir: str, by: str | None, scheduler: str | None, **given: Any
 ) -> None:
     """Fit many responses or groups, reading the table once."""
-    from dpdncv_cli.analysis.batch import batch
-    from dpdncv_cli.report.summaries import batch_summary
-    from dpdncv_cli.report.tables import write_files
+    jobs = 1 if scheduler else given.get("jobs") or 1
+    with started_early(jobs, "dpdncv_cli.analysis.batch"), Run(given, [data]) as run:
+        from dpdncv_cli.analysis.batch import batch
+        from dpdncv_cli.report.summaries import batch_summary
+        from dpdncv_cli.report.tables import write_files
 
-    with Run(given, [data]) as run:
         result = batch(data, y, out_dir, run.options(), by, scheduler)
         write_files(result.tables())
         run.warnings = result.warnings

@@ -1,5 +1,6 @@
 """The `dpdncv` command, and the one place that turns failures into messages and exit statuses."""
 
+import gc
 import importlib
 import os
 import signal
@@ -95,7 +96,10 @@ def main() -> NoReturn:
             signal.signal(number, _terminate)
     # Idle OpenBLAS threads spin after they start, which costs as much CPU time as a small fit.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # Imports make many objects and no garbage, so collecting during them, or at the end, is lost time.
+    gc.set_threshold(200_000)
     streams.secure()
     status = run(sys.argv[1:])
     streams.release()
+    gc.freeze()
     sys.exit(status)

@@ -6,8 +6,6 @@ import mmap
 import os
 import pickle
 import tempfile
-import threading
-import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,10 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from dpdncv_cli.tasks.work import Work, run_task
+from dpdncv_cli.tasks.workers import end_with
 
 ALIGNMENT = 64
-# How often a worker looks whether the command is still there.
-WATCH_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,21 +55,8 @@ def run_stored(work: Work, store: Store, position: int, task: Any) -> tuple[int,
 
 @lru_cache(maxsize=1)
 def _opened(store: Store) -> Any:
-    _end_with(store.owner)
+    end_with(store.owner)
     with Path(store.path).open("rb") as file:
         whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     content, places = pickle.loads(whole[slice(*store.spans)])
     return pickle.loads(content, buffers=[whole[first:last] for first, last in places])
-
-
-@lru_cache
-def _end_with(owner: int) -> None:
-    """A worker whose command was killed would otherwise wait for tasks, with the table in its memory."""
-
-    def watch() -> None:
-        while os.getppid() == owner:
-            time.sleep(WATCH_SECONDS)
-        os._exit(1)
-
-    if os.getppid() == owner:
-        threading.Thread(target=watch, daemon=True).start()
