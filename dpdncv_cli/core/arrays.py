@@ -24,12 +24,19 @@ EXACT = 1e-9
 JITTER = 1e-11
 # Cells in one block of a pass over X: temporaries of this size stay in the processor's cache.
 BLOCK_CELLS = 1 << 16
+# Columns with more rows than this are worked on in runs.
+LONG = 2048
 
 
 def blocks(count: int, cells_each: int) -> Iterator[slice]:
     """Slices that cover `count` rows or columns in cache-sized runs."""
     step = max(BLOCK_CELLS // max(cells_each, 1), 8)
     return (slice(first, first + step) for first in range(0, count, step))
+
+
+def runs(rows: int) -> Iterator[slice]:
+    """Slices of at most `LONG` rows."""
+    return (slice(first, first + LONG) for first in range(0, rows, LONG))
 
 
 def require_finite(*values: float) -> None:
@@ -50,6 +57,13 @@ def mad(values: Floats) -> float:
 def robust_spread(values: Floats) -> float:
     """The MAD or, where most values are tied, the mean distance from the median."""
     return mad(values) or float(np.abs(values - np.median(values)).mean())
+
+
+def weighted_gram(A: Floats, weights: Floats) -> Floats:
+    """A diag(weights) A′, without a second copy of a long A."""
+    if A.shape[1] <= LONG:
+        return (A * weights) @ A.T
+    return sum(((A[:, run] * weights[run]) @ A[:, run].T for run in runs(A.shape[1])), np.zeros((len(A), len(A))))
 
 
 def solve_definite(G: Floats, c: Floats) -> Floats | None:

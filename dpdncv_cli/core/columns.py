@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks, runs
 
 # Standardised values are cut here, so that sentinels such as 1e308 can be squared and summed. The
 # response is cut farther out, or a row with a sentinel in both would seem to lie on a line.
@@ -23,12 +23,19 @@ class Columns:
     centre: Floats
     scale: Floats
 
-    def take(self, cols: Indices) -> Floats:
-        """The standardised columns `cols`, one per row."""
-        Z = np.ascontiguousarray(self.X.T[cols])
-        Z -= self.centre[cols, None]
-        Z /= self.scale[cols, None]
-        return bounded(Z, FARTHEST_X)
+    def take(self, cols: Indices, above: Floats | None = None) -> Floats:
+        """The standardised columns `cols`, one per row, under any rows `above`."""
+        first, n = 0 if above is None else len(above), len(self.X)
+        whole = np.empty((first + len(cols), n))
+        if above is not None:
+            whole[:first] = above
+        centre, scale = self.centre[cols, None], self.scale[cols, None]
+        for run in runs(n):
+            Z = whole[first:, run]
+            np.subtract(self.X[run].T[cols], centre, out=Z)
+            Z /= scale
+            bounded(Z, FARTHEST_X)
+        return whole
 
     def correlate(self, v: Floats) -> Floats:
         """The product of every standardised column with `v`, in one pass over X."""

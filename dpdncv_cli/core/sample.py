@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Indices, Mask, robust_spread, solve_grams
+from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Indices, Mask, robust_spread, runs, solve_grams
 from dpdncv_cli.core.columns import Columns, bounded
 from dpdncv_cli.core.families.outcome import Outcome
 from dpdncv_cli.core.families.rounding import rounding_step
@@ -28,7 +28,7 @@ class Coefficients:
         return self.intercept + X[:, self.cols] @ self.coef
 
     def on_rows(self, X: Floats, rows: Indices) -> Floats:
-        return self.intercept + X[np.ix_(rows, self.cols)] @ self.coef
+        return self.intercept + np.concatenate([X[np.ix_(rows[run], self.cols)] @ self.coef for run in runs(len(rows))])
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Units:
         return np.concatenate([np.ones((int(self.intercept), len(self.y))), self.columns.take(self.keep)])
 
     def design(self, cols: Indices) -> Floats:
-        return np.concatenate([self.fixed, self.columns.take(cols)])
+        return self.columns.take(cols, self.fixed)
 
     def line(self, cols: Indices, b: Floats) -> Coefficients:
         """The fit with coefficients `b` on the fixed terms and `cols`, in the data's units."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite, weighted_gram
 from dpdncv_cli.core.families.family import Evaluation, Family, rounding_error
 from dpdncv_cli.core.groups import GroupNorms
 from dpdncv_cli.core.penalties import Lasso, Penalty
@@ -100,6 +100,7 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
         if len(joining) > room:
             joining = joining[largest(pressure[joining], room)]
         cols = np.concatenate([now.cols, joining])
+        del descent  # its columns, before the next are taken
 
 
 def refit(problem: Problem, begin: Solution) -> Solution | None:
@@ -209,7 +210,7 @@ class Descent:
 
     def safe_step(self, gradient: Floats, price: Floats) -> None:
         problem = self.problem
-        G = (self.A * problem.family.bound_weights(self.at)) @ self.A.T
+        G = weighted_gram(self.A, problem.family.bound_weights(self.at))
         np.einsum("ii->i", G)[:] += self.ridges
         b = self.pricing.descend(G, gradient, price, self.b)
         before = math.inf if problem.family.bounds_loss else self.objective(self.b, self.at)

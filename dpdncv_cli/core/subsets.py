@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, Mask, solve_grams
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, runs, solve_grams
 from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.sample import Units
 
@@ -75,11 +75,14 @@ class Subsets:
         self.widths = np.ones(len(pool), dtype=int)
         """The number of columns in each one's block."""
         root = np.sqrt(rows.weights)
-        Z, fixed = np.vstack([units.columns.take(pool), units.y]) * root, units.fixed * root
-        whole = np.einsum("ij,ij->i", Z[:-1], Z[:-1])
-        Z -= solve_grams(fixed @ fixed.T, fixed @ Z.T).T @ fixed
-        Z[:-1] /= np.sqrt(whole + 1e-300)[:, None]
-        self.gram = Z @ Z.T
+        Z, fixed = units.columns.take(pool, above=units.y[None]), units.fixed * root
+        Z *= root
+        whole = np.einsum("ij,ij->i", Z[1:], Z[1:])
+        on_fixed = solve_grams(fixed @ fixed.T, fixed @ Z.T).T
+        for run in runs(len(root)):
+            Z[:, run] -= on_fixed @ fixed[:, run]
+        Z[1:] /= np.sqrt(whole + 1e-300)[:, None]
+        self.gram = np.roll(Z @ Z.T, -1, axis=(0, 1))
         self.total = max(float(self.gram[-1, -1]), rows.least_squares)
         self.free = rows.count - len(fixed)
         self.limit = int((1 - SPARE_ROWS) * self.free)

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, weighted_gram
 from dpdncv_cli.core.families.family import Evaluation, Family
 from dpdncv_cli.core.families.laws import Law
 from dpdncv_cli.core.families.location_scale import TINY_ALPHA
@@ -78,7 +78,7 @@ class Discrete(Family[Outcomes]):
 
     def hessian(self, A: Floats, at: Outcomes) -> Floats:
         H = np.eye(len(A) + 1)
-        H[:-1, :-1] = (A * at.bend) @ A.T * (at.factor / len(at.pull))
+        H[:-1, :-1] = weighted_gram(A, at.bend) * (at.factor / len(at.pull))
         return H
 
     def bound_weights(self, at: Outcomes) -> Floats:

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, weighted_gram
 from dpdncv_cli.core.columns import bounded
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.family import Evaluation, Family, rounding_error
@@ -123,7 +123,9 @@ class LocationScale(Family[Residuals]):
 
     def row_gradients(self, A: Floats, at: Residuals) -> Floats:
         in_sigma = self.scales.importance * (at.w - self.kappa) - at.r / at.sigma * at.pull
-        return at.factor * np.vstack([-A * at.pull, in_sigma])
+        gradients = np.vstack([A, at.factor * in_sigma])
+        gradients[:-1] *= -at.factor * at.pull
+        return gradients
 
     def gradient(self, A: Floats, at: Residuals) -> tuple[Floats, float]:
         return A @ at.pull * (-at.factor / len(at.r)), at.factor * (self._room(at) - self._stretch(at))
@@ -136,7 +138,7 @@ class LocationScale(Family[Residuals]):
             beta_beta *= self.scales.weights
         beta_sigma = grown * at.pull + t * beta_beta
         H = np.empty((k + 1, k + 1))
-        H[:k, :k] = (A * beta_beta) @ A.T
+        H[:k, :k] = weighted_gram(A, beta_beta)
         H[:k, k] = H[k, :k] = A @ beta_sigma
         H[k, k] = t @ (beta_sigma + grown * at.pull) - grown * n * self._room(at)
         H *= at.factor / (at.sigma * n)

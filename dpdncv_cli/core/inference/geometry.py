@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, fdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, solve_grams
+from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, runs, solve_grams, weighted_gram
 from dpdncv_cli.core.columns import bounded
 from dpdncv_cli.core.families.family import Evaluation, Family
 from dpdncv_cli.core.replicates import Replicates
@@ -119,7 +119,7 @@ def examine(descent: Descent, replicates: Replicates | None = None) -> tuple[flo
     S = descent.penalised(family.inference_hessian(A, at))
     free = slice(len(S) - problem.hold)
     weight_sum, weights = float(at.w.sum()), family.scales.weights
-    gram = (A * (at.w * weights)) @ A.T / weight_sum
+    gram = weighted_gram(A, at.w * weights) / weight_sum
     least = _least_relative_eigenvalue(S[free, free] * (float(np.mean(weights)) / family.curvature(at.nuisance)), gram)
     if not least > SINGULAR:
         return least, None
@@ -142,7 +142,7 @@ def examine(descent: Descent, replicates: Replicates | None = None) -> tuple[flo
         np.append(penalty_gradient, 0) * rescale,
         np.zeros_like(S),
         gram,
-        _core_gram(gram if np.ndim(weights) == 0 else (A * at.w) @ A.T / weight_sum, A, at.w, units.intercept),
+        _core_gram(gram if np.ndim(weights) == 0 else weighted_gram(A, at.w) / weight_sum, A, at.w, units.intercept),
         weight_sum,
         df=max(df, 1.0),
     )
@@ -165,7 +165,7 @@ def _core_gram(gram: Floats, A: Floats, w: Floats, intercept: bool) -> Floats:
         before, near = near, _distance(gram, A, intercept) <= limit
         if np.array_equal(before, near) or w @ near < CORE_SHARE * w.sum():
             break
-        trimmed = (A * (w * near)) @ A.T / (w @ near)
+        trimmed = weighted_gram(A, w * near) / (w @ near)
         if _least_relative_eigenvalue(gram, trimmed) <= 0:
             break
         gram = trimmed
@@ -190,7 +190,9 @@ def _sandwich(
 ) -> Floats:
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
     leverage = np.minimum(at.w * family.scales.weights * geometry.leverage(A), MOST_LEVERAGE)
-    changes: Floats = geometry.influence(family.row_gradients(A, at)) / len(at.w)
+    changes = family.row_gradients(A, at)
+    for run in runs(len(at.w)):
+        changes[:, run] = geometry.influence(changes[:, run]) / len(at.w)
     if replicates is None:
         changes /= 1 - leverage
     else:
@@ -201,7 +203,8 @@ def _sandwich(
         changes /= 1 - np.minimum(own / (geometry.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
     # A row that a term fits alone has no residual to speak for it, so it counts as a typical one.
     reach = family.scales.importance / family.scales.tau
-    alone = geometry.inverse_hessian[:, :-1] @ (A * reach)[:, leverage >= MOST_LEVERAGE]
+    lone = leverage >= MOST_LEVERAGE
+    alone = geometry.inverse_hessian[:, :-1] @ (A[:, lone] * (reach * lone)[lone])
     alone *= at.factor * np.sqrt(np.mean((at.pull / reach) ** 2)) / len(at.w)
     covariance = changes @ changes.T + alone @ alone.T
     if (variances := family.pull_variances(at)) is None:

@@ -76,17 +76,22 @@ def cross_validate(method: PathMethod, make: Maker, mapper: Mapper) -> tuple[lis
     sample, options, trim = method.sample, method.options, method.trim
     folds = make_folds(sample, options.folds, options.seed)
     plan = _Plan(sample, options, make, method.origin, trim, np.sqrt(method.row_weights * np.ones(sample.n)))
-    paths = list(mapper(_held_out_residuals, plan, folds))
+    errors, least = _pooled(list(mapper(_held_out_residuals, plan, folds)), method.grid(), trim)
+    best = min(sorted(errors), key=errors.__getitem__)
+    end = max(best / (PAST_SMOOTH if len(folds[0]) >= SMOOTH_ROWS else PAST_BEST), least * (1 + 1e-9))
+    points = method.points(lambda points: (points[-1].lam or 0) <= end)
+    return points, np.array([errors[point.lam or 0.0] for point in points])
+
+
+def _pooled(paths: list[tuple[Floats, Floats]], grid: list[float], trim: float) -> tuple[dict[float, float], float]:
+    """The error of all folds together at each λ of the grid, and the least λ that any fold reached."""
+    least, most = min(lams[-1] for lams, _ in paths), max(lams[0] for lams, _ in paths)
 
     @cache
     def error(lam: float) -> float:
         return float(trimmed_error(np.concatenate([_between(lams, r, lam) for lams, r in paths]), trim))
 
-    least = min(lams[-1] for lams, _ in paths) * (1 + 1e-9)
-    best = min([least, *(lam for lam in reversed(method.grid()) if lam > least)], key=error)
-    end = max(best / (PAST_SMOOTH if len(folds[0]) >= SMOOTH_ROWS else PAST_BEST), least)
-    points = method.points(lambda points: (points[-1].lam or 0) <= end)
-    return points, np.array([error(point.lam or 0.0) for point in points])
+    return {lam: error(min(max(lam, least), most)) for lam in grid}, least
 
 
 def _between(lams: Floats, residuals: Floats, lam: float) -> Floats:
