@@ -17,6 +17,13 @@ from dpdncv_cli.options import ErrorLaw, FamilyName, MethodName, Missing, Penalt
 Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])
 Flags = list[Parameter]
+MOST_USED = "Most used"
+# These lead the help of every command that has them.
+LEADING = {
+    *("y", "family", "x", "drop", "keep", "id", "penalty", "alpha", "select", "format", "output", "plot"),
+    *("model", "interval", "resamples", "alphas", "methods", "out_dir", "by"),
+    *("n", "p", "outliers", "share"),
+}
 
 DataArgument = Annotated[
     str,
@@ -48,7 +55,7 @@ def option(
         *aliases,
         help=help,
         metavar=metavar or {int: "N", float: "X", bool: " "}.get(kind),
-        rich_help_panel=panel,
+        rich_help_panel=MOST_USED if name in LEADING else panel,
         show_default=False,
         autocompletion=complete if choices else None,
     )
@@ -63,6 +70,7 @@ def takes(*groups: Iterable[Parameter], without: Iterable[str] = ()) -> Callable
         own = signature(command, eval_str=True).parameters.values()
         parameters = [parameter for parameter in own if parameter.kind is Parameter.POSITIONAL_OR_KEYWORD]
         parameters += [parameter for group in groups for parameter in group if parameter.name not in without]
+        parameters.sort(key=lambda one: (one.kind, one.name not in LEADING))
         command.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command

@@ -63,7 +63,7 @@ def _tuning(fit: Fit) -> Text:
 def _about_family(fit: Fit) -> str:
     model, ones = fit.model, int(fit.design.y.sum())
     if model.classes:
-        return f"{shorten(model.classes[1], 7)}: {ones:,}, {shorten(model.classes[0], 7)}: {model.n - ones:,}"
+        return f"{ones:,} positive ({ones / model.n:.0%})"
     return "" if model.dispersion is None else f"dispersion = {number(model.dispersion, 3)}"
 
 
@@ -119,7 +119,8 @@ def _trust(fit: Fit, sheet: Sheet, i: int) -> list[str]:
         more = len(others) - 1 + sheet["more_stand_ins"][i]
         if more and not p < FIRM:
             return [figure, f"{verdict}, or {more + 1:,} more"]
-        verdict += f", or {shorten(others[0], 12)}" + (f" +{more:,}" if more else "")
+        factor = term.partition("=")[0] + "="  # another level of the same factor is named by the level alone
+        verdict += f", or {shorten(others[0].removeprefix(factor), 12)}" + (f" +{more:,}" if more else "")
     return [figure, verdict]
 
 
@@ -159,7 +160,9 @@ def _misfit(fit: Fit, i: int) -> list[str]:
 def _chart(fit: Fit) -> Text:
     tuned = fit.tuned
     first, last = (
-        count(len(point.line.cols), "term") if point.lam is None else f"λ {point.lam:.2g} ({len(point.line.cols)})"
+        count(len(point.line.cols), "term")
+        if point.lam is None
+        else f"λ {float(f'{point.lam:.2g}'):g} ({len(point.line.cols)})"
         for point in (tuned.points[0], tuned.points[-1])
     )
     title = f"{CRITERIA[fit.criterion].removeprefix('auto ')} by " + ("size" if fit.model.lam is None else "λ (terms)")

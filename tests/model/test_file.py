@@ -54,6 +54,18 @@ def test_a_version_1_model_gives_the_numbers_that_its_release_gave():
             )
 
 
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "negbin"])
+def test_a_version_2_model_opens_whole_and_predicts_as_its_release_did(family):
+    file = VERSION_1.with_name(f"model_v2_{family}.json")
+    stored, model = json.loads(file.read_bytes()), dpdncv_cli.load(file)
+    saved = json.loads(modelfile.to_bytes(model))
+    assert {key: saved[key] for key in stored} == stored | {"format_version": FORMAT_VERSION}
+    new = NEW.assign(dose=[2.0, 7.0], hours=[1.0, 3.0])
+    table = dpdncv_cli.predict(new, model, interval=None if family == "binomial" else 0.9)
+    for column, values in json.loads(file.with_name("model_v2_results.json").read_text())[family].items():
+        assert table[column].tolist() == pytest.approx(values, rel=1e-10)
+
+
 def test_the_installed_schema_is_made_from_the_definition():
     assert schema() == SCHEMA, "Run: make schema"
 

@@ -5,19 +5,24 @@ from __future__ import annotations
 import logging
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import IO, Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.report.text import shorten
 
 FORMATS = ("png", "svg", "pdf")
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, RED, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#8A8A8A"
+BLUE, ORANGE, GREEN, YELLOW, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#8A8A8A"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 # With more points than this, they are drawn small and as pixels, so that vector files stay light.
 CROWDED = 1000
@@ -49,7 +54,7 @@ def label(text: str, width: int = 24) -> str:
 
 
 def points(axes: Axes, x: Floats, y: Floats, colour: str, total: int, name: str | None = None) -> None:
-    crowded = total > CROWDED
+    crowded = total > CROWDED and len(x) > CROWDED / 5  # a few outliers stay large
     size, opacity = (3, 0.4) if crowded else (18, 0.8)
     axes.scatter(x, y, s=size, color=colour, alpha=opacity, linewidths=0, rasterized=crowded, label=name)
 
@@ -60,6 +65,7 @@ def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False)
         axes.axhline(side, **GUIDE)
     if np.nanmax(np.abs(s), initial=0) > 4 * cutoff:
         axes.set_yscale("symlog", linthresh=cutoff, linscale=1.5)
+        axes.set_ylim(3 * float(np.nanmin(s, initial=-0.4 * cutoff)), 3 * float(np.nanmax(s, initial=0.4 * cutoff)))
         if np.nanmax(np.abs(s)) < 1e3:
             low, high = axes.get_ylim()
             ticks = [side * tick for side in (-1, 1) for tick in (0, 2, 5, 10, 30, 100, 300)]
@@ -69,15 +75,31 @@ def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False)
 
 
 def name_points(axes: Axes, x: Floats, y: Floats, names: Sequence[str], order: Indices, most: int = 12) -> None:
-    """Label points in the given order, leaving out any label that would cover an earlier one."""
-    axes.autoscale_view()
-    to_axes = axes.transData + axes.transAxes.inverted()
-    taken: list[tuple[float, float, float]] = []
-    for i in order[:200]:
-        (across, up), text = to_axes.transform((x[i], y[i])), label(names[i], 16)
-        width = 0.017 * (len(text) + 1)
-        left = across - width if across + width > 1 else across
-        if len(taken) < most and not any(abs(up - v) < 0.04 and left < b and a < left + width for a, b, v in taken):
-            taken.append((left, left + width, up))
-            offset, align = (3, "left") if left == across else (-3, "right")
-            axes.annotate(text, (x[i], y[i]), (offset, 3), textcoords="offset points", ha=align, fontsize=8)
+    """Label points in the given order, each where it covers no other label or point, or else not at all."""
+    axes.add_artist(_Names(axes, np.column_stack([x, y]), {int(i): label(names[i], 16) for i in order[:200]}, most))
+
+
+class _Names(Artist):
+    """Labels that find their places as they are drawn, since only then is the layout known."""
+
+    def __init__(self, axes: Axes, places: Floats, names: dict[int, str], most: int) -> None:
+        super().__init__()
+        self.frame, self.places, self.names, self.most = axes, places, names, most
+        self.set(zorder=5, in_layout=False)
+
+    def draw(self, renderer: RendererBase) -> None:
+        pixels, gap = self.frame.transData.transform(self.places), float(np.asarray(renderer.points_to_pixels(3.0)))
+        obstacles = pixels if len(pixels) <= CROWDED else pixels[list(self.names)]
+        taken: list[Bbox] = []
+        for i, name in self.names.items():
+            if len(taken) == self.most or not np.isfinite(pixels[i]).all():
+                continue
+            for (across, ha), (up, va) in product(((1, "left"), (-1, "right")), ((1, "bottom"), (-1, "top"))):
+                x, y = pixels[i] + gap * np.array([across, up / 2])
+                text = Text(x, y, name, fontsize=8, ha=ha, va=va, figure=self.frame.figure)
+                box = text.get_window_extent(renderer)
+                inside = self.frame.bbox.padded(gap).count_contains(box.corners()) == 4
+                if inside and not box.padded(gap / 3).count_contains(obstacles) and not box.count_overlaps(taken):
+                    taken.append(box.padded(gap / 2))
+                    text.draw(renderer)
+                    break

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from dpdncv_cli.analysis.compare import Comparison
 from dpdncv_cli.analysis.select_alpha import AlphaChoice
-from dpdncv_cli.report.plots.canvas import BLUE, GREEN, GUIDE, RED, label
+from dpdncv_cli.report.plots.canvas import BLUE, GREEN, GUIDE, ORANGE, label
 from dpdncv_cli.report.summaries import ALPHA_CRITERIA
 
 MOST_TERMS = 20
@@ -28,7 +28,7 @@ def draw_alpha(choice: AlphaChoice, figure: Figure) -> None:
     )
     for axes, (name, curve, colour) in zip(panels, curves, strict=True):
         axes.plot(alphas, curve, color=colour, marker="o", ms=4)
-        axes.plot(alphas[chosen], curve[chosen], "o", color=RED)
+        axes.plot(alphas[chosen], curve[chosen], "o", color=ORANGE)
         axes.axvline(alphas[chosen][0], **GUIDE)
         axes.set(title=name, xlabel="α")
     known = values[np.isfinite(values)]
@@ -51,7 +51,7 @@ def draw_comparison(comparison: Comparison, figure: Figure) -> None:
 
     votes = comparison.agreement()
     terms = [term for term, _ in votes[:MOST_TERMS]]
-    for marker, colour, sign, meaning in (("^", BLUE, 1, "positive"), ("v", RED, -1, "negative")):
+    for marker, colour, sign, meaning in (("^", BLUE, 1, "positive"), ("v", ORANGE, -1, "negative")):
         hits = [
             (across, place)
             for name, place in zip(names, places, strict=True)

@@ -14,7 +14,7 @@ from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import coefficient_sheet
 from dpdncv_cli.report.fit_summary import CRITERIA
 from dpdncv_cli.report.layout import method_title, outliers_named, response_name
-from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, RED, label, name_points, points, residual_scale
+from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, ORANGE, label, name_points, points, residual_scale
 
 MOST_TERMS, NAMED_PATHS, CALIBRATION_GROUPS = 20, 10, 10
 
@@ -31,7 +31,7 @@ def draw_fit(fit: Fit, figure: Figure) -> None:
 
     def scatter(axes: Axes, x: Floats, y: Floats) -> None:
         points(axes, x[~outlier], y[~outlier], BLUE, len(s))
-        points(axes, x[outlier], y[outlier], RED, len(s))
+        points(axes, x[outlier], y[outlier], ORANGE, len(s))
 
     scatter(residuals, sheet["fitted"], s)
     residual_scale(residuals, s, model.cutoff, deviance=bool(model.details.link))

@@ -12,7 +12,7 @@ from dpdncv_cli.report.plots.canvas import (
     GREEN,
     GUIDE,
     ORANGE,
-    RED,
+    YELLOW,
     name_points,
     points,
     residual_scale,
@@ -32,7 +32,7 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
     figure.set_size_inches(11, 5.2)
     title(figure, result.model)
     outliers, pull = figure.subplots(1, 2)
-    for kind, colour in zip(KINDS, (BLUE, ORANGE, GREEN, RED), strict=True):
+    for kind, colour in zip(KINDS, (BLUE, YELLOW, GREEN, ORANGE), strict=True):
         these = kinds == kind
         points(outliers, distance[these], s[these], colour, len(s), f"{kind} ({these.sum():,})")
         points(pull, np.abs(s[these]), influence[these], colour, len(s))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dpdncv_cli.analysis.stability import Stability
-from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, RED, label, name_points, points
+from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, ORANGE, label, name_points, points
 from dpdncv_cli.report.plots.fit import title
 from dpdncv_cli.report.stability_summary import MOSTLY
 
@@ -30,7 +30,7 @@ def draw_stability(result: Stability, figure: Figure) -> None:
     )
     numbers, flagged = result.rows["row"], result.rows["outlier_frequency"]
     mostly = flagged >= MOSTLY
-    for these, colour in ((~mostly, BLUE), (mostly, RED)):
+    for these, colour in ((~mostly, BLUE), (mostly, ORANGE)):
         points(rows, numbers[these], flagged[these], colour, len(numbers))
     rows.set(
         title=f"Rows: {mostly.sum():,} flagged in most halves",
