@@ -63,7 +63,7 @@ def test_a_version_2_model_opens_whole_and_predicts_as_its_release_did(family):
     new = NEW.assign(dose=[2.0, 7.0], hours=[1.0, 3.0])
     table = dpdncv_cli.predict(new, model, interval=None if family == "binomial" else 0.9)
     for column, values in json.loads(file.with_name("model_v2_results.json").read_text())[family].items():
-        assert table[column].tolist() == pytest.approx(values, rel=1e-10)
+        assert table[column].tolist() == (values if column == "class" else pytest.approx(values, rel=1e-10))
 
 
 def test_the_installed_schema_is_made_from_the_definition():
