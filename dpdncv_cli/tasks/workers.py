@@ -49,6 +49,7 @@ def _get_ready(module: str, owner: int) -> None:
     end_with(owner)
     gc.set_threshold(200_000)  # imports make many objects and no garbage
     importlib.import_module(module)
+    gc.freeze()  # or the command would wait for a collection of them all when the worker ends
 
 
 @lru_cache

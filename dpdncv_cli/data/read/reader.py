@@ -51,8 +51,7 @@ def lay_out(
     """A table of `texts`, and the other wanted columns, whose numbers the caller has yet to fill in.
 
     Texts that are meant as numbers become numbers, unless they are `declared` to be levels.
-    The array is in column order, so that a run of
-    columns can serve as the design matrix without a copy.
+    The array is in column order, so that a run of columns can serve as the design matrix without a copy.
     """
     if request.na:
         texts = {j: text if j in request.labels else text.without(request.na, numerals) for j, text in texts.items()}
