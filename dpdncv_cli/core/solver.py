@@ -22,6 +22,8 @@ JOINING = 10
 ABOUT_TO_ENTER = 0.75
 # A step that raises Q is halved at most this many times.
 HALVINGS = 30
+# Such a descent ends after this many steps that gain nothing. It has converged if rounding explains the rest.
+IDLE_STEPS, AS_NEAR_AS_CAN_BE = 3, 1e-4
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,7 @@ class Descent:
 
     def run(self, budget: int, watch: Callable[[float], None] | None = None) -> int:
         """Take at most `budget` steps and return their number. `watch` is told each value of Q."""
-        steps = 0
+        steps, idle, least = 0, 0, math.inf
         while self.at.nuisance >= self.problem.floor:
             if watch:
                 watch(self.objective(self.b, self.at))
@@ -169,6 +171,12 @@ class Descent:
             self.violation = max((breach / self.norms).max(initial=0), abs(in_nuisance)) / self.unit()
             if self.violation <= self.tolerance or steps >= budget:
                 break
+            if not self.problem.family.bounds_loss:
+                value = self.objective(self.b, self.at)
+                idle, least = (0, value) if value < least - 10 * rounding_error(value) else (idle + 1, least)
+                if idle > IDLE_STEPS:
+                    self.tolerance = max(self.tolerance, AS_NEAR_AS_CAN_BE)
+                    return steps if self.violation <= self.tolerance else max(budget, 1)
             steps += 1
             settled = not (breach[zero] > 0).any()
             if not (settled and self.newton_step(gradient, in_nuisance, price)):

@@ -18,6 +18,8 @@ FEW_EVENTS = 10
 MANY = 0.15
 # A law is near enough if the variance exceeds its own by under this share.
 SLIGHT = 0.25
+# False zeros explain fitted means of up to this many times the observed.
+MOST_EXCESS = 2.0
 
 
 def diagnose_family(method: Glm, point: Point, design: Design, bad: int) -> Iterator[str]:
@@ -30,6 +32,11 @@ def diagnose_family(method: Glm, point: Point, design: Design, bad: int) -> Iter
         yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
     if point.guarded:
         yield _separation(method, design)
+    if method.alpha and method.outcome.is_count and (excess := _excess(method, point)) > MOST_EXCESS:
+        yield (
+            f"The fitted means are {excess:.2g} times the counts, so this law does not suit them, as happens with "
+            "very many zeros. Use --alpha 0, which keeps their mean, or fit the rows above 0 alone."
+        )
     judged = method.options.cutoff is None
     if too_narrow := _overdispersion(method, design):
         if method.alpha and judged and 2 * bad > n:
@@ -43,6 +50,12 @@ def diagnose_family(method: Glm, point: Point, design: Design, bad: int) -> Iter
             f"{count(len(aside), 'row')} ({listed}) are far out in the columns and do not follow the others, so "
             "they have no weight. If a column is only skewed, --log it."
         )
+
+
+def _excess(method: Glm, point: Point) -> float:
+    """The mean fitted count over the observed one. A few rows that are far out in X cannot raise it."""
+    means = np.exp(method.outcome.link(point.line.predict(method.sample.X)))
+    return float(np.minimum(means, np.quantile(means, 0.6)).mean() / method.sample.y.mean())
 
 
 def _separation(method: Glm, design: Design) -> str:
