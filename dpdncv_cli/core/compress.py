@@ -7,13 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, runs
 from dpdncv_cli.core.columns import FARTHEST_X, Columns, bounded
 from dpdncv_cli.core.sample import Units
 
 # With more columns than this, their Gram matrix costs more than it saves.
 MOST_COLUMNS = 1000
-BLOCK_ROWS = 2000
 
 
 def worth_compressing(n: int, p: int) -> bool:
@@ -27,8 +26,9 @@ def compressed(units: Units, weights: Floats, cols: Indices, b: Floats) -> Units
     """
     X, centre, scale = units.columns.X, units.columns.centre, units.columns.scale
     r, roots, size = units.y - b @ units.design(cols), np.sqrt(weights / weights.sum()), X.shape[1] + 2
-    gram = np.zeros((size, size))
-    for rows in np.array_split(np.flatnonzero(weights), len(r) // BLOCK_ROWS + 1):
+    gram, counted = np.zeros((size, size)), np.flatnonzero(weights)
+    for run in runs(len(counted)):
+        rows = counted[run]
         Z = np.column_stack([np.ones(len(rows)), bounded((X[rows] - centre) / scale, FARTHEST_X), r[rows]])
         Z *= roots[rows, None]
         gram += Z.T @ Z

@@ -25,6 +25,7 @@ from dpdncv_cli.core.starts.auto import auto_start
 from dpdncv_cli.core.starts.finish import start_from
 from dpdncv_cli.core.starts.start import Start
 from dpdncv_cli.core.tuning.criteria import best_by_bic
+from dpdncv_cli.core.tuning.crossval import Maker
 from dpdncv_cli.core.tuning.folds import training_rows
 from dpdncv_cli.options import FitOptions, MethodName
 
@@ -58,6 +59,10 @@ AnyStart = Start | GlmStart
 def find_start(sample: Sample, options: FitOptions) -> AnyStart:
     if sample.outcome is not None:
         return glm_start(sample, robust=options.method == "dpd" and options.alpha != 0)
+    return _linear_start(sample, options)
+
+
+def _linear_start(sample: Sample, options: FitOptions) -> Start:
     return STARTS[options.start](sample, options.spread or "constant")
 
 
@@ -74,7 +79,7 @@ def make_method(sample: Sample, options: FitOptions, start: AnyStart | None = No
     return kind(sample, options, start)
 
 
-def fold_maker(method: PathMethod) -> Callable[[Sample, Indices, FitOptions], Method]:
+def fold_maker(method: PathMethod) -> Maker:
     """How cross-validation makes this method for the rows that are not held out."""
     if type(method) is not Dpd or not method.shrinks:
         return _afresh
@@ -92,4 +97,4 @@ def _sketch(start: Start | None, sample: Sample, held_out: Indices, options: Fit
     if start is not None:
         return Sketch(sample, options, start, held_out)
     training = training_rows(sample, held_out)
-    return Sketch(training, options, STARTS[options.start](training, options.spread or "constant"))
+    return Sketch(training, options, _linear_start(training, options))

@@ -153,7 +153,7 @@ class LocationScale(Family[Residuals]):
             return self.hessian(A, at)
         share = at.w * self.scales.weights / (self.clean_weight * self.mean_precision * len(at.r))
         H = self.hessian(A, at)
-        H[:-1, :-1] = self.curvature(at.sigma) * (A * share) @ A.T
+        H[:-1, :-1] = self.curvature(at.sigma) * weighted_gram(A, share)
         return H
 
     def bound_weights(self, at: Residuals) -> Floats:

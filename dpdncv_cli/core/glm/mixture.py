@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, jittered, solve_definite
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, jittered, solve_definite, weighted_gram
 from dpdncv_cli.core.families.laws import Law
 from dpdncv_cli.core.sample import Sample, Units
 from dpdncv_cli.core.subsets import Weighting, price
@@ -155,7 +155,7 @@ class Mixture:
         u, information = now.law.score(self.y, eta), now.law.information(eta)
         gradient = A @ (counted * u) - prior * now.b
         for weights, tries in ((information - (1 - now.inlier) * u * u, 2), (information, 20)):
-            step = solve_definite(jittered((A * (counted * weights)) @ A.T + np.diag(prior)), gradient)
+            step = solve_definite(jittered(weighted_gram(A, counted * weights) + np.diag(prior)), gradient)
             for halvings in range(0 if step is None else tries):
                 moved = self._at(now, A, now.b + step * 0.5**halvings, prior)  # type: ignore[operator]
                 if moved.deviance <= now.deviance + 1e-6:

@@ -42,13 +42,13 @@ class SparseLts(PathMethod):
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:
         super().__init__(sample, options)
-        self.tame = sample.screen.all_tame()
+        tame = sample.screen.all_tame()
         # Robust spreads are noisy, and among many columns that makes some of them cheap.
-        self.units = sample.units(sample.classical(self.tame), sample.spread)
+        self.units = sample.units(sample.classical(tame), sample.spread)
         self.kept = math.ceil(KEPT_SHARE * sample.n)
         self.problem = Problem(self.units, Squares(self.kept), Lasso(), options.tol, MOST_STEPS, hold=True)
         self.smallest = 2 + max(len(self.units.fixed), 1)
-        self.tame = self.tame & (np.abs(self.units.y) <= max(3.0, float(np.median(np.abs(self.units.y)))))
+        self.tame = tame & (np.abs(self.units.y) <= max(3.0, float(np.median(np.abs(self.units.y)))))
         self.null = null_fit(self.problem)
         # Rows far out in X raise the entry point of the raw columns, so it is capped at what a
         # perfect correlation would give.
