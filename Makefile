@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint schema clean
+.PHONY: demo test lint schema golden clean
 
 demo: $(VENV)/.installed
 	$(BIN)/dpdncv fit sample_data/data.csv --y target --penalty scad --alpha 0.4
@@ -18,6 +18,10 @@ lint: $(VENV)/.installed-dev
 # The model file's schema follows from its definition.
 schema: $(VENV)/.installed
 	$(BIN)/python -m dpdncv_cli.model.document >dpdncv_cli/model.schema.json
+
+# Record the pinned fits again, after a change that is meant to move them.
+golden: $(VENV)/.installed-dev
+	$(BIN)/python tests/test_golden.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
