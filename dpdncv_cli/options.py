@@ -222,11 +222,14 @@ class FitOptions:
     jobs: int = 1
     cutoff: float | None = None
     spread: SpreadName | None = None
+    given_alpha: bool | None = None
+    """Whether α was asked for, which gives counts the plain DPD loss. It is no option of its own."""
 
     def __post_init__(self) -> None:
         self._check_values()
         self._check_method()
         rules = METHOD_RULES[self.method]
+        self._default("given_alpha", self.alpha is not None)
         self._default("penalty", rules.penalty)
         self._default("alpha", DEFAULT_ALPHA if "alpha" in rules.takes else None)
         self._default("spread", "auto" if "spread" in rules.takes else "constant")
@@ -347,7 +350,7 @@ class Options:
         for name in ("header", "intercept", "standardize"):
             if given.pop(f"no_{name}", False):
                 given[name] = False
-        groups = {group: [field.name for field in fields(group)] for group in _GROUPS}
+        groups = {group: [field.name for field in fields(group) if field.name != "given_alpha"] for group in _GROUPS}
         known = [name for names in groups.values() for name in names]
         for name in sorted(given.keys() - known):
             raise TypeError(f"Unknown option {name!r}.{suggest(name, known)}")

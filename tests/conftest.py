@@ -12,6 +12,10 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from dpdncv_cli.cli.main import run
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.sample import Sample
 
 settings.register_profile(
     "seeded",
@@ -44,6 +48,17 @@ def regression():
         y = 1 + X[:, :3] @ [2, -1.5, 1] + rng.normal(0, 0.5, n)
         y[:bad] += 15
         return X, y
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def sample_of():
+    """The core's view of arrays."""
+
+    def make(X, y, intercept=True, labels=None, structure=None, **law):
+        ones = np.ones(len(y))
+        return Sample(Screen(X, intercept, 0, Cases(ones, labels)), Gaussian.of(y, intercept, ones, **law), structure)
 
     return make
 

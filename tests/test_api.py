@@ -65,7 +65,7 @@ def test_ebic_is_stricter_than_hbic_with_few_columns(regression):
 
 def test_the_path_holds_the_model_at_its_least_hbic(regression):
     X, y = regression()
-    path, model = dpdncv_cli.path(X, y), dpdncv_cli.fit(X, y)
+    path, model = dpdncv_cli.path(X, y, select="hbic"), dpdncv_cli.fit(X, y, select="hbic")
     chosen = path[path.selected].squeeze()
     assert path["lambda"].is_monotonic_decreasing
     assert path["size"].tolist() == (path.filter(like="coef_") != 0).sum(axis=1).tolist()

@@ -56,10 +56,27 @@ def test_imports_point_down(name):
 
 
 def test_readers_know_nothing_of_designs_and_our_method_nothing_of_its_rivals():
-    for part, other in (("data.read", "data.design"), ("core.dpd", "core.rivals"), ("core.starts", "core.rivals")):
+    for part, other in (
+        ("data.read", "data.design"),
+        ("core.estimator", "core.rivals"),
+        ("core.search", "core.rivals"),
+    ):
         found = {name for module in MODULES if module.startswith(f"dpdncv_cli.{part}") for name in imports(module)}
         assert found
         assert not [name for name in found if name.startswith(f"dpdncv_cli.{other}")]
+
+
+def test_the_core_knows_no_law_outside_of_its_families():
+    """But for the explorer and the rivals, whose own working law is the normal one."""
+    general = {f"dpdncv_cli.core.families.{name}" for name in ("family", "loss", "choice", "densities", "spread")}
+    exempt = tuple(f"dpdncv_cli.core.{name}" for name in ("families", "rivals", "search.explore", "search.stack"))
+    found = {
+        name
+        for module in MODULES
+        if layer(module) == "core" and not module.startswith(exempt)
+        for name in imports(module)
+    }
+    assert {name for name in found if name.startswith("dpdncv_cli.core.families")} <= general
 
 
 def test_there_is_no_cycle():

@@ -12,9 +12,9 @@ import typer
 from dpdncv_cli import options
 from dpdncv_cli.cli.main import COMMANDS, make_app
 from dpdncv_cli.core.families.densities import DENSITIES
-from dpdncv_cli.core.methods import METHODS, STARTS
-from dpdncv_cli.core.penalties import PENALTIES
+from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.core.simulation import KINDS_BY_FAMILY
+from dpdncv_cli.core.solver.penalties import PENALTIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_data" / "README.md"]
@@ -25,7 +25,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_dat
     [
         (options.PenaltyName, PENALTIES),
         (options.ErrorLaw, DENSITIES),
-        (options.StartName, STARTS),
         (options.MethodName, METHODS),
         (options.MethodName, options.METHOD_RULES),
         (options.Contamination, set().union(["none"], *KINDS_BY_FAMILY.values())),

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.alpha import fit_sample
 from dpdncv_cli.core.arrays import Indices
-from dpdncv_cli.core.screen import Screen
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.data import Design, Predictors, Responses, Roles, Table, load_table, split_rows
 from dpdncv_cli.errors import InputError, explain
 from dpdncv_cli.files import FilePath, check_outputs

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.alpha import fit_sample
-from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.tuning.folds import make_folds, training_rows
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.fit import fit_sample
+from dpdncv_cli.core.tuning.crossval import errors_in
+from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError, explain, suggest
@@ -66,14 +67,14 @@ def options_for(name: str, given: FitOptions) -> FitOptions:
     if passed.get("penalty") in GAMMAS and passed["penalty"] == given.penalty:
         passed["gamma"] = given.gamma
     if method == "dpd":
-        passed["df"] = given.df
+        passed |= {"df": given.df, "given_alpha": given.given_alpha}
     elif given.alpha == "auto":
         passed.pop("alpha", None)
     common = {option: getattr(given, option) for option in ("intercept", "folds", "seed", "cutoff")}
     return FitOptions(method=method, **common, **passed)  # type: ignore[arg-type]
 
 
-def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, float] | str:
+def _run(design: Design, task: tuple[FitOptions, Floats | None]) -> tuple[Any, float] | str:
     """A fold's held-out residuals or the model of all rows, with its seconds; or else why it failed."""
     options, held_out = task
     began = time.perf_counter()
@@ -82,9 +83,11 @@ def _run(design: Design, task: tuple[FitOptions, Indices | None]) -> tuple[Any, 
             model = build_fit(fit_sample(make_sample(design, options), options), design).model
             return model, time.perf_counter() - began
         sample = make_sample(design, options)
-        r = fit_sample(training_rows(sample, held_out), options).common_errors(sample, held_out)
+        r = errors_in(sample, held_out, DEFAULT_ALPHA)(
+            fit_sample(sample.subset(design.repeats - held_out), options).point
+        )
         if design.case_weights is not None:
-            r *= np.sqrt(design.case_weights[held_out] / typical_weight(design))
+            r *= np.sqrt(design.case_weights[held_out > 0] / typical_weight(design))
         return r, time.perf_counter() - began
     except Exception as error:
         return explain(error)
@@ -99,7 +102,8 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
         for setting in settings.values():
             setting.check_for(design.family)
     with numerics():
-        parts = [None, *make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)]
+        folds = make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)
+    parts = [None, *folds]
     tasks = [(setting, part) for setting in settings.values() for part in parts]
     results = iter(Runner(options.fit.jobs, doing="Fitting each method")(_run, design, tasks))
     outcomes = {name: [next(results) for _ in parts] for name in settings}
@@ -107,19 +111,20 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     # One trimming for all, from the typical share of outliers that the robust methods find.
     shares = [len(model.outlier_rows) / model.n for model in models.values() if model.method != "ls"]
     trim = trim_for(float(np.median(shares)) if shares else 0.0) if design.family == "gaussian" else 0.0
-    records = [_record(name, outcome, trim) for name, outcome in outcomes.items()]
+    repeats = np.concatenate([fold[fold > 0] for fold in folds])
+    records = [_record(name, outcome, trim, repeats) for name, outcome in outcomes.items()]
     failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
     return Comparison(from_records(records), models, design, len(parts) - 1, trim, [*design.warnings, *failures])
 
 
-def _record(name: str, outcomes: list[Any], trim: float) -> dict[str, Any]:
+def _record(name: str, outcomes: list[Any], trim: float, repeats: Floats) -> dict[str, Any]:
     whole, *folds = outcomes
     error = next((outcome for outcome in outcomes if isinstance(outcome, str)), None)
     model, seconds = (None, math.nan) if isinstance(whole, str) else whole
     residuals: list[Floats] = [] if error else [fold[0] for fold in folds]
     return {
         "method": name,
-        "cv_error": float(trimmed_error(np.concatenate(residuals), trim)) if residuals else math.nan,
+        "cv_error": trimmed_error(np.concatenate(residuals), trim, repeats) if residuals else math.nan,
         "size": model and len(model.coefficients),
         "sigma": model.sigma if model else math.nan,
         "outliers": model and len(model.outlier_rows),

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from dpdncv_cli.core.alpha import fit_sample
+from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.methods import METHODS
-from dpdncv_cli.core.path import PathMethod
+from dpdncv_cli.core.tuning.path import PathMethod
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import Fit, build_fit
 from dpdncv_cli.model.prepare import make_sample, read_design
@@ -20,7 +20,7 @@ def fit(data: Any, y: Any, options: Options) -> Fit:
     design = read_design(data, y, options)
     with numerics(design.X.size):
         log.info("Fitting %s rows and %s columns", *(f"{count:,}" for count in design.X.shape))
-        tuned = fit_sample(make_sample(design, options.fit), options.fit, Runner(options.fit.jobs))
+        tuned = fit_sample(make_sample(design, options.fit), options.fit, mapper=Runner(options.fit.jobs))
         return build_fit(tuned, design)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.analysis.fit import fit
-from dpdncv_cli.core.glm.estimator import Glm
+from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import fitted_scale, fitted_values, geometry_for, needs_dpd
 from dpdncv_cli.model.discrete import Linked, check_sides
@@ -28,13 +28,14 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
         raise needs_dpd("Influence", options.fit.method)
     result = fit(data, y, options)
     model, design = result.model, result.design
-    X, method = design.X[:, result.cols], result.tuned.method
+    X, cases = design.X[:, result.cols], result.tuned.method.sample.cases
     with numerics():
-        if isinstance(method, Glm):
-            pulls = discrete_pulls(Linked(model, X, method.outcome), design.y, method.importance)
+        counted = loss_of(result.tuned.point.problem).counted * cases.total / cases.repeats
+        if model.details.link:
+            pulls = discrete_pulls(Linked.of(model, X, design.y, result.extras), counted)
         else:
-            scales = model.details.noise.scales(result.weights["fitted"], result.extras).shared(method.sample.shares)
-            pulls = linear_pulls(model, X, design.y, scales)
+            scales = model.details.noise.scales(result.weights["fitted"], result.extras)
+            pulls = linear_pulls(model, X, design.y, scales, counted)
         return measure(model, X, pulls, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
 
 
@@ -54,7 +55,7 @@ def _on_model(data: Any, model: Model, options: Options) -> Influence:
     with numerics():
         y, extras = fitted_scale(model, np.concatenate(responses)), np.concatenate([chunk.extras for chunk in chunks])
         if model.details.link:
-            warnings, pulls = check_sides(model, stream, True), discrete_pulls(Linked.of(model, X, extras), y)
+            warnings, pulls = check_sides(model, stream, True), discrete_pulls(Linked.of(model, X, y, extras))
         else:
             scales = row_scales(model, stream, fitted_values(model, X), extras, "Influence")
             warnings, pulls = weight_warnings(model, stream), linear_pulls(model, X, y, scales)

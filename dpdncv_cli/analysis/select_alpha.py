@@ -9,16 +9,22 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.checks import check_choice, check_number
-from dpdncv_cli.core.alpha import GRID, best_alpha, prediction_errors, warwick_jones
-from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.fit import tune
-from dpdncv_cli.core.methods import find_start
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.estimator import Estimator, loss_of
+from dpdncv_cli.core.fit import fit_sample
+from dpdncv_cli.core.methods import start_for
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.start import Start
+from dpdncv_cli.core.tuning.alpha import GRID, best_alpha, warwick_jones
+from dpdncv_cli.core.tuning.crossval import Mapper, errors_in
+from dpdncv_cli.core.tuning.folds import make_folds
+from dpdncv_cli.core.tuning.trimming import trimmed_error
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.data import needs_dpd
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import make_sample, read_design
-from dpdncv_cli.options import Criterion, Options
+from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options
 from dpdncv_cli.sheet import Sheet
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log, track
@@ -45,21 +51,24 @@ def select_alpha(
     grid = sorted({float(alpha) for alpha in (GRID if alphas is None else alphas)})
     if not grid:
         raise InputError("--alphas is empty. Give values such as 0,0.2,0.4.")
-    design, settings, runner = read_design(data, y, options), options.fit, Runner(options.fit.jobs)
+    design, settings, runner = (
+        read_design(data, y, options),
+        replace(options.fit, given_alpha=True),
+        Runner(options.fit.jobs),
+    )
     with numerics(design.X.size):
         log.info("Searching for a robust start")
         sample = make_sample(design, settings)
-        start = find_start(sample, settings)
+        start = start_for(sample, replace(settings, alpha=DEFAULT_ALPHA))
         models, efficiencies = [], []
         for alpha in track(grid, len(grid), "Fitting each α"):
-            tuned = tune(sample, replace(settings, alpha=alpha), start, runner)
-            assert isinstance(tuned.method, Estimator)
+            tuned = fit_sample(sample, replace(settings, alpha=alpha), start, runner)
             models.append(build_fit(tuned, design).model)
-            efficiencies.append(tuned.method.efficiency(tuned.point))
+            efficiencies.append(loss_of(tuned.point.problem).efficiency(sample.eta(tuned.point.line), start.trusted))
         if criterion == "mse":
             values = warwick_jones(sample, settings, start, grid)
         elif criterion == "cv":
-            values = prediction_errors(sample, settings, start, grid, runner)
+            values = _prediction_errors(sample, settings, start, grid, runner)
         else:
             values = np.array([model.hbic for model in models])
     chosen = best_alpha(grid, values)
@@ -71,7 +80,32 @@ def select_alpha(
         "size": np.array([len(model.coefficients) for model in models]),
         "efficiency": np.array(efficiencies),
         "selected": np.arange(len(grid)) == chosen,
-        "weight_at_4_sigma": models[0].loss.density.weights(np.array(4.0), 1.0) ** np.array(grid),
+        "weight_at_4_sigma": models[0].density.weights(np.array(4.0), 1.0) ** np.array(grid),
         "outliers": np.array([len(model.outlier_rows) for model in models]),
     }
     return AlphaChoice(sheet, criterion, models[chosen], design.notes)
+
+
+def _held_out_errors(plan: tuple[Sample, FitOptions, Sequence[float]], fold: Floats) -> Floats:
+    sample, options, alphas = plan
+    start = start_for(training := sample.subset(sample.cases.repeats - fold), replace(options, alpha=DEFAULT_ALPHA))
+    fits = (fit_sample(training, replace(options, alpha=alpha), start) for alpha in alphas)
+    return np.array([*map(errors_in(sample, fold, DEFAULT_ALPHA), (fit.point for fit in fits))])
+
+
+def _prediction_errors(
+    sample: Sample, options: FitOptions, start: Start, alphas: Sequence[float], mapper: Mapper
+) -> Floats:
+    """Each α's error under cross-validation, with the rows weighed and trimmed as at the default α."""
+    folds, judge = (
+        make_folds(sample, options.folds, options.seed),
+        Estimator(sample, replace(options, alpha=DEFAULT_ALPHA), start),
+    )
+    rows, repeats = (
+        np.concatenate([np.flatnonzero(fold) for fold in folds]),
+        np.concatenate([fold[fold > 0] for fold in folds]),
+    )
+    errors = np.hstack(list(mapper(_held_out_errors, (sample, options, alphas), folds)))
+    return np.array(
+        [trimmed_error(r, judge.trim, repeats) for r in errors * np.sqrt(judge.row_weights * np.ones(sample.n))[rows]]
+    )

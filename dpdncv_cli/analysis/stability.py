@@ -9,6 +9,7 @@ import numpy as np
 
 from dpdncv_cli.analysis.fit import fit
 from dpdncv_cli.checks import check_count, check_number
+from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.inference.false_terms import Rule, choose_rule
 from dpdncv_cli.core.inference.stability import Half, Resampling, fit_halves, most_terms
 from dpdncv_cli.errors import InputError
@@ -52,13 +53,14 @@ def stability(
     sample = method.sample
     if sample.count < FEWEST_ROWS or most_terms(sample) < 1:
         raise InputError(
-            f"{count(sample.count, 'row' if sample.replicates is None else 'sample')} are too few to fit in halves: "
+            f"{count(sample.count, sample.cases.noun)} are too few to fit in halves: "
             f"that takes {FEWEST_ROWS}, and two more for each kept term. Use fit, and read its p_adjusted."
         )
     if sample.blocks < 2:
         raise InputError("Stability compares candidate terms, and there are fewer than two. Use fit.")
     rule = choose_rule(resamples // 2, sample.blocks, most_terms(sample), expected_false)
-    plan = Resampling(sample, method.options, rule.size, whole.model.cutoff)
+    start = method.start if isinstance(method, Estimator) and not method.shrinks else None
+    plan = Resampling(sample, method.options, start, rule.size, whole.model.cutoff)
     pairs = Runner(options.fit.jobs, scheduler, "Fitting halves")(fit_halves, plan, range(rule.pairs))
     halves = [half for pair in pairs for half in pair]
 
@@ -89,7 +91,7 @@ def _warnings(whole: Fit, rule: Rule, halves: list[Half], expected_false: float)
         warnings.append(
             f"No threshold keeps the expected false terms under {expected_false:g}; the least is {bound:.2g}."
         )
-    if (blocks := int(sample.groups.leaders(np.setdiff1d(whole.cols, sample.keep)).sum())) > rule.size:
+    if (blocks := sample.groups.count(np.setdiff1d(whole.cols, sample.keep))) > rule.size:
         remedy = "A larger --expected-false takes more." if rule.size < most_terms(sample) else "That takes more rows."
         warnings.append(
             f"Each half selects {count(rule.size, 'term')}, and the fit to all rows has {blocks}, "

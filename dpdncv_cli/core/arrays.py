@@ -20,6 +20,9 @@ NO_INDICES: Indices = np.empty(0, dtype=np.intp)
 NORMAL_IQR = 1.3489795003921634
 # The least scale, in robust deviations of y. Residuals this small mean that the rows lie on a plane.
 EXACT = 1e-9
+# Standardised values are cut here, so that sentinels such as 1e308 can be squared and summed. The
+# response is cut farther out, or a row with a sentinel in both would seem to lie on a line.
+FARTHEST_X, FARTHEST_Y = 1e40, 1e60
 # Added to the diagonal of a Gram matrix, relative to it, so that collinear columns can be solved for.
 JITTER = 1e-11
 # Cells in one block of a pass over X: temporaries of this size stay in the processor's cache.
@@ -49,14 +52,38 @@ def decay(x: Floats) -> Floats:
     return np.exp(np.maximum(x, -200.0)) * (x > -200.0)
 
 
+def bounded(Z: Floats, farthest: float = FARTHEST_Y) -> Floats:
+    """Cut standardised values at ±`farthest`, in place."""
+    return np.maximum(np.minimum(Z, farthest, out=Z), -farthest, out=Z)
+
+
+def tally(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The distinct values in order, and the weight of each."""
+    ordered = values[order := np.argsort(values)]
+    firsts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
+    return ordered[firsts], np.add.reduceat(weights[order], firsts)
+
+
+def median(values: Floats, weights: Floats | None = None) -> float:
+    """Each value counts as often as its weight says."""
+    if weights is None or not np.ptp(weights):
+        return float(np.median(values))
+    values, counts = tally(values, weights)
+    ends = np.cumsum(counts)
+    return float(
+        values[ends.searchsorted(ends[-1] / 2, "left")] / 2 + values[ends.searchsorted(ends[-1] / 2, "right")] / 2
+    )
+
+
 def mad(values: Floats) -> float:
     """The median absolute deviation, scaled to estimate a normal's standard deviation."""
-    return float(np.median(np.abs(values - np.median(values)))) * 2 / NORMAL_IQR
+    return median(np.abs(values - median(values))) * 2 / NORMAL_IQR
 
 
-def robust_spread(values: Floats) -> float:
-    """The MAD or, where most values are tied, the mean distance from the median."""
-    return mad(values) or float(np.abs(values - np.median(values)).mean())
+def robust_spread(values: Floats, weights: Floats | None = None, centred: bool = True) -> float:
+    """The MAD or, where most values are tied, the mean distance from the median. Unless `centred`, from 0."""
+    sizes = np.abs(values - median(values, weights) if centred else values)
+    return median(sizes, weights) * 2 / NORMAL_IQR or float(np.average(sizes, weights=weights))
 
 
 def weighted_gram(A: Floats, weights: Floats) -> Floats:
@@ -64,6 +91,19 @@ def weighted_gram(A: Floats, weights: Floats) -> Floats:
     if A.shape[1] <= LONG:
         return (A * weights) @ A.T
     return sum(((A[:, run] * weights[run]) @ A[:, run].T for run in runs(A.shape[1])), np.zeros((len(A), len(A))))
+
+
+def least_squares(
+    A: Floats, weights: Floats, scores: Floats, ridges: Floats | float = 0.0, less: Floats | float = 0.0
+) -> Floats:
+    """The b that solves (A W A′ + diag(ridges)) b = A `scores` - `less`.
+
+    With `scores` = W y, that is weighted least squares.
+    A design `A` holds one term per row and one observation per column, here and throughout the core.
+    """
+    G, c = weighted_gram(A, weights), A @ scores - less
+    np.einsum("ii->i", G)[:] += ridges
+    return solve_grams(G, c) if (b := solve_definite(jittered(G), c)) is None else b
 
 
 def solve_definite(G: Floats, c: Floats) -> Floats | None:

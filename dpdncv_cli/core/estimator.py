@@ -1,71 +1,257 @@
-"""What tuning and inference ask of our estimator, whatever the family."""
+"""The DPD estimator, for every family: a local minimum of Q near a robust start, followed over λ."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Sequence
+import copy
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
-from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.path import PathMethod, Point
-from dpdncv_cli.core.sample import Units
-from dpdncv_cli.core.solver import Descent, Problem
-from dpdncv_cli.core.subsets import Weighting
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, jittered, solve_definite
+from dpdncv_cli.core.basis.units import Coefficients
+from dpdncv_cli.core.families.choice import make_loss
+from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.start import Start
+from dpdncv_cli.core.solver.descent import Descent, Problem, Solution, rebased, solve, stays_optimal
+from dpdncv_cli.core.solver.penalties import make_penalty
+from dpdncv_cli.core.tuning.path import PathMethod, Point
+from dpdncv_cli.core.tuning.trimming import trim_for
+from dpdncv_cli.options import FitOptions
+
+# The loss's curvature in a standardised coefficient. It must stay above the penalty's concavity; nearer
+# to 1, SCAD shrinks true coefficients for longer than noise needs to be kept out.
+CURVATURE = 0.5
+# A selected fit keeps its prior if, without it, the coefficients grow by more than this factor.
+MOST_GROWTH = 1.5
+
+Dpd = DensityPower[Any]
 
 
 class Estimator(PathMethod):
-    """A path from a robust start. A set of columns, here, never holds the kept ones."""
+    """The nuisance parameter is held along the path, and estimated with β for the fit that is reported.
 
-    start_cols: Indices
+    A set of columns, here, never holds the kept ones.
+    """
+
+    def __init__(self, sample: Sample, options: FitOptions, start: Start) -> None:
+        super().__init__(sample, options)
+        # The path begins near its best point. For unshrunk fits, the start has already looked further.
+        self.patience = 3 if options.selector == "auto" and not self.shrinks else 8
+        self.start, self.trusted, fit = start, start.trusted, start.fit
+        self.units, self.spread = sample.classical(self.trusted), 1.0
+        if not options.standardize:
+            spreads = self.units.columns.scale
+            self.spread = float(np.median(spreads[np.isfinite(spreads)])) if np.isfinite(spreads).any() else 1.0
+            self.units = sample.classical(self.trusted, standardize=False)
+        self.begin = self.solution(sample.robust.line(fit.cols, fit.b))
+        self.loss = self.make_loss().measured(fit.eta, self.trusted, len(fit.b))
+        """At the start."""
+        penalty, norms = (
+            make_penalty(options.penalty or "lasso", options.gamma),
+            sample.group_norms(self.units, self.trusted, options.standardize),
+        )
+        blank = Problem(self.units, self.loss, penalty, options.tol, options.max_iter, prior=1.0, groups=norms)
+        blank = replace(blank, ridge=1.0, max_size=max(self.max_size(), len(self.begin.cols)))
+        self.problem = self.scaled(blank, self.working(self.loss, fit.eta, len(fit.b)), fit.eta)
+        # The universal threshold of Donoho and Johnstone (1994): the largest slope that noise is likely to give.
+        variance = self._over_trusted(loss_of(self.problem).moments(fit.eta)[1] / sample.cases.weights)
+        self.origin = math.sqrt(2 * math.log(max(sample.rank, 2)) * variance) * self.spread * self.units.unit
+
+    def make_loss(self) -> Dpd:
+        start, options = self.start, self.options
+        alpha, plain = float(options.alpha or 0), bool(options.given_alpha)
+        return make_loss(
+            start.fit.law, start.fit.eta, alpha, start.mixture.weights, self.sample.cases.count, start.aside, plain
+        )
+
+    def gain(self, loss: Dpd, curvature: float) -> float:
+        """The factor on a loss of this curvature, which makes the fit independent of the response's units."""
+        return CURVATURE / curvature if self.options.standardize else loss.literal_gain
+
+    def scaled(self, like: Problem, loss: Dpd, eta: Floats) -> Problem:
+        """The problem with this loss, and with the ridge and the prior if `like` has them."""
+        plain, options, law = replace(loss, gain=1.0), self.options, self.start.fit.law
+        gain = self.gain(plain, curvature := self._over_trusted(plain.moments(eta)[0]) + 1e-300)
+        curvature *= gain
+        ridge = options.ridge * (curvature if options.standardize else 1) * bool(like.ridge)
+        prior = curvature * (self.spread / law.prior_scale) ** 2 / self.start.rows.weights.sum() * bool(like.prior)
+        return replace(like, loss=replace(loss, gain=gain), curvature=curvature, ridge=ridge, prior=prior)
+
+    def _over_trusted(self, parts: Floats) -> float:
+        """A sum over the rows, as if all were like the trusted ones."""
+        return float(parts[self.trusted > 0].sum() * self.sample.cases.count / self.trusted.sum())
+
+    def working(self, loss: Dpd, eta: Floats, terms: int) -> Dpd:
+        return loss.working(eta, self.trusted, terms, self.loss)
+
+    def solution(self, line: Coefficients) -> Solution:
+        cols, b = self.units.coefficients(line)
+        return Solution(cols, b, b @ self.units.design(cols))
 
     @property
     def shrinks(self) -> bool:
         """Whether even large effects are shrunk."""
-        options = self.options
-        return bool(options.ridge) or (options.penalty == "lasso" and options.lam != 0)
+        return bool(self.options.ridge) or (self.options.penalty == "lasso" and self.options.lam != 0)
+
+    @property
+    def row_weights(self) -> Floats | float:
+        return self.loss.error_weights(self.begin.eta)
+
+    @property
+    def trim(self) -> float:
+        """The held-out error of labels and counts is bounded, and needs no trimming."""
+        return trim_for(1 - self.trusted.sum() / self.sample.cases.count) * self.sample.family.continuous
 
     def cols_of(self, point: Point) -> Indices:
         return point.line.cols[len(self.sample.keep) :]
 
-    def unit_at(self, point: Point) -> float:
-        """The unit of the linear predictor in a point's geometry."""
-        return 1.0
+    def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
+        problem, now, point, unit = self.problem, self.begin, None, self.units.unit
+        for lam in lams:
+            if point and stays_optimal(problem, now, (point.lam or 0) / unit, lam / unit):
+                yield (point := replace(point, lam=lam))
+                continue
+            # The held nuisance parameter follows the fit whenever that has left it a tenth behind.
+            for turns_left in reversed(range(4)):
+                if (fit := solve(problem, lam / unit, now)) is None:
+                    break
+                loss = self.working(held := loss_of(problem), fit.eta, len(fit.b))
+                if not turns_left or math.isclose(loss.law.nuisance, held.law.nuisance, rel_tol=0.1):
+                    break
+                problem = self.scaled(problem, loss, fit.eta)
+            if fit is not None:
+                yield (point := self.point(lam, now := fit, problem))
+            elif not upward:
+                return
+
+    def at(self, lam: float) -> Point | None:
+        """With no penalty there is no path to follow."""
+        if lam:
+            return super().at(lam)
+        if len(cols := self.sample.every(self.units.columns.scale)) > self.max_size():
+            return None
+        descent = self._descent(self.problem, cols)
+        return self.point(0.0, descent.solution(), descent.problem)
+
+    def unshrunk(self, cols: Indices) -> Point:
+        """The reported fit on these columns with no penalty. Its λ is the least at which no other column enters."""
+        descent = self._descent(replace(self.problem, ridge=0.0), cols)
+        point, descent = self._settled(descent, 0.0)
+        return replace(point, lam=float(descent.slopes().max()) * self.units.unit * (1 + 1e-6), refitted=True)
+
+    def _descent(self, problem: Problem, cols: Indices) -> Descent:
+        fit = self.start.on(cols)
+        begin = self.solution(self.sample.robust.line(fit.cols, fit.b))
+        descent = Descent(
+            self.scaled(problem, self.working(self.loss, fit.eta, len(fit.b)), fit.eta), 0.0, begin.cols, begin.b
+        )
+        # Under a law that is narrower than the start's, the loss has minima on tight cores of the rows. So it is
+        # followed from the likelihood's.
+        if (loss := loss_of(problem := descent.problem)).law.nuisance == 0 < fit.law.nuisance:
+            for alpha in np.linspace(0, loss.alpha, 5).tolist():
+                descent.switch(
+                    replace(
+                        problem,
+                        loss=replace(
+                            loss, alpha=alpha, counted=loss.counted * (self.trusted > 0 if alpha < loss.alpha else 1)
+                        ),
+                    )
+                )
+                descent.run(problem.max_iter)
+        descent.run(problem.max_iter)
+        return descent
 
     def settled(self, point: Point) -> Point:
-        """The chosen point as it is reported."""
-        return point
+        """A point of the path as it is reported: without the prior, and with its nuisance parameter estimated."""
+        settled, descent = self._settled(self.descent_at(point), point.lam or 0.0)
+        if (
+            point.lam
+            and descent.slopes().max() > point.lam / self.units.unit + descent.tolerance * descent.problem.unit
+        ):
+            # Those steps have moved another column over its threshold.
+            fit = solve(descent.problem, point.lam / self.units.unit, descent.solution())
+            if fit is not None and len(fit.cols) > point.size:
+                return replace(self.settled(self.point(point.lam, fit, descent.problem)), misfit=point.misfit)
+        return replace(settled, misfit=point.misfit)
 
-    @abstractmethod
-    def start_point(self) -> Point:
-        """The start, as a fit."""
+    def _settled(self, descent: Descent, lam: float) -> tuple[Point, Descent]:
+        if descent.problem.prior:
+            descent = self._without_prior(descent)
+        terms, drift = len(descent.b), 0
+        if self.estimates(descent.problem):
+            descent.switch(self.scaled(descent.problem, self.working(self.loss, descent.eta, terms), descent.eta))
+            descent.run(self.options.max_iter)
+            if not (drift := self._estimate(free := copy.copy(descent))):
+                law = loss_of(free.problem).reported(free.eta, self.trusted, terms)
+                misfit = loss_of(free.problem).misfit(free.eta, self.trusted, estimated=True)
+                return replace(self.point(lam, free.solution(), free.problem), law=law, misfit=misfit, held=False), free
+        else:
+            descent.run(self.options.max_iter)
+        return replace(self.point(lam, descent.solution(), descent.problem), swollen=drift > 0), descent
 
-    @abstractmethod
-    def unshrunk(self, cols: Indices) -> Point:
-        """The fit on these columns with no penalty. Its λ is the least at which no other column enters."""
+    def estimates(self, problem: Problem) -> bool:
+        """Whether the nuisance parameter is to be estimated. A shrunken fit keeps the one that chose its λ."""
+        return not (problem.ridge or (self.options.penalty == "lasso" and self.options.lam != 0))
 
-    @abstractmethod
+    def _estimate(self, descent: Descent) -> int:
+        """Move the nuisance parameter and β in turn. Returns 0, or the way that it drifted off."""
+        loss = loss_of(descent.problem).measured(descent.eta, self.trusted, len(descent.b))
+        measured = loss.law
+        for _ in range(min(200, self.options.max_iter)):
+            loss, step = loss.estimated(descent.eta)
+            if drift := loss.drift(loss.reported(descent.eta, self.trusted, len(descent.b)), measured):
+                return drift
+            descent.switch(self.scaled(descent.problem, loss, descent.eta))
+            descent.run(self.options.max_iter)
+            if step <= self.options.tol:
+                break
+        descent.violation = max(descent.violation, step)
+        return 0
+
+    def _without_prior(self, held: Descent) -> Descent:
+        """The descent with no prior, unless the loss is then least at infinity or, for a selected fit, far out."""
+        free, first = copy.copy(held), int(self.units.intercept)
+        free.switch(replace(held.problem, prior=0.0))
+        free.run(min(200, self.options.max_iter))
+        if self.options.lam != 0 and np.linalg.norm(free.b[first:]) > MOST_GROWTH * np.linalg.norm(held.b[first:]):
+            return held
+        # On the way to infinity the gradient vanishes, but Newton's step does not.
+        on, (gradient, price) = np.flatnonzero(free.b), free.derivatives()
+        slope = gradient + price * free.pricing.directions(free.b)
+        step = solve_definite(jittered(free.hessian()[np.ix_(on, on)]), slope[on])
+        return held if step is not None and np.abs(step).max(initial=0) > 1e-3 and self.options.max_iter > 200 else free
+
+    def point(self, lam: float, solution: Solution, problem: Problem) -> Point:
+        solution, shrunk = rebased(problem, solution, lam / self.units.unit)
+        loss, terms = loss_of(problem), float(len(solution.b))
+        if problem.ridge and len(solution.cols):  # the trace of the hat matrix
+            Z = self.units.columns.take(solution.cols) * np.sqrt(self.trusted / self.trusted.sum())
+            sizes = np.linalg.svd(Z, compute_uv=False) ** 2
+            terms -= len(Z) - float((sizes / (sizes + self.options.ridge)).sum())
+        return Point(
+            lam,
+            self.units.line(solution.cols, solution.b),
+            loss.measured(solution.eta, self.trusted, terms).law,
+            self.loss.misfit(solution.eta, self.trusted),
+            len(solution.cols),
+            solution.converged,
+            solution.violation,
+            shrunk,
+            held=True,
+            problem=problem,
+        )
+
     def descent_at(self, point: Point) -> Descent:
-        """The descent standing at a point of the path, for its derivatives there."""
+        """The descent standing at a point, for its derivatives there."""
+        assert point.problem is not None
+        lam = 0.0 if point.refitted else (point.lam or 0.0) / self.units.unit
+        return Descent(point.problem, lam, *self.units.coefficients(point.line))
 
-    @abstractmethod
-    def with_alpha(self, problem: Problem, alpha: float) -> Problem:
-        """One of its problems, with another α."""
 
-    @abstractmethod
-    def efficiency(self, point: Point) -> float:
-        """The precision of β on clean data, as a share of maximum likelihood's."""
-
-    @abstractmethod
-    def scores(self, supports: Sequence[Indices]) -> Floats:
-        """What `--select auto` makes of each set of columns, for one row. The first set is the start's."""
-
-    @abstractmethod
-    def best_among(self, pool: Indices) -> Indices:
-        """The columns of a pool that `--select auto` would choose."""
-
-    @abstractmethod
-    def linearised(self, cols: Indices) -> tuple[Units, Weighting]:
-        """The least-squares problem that stands for the loss, near the unshrunk fit on these columns."""
-
-    def loss_tests(self, cols: Indices, approximate: Floats) -> Floats | None:
-        """Each column's p-value from the rise of the loss without its block, where Wald's test is unsound."""
-        return None
+def loss_of(problem: Problem | None) -> Dpd:
+    assert problem is not None and isinstance(problem.loss, DensityPower)
+    return problem.loss

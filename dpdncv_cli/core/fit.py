@@ -1,95 +1,101 @@
-"""One whole fit: the method's path, and the choice of a point on it."""
+"""The method on one page: find a start, follow the path from it, choose a point, and infer."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.families.spread import Spread
-from dpdncv_cli.core.glm.estimator import held_out_losses
 from dpdncv_cli.core.inference.geometry import Geometry, examine
 from dpdncv_cli.core.inference.selection import Evidence, weigh_selection
-from dpdncv_cli.core.methods import AnyStart, fold_maker, make_method
-from dpdncv_cli.core.path import Method, PathMethod, Point
+from dpdncv_cli.core.methods import fold_maker, make_method, start_for
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.start import Start
+from dpdncv_cli.core.tuning.alpha import GRID, best_alpha, warwick_jones
 from dpdncv_cli.core.tuning.criteria import PRICES, InformationCriterion, lowest
 from dpdncv_cli.core.tuning.crossval import Mapper, cross_validate, in_turn
-from dpdncv_cli.core.tuning.unshrunk import best_unshrunk
-from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
+from dpdncv_cli.core.tuning.path import Method, PathMethod, Point
+from dpdncv_cli.core.tuning.unshrunk import path_through, unshrunk_point
+from dpdncv_cli.options import FitOptions
+
+
+def fit_sample(sample: Sample, options: FitOptions, start: Start | None = None, mapper: Mapper = in_turn) -> TunedPath:
+    """Fit arrays. A `start` of the same sample may be given, since one serves every α above 0."""
+    if options.alpha == "auto":
+        start = start or start_for(sample, options)
+        options = replace(options, alpha=GRID[best_alpha(GRID, warwick_jones(sample, options, start, GRID))])
+
+    # The start says which rows to trust. It sets the working units, and the λ at which the path begins.
+    method, selector = make_method(sample, options, start), options.selector
+    criterion = InformationCriterion.named(selector if selector in PRICES else "hbic", sample.count, sample.rank)
+
+    # By default the search has chosen the columns, and the path is only followed for those who look at it.
+    if isinstance(method, Estimator) and selector == "auto" and not method.shrinks:
+        return TunedPath(method, point := unshrunk_point(method), partial(path_through, method, point, criterion))
+
+    # Otherwise a criterion chooses among the penalised fits of the path.
+    if isinstance(method, PathMethod) and selector == "cv":
+        return _cross_validated(method, mapper)
+    points = (
+        [method.only(options.lam)]
+        if isinstance(method, PathMethod) and options.lam is not None
+        else criterion.follow(method)
+    )
+    chosen = lowest(scores := criterion.values(points))
+    points[chosen] = method.settled(points[chosen])
+    return TunedPath(
+        method, points[chosen], lambda: (points, scores, chosen), (chosen == 0) - (chosen == len(points) - 1)
+    )
+
+
+def _cross_validated(method: PathMethod, mapper: Mapper) -> TunedPath:
+    errors, least = cross_validate(method, fold_maker(method), mapper)
+    best = max(min(errors, key=errors.__getitem__), min(lam for lam in errors if lam > least * (1 - 1e-9)))
+    point = method.settled(method.at(best) or method.points(lambda points: (points[-1].lam or 0) <= best)[-1])
+
+    def follow() -> tuple[list[Point], Floats, int]:
+        points = method.points(lambda points: (points[-1].lam or 0) <= max(best / 1.3, least * (1 + 1e-9)))
+        place = sum((other.lam or 0) > (point.lam or 0) for other in points)
+        points[place : place + (point.lam in [other.lam for other in points])] = [point]
+        return points, np.array([errors[other.lam or 0.0] for other in points]), place
+
+    return TunedPath(method, point, follow, -int(point.lam != best or best < least * 1.01))
 
 
 @dataclass(frozen=True)
 class TunedPath:
+    """A path with its chosen point, and what can be inferred there."""
+
     method: Method
-    points: list[Point]
-    scores: Floats
-    """Each point's value of the criterion that chose among them."""
-    chosen: int
+    point: Point
+    follow: Callable[[], tuple[list[Point], Floats, int]]
+    edge: int = 0
+    """1 if the criterion was least at the sparsest fit that was tried, and -1 at the fullest."""
+
+    @cached_property
+    def path(self) -> tuple[list[Point], Floats, int]:
+        """The fits from the sparsest to the fullest, their values of the criterion, and the chosen one's place."""
+        with np.errstate(all="ignore"):
+            return self.follow()
 
     @property
-    def point(self) -> Point:
-        return self.points[self.chosen]
+    def estimator(self) -> Estimator | None:
+        """The method, if it is the DPD estimator, which alone has standard errors."""
+        return self.method if isinstance(self.method, Estimator) and self.method.options.method == "dpd" else None
 
-    def hbic(self) -> Floats:
+    def hbic(self, points: list[Point]) -> Floats:
         sample = self.method.sample
-        return InformationCriterion.named("hbic", sample.count, sample.rank).values(self.points)
+        return InformationCriterion.named("hbic", sample.count, sample.rank).values(points)
 
-    def common_errors(self, sample: Sample, rows: Indices) -> Floats:
-        """The errors of held-out rows, on a scale that does not depend on the method or its α."""
-        if sample.outcome is None:
-            return self.method.errors(sample, rows, self.point)
-        return held_out_losses(sample, rows, self.point, DEFAULT_ALPHA)
+    @cached_property
+    def examined(self) -> tuple[float | None, Geometry | None]:
+        """The second-order check, and the influence function and the sandwich covariance."""
+        return examine(self.estimator, self.point) if self.estimator else (None, None)
 
-    def spread(self) -> Spread:
-        """How σ differs between the rows of the chosen fit."""
-        return self.method.spread_at(self.point) if isinstance(self.method, Dpd) else Spread()
-
-    def examine(self) -> tuple[float | None, Geometry | None]:
-        """The second-order check and the geometry, which only the DPD estimator has."""
-        if not isinstance(self.method, Estimator) or self.method.options.method != "dpd":
-            return None, None
-        return examine(self.method.descent_at(self.point), self.method.sample.replicates)
-
-    def evidence(self, geometry: Geometry | None) -> dict[int, Evidence]:
-        """For each selected column of the DPD estimator."""
-        if not isinstance(self.method, Estimator) or self.method.options.method != "dpd":
-            return {}
-        return weigh_selection(self.method, self.point, geometry)
-
-
-def tune(sample: Sample, options: FitOptions, start: AnyStart | None = None, mapper: Mapper = in_turn) -> TunedPath:
-    """Find a start, follow the path from it, and choose a point. α must be a number by now."""
-    tuned = _choose(method := make_method(sample, options, start), mapper)
-    if isinstance(method, Estimator):
-        tuned.points[tuned.chosen] = method.settled(tuned.point)
-    return tuned
-
-
-def _choose(method: Method, mapper: Mapper) -> TunedPath:
-    sample, options, selector = method.sample, method.options, method.options.selector
-    if isinstance(method, PathMethod) and selector == "cv":
-        points, scores = cross_validate(method, fold_maker(method), mapper)
-        return TunedPath(method, points, scores, lowest(np.log(scores + 1e-300)))
-    criterion = InformationCriterion.named(selector if selector in PRICES else "hbic", sample.count, sample.rank)
-    if isinstance(method, PathMethod) and options.lam is not None:
-        points = [_point_at(method, options.lam)]
-    else:
-        points = criterion.follow(method)
-    if isinstance(method, Estimator) and selector == "auto" and not method.shrinks:
-        return TunedPath(method, *best_unshrunk(method, points))
-    scores = criterion.values(points)
-    return TunedPath(method, points, scores, lowest(scores))
-
-
-def _point_at(method: PathMethod, lam: float) -> Point:
-    if (point := method.at(lam)) is None:
-        raise InputError(
-            f"At --lambda {lam:g} the fit takes as many columns as there are rows. "
-            "Give a larger λ, or leave it to be chosen."
-        )
-    return point
+    def evidence(self) -> dict[int, Evidence]:
+        """For each selected column, a p-value that allows for the search, and the columns that could stand in."""
+        return weigh_selection(self.estimator, self.point, self.examined[1]) if self.estimator else {}

@@ -2,36 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
-from dpdncv_cli.core.arrays import Indices
-from dpdncv_cli.core.compress import worth_compressing
-from dpdncv_cli.core.dpd.estimator import Dpd
-from dpdncv_cli.core.dpd.sketch import Sketch
-from dpdncv_cli.core.glm.estimator import Glm
-from dpdncv_cli.core.glm.search import GlmStart, glm_start
-from dpdncv_cli.core.path import Method, PathMethod
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.rivals.lad import Lad
 from dpdncv_cli.core.rivals.ldpd import Ldpd
-from dpdncv_cli.core.rivals.least_squares import LeastSquares
 from dpdncv_cli.core.rivals.likelihood import Likelihood
 from dpdncv_cli.core.rivals.ransac import Ransac
 from dpdncv_cli.core.rivals.rlars import Rlars
 from dpdncv_cli.core.rivals.sparse_lts import SparseLts
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.screen import SEARCH_ROWS
-from dpdncv_cli.core.starts.auto import auto_start
-from dpdncv_cli.core.starts.finish import start_from
-from dpdncv_cli.core.starts.start import Start
+from dpdncv_cli.core.search.start import Start, find_start, start_from
 from dpdncv_cli.core.tuning.criteria import best_by_bic
 from dpdncv_cli.core.tuning.crossval import Maker
-from dpdncv_cli.core.tuning.folds import training_rows
-from dpdncv_cli.options import FitOptions, MethodName
+from dpdncv_cli.core.tuning.path import Method, PathMethod
+from dpdncv_cli.core.tuning.quick import QuickFold
+from dpdncv_cli.options import FitOptions
 
 METHODS: dict[str, type[Method]] = {
-    "dpd": Dpd,
-    "ls": LeastSquares,
+    "dpd": Estimator,
+    "ls": Likelihood,
     "lad": Lad,
     "ldpd": Ldpd,
     "rlars": Rlars,
@@ -40,61 +31,29 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def _start_by_method(name: MethodName, sample: Sample, spread: str) -> Start:
-    best = best_by_bic(METHODS[name](sample, FitOptions(name)))
-    return start_from(sample, best.line, best.nuisance, spread)
+def start_for(sample: Sample, options: FitOptions) -> Start:
+    """At α = 0 every row counts, so the start sets none aside."""
+    if options.start == "auto" or not options.alpha:
+        return find_start(sample, robust=bool(options.alpha))
+    best = best_by_bic(METHODS[options.start](sample, FitOptions(options.start)))
+    return start_from(sample, best.line, best.law.nuisance)
 
 
-STARTS: dict[str, Callable[[Sample, str], Start]] = {
-    "auto": auto_start,
-    "rlars": partial(_start_by_method, "rlars"),
-    "slts": partial(_start_by_method, "slts"),
-    "ransac": partial(_start_by_method, "ransac"),
-}
-
-
-AnyStart = Start | GlmStart
-
-
-def find_start(sample: Sample, options: FitOptions) -> AnyStart:
-    if sample.outcome is not None:
-        return glm_start(sample, robust=options.method == "dpd" and options.alpha != 0)
-    return _linear_start(sample, options)
-
-
-def _linear_start(sample: Sample, options: FitOptions) -> Start:
-    return STARTS[options.start](sample, options.spread or "constant")
-
-
-def make_method(sample: Sample, options: FitOptions, start: AnyStart | None = None) -> Method:
-    """The method that `options` name. One that needs a start finds it, unless it is given."""
-    kind = METHODS[options.method]
-    if sample.outcome is None and not issubclass(kind, Dpd):
+def make_method(sample: Sample, options: FitOptions, start: Start | None = None) -> Method:
+    """The method that `options` name. One that needs a start finds it, unless a fitting one is given."""
+    if not issubclass(kind := METHODS[options.method], Estimator):
         return kind(sample, options)
-    if start is None or (isinstance(start, GlmStart) and start.mixture.robust != bool(options.alpha)):
-        start = find_start(sample, options)
-    if isinstance(start, GlmStart):
-        return (Glm if options.method == "dpd" else Likelihood)(sample, options, start)
-    assert issubclass(kind, Dpd)
-    return kind(sample, options, start)
+    if start is None or start.mixture.robust != bool(options.alpha):
+        start = start_for(sample, options)
+    return kind(sample, options, start.of_full_model() if options.lam == 0 else start)
 
 
 def fold_maker(method: PathMethod) -> Maker:
     """How cross-validation makes this method for the rows that are not held out."""
-    if type(method) is not Dpd or not method.shrinks:
-        return _afresh
-    sample = method.sample
-    # So many rows for each column leave none of them any say in the start, so one start serves all folds.
-    many = sample.count > SEARCH_ROWS and worth_compressing(sample.count, sample.p)
-    return partial(_sketch, method.start if many else None)
+    return (
+        partial(QuickFold, method) if type(method) is Estimator and method.shrinks else partial(_afresh, method.sample)
+    )
 
 
-def _afresh(sample: Sample, held_out: Indices, options: FitOptions) -> Method:
-    return make_method(training_rows(sample, held_out), options)
-
-
-def _sketch(start: Start | None, sample: Sample, held_out: Indices, options: FitOptions) -> Method:
-    if start is not None:
-        return Sketch(sample, options, start, held_out)
-    training = training_rows(sample, held_out)
-    return Sketch(training, options, _linear_start(training, options))
+def _afresh(sample: Sample, training: Floats, options: FitOptions) -> Method:
+    return make_method(sample.subset(training), options)

@@ -1,4 +1,4 @@
-"""The data of one fit, robustly standardised, and the linear fits that every method returns."""
+"""The data of one fit: the columns, the response's family, and how the rows count."""
 
 from __future__ import annotations
 
@@ -7,80 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Indices, Mask, robust_spread, runs, solve_grams
-from dpdncv_cli.core.columns import Columns, bounded
-from dpdncv_cli.core.families.outcome import Outcome
-from dpdncv_cli.core.families.rounding import rounding_step
-from dpdncv_cli.core.groups import GroupNorms, Groups
-from dpdncv_cli.core.replicates import Replicates
-from dpdncv_cli.core.screen import Screen
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """intercept + X[:, cols] @ coef, in the data's units."""
-
-    cols: Indices
-    coef: Floats
-    intercept: float
-
-    def predict(self, X: Floats) -> Floats:
-        return self.intercept + X[:, self.cols] @ self.coef
-
-    def on_rows(self, X: Floats, rows: Indices) -> Floats:
-        return self.intercept + np.concatenate([X[np.ix_(rows[run], self.cols)] @ self.coef for run in runs(len(rows))])
-
-
-@dataclass(frozen=True)
-class Units:
-    """Working units: standardised columns, and (y - centre) / unit for the response.
-
-    Coefficients in these units are ordered: the intercept if any, the kept columns, then the others.
-    """
-
-    columns: Columns
-    y: Floats
-    centre: float
-    unit: float
-    keep: Indices
-    intercept: bool
-    least_sigma: float = EXACT
-    """No fit is credited with a smaller σ."""
-    factors: tuple[Indices, ...] = ()
-
-    @cached_property
-    def fixed(self) -> Floats:
-        """The unpenalised terms, one per row."""
-        return np.concatenate([np.ones((int(self.intercept), len(self.y))), self.columns.take(self.keep)])
-
-    def design(self, cols: Indices) -> Floats:
-        return self.columns.take(cols, self.fixed)
-
-    def line(self, cols: Indices, b: Floats) -> Coefficients:
-        """The fit with coefficients `b` on the fixed terms and `cols`, in the data's units."""
-        cols = np.concatenate([self.keep, cols])
-        coef = b[int(self.intercept) :] * self.unit / self.columns.scale[cols]
-        level = self.centre + b[0] * self.unit - coef @ self.columns.centre[cols] if self.intercept else 0.0
-        return Coefficients(cols, coef, float(level))
-
-    def against_reference(self, cols: Indices, b: Floats, levels: Indices) -> tuple[Indices, Floats]:
-        """The same fit without the spare first of a factor's `levels`, if that takes no more terms."""
-        levels = levels[np.r_[True, np.isfinite(self.columns.scale[levels[1:]])]]
-        if levels[0] not in cols or np.isin(levels, cols).sum() < len(levels) - 1:
-            return cols, b
-        others = np.concatenate([cols[~np.isin(cols, levels)], levels[1:]])
-        A = self.design(others)
-        return others, solve_grams(A @ A.T, A @ (b @ self.design(cols)))
-
-    def coefficients(self, line: Coefficients) -> tuple[Indices, Floats]:
-        """The inverse of `line`, leaving out columns that are constant in these units."""
-        scale = self.columns.scale[line.cols]
-        usable = np.isfinite(scale)
-        b = line.coef[usable] * scale[usable] / self.unit
-        if self.intercept:
-            level = line.intercept + line.coef @ self.columns.centre[line.cols] - self.centre
-            b = np.append(level / self.unit, b)
-        return line.cols[usable][len(self.keep) :], b
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices
+from dpdncv_cli.core.basis.columns import Columns
+from dpdncv_cli.core.basis.groups import GroupNorms, Groups
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.basis.units import Coefficients, Units
+from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.families.family import Family
 
 
 @dataclass(frozen=True)
@@ -93,98 +26,64 @@ class Structure:
     """The indicators of all levels of each factor that has a spare one, which is the first."""
     groups: Groups = field(default_factory=Groups)
 
-    @property
-    def spare(self) -> Indices:
-        """The columns that the others and the intercept add up to."""
-        return np.array([levels[0] for levels in self.factors], dtype=np.intp)
-
 
 class Sample:
-    """X and y, with what else is known of the columns and the rows."""
-
-    def __init__(
-        self,
-        screen: Screen,
-        y: Floats,
-        structure: Structure | None = None,
-        known: Floats | float = 1.0,
-        drivers: Floats | None = None,
-        outcome: Outcome | None = None,
-    ) -> None:
-        """`known` is each row's σ over the typical row's, and `drivers` are the terms that σ depends on.
-
-        A binary or count response has an `outcome`.
-        """
-        self.outcome = outcome
-        self.screen, self.y, self.structure, self.known = screen, y, structure or Structure(), known
-        self.X, self.intercept, self.seed, self.keep = screen.X, screen.centred, screen.seed, self.structure.keep
-        self.drivers = np.empty((len(y), 0)) if drivers is None else drivers
+    def __init__(self, screen: Screen, family: Family, structure: Structure | None = None) -> None:
+        self.screen, self.family, self.structure = screen, family, structure or Structure()
+        self.X, self.intercept, self.seed, self.cases = screen.X, screen.centred, screen.seed, screen.cases
+        self.keep, self.groups = self.structure.keep, self.structure.groups
         self.n, self.p = self.X.shape
-        self.replicates, self.groups = screen.replicates, self.structure.groups
-        self.count = self.n if self.replicates is None else len(self.replicates.sizes)
-        """The number of independent rows: with replicates, of samples."""
-        self.shares: Floats | float = 1.0 if self.replicates is None else self.replicates.shares
-        """How much of an independent row each row is."""
-        self.copies = self.n / self.count
+        self.count = round(self.cases.count)
+        """The number of independent cases."""
         self.rank = self.p - len(self.structure.factors)
         """The number of terms without the spare ones."""
-        self.choices = self.rank - len(self.keep)
-        self.blocks = self.choices - self.groups.surplus
+        self.blocks = self.rank - len(self.keep) - self.groups.surplus
         """The number of groups and single columns that a search chooses among."""
-        self.centre, self.spread, self.least_sigma = 0.0, 1.0, 0.0
-        if outcome is None:
-            self.centre = float(np.median(y)) if self.intercept else 0.0
-            # From half of the rounding step on, a normal density adds up to 1 over the grid. Under it, a fit
-            # through tied rows gains without limit.
-            self.least_sigma = rounding_step(y) / 2
-            about_centre = y if self.intercept else np.concatenate([y, -y])
-            self.spread = max(robust_spread(about_centre), self.least_sigma) or 1.0
         self.candidates = screen.usable.copy()
         """The columns that a search may select."""
         self.candidates[self.keep] = False
-        self._classical: dict[bytes, Columns] = {}
 
-    @property
-    def is_uneven(self) -> bool:
-        """Whether the user has said that the rows differ in σ."""
-        return isinstance(self.known, np.ndarray) or bool(self.drivers.size)
+    def subset(self, repeats: Floats) -> Sample:
+        """The sample in which the rows have these frequencies, standardised afresh."""
+        screen = Screen(self.X[rows := np.flatnonzero(repeats)], self.intercept, self.seed, self.cases.subset(repeats))
+        return Sample(screen, self.family.on(rows), self.structure)
 
-    def subset(self, rows: Indices | Mask) -> Sample:
-        """The sample of some rows, standardised afresh."""
-        known = self.known[rows] if isinstance(self.known, np.ndarray) else self.known
-        replicates = self.replicates and Replicates.of(self.replicates.codes[rows])
-        screen = Screen(self.X[rows], self.intercept, self.seed, replicates)
-        outcome = self.outcome and self.outcome.subset(rows)
-        return Sample(screen, self.y[rows], self.structure, known, self.drivers[rows], outcome)
-
-    def units(self, columns: Columns, unit: float, rows: Indices | slice = slice(None)) -> Units:
-        """Working units with these columns. A kept column stays in, even where it is constant."""
-        scale = columns.scale.copy()
-        flat = self.keep[np.isinf(scale[self.keep])]
-        scale[flat] = np.nan_to_num(self.screen.columns.scale[flat], posinf=1.0)
-        y = bounded((self.y[rows] - self.centre) / unit)
-        columns = Columns(columns.X[rows], columns.centre, scale)
-        least_sigma = max(self.least_sigma, EXACT * self.spread) / unit
-        return Units(columns, y, self.centre, unit, self.keep, self.intercept, least_sigma, self.structure.factors)
+    @cached_property
+    def searched(self) -> Sample:
+        """The cases that a search looks at, each as one row, in the units of this sample."""
+        if isinstance(rows := self.screen.rows, slice) and self.cases.count == self.n:
+            return self
+        screen = self.screen.searched(Cases(np.ones(self.screen.clipped.shape[1])))
+        return Sample(screen, self.family.on(rows), self.structure)
 
     @cached_property
     def robust(self) -> Units:
         """Units from the medians and robust spreads."""
-        return self.units(self.screen.columns, self.spread)
+        return self._units(self.screen.columns)
 
-    def search_units(self) -> Units:
-        """The robust units, for the rows that the searches look at."""
-        return self.units(self.screen.columns, self.spread, self.screen.rows)
+    def classical(self, weights: Floats, standardize: bool = True) -> Units:
+        """Units in which the weighted rows have mean 0 and, if asked, variance 1."""
+        columns = self.screen.columns.standardised(weights, self.intercept)
+        if not standardize:
+            columns = Columns(self.X, columns.centre, np.where(np.isinf(columns.scale), np.inf, 1.0))
+        return self._units(columns)
 
-    def group_norms(self, units: Units, rows: Mask, standardize: bool) -> GroupNorms | None:
-        return GroupNorms(self.groups, units.columns, rows if standardize else None) if self.groups else None
+    def _units(self, columns: Columns) -> Units:
+        """A kept column stays in, even where it is constant."""
+        scale = columns.scale.copy()
+        flat = self.keep[np.isinf(scale[self.keep])]
+        scale[flat] = np.nan_to_num(self.screen.columns.scale[flat], posinf=1.0)
+        columns = Columns(columns.X, columns.centre, scale)
+        return Units(columns, *self.family.scaling, self.keep, self.intercept, self.structure.factors)
 
-    def classical(self, rows: Mask, standardize: bool = True) -> Columns:
-        """Columns centred on their means over `rows` and, if asked, of unit variance there."""
-        key = np.packbits(rows).tobytes()
-        if key not in self._classical:
-            self._classical[key] = self.screen.columns.on_rows(rows, self.intercept)
-        columns = self._classical[key]
-        if standardize:
-            return columns
-        return Columns(self.X, columns.centre, np.where(np.isinf(columns.scale), np.inf, 1.0))
+    def eta(self, line: Coefficients, X: Floats | None = None) -> Floats:
+        centre, unit = self.family.scaling
+        return np.nan_to_num((line.predict(self.X if X is None else X) - centre) / unit)
+
+    def every(self, usable: Floats | None = None) -> Indices:
+        """The columns of the full model, among the candidates or where `usable` is finite."""
+        cols = np.flatnonzero(self.candidates if usable is None else np.isfinite(usable))
+        return np.setdiff1d(cols, [*self.keep, *(levels[0] for levels in self.structure.factors)]).astype(np.intp)
+
+    def group_norms(self, units: Units, weights: Floats, standardize: bool) -> GroupNorms | None:
+        return GroupNorms(self.groups, units.columns, weights if standardize else None) if self.groups else None

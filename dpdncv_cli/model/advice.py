@@ -79,7 +79,7 @@ class _Misfit:
 
     def _pile(self) -> str | None:
         y = self.design.y
-        if not (pile := piled(y)).any():
+        if not (pile := piled(y, self.design.repeats)).any():
             return None
         values, counts = np.unique(y[pile], return_counts=True)
         value = values[counts.argmax()]
@@ -122,7 +122,7 @@ class _Misfit:
         return None
 
     def _gathering(self, bends: bool) -> str | None:
-        constant = self.tuned.spread().fitted is None and len(self.cols)
+        constant = not getattr(self.tuned.point.law, "sloped", False) and len(self.cols)
         found = find_gathering(self.sample, self.outlier, self.fitted if constant else None)
         if found is None or (self._is_bad_leverage(found) and len(self.cols)):
             return None

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, require_finite
-from dpdncv_cli.core.families.densities import make_density
-from dpdncv_cli.core.families.scale import tail_widening
-from dpdncv_cli.core.families.spread import RowScales
+from dpdncv_cli.core.estimator import Estimator, loss_of
+from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.quasi import QuasiPoisson
+from dpdncv_cli.core.families.spread import Curve
 from dpdncv_cli.core.fit import TunedPath
-from dpdncv_cli.core.glm.estimator import Glm
-from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.core.inference.geometry import MOST_LEVERAGE, Geometry
+from dpdncv_cli.core.inference.intervals import optimism, tail_widening
 from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.data import Design
-from dpdncv_cli.model.data import Details, Link, Noise, Standing, fitted_values
-from dpdncv_cli.model.diagnosis import diagnose, is_exact
+from dpdncv_cli.model.data import Details, Link, Noise, Quasi, Standing, fitted_values
+from dpdncv_cli.model.diagnosis import diagnose
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import typical_weight
@@ -41,16 +42,16 @@ class Fit:
 
     def path(self) -> Sheet:
         """One row per λ, from the sparsest fit to the fullest."""
-        tuned, points = self.tuned, self.tuned.points
+        tuned, (points, scores, chosen) = self.tuned, self.tuned.path
         sheet: Sheet = {
             "lambda": np.array([point.lam for point in points], dtype=float),
-            "sigma": np.array([point.nuisance for point in points])
+            "sigma": np.array([point.law.nuisance for point in points])
             * (math.nan if self.model.details.link else math.sqrt(self.model.details.noise.typical_weight)),
-            "hbic": tuned.hbic(),
+            "hbic": tuned.hbic(points),
             "size": np.array([len(point.line.cols) for point in points]),
             "converged": np.array([point.converged for point in points]),
-            "selected": np.arange(len(points)) == tuned.chosen,
-            **({} if self.criterion == "auto" else {self.criterion: tuned.scores}),
+            "selected": np.arange(len(points)) == chosen,
+            **({} if self.criterion == "auto" else {self.criterion: scores}),
             "intercept": np.array([point.line.intercept for point in points]),
         }
         cols = np.unique(np.concatenate([point.line.cols for point in points]))
@@ -59,7 +60,7 @@ class Fit:
             coefs[np.searchsorted(cols, point.line.cols), i] = point.line.coef
         sheet |= {f"coef_{self.design.terms[j]}": coef for j, coef in zip(cols, coefs, strict=True)}
         if self.criterion == "auto":
-            sheet |= {"auto": tuned.scores, "refitted": np.array([point.refitted for point in points])}
+            sheet |= {"auto": scores, "refitted": np.array([point.refitted for point in points])}
         return sheet
 
     def by_strength(self) -> Indices:
@@ -84,11 +85,11 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
     order = np.argsort(point.line.cols)
     cols, coef = point.line.cols[order], point.line.coef[order]
     linear = design.family == "gaussian"
-    require_finite(*coef, point.line.intercept, point.nuisance, linear and 1 / np.float64(point.nuisance))
-    least_eigenvalue, geometry = tuned.examine()
-    evidence = tuned.evidence(geometry)
+    require_finite(*coef, point.line.intercept, point.law.nuisance, linear and 1 / np.float64(point.law.nuisance))
+    least_eigenvalue, geometry = tuned.examined
+    evidence = tuned.evidence()
     geometry, sample = geometry and geometry.reordered(order), tuned.method.sample
-    noise, extras = _noise(tuned, design, geometry) if linear else (Noise(), sample.drivers)
+    noise, extras = _noise(tuned, design, geometry) if linear else (Noise(), _sides(design))
     # A reference level has no position of its own, so it stands after all the others.
     positions = design.positions[cols]
     positions[positions < 0] = design.width + np.arange(np.count_nonzero(positions < 0))
@@ -107,7 +108,7 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         design.na,
         _standings(design, np.setdiff1d(cols, design.keep), evidence),
         tuple(design.terms[j] for j in design.keep),
-        None if sample.replicates is None else sample.count,
+        None if sample.cases.codes is None else sample.count,
         _link(tuned, design),
     )
     model = Model(
@@ -122,13 +123,13 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         df=_number(options.df),
         intercept=point.line.intercept,
         coefficients={design.terms[j]: float(b) for j, b in zip(cols, coef, strict=True)},
-        sigma=float(point.nuisance) * math.sqrt(noise.typical_weight) if linear else math.nan,
-        sigma_held=bool(point.held),
-        hbic=float(tuned.hbic()[tuned.chosen]),
-        n=len(design.y),
+        sigma=float(point.law.nuisance) * math.sqrt(noise.typical_weight) if linear else math.nan,
+        sigma_held=point.held and linear,
+        hbic=float(tuned.hbic([point])[0]),
+        n=round(sample.cases.total),
         p=sample.rank,
         converged=bool(point.converged),
-        cutoff=float(options.cutoff or _cutoff(tuned)),
+        cutoff=float(options.cutoff or point.law.cutoff(design.repeats)),
         outlier_rows=[],
         warnings=[],
         stand_ins={
@@ -137,39 +138,49 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
             if len(found.stand_ins)
         },
         family=design.family,
-        dispersion=float(point.nuisance) if design.family == "negbin" else None,
+        dispersion=float(point.law.nuisance) if design.family == "negbin" else None,
         details=details,
     )
-    if isinstance(tuned.method, Glm):
-        linked = Linked(model, design.X[:, cols], tuned.method.outcome)
-        fitted, residuals = linked.law.mean(linked.eta), linked.residuals(design.y)
-        residuals["weight"] *= tuned.method.row_weights
+    if not linear:
+        linked = Linked.of(model, design.X[:, cols], design.y, extras)
+        fitted, residuals = linked.law.mean(linked.eta), linked.residuals()
+        residuals["weight"] *= loss_of(point.problem).counted > 0
     else:
         fitted = fitted_values(model, design.X[:, cols])
-        scales = noise.scales(fitted, extras).shared(sample.shares)
-        residuals = residual_sheet(model, design.y, fitted, scales)
-        model = _with_tails(model, design.X[:, cols], residuals, scales)
+        residuals = residual_sheet(model, design.y, fitted, noise.scales(fitted, extras)[0])
+        model = _with_tails(model, tuned, design.X[:, cols], residuals)
     weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
     warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, least_eigenvalue)]
     model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, rows=weights)
     return Fit(model, design, tuned, weights, cols, extras)
 
 
-def _with_tails(model: Model, X: Floats, residuals: Sheet, scales: RowScales) -> Model:
+def _with_tails(model: Model, tuned: TunedPath, X: Floats, residuals: Sheet) -> Model:
     """The model with intervals as wide as its own residuals ask for."""
-    details, geometry = model.details, model.details.geometry
+    details, geometry, cases = model.details, model.details.geometry, tuned.method.sample.cases
     if geometry is None:
         return model
-    leverage = residuals["weight"] * scales.weights * geometry.leverage(geometry.design(X))
-    tails = tail_widening(model.loss.density, residuals["std_residual"], leverage, geometry.df)
+    precisions = loss_of(tuned.point.problem).precisions(residuals["residual"]) * cases.total / cases.repeats
+    leverage = np.minimum(residuals["weight"] * precisions * geometry.leverage(geometry.design(X)), MOST_LEVERAGE)
+    sizes = np.abs(residuals["std_residual"]) / np.sqrt(1 - leverage)
+    tails = tail_widening(model.density, sizes, cases.repeats, geometry.df)
     return replace(model, details=replace(details, noise=replace(details.noise, tails=tails)))
 
 
 def _link(tuned: TunedPath, design: Design) -> Link | None:
-    if not isinstance(tuned.method, Glm):
+    if design.family == "gaussian":
         return None
     trials, offset = (None if side is None else side.feature for side in (design.trials, design.offset))
-    return Link(design.classes, trials, offset, tuned.method.typical_information(tuned.point))
+    loss = loss_of(tuned.point.problem)
+    quasi = Quasi(tuned.point.law.nuisance, loss.edge) if isinstance(loss, QuasiPoisson) else None
+    return Link(
+        design.classes, trials, offset, loss.typical_precision(tuned.method.sample.eta(tuned.point.line)), quasi
+    )
+
+
+def _sides(design: Design) -> Floats:
+    """The values of the link's features."""
+    return np.array([side.values for side in (design.trials, design.offset) if side]).reshape(-1, len(design.y)).T
 
 
 def _standings(design: Design, cols: Indices, evidence: dict[int, Evidence]) -> dict[str, Standing]:
@@ -184,24 +195,30 @@ def _standings(design: Design, cols: Indices, evidence: dict[int, Evidence]) -> 
 
 def _noise(tuned: TunedPath, design: Design, geometry: Geometry | None) -> tuple[Noise, Floats]:
     """How the rows' σ differ, and the values of what they depend on."""
-    sample, point = tuned.method.sample, tuned.point
-    drivers = [design.drivers.feature(k) for k in range(sample.drivers.shape[1]) if design.drivers]
-    # Columns that were chosen fit their rows better than their number says, unless nearly all were chosen.
-    optimism = min(point.size, sample.choices - point.size) / geometry.df if geometry else 0.0
+    method, point, law = tuned.method, tuned.point, tuned.point.law
+    assert isinstance(law, Gaussian)
+    sample, spread, values = (
+        method.sample,
+        law.spread(),
+        np.empty((len(design.y), 0)) if law.drivers is None else law.drivers.T,
+    )
+    if spread.fitted and isinstance(method, Estimator):
+        spread = spread.moved(method.start.fit.eta, sample.eta(point.line), method.trusted)
+        spread = replace(
+            spread, fitted=spread.fitted and Curve(law.centre + law.unit * spread.fitted.knots, spread.fitted.values)
+        )
+    drivers = [design.drivers.feature(k) for k in range(values.shape[1]) if design.drivers]
     # The jackknife's covariance errs on the wide side, by about the share of the rows that the terms use up.
     unbiased = geometry.df / (geometry.df + len(geometry.gram)) if geometry else 1.0
-    working = point.working if math.isfinite(point.working) else point.nuisance
-    noise = Noise(working, tuned.spread(), drivers, extra_variance=max(optimism, 0.0), fit_variance=unbiased)
-    if design.case_weights is None or not isinstance(sample.known, np.ndarray):
-        return noise, sample.drivers
+    working = point.problem.loss.unit * law.unit if point.problem and tuned.estimator else law.nuisance
+    noise = Noise(
+        working,
+        spread,
+        drivers,
+        extra_variance=optimism(sample, point, geometry) if geometry else 0.0,
+        fit_variance=unbiased,
+    )
+    if design.case_weights is None or not isinstance(law.known, np.ndarray):
+        return noise, values
     noise = replace(noise, weights_column=design.weights_name, typical_weight=typical_weight(design))
-    return noise, np.column_stack([sample.drivers, design.case_weights])
-
-
-def _cutoff(tuned: TunedPath) -> float:
-    """The law's cutoff. A rounded response is judged at a σ of half a step or more, so one step off is no outlier."""
-    sample, options, sigma = tuned.method.sample, tuned.method.options, tuned.point.nuisance
-    if sample.outcome:
-        return sample.outcome.cutoff(sample.y)
-    cutoff = make_density(options.errors, options.df).cutoff(sample.n)
-    return cutoff if is_exact(tuned) else cutoff * max(sample.least_sigma / sigma, 1.0)
+    return noise, np.column_stack([values, design.case_weights])

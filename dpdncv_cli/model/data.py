@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.densities import make_density
-from dpdncv_cli.core.families.location_scale import LocationScale
-from dpdncv_cli.core.families.spread import Curve, RowScales, Spread
+from dpdncv_cli.core.families.densities import Density, make_density
+from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.geometry import Geometry
 from dpdncv_cli.data import Classes, Feature
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.sheet import Sheet
+
+Scales = tuple[Floats | float, Floats | float]
+"""Each row's σ over the typical row's, and the fitted value's factor in that."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,22 @@ class Noise:
         name = self.weights_column
         return self.drivers if name is None else [*self.drivers, Feature(name, name)]
 
-    def scales(self, fitted: Floats, extras: Floats) -> RowScales:
+    def scales(self, fitted: Floats, extras: Floats) -> Scales:
         """For rows with these fitted values and `features`."""
         known: Floats | float = 1.0
         if self.weights_column is not None:
             known = np.sqrt(self.typical_weight / np.where(extras[:, -1] > 0, extras[:, -1], np.nan))
         return self.spread.scales(fitted, extras[:, : len(self.drivers)], known)
+
+
+@dataclass(frozen=True)
+class Quasi:
+    """How the rows of a quasi-Poisson fit are judged."""
+
+    dispersion: float
+    """Of the negative binomial law, which judges them under `poisson` too."""
+    edge: float
+    """The normal score from which a row loses weight."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,7 @@ class Link:
     offset: Feature | None
     information: float
     """That of the typical row, against which the geometry weighs the others."""
+    quasi: Quasi | None = None
 
     @property
     def features(self) -> list[Feature]:
@@ -105,7 +117,7 @@ class Details:
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
-    """The contents of a model. `details`, `rows` and `loss` are not part of the public API."""
+    """The contents of a model. `details`, `rows` and `density` are not part of the public API."""
 
     response: str
     method: str
@@ -166,9 +178,9 @@ class ModelData:
         coef[self.details.positions] = list(self.coefficients.values())
         return coef
 
-    @cached_property
-    def loss(self) -> LocationScale:
-        return LocationScale(make_density(self.errors, self.df), self.alpha or 0.0)
+    @property
+    def density(self) -> Density:
+        return make_density(self.errors, self.df)
 
 
 def fitted_values(model: ModelData, X: Floats) -> Floats:

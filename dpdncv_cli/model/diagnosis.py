@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT
-from dpdncv_cli.core.dpd.estimator import Dpd
+from dpdncv_cli.core.estimator import Estimator
+from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.fit import TunedPath
-from dpdncv_cli.core.glm.estimator import Glm
 from dpdncv_cli.core.inference.geometry import SINGULAR
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
@@ -31,28 +31,28 @@ SWOLLEN = (
 
 
 def is_exact(tuned: TunedPath) -> bool:
-    return tuned.method.sample.outcome is None and tuned.point.nuisance <= 10 * EXACT * tuned.method.sample.spread
+    return isinstance(law := tuned.point.law, Gaussian) and law.sigma <= 10 * EXACT
 
 
 def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curvature: float | None) -> Iterator[str]:
     """Warnings about a fit with these residuals. `curvature` is the least eigenvalue of the second-order check."""
     point, method = tuned.point, tuned.method
-    n, bad = len(design.y), int(rows["outlier"].sum())
-    if isinstance(method, Glm):
+    n, bad = round(design.repeats.sum()), round(design.repeats @ rows["outlier"])
+    if design.family != "gaussian" and isinstance(method, Estimator):
         yield from diagnose_family(method, point, design, bad)
     elif is_exact(tuned):
         yield _exact_fit(design, n - bad, len(point.line.cols) + method.sample.intercept)
-    elif isinstance(method, Dpd) and method.swollen:
+    elif point.swollen:
         yield SWOLLEN
     if not point.converged:
         yield "The fit did not converge. Raise --max-iter, or loosen --tol."
     if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
         yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
-    elif isinstance(method, Dpd) and method.options.alpha and method.start.contested:
+    elif isinstance(method, Estimator) and method.options.alpha and method.start.contested:
         yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
     if (independent := method.sample.count) < FEW_ROWS:
-        what = "rows" if independent == n else "samples"
-        yield f"{independent} {what} are very few: neither the selection nor the outliers are reliable."
+        what = method.sample.cases.noun
+        yield f"{independent} {what}s are very few: neither the selection nor the outliers are reliable."
     elif not is_exact(tuned) and method.options.method == "dpd":
         yield from advise(tuned, design, rows, cutoff)
     if edge := _edge(tuned):
@@ -86,16 +86,15 @@ def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
 
 
 def _edge(tuned: TunedPath) -> str | None:
-    point, sample, last = tuned.point, tuned.method.sample, len(tuned.points) - 1
+    point, sample = tuned.point, tuned.method.sample
     selector = tuned.method.options.selector
-    # Unshrunk fits are compared beyond the grid too.
-    if point.lam is None or selector == "fixed" or not point.size or (selector == "auto" and not point.shrunk):
+    if point.lam is None or not point.size:
         return None
-    if tuned.chosen == last and point.size < sample.candidates.sum() - len(sample.structure.factors):
+    if tuned.edge < 0 and point.size < sample.candidates.sum() - len(sample.structure.factors):
         advice = "" if selector != "hbic" else " --select auto is stricter."
         return (
             f"λ is at the low edge of the grid, since fuller fits collapse. Its weakest columns are doubtful.{advice}"
         )
-    if tuned.chosen == 0:
+    if tuned.edge > 0:
         return "λ is at the high edge of the grid: a sparser model may be as good. Try a larger --lambda."
     return None

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.laws import Law
-from dpdncv_cli.core.families.outcome import Outcome
+from dpdncv_cli.core.families.binomial import Labels, Successes
+from dpdncv_cli.core.families.counts import Counts
+from dpdncv_cli.core.families.discrete import Discrete
+from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.core.families.quasi import QuasiPoisson
 from dpdncv_cli.data import RowStream, not_counts
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, fitted_values, geometry_for
@@ -25,49 +29,51 @@ class Linked:
 
     model: ModelData
     X: Floats
-    outcome: Outcome
+    law: Discrete
+    """Its responses are NaN where they are not known, or where the law cannot give them."""
 
     @classmethod
-    def of(cls, model: ModelData, X: Floats, extras: Floats) -> Linked:
+    def of(cls, model: ModelData, X: Floats, y: Floats | None, extras: Floats) -> Linked:
         """`extras` holds the link's features."""
         link = model.details.link
         assert link is not None
-        trials = np.where(not_counts(extras[:, 0]) | (extras[:, 0] == 0), np.nan, extras[:, 0]) if link.trials else None
-        offset = None
+        y = np.full(len(X), np.nan) if y is None else np.where(not_counts(y), np.nan, y)
+        offset: Floats | float = 0.0
         if link.offset:
             offset = extras[:, -1] if link.offset.fill is None else np.nan_to_num(extras[:, -1])
-        return cls(model, X, Outcome(model.family, trials, offset))
+        if link.trials:
+            trials = np.where(not_counts(extras[:, 0]) | (extras[:, 0] == 0), np.nan, extras[:, 0])
+            return cls(model, X, Successes(np.where(y <= trials, y, np.nan), offset, trials=trials))
+        dispersion = link.quasi.dispersion if link.quasi else model.dispersion or 0.0
+        return cls(model, X, Labels(y, offset) if link.classes else Counts(y, offset, dispersion))
 
-    @property
-    def law(self) -> Law:
-        return self.outcome.law(self.model.dispersion)
-
-    @property
+    @cached_property
     def eta(self) -> Floats:
-        return self.outcome.link(fitted_values(self.model, self.X))
+        return fitted_values(self.model, self.X)
 
-    def possible(self, y: Floats) -> Floats:
-        """The responses, with NaN for those that the law cannot give."""
-        most = np.inf if self.outcome.trials is None else self.outcome.trials
-        return np.where(not_counts(y) | ~(y <= most), np.nan, y)
+    @property
+    def loss(self) -> DensityPower[Any]:
+        if isinstance(self.law, Counts) and (link := self.model.details.link) and link.quasi:
+            return QuasiPoisson(self.law, self.model.alpha or 0.0, edge=link.quasi.edge).weighed_at(self.eta)
+        return DensityPower(self.law, self.model.alpha or 0.0)
 
-    def residuals(self, y: Floats) -> Sheet:
-        law, eta, y = self.law, self.eta, self.possible(y)
-        s = np.where(np.isnan(y), np.nan, law.residuals(y, eta))
+    def residuals(self) -> Sheet:
+        law, eta = self.law, self.eta
+        s = np.where(np.isnan(law.y), np.nan, law.residuals(eta))
         return {
-            "residual": self.outcome.observed(y) - law.mean(eta),
+            "residual": law.y / law.size - law.mean(eta),
             "std_residual": s,
-            "weight": np.exp(-(self.model.alpha or 0.0) / 2 * s * s),
+            "weight": np.where(np.isnan(s), np.nan, self.loss.weights(eta)),
             "outlier": np.abs(s) > self.model.cutoff,
             "sigma": law.deviation(eta),
         }
 
-    def predictions(self, y: Floats | None, interval: float | None) -> Sheet:
+    def predictions(self, has_response: bool, interval: float | None) -> Sheet:
         columns: Sheet = {"prediction": (mean := self.law.mean(self.eta))}
         if interval is not None:
             columns["lower"], columns["upper"] = self._count_interval(mean, interval)
-        if y is not None:
-            residuals = self.residuals(y)
+        if has_response:
+            residuals = self.residuals()
             columns |= {name: residuals[name] for name in ("residual", "weight")}
         if names := self.model.classes:
             labels = _typed(names)
@@ -78,7 +84,7 @@ class Linked:
         """The uncertainty of the fit counts as more dispersion."""
         from scipy.stats import nbinom  # slow to import
 
-        geometry, dispersion = geometry_for(self.model, "--interval"), self.model.dispersion or 0.0
+        geometry, dispersion = geometry_for(self.model, "--interval"), self.law.dispersion
         doubt = np.expm1(np.minimum(geometry.fitted_variance(geometry.design(self.X)), 5.0))
         mean = np.where(not_counts(np.floor(mean)), np.nan, mean)
         size = 1 / np.maximum(dispersion + (1 + dispersion) * doubt, 1e-6 / mean)

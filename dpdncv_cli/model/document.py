@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 from dpdncv_cli.options import ErrorLaw, FamilyName, MethodName, PenaltyName
 
 FORMAT: Final = "dpdncv-model"
-FORMAT_VERSION: Final = 2
+FORMAT_VERSION: Final = 3
 # `coef` has an entry for every column, so their number is bounded as the reader bounds it.
 MOST_TERMS = 100_000_000
 
@@ -84,6 +84,13 @@ class StoredClasses(Struct):
     negatives: Annotated[list[str], Meta(min_length=1)]
 
 
+class StoredQuasi(Struct):
+    """How the rows of a quasi-Poisson fit are judged."""
+
+    dispersion: Annotated[float, Meta(ge=0, le=1e3), about("Of the negative binomial law, under poisson too.")]
+    edge: Annotated[Positive, about("The normal score from which a row loses weight.")]
+
+
 class StoredLink(Struct):
     """What a binary or count response needs beside the coefficients, which are on the log odds or the log mean."""
 
@@ -91,6 +98,7 @@ class StoredLink(Struct):
     trials: Recipe | None
     offset: Recipe | None
     information: Annotated[Positive, about("The typical row's, against which `geometry` weighs the others.")]
+    quasi: Annotated[StoredQuasi | None, about("Null unless the counts were fitted by quasi-likelihood.")]
 
 
 class Optimality(Struct):
@@ -118,7 +126,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     """A dpdncv model."""
 
     format: Literal["dpdncv-model"]
-    format_version: Literal[2]
+    format_version: Literal[3]
     response: Annotated[str, about("The response column.")]
     method: MethodName
     penalty: PenaltyName | None

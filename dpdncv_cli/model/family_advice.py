@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dpdncv_cli.core.glm.estimator import Glm
-from dpdncv_cli.core.path import Point
+from dpdncv_cli.core.estimator import Estimator, loss_of
+from dpdncv_cli.core.families.discrete import Discrete
+from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import count, quote
@@ -18,11 +20,13 @@ FEW_EVENTS = 10
 MANY = 0.15
 # A law is near enough if the variance exceeds its own by under this share.
 SLIGHT = 0.25
+# And the wider law must gain this much in -2 log-likelihood: about three standard errors.
+CLEAR = 9.0
 # False zeros explain fitted means of up to this many times the observed.
 MOST_EXCESS = 2.0
 
 
-def diagnose_family(method: Glm, point: Point, design: Design, bad: int) -> Iterator[str]:
+def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -> Iterator[str]:
     """Warnings about a fit with so many outliers."""
     n, y = len(design.y), design.y
     if design.classes and (rare := int(min(y.sum(), n - y.sum()))) < FEW_EVENTS:
@@ -30,21 +34,21 @@ def diagnose_family(method: Glm, point: Point, design: Design, bad: int) -> Iter
         yield f"The class {name} has only {count(rare, 'row')}, so neither the selection nor the odds are reliable."
     elif not design.classes and (events := int(np.count_nonzero(y))) < min(FEW_EVENTS, n / 2):
         yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
-    if point.guarded:
+    if point.problem and point.problem.prior:
         yield _separation(method, design)
-    if method.alpha and method.outcome.is_count and (excess := _excess(method, point)) > MOST_EXCESS:
+    if method.options.alpha and design.family != "binomial" and (excess := _excess(method, point)) > MOST_EXCESS:
         yield (
             f"The fitted means are {excess:.2g} times the counts, so this law does not suit them, as happens with "
             "very many zeros. Use --alpha 0, which keeps their mean, or fit the rows above 0 alone."
         )
     judged = method.options.cutoff is None
     if too_narrow := _overdispersion(method, design):
-        if method.alpha and judged and 2 * bad > n:
+        if method.options.given_alpha and method.options.alpha and judged and 2 * bad > n:
             raise InputError(f"{too_narrow} Under this law {bad:,} of {n:,} rows would be outliers.")
         yield too_narrow
     elif judged and bad > max(MANY * n, 4):
         yield f"{bad:,} of {n:,} rows are outliers. So many may be good rows that this model does not suit."
-    if len(aside := design.rows[method.start.account.aside]):
+    if len(aside := design.rows[loss_of(point.problem).counted == 0]):
         listed = ", ".join(map(str, aside[:5])) + (", ..." if len(aside) > 5 else "")
         yield (
             f"{count(len(aside), 'row')} ({listed}) are far out in the columns and do not follow the others, so "
@@ -52,30 +56,33 @@ def diagnose_family(method: Glm, point: Point, design: Design, bad: int) -> Iter
         )
 
 
-def _excess(method: Glm, point: Point) -> float:
+def _excess(method: Estimator, point: Point) -> float:
     """The mean fitted count over the observed one. A few rows that are far out in X cannot raise it."""
-    means = np.exp(method.outcome.link(point.line.predict(method.sample.X)))
-    return float(np.minimum(means, np.quantile(means, 0.6)).mean() / method.sample.y.mean())
+    means = np.exp(method.sample.eta(point.line))
+    return float(np.minimum(means, np.quantile(means, 0.6)).mean() / method.sample.family.y.mean())
 
 
-def _separation(method: Glm, design: Design) -> str:
+def _separation(method: Estimator, design: Design) -> str:
     cause = (
-        "The terms set some rows with a count of 0 apart" if method.outcome.is_count else "The classes are separated"
+        "The terms set some rows with a count of 0 apart"
+        if design.family != "binomial"
+        else "The classes are separated"
     )
-    nearly = ", or are but for a few rows" if method.alpha and not method.outcome.is_count else ""
+    nearly = ", or are but for a few rows" if method.options.alpha and design.family == "binomial" else ""
     return (
         f"{cause}{nearly}, so the estimates would run to infinity or far out. A slight ridge holds them: "
         "trust their signs, and not their sizes or intervals."
     )
 
 
-def _overdispersion(method: Glm, design: Design) -> str | None:
-    start = method.start
-    if design.family == "negbin" or not start.widens:
+def _overdispersion(method: Estimator, design: Design) -> str | None:
+    start, wide = method.start, method.start.fit.law
+    assert isinstance(wide, Discrete)
+    if wide.disperses or not wide.dispersion:
         return None
-    eta, wide = method.outcome.link(start.account.line), start.account.law
-    factor = float((method.outcome.law().information(eta) @ start.trusted) / (wide.information(eta) @ start.trusted))
-    if factor < 1 + SLIGHT:
+    own, wider = (law.local(start.fit.eta) for law in (replace(wide, dispersion=0.0), wide))
+    factor = float((own.information @ start.trusted) / (wider.information @ start.trusted))
+    if factor < 1 + SLIGHT or 2 * (wider.log_f - own.log_f) @ start.trusted < CLEAR:
         return None
     times = f"{factor:.3g}" if factor > 10 else f"{factor:.1f}"
     if design.family == "poisson":

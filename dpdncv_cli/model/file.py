@@ -18,7 +18,7 @@ from dpdncv_cli.data import Classes, Feature, read_bytes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model import document
-from dpdncv_cli.model.data import Details, Link, ModelData, Noise, Standing
+from dpdncv_cli.model.data import Details, Link, ModelData, Noise, Quasi, Standing
 from dpdncv_cli.model.document import FORMAT, FORMAT_VERSION, Document
 from dpdncv_cli.model.migrations import MIGRATIONS
 from dpdncv_cli.model.tables import std_errors
@@ -40,7 +40,8 @@ def _recipe(feature: Feature) -> dict[str, Any]:
 def _link_part(link: Link) -> document.StoredLink:
     classes = document.StoredClasses(link.classes.positive, list(link.classes.negatives)) if link.classes else None
     trials, offset = (document.Recipe(**_recipe(side)) if side else None for side in (link.trials, link.offset))
-    return document.StoredLink(classes, trials, offset, link.information)
+    quasi = document.StoredQuasi(**vars(link.quasi)) if link.quasi else None
+    return document.StoredLink(classes, trials, offset, link.information, quasi)
 
 
 def to_document(model: ModelData) -> Document:
@@ -176,7 +177,10 @@ def _link(stored: Document) -> Link | None:
     _require(bool(link.classes) + bool(link.trials) == (family == "binomial"), "link")
     classes = Classes(link.classes.positive, tuple(link.classes.negatives)) if link.classes else None
     trials, offset = (_feature(side) if side else None for side in (link.trials, link.offset))
-    return Link(classes, trials, offset, link.information)
+    _require(not (link.quasi and family == "binomial"), "quasi")
+    return Link(
+        classes, trials, offset, link.information, Quasi(link.quasi.dispersion, link.quasi.edge) if link.quasi else None
+    )
 
 
 def _model(stored: Document) -> ModelData:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Mask
-from dpdncv_cli.core.columns import bounded
-from dpdncv_cli.core.families.discrete import Discrete
+from dpdncv_cli.core.arrays import Floats, Mask, bounded
+from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.families.location_scale import LocationScale, influence_at_model
-from dpdncv_cli.core.families.spread import RowScales
-from dpdncv_cli.core.inference.geometry import distance_cutoff
+from dpdncv_cli.core.families.spread import IMPORTANCE
+from dpdncv_cli.core.inference.geometry import distance_cutoff, row_gradients
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import fitted_values, geometry_for, typical_sigma
+from dpdncv_cli.model.data import Scales, fitted_values, geometry_for, typical_sigma
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import residual_sheet
@@ -59,26 +58,30 @@ class Pulls:
     """The geometry's unit over the typical row's standard deviation."""
 
 
-def linear_pulls(model: Model, X: Floats, y: Floats, scales: RowScales) -> Pulls:
-    loss, working = model.loss.on(scales), model.details.noise.working_sigma
-    columns = residual_sheet(model, y, fitted_values(model, X), scales)
-    A, at = geometry_for(model, "Influence").design(X), loss.of_residuals(bounded(columns["residual"] / working), 1.0)
-    strongest = loss.factor(1.0) * loss.strongest_pull()
-    own, to_sigma = strongest * scales.importance / scales.tau, working / typical_sigma(model)
-    return Pulls(columns, loss.row_gradients(A, at), scales.weights, columns["std_residual"], own, strongest, to_sigma)
+def linear_pulls(model: Model, X: Floats, y: Floats, scales: Scales, counted: Floats | float = 1.0) -> Pulls:
+    (tau, growth), working, zeros = scales, model.details.noise.working_sigma, np.zeros(len(y))
+    columns = residual_sheet(model, y, fitted_values(model, X), tau)
+    typical = LocationScale(Gaussian(bounded(columns["residual"] / working), density=model.density), model.alpha or 0.0)
+    loss = replace(typical, law=replace(typical.law, tau=tau, importance=growth**IMPORTANCE), counted=counted)
+    gradients, usual = (
+        row_gradients(loss, geometry_for(model, "Influence").design(X), zeros),
+        typical.moments(zeros)[2, 0],
+    )
+    weights, to_sigma = loss.precisions(zeros), working / typical_sigma(model)
+    return Pulls(columns, gradients, weights, columns["std_residual"], loss.moments(zeros)[2], usual, to_sigma)
 
 
-def discrete_pulls(rows: Linked, y: Floats, importance: Floats | float = 1.0) -> Pulls:
-    model, law, eta, alpha = rows.model, rows.law, rows.eta, rows.model.alpha or 0.0
+def discrete_pulls(rows: Linked, counted: Floats | float = 1.0) -> Pulls:
+    model, eta, loss, columns = rows.model, rows.eta, replace(rows.loss, counted=counted), rows.residuals()
     assert model.details.link is not None
-    typical, columns = model.details.link.information, rows.residuals(y)
-    columns["weight"] *= importance > 0
-    loss = Discrete(rows.outcome, law, alpha, RowScales(1.0, importance))
-    A, at = geometry_for(model, "Influence").design(rows.X), loss.at(y, fitted_values(model, rows.X))
-    strongest = (1 + alpha) * importance * (law.pulls(eta, alpha)[2] if alpha or not rows.outcome.is_count else np.inf)
-    weights, pearson = importance * law.information(eta) / typical, columns["residual"] / columns["sigma"]
-    usual = float(np.nanmedian(strongest))
-    return Pulls(columns, loss.row_gradients(A, at), weights, pearson, strongest, usual, typical**0.5)
+    columns["weight"] *= counted > 0
+    typical, gradients = (
+        model.details.link.information,
+        row_gradients(loss, geometry_for(model, "Influence").design(rows.X), eta),
+    )
+    strongest = loss.moments(eta)[2] * (1 if model.alpha or model.family == "binomial" else np.inf)
+    weights, pearson = loss.precisions(eta) / typical, columns["residual"] / columns["sigma"]
+    return Pulls(columns, gradients, weights, pearson, strongest, float(np.nanmedian(strongest)), typical**0.5)
 
 
 def no_usable_row(model: Model) -> InputError:
@@ -137,6 +140,6 @@ def surfaces(model: Model) -> list[Surface]:
     distance, s = np.meshgrid(np.linspace(0, 5, 21), np.linspace(-8, 8, 129))
     result = []
     for alpha in (0.0, model.alpha or 0.0):
-        on_beta, on_sigma = influence_at_model(LocationScale(model.loss.density, alpha), s)
+        on_beta, on_sigma = influence_at_model(model.density, alpha, s)
         result.append(Surface(alpha, distance, s, np.abs(on_beta) * np.hypot(1, distance), on_sigma))
     return result

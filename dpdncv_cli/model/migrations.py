@@ -38,4 +38,9 @@ def _from_1(old: Fields) -> Fields:
     }
 
 
-MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1}
+def _from_2(old: Fields) -> Fields:
+    """Version 2 fits counts by the plain DPD loss."""
+    return old | {"format_version": 3, "link": old["link"] and old["link"] | {"quasi": None}}
+
+
+MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1, 2: _from_2}

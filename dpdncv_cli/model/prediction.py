@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.scale import interval_quantile
-from dpdncv_cli.core.families.spread import RowScales
+from dpdncv_cli.core.inference.intervals import interval_quantile
 from dpdncv_cli.data import Rows, RowStream, positional_array
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import ModelData, fitted_scale, fitted_values, geometry_for, typical_sigma
+from dpdncv_cli.model.data import ModelData, Scales, fitted_scale, fitted_values, geometry_for, typical_sigma
 from dpdncv_cli.model.discrete import Linked, check_sides
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.options import ReadOptions
@@ -58,24 +57,24 @@ class Predictions:
     def _columns(self, rows: Rows) -> Sheet:
         if self.model.details.link:
             self._lacks = check_sides(self.model, self.stream, rows.y is not None)
-            return Linked.of(self.model, rows.X, rows.extras).predictions(rows.y, self.interval)
+            return Linked.of(self.model, rows.X, rows.y, rows.extras).predictions(rows.y is not None, self.interval)
         model, fitted = self.model, fitted_values(self.model, rows.X)
         original = np.exp if model.details.log_response else np.asarray
         columns = {"prediction": original(fitted)}
         self._needs_sigma = self._with_noise and (self.interval is not None or rows.y is not None)
         if not self._needs_sigma:
             return columns
-        scales = row_scales(model, self.stream, fitted, rows.extras, "--interval" if self.interval else None)
+        tau = row_scales(model, self.stream, fitted, rows.extras, "--interval" if self.interval else None)[0]
         if self.interval is not None:
-            margin = prediction_margin(model, rows.X, scales.tau, self.interval)
+            margin = prediction_margin(model, rows.X, tau, self.interval)
             columns |= {"lower": original(fitted - margin), "upper": original(fitted + margin)}
         if rows.y is not None:
-            weight = residual_sheet(model, fitted_scale(model, rows.y), fitted, scales)["weight"]
+            weight = residual_sheet(model, fitted_scale(model, rows.y), fitted, tau)["weight"]
             columns |= {"residual": rows.y - columns["prediction"], "weight": weight}
         return columns
 
 
-def row_scales(model: ModelData, stream: RowStream, fitted: Floats, extras: Floats, purpose: str | None) -> RowScales:
+def row_scales(model: ModelData, stream: RowStream, fitted: Floats, extras: Floats, purpose: str | None) -> Scales:
     """The σ of new rows. Without their case weights they count as typical; `purpose` needs all else."""
     noise = model.details.noise
     if purpose and (absent := [name for name in stream.absent if name in model.spread_by]):
@@ -129,7 +128,7 @@ def stream_rows(
 def prediction_margin(model: ModelData, X: Floats, tau: Floats | float, level: float) -> Floats:
     """Half the width of an interval for a new clean row: its error, and the uncertainty of the fit."""
     geometry, noise, sigma = geometry_for(model, "--interval"), model.details.noise, typical_sigma(model)
-    quantile = interval_quantile(model.loss.density, level, geometry.df)
+    quantile = interval_quantile(model.density, level, geometry.df)
     if noise.tails is not None:
         quantile *= float(noise.tails(np.array(level)))
     of_fit = geometry.fitted_variance(geometry.design(X)) * (noise.fit_variance * (noise.working_sigma / sigma) ** 2)

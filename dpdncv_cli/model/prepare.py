@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.outcome import Outcome
-from dpdncv_cli.core.groups import Groups
-from dpdncv_cli.core.replicates import Replicates
+from dpdncv_cli.core.arrays import Floats, median
+from dpdncv_cli.core.basis.groups import Groups
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.families.choice import discrete_family
+from dpdncv_cli.core.families.densities import make_density
+from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.sample import Sample, Structure
-from dpdncv_cli.core.screen import Screen
 from dpdncv_cli.data import Design, Predictors, Values, load_table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import METHODS_FOR, FitOptions, Options
@@ -33,33 +36,41 @@ def read_design(data: Any, y: Any, options: Options) -> Design:
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
-    replicates = None if design.replicates is None else Replicates.of(design.replicates)
-    return Screen(design.X, options.intercept, options.seed, replicates)
+    return Screen(design.X, options.intercept, options.seed, Cases(design.repeats, design.replicates))
 
 
 def typical_weight(design: Design) -> float:
-    return 1.0 if design.case_weights is None else float(np.median(design.case_weights))
+    return 1.0 if design.case_weights is None else median(design.case_weights, design.repeats)
 
 
-def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
-    n, kept = len(design.y), len(design.keep)
-    if kept and n < kept + options.intercept + 2:
-        raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
+def make_family(design: Design, options: FitOptions) -> Family:
+    if design.family != "gaussian":
+        options.check_for(design.family)
+        trials, offset = design.trials.values if design.trials else None, design.offset.values if design.offset else 0.0
+        return discrete_family(design.family, design.y, design.repeats, trials, offset)
     known: Floats | float = 1.0
     if design.case_weights is not None and options.method in METHODS_FOR["case_weights"]:
         known = np.sqrt(typical_weight(design) / design.case_weights)
-    drivers = design.drivers.X if design.drivers and options.method in METHODS_FOR["spread_by"] else None
+    return Gaussian.of(
+        design.y,
+        options.intercept,
+        design.repeats,
+        options.spread or "constant",
+        asked=make_density(options.errors, options.df),
+        known=known,
+        drivers=design.drivers.X.T if design.drivers and options.method in METHODS_FOR["spread_by"] else None,
+    )
+
+
+def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
+    n, kept = round(design.repeats.sum()), len(design.keep)
+    if kept and n < kept + options.intercept + 2:
+        raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
     groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
     structure = Structure(design.keep, design.factors, Groups(groups, len(design.terms)))
-    outcome = None
-    if design.family != "gaussian":
-        options.check_for(design.family)
-        outcome = Outcome(
-            design.family, *(None if side is None else side.values for side in (design.trials, design.offset))
-        )
-    sample = Sample(screen or make_screen(design, options), design.y, structure, known, drivers, outcome)
+    sample = Sample(screen or make_screen(design, options), make_family(design, options), structure)
     if not options.standardize:
-        spreads = np.append(sample.screen.columns.scale, sample.spread)
+        spreads = np.append(sample.screen.columns.scale, sample.robust.unit)
         if np.abs(np.log10(spreads[np.isfinite(spreads)])).max() > UNSCALED_DIGITS:
             raise InputError("The data's units are too extreme for --no-standardize. Rescale it, or drop the option.")
     return sample

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.data import INTERCEPT
 from dpdncv_cli.model.data import ModelData, Standing, typical_sigma
@@ -19,14 +18,14 @@ FIRM = 0.05
 COLUMNS = ("term", "estimate", "std_error", "ci_low", "ci_high", "p_value", "p_adjusted", "stand_ins", "more_stand_ins")
 
 
-def residual_sheet(model: ModelData, y: Floats, fitted: Floats, scales: RowScales) -> Sheet:
+def residual_sheet(model: ModelData, y: Floats, fitted: Floats, tau: Floats | float) -> Sheet:
     """`y` is on the scale that was fitted."""
-    sigma = typical_sigma(model) * scales.tau * np.ones(len(y))
+    sigma = typical_sigma(model) * tau * np.ones(len(y))
     s = (y - fitted) / sigma
     return {
         "residual": y - fitted,
         "std_residual": s,
-        "weight": np.where(np.isnan(s), np.nan, METHODS[model.method].weights(s, model.loss.density, model.loss.alpha)),
+        "weight": np.where(np.isnan(s), np.nan, METHODS[model.method].weights(s, model.density, model.alpha or 0.0)),
         "outlier": np.abs(s) > model.cutoff,
         "sigma": sigma,
     }

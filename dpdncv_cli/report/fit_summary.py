@@ -41,7 +41,7 @@ def fit_summary(fit: Fit) -> list[Part]:
         *top,
         *_terms(fit, SCREEN_LINES - used),
         *bottom,
-        side_by_side(rows, _chart(fit)) if len(fit.tuned.points) > 1 else rows,
+        side_by_side(rows, _chart(fit)) if len(fit.tuned.path[0]) > 1 else rows,
         *warnings,
     ]
 
@@ -158,21 +158,21 @@ def _misfit(fit: Fit, i: int) -> list[str]:
 
 
 def _chart(fit: Fit) -> Text:
-    tuned = fit.tuned
+    points, scores, chosen = fit.tuned.path
     first, last = (
         count(len(point.line.cols), "term")
         if point.lam is None
         else f"λ {float(f'{point.lam:.2g}'):g} ({len(point.line.cols)})"
-        for point in (tuned.points[0], tuned.points[-1])
+        for point in (points[0], points[-1])
     )
     title = f"{CRITERIA[fit.criterion].removeprefix('auto ')} by " + ("size" if fit.model.lam is None else "λ (terms)")
-    return bar_chart(title, tuned.scores, tuned.chosen, (first, last), CHART_WIDTH)
+    return bar_chart(title, scores, chosen, (first, last), CHART_WIDTH)
 
 
 def path_summary(fit: Fit) -> list[Part]:
     """The points where the selection changes, nearest to the chosen one."""
-    points, chosen, terms = fit.tuned.points, fit.tuned.chosen, fit.design.terms
-    to_unit_weight = np.nan if fit.model.details.link else fit.model.sigma / fit.tuned.point.nuisance
+    (points, scores, chosen), terms = fit.tuned.path, fit.design.terms
+    to_unit_weight = np.nan if fit.model.details.link else fit.model.sigma / fit.tuned.point.law.nuisance
     sets = [set(point.line.cols.tolist()) for point in points]
     changes = [i for i in range(len(points)) if i in (0, chosen) or sets[i] != sets[i - 1]]
     at = changes.index(chosen)
@@ -183,8 +183,8 @@ def path_summary(fit: Fit) -> list[Part]:
         moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [f"-{terms[j]}" for j in sorted(before - sets[i])]
         figures = [
             number(point.lam),
-            number(point.nuisance * to_unit_weight),
-            number(fit.tuned.scores[i]),
+            number(point.law.nuisance * to_unit_weight),
+            number(scores[i]),
             str(len(sets[i])),
         ]
         rows.append(["▶" if i == chosen else "", *figures, shorten(" ".join(moves), 32)])

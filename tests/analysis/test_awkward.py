@@ -1,5 +1,7 @@
 """Data that has tripped other regression tools gets the right answer, or a clear refusal."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,7 +76,7 @@ def test_one_predictor():
 
 
 def test_too_few_rows(regression):
-    with pytest.raises(InputError, match="3"):
+    with pytest.raises(InputError, match="2 data rows; a fit needs at least 3"):
         dpdncv_cli.fit(*regression(n=2, bad=0))
     assert warned(dpdncv_cli.fit(*regression(n=6, bad=0)), "very few")
     with pytest.raises(InputError, match="too few for the 6 terms of --keep"):
@@ -137,26 +139,31 @@ def test_no_convergence_is_reported(regression):
     assert warned(model, "--max-iter")
 
 
-@settings(max_examples=50)
+WAYS = [{"method": name} for name in METHOD_RULES] + [{"alpha": 2}, {"alpha": "auto"}, {"ridge": 1}]
+
+
+@pytest.mark.parametrize("options", WAYS, ids=str)
+@settings(max_examples=5)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([3, 5, 12, 30]),
     st.sampled_from([1, 3, 40]),
-    st.sampled_from([{"method": name} for name in METHOD_RULES] + [{"alpha": 2}, {"alpha": "auto"}, {"ridge": 1}]),
     st.booleans(),
     st.sampled_from([0, 1, 9]),
 )
-def test_small_rough_tables_give_a_finite_fit_or_a_refusal(seed, n, p, options, intercept, decimals):
+def test_small_rough_tables_give_a_finite_fit_and_only_the_smallest_a_refusal(options, seed, n, p, intercept, decimals):
     rng = np.random.default_rng(seed)
     X = rng.standard_t(2, (n, p)).round(decimals)
     y = (X[:, 0] + rng.standard_t(1, n)).round(decimals)
     try:
         model = dpdncv_cli.fit(X, y, intercept=intercept, **options)
     except InputError as error:
-        assert "\n" not in str(error)
+        assert n <= 5
+        assert re.search("too few|is constant|No predictors", str(error))
     else:
         assert np.isfinite([*model.coef, model.intercept, model.sigma, model.hbic]).all()
         assert model.weight_table().weight.between(0, 1).all()
+        assert np.median(np.abs(y - model.predict(X))) <= 2 * max(np.abs(y).mean(), 1)
 
 
 def test_alpha_auto_stays_robust_where_there_is_no_coefficient_to_judge_by():

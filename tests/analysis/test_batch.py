@@ -59,7 +59,7 @@ def test_groups_are_fitted_apart_and_a_failure_is_a_row(table, cli):
     assert "1 of 3 tasks failed" in cli("batch data.csv --y y --by site --out-dir out", status=1).err
     summary = pd.read_csv("out/summary.csv").set_index("group")
     assert summary.status.to_dict() == {"north": "ok", "../south": "ok", "'=tiny": "failed"}
-    assert "3" in summary.error["'=tiny"]
+    assert "2 data rows; a fit needs at least 3" in summary.error["'=tiny"]
     for group, sign in (("north", 1), ("../south", -1)):
         assert dpdncv_cli.load(Path("out", summary.model[group])).coefficients["x1"] == pytest.approx(2 * sign, abs=0.3)
 

@@ -75,7 +75,7 @@ def test_side_files_keep_row_numbers_when_rows_are_dropped(cli, table):
 
 
 def test_predict_gives_a_row_for_each_row(cli):
-    cli("fit data.csv --y y --select ebic -o model.json")
+    cli("fit data.csv --y y --drop x20 -o model.json")
     model = dpdncv_cli.load("model.json")
     Path("new.csv").write_text("note,x3,x2,x1\na,0,0,1\nb,1,NA,0\nc,0,0,0\n")
     result = cli("predict new.csv --model model.json --interval 0.9 --id note")

@@ -28,7 +28,7 @@ def test_weak_effects_are_found_and_not_shrunk(regression, least_squares):
     assert list(model.coefficients) == ["x1", "x2", "x3", "x4"]
     assert model.coef == pytest.approx(np.pad(dpdncv_cli.fit(X[:, :4], y, lam=0).coef, (0, 396)), abs=1e-4)
     assert model.coef[:4] == pytest.approx(least_squares(X[10:, :4], y[10:])[1:], abs=0.15)
-    assert path.refitted.tolist() == path.selected.tolist()
+    assert path.coef_x4[path.selected].item() == model.coefficients["x4"]
     assert path["lambda"].is_monotonic_decreasing
     assert path.auto[path.selected].item() == path.auto.min()
 

@@ -5,9 +5,6 @@ import pandas as pd
 import pytest
 
 import dpdncv_cli
-from dpdncv_cli.core.replicates import Replicates
-from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.screen import Screen
 from dpdncv_cli.core.tuning.folds import make_folds
 
 
@@ -35,13 +32,12 @@ def test_measuring_again_adds_no_certainty(regression):
     np.testing.assert_allclose(thrice.std_error, once.std_error, rtol=0.1)
 
 
-def test_folds_keep_a_sample_together():
+def test_folds_keep_a_sample_together(sample_of):
     rng = np.random.default_rng(0)
     codes = rng.integers(20, size=70)
-    sample = Sample(Screen(rng.normal(size=(70, 3)), replicates=Replicates.of(codes)), rng.normal(size=70))
-    folds = make_folds(sample, 5, 0)
-    assert sorted(np.concatenate(folds)) == list(range(70))
-    assert sum(len(set(codes[fold])) for fold in folds) == len(set(codes))
+    folds = make_folds(sample_of(rng.normal(size=(70, 3)), rng.normal(size=70), labels=codes), 5, 0)
+    assert sum(folds).tolist() == [1] * 70
+    assert sum(len(set(codes[fold > 0])) for fold in folds) == len(set(codes))
 
 
 @pytest.mark.parametrize("digits", [0, 1, 6])

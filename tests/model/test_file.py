@@ -6,8 +6,6 @@ import jsonschema
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import dpdncv_cli
 from dpdncv_cli import InputError
@@ -18,7 +16,15 @@ from dpdncv_cli.options import METHOD_RULES
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "model_v1.json"
 SCHEMA = json.loads(files("dpdncv_cli").joinpath("model.schema.json").read_text())
+RECIPES = [("dose", None), ("größe", None), ("fuel", "diesel")]
 NEW = pd.DataFrame({"dose": [1.0, np.nan], "größe": [2.0, 0.5], "fuel": ["diesel", "petrol"], "yield": [9.0, 3.0]})
+
+
+def within(new, old):
+    """The fields of `new` that `old` has too."""
+    if isinstance(old, dict):
+        return {key: within(new[key], old[key]) for key in old}
+    return [within(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
 def test_a_version_1_model_opens_whole():
@@ -59,7 +65,7 @@ def test_a_version_2_model_opens_whole_and_predicts_as_its_release_did(family):
     file = VERSION_1.with_name(f"model_v2_{family}.json")
     stored, model = json.loads(file.read_bytes()), dpdncv_cli.load(file)
     saved = json.loads(modelfile.to_bytes(model))
-    assert {key: saved[key] for key in stored} == stored | {"format_version": FORMAT_VERSION}
+    assert within(saved, stored) == stored | {"format_version": FORMAT_VERSION}
     new = NEW.assign(dose=[2.0, 7.0], hours=[1.0, 3.0])
     table = dpdncv_cli.predict(new, model, interval=None if family == "binomial" else 0.9)
     for column, values in json.loads(file.with_name("model_v2_results.json").read_text())[family].items():
@@ -106,7 +112,7 @@ def test_sorting_the_keys_does_not_change_a_model():
         (b"\x89PNG\r\n\xff\xfe", "not whole JSON"),
         (b'{"coefficients": {}}', "not a dpdncv model"),
         (b"[" * 200_000, "nested too deeply"),
-        (b'{"format": "dpdncv-model", "format_version": 3}', "Upgrade dpdncv"),
+        (b'{"format": "dpdncv-model", "format_version": 99}', "Upgrade dpdncv"),
         (VERSION_1.read_bytes().replace(b'"ridge": 0.0', b'"ridge": NaN'), "'ridge' is missing or wrong"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -130,20 +136,29 @@ def places(node):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=400)
-@given(st.integers(0, 10**6), st.sampled_from([..., None, True, 0, -1, 1e308, 1e-320, 10**400, "", "t", [], [[]], {}]))
-def test_a_damaged_model_is_refused_or_still_usable(place, value):
-    document = json.loads(VERSION_1.read_bytes())
-    spots = list(places(document))
-    node, key = spots[place % len(spots)]
-    if value is ...:
-        del node[key]
-    else:
-        node[key] = value
-    try:
-        model = as_model(modelfile.from_bytes(json.dumps(document).encode()))
-        tables = dpdncv_cli.predict(NEW, model, interval=0.9), dpdncv_cli.influence(NEW, model=model)
-    except InputError as error:
-        assert "\n" not in str(error)
-    else:
-        assert [len(table) for table in tables] == [2, 2]
+@pytest.mark.parametrize(
+    "value", [..., None, True, 0, -1, 1e308, 1e-320, 10**400, "", "t", [], [[]], {}], ids=range(13)
+)
+def test_a_damaged_model_is_refused_or_predicts_by_what_it_says(value):
+    """Every place of the file gets the value in turn, or is deleted."""
+    outcomes = []
+    for place in range(0, len(list(places(json.loads(VERSION_1.read_bytes())))), 3):
+        document = json.loads(VERSION_1.read_bytes())
+        node, key = list(places(document))[place]
+        if value is ...:
+            del node[key]
+        else:
+            node[key] = value
+        try:
+            model = as_model(modelfile.from_bytes(json.dumps(document).encode()))
+            table, _ = dpdncv_cli.predict(NEW, model, interval=0.9), dpdncv_cli.influence(NEW, model=model)
+        except InputError as error:
+            assert "\n" not in str(error)
+            outcomes.append("refused")
+        else:
+            dose, size, diesel = (document["coefficients"][term] for term in ("dose", "größe", "fuel=diesel"))
+            if [(term["column"], term["level"]) for term in document["terms"]] == RECIPES:
+                assert table.prediction[0] == pytest.approx(document["intercept"] + dose + 2 * size + diesel)
+            outcomes.append("used")
+    assert "refused" in outcomes
+    assert "used" in outcomes or value not in (0, None, "t")

@@ -1,1 +1,1 @@
-"""What one row costs: the error laws, and how their spread differs between rows."""
+"""All that depends on the law of the response."""

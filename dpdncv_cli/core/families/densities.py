@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -29,11 +29,11 @@ class Density(ABC):
         """log(f(s)/f(0))."""
 
     @abstractmethod
-    def stiffness(self, s: Floats) -> Floats | float:
+    def irls_weight(self, s: Floats) -> Floats | float:
         """-u(s)/s: the weight of a row in the least-squares bound on -log f."""
 
     @abstractmethod
-    def bend(self, s: Floats) -> Floats | float:
+    def curvature(self, s: Floats) -> Floats | float:
         """-u′(s)."""
 
     @abstractmethod
@@ -44,21 +44,44 @@ class Density(ABC):
         """(f(s)/f(0))^α: 1 for a row that is fitted exactly, near 0 for an outlier."""
         return np.exp(alpha * self.log_ratio(np.clip(s, -1e150, 1e150)))
 
-    def expect(self, function: Callable[[Floats], Floats]) -> float:
-        """The mean of an even function of the error."""
-        s, step = _half_line()
-        return float(2 * self.peak * (step * np.exp(self.log_ratio(s))) @ function(s))
+    def nodes(self) -> tuple[Floats, Floats]:
+        """Errors and weights of the trapezoid rule in log |s|, which suits sharp peaks and long tails alike."""
+        log_s, step = np.linspace(-25, 20, 1500, retstep=True)
+        return np.r_[-np.exp(log_s), np.exp(log_s)], np.tile(np.exp(log_s) * step, 2)
 
-    def cutoff(self, n: int) -> float:
+    def expect(self, function: Callable[[Floats], Floats]) -> float:
+        """The mean of a function of the error."""
+        s, steps = self.nodes()
+        return float(self.peak * (steps * np.exp(self.log_ratio(s))) @ function(s))
+
+    def moments(self, alpha: float) -> tuple[float, float, float]:
+        """With w the weight at this α: the means of w and of w u², and the largest w |u|, which may be infinite."""
+        return _moments(self, alpha)
+
+    def likeliest_scale(self, r: Floats, weights: Floats) -> float:
+        """The σ under which the law makes these weighted residuals likeliest."""
+        squares = weights / weights.sum() * r * r
+        sigma = max(math.sqrt(squares.sum()), 1e-100)
+        for _ in range(50):
+            before, sigma = sigma, max(math.sqrt(np.sum(self.irls_weight(r / sigma) * squares)), 1e-100)
+            if math.isclose(sigma, before):
+                break
+        return sigma
+
+    def cutoff(self, n: float) -> float:
         """The |s| that a clean row passes with chance 1/(2n), or 2.5 if that is more."""
         return max(LEAST_CUTOFF, self.quantile(1 - 1 / (4 * n)))
 
 
-@cache
-def _half_line() -> tuple[Floats, Floats]:
-    """The trapezoid rule in log s, which suits sharp peaks and long tails alike."""
-    log_s, step = np.linspace(-25, 20, 1500, retstep=True)
-    return np.exp(log_s), np.exp(log_s) * step
+@lru_cache(maxsize=64)
+def _moments(density: Density, alpha: float) -> tuple[float, float, float]:
+    s = np.geomspace(1e-3, 1e6, 4000)
+    scores = density.weights(s, alpha) * density.irls_weight(s) * s
+    return (
+        density.expect(lambda s: density.weights(s, alpha)),
+        density.expect(lambda s: (density.irls_weight(s) * s) ** 2 * density.weights(s, alpha)),
+        float(scores.max()) if scores[-1] < 1e5 else math.inf,
+    )
 
 
 class Normal(Density):
@@ -69,10 +92,10 @@ class Normal(Density):
     def log_ratio(self, s: Floats) -> Floats:
         return -0.5 * s * s
 
-    def stiffness(self, s: Floats) -> float:
+    def irls_weight(self, s: Floats) -> float:
         return 1.0
 
-    def bend(self, s: Floats) -> float:
+    def curvature(self, s: Floats) -> float:
         return 1.0
 
     def quantile(self, q: float) -> float:
@@ -92,10 +115,10 @@ class Laplace(Density):
         inner = np.minimum(size, self.TIP)
         return -self.RATE * (size - inner + inner * inner / (2 * self.TIP))
 
-    def stiffness(self, s: Floats) -> Floats:
+    def irls_weight(self, s: Floats) -> Floats:
         return self.RATE / np.maximum(np.abs(s), self.TIP)
 
-    def bend(self, s: Floats) -> Floats:
+    def curvature(self, s: Floats) -> Floats:
         return (np.abs(s) < self.TIP) * (self.RATE / self.TIP)
 
     def quantile(self, q: float) -> float:
@@ -112,11 +135,11 @@ class Logistic(Density):
         t = self.RATE * np.abs(s)
         return -2 * (t + np.log1p(np.expm1(-2 * t) / 2))
 
-    def stiffness(self, s: Floats) -> Floats:
+    def irls_weight(self, s: Floats) -> Floats:
         t = np.maximum(self.RATE * np.abs(s), 1e-9)
         return 2 * self.RATE**2 * np.tanh(t) / t
 
-    def bend(self, s: Floats) -> Floats:
+    def curvature(self, s: Floats) -> Floats:
         return 2 * self.RATE**2 * (1 - np.tanh(self.RATE * s) ** 2)
 
     def quantile(self, q: float) -> float:
@@ -133,11 +156,11 @@ class StudentT(Density):
     def log_ratio(self, s: Floats) -> Floats:
         return -(self.df + 1) / 2 * np.log1p(s * s / (self.df - 2))
 
-    def stiffness(self, s: Floats) -> Floats:
+    def irls_weight(self, s: Floats) -> Floats:
         return (self.df + 1) / (self.df - 2 + s * s)
 
-    def bend(self, s: Floats) -> Floats:
-        return self.stiffness(s) * (2 * (self.df - 2) / (self.df - 2 + s * s) - 1)
+    def curvature(self, s: Floats) -> Floats:
+        return self.irls_weight(s) * (2 * (self.df - 2) / (self.df - 2 + s * s) - 1)
 
     def quantile(self, q: float) -> float:
         return float(stdtrit(self.df, q)) * math.sqrt(1 - 2 / self.df)
@@ -151,5 +174,6 @@ DENSITIES: dict[str, Callable[..., Density]] = {
 }
 
 
+@lru_cache(maxsize=8)
 def make_density(name: str, df: float | None = None) -> Density:
     return DENSITIES[name]() if df is None else DENSITIES[name](df)

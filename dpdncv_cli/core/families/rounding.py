@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.arrays import Floats, Mask, tally
 
 # One value in this share of the rows can draw a fit on to itself, so its neighbours set the step even
 # where the values lie on no grid, as the logs of counts do not.
@@ -13,25 +13,25 @@ COMMON_SHARE = 0.1
 PILE_RATIO = 6
 
 
-def rounding_step(y: Floats) -> float:
+def rounding_step(y: Floats, repeats: Floats) -> float:
     """The usual gap between neighbouring values that both repeat, or 0 if the ties are not from rounding.
 
     A pile at one value among continuous ones, as at a detection limit, has no neighbour that repeats.
     """
-    values, counts = np.unique(y, return_counts=True)
-    gaps, ties = np.diff(values), np.minimum(counts[:-1], counts[1:]) - 1
+    values, counts = tally(y, repeats)
+    gaps, ties = np.diff(values), np.maximum(np.minimum(counts[:-1], counts[1:]) - 1, 0)
     if not ties.any():
         return 0.0
     order = np.argsort(gaps)
     step = float(gaps[order][np.searchsorted(np.cumsum(ties[order]), ties.sum() / 2)])
     alike = np.isclose(gaps, step, rtol=1e-4, atol=0)
     on_grid = alike.sum() > 1 and 2 * ties[alike].sum() >= ties.sum()
-    common = counts.max() >= max(COMMON_SHARE * len(y), 4)
+    common = counts.max() >= max(COMMON_SHARE * counts.sum(), 4)
     return step if (on_grid or common) and np.isfinite(step) else 0.0
 
 
-def piled(y: Floats) -> Mask:
+def piled(y: Floats, repeats: Floats) -> Mask:
     """The rows at a value that is far commoner than its neighbours: a detection limit, a cap, or a code."""
-    values, counts = np.unique(y, return_counts=True)
+    values, counts = tally(y, repeats)
     beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
-    return np.isin(y, values[(counts >= max(COMMON_SHARE * len(y), 4)) & (counts > PILE_RATIO * beside)])
+    return np.isin(y, values[(counts >= max(COMMON_SHARE * counts.sum(), 4)) & (counts > PILE_RATIO * beside)])

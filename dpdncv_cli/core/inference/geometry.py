@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtri, fdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, runs, solve_grams, weighted_gram
-from dpdncv_cli.core.columns import bounded
-from dpdncv_cli.core.families.family import Evaluation, Family
-from dpdncv_cli.core.replicates import Replicates
-from dpdncv_cli.core.solver import Descent
+from dpdncv_cli.core.arrays import Floats, Indices, bounded, invert_gram, runs, solve_grams, weighted_gram
+from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.estimator import Dpd, Estimator, loss_of
+from dpdncv_cli.core.tuning.path import Point
 
 # The least eigenvalues at which the Hessian, and the terms' correlations, can be inverted usefully.
 SINGULAR, COLLINEAR = 1e-8, 1e-12
@@ -112,44 +110,55 @@ class Geometry:
         return np.hypot.reduce(roots, axis=1, initial=0.0)
 
 
-def examine(descent: Descent, replicates: Replicates | None = None) -> tuple[float, Geometry | None]:
+def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:
     """The least relative eigenvalue of Q's Hessian, and the geometry if that is safely positive."""
-    problem, A, at = descent.problem, descent.A, descent.at
-    family, units, n = problem.family, problem.units, len(at.w)
-    S = descent.penalised(family.inference_hessian(A, at))
-    free = slice(len(S) - problem.hold)
-    weight_sum, weights = float(at.w.sum()), family.scales.weights
-    gram = weighted_gram(A, at.w * weights) / weight_sum
-    least = _least_relative_eigenvalue(S[free, free] * (float(np.mean(weights)) / family.curvature(at.nuisance)), gram)
+    descent, loss, cases = method.descent_at(point), loss_of(point.problem), method.sample.cases
+    problem, A, eta, k = descent.problem, descent.A, descent.eta, len(descent.b)
+    S, free = np.zeros((k + 1, k + 1)), slice(k)
+    S[:k, :k] = descent.hessian(loss.inference_curvatures(eta))
+    if not point.held and (parts := loss.nuisance_derivatives(eta)):
+        S[:k, k] = S[k, :k] = A @ parts[1]
+        S[k, k], free = parts[2], slice(k + 1)
+
+    # The loss of one case, in the law's unit and with no gain, which is all that a model file needs to know.
+    plain = replace(loss, counted=loss.counted * cases.total / cases.repeats, gain=1.0)
+    w, precisions = loss.used_weights(eta) * cases.repeats, plain.precisions(eta) / plain.typical_precision(eta)
+    gram = weighted_gram(A, w * precisions) / (weight_sum := float(w.sum()))
+    least = _least_relative_eigenvalue(S[free, free] * (np.mean(precisions) / problem.curvature), gram)
     if not least > SINGULAR:
         return least, None
-
-    # In the family's unit, and for the plain loss, which is all that a model file needs to know.
-    plain, standard, rescale = family.standardised(at)
-    inverse = np.zeros_like(S)
-    inverse[free, free] = np.linalg.inv(S[free, free]) / (rescale * family.unit(at))
-    gradient, _, price = descent.derivatives()
-    penalty_gradient = gradient - family.gradient(A, at)[0] + price * descent.pricing.directions(descent.b)
-    cols = np.concatenate([units.keep, descent.cols])
-    df = min(weight_sum / family.clean_weight, n) - len(A)
-    if replicates is not None:  # a term that varies within the samples uses up less than one of them
-        samples = (df + len(A)) * len(replicates.sizes) / n
-        df = min(max(samples - len(A), (samples - 1) / 2), df)
+    to_standard, inverse = loss.unit ** (loss.alpha + 1) / loss.gain, np.zeros_like(S)
+    inverse[free, free] = np.linalg.inv(S[free, free]) / (to_standard * loss.unit)
+    penalty_gradient = descent.ridges * descent.b + descent.derivatives()[1] * descent.pricing.directions(descent.b)
+    df = min(weight_sum / loss.clean_weight, cases.total) - k
+    if cases.codes is not None:  # a term that varies within the samples uses up less than one of them
+        samples = (df + k) * cases.count / cases.total
+        df = min(max(samples - k, (samples - 1) / 2), df)
+    cols = np.concatenate([problem.units.keep, descent.cols])
     geometry = Geometry(
-        units.columns.centre[cols],
-        units.columns.scale[cols],
+        problem.units.columns.centre[cols],
+        problem.units.columns.scale[cols],
         inverse,
-        np.append(penalty_gradient, 0) * rescale,
+        np.append(penalty_gradient, 0) * to_standard,
         np.zeros_like(S),
         gram,
-        _core_gram(gram if np.ndim(weights) == 0 else weighted_gram(A, at.w) / weight_sum, A, at.w, units.intercept),
+        _core_gram(A, w, problem.units.intercept, cases.total),
         weight_sum,
         df=max(df, 1.0),
     )
-    return least, replace(geometry, covariance=_sandwich(geometry, plain, A, standard, replicates))
+    return least, replace(geometry, covariance=_sandwich(geometry, plain, A, eta, precisions, cases))
 
 
-def distance_cutoff(columns: int, n: int) -> float:
+def row_gradients(loss: Dpd, A: Floats, eta: Floats) -> Floats:
+    """ψ: the gradient of each row's loss in the law's unit, one column per row."""
+    parts = loss.nuisance_derivatives(eta)
+    gradients = np.vstack([A, np.zeros(len(eta)) if parts is None else parts[0]])
+    gradients[:-1] *= -loss.at(eta).score
+    gradients *= loss.unit ** (loss.alpha + 1)
+    return gradients
+
+
+def distance_cutoff(columns: int, n: float) -> float:
     """The distance that a row of normal columns passes with chance 1/(2n)."""
     return float(np.sqrt(chdtri(max(columns, 1), 1 / (2 * n))))
 
@@ -158,9 +167,13 @@ def _distance(gram: Floats, A: Floats, intercept: bool) -> Floats:
     return np.sqrt(np.maximum(np.einsum("ij,ij->j", invert_gram(gram) @ A, A) - intercept, 0))
 
 
-def _core_gram(gram: Floats, A: Floats, w: Floats, intercept: bool) -> Floats:
+def _core_gram(A: Floats, w: Floats, intercept: bool, n: float) -> Floats:
     """Leave out the distant rows and measure again, while enough rows remain to span the columns."""
-    limit, near = distance_cutoff(len(A) - intercept, len(w)), np.ones(len(w), dtype=bool)
+    gram, limit, near = (
+        weighted_gram(A, w) / w.sum(),
+        distance_cutoff(len(A) - intercept, n),
+        np.ones(len(w), dtype=bool),
+    )
     for _ in range(TRIMMING_ROUNDS):
         before, near = near, _distance(gram, A, intercept) <= limit
         if np.array_equal(before, near) or w @ near < CORE_SHARE * w.sum():
@@ -186,30 +199,37 @@ def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
 
 
 def _sandwich(
-    geometry: Geometry, family: Family[Any], A: Floats, at: Evaluation, replicates: Replicates | None
+    geometry: Geometry, loss: Dpd, A: Floats, eta: Floats, precisions: Floats | float, cases: Cases
 ) -> Floats:
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
-    leverage = np.minimum(at.w * family.scales.weights * geometry.leverage(A), MOST_LEVERAGE)
-    changes = family.row_gradients(A, at)
-    for run in runs(len(at.w)):
-        changes[:, run] = geometry.influence(changes[:, run]) / len(at.w)
-    if replicates is None:
-        changes /= 1 - leverage
+    w, changes = loss.used_weights(eta) * precisions, row_gradients(loss, A, eta)
+    leverage = np.minimum(w * geometry.leverage(A), MOST_LEVERAGE)
+    for run in runs(len(w)):
+        changes[:, run] = geometry.influence(changes[:, run]) / cases.total
+    if cases.codes is None:
+        changes *= np.sqrt(cases.repeats) / (1 - leverage)
     else:
         # A sample's rows pull as one. Its leverage is its share of the information along that pull.
-        changes = replicates.totals(changes)
-        moves = np.einsum("ij,ij->j", changes[:-1, replicates.codes], A)
-        own = replicates.totals(at.w * family.scales.weights * moves**2) / geometry.weight_sum
+        changes = cases.totals(changes * cases.repeats)
+        moves = np.einsum("ij,ij->j", changes[:-1, cases.codes], A)
+        own = cases.totals(w * cases.repeats * moves**2) / geometry.weight_sum
         changes /= 1 - np.minimum(own / (geometry.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
-    # A row that a term fits alone has no residual to speak for it, so it counts as a typical one.
-    reach = family.scales.importance / family.scales.tau
-    lone = leverage >= MOST_LEVERAGE
-    alone = geometry.inverse_hessian[:, :-1] @ (A[:, lone] * (reach * lone)[lone])
-    alone *= at.factor * np.sqrt(np.mean((at.pull / reach) ** 2)) / len(at.w)
-    covariance = changes @ changes.T + alone @ alone.T
-    if (variances := family.pull_variances(at)) is None:
+    # A row that a term fits alone has no residual to speak for it, so the law's variance does.
+    variances = loss.moments(eta)[1] * cases.repeats * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
+    inverse, lone = geometry.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
+    covariance = changes @ changes.T + inverse @ weighted_gram(A[:, lone], variances[lone]) @ inverse.T
+    if loss.law.continuous:
         return covariance
     # A few labels or small counts say little of their own spread, so no variance is under the law's.
-    expected = (geometry.inverse_hessian[:, :-1] @ A) ** 2 @ variances * (at.factor / len(at.w)) ** 2
+    variances *= (loss.used_weights(eta) > 1e-3) * _alike(loss, eta, cases)
+    expected = (inverse @ weighted_gram(A, variances) @ inverse.T).diagonal()
     stretch = np.sqrt(np.maximum(expected / (covariance.diagonal() + 1e-300), 1))
     return covariance * np.outer(stretch, stretch)
+
+
+def _alike(loss: Dpd, eta: Floats, cases: Cases) -> float:
+    """Kish's design effect: how much more the scores vary in the samples' sums than they would if independent."""
+    if cases.codes is None:
+        return 1.0
+    scores = loss.at(eta).score
+    return float((cases.totals(scores * cases.repeats) ** 2).sum() / (cases.repeats @ scores**2 + 1e-300))

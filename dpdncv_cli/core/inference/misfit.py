@@ -48,7 +48,7 @@ def find_gathering(sample: Sample, outlier: Mask, fitted: Floats | None) -> Gath
     if outlier.sum() < max(FEWEST_GATHERED, LEAST_SHARE * len(outlier)):
         return None
     seen = outlier[sample.screen.rows]
-    alignment = sample.screen.alignment(seen - seen.mean())
+    alignment = sample.searched.screen.alignment(seen - seen.mean())
     suspects = largest(alignment, SUSPECTS)
     suspects = suspects[alignment[suspects] > SUSPECT_Z * seen.std()]
     found = [g for j in suspects.tolist() for g in _gatherings(j, sample.X[:, j], outlier, sample.p)]

@@ -5,13 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.group_subsets import subsets_of
+from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.inference.geometry import Geometry, examine
 from dpdncv_cli.core.inference.stand_ins import find_stand_ins
-from dpdncv_cli.core.path import Point
+from dpdncv_cli.core.search.stepwise import stepwise, subsets_of
+from dpdncv_cli.core.tuning.path import Point
+
+# A test is not refined by a refit once its approximate p-value is under this.
+SURE = 1e-30
 
 
 @dataclass(frozen=True)
@@ -34,23 +38,28 @@ def weigh_selection(method: Estimator, point: Point, geometry: Geometry | None) 
     sample, cols = method.sample, method.cols_of(point)
     if not len(cols):
         return {}
-    chosen_by_auto = method.options.selector == "auto" and not point.shrunk
-    core = cols if chosen_by_auto or method.options.lam == 0 else method.best_among(cols)
-    core = np.intersect1d(core, cols)
-    in_core, (units, rows) = np.isin(cols, core), method.linearised(core)
-    p = subsets_of(sample, units, cols, rows).p_values(core)
-    as_fitted = _wald_tests(method, point, geometry)
-    if (tests := method.loss_tests(cols[in_core], p[in_core])) is not None:
-        p[in_core] = tests
+    core, start, as_fitted = cols, method.start, _wald_tests(method, point, geometry)
+    if method.options.lam != 0 and (method.options.selector != "auto" or point.shrunk):
+        first = start.on(sample.groups.complete(np.intersect1d(start.fit.cols, cols)))
+        core = np.intersect1d(stepwise(start.mixture, first, np.sort(cols)).cols, cols)
+    in_core, fit = np.isin(cols, core), start.on(core)
+    rows = start.mixture.linearised(fit)
+    p = subsets_of(sample, cols, rows).p_values(core)
+    if sample.family.wald_test_fades:
+        for i in np.flatnonzero(sample.groups.leaders(cols) & in_core & (p > SURE)):
+            block = np.isin(cols, sample.groups.complete(cols[i : i + 1]))
+            rise = start.mixture.moved(fit, cols[in_core & ~block]).deviance - fit.deviance
+            p[block] = chdtrc(block.sum(), max(rise, 0.0))
     elif in_core.all() and not point.shrunk:
         p = np.maximum(p, as_fitted)
     elif len(core):
         refit = method.unshrunk(core)
-        tests = _wald_tests(method, refit, examine(method.descent_at(refit), sample.replicates)[1])
-        by_column = dict(zip(method.cols_of(refit).tolist(), tests, strict=True))
+        by_column = dict(
+            zip(method.cols_of(refit).tolist(), _wald_tests(method, refit, examine(method, refit)[1]), strict=True)
+        )
         p[in_core] = np.maximum(p[in_core], [by_column.get(j, 0.0) for j in cols[in_core].tolist()])
     single = sample.groups.labels[cols] < 0 if sample.groups else np.ones(len(cols), dtype=bool)
-    stand_ins = find_stand_ins(sample, units, rows, core, cols[single])
+    stand_ins = find_stand_ins(sample, rows, core, cols[single])
     return {
         j: Evidence(float(np.minimum(p[i] * sample.blocks, 1)), stand_ins.get(j, cols[:0]), float(as_fitted[i]))
         for i, j in enumerate(cols.tolist())
@@ -63,7 +72,10 @@ def _wald_tests(method: Estimator, point: Point, geometry: Geometry | None) -> F
     if geometry is None:
         return np.full(len(cols), np.nan)
     first = int(geometry.intercept) + len(method.sample.keep)
-    b = np.r_[np.zeros(int(geometry.intercept)), point.line.coef * geometry.scale / method.unit_at(point)]
+    b = np.r_[
+        np.zeros(int(geometry.intercept)),
+        point.line.coef * geometry.scale / (loss_of(point.problem).unit * method.units.unit),
+    ]
     tests = np.array([geometry.wald_test(b, np.array([first + i])) for i in range(len(cols))])
     for places in method.sample.groups.places(cols).values():
         tests[places] = geometry.wald_test(b, first + places)

@@ -6,27 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Indices, solve_grams
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.group_subsets import promising, subsets_of
 from dpdncv_cli.core.methods import make_method
-from dpdncv_cli.core.path import Method, Point
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.starts.auto import auto_start
+from dpdncv_cli.core.search.mixture import Mixture
+from dpdncv_cli.core.search.start import Start
+from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
 from dpdncv_cli.core.tuning.folds import split
+from dpdncv_cli.core.tuning.path import Method, Point
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import METHOD_RULES, FitOptions
 
 # A half selects at most one term for this many of its rows.
 ROWS_PER_TERM = 4
-# A half goes on to a fixed number of terms anyway, so its start need not look far past its last gain.
-PATIENCE = 8
 
 
 @dataclass(frozen=True)
 class Resampling:
     sample: Sample
     options: FitOptions
+    start: Start | None
+    """Of all rows, if the halves are to select as `--select auto` does."""
     size: int
     """The number of blocks that each half selects."""
     cutoff: float
@@ -49,35 +50,42 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
     if "select" in METHOD_RULES[options.method].takes:
         options = replace(options, select="cv")  # no criterion may end the path before it has terms enough
     halves = []
-    for rows in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
+    for repeats in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
         try:
-            method = _method(plan.sample.subset(rows), options)
-            cols, point = _select(method, plan.size)
-            halves.append(Half(cols, rows[np.abs(method.std_residuals(point)) > plan.cutoff]))
+            half = plan.sample.subset(repeats) if plan.start is None else None
+            cols, s = _along_path(make_method(half, options), plan.size) if half else _by_search(plan, repeats)
+            halves.append(Half(cols, np.flatnonzero(repeats)[np.abs(s) > plan.cutoff]))
         except InputError as error:
             halves.append(Half(NO_INDICES, NO_INDICES, str(error)))
     return halves
 
 
-def _method(half: Sample, options: FitOptions) -> Method:
-    if options.method != "dpd" or options.start != "auto" or half.outcome:
-        return make_method(half, options)
-    return make_method(half, options, auto_start(half, options.spread or "constant", PATIENCE))
+def _by_search(plan: Resampling, repeats: Floats) -> tuple[Indices, Floats]:
+    """The best blocks, and the rows' standardised residuals.
+
+    A half begins with no columns, but with the rows that all rows showed to be sound. Then it judges them afresh.
+    """
+    assert plan.start is not None
+    sample, whole, trusted = plan.sample, plan.start.mixture, 1.0 * (plan.start.trusted > 0)
+    weights = whole.weights * repeats / sample.cases.repeats
+    plain, mixture = (
+        Mixture(sample, None, weights * trusted),
+        Mixture(sample, whole.remote if whole.robust else None, weights),
+    )
+    first = stepwise(plain, plain.begin(NO_INDICES))
+    law = plan.start.fit.law.updated(first.eta, plain.weights, len(first.b))
+    rows = mixture.linearised(fit := mixture.fit(replace(first, law=law, inlier=trusted)))
+    cols = subsets_of(sample, promising(sample, rows, fit.cols), rows).resized(fit.cols, plan.size)
+    return cols, fit.law.residuals(fit.eta)[repeats > 0]
 
 
-def _select(method: Method, size: int) -> tuple[Indices, Point]:
-    """The best `size` blocks, and the fit that judges the rows."""
+def _along_path(method: Method, size: int) -> tuple[Indices, Floats]:
     sample = method.sample
-    if isinstance(method, Estimator) and not method.shrinks:
-        cols = method.start_cols
-        units, rows = method.linearised(cols)
-        weighted = (A := units.design(cols)) * rows.weights
-        pull = rows.weights * (units.y - solve_grams(weighted @ A.T, weighted @ units.y) @ A)
-        return subsets_of(sample, units, promising(sample, pull, cols), rows).resized(cols, size), method.start_point()
+    s = method.loss.law.residuals(method.start.fit.eta) if isinstance(method, Estimator) else None
 
     def blocks(point: Point) -> int:
-        return int(sample.groups.leaders(np.setdiff1d(point.line.cols, sample.keep)).sum())
+        return sample.groups.count(np.setdiff1d(point.line.cols, sample.keep))
 
     points = method.points(lambda points: blocks(points[-1]) > size)
     point = next((point for point in reversed(points) if blocks(point) <= size), points[0])
-    return np.setdiff1d(point.line.cols, sample.keep), method.start_point() if isinstance(method, Estimator) else point
+    return np.setdiff1d(point.line.cols, sample.keep), point.law.residuals(sample.eta(point.line)) if s is None else s

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram
-from dpdncv_cli.core.sample import Sample, Units
-from dpdncv_cli.core.subsets import REDUNDANT, Weighting
+from dpdncv_cli.core.basis.units import Units
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.subsets import REDUNDANT, Linearised
 
 # A term and its stand-ins hold this share of the likelihood of all the columns that could take its place.
 # A model has several terms, and the sets of all of them should hold together.
@@ -16,7 +17,7 @@ COVER = 0.99
 LEAST_CORRELATION = 0.5
 
 
-def find_stand_ins(sample: Sample, units: Units, rows: Weighting, core: Indices, terms: Indices) -> dict[int, Indices]:
+def find_stand_ins(sample: Sample, rows: Linearised, core: Indices, terms: Indices) -> dict[int, Indices]:
     """Put each related column in a term's place beside the rest of `core`, and weigh it by exp(-deviance/2)."""
     allowed = sample.candidates.copy()
     allowed[core] = False
@@ -27,7 +28,7 @@ def find_stand_ins(sample: Sample, units: Units, rows: Weighting, core: Indices,
         return {}
     related[np.arange(len(terms)), terms] = True
     pool = np.flatnonzero(related.any(axis=0))
-    squares = _squares_after_swaps(units, rows, core, terms, pool)
+    squares = _squares_after_swaps(sample.robust, rows, core, terms, pool)
     found = {}
     for j, own, mask in zip(terms.tolist(), squares, related[:, pool], strict=True):
         deviance = rows.deviance(own[mask])
@@ -40,10 +41,10 @@ def find_stand_ins(sample: Sample, units: Units, rows: Weighting, core: Indices,
     return found
 
 
-def _squares_after_swaps(units: Units, rows: Weighting, core: Indices, terms: Indices, pool: Indices) -> Floats:
+def _squares_after_swaps(units: Units, rows: Linearised, core: Indices, terms: Indices, pool: Indices) -> Floats:
     """For each term and column of the pool, what is left by the fit on that column and the rest of the core."""
     root = np.sqrt(rows.weights)
-    A, y = units.design(core) * root, units.y * root
+    A, y = units.design(core) * root, rows.y * root
     inverse = invert_gram(A @ A.T)
     r = y - (inverse @ (A @ y)) @ A
     # Without a term, the fit loses the direction in which that term differs from the others.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, solve_grams
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, least_squares
 
 # Where the bisquare levels off, in σ: for a breakdown point of 1/2, and for 95% efficiency.
 BREAKDOWN_REACH, EFFICIENT_REACH = 1.5476, 4.685
@@ -29,7 +29,7 @@ def s_estimate(A: Floats, y: Floats, b: Floats, steps: int) -> tuple[Floats, flo
     for _ in range(steps):
         r = y - b @ A
         sigma = m_scale(r, len(A), sigma, steps=2)
-        b = b + _weighted_step(A, r, bisquare_weights(r / sigma, BREAKDOWN_REACH))
+        b = b + least_squares(A, w := bisquare_weights(r / sigma, BREAKDOWN_REACH), w * r)
     return b, m_scale(y - b @ A, len(A), sigma, steps=10)
 
 
@@ -37,10 +37,5 @@ def mm_estimate(A: Floats, y: Floats, b: Floats, sigma: float, steps: int = 30) 
     """The efficient fit near an S-estimate `b`, at its scale."""
     for _ in range(steps):
         r = y - b @ A
-        b = b + _weighted_step(A, r, bisquare_weights(r / sigma))
+        b = b + least_squares(A, w := bisquare_weights(r / sigma), w * r)
     return b
-
-
-def _weighted_step(A: Floats, r: Floats, w: Floats) -> Floats:
-    weighted = A * w
-    return solve_grams(weighted @ A.T, weighted @ r)

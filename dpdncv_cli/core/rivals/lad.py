@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NO_INDICES, NORMAL_IQR, Floats, Indices, largest
 from dpdncv_cli.core.families.densities import Density
-from dpdncv_cli.core.path import PathMethod, Point
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.errors import DpdncvError
 from dpdncv_cli.options import FitOptions
 
@@ -27,10 +26,9 @@ class Lad(PathMethod):
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:
         super().__init__(sample, options)
-        columns = sample.classical(np.ones(sample.n, dtype=bool), options.standardize)
-        self.units = sample.units(columns, sample.spread)
+        self.units = sample.classical(np.ones(sample.n), options.standardize)
         # The solver takes a tiny entry for zero, so it sees every column at a spread of 1.
-        spreads = sample.classical(np.ones(sample.n, dtype=bool)).scale
+        spreads = sample.classical(np.ones(sample.n)).columns.scale
         self.spreads = np.where(np.isfinite(spreads) & (not options.standardize), spreads, 1.0)
         least = EXACT * float(self.spreads.min())
         self.origin = max(float(self._programme(NO_INDICES, 0.0)[1].max()) * (1 + 1e-6), least)
@@ -48,7 +46,7 @@ class Lad(PathMethod):
         A = A / spreads[:, None]
         reach = np.concatenate([np.ones(n), np.zeros(len(A) - len(cols)), n * lam / self.spreads[cols]])
         result = linprog(
-            np.append(-np.clip(self.units.y, -FARTHEST, FARTHEST), np.zeros(len(A))),
+            np.append(-np.clip(self.sample.family.y, -FARTHEST, FARTHEST), np.zeros(len(A))),
             A_eq=np.hstack([A, np.eye(len(A))]),
             b_eq=np.zeros(len(A)),
             bounds=np.column_stack([-reach, reach]),
@@ -56,17 +54,17 @@ class Lad(PathMethod):
         )
         if not result.success:
             raise DpdncvError(f"The linear programme of --method lad failed: {result.message}")
-        pressure = np.abs(self.units.columns.correlate(result.x[:n])) / n
-        pressure[cols] = pressure[self.units.keep] = 0
-        return -result.eqlin.marginals / spreads, pressure
+        slopes = np.abs(self.units.columns.correlate(result.x[:n])) / n
+        slopes[cols] = slopes[self.units.keep] = 0
+        return -result.eqlin.marginals / spreads, slopes
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         working, first = NO_INDICES, len(self.units.fixed)
         for lam in lams:
             while True:
-                b, pressure = self._programme(working, lam)
-                joining = largest(pressure, JOINING)
-                if not len(joining := joining[pressure[joining] > lam * (1 + 1e-7) + 1e-12 * self.spreads[joining]]):
+                b, slopes = self._programme(working, lam)
+                joining = largest(slopes, JOINING)
+                if not len(joining := joining[slopes[joining] > lam * (1 + 1e-7) + 1e-12 * self.spreads[joining]]):
                     break
                 working = np.concatenate([working, joining])
             on = np.abs(b[first:]) * self.spreads[working] > 1e-12
@@ -75,11 +73,10 @@ class Lad(PathMethod):
             yield self._point(lam, working[on], np.append(b[:first], b[first:][on]))
 
     def _point(self, lam: float, cols: Indices, b: Floats) -> Point:
-        sizes = np.sort(np.abs(self.units.y - b @ self.units.design(cols)))
+        sizes = np.sort(np.abs(self.sample.family.y - b @ self.units.design(cols)))
         # The fit passes through as many rows as it has terms, and those say nothing about σ.
         sigma = float(np.median(sizes[min(len(b), len(sizes) - 1) :])) * 2 / NORMAL_IQR
-        sigma, scale = (max(value, EXACT) * self.units.unit for value in (sigma, float(sizes.mean())))
-        return Point(lam, self.units.line(cols, b), sigma, 2 * math.log(scale), len(cols))
+        return self.plain_point(lam, self.units.line(cols, b), sigma, float(sizes.mean()))
 
     @staticmethod
     def weights(s: Floats, density: Density, alpha: float) -> Floats:

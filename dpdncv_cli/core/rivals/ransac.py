@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask
+from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.families.densities import Density
-from dpdncv_cli.core.path import Method, Point
-from dpdncv_cli.core.rivals.least_squares import LeastSquares
-from dpdncv_cli.core.sample import Coefficients
-from dpdncv_cli.core.starts.search import Search
-from dpdncv_cli.core.starts.stack import Stack
+from dpdncv_cli.core.rivals.likelihood import Likelihood
+from dpdncv_cli.core.search.explore import Explorer
+from dpdncv_cli.core.search.forward import Forward
+from dpdncv_cli.core.search.start import find_start
 from dpdncv_cli.core.tuning.criteria import InformationCriterion, lowest
+from dpdncv_cli.core.tuning.path import Method, Point
 from dpdncv_cli.options import FitOptions
 
 # Subsets are drawn in batches. With a tenth of the rows bad, about 3% of those of 30 rows are clean.
@@ -41,28 +42,39 @@ class Ransac(Method):
             previous, rows = rows, self._agreeing(line)
             if np.array_equal(previous, rows):
                 break
-            agreed = self.sample.subset(rows)
+            agreed = self.sample.subset(rows * 1.0)
             criterion = InformationCriterion.named("bic", self.sample.n, agreed.rank)
-            path = LeastSquares(agreed, FitOptions("ls", "lasso", select="hbic")).points(enough)
+            path = Likelihood(
+                agreed, FitOptions("ls", "lasso", select="hbic"), find_start(agreed, robust=False)
+            ).points(enough)
             line = path[lowest(criterion.values(path))].line
-        return [replace(point, lam=None, violation=None) for point in path]
+        return [
+            replace(
+                point,
+                lam=None,
+                law=point.law.carried_to(self.sample.family, self.sample.eta(point.line)),
+                violation=None,
+                problem=None,
+            )
+            for point in path
+        ]
 
     def _agreeing(self, line: Coefficients) -> Mask:
-        r = (self.sample.y - line.predict(self.sample.X)) / self.sample.spread
+        r = self.sample.family.y - self.sample.eta(line)
         return np.abs(r) <= reach(r)
 
     def _consensus(self) -> Coefficients:
         """Forward selection by least squares on each subset. All are judged at the tightest reach of any."""
-        search = Search(self.sample)
+        search = Explorer(self.sample.searched)
         fixed = len(search.units.fixed)
         size = min(round(ROWS_PER_LOG_P * math.log(self.sample.p + 1)) + 2 * fixed, search.n // 2 + 1)
         level = search.level(np.ones(search.n, dtype=bool))
         trials = []
         for _ in range(BATCHES):
-            fits = Stack.of(search.units, [level] * BATCH, 0.0)
+            fits = search.stack([level] * BATCH, 0.0)
             fits.trust *= search.rng.permuted(np.tile(np.arange(search.n) < size, (BATCH, 1)), axis=1)
             fits.reweight(1)
-            forward = search.forward(fits)
+            forward = Forward(fits)
             trials.append((fits.cols, fits.b, fits.r))
             while fits.cols.shape[1] < max(size // ROWS_PER_COLUMN, 1) and forward.step():
                 fits = forward.fits
@@ -71,7 +83,10 @@ class Ransac(Method):
         votes = [(np.abs(r) <= limit).sum(axis=1) for _, _, r in trials]
         batch = int(np.argmax([vote.max() for vote in votes]))
         cols, b, _ = trials[batch]
-        return search.units.line(cols[votes[batch].argmax()], b[votes[batch].argmax()])
+        units = replace(search.units, centre=search.units.centre + search.law.centre * search.units.unit)
+        return replace(units, unit=units.unit * search.law.unit).line(
+            cols[votes[batch].argmax()], b[votes[batch].argmax()]
+        )
 
     @staticmethod
     def weights(s: Floats, density: Density, alpha: float) -> Floats:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, blocks, solve_grams
 from dpdncv_cli.core.families.densities import Density
-from dpdncv_cli.core.path import Method, Point
 from dpdncv_cli.core.rivals.bisquare import bisquare_weights, mm_estimate, s_estimate
-from dpdncv_cli.core.sample import Sample, Units
-from dpdncv_cli.core.starts.elemental import trimmed_fits
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.elemental import trimmed_fits
+from dpdncv_cli.core.tuning.path import Method, Point
 
 # Values are first winsorised at this many deviations, then points are pulled on to the ellipse that
 # holds 95% of a bivariate normal.
@@ -46,13 +45,13 @@ def winsorised_correlations(Z: Floats, v: Floats) -> Floats:
     return correlations
 
 
-def sequence(sample: Sample, units: Units, length: int) -> Iterator[int]:
+def sequence(sample: Sample, length: int) -> Iterator[int]:
     """Columns in the order that LARS takes them. Only their correlations with the rest are computed."""
-    Z = units.columns.take(np.arange(sample.p))
+    Z = sample.robust.columns.take(np.arange(sample.p))
     for block in blocks(*Z.shape):
         spread = np.median(np.abs(Z[block]), axis=1, keepdims=True) * (2 / NORMAL_IQR)
         Z[block] /= np.where(spread > 0, spread, 1)
-    current = winsorised_correlations(Z, units.y)
+    current = winsorised_correlations(Z, sample.family.y)
     waiting = sample.candidates.copy()
     active: list[int] = []
     with_active: list[Floats] = []
@@ -84,21 +83,19 @@ class Rlars(Method):
 
     def points(self, enough: Callable[[list[Point]], bool]) -> list[Point]:
         sample = self.sample
-        units = sample.search_units()
+        units, y = sample.searched.robust, sample.searched.family.y
         rng = np.random.default_rng(sample.seed)
-        columns = sequence(sample, units, min((len(units.y) - len(units.fixed)) // 2, LONGEST_SEQUENCE))
+        columns = sequence(sample.searched, min((len(y) - len(units.fixed)) // 2, LONGEST_SEQUENCE))
         cols: Indices = np.empty(0, dtype=np.intp)
         b: Floats = np.zeros(len(units.fixed))
         points: list[Point] = []
         while True:
             A = units.design(cols)
-            trimmed = trimmed_fits(units, cols, 100, rng)[:1] if len(cols) <= ELEMENTAL_COLUMNS else []
+            trimmed = trimmed_fits(units, y, cols, 100, rng)[:1] if len(cols) <= ELEMENTAL_COLUMNS else []
             begins = [b, *(fit.b for fit in trimmed)]
-            b, sigma = min((s_estimate(A, units.y, begin, 8) for begin in begins), key=lambda fit: fit[1])
-            b = mm_estimate(sample.robust.design(cols), sample.robust.y, b, sigma, steps=12)
-            points.append(
-                Point(None, units.line(cols, b), sigma * units.unit, 2 * math.log(sigma * units.unit), len(cols))
-            )
+            b, sigma = min((s_estimate(A, y, begin, 8) for begin in begins), key=lambda fit: fit[1])
+            b = mm_estimate(sample.robust.design(cols), sample.family.y, b, sigma, steps=12)
+            points.append(self.plain_point(None, units.line(cols, b), sigma))
             if enough(points) or (entering := next(columns, None)) is None:
                 return points
             cols, b = np.append(cols, entering), np.append(b, 0)

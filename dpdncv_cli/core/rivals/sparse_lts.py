@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from dpdncv_cli.core.arrays import EXACT, Floats, Mask
+from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Mask, largest
 from dpdncv_cli.core.families.densities import Density, Normal
-from dpdncv_cli.core.families.squares import Squares
-from dpdncv_cli.core.path import PathMethod, Point
-from dpdncv_cli.core.penalties import Lasso
+from dpdncv_cli.core.families.loss import Evaluation, Loss, Squares
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.solver import Problem, Solution, null_fit, solve
+from dpdncv_cli.core.solver.descent import Problem, Solution, solve
+from dpdncv_cli.core.solver.penalties import Lasso
+from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.options import FitOptions
 
 KEPT_SHARE = 0.75
@@ -37,19 +37,33 @@ def trimmed_scale(r: Floats, share: float) -> float:
     return max(math.sqrt(r @ r / len(r) / variance), EXACT)
 
 
+@dataclass(frozen=True, eq=False)
+class TrimmedSquares(Loss):
+    """The mean of r²/2 over the `kept` rows that fit best. Each step of the descent is a concentration step."""
+
+    y: Floats
+    kept: int
+
+    def at(self, eta: Floats) -> Evaluation:
+        weights = np.zeros(len(eta))
+        weights[largest(-np.abs(self.y - eta), self.kept)] = 1 / self.kept
+        return Squares(self.y, weights).at(eta)
+
+
 class SparseLts(PathMethod):
     RATIO, STEPS_DOWN = 1.25, 40
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:
         super().__init__(sample, options)
-        tame = sample.screen.all_tame()
+        tame = sample.screen.tame if isinstance(sample.screen.rows, slice) else ~sample.screen.apart
         # Robust spreads are noisy, and among many columns that makes some of them cheap.
-        self.units = sample.units(sample.classical(tame), sample.spread)
+        self.units, self.y = sample.classical(tame * 1.0), sample.family.y
         self.kept = math.ceil(KEPT_SHARE * sample.n)
-        self.problem = Problem(self.units, Squares(self.kept), Lasso(), options.tol, MOST_STEPS, hold=True)
+        self.problem = Problem(self.units, TrimmedSquares(self.y, self.kept), Lasso(), options.tol, MOST_STEPS)
         self.smallest = 2 + max(len(self.units.fixed), 1)
-        self.tame = tame & (np.abs(self.units.y) <= max(3.0, float(np.median(np.abs(self.units.y)))))
-        self.null = null_fit(self.problem)
+        self.tame = tame & (np.abs(self.y) <= max(3.0, float(np.median(np.abs(self.y)))))
+        self.null = Solution(NO_INDICES, np.zeros(len(self.units.fixed)))
+        self.null = solve(self.problem, 1e300, self.null) or self.null
         # Rows far out in X raise the entry point of the raw columns, so it is capped at what a
         # perfect correlation would give.
         self.origin = min(max(self.null.entry, EXACT), 1.5) * self.units.unit
@@ -74,28 +88,25 @@ class SparseLts(PathMethod):
         return max(super().max_size(), self.kept // 2)
 
     def _on_rows(self, rows: Mask, lam: float, begin: Solution) -> Solution:
-        return solve(replace(self.problem, family=Squares(rows)), lam, begin) or begin
+        return solve(replace(self.problem, loss=Squares(self.y, rows / rows.sum())), lam, begin) or begin
 
     def _start(self, lam: float, rows: Mask) -> Solution | None:
         """The lasso on some rows, then a few concentration steps."""
         return solve(replace(self.problem, max_iter=3), lam, self._on_rows(rows, lam, self.null))
 
     def _best(self, fits: list[Solution | None], lam: float) -> list[Solution]:
-        scored = {
-            round(
-                self.problem.family.at(self.units.y, fit.eta, 1).value + lam * float(np.abs(fit.penalised).sum()), 14
-            ): fit
-            for fit in fits
-            if fit is not None
-        }
+        def objective(fit: Solution) -> float:
+            return self.problem.loss.at(fit.eta).value + lam * float(np.abs(fit.b[len(self.units.fixed) :]).sum())
+
+        scored = {round(objective(fit), 14): fit for fit in fits if fit is not None}
         return [scored[objective] for objective in sorted(scored)[:CARRIED]]
 
     def _reweight(self, lam: float, raw: Solution) -> Point:
-        sizes = np.abs(self.units.y - raw.eta)
+        sizes = np.abs(self.y - raw.eta)
         rows = sizes <= REWEIGHTING * trimmed_scale(np.sort(sizes)[: self.kept], self.kept / self.sample.n)
         fit = self._on_rows(rows, lam / self.units.unit, raw)
-        sigma = trimmed_scale((self.units.y - fit.eta)[rows], REWEIGHTED_SHARE) * self.units.unit
-        return Point(lam, self.units.line(fit.cols, fit.b), sigma, 2 * math.log(sigma), len(fit.cols), fit.converged)
+        sigma = trimmed_scale((self.y - fit.eta)[rows], REWEIGHTED_SHARE)
+        return replace(self.plain_point(lam, self.units.line(fit.cols, fit.b), sigma), converged=fit.converged)
 
     @staticmethod
     def weights(s: Floats, density: Density, alpha: float) -> Floats:

@@ -1,1 +1,1 @@
-"""Choosing a point of a path."""
+"""Choosing λ and α."""

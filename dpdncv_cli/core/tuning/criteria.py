@@ -10,8 +10,13 @@ from functools import partial
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, require_finite
-from dpdncv_cli.core.path import Method, Point
-from dpdncv_cli.core.subsets import hbic_price
+from dpdncv_cli.core.tuning.path import Method, Point
+
+
+def hbic_price(n: float, p: int) -> float:
+    """Of one column, on the scale of -2 log-likelihood (Wang, Kim and Li, 2013)."""
+    return math.log(math.log(n)) * math.log(max(p, 2))
+
 
 # The price of one column for n rows and p columns. BIC is in the form that robust methods use, with
 # log σ where least squares has log σ², which doubles its price.

@@ -16,9 +16,11 @@ def trim_for(outlier_share: float) -> float:
     return min(max(outlier_share + TRIM_MARGIN, LEAST_TRIM), MOST_TRIM)
 
 
-def trimmed_error(r: Floats, trim: float) -> Floats:
-    """The root mean square of the residuals along the last axis, without the largest `trim` of them."""
-    count = math.ceil((1 - trim) * r.shape[-1] - 1e-9)
-    kept = np.partition(np.abs(r), count - 1, axis=-1)[..., :count]
-    largest = np.maximum(kept[..., -1], 1e-300)
-    return np.sqrt(((kept / largest[..., None]) ** 2).mean(axis=-1)) * largest
+def trimmed_error(r: Floats, trim: float, repeats: Floats | None = None) -> float:
+    """The root mean square of the residuals without the largest `trim` of them. Each stands for its `repeats`."""
+    sizes, weights = np.abs(r), np.ones(len(r)) if repeats is None else repeats
+    kept = math.ceil((1 - trim) * weights.sum() - 1e-9)
+    order = np.argsort(sizes) if np.ptp(weights) or weights[0] != 1 else np.argpartition(sizes, kept - 1)
+    weights = np.clip(kept - np.cumsum(weights[order]) + weights[order], 0, weights[order])
+    sizes, weights = sizes[order][weights > 0], weights[weights > 0]
+    return math.sqrt(np.average((sizes / (largest := max(sizes.max(), 1e-300))) ** 2, weights=weights)) * largest

@@ -1,34 +1,48 @@
-"""`--select auto`: choose among sets of columns by their fit with no penalty."""
+"""`--select auto`: the columns that the search chose, fitted with no shrinkage, and their place on the path."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.path import Point
+from dpdncv_cli.core.search.stepwise import subsets_of
+from dpdncv_cli.core.tuning.criteria import InformationCriterion
+from dpdncv_cli.core.tuning.path import Point
 
 
-def best_unshrunk(method: Estimator, points: list[Point]) -> tuple[list[Point], Floats, int]:
-    """Compare the columns of each fit, and of the start, by their fit with no penalty.
-
-    The winner is a point of the path if one has its columns and does not shrink them. Otherwise its
-    unshrunk fit joins the path. Returns the path, its scores and the winner's place.
-    """
-    supports = [frozenset(method.cols_of(point).tolist()) for point in points]
-    distinct = list(dict.fromkeys([frozenset(method.start_cols.tolist()), *supports]))
-    scores = dict(zip(distinct, method.scores([_sorted(support) for support in distinct]).tolist(), strict=True))
-    best = min(distinct, key=lambda support: (round(scores[support], 9), len(support)))
-    values = [scores[support] for support in supports]
-    same = [i for i, point in enumerate(points) if supports[i] == best and not point.shrunk]
-    if same:
-        chosen = same[len(same) // 2]
-    else:
-        point = method.unshrunk(_sorted(best))
-        chosen = sum((other.lam or 0) > (point.lam or 0) for other in points)
-        points, values = [*points[:chosen], point, *points[chosen:]], [*values[:chosen], scores[best], *values[chosen:]]
-    return points, np.array(values), chosen
+def unshrunk_point(method: Estimator) -> Point:
+    """At the middle of the λ for which it is a local minimum of Q. If there are none, it stays marked as a refit."""
+    refit = method.unshrunk(method.start.fit.cols)
+    lams = _lams_of(method, refit)
+    return replace(refit, lam=lams[len(lams) // 2], refitted=False) if lams else refit
 
 
-def _sorted(support: frozenset[int]) -> Indices:
-    return np.array(sorted(support), dtype=np.intp)
+def path_through(method: Estimator, chosen: Point, criterion: InformationCriterion) -> tuple[list[Point], Floats, int]:
+    """The path, the search's score for the columns of each of its fits, and the place of the chosen one."""
+    start, sample, own = method.start, method.sample, _lams_of(method, chosen) if not chosen.refitted else []
+    points = [replace(chosen, lam=point.lam) if point.lam in own else point for point in criterion.follow(method)]
+    if chosen.lam not in [point.lam for point in points]:
+        points.insert(sum((point.lam or 0) > (chosen.lam or 0) for point in points), chosen)
+    supports = [method.cols_of(point) for point in points]
+    subsets = subsets_of(sample, np.unique(np.concatenate(supports)), start.rows)
+    scores, place = (
+        np.array([subsets.score_of(cols) for cols in supports]),
+        [point.lam for point in points].index(chosen.lam),
+    )
+    return points, chosen.misfit + (scores - scores[place]) / sample.count, place
+
+
+def _lams_of(method: Estimator, refit: Point) -> list[float]:
+    """The λ of the grid at which no other column enters this fit, and none of its own is shrunk."""
+    descent, unit = method.descent_at(refit), method.units.unit
+    lams: list[float] = []
+    entry = descent.slopes().max() * unit
+    for lam in reversed(method.grid()):
+        if lam >= entry:
+            if method.problem.pricing(lam / unit, descent.cols).price(descent.b).any() or (lams and not refit.size):
+                break
+            lams.append(lam)
+    return lams

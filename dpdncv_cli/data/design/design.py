@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -49,6 +50,11 @@ class Design:
     classes: Classes | None  # of a binary response
     trials: Side | None
     offset: Side | None
+
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """How many cases each row stands for."""
+        return np.ones(len(self.y))
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""

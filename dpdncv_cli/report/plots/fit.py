@@ -58,7 +58,7 @@ def _quantiles(fit: Fit, axes: Axes) -> None:
     """Outliers would shift every other row's rank, so the law is checked on the rest."""
     model, clean = fit.model, np.sort(fit.weights["std_residual"][~fit.weights["outlier"]])
     levels = (np.arange(len(clean)) + 0.5) / len(clean) - 0.5
-    expected = np.sign(levels) * [model.loss.density.quantile(0.5 + abs(level)) for level in levels]
+    expected = np.sign(levels) * [model.density.quantile(0.5 + abs(level)) for level in levels]
     points(axes, expected, clean, BLUE, model.n)
     axes.axline((0, 0), slope=1, **GUIDE)
     axes.set(title="Q-Q plot, without the outliers", xlabel=f"{model.errors} quantile", ylabel="residual / σ")
@@ -98,7 +98,7 @@ def _coefficients(fit: Fit, axes: Axes) -> None:
 
 
 def draw_path(fit: Fit, figure: Figure) -> None:
-    sheet, chosen = fit.path(), fit.tuned.chosen
+    sheet, chosen = fit.path(), fit.tuned.path[2]
     # An unshrunk refit is no point of the curves, so it is drawn apart from them.
     refitted = sheet.get("refitted", np.zeros(len(sheet["lambda"]), dtype=bool))
     choice = {name: values[chosen] for name, values in sheet.items()}

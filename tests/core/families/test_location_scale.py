@@ -5,8 +5,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from dpdncv_cli.core.families.densities import make_density
+from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.families.location_scale import LocationScale
-from dpdncv_cli.core.penalties import Lasso, Mcp, Scad
+from dpdncv_cli.core.solver.penalties import Lasso, Mcp, Scad
 
 LAWS = {
     "normal": stats.norm(),
@@ -18,6 +19,10 @@ LAWS = {
 
 def density(name):
     return make_density(name, 5 if name == "t" else None)
+
+
+def loss_of(y, sigma, name="normal", alpha=0.4, **more):
+    return LocationScale(Gaussian(y, sigma=sigma, density=density(name), **more), alpha, 1 / len(y))
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -42,7 +47,7 @@ def test_the_loss_is_the_papers_formula(name, alpha):
         expected = sigma**-alpha * (mass - (1 + 1 / alpha) * np.mean(pdf(r / sigma) ** alpha)) + 1 / alpha
     else:
         expected = np.log(sigma) - np.mean(np.log(pdf(r / sigma)))
-    assert LocationScale(density(name), alpha).of_residuals(r, sigma).value == pytest.approx(
+    assert loss_of(r, sigma, name, alpha).at(0 * r).value == pytest.approx(
         expected, abs=5e-4 if name == "laplace" else 1e-8
     )
 
@@ -51,37 +56,40 @@ def test_the_loss_is_the_papers_formula(name, alpha):
 @pytest.mark.parametrize("alpha", [0, 0.4, 1.5])
 def test_derivatives_match_finite_differences(name, alpha):
     rng = np.random.default_rng(1)
-    A, y, loss = rng.normal(size=(3, 30)), rng.normal(size=30), LocationScale(density(name), alpha)
+    A, y, tau = rng.normal(size=(3, 30)), rng.normal(size=30), rng.uniform(0.5, 2, 30)
     theta = np.array([0.3, -0.2, 0.1, 0.9])
 
-    def at(theta):
-        return loss.of_residuals(y - theta[:3] @ A, theta[3])
+    def parts(theta):
+        loss, eta = loss_of(y, theta[3], name, alpha, tau=tau, importance=tau**0.5), theta[:3] @ A
+        return loss.at(eta), loss.nuisance_derivatives(eta)
 
     def gradient(theta):
-        return np.append(*loss.gradient(A, at(theta)))
+        at, in_sigma = parts(theta)
+        return np.append(-A @ at.score, in_sigma[0].sum())
 
-    assert gradient(theta) == pytest.approx(optimize.approx_fprime(theta, lambda t: at(t).value, 1e-7), abs=1e-5)
-    assert loss.hessian(A, at(theta)) == pytest.approx(optimize.approx_fprime(theta, gradient, 1e-7), abs=1e-4)
-    assert loss.row_gradients(A, at(theta)).mean(axis=1) == pytest.approx(gradient(theta))
+    at, (_, cross, second) = parts(theta)
+    hessian = np.block([[A * at.curvature @ A.T, (A @ cross)[:, None]], [A @ cross, second]])
+    assert gradient(theta) == pytest.approx(optimize.approx_fprime(theta, lambda t: parts(t)[0].value, 1e-7), abs=1e-5)
+    assert hessian == pytest.approx(optimize.approx_fprime(theta, gradient, 1e-7), abs=1e-4)
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.4, 1])
 def test_normal_constants_have_their_closed_forms(alpha):
-    loss = LocationScale(density("normal"), alpha)
-    assert loss.kappa == pytest.approx(alpha / (1 + alpha) ** 1.5)
-    assert loss.curvature(2) == pytest.approx((2 * np.pi) ** (-alpha / 2) * (1 + alpha) ** -0.5 * 2 ** (-alpha - 2))
-    assert loss.efficiency() == pytest.approx((1 + alpha**2 / (1 + 2 * alpha)) ** -1.5)
-    assert loss.strongest_pull() == pytest.approx((alpha * np.e) ** -0.5, rel=1e-4)
+    loss, eta = loss_of(np.zeros(1), 2.0, alpha=alpha), np.zeros(1)
+    (curvature,), _, (largest,) = loss.moments(eta)
+    assert loss.clean_weight == pytest.approx((1 + alpha) ** -0.5)
+    assert curvature == pytest.approx((2 * np.pi) ** (-alpha / 2) * (1 + alpha) ** -0.5 * 2 ** (-alpha - 2))
+    assert loss.efficiency(eta, np.ones(1)) == pytest.approx((1 + alpha**2 / (1 + 2 * alpha)) ** -1.5)
+    assert largest == pytest.approx((1 + alpha) * (8 * np.pi) ** (-alpha / 2) * (alpha * np.e) ** -0.5 / 2, rel=1e-4)
 
 
 @pytest.mark.parametrize("sigma", [1e-3, 0.2, 50])
 def test_nuisance_steps_descend_to_the_true_scale_from_far_away(sigma):
-    loss = LocationScale(density("normal"), 0.4)
-    at = loss.of_residuals(0.5 * stats.norm.ppf(np.linspace(0.0005, 0.9995, 1000)), sigma)
-    for _ in range(100):
-        before, at = at.value, loss.nuisance_step(at)
-        assert at.value <= before + 1e-12
-    assert at.sigma == pytest.approx(0.5, rel=0.01)
+    loss, eta = loss_of(0.5 * stats.norm.ppf(np.linspace(0.0005, 0.9995, 1000)), sigma), np.zeros(1000)
+    for _ in range(40):
+        before, loss = loss.at(eta).value, loss.estimated(eta)[0]
+        assert loss.at(eta).value <= before + 1e-12
+    assert loss.law.sigma == pytest.approx(0.5, rel=0.01)
 
 
 @pytest.mark.parametrize("penalty", [Lasso(), Scad(3.7), Mcp(3)])
@@ -93,5 +101,5 @@ def test_a_penalty_is_the_integral_of_its_slope(penalty):
         penalty.slope(t, lam), abs=1e-5
     )
     assert (penalty.slope(t + step, lam) - penalty.slope(t, lam)) / step == pytest.approx(
-        penalty.bend(t, lam), abs=1e-5
+        penalty.curvature(t, lam), abs=1e-5
     )

@@ -18,7 +18,7 @@ def test_the_adjusted_p_value_is_at_least_bonferroni_of_the_classical_test():
     assert row.p_adjusted == pytest.approx(50 * max(classical, row.p_value), rel=1e-3)
 
 
-@pytest.mark.parametrize("options", [{"lam": 0.12, "penalty": "lasso"}, {"select": "hbic"}])
+@pytest.mark.parametrize("options", [{"lam": 0.12, "penalty": "lasso"}, {"lam": 0.08}])
 def test_noise_that_is_selected_is_seldom_firm(options):
     rng, selected, wrong = np.random.default_rng(0), 0, 0
     for _ in range(20):

@@ -11,8 +11,6 @@ from sklearn.linear_model import Lasso, QuantileRegressor, lars_path
 import dpdncv_cli
 from dpdncv_cli.core.rivals import rlars
 from dpdncv_cli.core.rivals.sparse_lts import SparseLts
-from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.screen import Screen
 from dpdncv_cli.core.tuning.trimming import trimmed_error
 from dpdncv_cli.options import METHOD_RULES, FitOptions
 
@@ -37,25 +35,23 @@ def test_lad_matches_scikit_learns_median_regression():
     assert dpdncv_cli.fit(X, y, method="lad", lam=0.1).coef == pytest.approx(peer.coef_ / X.std(axis=0), abs=1e-6)
 
 
-def test_rlars_takes_the_columns_that_robusthd_takes_first():
+def test_rlars_takes_the_columns_that_robusthd_takes_first(sample_of):
     X, y = small()
     y[:6] += 20
-    sample = Sample(Screen(X), y)
-    assert list(rlars.sequence(sample, sample.robust, 4)) == [0, 3, 6, 10]
+    assert list(rlars.sequence(sample_of(X, y), 4)) == [0, 3, 6, 10]
 
 
-def test_with_pearsons_correlation_the_sequence_is_plain_lars(monkeypatch):
+def test_with_pearsons_correlation_the_sequence_is_plain_lars(monkeypatch, sample_of):
     X, y = small()
     monkeypatch.setattr(rlars, "winsorised_correlations", lambda Z, v: np.corrcoef(Z, v)[-1, :-1])
-    sample = Sample(Screen(X), y)
     order = lars_path((X - X.mean(axis=0)) / X.std(axis=0), y - y.mean(), method="lar")[1]
-    assert list(rlars.sequence(sample, sample.robust, 8)) == order[:8]
+    assert list(rlars.sequence(sample_of(X, y), 8)) == order[:8]
 
 
-def test_sparse_lts_reaches_the_best_of_all_subsets(regression, monkeypatch):
+def test_sparse_lts_reaches_the_best_of_all_subsets(regression, sample_of, monkeypatch):
     X, y = regression(n=12, p=4, bad=2)
-    method, lam, raw = SparseLts(Sample(Screen(X), y), FitOptions("slts", lam=0.1)), 0.02, []
-    Z, v = method.units.columns.take(np.arange(4)).T, method.units.y
+    method, lam, raw = SparseLts(sample_of(X, y), FitOptions("slts", lam=0.1)), 0.02, []
+    Z, v = method.units.columns.take(np.arange(4)).T, method.y
 
     def objective(rows):
         fit = Lasso(lam, tol=1e-12, max_iter=10**5).fit(Z[rows], v[rows])
@@ -64,7 +60,7 @@ def test_sparse_lts_reaches_the_best_of_all_subsets(regression, monkeypatch):
     reweight = method._reweight
     monkeypatch.setattr(method, "_reweight", lambda lam, fit: raw.append(fit) or reweight(lam, fit))
     method.at(lam * method.units.unit)
-    reached = np.mean(np.sort((v - raw[-1].eta) ** 2)[:9]) / 2 + lam * np.abs(raw[-1].penalised).sum()
+    reached = np.mean(np.sort((v - raw[-1].eta) ** 2)[:9]) / 2 + lam * np.abs(raw[-1].b[1:]).sum()
     assert reached == pytest.approx(min(objective(list(rows)) for rows in combinations(range(12), 9)), rel=1e-6)
 
 
@@ -120,7 +116,10 @@ def test_unscaled_lad_sees_a_tiny_column(options):
 
 @pytest.mark.parametrize(("outliers", "seed"), [("x", 0), ("x", 6), ("none", 16)])
 def test_sparse_lts_gets_past_a_wrong_fit_at_large_lambda(outliers, seed):
-    """robustHD 0.8.4 has squared errors of 0.35, 0.14 and 0.62 on these tables."""
+    """The lasso shrinks each effect, but it keeps them in their true order and above all noise."""
     data, truth = dpdncv_cli.simulate(setting="A", outliers=outliers, seed=seed)
     found = pd.Series(dpdncv_cli.fit(data, "target", method="slts").coefficients)
-    assert (found.sub(pd.Series(truth["coefficients"]), fill_value=0) ** 2).sum() < 2.5
+    assert found.abs().nlargest(5).index.tolist() == ["x11", "x7", "x4", "x2", "x1"]
+    assert found[["x11", "x7"]].tolist() == pytest.approx(
+        [truth["coefficients"][term] for term in ("x11", "x7")], rel=0.15
+    )

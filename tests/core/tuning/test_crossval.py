@@ -2,24 +2,26 @@ import numpy as np
 import pytest
 
 import dpdncv_cli
-from dpdncv_cli.core.compress import compressed
-from dpdncv_cli.core.sample import Sample, Structure
-from dpdncv_cli.core.screen import Screen
+from dpdncv_cli.core.families.loss import Squares
+from dpdncv_cli.core.sample import Structure
+from dpdncv_cli.core.solver.compress import compressed
 
 LASSO = {"penalty": "lasso", "select": "cv"}
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-def test_a_compressed_table_has_the_same_squares(regression, intercept):
+def test_a_compressed_table_has_the_same_squares(regression, sample_of, intercept):
     X, y = regression(n=500, p=8)
     X[:, 5], X[:, 6] = X[:, 4], 1
     rng, cols = np.random.default_rng(0), np.array([0, 4, 5, 6, 7])
-    units, weights = Sample(Screen(X, intercept), y, Structure(np.array([2]))).robust, rng.poisson(1, 500) * 1.0
+    units, loss = (
+        sample_of(X, y, intercept, structure=Structure(np.array([2]))).robust,
+        Squares(y, rng.poisson(1, 500) * 1.0),
+    )
     near, b = rng.normal(size=(2, intercept + 6))
-    small = compressed(units, weights, cols, near)
-    assert len(small.y) == 10
-    expected = np.average((units.y - b @ units.design(cols)) ** 2, weights=weights)
-    assert np.mean((small.y - b @ small.design(cols)) ** 2) == pytest.approx(expected)
+    small, short = compressed(units, loss, near @ units.design(cols), cols, near)
+    assert len(short.y) == 10
+    assert short.at(b @ small.design(cols)).value == pytest.approx(loss.weights @ (y - b @ units.design(cols)) ** 2 / 2)
 
 
 @pytest.mark.parametrize(("n", "p"), [(100, 150), (2500, 30)])

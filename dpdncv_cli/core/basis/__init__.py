@@ -1,0 +1,1 @@
+"""From columns to terms: their scaling, their groups, and which rows are remote in them."""

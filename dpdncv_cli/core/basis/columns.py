@@ -1,0 +1,71 @@
+"""Standardised columns, made on demand so that X is never copied."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import FARTHEST_X, Floats, Indices, blocks, bounded, runs
+
+# A column whose variance over some rows is under this share of its mean square is constant on them.
+FLAT = 1e-13
+
+
+@dataclass(frozen=True)
+class Columns:
+    """(X - centre) / scale. A column with infinite scale is all zeros, and is never selected."""
+
+    X: Floats
+    centre: Floats
+    scale: Floats
+
+    def on(self, rows: Indices | slice) -> Columns:
+        return Columns(self.X[rows], self.centre, self.scale)
+
+    def take(self, cols: Indices, above: Floats | None = None) -> Floats:
+        """The standardised columns `cols`, one per row, under any rows `above`."""
+        first, n = 0 if above is None else len(above), len(self.X)
+        whole = np.empty((first + len(cols), n))
+        if above is not None:
+            whole[:first] = above
+        centre, scale = self.centre[cols, None], self.scale[cols, None]
+        for run in runs(n):
+            Z = whole[first:, run]
+            np.subtract(self.X[run].T[cols], centre, out=Z)
+            Z /= scale
+            bounded(Z, FARTHEST_X)
+        return whole
+
+    def correlate(self, v: Floats) -> Floats:
+        """The product of every standardised column with `v`, in one pass over X."""
+        products = (v @ self.X - self.centre * v.sum()) / self.scale
+        products[np.isnan(products)] = 0  # an overflow in a column that is left out anyway
+        return products
+
+    def standardised(self, weights: Floats, centred: bool) -> Columns:
+        """Standardise by the mean and standard deviation (divisor n) of the weighted rows.
+
+        The sums are of columns that are already roughly standardised, so that neither a large offset
+        nor an extreme unit costs precision.
+        """
+        n, p = self.X.shape
+        total, squares, rows = np.zeros(p), np.zeros(p), weights > 0
+        by_column = abs(self.X.strides[0]) < abs(self.X.strides[1])
+        for block in blocks(*((p, n) if by_column else (n, p))):
+            cols = block if by_column else slice(None)
+            Z = self.X.T[block].compress(rows, axis=1).T if by_column else self.X[block][rows[block]]
+            Z -= self.centre[cols]
+            Z /= self.scale[cols]
+            w = weights[rows] if by_column else weights[block][rows[block]]
+            total[cols] += w @ Z
+            squares[cols] += w @ np.square(Z, out=Z)
+        count = weights.sum()
+        mean = total / count if centred else np.zeros(p)
+        variance = squares / count - mean * mean
+        varies = variance > FLAT * squares / count
+        return Columns(
+            self.X,
+            np.where(varies, self.centre + mean * self.scale, self.centre),
+            np.where(varies, np.sqrt(np.abs(variance)) * self.scale, np.inf),
+        )

@@ -1,0 +1,142 @@
+"""What the robust searches need to know of X alone, worked out once for any number of responses."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad, runs, single_precision
+from dpdncv_cli.core.basis.columns import Columns
+from dpdncv_cli.core.cases import Cases
+
+# Screening cuts standardised values here, so that a few wild cells cannot choose a column.
+CLIP = 3.0
+# A cell counts towards its row's remoteness by how far it lies beyond this many robust deviations.
+REMOTE = 2.5
+# A row is tame within this many robust deviations of the others.
+TAME = 4.0
+# An indicator of fewer rows than this cannot be told from outliers, so the searches pass it over.
+FEWEST_ROWS = 3
+
+
+class Screen:
+    """Robust centres and scales of the columns, and a clipped single-precision copy to screen with."""
+
+    def __init__(self, X: Floats, centred: bool = True, seed: int = 0, cases: Cases | None = None) -> None:
+        self.X, self.centred, self.seed, self.cases = np.asarray(X), centred, seed, cases or Cases(np.ones(len(X)))
+        self.rows = self.cases.searched(seed)
+        """The rows that the searches look at."""
+        n, p = len(X if isinstance(self.rows, slice) else self.rows), X.shape[1]
+        self.columns = Columns(self.X, np.zeros(p), np.empty(p))
+        self.tied: Mask = np.zeros(p, dtype=bool)
+        """Columns with one value in most rows, such as indicators and sparse counts."""
+        self.squares, self.usable = np.zeros(p), np.ones(p, dtype=bool)
+        """Each standardised column's sum of squares over all cases, and whether a search may select it."""
+        self.clipped: Floats = np.empty((p, n), dtype=np.float32)
+        self.remoteness = np.zeros(n)
+        for block in blocks(p, n):
+            self._measure(block)
+
+    def searched(self, cases: Cases) -> Screen:
+        """The same, for a table of only the rows that the searches look at."""
+        other = copy.copy(self)
+        other.columns, other.rows, other.cases = self.columns.on(self.rows), slice(None), cases
+        other.X = other.columns.X
+        return other
+
+    def _measure(self, block: slice) -> None:
+        Z = np.array(self.X[self.rows, block].T, order="C")
+        ordered, n = np.sort(Z, axis=1), Z.shape[1]
+        half = n // 2
+        centre, scale = self.columns.centre[block], self.columns.scale[block]
+        if self.centred:
+            centre[:] = ordered[:, half] / 2 + ordered[:, (n - 1) // 2] / 2
+            scale[:] = (ordered[:, half:] - ordered[:, : n - half]).min(axis=1) / NORMAL_IQR
+        else:
+            scale[:] = np.median(np.abs(Z), axis=1) * (2 / NORMAL_IQR)
+        self.tied[block] = tied = scale == 0
+        if tied.any():
+            # The typical step away from the common value is the unit, so an indicator is never clipped.
+            steps = np.abs(self.X[:, block][:, tied] - centre[tied])
+            count = self.cases.repeats @ (steps > 0)
+            scale[tied] = np.where(count, self.cases.repeats @ steps / (count + 1e-300), np.inf)
+            self.usable[block][tied] = count >= FEWEST_ROWS
+            self.squares[block][tied] = self.cases.repeats @ (steps / scale[tied]) ** 2
+        Z -= centre[:, None]
+        Z /= scale[:, None]
+        clipped = self.clipped[block]
+        np.clip(Z, -1e3, 1e3, out=clipped, casting="same_kind")
+        self.remoteness += np.maximum(np.abs(clipped) - REMOTE, 0).sum(axis=0)
+        self.squares[block][~tied] = np.einsum("ij,ij->i", Z, Z)[~tied] * (self.cases.total / n)
+        np.clip(clipped, -CLIP, CLIP, out=clipped)
+
+    def energy(self, weights: Floats) -> Floats:
+        """Each clipped column's weighted sum of squares about its mean, for each row of `weights`."""
+        weights = weights.astype(np.float32)
+        energy = np.empty((len(weights), len(self.clipped)), dtype=np.float32)
+        for block in blocks(*self.clipped.shape):
+            C = self.clipped[block].T
+            energy[:, block] = weights @ (C * C)
+            if self.centred:
+                energy[:, block] -= 0.999 * (weights @ C) ** 2 / (weights.sum(axis=1)[:, None] + 1e-30)
+        return energy
+
+    def alignment(self, scores: Floats) -> Floats:
+        """How well each column lines up with the rows' `scores`, whose sum should be 0."""
+        if not isinstance(self.rows, slice):
+            return np.abs(self.columns.correlate(scores)) / np.maximum(self._lengths, self._lengths.mean() / 100)
+        return np.abs(self.clipped @ single_precision(scores)) / self._lengths
+
+    def correlations(self, cols: Indices) -> Floats:
+        """The size of the correlation of each of `cols` with every column, once they are clipped."""
+        C = self.clipped[cols]
+        C = C - C.mean(axis=1, keepdims=True) * self.centred
+        return np.abs(C / self._lengths[cols, None] @ self.clipped.T) / self._lengths
+
+    @cached_property
+    def _lengths(self) -> Floats:
+        return np.sqrt(np.abs(self.energy(np.ones((1, self.clipped.shape[1])))[0])) + np.float32(1e-6)
+
+    @cached_property
+    def tame(self) -> Mask:
+        """The rows that are not remote in X, cell by cell or on a leading principal component."""
+        tame = self.remoteness <= float(np.median(self.remoteness)) + TAME * mad(self.remoteness) + 1
+        for scores in self.components:
+            if spread := mad(scores):
+                tame &= np.abs(scores - np.median(scores)) <= TAME * spread
+        return tame if tame.mean() > 0.5 else np.ones_like(tame)
+
+    @cached_property
+    def apart(self) -> Mask:
+        """The rows beyond a gap in remoteness: a foreign batch or a code for missing, but no skewed tail."""
+        remoteness = self.remoteness
+        if not isinstance(self.rows, slice):
+            parts = (self.columns.on(block).take(np.arange(self.X.shape[1])) for block in runs(len(self.X)))
+            remoteness = np.concatenate([np.maximum(np.abs(Z) - REMOTE, 0).sum(axis=0) for Z in parts])
+        upper = np.sort(remoteness)[len(remoteness) // 2 :] + REMOTE
+        gaps = np.flatnonzero(upper[1:] > 2 * upper[:-1])
+        return remoteness + REMOTE > (upper[gaps[0]] if len(gaps) else np.inf)
+
+    @cached_property
+    def components(self) -> Floats:
+        """The rows' scores on the two leading principal components, where clusters of rows show."""
+        C = self.clipped
+        scores = np.random.default_rng(self.seed).standard_normal((C.shape[1], 6))
+        for _ in range(5):
+            scores = np.linalg.qr(scores - scores.mean(axis=0))[0].astype(np.float32)
+            scores = C.T @ (C @ scores)
+        leading = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)[0]
+        return leading[:, :2].T.astype(float)
+
+    def twins(self, cols: Indices) -> list[tuple[int, int]]:
+        """Pairs of one of `cols` and another column that is the same but for its units."""
+        probe = np.random.default_rng(0).standard_normal(self.clipped.shape[1], dtype=np.float32)
+        signature, pairs = np.abs(self.clipped @ probe), []
+        for j in cols.tolist():
+            near = (np.abs(signature - signature[j]) < 1e-2).nonzero()[0]
+            Z, z = self.columns.take(near), self.columns.take(np.array([j]))[0]
+            same = (Z @ z) ** 2 > (1 - 1e-10) * np.einsum("ij,ij->i", Z, Z) * (z @ z)
+            pairs += [(j, other) for other in near[same].tolist() if other != j]
+        return pairs

@@ -1,0 +1,71 @@
+"""Working units for the terms, and the way back to the data's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, least_squares
+from dpdncv_cli.core.basis.columns import Columns
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """intercept + X[:, cols] @ coef, in the data's units."""
+
+    cols: Indices
+    coef: Floats
+    intercept: float
+
+    def predict(self, X: Floats) -> Floats:
+        return self.intercept + X[:, self.cols] @ self.coef
+
+
+@dataclass(frozen=True)
+class Units:
+    """Standardised columns, and η = (line - centre) / unit.
+
+    Coefficients in these units are ordered: the intercept if any, the kept columns, then the others.
+    """
+
+    columns: Columns
+    centre: float
+    unit: float
+    keep: Indices
+    intercept: bool
+    factors: tuple[Indices, ...] = ()
+
+    @cached_property
+    def fixed(self) -> Floats:
+        """The unpenalised terms, one per row."""
+        return self.columns.take(self.keep, np.ones((int(self.intercept), len(self.columns.X))))
+
+    def design(self, cols: Indices) -> Floats:
+        return self.columns.take(cols, self.fixed)
+
+    def line(self, cols: Indices, b: Floats) -> Coefficients:
+        """The fit with coefficients `b` on the fixed terms and `cols`, in the data's units."""
+        cols = np.concatenate([self.keep, cols])
+        coef = b[int(self.intercept) :] * self.unit / self.columns.scale[cols]
+        level = self.centre + b[0] * self.unit - coef @ self.columns.centre[cols] if self.intercept else 0.0
+        return Coefficients(cols, coef, float(level))
+
+    def coefficients(self, line: Coefficients) -> tuple[Indices, Floats]:
+        """The inverse of `line`, leaving out columns that are constant in these units."""
+        scale = self.columns.scale[line.cols]
+        usable = np.isfinite(scale)
+        b = line.coef[usable] * scale[usable] / self.unit
+        if self.intercept:
+            level = line.intercept + line.coef @ self.columns.centre[line.cols] - self.centre
+            b = np.append(level / self.unit, b)
+        return line.cols[usable][len(self.keep) :], b
+
+    def against_reference(self, cols: Indices, b: Floats, levels: Indices) -> tuple[Indices, Floats]:
+        """The same fit without the spare first of a factor's `levels`, if that takes no more terms."""
+        levels = levels[np.r_[True, np.isfinite(self.columns.scale[levels[1:]])]]
+        if levels[0] not in cols or np.isin(levels, cols).sum() < len(levels) - 1:
+            return cols, b
+        others, eta = np.concatenate([cols[~np.isin(cols, levels)], levels[1:]]), b @ self.design(cols)
+        return others, least_squares(self.design(others), np.ones(len(eta)), eta)

@@ -1,1 +1,0 @@
-"""Our estimator, for a response with errors about a line."""

@@ -1,0 +1,165 @@
+"""What a fit minimises, as a function of the rows' linear predictor η."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, decay
+from dpdncv_cli.core.families.family import Family, newton_step
+
+F = TypeVar("F", bound=Family)
+
+
+class Evaluation(NamedTuple):
+    """A loss, and its derivatives in each row's η."""
+
+    value: float
+    score: Floats
+    """Minus the first."""
+    curvature: Floats
+    """The second, which is negative where the loss is letting go of a row."""
+    bound: Floats
+    """Positive weights with which a least-squares step, if it is short enough, lowers the loss."""
+
+
+class Loss(ABC):
+    """All that the solver knows of a response."""
+
+    @abstractmethod
+    def at(self, eta: Floats) -> Evaluation: ...
+
+    @property
+    def unit(self) -> float:
+        """The change of η that tolerances and the geometry are measured in."""
+        return 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Squares(Loss):
+    """Σ weights (y - η)²/2."""
+
+    y: Floats
+    weights: Floats
+
+    def at(self, eta: Floats) -> Evaluation:
+        score = self.weights * (r := self.y - eta)
+        return Evaluation(float(score @ r) / 2, score, self.weights, self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class DensityPower(Loss, Generic[F]):
+    """The density power divergence (Basu, Harris, Hjort and Jones, 1998). A row costs
+
+        ∫f^(1+α) - (1 + 1/α) f(y)^α + 1/α,    or -log f(y) at α = 0.
+
+    The law's nuisance parameter is held. The methods that return a new loss are those that move it.
+    """
+
+    law: F
+    alpha: float
+    counted: Floats | float = 1.0
+    """The factor on each row's cost."""
+    gain: float = 1.0
+    """The factor on them all, which sets the loss's curvature against the penalty's."""
+
+    @cached_property
+    def factors(self) -> Floats | float:
+        return self.gain * self.counted
+
+    def costs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The parts of an `Evaluation` for each row, without its factor."""
+        alpha, (log_f, u, information, observed) = self.alpha, self.law.local(eta)
+        if not alpha:
+            return -log_f, u, observed + 0 * u, information + 0 * u
+        power, (M, slope, second) = decay(alpha * log_f), self.law.mass(eta, alpha)
+        grown = (1 + alpha) * power
+        costs = M - power - np.expm1(alpha * log_f) / alpha
+        return costs, grown * u - slope, grown * (observed - alpha * u * u) + second, grown * information
+
+    def at(self, eta: Floats) -> Evaluation:
+        costs, score, curvature, bound = self.costs(eta)
+        factors = self.factors
+        return Evaluation(float((factors * costs).sum()), factors * score, factors * curvature, factors * bound)
+
+    def weights(self, eta: Floats) -> Floats:
+        """1 for a row that is fitted as well as can be, near 0 for an outlier."""
+        return np.exp(-self.alpha / 2 * self.law.residuals(eta) ** 2) * (self.counted > 0)
+
+    def used_weights(self, eta: Floats) -> Floats:
+        """Those that the fit's own rows had."""
+        return self.weights(eta)
+
+    def precisions(self, eta: Floats) -> Floats | float:
+        """How much each row would count in a least-squares fit, if its weight were 1."""
+        return self.counted * self.law.local(eta).information
+
+    def typical_precision(self, eta: Floats) -> float:
+        """The unit of those."""
+        return float(np.average(self.law.local(eta).information, weights=self.weights(eta) + 1e-300)) + 1e-100
+
+    def inference_curvatures(self, eta: Floats) -> Floats | None:
+        """The rows' second derivatives for standard errors, if their own will not do."""
+        return None
+
+    def error_weights(self, eta: Floats) -> Floats | float:
+        """How much each row's held-out error counts."""
+        return 1.0 * (self.counted > 0)
+
+    @property
+    def clean_weight(self) -> float:
+        """The mean weight of rows that follow the law."""
+        return 1 / math.sqrt(1 + self.alpha)
+
+    def moments(self, eta: Floats) -> Floats:
+        """Of each row's score, if the row follows the law: its mean slope, its variance and its largest size."""
+        (slope, variance, largest), size = self.law.score_moments(eta, self.alpha), (1 + self.alpha) * self.factors
+        return np.array([size * slope, size * size * variance, size * largest])
+
+    def efficiency(self, eta: Floats, weights: Floats) -> float:
+        """The precision of β on clean data, as a share of maximum likelihood's."""
+        slope, variance, _ = self.law.score_moments(eta, self.alpha) @ weights
+        return min(float(slope**2 / (variance * (self.law.score_moments(eta, 0.0)[0] @ weights))), 1.0)
+
+    def measured(self, eta: Floats, trusted: Floats, terms: float) -> Self:
+        """With the nuisance parameter that the trusted rows show, under a fit of so many terms."""
+        return replace(self, law=self.law.measured(eta, trusted, terms))
+
+    def working(self, eta: Floats, trusted: Floats, terms: float, start: Self) -> Self:
+        """The loss that a path holds near this fit."""
+        return self.measured(eta, trusted, terms)
+
+    def estimated(self, eta: Floats) -> tuple[Self, float]:
+        """One step of the nuisance parameter towards the least loss, and its length."""
+        step = newton_step(lambda t: replace(self, law=self.law.stretched(t)).at(eta).value)
+        law = self.law.stretched(step)
+        return replace(self, law=law), abs(step) * (law.nuisance != self.law.nuisance)
+
+    def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:
+        """What the information criteria take for -2 log-likelihood, for one row."""
+        return -2 * float(trusted @ self.law.log_density(eta) / trusted.sum())
+
+    def drift(self, estimated: F, held: F) -> int:
+        """1 if the estimated nuisance parameter is too far over the measured one to be believed, -1 if under."""
+        return 0
+
+    def reported(self, eta: Floats, trusted: Floats, terms: float) -> F:
+        """The law, once its nuisance parameter has been estimated with β."""
+        return self.law
+
+    def nuisance_derivatives(self, eta: Floats) -> tuple[Floats, Floats, float] | None:
+        """Each row's slope in the nuisance parameter, that slope's in η, and the loss's second derivative in it.
+
+        None if standard errors take it as known, as they may where it is orthogonal to β.
+        """
+        return None
+
+    @property
+    def literal_gain(self) -> float:
+        """The gain at which Q is that of the paper's formula in the data's units."""
+        return 1.0

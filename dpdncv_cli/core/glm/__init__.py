@@ -1,1 +1,0 @@
-"""Our estimator, for a binary or count response."""

@@ -1,0 +1,56 @@
+"""The width of prediction intervals: the error law's, or that of the fit's own residuals if it is more."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from dpdncv_cli.core.arrays import Floats, median, tally
+from dpdncv_cli.core.families.densities import Density
+from dpdncv_cli.core.families.spread import Curve
+from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.tuning.path import Point
+
+# A row this many cutoffs off the fit is wild: no tail of the errors, however long, accounts for it.
+WILD = 1.5
+LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.975, 0.99])
+
+
+def interval_quantile(density: Density, level: float, df: float) -> float:
+    """The law's quantile for a central interval, widened as Student's t widens the normal's."""
+    q = (1 + level) / 2
+    return float(density.quantile(q) * stdtrit(df, q) / ndtri(q))
+
+
+def optimism(sample: Sample, point: Point, geometry: Geometry) -> float:
+    """The share of σ² that a new row adds, since columns that were chosen fit their own rows too well.
+
+    The best k of p noise columns each have a squared t-value of about L = 2 log(p/k). So a term near that
+    limit owes most of its gain to the search, and a strong one little. A shrunken term costs one degree of freedom.
+    """
+    choices = sample.rank - len(sample.keep)
+    if point.shrunk or not point.size or point.problem is None:
+        return max(min(point.size, choices - point.size), 0) / geometry.df
+    order = np.argsort(point.line.cols)
+    errors = geometry.std_errors(point.problem.loss.unit * sample.robust.unit)[int(geometry.intercept) : -1]
+    squares, limit = (
+        (point.line.coef[order] / errors)[order >= len(sample.keep)] ** 2,
+        2 * math.log(max(choices / point.size, 1)),
+    )
+    return 2 * limit * float(np.fmin(limit / squares, 1).sum()) / geometry.df
+
+
+def tail_widening(density: Density, sizes: Floats, repeats: Floats, df: float) -> Curve:
+    """For each level, how much wider an interval must be to hold that share of the rows that are not wild.
+
+    `sizes` are the rows' studentised residuals, without their signs.
+    """
+    tame = sizes <= max(WILD * density.cutoff(repeats.sum()), median(sizes, repeats))
+    values, counts = tally(sizes[tame], repeats[tame])
+    ends = np.cumsum(counts)
+    ranks = np.column_stack([np.minimum(ends - counts + 1, ends), ends]).ravel()
+    found = np.interp(LEVELS * (ends[-1] + 1), ranks, values.repeat(2))
+    return Curve(LEVELS, np.maximum(found / [interval_quantile(density, level, df) for level in LEVELS], 1))

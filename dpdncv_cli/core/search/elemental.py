@@ -1,0 +1,43 @@
+"""Least trimmed squares on a few columns, from exact fits through random rows (Rousseeuw and Van Driessen, 2006)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Indices, largest, solve_grams
+from dpdncv_cli.core.basis.units import Units
+from dpdncv_cli.core.search.stack import Candidate
+
+# The rows that the trimmed fits are compared on. More would not change which one wins.
+MOST_ROWS = 400
+
+
+def trimmed_fits(
+    units: Units, response: Floats, cols: Indices, draws: int, rng: np.random.Generator
+) -> list[Candidate]:
+    """The few best fits to half of the rows, each still to be polished."""
+    rows = rng.permutation(len(response))[:MOST_ROWS]
+    A, y = units.design(cols)[:, rows], response[rows]
+    k, n = A.shape
+    if not 0 < k < n - 1:
+        return []
+    picked = largest(rng.random((draws, n), dtype=np.float32), k)
+    E = A.T[picked].transpose(0, 2, 1)
+    B = solve_grams(E @ E.transpose(0, 2, 1), E @ y[picked][..., None])[..., 0]
+    half = (n + k + 1) // 2
+    for _ in range(4):  # concentration steps, each on the best third
+        squares, lowest = _trim(A, y, B, half)
+        best = np.argsort(lowest.sum(axis=1))[: max(len(B) // 3, 3)]
+        weighted = A * (squares[best] <= lowest[best, -1:])[:, None]
+        B = solve_grams(weighted @ A.T, weighted @ y[:, None])[..., 0]
+    squares, lowest = _trim(A, y, B, half)
+    # Residuals of a trimmed fit are too small where rows are few.
+    sigma = (1 + 5 / (n - k)) * np.sqrt(lowest[:, n // 2]) * (2 / NORMAL_IQR) + EXACT
+    best = np.unique(lowest.sum(axis=1), return_index=True)[1][:3]
+    return [Candidate(cols, B[i], float(sigma[i]), np.ones(len(response))) for i in best]
+
+
+def _trim(A: Floats, y: Floats, B: Floats, half: int) -> tuple[Floats, Floats]:
+    """Each fit's squared residuals, and the `half` smallest of them in order."""
+    squares = (y - B @ A) ** 2
+    return squares, np.sort(squares, axis=1)[:, :half]

@@ -1,0 +1,111 @@
+"""Robust forward selection as a beam search."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import EXACT, Floats, Indices, largest, single_precision, solve_grams
+from dpdncv_cli.core.basis.screen import TAME
+from dpdncv_cli.core.search.stack import EMPTY_SLOT, Stack
+
+# The screen ignores the columns already chosen; this many of its best get their exact gain.
+SHORTLIST = 12
+# Columns are screened at this multiple of α². A mild run thus still hears the rows on the verge, which
+# is what finds many equal effects, and a stern run hears only the rows that it already fits.
+SCREENING = 0.4
+# Large models grow by one more column a step for every this many that they have.
+STRIDE_EVERY = 24
+
+
+class Forward:
+    """Several runs of forward selection side by side. Each run keeps its `width` best fits of each size."""
+
+    def __init__(self, fits: Stack, width: int = 1) -> None:
+        sample = fits.mixture.sample
+        self.units, self.screen, self.fits, self.width = sample.robust, sample.screen, fits, width
+        self.run = np.arange(len(fits.r))
+        """The run that each fit belongs to. Fits are ordered by run, the best first."""
+        energy = self.screen.energy(fits.weights(SCREENING * fits.alpha))
+        self.per_energy = sample.candidates / (energy + np.float32(1e-6))
+        self.most = min(int(sample.candidates.sum()), (sample.n - fits.first) // 3)
+        self.best = fits.candidates(clusters=False)
+        self.trails = [candidate.cols for candidate in self.best]
+        """The columns of each run's last and largest fit, in their order of entry."""
+
+    def search(self, patience: int) -> None:
+        """Go on for `patience` steps past the last improvement: equal effects pay off only together."""
+        idle, record = 0, min(candidate.cost for candidate in self.best)
+        while idle < patience and self.step():
+            leaders = np.unique(self.run, return_index=True)[1]
+            fits = self.fits[leaders] if self.width > 1 else self.fits
+            sigma, inlier, cost = fits.ranked(1, clusters=False)
+            for i, run in enumerate(self.run[leaders]):
+                if cost[i] < self.best[run].cost:
+                    self.best[run] = fits.candidate(i, sigma[i], inlier[i], cost[i])
+                self.trails[run] = fits.cols[i]
+            idle, record = (0, cost.min()) if cost.min() < record else (idle + 1, record)
+        self.trails = [trail[trail != EMPTY_SLOT] for trail in self.trails]
+
+    def _gains(self, count: int) -> tuple[Indices, Floats]:
+        """For each fit, a shortlist of new columns and the drop in weighted squares that each brings."""
+        fits, clipped = self.fits, self.screen.clipped
+        w = fits.weights(SCREENING * fits.alpha)
+        rough = single_precision(w * fits.r) @ clipped.T
+        rough *= rough
+        rough *= self.per_energy[self.run]
+        holder, slot = (fits.cols != EMPTY_SLOT).nonzero()
+        rough[holder, fits.cols[holder, slot]] = 0
+        shortlist = largest(rough, count)
+        root = np.sqrt(w)[:, None]
+        T, A = clipped[shortlist] * root, fits.A * root
+        cross = A @ T.transpose(0, 2, 1)
+        r = fits.r[..., None] * root.transpose(0, 2, 1)
+        solved = solve_grams(A @ A.transpose(0, 2, 1), cross)
+        whole = np.einsum("ijk,ijk->ij", T, T)
+        left = whole - np.einsum("ijk,ijk->ik", cross, solved)
+        along = (T @ r - solved.transpose(0, 2, 1) @ (A @ r))[..., 0]
+        new = (left > 1e-7 * whole) & (np.take_along_axis(rough, shortlist, axis=1) > 0)
+        return shortlist, np.where(new, along * along / (left + 1e-100), 0)
+
+    def step(self) -> bool:
+        """Grow every fit, and say whether any could."""
+        fits, slots = self.fits, self.fits.cols.shape[1]
+        if slots >= self.most:
+            return False
+        stride = min(1 + slots // STRIDE_EVERY, self.most - slots)
+        per_run = len(fits.r) // len(self.best)
+        branches = 1 if self.width == 1 or stride > 1 else -(-2 * self.width // max(per_run, 1))
+        shortlist, gain = self._gains(max(SHORTLIST, branches, 2 * stride))
+        order = np.argsort(-gain, axis=1)[:, : branches * stride]
+        picks = np.take_along_axis(np.where(gain > 0, shortlist, EMPTY_SLOT), order, axis=1)
+        parent = np.arange(len(picks))
+        if stride == 1:
+            parent, picks = parent.repeat(picks.shape[1]), picks.reshape(-1, 1)
+        alive = (picks[:, 0] != EMPTY_SLOT) & (fits.sigma[parent] > EXACT)
+        parent, picks = parent[alive], picks[alive]
+        if not len(parent):
+            return False
+        if self.width > 1:
+            sets = np.sort(np.column_stack([fits.cols[parent], picks]), axis=1)
+            keys = {(run, cols.tobytes()): i for i, (run, cols) in enumerate(zip(self.run[parent], sets, strict=True))}
+            distinct = np.sort(list(keys.values()))
+            parent, picks = parent[distinct], picks[distinct]
+        self.fits, self.run = self._extend(fits[parent], picks), self.run[parent]
+        self.fits.reweight(2)
+        if self.width > 1:
+            order = np.lexsort((self.fits.misfit(), self.run))
+            place = np.arange(len(order)) - np.searchsorted(self.run[order], self.run[order])
+            kept = order[place < self.width]
+            self.fits, self.run = self.fits[kept], self.run[kept]
+            self.fits.reweight(2)
+        return True
+
+    def _extend(self, fits: Stack, picks: Indices) -> Stack:
+        Z = self.units.columns.take(picks.ravel()).reshape(*picks.shape, -1)
+        Z[picks == EMPTY_SLOT] = 0
+        # A row that is far out in a chosen column no longer steers a robust run.
+        fits.trust *= (np.abs(Z).max(axis=1) < TAME) | (fits.alpha == 0)[:, None]
+        fits.cols = np.concatenate([fits.cols, picks], axis=1)
+        fits.A = np.concatenate([fits.A, Z], axis=1)
+        fits.b = np.concatenate([fits.b, np.zeros(picks.shape)], axis=1)
+        return fits

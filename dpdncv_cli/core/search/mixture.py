@@ -1,0 +1,149 @@
+"""The likelihood that ranks fits: each row follows the family's law, or is an outlier that owes nothing to X.
+
+A robust scale alone would reward overfitting, and the DPD loss prefers a wide fit to everything once
+about 30% of the rows are bad.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, least_squares
+from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.subsets import Linearised, price
+
+# A weak signal fits labels as well as a strong one with many wrong rows. So the share of outliers has a
+# beta prior: worth one sound row, and for labels and counts this share of the rows and this many more.
+SOUND_SHARE, SOUND_ROWS = 0.02, 3.0
+# Outliers are never thought rarer than this.
+LEAST_SHARE = 0.005
+# EM ends once a step changes -2 log-likelihood by less than this, or after so many steps.
+SETTLED, MOST_STEPS = 0.1, 30
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients in the sample's robust units, the law with its nuisance parameters, and the rows' weights."""
+
+    cols: Indices
+    b: Floats
+    eta: Floats
+    law: Family
+    inlier: Floats
+    """Each row's chance of following the law."""
+    deviance: float = math.inf
+    """-2 log of the likelihood and of the priors."""
+    cost: float = math.inf
+    """That, with the price of the columns."""
+
+
+class Mixture:
+    def __init__(self, sample: Sample, remote: Mask | None, weights: Floats | None = None) -> None:
+        """Rows that are `remote` in X have their own share of outliers. With None, no row is an outlier."""
+        self.sample, self.units, self.robust = sample, sample.robust, remote is not None
+        self.weights = sample.cases.weights if weights is None else weights
+        self.remote = np.zeros(sample.n, dtype=bool) if remote is None else remote
+        self._parts = np.array([~self.remote, self.remote], dtype=float)
+        self._members = (self._parts * self.weights).T
+        self._sizes = self._members.sum(axis=0)
+        self._sound = np.array([1.0 if sample.family.continuous else SOUND_SHARE * self._sizes[0] + SOUND_ROWS, 1.0])
+
+    def shares(self, inlier: Floats) -> Floats:
+        """The share of outliers among the central rows, at most a half, and among the remote ones."""
+        shares = (self._sizes - inlier @ self._members) / (self._sizes + self._sound)
+        return np.minimum(np.maximum(shares, LEAST_SHARE), (0.5, 1.0))
+
+    def weigh(self, law: Family, eta: Floats, inlier: Floats, terms: int) -> tuple[Any, Floats]:
+        """The E step, for one fit or a stack: the deviance, and each row's new chance of following the law."""
+        if not self.robust:
+            return -2 * law.log_density(eta) @ self.weights, np.ones(len(eta))
+        share = (shares := self.shares(inlier)) @ self._parts
+        leverage = min(terms / (float(inlier @ self.weights) + 1e-9), 0.9) if terms else 0.0
+        f, deleted, outlying = law.densities(eta, inlier, leverage)
+        outlying, sound = share * outlying + 1e-300, 1 - share
+        deleted = sound * deleted
+        deviance = -2 * (np.log(sound * f + outlying) @ self.weights + np.log1p(-shares) @ self._sound)
+        return deviance, deleted / (deleted + outlying)
+
+    def price(self, law: Family, inlier: Floats, size: Any) -> Any:
+        """Of the law. A fit that describes under half of the rows, or no more than it has terms, is no fit."""
+        enough = inlier @ self.weights >= np.maximum(len(self.units.fixed) + size + 1, self._sizes.sum() / 2)
+        return np.where(enough, law.price(self.weights, inlier), np.inf)
+
+    def begin(self, cols: Indices, inlier: Floats | None = None) -> Fit:
+        """The fit on these columns that begins by trusting these rows, or all."""
+        inlier = np.ones(self.sample.n) if inlier is None else inlier
+        law, A, weights = self.sample.family, self.units.design(cols), self.weights * inlier
+        b = least_squares(A, weights, weights * law.guess(), self._ridges(len(A)))
+        return self.fit(Fit(cols, b, eta := b @ A, law.updated(eta, weights, len(b)), inlier), A)
+
+    def moved(self, fit: Fit, cols: Indices) -> Fit:
+        """The fit on other columns, from a scoring step."""
+        A, rows = self.units.design(cols), self.linearised(fit)
+        b = least_squares(A, rows.weights, rows.weights * rows.eta + rows.score, self._ridges(len(A)))
+        return self.fit(
+            Fit(cols, b, eta := b @ A, fit.law.updated(eta, self.weights * fit.inlier, len(b)), fit.inlier), A
+        )
+
+    def fit(self, begin: Fit, A: Floats | None = None) -> Fit:
+        """The EM algorithm, with one scoring step for each M step."""
+        A = self.units.design(begin.cols) if A is None else A
+        b, eta, law, inlier, ridges = begin.b, begin.eta, begin.law, begin.inlier, self._ridges(len(A))
+        deviance = math.inf
+        for step in range(MOST_STEPS + 1):
+            before, (deviance, inlier) = deviance, self.weigh(law, eta, inlier, len(b))
+            deviance, weights, at = deviance + ridges * b @ b, self.weights * inlier, law.local(eta)
+            if not abs(before - deviance) > SETTLED or step == MOST_STEPS:
+                break
+            move = least_squares(A, weights * at.information, weights * at.score, ridges, ridges * b)
+            reached = 2 * weights @ at.log_f - ridges * b @ b - SETTLED
+            for _ in range(MOST_STEPS):  # step halving
+                eta = (moved := b + move) @ A
+                if 2 * weights @ law.log_density(eta) - ridges * moved @ moved >= reached:
+                    break
+                move /= 2
+            b, law = moved, law.updated(eta, weights, len(b))
+        deviance += self.price(law, inlier, len(begin.cols))
+        cost = deviance + self._columns_price(begin.cols, eta, weights, weights * at.information)
+        return Fit(begin.cols, b, eta, law, inlier, float(deviance), float(cost) if cost < math.inf else math.inf)
+
+    def best_law(self, fit: Fit) -> Fit:
+        """Change one feature of the law at a time, while that lowers the cost."""
+        A = self.units.design(fit.cols)
+        while True:
+            others = [self.fit(replace(fit, law=law), A) for law in fit.law.variants(fit.eta, fit.inlier, self.robust)]
+            if not (others := [other for other in others if other.cost + self._owed(other, fit) < fit.cost - 1]):
+                return fit
+            fit = min(others, key=lambda other: other.cost)
+
+    def _owed(self, wider: Fit, fit: Fit) -> float:
+        """What a law that has a price gains on its one best row. It is not there to absorb a lone outlier."""
+        if not wider.law.price(self.weights, wider.inlier) > fit.law.price(self.weights, fit.inlier):
+            return 0.0
+        totals = [
+            (parts := one.law.densities(one.eta, one.inlier, 0))[0] + LEAST_SHARE * parts[2] for one in (wider, fit)
+        ]
+        return max(2 * float(np.nanmax(np.log(totals[0] / totals[1]))), 0.0)
+
+    def linearised(self, fit: Fit) -> Linearised:
+        at, weights = fit.law.local(fit.eta), self.weights * fit.inlier
+        count, least = max(float(weights.sum()), 3.0), fit.law.least_variance
+        # A row that is far off where the information is tiny would otherwise swamp the sums of squares.
+        information = np.maximum(at.information, 1e-9 * at.score**2)
+        return Linearised(fit.eta, weights * at.score, weights * information, count, least and count * least)
+
+    def _columns_price(self, cols: Indices, eta: Floats, trusted: Floats, precisions: Floats) -> float:
+        explained = eta - precisions @ eta / (precisions.sum() + 1e-300) * self.units.intercept
+        signal = float(precisions * explained @ explained) / max(len(cols) + len(self.units.keep), 1)
+        blocks = self.sample.groups.count(cols)
+        return price(len(cols), max(float(trusted.sum()), 3.0), max(self.sample.blocks, blocks), signal, blocks)
+
+    def _ridges(self, terms: int) -> Floats:
+        ridges = np.full(terms, self.sample.family.prior_scale**-2)
+        ridges[: self.units.intercept] = 0
+        return ridges

@@ -1,0 +1,165 @@
+"""The robust start, for every family: several beginnings, each improved by the one stepwise search."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask
+from dpdncv_cli.core.basis.screen import FEWEST_ROWS
+from dpdncv_cli.core.basis.units import Coefficients
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.explore import SAME_ROWS, Explorer, disagreement
+from dpdncv_cli.core.search.minority import minority
+from dpdncv_cli.core.search.mixture import Fit, Mixture
+from dpdncv_cli.core.search.projection import projected
+from dpdncv_cli.core.search.stack import Candidate
+from dpdncv_cli.core.search.stepwise import stepwise
+from dpdncv_cli.core.search.subsets import SPARE_ROWS, Linearised
+
+# All columns are tried together up to this many, if there are rows enough.
+MOST_COLUMNS = 500
+# In -2 log-likelihood: about three standard errors.
+CLEARLY_WORSE = 9.0
+# Trusting outliers again takes odds of 20 to 1.
+PARDON = 5.0
+
+
+@dataclass(frozen=True)
+class Start:
+    mixture: Mixture
+    fit: Fit
+    contested: bool = False
+    """Whether a quite different fit explained the data about as well."""
+    dense: bool = False
+    """Whether all columns together explain it better, so that those of the fit only stand for them."""
+
+    @cached_property
+    def trusted(self) -> Floats:
+        """How many independent cases each row is, or 0 if it is taken for an outlier."""
+        trusted = self.mixture.weights * (self.fit.inlier > 0.5)
+        return trusted if trusted.sum() > len(self.fit.b) else self.mixture.weights
+
+    @property
+    def aside(self) -> Mask:
+        """The outliers that lie apart in X, where a small change of β would make them fit."""
+        return self.mixture.remote & (self.trusted == 0)
+
+    @cached_property
+    def rows(self) -> Linearised:
+        return self.mixture.linearised(self.fit)
+
+    def of_full_model(self) -> Start:
+        """The start for a fit with no penalty, whose rows are judged by all the columns."""
+        sample = self.mixture.sample
+        if len(cols := sample.every()) + len(sample.robust.fixed) > (1 - SPARE_ROWS) * sample.count:
+            return self
+        return replace(self, fit=self.mixture.best_law(self.on(cols)))
+
+    def on(self, cols: Indices) -> Fit:
+        return self.fit if set(cols.tolist()) == set(self.fit.cols.tolist()) else self.mixture.moved(self.fit, cols)
+
+
+def find_start(sample: Sample, robust: bool = True) -> Start:
+    """Search some of the rows, and carry the best fit over to all. Unless it is `robust`, no row is an outlier."""
+    some = sample.searched
+    if not robust:
+        mixture = Mixture(some, None)
+        start = Start(mixture, _improved(mixture, mixture.begin(NO_INDICES)))
+    else:
+        start = _explored(some) if sample.family.continuous else _wary(some)
+    if robust and start.fit.cost == math.inf:  # every fit calls most rows outliers, so the law is at fault
+        return find_start(sample, robust=False)
+    if some is sample:
+        return start
+    fit, weights, remote = start.fit, sample.cases.weights, np.zeros(sample.n, dtype=bool) if robust else None
+    if robust and not sample.family.continuous:
+        remote = sample.screen.apart
+        weights = weights * ~(remote & (start.mixture.weights == 0).any())
+    whole, eta = Mixture(sample, remote, weights), fit.b @ sample.robust.design(fit.cols)
+    law, reach = fit.law.carried_to(sample.family, eta), np.abs(fit.law.residuals(fit.eta))[start.trusted > 0].max()
+    fit = whole.fit(Fit(fit.cols, fit.b, eta, law, 1.0 * (np.abs(law.residuals(eta)) <= reach)))
+    return replace(start, mixture=whole, fit=fit if start.dense else _with_minorities(whole, stepwise(whole, fit)))
+
+
+def _explored(sample: Sample) -> Start:
+    """From the explorer's best fit and, unless that leaves little to explain, from all columns together."""
+    mixture, explorer = Mixture(sample, ~sample.screen.tame), Explorer(sample)
+
+    def improved(found: Candidate) -> Fit:
+        return _improved(mixture, mixture.begin(sample.groups.complete(found.cols), found.inlier), explorer.trail)
+
+    explorer.explore()
+    best, every, doubted = improved(explorer.best), sample.every(), explorer.in_doubt()
+    fits_all = len(every) <= min(MOST_COLUMNS, (1 - SPARE_ROWS) * sample.n - len(sample.robust.fixed))
+    if doubted and fits_all and _beats(full := improved(explorer.on_all_rows(every)), best):
+        best = full
+    best = _with_minorities(mixture, best)
+    start = Start(mixture, best, disagreement(best.inlier, explorer.best.inlier) <= SAME_ROWS and explorer.contested())
+    wide = 2 * sample.blocks > sample.n > 2 * len(best.b)
+    if doubted and wide and (few := projected(sample, best.cols, start.trusted)) is not None:
+        return Start(mixture, mixture.best_law(mixture.moved(best, few)), dense=True)
+    return start
+
+
+def _wary(sample: Sample) -> Start:
+    """One label or count cannot show that its row is wrong. So rows that lie apart in X are judged as a whole.
+
+    They are set aside if a quarter of them are outliers, or if the fit that has them is worse for all the
+    others (Hausman, 1978) by more than the slight differences between any two groups of real rows explain.
+    """
+    whole = Mixture(sample, apart := sample.screen.apart)
+    if not apart.any():
+        return Start(whole, _from_nothing(whole))
+    central = Mixture(sample, apart, 1.0 * ~apart)
+    without = _from_nothing(central)
+    fit = _with_minorities(whole, stepwise(whole, whole.fit(replace(without, inlier=central.weights))))
+    deviances = [central.weigh(one.law, one.eta, one.inlier, 0)[0] for one in (fit, without)]
+    harmed = deviances[0] > deviances[1] + CLEARLY_WORSE + apart.sum() / 10
+    if harmed or np.sum(fit.inlier[apart] < 0.5) >= max(FEWEST_ROWS, apart.sum() / 4):
+        return Start(central, without)
+    return Start(whole, fit)
+
+
+def _from_nothing(mixture: Mixture) -> Fit:
+    """Any ordinary rows are first fitted as they are, lest the law's tail be taken for outliers, or spikes for it."""
+    if (ordinary := mixture.sample.family.ordinary()).all():
+        fit = mixture.begin(NO_INDICES)
+    else:
+        plain = Mixture(mixture.sample, None, mixture.weights * ordinary)
+        fit = mixture.fit(replace(stepwise(plain, plain.begin(NO_INDICES)), inlier=ordinary))
+    return _with_minorities(mixture, _improved(mixture, fit))
+
+
+def _with_minorities(mixture: Mixture, fit: Fit) -> Fit:
+    while found := minority(mixture, fit):
+        cols, inlier = found
+        plain = Mixture(mixture.sample, None, mixture.weights * inlier)
+        if not _beats(other := _improved(mixture, mixture.begin(stepwise(plain, plain.begin(cols)).cols, inlier)), fit):
+            break
+        fit = other
+    return fit
+
+
+def _beats(other: Fit, fit: Fit) -> bool:
+    """A near tie goes to the fit that keeps suspect rows out."""
+    return other.cost < fit.cost - 1 - PARDON * bool(((other.inlier > 0.5) & (fit.inlier < 0.5)).any())
+
+
+def _improved(mixture: Mixture, fit: Fit, hints: Indices = NO_INDICES) -> Fit:
+    """Choose the law and the columns in turn."""
+    fit = stepwise(mixture, first := mixture.best_law(fit), hints=hints)
+    if fit is first or (second := mixture.best_law(fit)) is fit:
+        return fit
+    return stepwise(mixture, second, hints=hints)
+
+
+def start_from(sample: Sample, line: Coefficients, sigma: float) -> Start:
+    """A start from another method's fit, which trusts the rows within three of its σ."""
+    mixture, sizes = Mixture(sample, np.zeros(sample.n, dtype=bool)), np.abs(sample.family.guess() - sample.eta(line))
+    inlier = sizes <= max(3 * sigma / sample.robust.unit, float(np.median(sizes)))
+    cols = sample.groups.complete(sample.robust.coefficients(line)[0])
+    return Start(mixture, _improved(mixture, mixture.begin(cols, inlier * 1.0)))

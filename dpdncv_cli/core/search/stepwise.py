@@ -1,0 +1,73 @@
+"""The search over sets of columns: least squares proposes each move, and the mixture's likelihood judges it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, largest
+from dpdncv_cli.core.basis.groups import Groups
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.group_subsets import GroupSubsets
+from dpdncv_cli.core.search.mixture import Fit, Mixture
+from dpdncv_cli.core.search.subsets import Linearised, Subsets
+
+# A move is sought among a fit's own columns, and this many that its residuals point to.
+POOL = 100
+# A neighbour of the best subset is tried too if least squares puts it within this much of the fit.
+WORTH_TRYING = 4.0
+
+
+def stepwise(mixture: Mixture, fit: Fit, pool: Indices | None = None, hints: Indices = NO_INDICES) -> Fit:
+    """Move while the cost falls: within `pool` if there is one, and otherwise also among the columns `hints`."""
+    tried = {frozenset(fit.cols.tolist())}
+    while True:
+        for other in _neighbours(mixture, fit, pool, hints, tried):
+            if other.cost < fit.cost:
+                fit = other
+                break
+        else:
+            return fit
+
+
+def _neighbours(
+    mixture: Mixture, fit: Fit, pool: Indices | None, hints: Indices, tried: set[frozenset[int]]
+) -> Iterator[Fit]:
+    sample, rows = mixture.sample, mixture.linearised(fit)
+    subsets = subsets_of(sample, promising(sample, rows, np.union1d(fit.cols, hints)) if pool is None else pool, rows)
+    now, size = subsets.score_of(fit.cols), sample.groups.count(fit.cols)
+    proposals = [subsets.best(fit.cols)]
+    if rows.least_squares is None:  # the squares only approximate this likelihood
+        proposals += [subsets.resized(fit.cols, size + 1), subsets.resized(fit.cols, size - 1)]
+    for cols in proposals:
+        if (key := frozenset(cols.tolist())) not in tried and subsets.score_of(cols) < now + WORTH_TRYING:
+            tried.add(key)
+            yield mixture.moved(fit, cols)
+
+
+def subsets_of(sample: Sample, pool: Indices, rows: Linearised) -> Subsets:
+    """The search among a pool of whole blocks."""
+    if sample.groups:
+        return GroupSubsets(sample.robust, pool, rows, sample.blocks, sample.groups)
+    return Subsets(sample.robust, pool, rows, sample.blocks)
+
+
+def promising(sample: Sample, rows: Linearised, cols: Indices) -> Indices:
+    """`cols`, and the candidates that line up best with the weighted residuals."""
+    allowed: Indices = np.flatnonzero(sample.candidates)
+    groups = sample.groups
+    if len(allowed) > POOL + len(cols):
+        merit = sample.screen.alignment(rows.score)
+        allowed = _leading_blocks(merit, allowed, groups) if groups else allowed[largest(merit[allowed], POOL)]
+    return np.sort(groups.complete(np.union1d(allowed, cols)))
+
+
+def _leading_blocks(merit: Floats, allowed: Indices, groups: Groups) -> Indices:
+    """A column of each of the blocks whose sum of squared merits is the most unusual."""
+    labels = np.where(groups.labels < 0, len(groups.members) + np.arange(len(merit)), groups.labels)[allowed]
+    _, firsts, codes, widths = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
+    squares = merit[allowed].astype(float) ** 2
+    means = np.bincount(codes, squares) / widths / (squares.mean() + 1e-300)
+    order = np.argsort(-widths * (means - 1 - np.log(means + 1e-300)) * np.sign(means - 1))[:POOL]
+    return allowed[firsts[order[np.cumsum(widths[order]) - widths[order] < 3 * POOL]]]

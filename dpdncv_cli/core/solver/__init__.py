@@ -1,0 +1,1 @@
+"""One penalised, weighted fit."""

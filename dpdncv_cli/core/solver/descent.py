@@ -1,0 +1,216 @@
+"""A local minimum of Q = L(β) + Σ p_λ(|β_j|) at one λ, in working units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite, weighted_gram
+from dpdncv_cli.core.basis.groups import GroupNorms
+from dpdncv_cli.core.basis.units import Units
+from dpdncv_cli.core.families.loss import Evaluation, Loss
+from dpdncv_cli.core.solver.penalties import Lasso, Penalty
+from dpdncv_cli.core.solver.pricing import GroupPricing, Pricing
+
+# The least number of columns that join the working set after a check of all of them.
+JOINING = 10
+# Under the lasso, a column is about to enter at this share of λ: a strong rule (Tibshirani et al., 2012).
+ABOUT_TO_ENTER = 0.75
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything about Q but λ."""
+
+    units: Units
+    loss: Loss
+    penalty: Penalty
+    tol: float
+    max_iter: int
+    curvature: float = 1.0
+    """h: the loss's expected second derivative in the coefficient of a standardised column."""
+    ridge: float = 0.0
+    max_size: float = np.inf
+    """A fit with more penalised columns than this is given up."""
+    groups: GroupNorms | None = None
+    prior: float = 0.0
+    """A slight ridge on all terms but the intercept, for a loss that may be least at infinity."""
+
+    def pricing(self, lam: float, cols: Indices) -> Pricing:
+        first = len(self.units.fixed)
+        if self.groups:
+            return GroupPricing(self.penalty, lam, first, self.groups, cols)
+        return Pricing(self.penalty, lam, first)
+
+    @property
+    def unit(self) -> float:
+        """The gradient that would move a standardised coefficient by the loss's unit."""
+        return self.curvature * self.loss.unit
+
+
+@dataclass(frozen=True)
+class Solution:
+    cols: Indices
+    """The penalised columns that are not zero."""
+    b: Floats
+    """The coefficients of the fixed terms, then of `cols`."""
+    eta: Floats = field(default_factory=lambda: np.empty(0))
+    violation: float = np.inf
+    """The largest breach of the first-order conditions, in the loss's unit."""
+    converged: bool = False
+    entry: float = np.inf
+    """The λ under which another column would enter."""
+    waiting: Indices = field(default_factory=lambda: NO_INDICES)
+    """The columns that are about to enter. Taking them in at once saves a pass over X."""
+
+
+def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
+    """Descend from `begin` on a working set, and check all other columns. None if the fit grows too large."""
+    now, cols, budget = begin, begin.cols, problem.max_iter
+    if len(begin.waiting):
+        cols = np.concatenate([cols, begin.waiting[~np.isin(begin.waiting, cols, kind="table")]])
+    while True:
+        descent = Descent(problem, lam, cols, now.b)
+        budget -= descent.run(budget)
+        if len((now := descent.solution()).cols) > problem.max_size:
+            return None
+        slopes = descent.slopes()
+        now, room = replace(now, entry=float(slopes.max())), max(JOINING, len(now.cols) // 2)
+        if isinstance(problem.penalty, Lasso):
+            waiting = (slopes > ABOUT_TO_ENTER * lam).nonzero()[0]
+            now = replace(now, waiting=waiting[largest(slopes[waiting], room)])
+        slopes[descent.cols] = 0
+        if not len(joining := (slopes > lam + descent.tolerance * problem.unit).nonzero()[0]):
+            return now
+        if budget <= 0:
+            return replace(now, converged=False, violation=(now.entry - lam) / problem.unit)
+        cols = np.concatenate([now.cols, joining[largest(slopes[joining], room)]])
+        del descent  # its columns, before the next are taken
+
+
+def stays_optimal(problem: Problem, solution: Solution, old_lam: float, lam: float) -> bool:
+    """Whether a solution at `old_lam` also is one at `lam`: nothing is shrunk, and nothing enters."""
+    if not solution.converged or solution.entry > lam:
+        return False
+    return not problem.pricing(max(lam, old_lam), solution.cols).price(solution.b).any()
+
+
+def rebased(problem: Problem, solution: Solution, lam: float) -> tuple[Solution, bool]:
+    """The solution with each whole, unshrunk factor against its usual reference, and whether any term is shrunk."""
+    price = problem.pricing(lam, solution.cols).price(solution.b)[len(problem.units.fixed) :]
+    shrunk = (price > 0) | bool(problem.ridge)
+    cols, b = solution.cols, solution.b
+    for levels in problem.units.factors:
+        if not shrunk[np.isin(solution.cols, levels)].any():
+            cols, b = problem.units.against_reference(cols, b, levels)
+    return replace(solution, cols=cols, b=b), bool(shrunk.any())
+
+
+class Descent:
+    """Lowers Q over a working set of columns until the first-order conditions hold there.
+
+    The safe step is one of majorisation: it bounds the loss by weighted least squares and the penalty by its
+    tangent (Zou and Li, 2008), and solves that lasso. It converges slowly, so once the signs have settled a
+    Newton step is tried first, and kept if it lowers Q.
+    """
+
+    def __init__(self, problem: Problem, lam: float, cols: Indices, b: Floats) -> None:
+        """The terms past the end of `b` begin at zero."""
+        self.cols, self.first = problem.groups.complete(cols) if problem.groups else cols, len(problem.units.fixed)
+        self.A, self.pricing = problem.units.design(self.cols), problem.pricing(lam, self.cols)
+        self.b = np.append(b, np.zeros(len(self.A) - len(b)))
+        self.eta, self.violation = self.b @ self.A, np.inf
+        self.switch(problem)
+
+    def switch(self, problem: Problem) -> None:
+        """Go on with another loss or other ridges."""
+        self.problem, self.at, self.ridges = problem, problem.loss.at(self.eta), np.zeros(len(self.b))
+        self.ridges[int(problem.units.intercept) :] = problem.prior
+        self.ridges[self.first :] += problem.ridge
+        squares = np.einsum("ij,ij,j->i", self.A, self.A, self.at.bound)
+        self.norms = np.sqrt(squares / (self.at.bound.sum() + 1e-300)) + 1e-100
+        # Residuals carry the rounding error of the fitted values, which matters where they are tiny.
+        self.tolerance = max(problem.tol, 1e-14 * float(np.abs(self.b) @ self.norms) / problem.loss.unit)
+
+    def run(self, budget: int, watch: Callable[[float], None] | None = None) -> int:
+        """Take at most `budget` steps and return their number. `watch` is told each value of Q."""
+        steps, self.value = 0, self.objective(self.b, self.at)
+        while True:
+            if watch:
+                watch(self.value)
+            gradient, price = self.derivatives()
+            breach = self.pricing.breach(gradient, price, self.b)
+            before, self.violation = self.violation, (breach / self.norms).max(initial=0) / self.problem.unit
+            if self.violation <= self.tolerance or steps >= budget:
+                return max(steps, 1)
+            steps, value, settled = steps + 1, self.value, not (breach[self.pricing.sizes(self.b) == 0] > 0).any()
+            if not (settled and self.newton_step(gradient, price)):
+                self.safe_step(gradient, price)
+            if not (self.value < value - _rounding(value) or self.violation < before):  # only rounding error is left
+                self.tolerance = max(self.tolerance, self.problem.tol**0.5)
+                return steps if self.violation <= self.tolerance else budget
+
+    def solution(self) -> Solution:
+        on = self.pricing.sizes(self.b) != 0
+        on[: self.first] = True
+        converged = bool(self.violation <= self.tolerance)
+        return Solution(self.cols[on[self.first :]], self.b[on], self.eta, float(self.violation), converged)
+
+    def slopes(self) -> Floats:
+        """The size of the loss's slope in each column that is not in the fit."""
+        units, groups = self.problem.units, self.problem.groups
+        slopes = units.columns.correlate(self.at.score)
+        slopes = groups.slopes(slopes) if groups else np.abs(slopes)
+        slopes[self.cols[self.pricing.sizes(self.b)[self.first :] != 0]] = slopes[units.keep] = 0
+        return slopes
+
+    def objective(self, b: Floats, at: Evaluation) -> float:
+        return at.value + self.pricing.value(b) + float(self.ridges * b @ b) / 2
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """The gradient of Q's smooth part, and the penalty's slope for each term."""
+        return self.ridges * self.b - self.A @ self.at.score, self.pricing.price(self.b)
+
+    def hessian(self, curvatures: Floats | None = None) -> Floats:
+        """Of Q. `curvatures` stand in for the rows' own."""
+        H = weighted_gram(self.A, self.at.curvature if curvatures is None else curvatures)
+        np.einsum("ii->i", H)[:] += self.ridges
+        self.pricing.add_curvature(H, self.b)
+        return H
+
+    def safe_step(self, gradient: Floats, price: Floats) -> None:
+        G = weighted_gram(self.A, self.at.bound)
+        np.einsum("ii->i", G)[:] += self.ridges
+        b = self.pricing.descend(G, gradient, price, self.b)
+        for _ in range(30):
+            if self._move(b):
+                return
+            b = (b + self.b) / 2
+
+    def newton_step(self, gradient: Floats, price: Floats) -> bool:
+        """Take a Newton step on the non-zero terms if it lowers Q, and say whether it did."""
+        free, step = (self.pricing.sizes(self.b) != 0).nonzero()[0], np.zeros(len(self.b))
+        slope = gradient + price * self.pricing.directions(self.b)
+        if (solved := solve_definite(jittered(self.hessian()[free][:, free]), -slope[free])) is None:
+            return False
+        step[free] = solved
+        for length in (1.0, 0.25):
+            b = self.b + length * step
+            b[self.pricing.crossed(b, self.b) & (price > 0)] = 0
+            if self._move(b):
+                return True
+        return False
+
+    def _move(self, b: Floats) -> bool:
+        """Go to `b` unless that raises Q."""
+        value = self.objective(b, at := self.problem.loss.at(eta := b @ self.A))
+        if accepted := value <= self.value + _rounding(self.value):
+            self.b, self.eta, self.at, self.value = b, eta, at, value
+        return accepted
+
+
+def _rounding(value: float) -> float:
+    """How much an objective of this size may differ by rounding alone."""
+    return 1e-14 * (1 + abs(value))

@@ -1,0 +1,116 @@
+"""A penalty at one λ, as it acts on the terms of a working set: one by one, or in groups."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
+from dpdncv_cli.core.basis.groups import GroupNorms
+from dpdncv_cli.core.solver.penalties import Penalty
+from dpdncv_cli.core.solver.quadratic import weighted_lasso
+
+
+class Pricing:
+    """Σ p_λ(|b_j|) over all but the `first` terms. `price` is p′ for each term."""
+
+    def __init__(self, penalty: Penalty, lam: float, first: int) -> None:
+        self.penalty, self.lam, self.first = penalty, lam, first
+
+    def sizes(self, b: Floats) -> Floats:
+        return np.abs(b)
+
+    def directions(self, b: Floats) -> Floats:
+        """The penalty's gradient, over the price."""
+        return np.sign(b)
+
+    def value(self, b: Floats) -> float:
+        return float(self.penalty.value(self.sizes(b)[self.first :], self.lam).sum())
+
+    def price(self, b: Floats) -> Floats:
+        price = self.penalty.slope(self.sizes(b), self.lam)
+        price[: self.first] = 0
+        return price
+
+    def breach(self, gradient: Floats, price: Floats, b: Floats) -> Floats:
+        """How far each term is from its first-order condition. Negative where it is well held at zero."""
+        return np.abs(gradient + price * np.sign(b)) - price * (b == 0)
+
+    def add_curvature(self, H: Floats, b: Floats) -> None:
+        """Add the penalty's second derivatives to a Hessian."""
+        np.einsum("ii->i", H)[self.first : len(b)] += self.penalty.curvature(np.abs(b[self.first :]), self.lam)
+
+    def descend(self, G: Floats, gradient: Floats, price: Floats, b: Floats) -> Floats:
+        """Lower d′Gd/2 + gradient′d plus the penalty's tangent, and return b + d."""
+        return weighted_lasso(G, gradient, price, b)
+
+    def crossed(self, new: Floats, old: Floats) -> Mask:
+        """The terms that a step has taken through zero."""
+        return new * old < 0
+
+
+class GroupPricing(Pricing):
+    """Each of a group's d terms has the group's size t, so the group costs d p_λ(t) = p_{λ√d}(√d t)."""
+
+    def __init__(self, penalty: Penalty, lam: float, first: int, norms: GroupNorms, cols: Indices) -> None:
+        super().__init__(penalty, lam, first)
+        self.blocks = [(first + places, norms.metrics[label]) for label, places in norms.places(cols).items()]
+
+    def sizes(self, b: Floats) -> Floats:
+        sizes = np.abs(b)
+        for at, metric in self.blocks:
+            sizes[at] = _size(b[at], metric)
+        return sizes
+
+    def directions(self, b: Floats) -> Floats:
+        directions = np.sign(b)
+        for at, metric in self.blocks:
+            directions[at] = metric @ b[at] / (_size(b[at], metric) or 1.0)
+        return directions
+
+    def breach(self, gradient: Floats, price: Floats, b: Floats) -> Floats:
+        breach = np.abs(gradient + price * self.directions(b)) - price * (self.sizes(b) == 0)
+        for at, metric in self.blocks:
+            if not b[at].any():
+                breach[at] = _size(np.linalg.solve(metric, gradient[at]), metric) - price[at]
+        return breach
+
+    def add_curvature(self, H: Floats, b: Floats) -> None:
+        sizes, directions, price = self.sizes(b), self.directions(b), self.price(b)
+        second = self.penalty.curvature(sizes, self.lam)
+        for at, metric in self.blocks:
+            if size := sizes[j := at[0]]:
+                along = np.outer(directions[at], directions[at]) / len(at)
+                H[np.ix_(at, at)] += second[j] * along + price[j] / size * (metric - along)
+            second[at] = 0
+        np.einsum("ii->i", H)[self.first : len(b)] += second[self.first :]
+
+    def descend(self, G: Floats, gradient: Floats, price: Floats, b: Floats) -> Floats:
+        """A proximal step in each group lets it enter or leave. Then all move, with each norm bounded by a square."""
+        b, gradient, price = b.copy(), gradient.copy(), price.copy()
+        priced = [(at, metric) for at, metric in self.blocks if price[at[0]]]
+        for at, metric in priced:
+            steepest = float(np.linalg.eigvals(np.linalg.solve(metric, G[np.ix_(at, at)])).real.max()) + 1e-100
+            target = b[at] - np.linalg.solve(metric, gradient[at]) / steepest
+            target *= max(1 - price[at[0]] / (steepest * _size(target, metric) + 1e-300), 0)
+            gradient += (target - b[at]) @ G[at]
+            b[at] = target
+        G, free = G.copy(), np.ones(len(b), dtype=bool)
+        for at, metric in priced:
+            if size := _size(b[at], metric):
+                G[np.ix_(at, at)] += price[at[0]] / size * metric
+                gradient[at] += price[at[0]] / size * metric @ b[at]
+            free[at], price[at] = size > 0, 0
+        b[free] = weighted_lasso(G[free][:, free], gradient[free], price[free], b[free])
+        return b
+
+    def crossed(self, new: Floats, old: Floats) -> Mask:
+        crossed = new * old < 0
+        for at, metric in self.blocks:
+            crossed[at] = new[at] @ metric @ old[at] < 0
+        return crossed
+
+
+def _size(b: Floats, metric: Floats) -> float:
+    return math.sqrt(abs(b @ metric @ b) / len(b))

@@ -1,1 +1,0 @@
-"""Robust fits for the descent to begin from."""
