@@ -346,7 +346,7 @@ class Options:
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:
         """Sort keywords into their groups. None means the default, and `no_header=True` is `header=False`."""
-        given = {name: value for name, value in given.items() if value is not None}
+        given = {name: _native(value) for name, value in given.items() if value is not None}
         for name in ("header", "intercept", "standardize"):
             if given.pop(f"no_{name}", False):
                 given[name] = False
@@ -358,6 +358,11 @@ class Options:
 
 
 _GROUPS: tuple[type, ...] = (ReadOptions, ColumnOptions, FitOptions)
+
+
+def _native(value: Any) -> Any:
+    """A NumPy scalar, as a grid search passes it, in Python's own type."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def check_source(y: Any, model: Any, given: dict[str, Any]) -> None:

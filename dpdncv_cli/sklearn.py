@@ -11,6 +11,8 @@ from scipy.special import expit
 
 from dpdncv_cli import api
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.data import positional_array
+from dpdncv_cli.data.header import Header
 from dpdncv_cli.errors import missing_extra
 from dpdncv_cli.model.model import Model
 
@@ -28,9 +30,9 @@ def _fit(estimator: Any, X: Floats, y: Floats, **more: Any) -> None:
     """Set the estimator's `model_` and `weights_`, and pass the warnings on."""
     options = estimator.get_params() | more
     names, data = list(getattr(estimator, "feature_names_in_", ())), X
-    if names and len(set(names)) == len(names):
+    if names and Header.of(names).names == names:
         # Naming them keeps a column that looks like an identifier, as scikit-learn's users expect.
-        data, options["x"] = pd.DataFrame(X, columns=names), names
+        data, options["x"] = pd.DataFrame(positional_array(X), columns=names), names
     estimator.model_ = api.fit(data, y, intercept=options.pop("fit_intercept"), **options)
     estimator.weights_ = estimator.model_.weight_table()["weight"].to_numpy()
     for message in estimator.model_.warnings:
@@ -81,15 +83,20 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
         self.seed = seed
         self.spread = spread
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=3)
         _fit(self, X, y.astype(np.float64))
         self.coef_, self.intercept_, self.sigma_ = self.model_.coef, self.model_.intercept, self.model_.sigma
         return self
 
     def predict(self, X: Any) -> Floats:
         check_is_fitted(self)
-        return self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False))
+        return self.model_.predict(validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False))
 
 
 class DPDClassifier(ClassifierMixin, BaseEstimator):
@@ -129,10 +136,11 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
+        tags.input_tags.sparse = True
         return tags
 
     def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=3)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
@@ -144,7 +152,7 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Any) -> Floats:
         """The log odds of the second class."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return X @ self.coef_[0] + self.intercept_[0]
 
     def predict_proba(self, X: Any) -> Floats:

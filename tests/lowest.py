@@ -3,6 +3,8 @@
 import tomllib
 from pathlib import Path
 
+DEVELOPMENT = ("test", "lint", "bench")
+
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = [project["optional-dependencies"][name] for name in ("plot", "dask", "sklearn")]
+extras = [group for name, group in project["optional-dependencies"].items() if name not in DEVELOPMENT]
 print(*(requirement.replace(">=", "==") for group in (project["dependencies"], *extras) for requirement in group))

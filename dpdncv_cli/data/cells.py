@@ -6,6 +6,8 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Integral, Real
 
 MISSING_LEVEL = "(missing)"
 # Missing in any column. Letter case counts, since "Na" is sodium and "Nan" a name.
@@ -39,6 +41,7 @@ _NUMBERS = {
 _NUMBER_LIKE = re.compile(f"{_NUMBERS['.', True].pattern}|{_NUMBERS[',', True].pattern}")
 # A number that is written again in one way as a level. Codes such as 007 and 1E5 are not.
 _RESPELLED = re.compile(r"[+-]?(?:0|[1-9]\d*)?(?:\.\d+(?:[eE][+-]?\d+)?|(?<=\d)[eE][+-]\d+)")
+_WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0{1,2}")
 _WITH_UNIT = re.compile(r"[+-]?([$€£¥₹]?) ?[+-]?\d[\d.,]*(?: ?([^\d\s.,+-][^\d\s]{0,7}))?")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m|z|utc|[+-]\d\d:?(?:\d\d)?)?"
@@ -106,6 +109,13 @@ def spell(number: float) -> str:
     return str(int(number)) if abs(number) < EXACT_INTEGERS and number.is_integer() else repr(number)
 
 
+def spell_value(value: object, decimal: str) -> str:
+    """A typed cell as text. A number takes the `decimal` mark, so that it is read back as itself."""
+    if isinstance(value, Real | Decimal) and not isinstance(value, Integral):
+        return spell(float(value)).replace(".", decimal)
+    return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
 def level_of(text: str, numerals: Numerals) -> str:
     """The one spelling of a level, whatever its spaces, accent form, decimals or kind of file."""
     text = unicodedata.normalize("NFC", " ".join(text.replace("\0", " ").split()))
@@ -118,6 +128,12 @@ def level_of(text: str, numerals: Numerals) -> str:
         if _RESPELLED.fullmatch(pointed):
             return spell(float(pointed))
     return text
+
+
+def id_of(text: str) -> str:
+    """An id as it is written, but for stray spaces, its accent form and the `.0` of a whole number kept as a float."""
+    text = unicodedata.normalize("NFC", " ".join(text.replace("\0", " ").split()))
+    return whole[1] if "0" in text[-1:] and (whole := _WHOLE.fullmatch(text)) else text
 
 
 def level_value(level: str, numerals: Numerals) -> str:

@@ -6,7 +6,8 @@ import fnmatch
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
@@ -160,13 +161,26 @@ class Header:
     def resolve_list(self, entries: Iterable[str], option: str, *, globs: bool = True) -> list[int]:
         """The columns of a LIST, in its order. Without `globs`, only those that it names outright."""
         found: list[int] = []
+        for part in self.parts(entries, option):
+            if not set(part) & set("*?[") or self.find(part, option) is not None:
+                found.append(self.resolve(part, option))
+            elif globs:
+                found += self._glob(part.strip(), option)
+        return list(dict.fromkeys(found))
+
+    def parts(self, entries: Iterable[str], option: str) -> Iterator[str]:
+        """The names and globs of a LIST."""
         for entry in entries:
             whole = "," not in entry or self.find(entry, option) is not None
-            for part in [entry] if whole else filter(str.strip, entry.split(",")):
-                if not set(part) & set("*?[") or self.find(part, option) is not None:
-                    found.append(self.resolve(part, option))
-                elif globs:
-                    found += self._glob(part.strip(), option)
+            yield from [entry] if whole else filter(str.strip, entry.split(","))
+
+    def among(self, entries: Iterable[str]) -> list[int]:
+        """The columns of a LIST that are here. The others may be in another table."""
+        found: list[int] = []
+        for entry in entries:
+            for part in [entry] if entry in self.position else entry.split(","):
+                with suppress(InputError):
+                    found += self.resolve_list([part], "")
         return list(dict.fromkeys(found))
 
     def _glob(self, pattern: str, option: str) -> list[int]:

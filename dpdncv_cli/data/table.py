@@ -104,8 +104,8 @@ def split_rows(table: Table, column: int) -> list[tuple[str, np.ndarray]]:
     """The label and the 0-based rows of each group, sorted by label. Missing is a group of its own."""
     by = table.names[column]
     if column not in table.texts and (np.abs(table.numbers(column)[0]) >= EXACT_INTEGERS).any():
-        raise InputError(f"--by: {quote(by)} has numbers too long to tell apart. Name it in --categorical as well.")
-    groups = table.text(column).as_factor(table.numerals)
+        raise InputError(f"--by: {quote(by)} has numbers too long to tell apart. Give it as text.")
+    groups = table.text(column).as_ids()
     order = np.argsort(groups.codes, kind="stable")
     return list(zip(groups.levels, np.split(order, np.cumsum(groups.counts()))[:-1], strict=True))
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from dpdncv_cli.data.cells import (
     BOOLEANS,
+    MISSING,
     MISSING_LEVEL,
     MISSING_NUMBER,
     Numerals,
+    id_of,
     is_number,
     level_of,
     spell,
@@ -74,7 +76,13 @@ class Text:
 
     def as_factor(self, numerals: Numerals) -> Text:
         """Sorted levels in their one spelling, among which missing is one; no code is -1."""
-        spelled = [level_of(level, numerals) for level in self.levels]
+        return self._sorted([level_of(level, numerals) for level in self.levels])
+
+    def as_ids(self) -> Text:
+        """Like `as_factor`, but as they are written: `1.10` is not `1.1`."""
+        return self._sorted([MISSING_LEVEL if key in MISSING else key for key in map(id_of, self.levels)])
+
+    def _sorted(self, spelled: list[str]) -> Text:
         if (self.codes < 0).any():
             spelled.append(MISSING_LEVEL)
         levels = sorted(set(spelled), key=_level_order)

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -82,16 +83,17 @@ def write_parquet(stream: IO[bytes], chunks: Iterable[Sheet]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    def array(column: Any) -> Any:
-        values = pa.array(column, from_pandas=True)
-        return values.cast(pa.string()) if pa.types.is_null(values.type) else values
-
-    tables = (pa.table({name: array(column) for name, column in sheet.items()}) for sheet in chunks)
-    first = next(tables)
-    with pq.ParquetWriter(stream, first.schema) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
+    tables = (pa.table({name: pa.array(cells, from_pandas=True) for name, cells in sheet.items()}) for sheet in chunks)
+    # A column has no type until a chunk has a value in it.
+    held = [next(tables)]
+    schema = held[0].schema
+    while pa.null() in schema.types and (table := next(tables, None)) is not None:
+        held.append(table)
+        schema = pa.unify_schemas([schema, table.schema])
+    schema = pa.schema([field.with_type(pa.string()) if field.type == pa.null() else field for field in schema])
+    with pq.ParquetWriter(stream, schema) as writer:
+        for table in chain(held, tables):
+            writer.write_table(table.cast(schema))
 
 
 WRITERS: dict[str, Callable[[IO[bytes], Iterable[Sheet]], None]] = {

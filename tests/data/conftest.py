@@ -1,8 +1,10 @@
 import io
 import sys
 
+import pandas as pd
 import pytest
 
+import dpdncv_cli
 from dpdncv_cli.data.read.text import blocks, decoding
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 from tests.data.helpers import build_design, load_table
@@ -61,3 +63,23 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "SAMPLE_BYTES", 100)
     monkeypatch.setattr(blocks, "BLOCK_BYTES_PER_COLUMN", 1)
     monkeypatch.setattr(blocks, "SMALL_FILE_BYTES", 1)
+
+
+@pytest.fixture
+def plain(cases):
+    return pd.read_csv(cases / "plain.csv")
+
+
+@pytest.fixture(scope="session")
+def as_plain(cases):
+    """Fit the response `y`, and check that the fit is that of plain.csv."""
+    expected = dpdncv_cli.fit(cases / "plain.csv", "y").coefficients
+    assert expected == pytest.approx({"a": 1.959, "b": -1.454}, abs=0.03)
+
+    def fit(data, **options):
+        model = dpdncv_cli.fit(data, "y", **options)
+        assert model.n == 60
+        assert model.coefficients == pytest.approx(expected)
+        return model
+
+    return fit

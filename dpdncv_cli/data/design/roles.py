@@ -58,7 +58,9 @@ class Roles:
         first = self.predictors.copy()
         first[others] = False
         wanted = np.concatenate([np.flatnonzero(first), np.array(others, dtype=np.intp)])
-        return Request(wanted, frozenset(labels + samples) | self.categorical, frozenset(labels), na)
+        labels = [j for j in labels if not self.predictors[j]]
+        as_text = frozenset(labels + samples + _present(self.by)) | self.categorical
+        return Request(wanted, as_text, frozenset(labels), na)
 
 
 def _present(column: int | None) -> list[int]:
@@ -74,7 +76,7 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
 
     chosen = np.full(len(header.names), not columns.x)
     chosen[names(columns.x, "--x")] = True
-    chosen[kept := names(columns.keep, "--keep")] = True
+    chosen[kept := _kept(header, columns.keep, chosen)] = True
     chosen[header.indexes] = False
     listed, must_keep = names(columns.x, "--x", globs=False), names(columns.keep, "--keep", globs=False)
     chosen[listed + must_keep] = True
@@ -122,6 +124,12 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         _column_or_values(offset, columns.offset),
         columns,
     )
+
+
+def _kept(header: Header, entries: Sequence[str], candidates: np.ndarray) -> list[int]:
+    """The columns of --keep. A glob that matches any of the `candidates` stands for those alone."""
+    matches = [header.resolve_list([part], "--keep") for part in header.parts(entries, "--keep")]
+    return list(dict.fromkeys(j for found in matches for j in [j for j in found if candidates[j]] or found))
 
 
 def _column_or_values(column: int | None, given: Any) -> int | Values | None:

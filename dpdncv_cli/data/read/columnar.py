@@ -28,21 +28,36 @@ class Piece(ABC):
 
     def __init__(self, schema: Any, n_rows: int, label: str, keys: dict[str, str]) -> None:
         self.label, self.n_rows, self.names = label, n_rows, list(schema.names)
-        self.index, categorical = declared(schema)
+        noted = declared(schema, n_rows)
+        self.index, self._spans = noted.index, noted.spans
         types = schema.types
         kinds = {arrow_type: kind_of(arrow_type) for arrow_type in set(types)}
-        self.keys = {len(self.names) + k: key for k, key in enumerate(n for n in keys if n not in self.names)}
-        self.names += self.keys.values()
-        self.keys = {j: keys[key] for j, key in self.keys.items()}
-        self.kinds = np.array([kinds[arrow_type] for arrow_type in types] + [TEXT] * len(self.keys), dtype=int)
-        if categorical:
-            self.kinds = np.maximum(self.kinds, LEVELS * np.isin(self.names, categorical))
+        implied: dict[str, str | range] = {**noted.ranges, **{n: keys[n] for n in keys if n not in self.names}}
+        self._implied = dict(enumerate(implied.values(), len(self.names)))
+        self.names += implied
+        self.kinds = np.array([kinds[arrow_type] for arrow_type in types] + [TEXT] * len(implied), dtype=int)
+        if noted.spans:
+            self.kinds[np.isin(self.names, list(noted.spans))] = TEXT
+        if noted.categorical:
+            self.kinds = np.maximum(self.kinds, LEVELS * np.isin(self.names, noted.categorical))
         self.order = np.arange(len(self.names))  # where this piece has each column of the table
 
-    def key_texts(self, columns: list[int], n_rows: int) -> dict[int, Text]:
-        """Those of `columns` that come from the names of folders."""
-        codes = np.zeros(n_rows, dtype=np.int32)
-        return {j: Text(codes, [self.keys[self.order[j]]]) for j in columns if self.order[j] in self.keys}
+    def implied_texts(self, columns: list[int], top: int, n_rows: int) -> dict[int, Text]:
+        """Those of `columns` that are not stored, from row `top`: folders' names, and an index that is a range."""
+        texts = {}
+        for j in columns:
+            if isinstance(implied := self._implied.get(self.order[j]), range):
+                texts[j] = Text(np.arange(n_rows, dtype=np.int32), list(map(str, implied[top : top + n_rows])))
+            elif implied is not None:
+                texts[j] = Text(np.zeros(n_rows, dtype=np.int32), [implied])
+        return texts
+
+    def texts(self, column: int, arrays: list[Any], decimal: str) -> list[Text]:
+        """The arrays of a column as text."""
+        try:
+            return [text_of(array, decimal, self._spans.get(self.names[self.order[column]])) for array in arrays]
+        except (ValueError, LookupError, TypeError) as error:
+            raise InputError(f"{self.label} has damaged text: {cause_of(error)}. Export it again.") from None
 
     @abstractmethod
     def columns(self, columns: list[int]) -> Iterator[tuple[int, list[Any]]]:
@@ -108,11 +123,11 @@ class ColumnarReader:
         check_memory(8 * n_rows * n_columns, f"a table of {n_rows:,} rows and {n_columns:,} columns")
         pieces: dict[int, list[Text]] = {j: [] for j in text}
         for part in self._parts:
-            keys = part.key_texts(text, part.n_rows)
+            keys = part.implied_texts(text, 0, part.n_rows)
             for j, piece in keys.items():
                 pieces[j].append(piece)
             for j, arrays in part.columns([j for j in text if j not in keys]):
-                pieces[j] += _texts(part, arrays)
+                pieces[j] += part.texts(j, arrays, self._numerals.decimal)
         texts = {j: _joined(pieces.pop(j)) for j in text}
         table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
         top = 0
@@ -132,10 +147,11 @@ class ColumnarReader:
         if not any(part.n_rows for part in self._parts):
             yield self.load(request)
         for part in self._parts:
-            keys = part.key_texts(text, 0)
+            keys, top = part.implied_texts(text, 0, 0), 0
             for n_rows, arrays in part.batches(sorted({*numeric, *text} - keys.keys())):
-                texts = {j: _joined(_texts(part, [arrays[j]])) for j in text if j not in keys}
-                texts |= part.key_texts(text, n_rows)
+                texts = {j: _joined(part.texts(j, [arrays[j]], self._numerals.decimal)) for j in text if j not in keys}
+                texts |= part.implied_texts(text, top, n_rows)
+                top += n_rows
                 table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
                 for j in numeric:
                     table.values[:, table.slots[j]] = numbers_of(arrays[j])
@@ -148,10 +164,3 @@ def _joined(pieces: list[Text]) -> Text:
         codes.append(np.where(piece.codes < 0, -1, piece.codes + len(strings)))
         strings += piece.levels
     return Text.of(np.concatenate(codes), strings)
-
-
-def _texts(part: Piece, arrays: list[Any]) -> list[Text]:
-    try:
-        return [text_of(array) for array in arrays]
-    except (UnicodeError, pa.ArrowInvalid, pa.ArrowIndexError) as error:
-        raise InputError(f"{part.label} has damaged text: {cause_of(error)}. Export it again.") from None

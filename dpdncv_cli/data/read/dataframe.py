@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.data.cells import Numerals
+from dpdncv_cli.data.cells import Numerals, spell_value
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.reader import Request, lay_out
 from dpdncv_cli.data.table import Table
@@ -42,7 +42,7 @@ class FrameReader:
             j: frame.iloc[:, j] if j < width else frame.index.get_level_values(j - width)
             for j in request.wanted[~is_numeric[request.wanted]].tolist()
         }
-        texts = {j: text for j, column in others.items() if (text := _text(column)) is not None}
+        texts = {j: text for j, column in others.items() if (text := _text(column, self._numerals.decimal)) is not None}
         levels = frozenset(j for j in texts if others[j].dtype.name.startswith(("category", "dictionary")))
         unusable = frozenset(others.keys() - texts.keys())
         table, numeric = lay_out(self.header, len(frame), request, texts, self._numerals, unusable, levels)
@@ -54,7 +54,7 @@ class FrameReader:
         yield self.load(request)
 
 
-def _text(column: Any) -> Text | None:
+def _text(column: Any, decimal: str) -> Text | None:
     """A column as text, or None if its values are nested, binary or the like.
 
     Its distinct values follow the rules of typed files, and are spelled by Python where Arrow has no type for them.
@@ -71,8 +71,8 @@ def _text(column: Any) -> Text | None:
         array = pa.array(distinct, from_pandas=True)
         array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
         if not isinstance(getattr(array.type, "value_type", array.type), pa.BaseExtensionType):
-            return None if kind_of(array.type) == UNUSABLE else Text.of(codes, text_of(array).strings())
+            return None if kind_of(array.type) == UNUSABLE else Text.of(codes, text_of(array, decimal).strings())
     except (pa.ArrowException, OverflowError, UnicodeError):
         if any(isinstance(value, bytes | complex) for value in distinct):
             return None
-    return Text.of(codes, [str(value).removesuffix(" 00:00:00") for value in distinct])
+    return Text.of(codes, [spell_value(value, decimal) for value in distinct])

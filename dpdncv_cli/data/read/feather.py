@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import IO, Any
 
 import pyarrow as pa
@@ -33,9 +34,25 @@ def _version_1(file: IO[bytes]) -> Any:
         return pyarrow.feather.read_table(file, use_threads=False)
 
 
+def _opened(open_ipc: Callable[[IO[bytes]], Any], file: IO[bytes]) -> Any:
+    """Once pandas has registered its interval type, that type fails on the levels that pandas.cut wrote."""
+    try:
+        return open_ipc(file)
+    except TypeError:
+        import pandas as pd
+
+        interval = pa.array(pd.arrays.IntervalArray.from_breaks([0, 1])).type
+        pa.unregister_extension_type(interval.extension_name)
+        try:
+            file.seek(0)
+            return open_ipc(file)
+        finally:
+            pa.register_extension_type(interval)
+
+
 def _batches(file: IO[bytes], has_footer: bool, label: str) -> Any:
     """A batch at a time, so that a compressed file cannot outgrow the memory unnoticed."""
-    reader = pa.ipc.open_file(file) if has_footer else pa.ipc.open_stream(file)
+    reader = _opened(pa.ipc.open_file if has_footer else pa.ipc.open_stream, file)
     batches, n_bytes = [], 0
     for batch in map(reader.get_batch, range(reader.num_record_batches)) if has_footer else reader:
         batches.append(batch)

@@ -68,7 +68,8 @@ class PartFile(Piece):
         return InputError(f"Cannot read {self.label} as Parquet: {cause}. Copy or export it again.")
 
     def _leaves_of(self, columns: list[int]) -> list[int]:
-        return self._first_leaf[self.order[columns]].tolist()
+        firsts, ends = (self._first_leaf[self.order[columns] + k].tolist() for k in (0, 1))
+        return [leaf for first, end in zip(firsts, ends, strict=True) for leaf in range(first, end)]
 
     def columns(self, columns: list[int]) -> Iterator[tuple[int, list[Any]]]:
         if not columns:

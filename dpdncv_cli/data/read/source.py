@@ -16,7 +16,7 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import cause_of, size
 
 PARQUET_MAGIC = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")  # a CSV header may begin with the gene PAR1
-ARROW_MAGIC = re.compile(rb"ARROW1\x00|FEA1\x00|\xff{4}..\x00\x00", re.DOTALL)
+ARROW_MAGIC = re.compile(rb"ARROW1\x00|FEA1\x00|\xff{4}...[\x00-\x3f]", re.DOTALL)  # a stream gives its schema's size
 ZIP_MAGIC = re.compile(rb"PK\x03\x04")
 COPY_BYTES = 2**20
 MAGIC_BYTES = 512  # a tar archive names itself at byte 257
@@ -99,6 +99,10 @@ class Stream:
             # Each decompressor has exception types of its own.
             if self.compression is None and not isinstance(error, OSError):
                 raise
+            if self.compression == "zstd" and "too much memory" in str(error):
+                raise InputError(
+                    f"Cannot read {self.label}: its zstd window is over 128 MiB. Unpack it with: zstd -d --long=31"
+                ) from None
             cause = f"its {self.compression} data is damaged or cut short" if self.compression else "it failed"
             raise InputError(
                 f"Cannot read {self.label}: {cause} ({cause_of(error)}). Copy or export it again."

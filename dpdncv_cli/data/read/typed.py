@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -30,15 +34,57 @@ def kind_of(arrow_type: Any) -> int:
     return TEXT if str(arrow_type) in ("string", "large_string", "string_view") else UNUSABLE
 
 
-def declared(schema: Any) -> tuple[list[str], list[str]]:
-    """The columns that pandas has marked as the index, and as categorical."""
+@dataclass(frozen=True)
+class Declared:
+    """What pandas has noted of a table, by the columns' names."""
+
+    index: list[str] = field(default_factory=list)
+    ranges: dict[str, range] = field(default_factory=dict)  # an index that is stored as its bounds alone
+    categorical: list[str] = field(default_factory=list)
+    spans: dict[str, Callable[[Any], str]] = field(default_factory=dict)  # how to spell an interval or a period
+
+
+def declared(schema: Any, n_rows: int) -> Declared:
     try:
         metadata = schema.pandas_metadata or {}
-        index = [name for name in metadata.get("index_columns", ()) if isinstance(name, str)]
-        columns = metadata.get("columns", ())
-        return index, [str(c.get("field_name")) for c in columns if c.get("pandas_type") == "categorical"]
-    except (ValueError, TypeError, AttributeError):  # damaged metadata declares nothing
-        return [], []
+        indexes, columns = metadata.get("index_columns", ()), metadata.get("columns", ())
+        ranges = {
+            str(index["name"]): numbers
+            for index in indexes
+            if isinstance(index, dict) and index["name"] is not None and str(index["name"]) not in schema.names
+            if len(numbers := range(index["start"], index["stop"], index["step"])) == n_rows
+        }
+        own = {c.get("field_name") for c in columns if c.get("pandas_type") in ("categorical", "object")}
+        fields = (schema.field(j) for j, name in enumerate(schema.names) if name in own)
+        return Declared(
+            [name for name in indexes if isinstance(name, str)] + list(ranges),
+            ranges,
+            [str(c.get("field_name")) for c in columns if c.get("pandas_type") == "categorical"],
+            {column.name: speller for column in fields if (speller := _speller(column))},
+        )
+    except (ValueError, TypeError, AttributeError, KeyError, OverflowError):  # damaged metadata declares nothing
+        return Declared()
+
+
+def _speller(column: Any) -> Callable[[Any], str] | None:
+    """For pandas' own types. Arrow has them as types once pandas has registered them, and else as metadata."""
+    name, details = map((column.metadata or {}).get, (b"ARROW:extension:name", b"ARROW:extension:metadata"))
+    if isinstance(column.type, pa.ExtensionType):
+        name, details = column.type.extension_name.encode(), column.type.__arrow_ext_serialize__()
+    if name not in (b"pandas.interval", b"pandas.period"):
+        return None
+    import pandas as pd
+
+    settings = json.loads(details or "")
+    if name == b"pandas.period":
+        return lambda ordinal: str(pd.Period(ordinal=ordinal, freq=settings["freq"]))
+    return lambda ends: str(pd.Interval(*(_end(ends[side]) for side in ("left", "right")), settings["closed"]))
+
+
+def _end(value: Any) -> Any:
+    import pandas as pd
+
+    return pd.Timestamp(value) if isinstance(value, date) else value
 
 
 def numbers_of(array: Any) -> np.ndarray:
@@ -49,16 +95,25 @@ def numbers_of(array: Any) -> np.ndarray:
     return arrow.to_numpy(array)
 
 
-def text_of(array: Any) -> Text:
-    """Times are spelled as on the clocks of their own zone."""
+def text_of(array: Any, decimal: str, speller: Callable[[Any], str] | None = None) -> Text:
+    """Numbers are spelled with the `decimal` mark, and times as on the clocks of their own zone."""
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    if pa.types.is_float16(array.type):
-        return Text.of_numbers(numbers_of(array).astype(np.float64))
+        levels = text_of(array.dictionary, decimal, speller)
+        return Text(np.append(levels.codes, -1)[arrow.to_numpy(array.indices.cast(pa.int64()), -1)], levels.levels)
+    if speller is not None:
+        values = getattr(array, "storage", array).to_pylist()
+        codes = np.array([-1 if value is None else k for k, value in enumerate(values)], dtype=np.int32)
+        return Text.of(codes, ["" if value is None else speller(value) for value in values])
+    if pa.types.is_float32(array.type):  # by its shortest spelling, so that 0.1 stays 0.1
+        array = array.cast(pa.string()).cast(pa.float64())
+    if pa.types.is_floating(array.type):
+        return Text.of_numbers(numbers_of(array).astype(np.float64), decimal)
     is_timestamp = pa.types.is_timestamp(array.type)
     if is_timestamp and array.type.tz is not None:
         array = array.cast(pa.timestamp(array.type.unit)) if array.type.tz == "UTC" else pc.local_timestamp(array)
     codes, strings = arrow.string_codes(array.cast(pa.large_string()))
     if is_timestamp:
         strings = [re.sub(r"( 00:00:00)?(\.0+)?$", "", string) for string in strings]
+    if pa.types.is_decimal(array.type):
+        strings = [string.replace(".", decimal) for string in strings]
     return Text(codes, strings)

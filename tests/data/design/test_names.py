@@ -53,3 +53,12 @@ def test_duplicates_get_a_suffix_and_one_warning(table):
 def test_names_that_do_not_resolve(name, message, table):
     with pytest.raises(InputError, match=f"--x: .*{message}"):
         resolve_columns(table, [name], "--x")
+
+
+@pytest.mark.parametrize(
+    ("x", "keep", "terms", "kept"),
+    [("a,b", "*", "ab", "ab"), ("a,b", "[bc]", "ab", "b"), ("a,b", "[cd]", "abcd", "cd"), ("a", "*,c", "ac", "ac")],
+)
+def test_a_glob_in_keep_stays_among_the_candidates_that_it_matches(x, keep, terms, kept, plain, design):
+    made = design(plain, x=x, keep=keep)
+    assert (made.terms, [made.terms[k] for k in made.keep]) == (list(terms), list(kept))

@@ -242,3 +242,15 @@ def test_reading_imports_little(content, absent, write):
     )
     loaded = subprocess.check_output([sys.executable, "-c", script, write(content)], text=True).split()
     assert not set(absent.split()) & set(loaded)
+
+
+def test_row_names_that_count_from_0(cases, as_plain):
+    assert as_plain(cases / "row_names_from_0.csv").weight_table()["index"].tolist() == list(map(str, range(60)))
+
+
+def test_a_zstd_window_that_is_too_large_is_not_called_damage(read):
+    # A frame with a window of 2 GiB, as --long=31 writes to a pipe, and one raw block (RFC 8878).
+    frame = b"\x28\xb5\x2f\xfd\x00%b" + (8 * len(CLEAN) + 1).to_bytes(3, "little") + CLEAN.encode()
+    assert_array_equal(read(frame % b"\x00").values, VALUES)
+    with pytest.raises(InputError, match=r"window.*--long=31"):
+        read(frame % b"\xa8")

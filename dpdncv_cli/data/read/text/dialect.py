@@ -20,7 +20,7 @@ SPACES = " "  # as a separator it stands for any run of spaces and tabs
 SEPARATORS = ("\t", ";", "|", ",", SPACES)  # those least likely to occur in text come first
 SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES, "comma": ",", "semicolon": ";", "pipe": "|"}
 EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
-ROW_NUMBER = re.compile(r"[1-9]\d*(\.\d\d?)?")  # R names a second copy of row 3 "3.1"
+ROW_NUMBER = re.compile(r"0|[1-9]\d*(\.\d\d?)?")  # pandas counts from 0, and R names a second copy of row 3 "3.1"
 JUDGED_ROWS = 30  # enough to tell what a column holds
 JUDGED_COLUMNS = 40  # from each end of a wide table, where the labels and the response are
 AGREEMENT = 0.8  # of the rows must split alike; the others may be titles, or faults to report
@@ -193,7 +193,7 @@ def _has_row_names(rows: list[Record], lines: list[str]) -> bool:
     counted = all(map(ROW_NUMBER.fullmatch, labels)) and 2 * sum(map(str.isdecimal, labels)) > len(labels)
     if lines[rows[0].start].startswith(f"{labels[0]},") and not any("." in "".join(row.cells[1:]) for row in rows):
         # Each label may be the whole part of a number with a decimal comma.
-        counted = labels == [str(k + 1) for k in range(len(rows))]
+        counted = labels in ([str(first + k) for k in range(len(rows))] for first in (0, 1))
     return len(set(labels)) == len(labels) and (quoted or counted or all(map(is_word, labels)))
 
 

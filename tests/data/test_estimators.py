@@ -1,0 +1,36 @@
+"""The inputs that scikit-learn's users hand to the estimators."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import dpdncv_cli
+from dpdncv_cli.sklearn import DPDClassifier, DPDRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "__index_level_0__", "", "id"])
+def test_each_column_has_its_coefficient_whatever_its_name(name, plain):
+    X = plain.drop(columns="y")
+    X.insert(0, name, np.arange(60))
+    y = plain.y + 0.1 * X[name]
+    named, bare = DPDRegressor().fit(X, y), DPDRegressor().fit(X.to_numpy(), y)
+    assert named.coef_ == pytest.approx(bare.coef_)
+    assert named.coef_[:3] == pytest.approx([0.1, 1.96, -1.45], rel=0.1)
+    assert named.predict(X) == pytest.approx(X @ named.coef_ + named.intercept_)
+
+
+@pytest.mark.parametrize("estimator", [DPDRegressor, DPDClassifier])
+def test_a_sparse_matrix_gives_the_dense_fit(estimator, plain):
+    X, y = plain.drop(columns="y").to_numpy(), plain.y if estimator is DPDRegressor else plain.y > 0
+    dense, fitted = estimator().fit(X, y), estimator().fit(sparse.coo_array(X), y)
+    assert fitted.coef_ == pytest.approx(dense.coef_)
+    assert fitted.predict(sparse.csc_matrix(X)) == pytest.approx(dense.predict(X))
+
+
+def test_options_that_are_numpy_scalars_can_be_saved(plain, tmp_path):
+    options = {"penalty": np.str_("mcp"), "select": np.str_("ebic"), "intercept": np.True_, "alpha": np.float32(0.5)}
+    dpdncv_cli.fit(plain, np.str_("y"), **options).save(tmp_path / "model.json")
+    model = dpdncv_cli.load(tmp_path / "model.json")
+    assert (model.penalty, model.alpha) == ("mcp", 0.5)
