@@ -10,6 +10,8 @@ from dpdncv_cli.checks import check_choice, check_count, check_number, flag
 from dpdncv_cli.errors import InputError, suggest
 
 Missing = Literal["drop", "impute", "error"]
+BelowLimit = Literal["limit", "half", "missing"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
 PenaltyName = Literal["scad", "mcp", "lasso"]
 ErrorLaw = Literal["normal", "laplace", "logistic", "t"]
 MethodName = Literal["dpd", "ls", "lad", "ldpd", "rlars", "slts", "ransac"]
@@ -53,8 +55,14 @@ class ReadOptions:
     join: Any = None
     """A path or, from Python, a table."""
     on: str | None = None
+    below_limit: BelowLimit | None = None
+    """None refuses a cell such as <4.5."""
+    date_order: DateOrder | None = None
 
     def __post_init__(self) -> None:
+        for name, choices in (("below_limit", BelowLimit), ("date_order", DateOrder)):
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), choices)
         if self.skip_rows is not None:
             check_count("skip_rows", self.skip_rows, 0)
         if self.header_rows is not None:

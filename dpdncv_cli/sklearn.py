@@ -34,7 +34,8 @@ def _fit(estimator: Any, X: Floats, y: Floats, **more: Any) -> None:
         # Naming them keeps a column that looks like an identifier, as scikit-learn's users expect.
         data, options["x"] = pd.DataFrame(positional_array(X), columns=names), names
     estimator.model_ = api.fit(data, y, intercept=options.pop("fit_intercept"), **options)
-    estimator.weights_ = estimator.model_.weight_table()["weight"].to_numpy()
+    rows = estimator.model_.weight_table().set_index("row")
+    estimator.weights_ = rows["weight"].reindex(range(1, len(y) + 1), fill_value=0.0).to_numpy()
     for message in estimator.model_.warnings:
         warnings.warn(message, stacklevel=3)
 

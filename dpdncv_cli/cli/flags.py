@@ -12,7 +12,18 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 import typer
 
 from dpdncv_cli.checks import flag
-from dpdncv_cli.options import ErrorLaw, FamilyName, MethodName, Missing, PenaltyName, Selector, SpreadName, StartName
+from dpdncv_cli.options import (
+    BelowLimit,
+    DateOrder,
+    ErrorLaw,
+    FamilyName,
+    MethodName,
+    Missing,
+    PenaltyName,
+    Selector,
+    SpreadName,
+    StartName,
+)
 
 Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -105,7 +116,9 @@ READING = [
     option("no_header", bool, "The table has no header; its columns are x1, x2, ...", "Reading"),
     option("header_rows", int, "The lines of the header, of which the first holds the names. Default: 1.", "Reading"),
     option("na", list[str], "More spellings of a missing value, such as ND or --na=-9.", "Reading", metavar="LIST"),
-    option("sheet", str, "The sheet of a workbook. Default: the first with cells.", "Reading", metavar="NAME"),
+    option("below_limit", BelowLimit, "What a cell such as <4.5 stands for: {}. Default: an error.", "Reading"),
+    option("date_order", DateOrder, "How to read a date such as 01/02/03: {}. Default: detected.", "Reading"),
+    option("sheet", str, "The sheet of a workbook. Default: the first with the columns.", "Reading", metavar="NAME"),
     option("transpose", bool, "Variables are in rows, named by the first column.", "Reading"),
     option("join", str, "Add this table's columns, matched by sample id.", "Reading", metavar="FILE"),
     option("on", str, "The id column of --join. Default: the one that matches.", "Reading", metavar="COL"),

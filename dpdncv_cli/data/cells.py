@@ -8,6 +8,7 @@ import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral, Real
+from typing import NamedTuple
 
 MISSING_LEVEL = "(missing)"
 # Missing in any column. Letter case counts, since "Na" is sodium and "Nan" a name.
@@ -38,7 +39,16 @@ _NUMBERS = {
     for decimal, other in (".,", ",.")
     for grouped in (False, True)
 }
-_NUMBER_LIKE = re.compile(f"{_NUMBERS['.', True].pattern}|{_NUMBERS[',', True].pattern}")
+_NUMBER_LIKE = f"{_NUMBERS['.', True].pattern}|{_NUMBERS[',', True].pattern}"
+_CURRENCY = r"(?:US|[ACR]|AU|CA|HK|NZ)?\$|[€£¥₹₩₽₺₪₱₫]"
+_CODE = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr|zł"
+# A number with what may stand around it. Accounting formats write zero as a dash beside the currency.
+_AMOUNT = re.compile(
+    rf"(?P<sign>[-+(]??) ?(?P<before>{_CURRENCY}|(?:{_CODE})(?= ))? ?(?P<inner>\(?)"
+    rf"(?P<digits>{_NUMBER_LIKE}|(?<=[$€£ ])-)(?P<close>[-)]?)"
+    rf" ?(?P<after>%|{_CURRENCY}|(?<= )(?:{_CODE}))?(?P<end>[-)]?)"
+)
+_LIMIT = re.compile(rf"(?:<=?|≤) ?({_NUMBER_LIKE})")
 # A number that is written again in one way as a level. Codes such as 007 and 1E5 are not.
 _RESPELLED = re.compile(r"[+-]?(?:0|[1-9]\d*)?(?:\.\d+(?:[eE][+-]?\d+)?|(?<=\d)[eE][+-]\d+)")
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0{1,2}")
@@ -84,8 +94,34 @@ class Numerals:
 
 
 def is_number(text: str) -> bool:
-    """Whether `text` is a number with either decimal mark."""
-    return _NUMBER_LIKE.fullmatch(_plain(text)) is not None
+    """Whether `text` is a number with either decimal mark, bare or as an amount."""
+    match = _AMOUNT.fullmatch(_plain(text))
+    return match is not None and (match["digits"] == match[0] or amount_of(text) is not None)
+
+
+class Amount(NamedTuple):
+    """A number as people write it."""
+
+    digits: str  # with a minus in front if it is negative
+    unit: str | None  # a currency, or the percent sign
+
+
+def amount_of(text: str) -> Amount | None:
+    """The parts of a cell such as `$1,010.50`, `52%`, `(1.41)` or `1.41-`."""
+    if (match := _AMOUNT.fullmatch(_plain(text))) is None or (match["before"] and match["after"]):
+        return None
+    digits, unit = match["digits"], match["before"] or match["after"]
+    signs = "".join(match.group("sign", "inner", "close", "end"))
+    if digits == "-":
+        return Amount("0", unit) if unit and not signs else None
+    if signs not in ("", "+", "-", "()") or (signs and digits[0] in "+-"):
+        return None
+    return Amount(f"-{digits}" if signs in ("-", "()") else digits, unit)
+
+
+def limit_of(text: str) -> str | None:
+    """The number in a cell such as `<4.5`."""
+    return match[1] if (match := _LIMIT.fullmatch(_plain(text))) else None
 
 
 def is_word(text: str) -> bool:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import re
-import shlex
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number
+from dpdncv_cli.data.dates import DAYS
+from dpdncv_cli.data.faults import way_out
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import BelowLimit
 from dpdncv_cli.phrases import count, quote
 
 HEADER_ROWS = 4  # below the names, a header has at most this many rows of units, labels and the like
-CHOICES = re.compile(r"\d{1,2}([,;|] ?\d{1,2})+")  # the answers to a question that allows several
 
 
 @dataclass(eq=False)
@@ -37,6 +37,11 @@ class Table:
     declared: frozenset[int] = frozenset()  # the columns that the input says are categorical
     na: tuple[str, ...] = ()  # the spellings that were asked to be missing
     first_row: int = 1  # over 1 in the later chunks of a stream
+    totals: list[int] = field(default_factory=list)  # the rows, from 0, that sum up others
+    units: dict[int, str] = field(default_factory=dict)  # a currency, the percent sign, or the days of dates
+    below_limit: BelowLimit | None = None  # what cells such as <4.5 were asked to stand for
+    censored: dict[int, np.ndarray] = field(default_factory=dict)  # a mask of those cells
+    unmatched: str = ""  # what to say of the rows that a join found no match for
 
     @property
     def names(self) -> list[str]:
@@ -75,17 +80,36 @@ class Table:
         more = f" ({count(len(places), 'such cell')} in all)" if len(places) > 1 else ""
         if faults is None or faults.codes[row] < 0:
             raise InputError(f"{where}: the value is infinite{more}. Correct it or leave it empty.")
-        cell = faults.levels[faults.codes[row]]
-        top = len(places)
-        if self.first_row == 1 and top <= HEADER_ROWS and places[-1] == top - 1 and not is_number(cell):
-            fix = f" If the row is part of the header, use --header-rows {top + 1}; if it is the header, --skip-rows."
-        elif CHOICES.fullmatch(cell) and not np.any(numbers % 1 > 0):
-            fix = " If it lists several answers, name the column in --categorical."
-        elif is_number(cell):
-            fix = " If it is one, name the decimal mark with --decimal, and use it throughout."
+        cell, top = faults.levels[faults.codes[row]].strip(), len(places)
+        if self.units.get(column) == DAYS:
+            raise InputError(
+                f"{where}: {quote(cell)} is not a date{more}. Write it as in 2024-01-31, or leave it empty."
+            )
+        if self.first_row == 1 and places[-1] == top - 1 and not is_number(cell) and self.may_be_header(top):
+            fix = f"If the row is part of the header, use --header-rows {top + 1}; if it is the header, --skip-rows."
         else:
-            fix = f" If it means missing, add --na={shlex.quote(cell[:40])}.{fix}"
-        raise InputError(f"{where}: {quote(cell)} is not a number{more}. Correct it or leave it empty.{fix}")
+            fix = way_out(cell, numbers, faults, fix)
+        raise InputError(f"{where}: {quote(cell)} is not a number{more}. {fix}")
+
+    def may_be_header(self, n_rows: int) -> bool:
+        """Whether so many first rows have more words than numbers where numbers belong."""
+        words = sum(np.count_nonzero(faults.codes[:n_rows] >= 0) for faults in self.faults.values())
+        return n_rows <= HEADER_ROWS and words > np.isfinite(self.values[:n_rows]).sum()
+
+    def data_rows(self) -> np.ndarray:
+        """The rows, from 0, that are no totals."""
+        return np.delete(np.arange(self.n_rows), self.totals)
+
+    def without_last_row(self) -> Table:
+        """This table, one row shorter."""
+        rows = np.arange(self.n_rows - 1)
+        return replace(
+            self,
+            values=self.values[:-1],
+            texts={j: text.take(rows) for j, text in self.texts.items()},
+            faults={j: text.take(rows) for j, text in self.faults.items() if (text.codes[:-1] >= 0).any()},
+            totals=[row for row in self.totals if row < len(rows)],
+        )
 
     def labels(self, column: int | None) -> int | None:
         """The column that labels the rows: that of --id, or else an unnamed index."""
@@ -105,8 +129,9 @@ def split_rows(table: Table, column: int) -> list[tuple[str, np.ndarray]]:
     by = table.names[column]
     if column not in table.texts and (np.abs(table.numbers(column)[0]) >= EXACT_INTEGERS).any():
         raise InputError(f"--by: {quote(by)} has numbers too long to tell apart. Give it as text.")
-    groups = table.text(column).as_ids()
-    order = np.argsort(groups.codes, kind="stable")
+    rows = table.data_rows()
+    groups = table.text(column).take(rows).as_ids()
+    order = rows[np.argsort(groups.codes, kind="stable")]
     return list(zip(groups.levels, np.split(order, np.cumsum(groups.counts()))[:-1], strict=True))
 
 

@@ -16,12 +16,13 @@ from dpdncv_cli.data.cells import (
     id_of,
     is_number,
     level_of,
+    limit_of,
     spell,
     unit_of,
 )
 
 FEW_VALUES = 5  # up to so many amounts, like "10 mg" and "20 mg", are the arms of a trial
-QUANTITY_SIGNS = frozenset("$€£¥₹%")
+SHEET_ERRORS = frozenset({"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"})
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,9 @@ class Text:
         # Measurements vary, while a remark such as "<0.01" repeats, however many cells have it.
         if len(numbers) > max(FEW_VALUES, len(filled) - len(numbers)):
             return True
+        words = (self.levels[k] for k in filled if not is_number(self.levels[k]))
+        if all(word.strip() in SHEET_ERRORS or limit_of(word) is not None for word in words):
+            return True
         return self._is_boolean() or _are_quantities([self.levels[k] for k in filled])
 
     def _is_boolean(self) -> bool:
@@ -119,7 +123,7 @@ def _are_quantities(levels: list[str]) -> bool:
     """Whether these are amounts with their unit typed in, which as levels would lose their order."""
     words = (level for level in levels if not is_number(level))
     unit = unit_of(next(words))
-    if unit is None or (unit not in QUANTITY_SIGNS and len(levels) <= FEW_VALUES):
+    if unit is None or len(levels) <= FEW_VALUES:
         return False
     return all(unit_of(word) == unit for word in words)
 

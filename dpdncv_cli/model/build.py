@@ -110,6 +110,7 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         tuple(design.terms[j] for j in design.keep),
         None if sample.cases.codes is None else sample.count,
         _link(tuned, design),
+        below_limit=design.below_limit,
     )
     model = Model(
         response=design.response,

@@ -13,6 +13,7 @@ from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.geometry import Geometry
 from dpdncv_cli.data import Classes, Feature
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import BelowLimit
 from dpdncv_cli.sheet import Sheet
 
 Scales = tuple[Floats | float, Floats | float]
@@ -113,6 +114,7 @@ class Details:
     samples: int | None = None
     """Their number, if some rows are replicates."""
     link: Link | None = None
+    below_limit: BelowLimit | None = None
 
 
 @dataclass(frozen=True, eq=False)

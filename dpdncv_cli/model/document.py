@@ -8,7 +8,7 @@ from typing import Annotated, Any, Final, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from dpdncv_cli.options import ErrorLaw, FamilyName, MethodName, PenaltyName
+from dpdncv_cli.options import BelowLimit, ErrorLaw, FamilyName, MethodName, PenaltyName
 
 FORMAT: Final = "dpdncv-model"
 FORMAT_VERSION: Final = 3
@@ -27,7 +27,7 @@ def about(text: str) -> Meta:
     return Meta(description=text)
 
 
-class Recipe(Struct, kw_only=True):
+class Recipe(Struct, kw_only=True, omit_defaults=True):
     """How to make a term from a table."""
 
     term: str
@@ -36,6 +36,7 @@ class Recipe(Struct, kw_only=True):
     levels: Annotated[list[str], about("For an indicator, all levels of its column.")]
     fill: Annotated[float | None, about("What stands in for a missing value of the term.")]
     log: Annotated[bool, about("Whether the term is the column's natural log.")]
+    unit: Annotated[str | None, about("How the column was written: a currency, %, or days for dates.")] = None
 
 
 class Term(Recipe, kw_only=True):
@@ -166,6 +167,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     family: FamilyName
     dispersion: Annotated[Annotated[float, Meta(ge=0, le=1e3)] | None, about("Of negbin: variance = mu + this * mu^2.")]
     link: Annotated[StoredLink | None, about("Null for gaussian, which alone has a sigma.")]
+    below_limit: Annotated[BelowLimit | None, about("What a cell such as <4.5 stands for, in new data too.")] = None
 
 
 def schema() -> dict[str, Any]:

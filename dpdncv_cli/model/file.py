@@ -75,6 +75,7 @@ def to_document(model: ModelData) -> Document:
         else None,
         log_response=details.log_response,
         na=list(details.na),
+        below_limit=details.below_limit,
         samples=details.samples,
         noise=document.StoredNoise(
             float(noise.working_sigma),
@@ -159,7 +160,7 @@ def _checked(stored: dict[str, Any]) -> Document:
 
 
 def _feature(recipe: document.Recipe) -> Feature:
-    return Feature(recipe.term, recipe.column, recipe.level, tuple(recipe.levels), recipe.fill, recipe.log)
+    return Feature(recipe.term, recipe.column, recipe.level, tuple(recipe.levels), recipe.fill, recipe.log, recipe.unit)
 
 
 def _curve(curve: document.StoredCurve) -> Curve:
@@ -221,6 +222,7 @@ def _model(stored: Document) -> ModelData:
         tuple(term.term for term in stored.terms if term.kept),
         stored.samples,
         _link(stored),
+        below_limit=stored.below_limit,
     )
     plain = {name: getattr(stored, name) for name in PLAIN}
     plain["sigma"] = stored.sigma or math.nan

@@ -99,7 +99,9 @@ def stream_rows(
     """The model's terms from new data. An array has no names, so it must have the columns of the fit."""
     details = model.details
     extras = details.link.features if details.link else details.noise.features if with_noise else []
-    read = replace(read, na=tuple(dict.fromkeys((*read.na, *details.na))))
+    read = replace(
+        read, na=tuple(dict.fromkeys((*read.na, *details.na))), below_limit=read.below_limit or details.below_limit
+    )
     features, width = details.features, details.array_width or details.width
     if (array := positional_array(data)) is None:
         response, classes = model.response if with_noise else None, details.link.classes if details.link else None

@@ -106,7 +106,7 @@ def heading(
 
 
 def reading_notes(notes: Sequence[str]) -> list[Text]:
-    return [line(shorten("Read with: " + "; ".join(notes), WIDTH), "dim")] if notes else []
+    return [line("Read with: " + "; ".join(notes), "dim")] if notes else []
 
 
 def response_name(model: Model) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.terms import Feature, Terms
+from dpdncv_cli.options import BelowLimit
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Design:
     classes: Classes | None  # of a binary response
     trials: Side | None
     offset: Side | None
+    below_limit: BelowLimit | None
 
     @cached_property
     def repeats(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdncv_cli.data.cells import MISSING, Numerals, is_date
+from dpdncv_cli.data.dates import holds_dates
 from dpdncv_cli.data.header import fold
 from dpdncv_cli.data.limits import MAX_LEVELS
 from dpdncv_cli.data.text import Text
@@ -19,7 +20,8 @@ FEW_LEVELS = 10  # so many are categories even if most of them occur once, as in
 CONSTANT = ("constant column", "")
 EMPTY = ("empty column", "")
 UNUSABLE = ("nested or binary column", "")
-DATES = ("date column", "; convert dates to numbers, or use --categorical")
+DATES = ("date column", "; use --keep for a trend, or --categorical for a few dates as levels")
+TIMES = ("time column", "; convert times to numbers, or use --categorical for a few times as levels")
 IDENTIFIER = ("identifier column", "; use --id to label the rows, or --categorical for indicators")
 ROW_NUMBERS = ("identifier column", "; use --id to label the rows, or name it in --x to keep it")
 Reason = tuple[str, str]
@@ -58,7 +60,7 @@ def make_factor(name: str, text: Text, numerals: Numerals, forced: bool, declare
         return EMPTY
     if not forced:
         if not declared and all(is_date(text.levels[k].strip()) for k in present):
-            return DATES
+            return DATES if holds_dates(text) else TIMES
         n_cells, n_levels = text.counts()[present].sum(), len(present)
         if n_levels == len(text.codes) or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):
             return IDENTIFIER

@@ -12,12 +12,14 @@ from dpdncv_cli.data.design import screening
 from dpdncv_cli.data.design.design import Design, Side
 from dpdncv_cli.data.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
 from dpdncv_cli.data.design.outcomes import Classes
-from dpdncv_cli.data.design.repeats import copied_rows, repeated_ids, sample_codes
-from dpdncv_cli.data.design.response import read_response, values_table
+from dpdncv_cli.data.design.repeats import blank_ids, copied_rows, heads_blocks, repeated_ids, sample_codes
+from dpdncv_cli.data.design.response import censoring, read_response, values_table
 from dpdncv_cli.data.design.roles import Roles, Values
 from dpdncv_cli.data.design.sides import read_sides
 from dpdncv_cli.data.design.terms import Terms, make_terms, natural_log
+from dpdncv_cli.data.faults import are_levels
 from dpdncv_cli.data.limits import memory_guard
+from dpdncv_cli.data.read.written import read_limits
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import not_for_family
@@ -47,10 +49,12 @@ class Predictors:
     def __init__(self, table: Table, roles: Roles, *, rows: np.ndarray | None = None, intercept: bool = True) -> None:
         """`rows` count from 0."""
         self._table, self._roles, self._intercept, chosen = table, roles, intercept, roles.predictors
-        self._rows = np.arange(table.n_rows) if rows is None else np.asarray(rows, dtype=np.intp)
+        self._rows = table.data_rows() if rows is None else np.asarray(rows, dtype=np.intp)
         self._id = table.labels(roles.id)
         self._unusable = [j for j in sorted(table.unusable) if chosen[j]]
-        self._text = [j for j in sorted({*table.texts, *self._roles.categorical} - table.unusable) if chosen[j]]
+        self._graded = {j for j in table.faults if (chosen[j] or j in roles.drivers) and _holds_levels(table, j)}
+        self._words = {*table.texts, *roles.categorical, *self._graded}
+        self._text = [j for j in sorted(self._words - table.unusable) if chosen[j]]
         is_numeric = chosen.copy()
         is_numeric[self._text + self._unusable] = False
         self._numeric = np.flatnonzero(is_numeric)
@@ -65,12 +69,15 @@ class Predictors:
         if len(rows) < MIN_ROWS:
             raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}.")
         own, column = (values_table(y.values, table.n_rows), 0) if isinstance(y, Values) else (table, y)
+        if own is not table:
+            read_limits(own, table.below_limit)
         read = read_response(own, column, rows, self._roles.options)
         response, logged = own.names[column], self._logged()
         values, log_response = read.values, self._roles.logs_values if isinstance(y, Values) else y in logged
         if log_response and read.family != "gaussian":
             raise not_for_family("--log of the response", read.family, "which is fitted on a log scale already")
         observed, sides, left_out = self._observed(values, response)
+        left_out += censoring(own, column, rows)
         key = b"" if observed.all() else np.packbits(observed).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
@@ -109,6 +116,7 @@ class Predictors:
             classes=read.classes,
             trials=sides.get("trials"),
             offset=sides.get("offset"),
+            below_limit=table.below_limit,
         )
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
@@ -124,7 +132,8 @@ class Predictors:
                 f"--replicates: {quote(table.names[given])} makes {count(samples, 'sample')} of the rows; a fit needs "
                 f"at least {MIN_ROWS}. Name the column that tells the samples apart."
             )
-        return codes, []
+        # Where a missing value has taken a sample's first row, the pattern shows only in the whole table.
+        return codes, blank_ids(table, given, self._rows, "--replicates")
 
     def _groups(self, encoded: Terms) -> tuple[dict[str, np.ndarray], list[str]]:
         """The terms of each group that is not kept, and a warning about those that are one term."""
@@ -147,7 +156,7 @@ class Predictors:
     def _logged(self) -> frozenset[int]:
         """The columns of --log. A glob passes over those that are not numbers."""
         table, roles = self._table, self._roles
-        words = {*table.texts, *roles.categorical, *table.unusable}
+        words = self._words | table.unusable
         for j in words & roles.logged_by_name:
             raise InputError(f"--log: {quote(table.names[j])} holds levels, not numbers, so it has no log.")
         return roles.logged - words
@@ -202,9 +211,7 @@ class Predictors:
         if len(choice.numeric) + len(self._text) > len(found):
             choice.leave_out([k for k in found if choice.numeric[k] not in self._roles.named], ROW_NUMBERS)
 
-        numeric_drivers = np.array(
-            sorted(set(self._roles.drivers) - {*table.texts, *self._roles.categorical}), dtype=np.intp
-        )
+        numeric_drivers = np.array(sorted(set(self._roles.drivers) - self._words), dtype=np.intp)
         for j in numeric_drivers.tolist():
             table.checked_numbers(j, rows, NOT_NUMBERS)
         gappy = np.union1d(np.intersect1d(gappy, choice.numeric) if len(gappy) else gappy, numeric_drivers)
@@ -304,6 +311,16 @@ class Predictors:
                 made[j] = factor
             else:
                 choice.left_out.setdefault(factor, []).append(j)
+        for j in sorted(self._graded.intersection(made) - self._roles.categorical)[:1]:
+            warnings.append(
+                f"Took {examples([table.names[k] for k in made if k in self._graded])} as levels, since "
+                f"{quote(table.faults[j].levels[0])} stands among a few numbers. If it means missing, name it in --na."
+            )
+        if blocks := [table.names[j] for j in made if heads_blocks(table.text(j).take(self._rows))]:
+            warnings.append(
+                f"The blanks below each value of {examples(blocks)} are the level (missing). "
+                "If a value holds for the rows below it, fill it down."
+            )
         if alike := {table.names[j]: pair for j, factor in made.items() if (pair := factor.lookalikes())}:
             warnings.append(
                 f"Levels that differ only in letter case or a period are kept apart in "
@@ -320,18 +337,31 @@ class Predictors:
         if 2 * (lost := int((~usable).sum())) > len(usable):
             places = [f"the response {quote(response)} ({unobserved:,})"] * bool(unobserved)
             places += [self._worst(gaps)] if gaps else []
+            fix = (
+                "Leave out the worst predictors with --drop, or use --missing impute, which drops only the rows "
+                "without a response."
+                if gaps
+                else "To fit the other rows all the same, add --missing impute."
+            )
             raise InputError(
-                f"Dropping rows with missing values would lose {lost:,} of {len(usable):,}. They are in "
-                f"{', '.join(places)}. Leave out the worst predictors with --drop, or use --missing impute, "
-                "which drops only the rows without a response."
+                f"Dropping rows with missing values would lose {lost:,} of {len(usable):,}. "
+                + (self._table.unmatched or f"They are in {', '.join(places)}. {fix}")
             )
 
     def _check_enough(self, n_rows: int) -> None:
         if n_rows < MIN_ROWS:
             raise InputError(
                 f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
-                f"a fit needs at least {MIN_ROWS}."
+                f"a fit needs at least {MIN_ROWS}. {self._table.unmatched}".strip()
             )
+
+
+def _holds_levels(table: Table, column: int) -> bool:
+    rows = table.data_rows()
+    faults = table.faults[column].take(rows)
+    if not faults.levels or column in table.units or table.may_be_header(rows[faults.codes >= 0][-1] + 1):
+        return False
+    return are_levels(table.numbers(column)[0][rows], faults)
 
 
 def _check_varies(values: np.ndarray, response: str, classes: Classes | None) -> None:

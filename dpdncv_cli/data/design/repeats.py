@@ -8,9 +8,11 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.data.cells import MISSING
+from dpdncv_cli.data.cells import MISSING, id_of
 from dpdncv_cli.data.design.screening import strips
 from dpdncv_cli.data.table import Table
+from dpdncv_cli.data.text import Text
+from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import count, quote
 
 # A first look at this many columns clears most tables, and the chance of a copy is judged from as many.
@@ -25,16 +27,44 @@ FEWEST_PATTERNS = 1e6
 SAMPLE_NAME = re.compile(r"(?i:(.*[ _.-])?(id|sample|subject|patient|specimen|animal|donor))|.*[a-z](ID|Id)")
 # A column with fewer values than this is more likely a factor than the samples' id.
 FEWEST_SAMPLES = 10
+BLANK_SHARE = 0.1  # fewer blank ids are more likely lost than left out for tidiness
 NAMED_COLUMNS = 50  # ids stand among the first columns
 
 
 def sample_codes(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     """A code for each row's sample. A row with no label is a sample of its own."""
     text = table.text(column).take(rows)
-    labels = [level.strip() for level in text.levels]
+    labels = list(map(id_of, text.levels))
     first = {label: code for code, label in reversed(list(enumerate(labels)))}
     codes = np.array([-1 if label in MISSING else first[label] for label in labels] + [-1])[text.codes]
     return np.where(codes < 0, len(labels) + np.arange(len(rows)), codes)
+
+
+def blank_ids(table: Table, column: int, rows: np.ndarray, option: str) -> list[str]:
+    """A warning about the rows with no id; an error if ids look to be written on a sample's first row alone."""
+    text = table.text(column).take(rows)
+    if not len(blank := rows[_is_blank(text)] + 1):
+        return []
+    where = f"{quote(table.names[column])} is blank in {count(len(blank), 'row')}, first in row {blank[0]}"
+    if heads_blocks(text):
+        raise InputError(
+            f"{option}: {where}, as if each id were written on its first row alone. Give every row its id: "
+            "fill the ids down, or give the rows that stand alone ids of their own."
+        )
+    return [f"{where}; each such row counts as a sample of its own."]
+
+
+def heads_blocks(text: Text) -> bool:
+    """Whether a column looks as a report prints it, with each value once and blanks below."""
+    is_blank = _is_blank(text)
+    if is_blank[0] or is_blank.mean() < BLANK_SHARE or np.count_nonzero(~is_blank) < 2:
+        return False
+    is_distinct = text.counts()[text.codes[~is_blank]].max() == 1
+    return bool(is_distinct or (is_blank[1:] | is_blank[:-1]).all())
+
+
+def _is_blank(text: Text) -> np.ndarray:
+    return np.array([level.strip() in MISSING for level in text.levels] + [True])[text.codes]
 
 
 def repeated_ids(table: Table, label: int | None, candidates: np.ndarray, rows: np.ndarray) -> list[str]:
@@ -44,6 +74,11 @@ def repeated_ids(table: Table, label: int | None, candidates: np.ndarray, rows: 
         j for j in sorted(early) if candidates[j] and SAMPLE_NAME.fullmatch(table.names[j]) and j not in table.unusable
     ]
     for j in named if label is None else [label, *named]:
+        if heads_blocks(table.text(j).take(rows)):
+            return [
+                f"{quote(table.names[j])} is blank below each id. If those rows measure the sample above them, fill "
+                f"the ids down and add --replicates {shlex.quote(table.names[j])}: without it, noise looks significant."
+            ]
         samples = len(np.unique(sample_codes(table, j, rows)))
         if samples < len(rows) and (j == label or samples >= FEWEST_SAMPLES):
             return [

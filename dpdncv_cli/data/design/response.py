@@ -10,6 +10,7 @@ import numpy as np
 from dpdncv_cli.data.design.outcomes import Classes, check_counts, find_classes, holds_words, labels_of
 from dpdncv_cli.data.read.memory import open_in_memory
 from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.read.written import read_amounts
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, ReadOptions
@@ -28,6 +29,7 @@ def values_table(y: Any, n_rows: int, keyword: str = "y") -> Table:
     if (shape := np.shape(y)) not in ((n_rows,), (n_rows, 1)):
         raise InputError(f"{keyword} must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
     table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1)))
+    read_amounts(table)
     names = [values_name(y, keyword), *table.names[1:]]
     return replace(table, header=replace(table.header, names=names))
 
@@ -74,6 +76,16 @@ def _numbers(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     if np.isnan(values).all():
         raise InputError(f"The response {name} has no values. Choose another with --y.")
     return values
+
+
+def censoring(table: Table, column: int, rows: np.ndarray) -> list[str]:
+    """A warning if some of a response's cells were below a limit."""
+    if column not in table.censored or not (cells := table.censored[column][rows]).any():
+        return []
+    return [
+        f"The response {quote(table.names[column])} is below a limit in {cells.sum():,} of {len(rows):,} rows "
+        f"({cells.mean():.0%}). Whatever stands for them, the slopes are biased."
+    ]
 
 
 def case_weights(table: Table, column: int, rows: np.ndarray) -> np.ndarray:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.data.dates import holds_dates
+from dpdncv_cli.data.design.repeats import blank_ids
 from dpdncv_cli.data.design.response import values_name
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.formats import open_reader
-from dpdncv_cli.data.read.reader import Request, load
+from dpdncv_cli.data.read.loading import about_totals, load
+from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.read.written import read_dates, read_limits
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, Missing, ReadOptions, column_name
@@ -195,6 +200,15 @@ def load_table(
     with open_reader(data, read, columns.id) as reader:
         roles = resolve_roles(reader.header, columns, y, by)
         table = load(reader, roles.request(reader.header, read.na))
+    if table.totals:
+        table.warnings.append(f"Left out {about_totals(table.totals)}.")
+        if table.totals[-1] == table.n_rows - 1 and isinstance(data, str | os.PathLike):
+            table = table.without_last_row()  # values that are given beside a file have none for its closing total
+    if roles.by is not None and table.n_rows > len(table.totals):
+        blank_ids(table, roles.by, table.data_rows(), "--by")
+    read_limits(table, read.below_limit)
+    asked = [j for j in sorted(table.texts) if j in roles.named and j not in roles.categorical | table.declared]
+    read_dates(table, {j: read.date_order for j in asked if roles.predictors[j] and holds_dates(table.texts[j])})
     if table.header.indexes and not read.transpose and read.join is None:
         name = (
             "an unnamed index"

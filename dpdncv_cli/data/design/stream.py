@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dpdncv_cli.data.cells import Numerals, level_value
+from dpdncv_cli.data.dates import DAYS
 from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.terms import Feature
 from dpdncv_cli.data.header import Header, NoSuchColumn
 from dpdncv_cli.data.read.formats import open_reader
-from dpdncv_cli.data.read.reader import Request, blank_codes
+from dpdncv_cli.data.read.loading import about_totals, load_chunks
+from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.read.written import read_dates, read_limits
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
@@ -78,6 +81,8 @@ class RowStream:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
         self._no_log = _Tally()
         self._unseen_levels: list[str] = []
+        self._totals: list[int] = []
+        self._other_units: dict[str, str] = {}
         with open_reader(self._data, self._read, self._id, {feature.column for feature in self._features}) as reader:
             header = reader.header
             columns = self._match(header)
@@ -90,27 +95,31 @@ class RowStream:
             labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
             wanted = {*columns.values(), *labels, *([] if response is None else [response])}
             indicators = [f for f in self._features + self._extras if f.level is not None and f.column in columns]
-            as_text = {columns[feature.column] for feature in indicators}
+            dated = (f for f in self._features + self._extras if f.unit == DAYS and f.column in columns)
+            orders: dict[int, str | None] = {columns[feature.column]: self._read.date_order for feature in dated}
+            as_text = {*(columns[feature.column] for feature in indicators), *orders}
+            numeric = set(columns.values()) - as_text
             request = Request(
                 np.array(sorted(wanted), dtype=np.intp),
-                frozenset({*as_text, *labels}),
-                frozenset(labels),
+                frozenset({*as_text, *labels} - numeric),
+                frozenset({*labels} - numeric),
                 self._read.na,
             )
-            first_row = 1
-            for chunk in reader.chunks(request):
-                table = replace(blank_codes(chunk, request), first_row=first_row)
+            for table in load_chunks(reader, request):
+                read_limits(table, self._read.below_limit)
+                self._totals += [table.first_row - 1 + row for row in table.totals]
                 label = table.labels(None if self._id is None else labels[0])
+                ids = None if label is None else table.text(label).strings()
+                read_dates(table, orders)
                 X, extras = np.hsplit(self._matrix(table, columns), [len(self._features)])
                 yield Rows(
                     X=X,
                     extras=extras,
                     y=None if response is None else self._response_values(table, response),
-                    rows=np.arange(first_row, first_row + table.n_rows),
+                    rows=table.first_row + np.arange(table.n_rows),
                     id_name=None if label is None else table.names[label],
-                    ids=None if label is None else table.text(label).strings(),
+                    ids=ids,
                 )
-                first_row += table.n_rows
         used = {header.names[j] for j in wanted}
         is_renamed = any(used.intersection(names) for names in header.duplicates.values())
         self.notes[:] = (
@@ -146,21 +155,23 @@ class RowStream:
 
     def _matrix(self, table: Table, columns: dict[str, int]) -> np.ndarray:
         features = self._features + self._extras
-        X = np.full((table.n_rows, len(features)), np.nan, order="F")
+        rows = table.data_rows() if table.totals else None
+        X = np.full((table.n_rows - len(table.totals), len(features)), np.nan, order="F")
         no_log = np.zeros(X.shape, dtype=bool, order="F")
         codes: dict[str, np.ndarray] = {}
         for k, feature in enumerate(features):
             if (column := columns.get(feature.column)) is None:
                 continue
             if feature.level is None:
-                X[:, k] = table.checked_numbers(column)
+                X[:, k] = table.checked_numbers(column, rows)
+                self._compare_units(feature, table.units.get(column), X[:, k])
                 if feature.log:
                     no_log[:, k] = X[:, k] <= 0
                     X[:, k] = np.log(np.where(no_log[:, k], np.nan, X[:, k]))
                 continue
             levels = feature.levels if feature.level in feature.levels else (*feature.levels, feature.level)
             if feature.column not in codes:
-                codes[feature.column] = self._level_codes(table, column, levels)
+                codes[feature.column] = self._level_codes(table, column, rows, levels)
             X[:, k] = codes[feature.column] == levels.index(feature.level)
         if codes:
             self._unseen.add(np.column_stack(list(codes.values())) < 0, list(codes))
@@ -172,11 +183,23 @@ class RowStream:
             self._no_log.add(no_log, names)
             self._filled.add(gaps & ~np.isnan(fills), names)
             self._gaps.add(gaps & np.isnan(fills) & needed, names)
-        return X
+        if rows is None:
+            return X
+        return np.insert(X, np.array(table.totals) - np.arange(len(table.totals)), np.nan, axis=0)
 
-    def _level_codes(self, table: Table, column: int, known: tuple[str, ...]) -> np.ndarray:
+    def _compare_units(self, feature: Feature, unit: str | None, numbers: np.ndarray) -> None:
+        """A bare number is taken to be in the model's currency, but 0.52 may be meant as 52%."""
+        units = (feature.unit, unit)
+        if feature.unit != unit and ("%" in units or all(units)) and np.nan_to_num(numbers).any():
+            then, now = (f"in {written}" if written else "bare" for written in units)
+            self._other_units[feature.column] = (
+                f"The numbers of {quote(feature.column)} were {then} in the fit and are {now} here. "
+                "They were taken as written; check that their scale is the same."
+            )
+
+    def _level_codes(self, table: Table, column: int, rows: np.ndarray | None, known: tuple[str, ...]) -> np.ndarray:
         """Each cell's place among the `known` levels, or -1."""
-        text = table.text(column).as_factor(table.numerals)
+        text = (table.text(column) if rows is None else table.text(column).take(rows)).as_factor(table.numerals)
         exact = {level: code for code, level in enumerate(known)}
         codes = [exact.get(level, -1) for level in text.levels]
         if -1 in codes:
@@ -199,6 +222,7 @@ class RowStream:
         else:
             numbers, faults = table.numbers(column)
             bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
+        bad[table.totals] = False
         self._bad_responses.add(bad[:, None], [table.names[column]])
         return np.where(bad, np.nan, numbers)
 
@@ -219,4 +243,4 @@ class RowStream:
             sentence.format(rows=count(tally.n_rows, "row"), columns=examples(tally.columns), levels=levels)
             for tally, sentence in sentences
             if tally.n_rows
-        ]
+        ] + [*self._other_units.values(), *[f"No prediction for {about_totals(self._totals)}."] * bool(self._totals)]

@@ -28,6 +28,7 @@ class Feature:
     levels: tuple[str, ...] = ()  # for an indicator: every level of its column in the fit
     fill: float | None = None  # the median, under --missing impute
     log: bool = False  # whether the term is the column's natural log, of which `fill` is then the median
+    unit: str | None = None  # how the column was written: a currency, the percent sign, or `days` for dates
 
 
 @dataclass(eq=False)
@@ -44,6 +45,7 @@ class Terms:
     level_codes: np.ndarray  # of each term that is an indicator
     imputes: bool
     logged: frozenset[int]  # the columns whose term is their log
+    units: dict[int, str]
 
     def feature(self, k: int) -> Feature:
         """The recipe for term `k`."""
@@ -53,7 +55,7 @@ class Terms:
             return Feature(term, name, factor.levels[self.level_codes[k]], factor.levels)
         # Filling gaps with the median leaves the median as it was.
         fill = float(np.median(self.X[:, k])) if self.imputes else None
-        return Feature(term, name, fill=fill, log=column in self.logged)
+        return Feature(term, name, fill=fill, log=column in self.logged, unit=self.units.get(column))
 
     def whole_factors(self) -> tuple[np.ndarray, ...]:
         """The terms of each factor that has one for every level, the reference's first."""
@@ -114,7 +116,8 @@ def make_terms(
             np.equal(factor.codes[:, None], level_codes[span], out=X[:, span])
 
     names, width = _names(table.names, columns, firsts, factors, logged), int(is_placed.sum()) + len(idle)
-    return Terms(X, names, width, positions, columns, table.names, factors, level_codes, to_fill is not None, logged)
+    imputes = to_fill is not None
+    return Terms(X, names, width, positions, columns, table.names, factors, level_codes, imputes, logged, table.units)
 
 
 def _is_row_major(values: np.ndarray) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pyarrow as pa
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
-from dpdncv_cli.data.read.reader import Request, lay_out
+from dpdncv_cli.data.read.reader import SPARE_COLUMNS, SPARE_ROWS, Request, lay_out
 from dpdncv_cli.data.read.typed import LEVELS, NUMBER, TEXT, UNUSABLE, declared, kind_of, numbers_of, text_of
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
@@ -105,6 +105,8 @@ class ColumnarReader:
         self._kinds = np.max([part.kinds[part.order] for part in parts], axis=0)
         self._levels = frozenset(np.flatnonzero(self._kinds == LEVELS).tolist())
         self._numerals = Numerals.given(read.decimal)
+        is_small = sum(part.n_rows for part in parts) <= SPARE_ROWS
+        self.spare: Iterable[int] = np.flatnonzero(is_small & np.isin(self._kinds, (TEXT, LEVELS)))[:SPARE_COLUMNS]
 
     def _split(self, request: Request) -> tuple[list[int], list[int], frozenset[int]]:
         """The wanted columns to read as numbers, to read as text, and to leave out."""

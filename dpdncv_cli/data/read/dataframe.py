@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from dpdncv_cli.data.cells import Numerals, spell_value
 from dpdncv_cli.data.header import Header
-from dpdncv_cli.data.read.reader import Request, lay_out
+from dpdncv_cli.data.read.reader import SPARE_COLUMNS, SPARE_ROWS, Request, lay_out
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
 
@@ -31,6 +31,8 @@ class FrameReader:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._frame, self._numerals = frame, numerals
+        dtypes = frame.dtypes.iloc[: SPARE_COLUMNS * (len(frame) <= SPARE_ROWS)]
+        self.spare: Iterable[int] = [j for j, dtype in enumerate(dtypes) if dtype.kind == "O"]
 
     def load(self, request: Request) -> Table:
         """The wanted columns."""

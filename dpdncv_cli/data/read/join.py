@@ -9,7 +9,8 @@ import numpy as np
 
 from dpdncv_cli.data.cells import is_number
 from dpdncv_cli.data.header import Header, fold
-from dpdncv_cli.data.read.reader import Reader, Request, TableReader, blank_codes, everything, lay_out
+from dpdncv_cli.data.read.loading import load
+from dpdncv_cli.data.read.reader import Reader, Request, TableReader, everything, lay_out
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
@@ -69,7 +70,7 @@ class _Side:
             keys = header.indexes
         # Ids are compared as they are written, so that 007 is not 7.
         request = everything(header, keys, read.na)
-        self.table = table = blank_codes(reader.load(request), request)
+        self.table = table = load(reader, request)
         self.guessed = set(keys) - set(header.indexes) - table.declared
         keys += [j for j in sorted(table.texts)[:MOST_KEYS] if j not in keys and given is None]
         self.ids = {j: [key.strip() for key in table.text(j).strings()] for j in keys if j not in table.unusable}

@@ -14,6 +14,9 @@ from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text, numbers_among
 
+# Columns that no option asks for are read for the labels of totals only in a table of this size.
+SPARE_ROWS, SPARE_COLUMNS = 10_000, 30
+
 
 @dataclass(frozen=True)
 class Request:
@@ -31,6 +34,7 @@ class Reader(Protocol):
     header: Header
     notes: list[str]
     warnings: list[str]
+    spare: Iterable[int]  # columns that may hold the labels of totals, and cost little to read
 
     def load(self, request: Request) -> Table:
         """All the rows."""
@@ -75,34 +79,18 @@ class TableReader:
     def __init__(self, table: Table, owned: bool = False) -> None:
         self._table, self.header, self.owned = table, table.header, owned
         self.notes, self.warnings = list(table.notes), list(table.warnings)
+        self.spare: Iterable[int] = ()
 
     def load(self, request: Request) -> Table:
         """The table itself, with all its columns."""
         if self.owned or not numbers_among(request.na):
-            return self._table
+            return replace(self._table)
         check_memory(self._table.values.nbytes, "a copy of the array")
         return replace(self._table, values=self._table.values.copy(order="K"))
 
     def chunks(self, request: Request) -> Iterator[Table]:
         """The table as one chunk."""
         yield self.load(request)
-
-
-def load(reader: Reader, request: Request) -> Table:
-    """All the rows, with what the reader has to say of them."""
-    table = blank_codes(reader.load(request), request)
-    table.na = request.na
-    table.notes, table.warnings = list(reader.notes), reader.warnings + reader.header.warnings
-    return table
-
-
-def blank_codes(table: Table, request: Request) -> Table:
-    """Make the numbers that stand for missing so, in place."""
-    for code in numbers_among(request.na):
-        # A column that was stored in single precision holds -999.9 only roughly.
-        for stored in {code, float(np.float32(code))}:
-            table.values[table.values == stored] = np.nan
-    return table
 
 
 def everything(header: Header, labels: Iterable[int], na: tuple[str, ...]) -> Request:

@@ -10,7 +10,8 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from dpdncv_cli.data.header import Header, NoSuchColumn, fold, unused_name
-from dpdncv_cli.data.read.reader import Reader, Request, blank_codes, everything
+from dpdncv_cli.data.read.reader import Reader, Request, everything
+from dpdncv_cli.data.read.totals import find_totals
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
@@ -31,7 +32,7 @@ def transposed(reader: Reader, read: ReadOptions) -> Table:
     """The first column names the variables, and the other columns are samples or annotation."""
     header = reader.header
     label = header.indexes[0] if header.indexes else 0
-    table = blank_codes(reader.load(request := everything(header, [label], read.na)), request)
+    table = reader.load(everything(header, [label], read.na))
     names = table.text(label).strings()
     if header.indexes and all(map(str.isdecimal, names)) and int(label == 0) in table.texts:
         names = table.text(label := int(label == 0)).strings()  # the index only counts the rows
@@ -44,17 +45,23 @@ def transposed(reader: Reader, read: ReadOptions) -> Table:
     written = {new: old for old, renamed in header.duplicates.items() for new in renamed}
     ids = [written.get(header.names[j], header.names[j]) for j in samples]
 
+    variables = np.delete(np.arange(len(names)), totals := find_totals(table))
+    sums, names = [names[k] for k in totals], [names[k] for k in variables]
     id_name = unused_name(SAMPLE_NAME, set(names))
     upright = Header.of([name.strip() or f"row{k + 1}" for k, name in enumerate(names)] + [id_name])
     upright.indexes = [len(names)]
-    values = table.values[:, as_run(table.slots[samples])].T
+    values = table.values[as_run(variables)][:, as_run(table.slots[samples])].T
     result = Table(upright, values, np.r_[np.arange(len(names)), -1], numerals=table.numerals)
     result.texts[len(names)] = Text.of(np.arange(len(ids)), ids)
-    _type_words(result, {k: table.faults[j] for k, j in enumerate(samples.tolist()) if j in table.faults})
+    _type_words(
+        result, {k: table.faults[j].take(variables) for k, j in enumerate(samples.tolist()) if j in table.faults}
+    )
 
     others = [header.names[j] for j in np.flatnonzero(~is_sample) if j != label and j not in header.indexes]
     result.notes = [f"transposed, without {examples(others)}" if others else "transposed", *reader.notes]
     result.warnings = list(reader.warnings)
+    if sums:
+        result.warnings.append(f"Left out the totals or other summaries of the variables: {examples(sums)}.")
     if repeated := [name for name, times in Counter(ids).items() if times > 1]:
         result.warnings.append(f"Samples share {count(len(repeated), 'id')}: {examples(repeated)}.")
     return result

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from dpdncv_cli.data.cells import Numerals, is_number, is_word
+from dpdncv_cli.data.cells import Numerals, amount_of, is_word, limit_of
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import quote
 
@@ -22,8 +22,8 @@ def detect_numerals(rows: list[list[str]], sep: str, warnings: list[str]) -> Num
     either: list[str] = []  # such as 1.234
     mixed_with_whole = False
     for column in islice(zip(*rows, strict=False), max(1, JUDGED_CELLS // max(1, len(rows)))):
-        marked = [cell for cell in column if MARKED.search(cell) and is_number(cell)]
-        if not marked or 2 * sum(map(is_word, column)) > len(column):
+        marked = [digits for cell in column if MARKED.search(cell) and (digits := _digits(cell))]
+        if not marked or 2 * sum(is_word(cell) and not limit_of(cell) for cell in column) > len(column):
             continue
         doubtful = []
         for cell in marked:
@@ -43,6 +43,10 @@ def detect_numerals(rows: list[list[str]], sep: str, warnings: list[str]) -> Num
         decimal = max(votes, key=votes.__getitem__).decimal
         return Numerals(decimal, grouped=not all(votes.values()) and (sep, decimal) != (";", "."))
     return _without_evidence(either, sep, mixed_with_whole, warnings) if either else None
+
+
+def _digits(cell: str) -> str | None:
+    return amount.digits if (amount := amount_of(cell)) else limit_of(cell)
 
 
 def _without_evidence(cells: list[str], sep: str, mixed_with_whole: bool, warnings: list[str]) -> Numerals:
@@ -66,14 +70,15 @@ def _without_evidence(cells: list[str], sep: str, mixed_with_whole: bool, warnin
 def marked_lines(text: bytes, sep: str, gap: int) -> Iterator[int]:
     """Where lines begin that have a number with a point or a comma, at least `gap` bytes apart."""
     if sep == ",":  # a bare point can only be a decimal point here
-        pattern = re.compile(rb'"[+-]?[\d.]+,\d[\d.,]*"')
+        pattern = re.compile(rb'"[^\w",\n]{0,5}[\d.]+,\d[\d.,]*[^\w",\n]{0,6}"')
     else:
-        pattern = re.compile(rb'[.,]\d+(?:[eE][+-]?\d+)?"?(?= *[' + re.escape(sep.encode()) + rb"\n])")
+        ends = re.escape(sep.encode()) + rb"\n"
+        pattern = re.compile(rb"[.,]\d+(?:[eE][+-]?\d+)?[^\w" + ends + rb"]{0,7}(?= *[" + ends + rb"])")
     position = 0
     while match := pattern.search(text, position):
         line = text.rfind(b"\n", 0, match.start()) + 1
         cell = max(line, text.rfind(sep.encode(), line, match.start()) + 1)
         position = match.end()
-        if is_number(text[cell:position].decode().strip(' "')):
+        if _digits(text[cell:position].decode().strip(' "')):
             yield line
             position = max(position, line + gap)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,13 +13,13 @@ import numpy as np
 from dpdncv_cli.data.cells import MISSING, Numerals, is_number
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
-from dpdncv_cli.data.read.reader import Request, lay_out
+from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Request, lay_out
 from dpdncv_cli.data.read.source import Stream
 from dpdncv_cli.data.read.text.blocks import SAMPLE_BYTES, cut_blocks, geo_table, peek_lines, skip_lines, split_footer
 from dpdncv_cli.data.read.text.decimals import detect_numerals, marked_lines
 from dpdncv_cli.data.read.text.decoding import Decoder
 from dpdncv_cli.data.read.text.dialect import JUDGED_ROWS, SPACES, detect_dialect, split_lines
-from dpdncv_cli.data.read.text.totals import without_totals
+from dpdncv_cli.data.read.totals import may_hold_label
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from dpdncv_cli.data.read.text.fields import Fields
 
 MAX_QUOTED_BYTES = 2**24  # a quote still open after so much text was never meant as one
+SPARE_BYTES = 2**19  # under one piece, so that it is the whole file
 MEMORY_CHECK_BYTES = 2**26  # read between two looks at the available memory
 
 
@@ -58,6 +59,7 @@ class DelimitedReader:
         lines, pieces = peek_lines(decoded)
         self._dialect = dialect = detect_dialect(lines, read, stream.label, names)
         self._pieces = skip_lines(pieces, dialect.body_start)
+        self.spare: Iterable[int] = self._spare_columns()
         self.notes += dialect.notes
         self.header = Header.numbered(dialect.width) if dialect.names is None else Header.of(dialect.names)
         self._numerals = Numerals.given(read.decimal)
@@ -75,11 +77,18 @@ class DelimitedReader:
             if n_bytes > checked + MEMORY_CHECK_BYTES:
                 checked = n_bytes
                 check_memory(n_bytes + MEMORY_CHECK_BYTES, f"the first {self._n_rows:,} rows of the table")
-        return without_totals(self._table(blocks, request), self.warnings)
+        return self._table(blocks, request)
 
     def chunks(self, request: Request) -> Iterator[Table]:
         """The rows, a block at a time."""
         return (self._table([block], request) for block in self._blocks(request))
+
+    def _spare_columns(self) -> range:
+        """The first columns, if the table is as small as one that people add totals to, and may have any."""
+        first = list(islice(self._pieces, 1))
+        self._pieces = chain(first, self._pieces)
+        may_have = any(len(piece) < SPARE_BYTES and may_hold_label(piece.decode()) for piece in first)
+        return range(min(self._dialect.width, SPARE_COLUMNS) if may_have else 0)
 
     def _learn_decimal(self, rows: list[list[str]]) -> None:
         if not self._knows_decimal and (numerals := detect_numerals(rows, self._dialect.sep, self.warnings)):

@@ -1,0 +1,64 @@
+"""Cells that stand among numbers and are none: what they may be instead, and which option says so."""
+
+from __future__ import annotations
+
+import re
+import shlex
+
+import numpy as np
+
+from dpdncv_cli.data.cells import is_date, is_number, limit_of, unit_of
+from dpdncv_cli.data.text import Text
+from dpdncv_cli.phrases import quote
+
+CHOICES = re.compile(r"\d{1,2}([,;|] ?\d{1,2})+")  # the answers to a question that allows several
+UNDETECTED = re.compile(r"(?i)(<|≤|below ) ?(l?lo[dq]|[mr]?dl|rl|ql)|b(dl|l?o?[dq]|ql)")  # below a limit not given
+ABSENT = re.compile(r"(?i)n\.?[/ ]?d\.?|l?lo[dq]|not detected|undetermined")
+FEW_GRADES = 12  # the years of school, or a scale from 0 to 10
+FEW_SPELLINGS = 5  # of a missing value in one column
+
+
+def are_levels(numbers: np.ndarray, faults: Text) -> bool:
+    """Whether these are a few whole numbers beside words, such as 9, 10 and `other`, or only bands such as `<5`."""
+    present = numbers[~np.isnan(numbers)]
+    if not len(present):
+        return all(limit_of(cell) is not None for cell in faults.levels)
+    distinct = np.unique(present)
+    if len(distinct) > min(FEW_GRADES, len(present) / 3) or not np.isfinite(distinct).all() or (distinct % 1).any():
+        return False
+    return all(map(_is_level, faults.levels, faults.counts()))
+
+
+def _is_level(cell: str, times: int) -> bool:
+    """A word, or a code such as `5+` that recurs and so is no slip of the hand."""
+    cell = cell.strip()
+    if cell[:1] in "#<≤" or UNDETECTED.fullmatch(cell) or ABSENT.fullmatch(cell):
+        return False
+    if is_number(cell) or is_date(cell) or CHOICES.fullmatch(cell):
+        return False
+    return times > 1 or not any(map(str.isdigit, cell))
+
+
+def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str) -> str:
+    """What to say of a `cell` of `faults`. --na is offered only for words that stand for no value at all."""
+    if limit_of(cell) is not None:
+        return (
+            "It is a value below a limit: say what such cells stand for, with --below-limit half, "
+            "--below-limit limit or --below-limit missing."
+        )
+    if UNDETECTED.fullmatch(cell):
+        return "It is a value below a limit: write the limit, as in '<0.5', or add --below-limit missing."
+    if cell.startswith((">", "≥")):
+        return (
+            "It is a value above a limit: put a number in its place, since leaving such rows out flattens the slopes."
+        )
+    if CHOICES.fullmatch(cell) and not np.any(numbers % 1 > 0):
+        return "If it lists several answers, name the column in --categorical."
+    if unit := unit_of(cell) if not is_number(cell) or "%" in cell or not cell[0].isdigit() else None:
+        return f"Write the whole column in one unit, without {quote(unit)}."
+    if is_number(cell):
+        return "If it is one, name the decimal mark with --decimal, and write the whole column alike."
+    words = [word.strip() for word in faults.levels if "," not in word and not re.search(r"(?<![/\w])\d", word)]
+    if cell not in words or len(words) > FEW_SPELLINGS:
+        return f"Correct it or leave it empty.{otherwise}"
+    return f"Correct it or leave it empty. If it means missing, add --na={shlex.quote(','.join(words))}.{otherwise}"

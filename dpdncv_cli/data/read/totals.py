@@ -1,0 +1,179 @@
+"""Find the rows that sum up other rows. A label makes a row a suspect, and only its numbers convict it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from dpdncv_cli.data.table import Table
+
+# Each label holds one of these, which are far quicker to look for than the patterns.
+STEMS = "tot sum som gesamt ergebnis all итог 计 計 mean av med mitt moy sd st se var min max count".split()  # noqa: SIM905
+SUM = re.compile(
+    r"\b((sub|sous-|grand)?tota(ls?|le|al|ux)|(zwischen|gesamt)?(summe|ergebnis)|sum[sa]?|somm[ae]|gesamt|(over)?all"
+    r"|итого|[合小总総][计計])\b"
+)
+STATISTIC = re.compile(
+    r"\b(means?|averages?|avg|medi(an?|ana)|promedio|mittel(wert)?|moyenne|s[de]|sem|std?\.? ?(dev|err)?|"
+    r"standard (deviation|error)|var(iance)?|min(imum)?|max(imum)?|count)\b"
+)
+MIN_ROWS = 5  # among fewer, one row can be the sum of the others by chance
+COMPARED_COLUMNS = 20  # so many sums never agree by chance
+MOST_SUSPECTS = 20_000  # beyond so many rows, "total" is the name of a level
+ROUNDING = 1e-3  # of a sum: a sheet adds up its values before they are rounded for export
+SLACK = 0.05  # of a column's deviation: what rounding may add to a labelled row's figure
+
+Check = Callable[[np.ndarray, np.ndarray], bool]
+"""Whether a row sums up some others."""
+
+
+def may_hold_label(text: str) -> bool:
+    """A quick first look at many cells at once."""
+    text = text.lower()
+    return any(stem in text for stem in STEMS)
+
+
+def is_label(cell: str) -> bool:
+    """Whether a cell could head a row of totals, means or the like."""
+    return bool(SUM.search(cell := cell.lower()) or STATISTIC.search(cell))
+
+
+def find_totals(table: Table) -> np.ndarray:
+    """The rows, from 0, that hold sums, means or the like of other rows."""
+    n = table.n_rows
+    if n < MIN_ROWS or not table.values.size or table.header.positional:
+        return np.arange(0)
+    groups = [(rows, _is_sum if SUM.search(label) else _is_statistic) for label, rows in _labelled(table).items()]
+    groups += [(rows, _is_bare_sum) for rows in _unlabelled(table)]
+    if not groups:
+        return np.arange(0)
+    suspects = np.unique(np.concatenate([rows for rows, _ in groups]))
+    values = table.values[:, _probes(table.values[suspects[:COMPARED_COLUMNS]])]
+    found = suspects
+    for _ in range(2):  # the second time, the suspects that were cleared count among the data
+        spans = _Spans(values, found)
+        verdicts = [[spans.sums_up(row, check) for row in rows.tolist()] for rows, check in groups]
+        # Of many rows that are merely called "total", one may add up by chance.
+        convicted = [rows[ok] for (rows, _), ok in zip(groups, verdicts, strict=True) if 2 * sum(ok) >= len(ok)]
+        found = np.unique(np.concatenate([suspects[:0], *convicted]))
+    return found
+
+
+def _labelled(table: Table) -> dict[str, np.ndarray]:
+    """The rows of each label that could be a total's."""
+    labelled: dict[str, np.ndarray] = {}
+    for text in (table.texts | table.faults).values():
+        joined = "\n".join(text.levels)
+        if not may_hold_label(joined) or not is_label(joined):
+            continue
+        codes = [k for k, level in enumerate(text.levels) if is_label(level)]
+        rows = np.flatnonzero(np.isin(text.codes, codes))
+        if len(rows) <= min(table.n_rows / 2, MOST_SUSPECTS):
+            for code in codes:
+                label = text.levels[code].strip().lower()
+                labelled[label] = np.union1d(labelled.get(label, rows[:0]), rows[text.codes[rows] == code])
+    return labelled
+
+
+def _unlabelled(table: Table) -> Iterable[np.ndarray]:
+    """The first and the last row, and those whose label is blank, as far as a first look suspects them."""
+    values = table.values
+    for row, others in ((0, values[1:]), (len(values) - 1, values[:-1])):
+        for slot in _probes(values[row : row + 1])[:1]:
+            if _adds_up(values[row, slot : slot + 1], others[:, slot : slot + 1], 0).all():
+                yield np.array([row])
+    for j in sorted(table.texts)[:1]:
+        text = table.texts[j]
+        blank = np.flatnonzero(np.isin(text.codes, [-1, *([text.levels.index("")] if "" in text.levels else [])]))
+        if 0 < len(blank) <= min(len(values) / 3, MOST_SUSPECTS):
+            probes = _probes(values[blank[:1]])
+            if _is_bare_sum(values[blank[0], probes], values[: blank[0], probes]):
+                yield blank
+
+
+def _probes(rows: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((np.isfinite(rows) & (rows != 0)).any(axis=0))[:COMPARED_COLUMNS]
+
+
+class _Spans:
+    """The sets of data rows that a row may sum up, given the `totals` that are not data."""
+
+    def __init__(self, values: np.ndarray, totals: np.ndarray) -> None:
+        self._values = values
+        self._is_data = np.ones(len(values), dtype=bool)
+        self._is_data[totals] = False
+        # The totals come in runs, such as a site's subtotal and then its region's.
+        edges = np.flatnonzero(np.diff(np.r_[True, self._is_data, True]))
+        self._starts, self._ends = edges[::2], edges[1::2]
+
+    def sums_up(self, row: int, check: Check) -> bool:
+        """Try the rows since the last total, since the last of its rank, up to the next, and at either end all."""
+        n, starts, ends = len(self._values), self._starts, self._ends
+        before, after = np.searchsorted(ends, row, "right"), np.searchsorted(starts, row, "right")
+        depth = row - starts[before] if before < after else 0
+        spans = [(ends[before - 1] if before else 0, row), (row + 1, starts[after] if after < len(starts) else n)]
+        if depth:
+            spans.append((ends[:before][(ends - starts)[:before] > depth].max(initial=0), row))
+        if before == 0 or after == len(starts):
+            spans.append((0, n))
+        for top, bottom in spans:
+            rows = top + np.flatnonzero(self._is_data[top:bottom])
+            if len(rows := rows[rows != row]) and check(self._values[row], self._values[rows]):
+                return True
+        # A sum over the whole column counts the subtotals too.
+        return row == n - 1 and check(self._values[row], self._values[:row])
+
+
+def _mean_and_deviation(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(all="ignore"):
+        counts = np.isfinite(rows).sum(axis=0)
+        mean = np.nansum(rows, axis=0) / counts
+        return mean, np.sqrt(np.nansum((rows - mean) ** 2, axis=0) / np.maximum(counts - 1, 1))
+
+
+def _adds_up(row: np.ndarray, rows: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.abs(np.nansum(rows, axis=0) - row) <= ROUNDING * np.abs(row) + slack
+
+
+def _addends(rows: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(np.nan_to_num(rows), axis=0)
+
+
+def _is_bare_sum(row: np.ndarray, rows: np.ndarray) -> bool:
+    """With no label, every number must be a sum."""
+    filled = np.isfinite(row) & (row != 0)
+    sums = _adds_up(row, rows, 0)[filled]
+    return bool(sums.all() and np.count_nonzero(_addends(rows)[filled] > 2) >= 2)
+
+
+def _is_sum(row: np.ndarray, rows: np.ndarray) -> bool:
+    """Some columns may hold a mean, a rate or a code instead."""
+    filled = np.isfinite(row) & (row != 0)
+    if len(rows) == 1:
+        return bool(filled.sum() > 1 and (row == rows[0])[filled].all())
+    mean, deviation = _mean_and_deviation(rows)
+    sums = filled & (_addends(rows) > 1) & _adds_up(row, rows, SLACK * deviation)
+    if not sums.any():
+        return False
+    if len(rows) >= MIN_ROWS - 1 and (sums & (np.abs(row) > 2 * np.nan_to_num(np.abs(rows)).max(axis=0))).any():
+        return True  # no data row is that far beyond the others and their sum as well
+    means = filled & (np.abs(mean - row) <= SLACK * deviation)
+    return bool(2 * (sums | means).sum() > filled.sum())
+
+
+def _is_statistic(row: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether most of the columns that vary hold one and the same statistic."""
+    mean, deviation = _mean_and_deviation(rows)
+    varies = np.isfinite(row) & (deviation > 0)
+    row, rows, mean, deviation = row[varies], rows[:, varies], mean[varies], deviation[varies]
+    if len(row) < 2:
+        return False
+    counts = np.isfinite(rows).sum(axis=0)
+    spreads = deviation, deviation * np.sqrt(1 - 1 / counts), deviation / np.sqrt(counts), deviation**2
+    figures = np.array([mean, *spreads, counts, *np.nanquantile(rows, [0, 0.5, 1], axis=0)])
+    hits = np.abs(figures - row) <= SLACK * deviation
+    hits[-3:] &= row != 0  # sparse columns have a median and a least value of 0, as most of their rows do
+    return bool(3 * hits.sum(axis=1).max() > 2 * len(row))

@@ -1,0 +1,41 @@
+"""Ids stay as they were written, and blank ones are named."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dpdncv_cli
+from dpdncv_cli import InputError
+
+
+def test_groups_that_differ_by_a_leading_zero(cases, cli):
+    cli(f"batch {cases}/codes.csv --y y --by code --out-dir out")
+    summary = pd.read_csv("out/summary.csv", dtype={"group": str})
+    assert dict(zip(summary.group, summary.n, strict=True)) == {"0120": 20, "120": 20, "0450": 20}
+
+
+def test_groups_keep_their_decimals_but_for_those_of_whole_floats(plain, write, tmp_path):
+    path = write(plain.assign(lot=["1.1", "1.10", "2.0"] * 20).to_csv(index=False))
+    assert dpdncv_cli.batch(path, "y", tmp_path / "out", by="lot").group.tolist() == ["1.1", "1.10", "2"]
+
+
+def test_ids_on_a_samples_first_row_alone_are_named(cases, design, tmp_path):
+    path = cases / "ids_on_first_row.csv"
+    with pytest.raises(InputError, match="'sample' is blank in 60 rows, first in row 2"):
+        dpdncv_cli.fit(path, "y", replicates="sample")
+    with pytest.raises(InputError, match="--by: 'sample' is blank"):
+        dpdncv_cli.batch(path, "y", tmp_path, by="sample")
+    assert "'sample' is blank below each id" in design(path, id="sample").warnings[-1]
+    filled = design(pd.read_csv(path).ffill(), replicates="sample")
+    assert np.bincount(filled.replicates).tolist() == [3] * 30
+
+
+def test_a_few_blank_ids_are_samples_of_their_own(plain, design):
+    made = design(plain.assign(sample=[*np.repeat(np.arange(29), 2), None, None]), replicates="sample")
+    assert len(set(made.replicates)) == 31
+    assert "blank in 2 rows, first in row 59" in made.warnings[0]
+
+
+def test_a_level_on_a_blocks_first_row_alone_is_warned_of(plain, design):
+    sites = [{0: "north", 20: "south", 40: "west"}.get(k) for k in range(60)]
+    assert "fill it down" in design(plain.assign(site=sites)).warnings[0]
