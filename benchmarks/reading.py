@@ -4,6 +4,7 @@ python benchmarks/reading.py csv       CPU seconds, and the ratio to the fastest
 python benchmarks/reading.py parquet   peak memory of reading and encoding, in matrices
 python benchmarks/reading.py array     the cost of a design from an array that is in memory
 python benchmarks/reading.py turned    a table with its variables in rows, over the same table upright
+python benchmarks/reading.py workbook  what ten times the rows of an .xlsx file cost
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,7 @@ SHAPES = {
     "parquet": ["1000x50000", "1000x200000", "1000000x50"],
     "array": ["100x500", "100x200000", "20000x200"],
     "turned": ["500x20000"],
+    "workbook": ["5000x20"],
 }
 STYLES = ("plain", "labels", "missing")  # labels: quoted names, an id and two text columns, as R writes them
 MISSING_SHARE = 0.01
@@ -104,8 +107,11 @@ def make_design(data: Any, y: Any, **reading: Any) -> Design:
 def measure(path: Path, reading: dict[str, Any]) -> tuple[float, float]:
     """The CPU seconds and the peak memory, in matrices, of a process that makes a design."""
     design = make_design(path, "y", **reading)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return time.process_time(), peak / design.X.nbytes
+    return time.process_time(), peak_bytes() / design.X.nbytes
+
+
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -136,6 +142,40 @@ def time_turned(folder: Path, n: int, p: int, digits: int, repeats: int) -> None
     print(f"{p} genes x {n} samples: {seconds:.2f} times the time, and {memory:.2f} times the peak memory")
 
 
+def write_workbook(path: Path, n: int, p: int) -> None:
+    """Random numbers beside ids, dates and a site that is merged over ten rows."""
+    import xlsxwriter
+
+    rng = np.random.default_rng(0)
+    with xlsxwriter.Workbook(path, {"default_date_format": "yyyy-mm-dd"}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["site", "sample", "day", "y", *(f"x{j}" for j in range(p))])
+        for i in range(n):
+            if i % 10 == 0:
+                sheet.merge_range(i + 1, 0, i + 10, 0, f"site {i % 7}")
+            sheet.write_row(i + 1, 1, [f"s{i}", date(2024, 1, 1) + timedelta(i % 365), *rng.normal(size=p + 1)])
+
+
+def measure_workbook(warm_up: Path, path: Path) -> tuple[float, float]:
+    """The CPU seconds and the growth of the peak memory, in bytes, once the libraries are loaded."""
+    make_design(warm_up, "y")
+    before = peak_bytes()
+    return cpu_seconds(partial(make_design, path, "y"), 1), peak_bytes() - before
+
+
+def time_workbook(folder: Path, n: int, p: int, repeats: int) -> None:
+    paths = {rows: folder / f"{rows}.xlsx" for rows in (20, n, 10 * n)}
+    for rows, path in paths.items():
+        in_new_process(write_workbook, path, rows, p)
+    runs = [[in_new_process(measure_workbook, paths[20], paths[k * n]) for k in (1, 10)] for _ in range(repeats)]
+    small, large = np.min(runs, axis=0)
+    seconds, memory = large / small
+    print(
+        f"{10 * n} x {p}: {large[0]:.1f} s and {large[1] / 2**20:.0f} MiB, "
+        f"{seconds:.1f} times the time and {memory:.1f} times the memory of {n} rows"
+    )
+
+
 def time_array(n: int, p: int) -> None:
     """Print the cost of a design beside that of one pass over the array."""
     rng = np.random.default_rng(0)
@@ -163,6 +203,8 @@ def main() -> None:
                 time_csv(Path(folder), n, p, arguments.digits, arguments.repeats)
             elif arguments.kind == "turned":
                 time_turned(Path(folder), n, p, arguments.digits, arguments.repeats)
+            elif arguments.kind == "workbook":
+                time_workbook(Path(folder), n, p, arguments.repeats)
             elif arguments.kind == "array":
                 time_array(n, p)
             else:

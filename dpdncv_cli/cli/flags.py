@@ -39,7 +39,9 @@ LEADING = {
 DataArgument = Annotated[
     str,
     typer.Argument(
-        metavar="DATA", help="A CSV, TSV, Parquet, Feather or Excel file, or - for standard input.", show_default=False
+        metavar="DATA",
+        help="A CSV, TSV, Parquet, Feather, Excel or ODS file, or - for standard input.",
+        show_default=False,
     ),
 ]
 

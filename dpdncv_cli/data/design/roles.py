@@ -15,12 +15,12 @@ from dpdncv_cli.data.design.response import values_name
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.formats import open_reader
 from dpdncv_cli.data.read.loading import about_totals, load
-from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.read.reader import Expected, Request
 from dpdncv_cli.data.read.written import read_dates, read_limits
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, Missing, ReadOptions, column_name
-from dpdncv_cli.phrases import quote
+from dpdncv_cli.phrases import examples, quote
 
 
 @dataclass(frozen=True)
@@ -197,18 +197,12 @@ def load_table(
     data: Any, read: ReadOptions, columns: ColumnOptions, y: Any, by: str | None = None
 ) -> tuple[Table, Roles]:
     """Read the columns that have a part to play."""
-    with open_reader(data, read, columns.id) as reader:
+    responses = y.entries if isinstance(y, Responses) else [y] if isinstance(y, str) else []
+    ids = [name for name in (columns.id, by, column_name(columns.replicates)) if name]
+    with open_reader(data, read, Expected(columns.id, responses, [*ids, *columns.categorical])) as reader:
         roles = resolve_roles(reader.header, columns, y, by)
         table = load(reader, roles.request(reader.header, read.na))
-    if table.totals:
-        table.warnings.append(f"Left out {about_totals(table.totals)}.")
-        if table.totals[-1] == table.n_rows - 1 and isinstance(data, str | os.PathLike):
-            table = table.without_last_row()  # values that are given beside a file have none for its closing total
-    if roles.by is not None and table.n_rows > len(table.totals):
-        blank_ids(table, roles.by, table.data_rows(), "--by")
-    read_limits(table, read.below_limit)
-    asked = [j for j in sorted(table.texts) if j in roles.named and j not in roles.categorical | table.declared]
-    read_dates(table, {j: read.date_order for j in asked if roles.predictors[j] and holds_dates(table.texts[j])})
+    table = _for_fitting(table, roles, read, is_file=isinstance(data, str | os.PathLike))
     if table.header.indexes and not read.transpose and read.join is None:
         name = (
             "an unnamed index"
@@ -217,3 +211,21 @@ def load_table(
         )
         table.notes.append(f"{name} labels the rows")
     return table, roles
+
+
+def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -> Table:
+    """Settle what depends on the columns' parts, and say what is left out."""
+    if roles.options.x and roles.predictors[roles.kept].sum() < roles.predictors.sum():
+        beyond = sorted(set(table.header.resolve_list(roles.options.keep, "--keep")) - set(roles.kept))
+        if names := [table.names[j] for j in beyond if j not in roles.responses]:
+            table.warnings.append(f"--keep also matches {examples(names)}, which only count if they are in --x.")
+    if table.totals:
+        table.warnings.append(f"Left out {about_totals(table.totals)}.")
+        if is_file and table.totals[-1] == table.n_rows - 1:
+            table = table.without_last_row()  # values that are given beside a file have none for its closing total
+    if roles.by is not None:
+        blank_ids(table, roles.by, table.data_rows(), "--by")
+    read_limits(table, read.below_limit)
+    asked = [j for j in sorted(table.texts) if j in roles.named and j not in roles.categorical | table.declared]
+    read_dates(table, {j: read.date_order for j in asked if roles.predictors[j] and holds_dates(table.texts[j])})
+    return table

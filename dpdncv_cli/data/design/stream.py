@@ -16,7 +16,7 @@ from dpdncv_cli.data.design.terms import Feature
 from dpdncv_cli.data.header import Header, NoSuchColumn
 from dpdncv_cli.data.read.formats import open_reader
 from dpdncv_cli.data.read.loading import about_totals, load_chunks
-from dpdncv_cli.data.read.reader import Request
+from dpdncv_cli.data.read.reader import Expected, Request
 from dpdncv_cli.data.read.written import read_dates, read_limits
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
@@ -83,7 +83,9 @@ class RowStream:
         self._unseen_levels: list[str] = []
         self._totals: list[int] = []
         self._other_units: dict[str, str] = {}
-        with open_reader(self._data, self._read, self._id, {feature.column for feature in self._features}) as reader:
+        names = list(dict.fromkeys(feature.column for feature in self._features))
+        verbatim = {f.column for f in self._features + self._extras if f.level is not None} | {self._id or ""} - {""}
+        with open_reader(self._data, self._read, Expected(self._id, names, sorted(verbatim), names)) as reader:
             header = reader.header
             columns = self._match(header)
             found = {f.column: header.find(f.column, "The model's column") for f in self._extras}

@@ -1,65 +1,75 @@
-"""A sheet of an Excel workbook, which is written out as CSV and then read by the rules for text."""
+"""Open a workbook, and choose its sheet."""
 
 from __future__ import annotations
 
-import csv
-import io
-import re
 import zipfile
-import zlib
-from collections.abc import Collection
-from dataclasses import replace
-from typing import IO, Any
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO
 
-from dpdncv_cli.data.cells import spell
 from dpdncv_cli.data.header import fold
-from dpdncv_cli.data.limits import check_memory
-from dpdncv_cli.data.read.source import COPY_BYTES, Stream
-from dpdncv_cli.data.read.text.delimited import DelimitedReader
+from dpdncv_cli.data.read.reader import Expected
+from dpdncv_cli.data.read.sheets.book import Book
+from dpdncv_cli.data.read.sheets.sheet import SheetReader
+from dpdncv_cli.data.read.source import OLE_MAGIC
 from dpdncv_cli.errors import InputError, missing_extra, suggest
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import cause_of, examples, quote, size
 
 # Of all the files in a workbook together. A sheet of ten million numbers takes about 500 MB.
 MOST_UNPACKED = 2**30
-# What a cell costs on its way to the table. The library fills the rectangle around a sheet's cells.
-CELL_BYTES = 100
-FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d{1,7})"[^>]*(?<!/)>')
+FEWEST_ROWS = 3  # a sheet with fewer is a cover or a note,
+COVER_ROWS = 15  # and so is one of words alone with no more than these
 
 
-def open_workbook(file: IO[bytes], label: str, read: ReadOptions, names: Collection[str]) -> DelimitedReader:
-    filled = _inspect(file, label)
-    try:
-        from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
-    except ImportError as error:
-        raise missing_extra("An Excel workbook", "python-calamine", "excel") from error
-    try:
-        file.seek(0)
-        workbook = CalamineWorkbook.from_filelike(file)
-        sheets = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-        wanted = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-        if read.sheet is not None:
-            wanted = [_named(str(read.sheet), [sheet.name for sheet in sheets], label)]
-        sheet = next((sheet for sheet in map(workbook.get_sheet_by_name, wanted) if sheet.start is not None), None)
-        if sheet is None:
-            raise InputError(
-                f"There is no table in {label}: {'its sheets are' if read.sheet is None else 'that sheet is'} empty."
-            )
-        text = io.StringIO("\n" * (sheet.start or (0, 0))[0])
-        text.seek(0, io.SEEK_END)
-        mark = read.decimal or "."
-        rows = ([_spelled(cell, mark) for cell in row] for row in sheet.to_python())
-        csv.writer(text, lineterminator="\n").writerows(row if any(row) or len(row) > 1 else [] for row in rows)
-    except CalamineError as error:
-        raise _damaged(label, error) from None
-    stream = Stream(io.BytesIO(text.getvalue().encode()), label)
-    reader = DelimitedReader(stream, replace(read, sep=",", encoding="utf-8"), names)
-    reader.notes.insert(0, f"sheet {quote(sheet.name)}")
-    if read.sheet is None and filled > 1 and (others := wanted[wanted.index(sheet.name) + 1 :]):
-        reader.warnings.append(
-            f"Read only the sheet {quote(sheet.name)}; --sheet chooses another of {examples(others)}."
+def open_workbook(file: IO[bytes], label: str, read: ReadOptions, expected: Expected) -> SheetReader:
+    with _guarded(label):
+        book = _open_book(file, label)
+        names = [name for name, is_visible in book.sheets.items() if is_visible]
+        names = names if read.sheet is None else [_named(str(read.sheet), list(book.sheets), label)]
+        names = list(filter(book.has_cells, names))
+    if not names:
+        raise InputError(
+            f"There is no table in {label}: {'its sheets are' if read.sheet is None else 'that sheet is'} empty."
         )
+    name, reader = _choose(book, names, label, read, expected)
+    reader.notes.insert(0, f"sheet {quote(name)}")
+    if others := [other for other in names if other != name]:
+        reader.warnings.append(f"Read only the sheet {quote(name)}; --sheet chooses another of {examples(others)}.")
     return reader
+
+
+def _choose(book: Book, names: list[str], label: str, read: ReadOptions, expected: Expected) -> tuple[str, SheetReader]:
+    """The first sheet if it has the expected columns, and else the only one that has."""
+
+    def sheet(name: str) -> SheetReader | InputError:
+        with _guarded(label):
+            cells = book.cells(name)
+        try:
+            return SheetReader(cells, read, f"the sheet {quote(name)} of {label}", expected.names)
+        except InputError as error:
+            return error
+
+    def merit(reader: SheetReader | InputError) -> tuple[bool, bool]:
+        if isinstance(reader, InputError) or not reader.n_rows:
+            return False, False
+        has_columns = all(reader.header.among([entry]) for entry in expected.columns)
+        is_table = reader.n_rows >= FEWEST_ROWS and len(reader.header.names) > 1
+        return has_columns and (bool(expected.columns) or reader.has_numbers or reader.n_rows > COVER_ROWS), is_table
+
+    name, best = names[0], sheet(names[0])
+    rivals: list[str] = []
+    for other in names[1:] if not all(merit(best)) and not (expected.names and merit(best)[0]) else ():
+        with suppress(InputError):  # a sheet that cannot be read is named among the others
+            if merit(reader := sheet(other)) > merit(best):
+                name, best, rivals = other, reader, []
+            elif merit(reader) == merit(best) and name != names[0]:
+                rivals.append(other)
+    if isinstance(best, InputError):
+        raise best
+    if rivals and merit(best)[0]:
+        raise InputError(f"The table could be on several sheets of {label}: {examples([name, *rivals])}. Add --sheet.")
+    return name, best
 
 
 def _named(name: str, names: list[str], label: str) -> str:
@@ -69,52 +79,43 @@ def _named(name: str, names: list[str], label: str) -> str:
     raise InputError(f"--sheet: {label} has no sheet {quote(name)}.{suggest(name, names)} It has {examples(names)}.")
 
 
-def _spelled(cell: Any, mark: str) -> str:
-    if isinstance(cell, float):
-        return spell(cell).replace(".", mark)
-    return cell if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
-
-
-def _damaged(label: str, error: Exception) -> InputError:
-    return InputError(f"Cannot read {label} as an Excel workbook: {cause_of(error)}. Save it again.")
-
-
-def _inspect(file: IO[bytes], label: str) -> int:
-    """Refuse what is no workbook, or too large a one, before the library sees it. Count the sheets with cells."""
+@contextmanager
+def _guarded(label: str) -> Iterator[None]:
+    """Each library has exception types of its own, and a panic in a compiled one is no `Exception`."""
     try:
-        with zipfile.ZipFile(file) as archive:
-            if "xl/workbook.xml" not in archive.namelist():
-                raise InputError(
-                    f"Cannot read {label}: it is a zip archive, and no Excel workbook. Unpack it, or save it as .xlsx."
-                )
-            if (unpacked := sum(entry.file_size for entry in archive.infolist())) > MOST_UNPACKED:
-                raise InputError(
-                    f"{label} unpacks to {size(unpacked)}, over the limit of {size(MOST_UNPACKED)}. Save it as CSV."
-                )
-            # Reading each file through also checks that it is no larger than it claims.
-            cells = [_cells(archive.open(entry)) for entry in archive.infolist()]
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        NotImplementedError,
-        RuntimeError,
-        OSError,
-        UnicodeError,
-    ) as error:
-        raise _damaged(label, error) from None
-    check_memory(CELL_BYTES * max(cells), f"a sheet of {max(cells):,} cells in {label}")
-    return sum(map(bool, cells))
+        yield
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except ImportError as error:
+        raise missing_extra("A workbook", (error.name or "a reader").replace("_", "-"), "excel") from error
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(
+            f"Cannot read {label} as an Excel workbook: {cause_of(error)}. Save it again, without a password."
+        ) from None
 
 
-def _cells(entry: IO[bytes]) -> int:
-    """The size of the rectangle from a sheet's corner to its farthest filled cells."""
-    rest, columns, rows = b"", {b""}, 0
-    while piece := entry.read(COPY_BYTES):
-        text, _, tail = (rest + piece).rpartition(b"<")
-        rest = b"<" + tail[:1000]
-        if found := FILLED_CELL.findall(text):
-            letters, numbers = zip(*found, strict=True)
-            columns, rows = columns.union(letters), max(rows, *map(int, set(numbers)))
-    last = max(columns, key=lambda letters: (len(letters), letters))
-    return rows * sum((letter - ord("@")) * 26**place for place, letter in enumerate(reversed(last)))
+def _open_book(file: IO[bytes], label: str) -> Book:
+    is_old = OLE_MAGIC.match(file.read(8))
+    file.seek(0)
+    if is_old:
+        from dpdncv_cli.data.read.sheets.xls import Xls
+
+        return Xls(file, label)
+    archive = zipfile.ZipFile(file)
+    if (unpacked := sum(entry.file_size for entry in archive.infolist())) > MOST_UNPACKED:
+        raise InputError(
+            f"{label} unpacks to {size(unpacked)}, over the limit of {size(MOST_UNPACKED)}. Save it as CSV."
+        )
+    if "xl/workbook.xml" in archive.namelist():
+        from dpdncv_cli.data.read.sheets.xlsx import Xlsx
+
+        return Xlsx(file, archive, label)
+    if "mimetype" in archive.namelist() and b"opendocument.spreadsheet" in archive.read("mimetype"):
+        from dpdncv_cli.data.read.sheets.ods import Ods
+
+        return Ods(file, archive, label)
+    raise InputError(
+        f"Cannot read {label}: it is a zip archive, and no Excel workbook. Unpack it, or save it as .xlsx."
+    )

@@ -3,54 +3,77 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dpdncv_cli.data.limits import memory_guard, spare_address_space
 from dpdncv_cli.data.read.join import joined
 from dpdncv_cli.data.read.memory import open_in_memory
-from dpdncv_cli.data.read.reader import Reader, TableReader
-from dpdncv_cli.data.read.source import ARROW_MAGIC, PARQUET_MAGIC, ZIP_MAGIC, label_of, open_stream, seekable
+from dpdncv_cli.data.read.reader import Expected, Reader, TableReader
+from dpdncv_cli.data.read.source import (
+    ARROW_MAGIC,
+    OLE_MAGIC,
+    PARQUET_MAGIC,
+    ZIP_MAGIC,
+    label_of,
+    open_stream,
+    seekable,
+)
 from dpdncv_cli.data.read.transpose import suggesting_transpose, transposed
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 
 
 @contextmanager
-def open_reader(data: Any, read: ReadOptions, id: str | None = None, names: Collection[str] = ()) -> Iterator[Reader]:
-    """Open a path, "-" for standard input, or data in memory, as the options say it is laid out.
-
-    `id` is the column that labels the rows, and `names` are columns that the input should have.
-    """
+def open_reader(data: Any, read: ReadOptions, expected: Expected) -> Iterator[Reader]:
+    """Open a path, "-" for standard input, or data in memory, as the options say it is laid out."""
     if read.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {read.decimal!r}.")
     spare_address_space()
-    with memory_guard("the table"), _open_format(data, read, names) as reader:
+    is_whole = not read.transpose and read.join is None
+    own = expected if is_whole else replace(expected, columns=())
+    with memory_guard("the table"), _open_format(data, read, own) as reader:
         if read.transpose and not reader.header.positional:
             reader = TableReader(transposed(reader, read), owned=True)
         if read.join is not None:
             label = label_of(read.join) if isinstance(read.join, str | os.PathLike) else "the second table"
-            with _open_format(read.join, ReadOptions(na=read.na), ()) as second:
-                reader = TableReader(joined(reader, second, label, read, id), owned=True)
+            lacking = [entry for entry in expected.columns if not reader.header.among([entry])]
+            with ExitStack() as stack:
+                second = _open_second(stack, read, Expected(columns=lacking + [read.on or ""] * bool(read.on)))
+                reader = TableReader(joined(reader, second, label, read, expected), owned=True)
         with suggesting_transpose(reader, read):
             yield reader
 
 
+def _open_second(stack: ExitStack, read: ReadOptions, expected: Expected) -> Reader:
+    """The table of --join. The options describe the data, and count here only where detection fails."""
+    try:
+        return stack.enter_context(_open_format(read.join, ReadOptions(), expected))
+    except InputError as error:
+        failure = str(error)
+    if ("--decimal" in failure or "--encoding" in failure) and read.join != "-":
+        given = ReadOptions(decimal=read.decimal, encoding=read.encoding)
+        return stack.enter_context(_open_format(read.join, given, expected))
+    note = " Such options apply to the data alone, so save this table by itself, with one line of names on top."
+    raise InputError(failure + note * (" --" in failure))
+
+
 @contextmanager
-def _open_format(data: Any, read: ReadOptions, names: Collection[str]) -> Iterator[Reader]:
+def _open_format(data: Any, read: ReadOptions, expected: Expected) -> Iterator[Reader]:
     """A file's content, not its name, gives its format. Each reader is imported only if it is needed."""
     is_path = isinstance(data, str | os.PathLike)
     is_folder = is_path and os.fspath(data) not in ("-", "") and os.path.isdir(data)  # noqa: PTH112 (Path raises on long names)
     with ExitStack() as stack:
         stream = stack.enter_context(open_stream(data)) if is_path and not is_folder else None
-        if stream is not None and ZIP_MAGIC.match(stream.head):
+        if stream is not None and (ZIP_MAGIC.match(stream.head) or OLE_MAGIC.match(stream.head)):
             from dpdncv_cli.data.read.excel import open_workbook
 
-            yield open_workbook(stack.enter_context(seekable(data, stream)), stream.label, read, names)
+            yield open_workbook(stack.enter_context(seekable(data, stream)), stream.label, read, expected)
         elif read.sheet is not None:
-            raise InputError("--sheet applies to an Excel workbook, which the data is not.")
+            raise InputError("--sheet applies to a workbook, which the data is not.")
         elif is_folder:
             from dpdncv_cli.data.read.folder import open_folder
 
@@ -70,4 +93,4 @@ def _open_format(data: Any, read: ReadOptions, names: Collection[str]) -> Iterat
         else:
             from dpdncv_cli.data.read.text.delimited import DelimitedReader
 
-            yield DelimitedReader(stream, read, names)
+            yield DelimitedReader(stream, read, expected.names)

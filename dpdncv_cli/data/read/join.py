@@ -2,136 +2,123 @@
 
 from __future__ import annotations
 
-import re
-from collections import Counter
-
 import numpy as np
 
-from dpdncv_cli.data.cells import is_number
+from dpdncv_cli.data.cells import MISSING, id_of, is_number, limit_of
 from dpdncv_cli.data.header import Header, fold
+from dpdncv_cli.data.read.keys import ID_LIKE, Key, Pair, best_pair, loosely
 from dpdncv_cli.data.read.loading import load
-from dpdncv_cli.data.read.reader import Reader, Request, TableReader, everything, lay_out
+from dpdncv_cli.data.read.reader import Expected, Reader, Request, TableReader, lay_out
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import count, examples, quote
 
-ID_LIKE = re.compile(r"(?i:(^|[ _.-])id$|sample|subject|patient|barcode|accession)|(ID|Id)$")
 MOST_KEYS = 30  # the columns of each kind that are tried as ids
+NO_ID = MISSING - {"NA"}  # which may be Namibia
 NAMED_IDS = 10  # in a warning
 COPIED_COLUMNS = 512  # at a time, so that no temporary is the size of the table
 
-Pair = tuple[int, int]
-"""A column of the data, and one of the second table."""
 
-
-def joined(main: Reader, second: Reader, label: str, read: ReadOptions, id: str | None) -> Table:
+def joined(main: Reader, second: Reader, label: str, read: ReadOptions, expected: Expected) -> Table:
     """Every row of the data, in its order. Where the second table has no row for it, those columns are missing."""
     on = None if read.on is None else second.header.resolve(read.on, "--on")
-    left = _Side(main, None if id is None else main.header.find(id, "--id"), second.header, read)
-    right = _Side(second, on, main.header, read)
-    j, k = _best_pair(left, right, label, read)
-    ids, others = left.ids[j], right.ids[k]
-    for side, column, name in ((left, j, "the data"), (right, k, label)):
-        if repeated := [key for key, times in Counter(side.ids[column]).items() if key and times > 1]:
+    id = None if expected.id is None else main.header.find(expected.id, "--id")
+    left, right = _Side(main, id, second.header, read, expected), _Side(second, on, main.header, read, expected)
+    if not read.transpose:
+        _check_upright(left, right, label)
+    pair, passed_over = best_pair(left.keys, right.keys, label)
+    for key, name in ((pair.ours, "the data"), (pair.theirs, label)):
+        if key.repeated:
             raise InputError(
-                f"--join: ids repeat in {quote(side.table.names[column])} of {name}: {examples(repeated)}. "
+                f"--join: ids repeat in {quote(key.name)} of {name}: {examples(key.repeated)}. "
                 "Give each sample one row."
             )
-    rows, loose = _match(ids, others)
-    table = _side_by_side(left, right, (j, k), rows, read)
-    matched = f"{np.count_nonzero(rows >= 0):,} of {count(len(ids), 'sample')} matched"
-    table.notes = [matched, *main.notes]
-    table.warnings = main.warnings + second.warnings + second.header.warnings
-    if loose:
+    table = _side_by_side(left, right, (pair.ours.column, pair.theirs.column), pair.rows, read)
+    matched = f"{np.count_nonzero(pair.rows >= 0):,} of {count(table.n_rows - len(table.totals), 'sample')} matched"
+    table.notes = [
+        f"{matched} on {pair.names}",
+        *left.table.notes,
+        *(f"{note} in {label}" for note in right.table.notes),
+    ]
+    table.warnings = main.warnings + [f"In {label}: {warning}" for warning in right.table.warnings]
+    if passed_over:
+        table.warnings.append(
+            f"Matched the rows on {pair.names}. By {passed_over[0].names} they would pair differently; "
+            f"if that is the id, add {passed_over[0].flags}."
+        )
+    elif pair.is_running_number and not (pair.ours.is_given or pair.theirs.is_given):
+        table.warnings.append(
+            f"Matched the rows on {pair.names}, which may only number them. If it is the id, {pair.flags} confirms it."
+        )
+    _report_ids(table, pair, label, f"{matched} by id")
+    return table
+
+
+def _report_ids(table: Table, pair: Pair, label: str, matched: str) -> None:
+    """Name the ids that matched only loosely, or not at all."""
+    ids, others, rows = pair.ours.ids, pair.theirs.ids, pair.rows.tolist()
+    if loose := [(key, others[row]) for key, row in zip(ids, rows, strict=True) if row >= 0 and key != others[row]]:
         table.warnings.append(
             f"Matched {count(len(loose), 'id')} to {label} that differ in letter case or punctuation, "
             f"such as {' and '.join(map(quote, loose[0]))}."
         )
-    used = set(rows.tolist())
+    used = set(rows)
     lost = {
-        "the data": [key or "(no id)" for key, row in zip(ids, rows, strict=True) if row < 0],
+        "the data": [ids[i] or "(no id)" for i in table.data_rows().tolist() if rows[i] < 0],
         label: [key for row, key in enumerate(others) if row not in used and key],
     }
     if parts := [f"{len(keys):,} only in {name} ({examples(keys, NAMED_IDS)})" for name, keys in lost.items() if keys]:
-        table.warnings.append(f"{matched} by id. Unmatched: {'; '.join(parts)}.")
-    return table
+        table.warnings.append(f"{matched}. Unmatched: {'; '.join(parts)}.{pair.likely_cause()}")
+        table.unmatched = table.warnings[-1] if 4 * len(lost["the data"]) > len(ids) else ""
 
 
 class _Side:
     """One of the two tables, and the columns that may hold its ids."""
 
-    def __init__(self, reader: Reader, given: int | None, other: Header, read: ReadOptions) -> None:
-        header = reader.header
-        named = [j for j, name in enumerate(header.names[:MOST_KEYS]) if ID_LIKE.search(name) or name in other.position]
+    def __init__(self, reader: Reader, given: int | None, other: Header, read: ReadOptions, expected: Expected) -> None:
+        header, shared = reader.header, set(map(fold, other.names[:MOST_KEYS]))
+        named = [
+            j
+            for j, name in enumerate(header.names[:MOST_KEYS])
+            if ID_LIKE.search(name) or name in other.position or fold(name) in shared
+        ]
         keys = [given] if given is not None else list(dict.fromkeys([*header.indexes, 0, *named]))
         if given is None and isinstance(reader, TableReader) and header.indexes:
             keys = header.indexes
         # Ids are compared as they are written, so that 007 is not 7.
-        request = everything(header, keys, read.na)
+        verbatim = set(header.among(expected.as_text))
+        request = Request(np.arange(len(header.names)), frozenset({*keys, *verbatim}), frozenset(keys), read.na)
         self.table = table = load(reader, request)
-        self.guessed = set(keys) - set(header.indexes) - table.declared
-        keys += [j for j in sorted(table.texts)[:MOST_KEYS] if j not in keys and given is None]
-        self.ids = {j: [key.strip() for key in table.text(j).strings()] for j in keys if j not in table.unusable}
+        self.guessed = set(keys) - set(header.indexes) - table.declared - verbatim
+        keys = keys + [j for j in sorted(table.texts)[:MOST_KEYS] if j not in keys and given is None]
+        found = (self._key(j, j == given) for j in keys if j not in table.unusable)
+        self.keys = [key for key in found if not _counts(key, header)]
+
+    def _key(self, column: int, is_given: bool) -> Key:
+        table, text = self.table, self.table.text(column)
+        codes = text.codes.copy()
+        codes[table.totals] = -1
+        ids = Text(codes, ["" if key in NO_ID else key for key in map(id_of, text.levels)]).strings()
+        return Key(column, table.names[column], ids, is_given, column in table.header.indexes)
 
 
-def _loosely(key: str) -> str:
-    """An id as R's make.names leaves it, in lower case."""
-    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", fold(key)))
+def _counts(key: Key, header: Header) -> bool:
+    """An unnamed index that only counts the rows would match by position."""
+    return header.is_unnamed(key.column) and key.ids in ([str(k + i) for i in range(len(key.ids))] for k in (0, 1))
 
 
-def _best_pair(left: _Side, right: _Side, label: str, read: ReadOptions) -> Pair:
-    """The two columns that share the most ids. An index that only counts the rows would match by position."""
-    ours, theirs = (
-        {j: set(map(_loosely, keys)) - {""} for j, keys in side.ids.items() if not _counts(side, j)}
-        for side in (left, right)
-    )
-    shared = {(j, k): len(ours[j] & theirs[k]) for j in ours for k in theirs}
-    most, names = max(shared.values(), default=0), set(map(_loosely, left.table.names))
-    if not read.transpose and any(len(ids & names) > max(len(ids) / 2, most) for ids in theirs.values()):
+def _check_upright(left: _Side, right: _Side, label: str) -> None:
+    names = set(map(loosely, left.table.names))
+    most = max((Pair(ours, theirs).shared for ours in left.keys for theirs in right.keys), default=0)
+    if any(len(key.values & names) > max(len(key.values) / 2, most) for key in right.keys):
         raise InputError(
             f"--join: the ids in {label} name the data's columns. For samples in columns, add --transpose."
         )
-    # A column such as the site is shared too, but has far fewer values than the ids do.
-    if most and not all(_repeats(left.ids[j]) and _repeats(right.ids[k]) for (j, k), n in shared.items() if n == most):
-        best = [pair for pair, n in shared.items() if n == most]
-        best = [(j, k) for j, k in best if fold(left.table.names[j]) == fold(right.table.names[k])] or best
-        if len({_match(left.ids[j], right.ids[k])[0].tobytes() for j, k in best}) > 1:
-            pairs = [f"{left.table.names[j]} = {right.table.names[k]}" for j, k in best]
-            raise InputError(f"--join: the ids could be in several columns ({examples(pairs)}). Use --on and --id.")
-        return best[0]
-    seen = [examples(next((side.ids[j] for j in keys), [])) or "none" for side, keys in ((left, ours), (right, theirs))]
-    raise InputError(
-        f"--join: no id of the data ({seen[0]}) matches one in {label} ({seen[1]}). Rows are never matched by "
-        "position: name the id columns with --id and --on, and spell the ids alike."
-    )
 
 
-def _counts(side: _Side, j: int) -> bool:
-    ids = side.ids[j]
-    return side.table.header.is_unnamed(j) and ids in ([str(first + i) for i in range(len(ids))] for first in (0, 1))
-
-
-def _repeats(ids: list[str]) -> bool:
-    return 2 * len(set(ids)) <= len(ids)
-
-
-def _match(ids: list[str], others: list[str]) -> tuple[np.ndarray, list[tuple[str, str]]]:
-    """Each id's row among `others` or -1, and the pairs that match only loosely. Those must be unambiguous."""
-    exact = {key: row for row, key in enumerate(others) if key}
-    rows = np.array([exact.get(key, -1) for key in ids], dtype=np.intp)
-    ours, theirs = Counter(map(_loosely, ids)), Counter(map(_loosely, others))
-    near = {_loosely(key): row for row, key in enumerate(others) if key}
-    loose = []
-    for i in np.flatnonzero(rows < 0).tolist():
-        if (key := _loosely(ids[i])) in near and ours[key] == theirs[key] == 1:
-            rows[i] = near[key]
-            loose.append((ids[i], others[rows[i]]))
-    return rows, loose
-
-
-def _side_by_side(left: _Side, right: _Side, key: Pair, rows: np.ndarray, read: ReadOptions) -> Table:
+def _side_by_side(left: _Side, right: _Side, key: tuple[int, int], rows: np.ndarray, read: ReadOptions) -> Table:
     ours, theirs = left.table, right.table
     added = [k for k in range(len(theirs.names)) if k != key[1] and k not in theirs.header.indexes]
     place = {k: j for j, k in enumerate(added, len(ours.names))}
@@ -145,7 +132,7 @@ def _side_by_side(left: _Side, right: _Side, key: Pair, rows: np.ndarray, read: 
     def matched(text: Text) -> Text:
         decimal = ours.numerals.decimal  # the numbers among its cells are read again, with the data's mark
         swap = str.maketrans(".,", ",.") if theirs.numerals.decimal != decimal else {}
-        levels = [level.translate(swap) if is_number(level) else level for level in text.levels]
+        levels = [level.translate(swap) if is_number(level) or limit_of(level) else level for level in text.levels]
         return Text.of(np.where(rows < 0, -1, text.codes[rows]), levels)
 
     texts = (
@@ -167,4 +154,6 @@ def _side_by_side(left: _Side, right: _Side, key: Pair, rows: np.ndarray, read: 
             rows < 0, np.nan, theirs.numbers(added[j - len(ours.names)])[0][rows]
         )
     table.faults |= ours.faults | {place[k]: matched(theirs.faults[k]) for k in added if k in theirs.faults}
+    table.units = ours.units | {place[k]: theirs.units[k] for k in added if k in theirs.units}
+    table.totals = ours.totals
     return table

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -26,6 +26,16 @@ class Request:
     as_text: frozenset[int] = frozenset()  # to be kept as written, even if they are numbers
     labels: frozenset[int] = frozenset()  # those of them that name the rows, and so are never missing
     na: tuple[str, ...] = ()  # more spellings of a missing value
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What a command looks for in an input, by name, before its header is known."""
+
+    id: str | None = None  # the column that labels the rows
+    columns: Sequence[str] = ()  # a LIST that it should have, which chooses among sheets
+    as_text: Sequence[str] = ()  # a LIST to keep as written
+    names: Collection[str] = ()  # a line with all of these is the header, even if they are numbers
 
 
 class Reader(Protocol):

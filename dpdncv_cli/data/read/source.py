@@ -18,6 +18,7 @@ from dpdncv_cli.phrases import cause_of, size
 PARQUET_MAGIC = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")  # a CSV header may begin with the gene PAR1
 ARROW_MAGIC = re.compile(rb"ARROW1\x00|FEA1\x00|\xff{4}...[\x00-\x3f]", re.DOTALL)  # a stream gives its schema's size
 ZIP_MAGIC = re.compile(rb"PK\x03\x04")
+OLE_MAGIC = re.compile(rb"\xd0\xcf\x11\xe0")  # an .xls workbook, an encrypted one, or another office document
 COPY_BYTES = 2**20
 MAGIC_BYTES = 512  # a tar archive names itself at byte 257
 COMPRESSIONS = {
@@ -27,7 +28,6 @@ COMPRESSIONS = {
     "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
 }
 FOREIGN_FORMATS = {
-    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook, or another office document. Save it as .xlsx or CSV",
     rb"\$FL[23]@": "an SPSS file. Export it as CSV",
     rb"<stata_dta>": "a Stata file. Export it as CSV, with: export delimited",
     rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": "a SAS file. Export it as CSV",

@@ -62,3 +62,4 @@ def test_names_that_do_not_resolve(name, message, table):
 def test_a_glob_in_keep_stays_among_the_candidates_that_it_matches(x, keep, terms, kept, plain, design):
     made = design(plain, x=x, keep=keep)
     assert (made.terms, [made.terms[k] for k in made.keep]) == (list(terms), list(kept))
+    assert any("also matches 'c'" in warning for warning in made.warnings) == (keep == "[bc]")

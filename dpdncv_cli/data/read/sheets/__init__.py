@@ -1,0 +1,1 @@
+"""The cells of spreadsheets, with their types, and a sheet of them as a table."""

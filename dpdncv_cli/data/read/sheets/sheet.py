@@ -1,0 +1,127 @@
+"""One sheet as a table. A number cell is that number, and only text cells are interpreted."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator
+from itertools import zip_longest
+
+import numpy as np
+
+from dpdncv_cli.data.cells import Numerals, is_number, limit_of, spell_value
+from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Request, lay_out
+from dpdncv_cli.data.read.sheets.book import Cells, Place, address
+from dpdncv_cli.data.read.sheets.layout import find_layout
+from dpdncv_cli.data.read.text.decimals import detect_numerals
+from dpdncv_cli.data.read.totals import is_label
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.data.text import FEW_VALUES, Text
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ReadOptions
+from dpdncv_cli.phrases import count, examples
+
+_is_number_cell = np.frompyfunc(lambda cell: type(cell) in (int, float), 1, 1)
+_spelled = np.frompyfunc(lambda cell: spell_value(cell, ".").strip(), 1, 1)
+
+
+class SheetReader:
+    def __init__(self, cells: Cells, read: ReadOptions, label: str, names: Collection[str]) -> None:
+        """`cells` are changed in place. A first row with all of `names` is the header, even if they are numbers."""
+        grid, self._label, self._decimal = cells.grid, label, read.decimal
+        is_text = grid != ""
+        is_text[is_text] = ~_is_number_cell(grid[is_text]).astype(bool)
+        grid[is_text] = _spelled(grid[is_text])
+        uncalculated = _outside_totals(grid, cells.uncalculated)
+        for place in uncalculated:
+            grid[place] = 0.0  # so that it has its place in the layout
+        _fill_down(grid, cells.merged)
+        layout = find_layout(grid, read, label, names)
+        for (top, left), (bottom, right) in cells.merged:  # a heading is for its row, but a number is for each column
+            if layout.top <= top < len(grid) and left < grid.shape[1] and _is_number_cell(grid[top, left]):
+                grid[top : bottom + 1, left : right + 1] = grid[top : bottom + 1, left : left + 1]
+        self.header, self.notes, self.warnings = layout.header, layout.notes, layout.warnings
+
+        body = grid[np.ix_(layout.rows, layout.columns)]
+        is_numeric = _is_number_cell(body).astype(bool)
+        is_comment = ~is_numeric.any(axis=1)
+        is_comment[is_comment] = [row[0].startswith("# ") for row in body[is_comment]]
+        self._body, self._is_numeric = body[~is_comment], is_numeric[~is_comment]
+        self.notes += [f"{count(int(is_comment.sum()), 'comment line')} skipped"] * bool(is_comment.any())
+        self.n_rows, self.has_numbers = len(self._body), bool(is_numeric.any())
+        position = {column: j for j, column in enumerate(layout.columns.tolist())}
+        self._uncalculated = [
+            (place, position[place[1]])
+            for place in uncalculated
+            if place[1] in position and layout.top - read.header <= place[0] < layout.top + len(body)
+        ]
+        spoilt = {j for _, j in self._uncalculated}
+        first = (j for j in range(min(len(position), SPARE_COLUMNS)) if j not in spoilt)
+        self.spare: Iterable[int] = [j for j in first if is_label("\n".join(self._text_cells(j).levels))]
+
+    def _text_cells(self, column: int) -> Text:
+        seen = {"": -1}
+        cells = np.where(self._is_numeric[:, column], "", self._body[:, column])
+        codes = [seen.setdefault(cell, len(seen) - 1) for cell in cells.tolist()]
+        return Text(np.array(codes, dtype=np.int32), list(seen)[1:])
+
+    def _number_cells(self, column: int) -> np.ndarray:
+        return np.where(self._is_numeric[:, column], self._body[:, column], np.nan).astype(np.float64)
+
+    def load(self, request: Request) -> Table:
+        """The wanted columns."""
+        wanted = set(request.wanted.tolist())
+        if places := [address(place) for place, j in self._uncalculated if j in wanted]:
+            raise InputError(
+                f"There is no saved result for {count(len(places), 'formula')} in {self._label}: {examples(places)}. "
+                "Open the workbook in a spreadsheet, recalculate it and save it."
+            )
+        texts = {j: text for j in sorted(wanted) if (text := self._text_cells(j)).levels or j in request.as_text}
+        numerals = self._numerals(texts, request)
+        texts = {j: text.filled_from(self._number_cells(j), numerals.decimal) for j, text in texts.items()}
+        table, numeric = lay_out(self.header, self.n_rows, request, texts, numerals)
+        for j in numeric.tolist():
+            table.values[:, table.slots[j]] = self._number_cells(j)
+        return table
+
+    def chunks(self, request: Request) -> Iterator[Table]:
+        """The sheet as one chunk."""
+        yield self.load(request)
+
+    def _numerals(self, texts: dict[int, Text], request: Request) -> Numerals:
+        """How the numbers that were typed as text are written."""
+        if self._decimal is not None:
+            return Numerals.given(self._decimal)
+        columns = {
+            j: [cell for cell in text.levels if is_number(cell) or limit_of(cell)]
+            for j, text in texts.items()
+            if self._is_numeric[:, j].any() or (j not in request.as_text and text.is_numeric())
+        }
+        # A few text cells among number cells may each be by another hand: one `2,5` makes no thousands of `4.375`.
+        stray = "".join(
+            "".join(cells)
+            for j, cells in columns.items()
+            if len(cells) <= min(FEW_VALUES, self._is_numeric[:, j].sum())
+        )
+        rows = [list(row) for row in zip_longest(*columns.values(), fillvalue="")]
+        # Where every comma reads either way, it groups thousands only in columns that hold whole numbers otherwise.
+        commas = (self._number_cells(j) for j, cells in columns.items() if "," in "".join(cells))
+        is_doubtful = "," in stray or any((numbers % 1 > 0).any() for numbers in commas)
+        numerals = detect_numerals(rows, "\t" if is_doubtful else ",", self.warnings) or Numerals()
+        self.notes += ["decimal comma in text cells"] * (numerals.decimal == ",")
+        return Numerals(numerals.decimal, numerals.grouped and {".": ",", ",": "."}[numerals.decimal] not in stray)
+
+
+def _outside_totals(grid: np.ndarray, formulas: list[Place]) -> list[Place]:
+    """The `formulas` that are not all the figures of a row such as "Total"."""
+    rows = {row: [cell for cell in grid[row] if cell != "" and cell != 0] for row in {row for row, _ in formulas}}
+    totals = {row for row, cells in rows.items() if len(cells) == 1 and is_label(str(cells[0]))}
+    for place in formulas:
+        grid[place] = ""
+    return [place for place in formulas if place[0] not in totals]
+
+
+def _fill_down(grid: np.ndarray, merged: list[tuple[Place, Place]]) -> None:
+    """Give a merged cell's value to each of its rows that has any cell of its own."""
+    is_row = (grid != "").any(axis=1)
+    for (top, left), (bottom, _) in merged:
+        if top < len(grid) and left < grid.shape[1]:
+            grid[top : bottom + 1, left][is_row[top : bottom + 1]] = grid[top, left]

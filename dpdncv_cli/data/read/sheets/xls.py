@@ -1,0 +1,40 @@
+"""An .xls workbook, by xlrd, which tells an error from an empty cell."""
+
+from __future__ import annotations
+
+import io
+from contextlib import suppress
+from typing import IO, Any
+
+import xlrd
+
+from dpdncv_cli.data.read.sheets.book import Cells, Extent, make_grid
+from dpdncv_cli.phrases import quote
+
+
+class Xls:
+    def __init__(self, file: IO[bytes], label: str) -> None:
+        self._label = label
+        self._book = xlrd.open_workbook(
+            file_contents=file.read(), logfile=io.StringIO(), formatting_info=True, ragged_rows=True
+        )
+        self.sheets = {sheet.name: not sheet.visibility for sheet in self._book.sheets()}
+
+    def has_cells(self, sheet: str) -> bool:
+        return any(cell.value != "" for row in self._book.sheet_by_name(sheet).get_rows() for cell in row)
+
+    def cells(self, sheet: str) -> Cells:
+        found = self._book.sheet_by_name(sheet)
+        Extent(f"the sheet {quote(sheet)} of {self._label}").add((found.nrows - 1, found.ncols - 1), 0)
+        rows = [[*map(self._value, row), *[""] * (found.ncols - len(row))] for row in found.get_rows()]
+        merged = [((top, left), (bottom - 1, right - 1)) for top, bottom, left, right in found.merged_cells]
+        return Cells(make_grid(rows, {}), merged)
+
+    def _value(self, cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            with suppress(OverflowError):
+                moment = xlrd.xldate_as_datetime(cell.value, self._book.datemode)
+                return moment.time() if 0 <= cell.value < 1 else moment
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
