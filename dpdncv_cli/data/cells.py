@@ -48,6 +48,7 @@ _AMOUNT = re.compile(
     rf"(?P<digits>{_NUMBER_LIKE}|(?<=[$€£ ])-)(?P<close>[-)]?)"
     rf" ?(?P<after>%|{_CURRENCY}|(?<= )(?:{_CODE}))?(?P<end>[-)]?)"
 )
+_COMMON = re.compile(r"(-?[0-9]+(?:\.[0-9]+)?\Z)|[A-Za-z]+(?![A-Za-z$ ])")  # most cells: a plain number, or a word
 _LIMIT = re.compile(rf"(?:<=?|≤) ?({_NUMBER_LIKE})")
 # A number that is written again in one way as a level. Codes such as 007 and 1E5 are not.
 _RESPELLED = re.compile(r"[+-]?(?:0|[1-9]\d*)?(?:\.\d+(?:[eE][+-]?\d+)?|(?<=\d)[eE][+-]\d+)")
@@ -95,8 +96,9 @@ class Numerals:
 
 def is_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark, bare or as an amount."""
-    match = _AMOUNT.fullmatch(_plain(text))
-    return match is not None and (match["digits"] == match[0] or amount_of(text) is not None)
+    if (common := _COMMON.match(text)) is not None:
+        return common[1] is not None
+    return amount_of(text) is not None
 
 
 class Amount(NamedTuple):

@@ -316,7 +316,7 @@ class Predictors:
                 f"Took {examples([table.names[k] for k in made if k in self._graded])} as levels, since "
                 f"{quote(table.faults[j].levels[0])} stands among a few numbers. If it means missing, name it in --na."
             )
-        if blocks := [table.names[j] for j in made if heads_blocks(table.text(j).take(self._rows))]:
+        if blocks := [table.names[j] for j in made if heads_blocks(table.text(j), self._rows)]:
             warnings.append(
                 f"The blanks below each value of {examples(blocks)} are the level (missing). "
                 "If a value holds for the rows below it, fill it down."

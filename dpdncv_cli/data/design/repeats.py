@@ -8,7 +8,7 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.data.cells import MISSING, id_of
+from dpdncv_cli.data.cells import MISSING
 from dpdncv_cli.data.design.screening import strips
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
@@ -34,7 +34,7 @@ NAMED_COLUMNS = 50  # ids stand among the first columns
 def sample_codes(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     """A code for each row's sample. A row with no label is a sample of its own."""
     text = table.text(column).take(rows)
-    labels = list(map(id_of, text.levels))
+    labels = [level.strip() for level in text.levels]
     first = {label: code for code, label in reversed(list(enumerate(labels)))}
     codes = np.array([-1 if label in MISSING else first[label] for label in labels] + [-1])[text.codes]
     return np.where(codes < 0, len(labels) + np.arange(len(rows)), codes)
@@ -42,11 +42,11 @@ def sample_codes(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
 
 def blank_ids(table: Table, column: int, rows: np.ndarray, option: str) -> list[str]:
     """A warning about the rows with no id; an error if ids look to be written on a sample's first row alone."""
-    text = table.text(column).take(rows)
-    if not len(blank := rows[_is_blank(text)] + 1):
+    text = table.text(column)
+    if not len(blank := rows[_is_blank(text)[rows]] + 1):
         return []
     where = f"{quote(table.names[column])} is blank in {count(len(blank), 'row')}, first in row {blank[0]}"
-    if heads_blocks(text):
+    if heads_blocks(text, rows):
         raise InputError(
             f"{option}: {where}, as if each id were written on its first row alone. Give every row its id: "
             "fill the ids down, or give the rows that stand alone ids of their own."
@@ -54,17 +54,19 @@ def blank_ids(table: Table, column: int, rows: np.ndarray, option: str) -> list[
     return [f"{where}; each such row counts as a sample of its own."]
 
 
-def heads_blocks(text: Text) -> bool:
+def heads_blocks(text: Text, rows: np.ndarray) -> bool:
     """Whether a column looks as a report prints it, with each value once and blanks below."""
-    is_blank = _is_blank(text)
+    is_blank = _is_blank(text)[rows]
     if is_blank[0] or is_blank.mean() < BLANK_SHARE or np.count_nonzero(~is_blank) < 2:
         return False
-    is_distinct = text.counts()[text.codes[~is_blank]].max() == 1
+    is_distinct = np.bincount(text.codes[rows[~is_blank]]).max() == 1
     return bool(is_distinct or (is_blank[1:] | is_blank[:-1]).all())
 
 
 def _is_blank(text: Text) -> np.ndarray:
-    return np.array([level.strip() in MISSING for level in text.levels] + [True])[text.codes]
+    if MISSING.isdisjoint(text.levels):
+        return text.codes < 0
+    return np.array([level in MISSING for level in text.levels] + [True])[text.codes]
 
 
 def repeated_ids(table: Table, label: int | None, candidates: np.ndarray, rows: np.ndarray) -> list[str]:
@@ -74,7 +76,7 @@ def repeated_ids(table: Table, label: int | None, candidates: np.ndarray, rows: 
         j for j in sorted(early) if candidates[j] and SAMPLE_NAME.fullmatch(table.names[j]) and j not in table.unusable
     ]
     for j in named if label is None else [label, *named]:
-        if heads_blocks(table.text(j).take(rows)):
+        if heads_blocks(table.text(j), rows):
             return [
                 f"{quote(table.names[j])} is blank below each id. If those rows measure the sample above them, fill "
                 f"the ids down and add --replicates {shlex.quote(table.names[j])}: without it, noise looks significant."

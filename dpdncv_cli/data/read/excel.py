@@ -115,7 +115,7 @@ def _open_book(file: IO[bytes], label: str) -> Book:
     if "mimetype" in archive.namelist() and b"opendocument.spreadsheet" in archive.read("mimetype"):
         from dpdncv_cli.data.read.sheets.ods import Ods
 
-        return Ods(file, archive, label)
+        return Ods(archive, label)
     raise InputError(
         f"Cannot read {label}: it is a zip archive, and no Excel workbook. Unpack it, or save it as .xlsx."
     )

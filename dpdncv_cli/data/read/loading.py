@@ -32,8 +32,8 @@ def load_chunks(reader: Reader, request: Request) -> Iterator[Table]:
 
 
 def _with_spare(reader: Reader, request: Request) -> Request:
-    spare = np.setdiff1d(np.fromiter(reader.spare, np.intp), request.wanted)
-    return replace(request, wanted=np.concatenate([request.wanted, spare]))
+    spare = [j for j in reader.spare if j not in request.wanted]
+    return replace(request, wanted=np.append(request.wanted, spare)) if spare else request
 
 
 def _understood(table: Table, request: Request) -> Table:

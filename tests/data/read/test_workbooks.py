@@ -155,6 +155,13 @@ def test_a_formula_counts_by_its_saved_result_even_if_that_is_0(tmp_path):
     assert load(tmp_path / "book.xlsx").values.tolist() == [[1, 0], [2, 2], [3, 0]]
 
 
+def test_zeros_that_a_spreadsheet_saved_without_calculating_are_warned_of(cases, tmp_path):
+    with zipfile.ZipFile(cases / "uncalculated.xlsx") as old, zipfile.ZipFile(tmp_path / "new", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b' fullCalcOnLoad="1"', b""))
+    assert "has the result 0 ('A47'" in load(tmp_path / "new").warnings[0]
+
+
 def test_a_merged_cell_holds_for_all_its_rows(cases):
     model = dpdncv_cli.fit(cases / "merged_cells.xlsx", "y", replicates="sample")
     filled = pd.read_excel(cases / "merged_cells.xlsx", engine="openpyxl").ffill()
@@ -214,6 +221,18 @@ def test_stray_cells_are_no_part_of_the_table(cases, as_plain, xlsx, plain):
     workbook.save(path)
     with pytest.raises(InputError, match="as far as XFD1048576"):
         load(path)
+
+
+def test_a_far_cell_on_another_sheet_of_an_ods_file(plain, as_plain, tmp_path):
+    write_ods(path := tmp_path / "book.ods", {"data": rows_of(plain), "empty": [], "notes": [[None, 1]]}, [])
+    document = opendocument.load(path)
+    row = document.spreadsheet.getElementsByType(ods.TableRow)[-1]
+    row.setAttribute("numberrowsrepeated", 10**6)
+    row.firstChild.setAttribute("numbercolumnsrepeated", 16_000)
+    document.save(str(path))
+    as_plain(path)
+    with pytest.raises(InputError, match="Not enough memory"):
+        load(path, sheet="notes")
 
 
 def test_a_code_keeps_the_zeros_that_its_format_shows(xlsx):

@@ -25,6 +25,7 @@ class Cells:
     grid: np.ndarray  # of objects: numbers, strings, booleans and dates. "" is empty, and an error is its text
     merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and the last cell of each
     uncalculated: list[Place] = field(default_factory=list)  # formulas with no saved result
+    zeros: list[Place] = field(default_factory=list)  # the other formulas, if all of them have the result 0
 
 
 class Book(Protocol):

@@ -39,6 +39,11 @@ class SheetReader:
             if layout.top <= top < len(grid) and left < grid.shape[1] and _is_number_cell(grid[top, left]):
                 grid[top : bottom + 1, left : right + 1] = grid[top : bottom + 1, left : left + 1]
         self.header, self.notes, self.warnings = layout.header, layout.notes, layout.warnings
+        if len(zeros := [address(place) for place in cells.zeros]) > 1:
+            self.warnings.append(
+                f"Every formula in {label} has the result 0 ({examples(zeros)}). If they were never calculated, "
+                "recalculate the workbook (Ctrl+Shift+F9 in LibreOffice) and save it."
+            )
 
         body = grid[np.ix_(layout.rows, layout.columns)]
         is_numeric = _is_number_cell(body).astype(bool)
@@ -59,9 +64,9 @@ class SheetReader:
 
     def _text_cells(self, column: int) -> Text:
         seen = {"": -1}
-        cells = np.where(self._is_numeric[:, column], "", self._body[:, column])
-        codes = [seen.setdefault(cell, len(seen) - 1) for cell in cells.tolist()]
-        return Text(np.array(codes, dtype=np.int32), list(seen)[1:])
+        codes, is_text = np.full(self.n_rows, -1, dtype=np.int32), ~self._is_numeric[:, column]
+        codes[is_text] = [seen.setdefault(cell, len(seen) - 1) for cell in self._body[is_text, column].tolist()]
+        return Text(codes, list(seen)[1:])
 
     def _number_cells(self, column: int) -> np.ndarray:
         return np.where(self._is_numeric[:, column], self._body[:, column], np.nan).astype(np.float64)
@@ -72,7 +77,7 @@ class SheetReader:
         if places := [address(place) for place, j in self._uncalculated if j in wanted]:
             raise InputError(
                 f"There is no saved result for {count(len(places), 'formula')} in {self._label}: {examples(places)}. "
-                "Open the workbook in a spreadsheet, recalculate it and save it."
+                "Open the workbook in a spreadsheet, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it."
             )
         texts = {j: text for j in sorted(wanted) if (text := self._text_cells(j)).levels or j in request.as_text}
         numerals = self._numerals(texts, request)

@@ -84,7 +84,8 @@ class Xlsx:
         zeros = [place for place in survey.zeros if self._awaits_calculation and place[1] not in survey.calculated]
         uncalculated = sorted(survey.unsaved + zeros)
         rows = self._values.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-        return Cells(make_grid(rows, survey.shown | dict.fromkeys(uncalculated, "")), merged, uncalculated)
+        grid = make_grid(rows, survey.shown | dict.fromkeys(uncalculated, ""))
+        return Cells(grid, merged, uncalculated, [] if zeros or survey.calculated else survey.zeros)
 
 
 class _Survey:

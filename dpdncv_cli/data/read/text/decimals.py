@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from dpdncv_cli.data.cells import Numerals, amount_of, is_word, limit_of
+from dpdncv_cli.data.cells import Numerals, amount_of, is_number, is_word, limit_of
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import quote
 
@@ -46,6 +46,8 @@ def detect_numerals(rows: list[list[str]], sep: str, warnings: list[str]) -> Num
 
 
 def _digits(cell: str) -> str | None:
+    if cell[-1:].isdigit() and cell.lstrip("-")[:1].isdigit():
+        return cell if is_number(cell) else None
     return amount.digits if (amount := amount_of(cell)) else limit_of(cell)
 
 
