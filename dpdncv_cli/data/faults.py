@@ -58,6 +58,8 @@ def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str) -> str
         return f"Write the whole column in one unit, without {quote(unit)}."
     if is_number(cell):
         return "If it is one, name the decimal mark with --decimal, and write the whole column alike."
+    if 2 * len(np.unique(numbers)) > len(numbers) > FEW_GRADES:
+        otherwise = ""  # measurements would make poor levels
     words = [word.strip() for word in faults.levels if "," not in word and not re.search(r"(?<![/\w])\d", word)]
     if cell not in words or len(words) > FEW_SPELLINGS:
         return f"Correct it or leave it empty.{otherwise}"

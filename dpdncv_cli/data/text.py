@@ -36,9 +36,13 @@ class Text:
     def of(cls, codes: np.ndarray, strings: list[str]) -> Text:
         """Keep each of `strings` that `codes` uses, once."""
         used, inverse = np.unique(codes, return_inverse=True)
-        seen: dict[str, int] = {}
-        merged = [-1 if code < 0 else seen.setdefault(strings[code], len(seen)) for code in used.tolist()]
-        return cls(np.array(merged, dtype=np.int32)[inverse], list(seen))
+        picked = list(map(strings.__getitem__, used[used >= 0].tolist()))
+        merged = np.arange(len(picked) - len(used), len(picked), dtype=np.int32)  # from -1 if a cell is empty
+        if len(set(picked)) < len(picked):
+            seen: dict[str, int] = {}
+            merged[merged >= 0] = [seen.setdefault(string, len(seen)) for string in picked]
+            picked = list(seen)
+        return cls(merged[inverse], picked)
 
     @classmethod
     def of_numbers(cls, numbers: np.ndarray, decimal: str = ".") -> Text:
@@ -90,13 +94,14 @@ class Text:
         code_of = {level: code for code, level in enumerate(levels)}
         return Text(np.array([code_of[level] for level in spelled], dtype=np.int32)[self.codes], levels)
 
-    def as_numbers(self, numerals: Numerals) -> tuple[np.ndarray, Text | None]:
-        """The numbers, and the cells that are neither numbers nor missing, if there are any."""
+    def as_numbers(self, numerals: Numerals, verbatim: np.ndarray | bool = False) -> tuple[np.ndarray, Text | None]:
+        """The numbers, and any cells that are neither numbers nor missing, or are in the mask `verbatim`."""
         parsed = [numerals.parse(level) for level in self.levels]
         if self._is_boolean():
             parsed = [BOOLEANS.get(level.strip().lower(), np.nan) for level in self.levels]
         numbers = np.array([*parsed, None], dtype=np.float64)[self.codes]
-        bad = np.array([number is None for number in parsed] + [False])[self.codes]
+        bad = np.array([number is None for number in parsed] + [False])[self.codes] | verbatim
+        numbers[bad] = np.nan
         return numbers, Text.of(np.where(bad, self.codes, -1), self.levels) if bad.any() else None
 
     def is_numeric(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from dpdncv_cli.data.cells import Numerals
-from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.header import Header, fold
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text, numbers_among
@@ -26,6 +26,11 @@ class Request:
     as_text: frozenset[int] = frozenset()  # to be kept as written, even if they are numbers
     labels: frozenset[int] = frozenset()  # those of them that name the rows, and so are never missing
     na: tuple[str, ...] = ()  # more spellings of a missing value
+    text_rows: frozenset[str] = frozenset()  # folded labels of rows whose cells stay among the faults, as written
+
+    def is_text_row(self, labels: Text) -> np.ndarray:
+        """A mask of the rows with these `labels` that are `text_rows`."""
+        return np.array([fold(label) in self.text_rows for label in labels.levels] + [False])[labels.codes]
 
 
 @dataclass(frozen=True)
@@ -76,8 +81,10 @@ def lay_out(
     slots[numeric] = np.arange(len(numeric))
     values = np.empty((n_rows, len(numeric)), order="F")
     table = Table(header, values, slots, words, unusable=set(unusable), numerals=numerals, declared=declared)
+    labels = texts.get(min(request.labels)) if request.text_rows else None
+    verbatim = False if labels is None else request.is_text_row(labels)
     for j in texts.keys() - words.keys():
-        values[:, slots[j]], faults = texts[j].as_numbers(numerals)
+        values[:, slots[j]], faults = texts[j].as_numbers(numerals, verbatim)
         if faults is not None:
             table.faults[j] = faults
     return table, numeric[~np.isin(numeric, list(texts))]
@@ -101,8 +108,3 @@ class TableReader:
     def chunks(self, request: Request) -> Iterator[Table]:
         """The table as one chunk."""
         yield self.load(request)
-
-
-def everything(header: Header, labels: Iterable[int], na: tuple[str, ...]) -> Request:
-    kept = frozenset(labels)
-    return Request(np.arange(len(header.names)), kept, kept, na)

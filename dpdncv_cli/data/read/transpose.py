@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from dpdncv_cli.data.header import Header, NoSuchColumn, fold, unused_name
-from dpdncv_cli.data.read.reader import Reader, Request, everything
+from dpdncv_cli.data.read.reader import Reader, Request
 from dpdncv_cli.data.read.totals import find_totals
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
@@ -28,11 +28,13 @@ ANNOTATION = re.compile(
 )
 
 
-def transposed(reader: Reader, read: ReadOptions) -> Table:
+def transposed(reader: Reader, read: ReadOptions, as_text: Sequence[str]) -> Table:
     """The first column names the variables, and the other columns are samples or annotation."""
     header = reader.header
     label = header.indexes[0] if header.indexes else 0
-    table = reader.load(everything(header, [label], read.na))
+    verbatim = frozenset(fold(name) for entry in as_text for name in (entry, *entry.split(",")))
+    labels = frozenset([label])
+    table = reader.load(Request(np.arange(len(header.names)), labels, labels, read.na, verbatim))
     names = table.text(label).strings()
     if header.indexes and all(map(str.isdecimal, names)) and int(label == 0) in table.texts:
         names = table.text(label := int(label == 0)).strings()  # the index only counts the rows
@@ -53,9 +55,8 @@ def transposed(reader: Reader, read: ReadOptions) -> Table:
     values = table.values[as_run(variables)][:, as_run(table.slots[samples])].T
     result = Table(upright, values, np.r_[np.arange(len(names)), -1], numerals=table.numerals)
     result.texts[len(names)] = Text.of(np.arange(len(ids)), ids)
-    _type_words(
-        result, {k: table.faults[j].take(variables) for k, j in enumerate(samples.tolist()) if j in table.faults}
-    )
+    words = {k: table.faults[j].take(variables) for k, j in enumerate(samples.tolist()) if j in table.faults}
+    _type_words(result, words, verbatim)
 
     others = [header.names[j] for j in np.flatnonzero(~is_sample) if j != label and j not in header.indexes]
     result.notes = [f"transposed, without {examples(others)}" if others else "transposed", *reader.notes]
@@ -67,7 +68,7 @@ def transposed(reader: Reader, read: ReadOptions) -> Table:
     return result
 
 
-def _type_words(table: Table, words: dict[int, Text]) -> None:
+def _type_words(table: Table, words: dict[int, Text], verbatim: frozenset[str]) -> None:
     """Judge afresh each variable in which a sample has a word: it is text, or numbers with bad cells."""
     if not words:
         return
@@ -79,7 +80,7 @@ def _type_words(table: Table, words: dict[int, Text]) -> None:
         codes[:, sample] = np.where((own := text.codes[variables]) < 0, -1, own + offset)
     for j, row in zip(variables.tolist(), codes, strict=True):
         text = Text.of(row, strings).filled_from(table.values[:, j], table.numerals.decimal)
-        if not text.is_numeric():
+        if fold(table.names[j]) in verbatim or not text.is_numeric():
             table.texts[j], table.slots[j] = text, -1
             continue
         table.values[:, j], faults = text.as_numbers(table.numerals)

@@ -14,6 +14,17 @@ def test_groups_that_differ_by_a_leading_zero(cases, cli):
     assert dict(zip(summary.group, summary.n, strict=True)) == {"0120": 20, "120": 20, "0450": 20}
 
 
+@pytest.mark.parametrize("name", ["turned.csv", "turned.xlsx"])
+def test_codes_in_a_row_of_a_transposed_table(name, cases, tmp_path):
+    turned = pd.read_csv(cases / "codes.csv", dtype={"code": str}).add_prefix("s", axis=0).T
+    (turned.to_csv if name.endswith("csv") else turned.to_excel)(path := tmp_path / name)
+    model = dpdncv_cli.fit(path, "y", transpose=True, categorical="code")
+    assert model.coefficients == pytest.approx(
+        dpdncv_cli.fit(cases / "codes.csv", "y", categorical="code").coefficients
+    )
+    assert dpdncv_cli.predict(path, model, transpose=True).residual.abs().max() < 2
+
+
 def test_groups_keep_their_decimals_but_for_those_of_whole_floats(plain, write, tmp_path):
     path = write(plain.assign(lot=["1.1", "1.10", "2.0"] * 20).to_csv(index=False))
     assert dpdncv_cli.batch(path, "y", tmp_path / "out", by="lot").group.tolist() == ["1.1", "1.10", "2"]

@@ -174,6 +174,9 @@ class DelimitedReader:
         is_wanted = np.zeros(width + 1, dtype=bool)
         is_wanted[wanted] = True
         is_text = np.append(is_text, False)
+        if request.text_rows:
+            labels = Text(*fields.strings(starts + min(request.labels)))
+            is_text = is_text | request.is_text_row(labels)[:, None]
 
         # Nearly all numbers end in a digit, and no spelling of a missing value does.
         converted = np.zeros(len(fields.last_bytes), dtype=bool)
@@ -187,7 +190,8 @@ class DelimitedReader:
             places = np.zeros(width, dtype=np.intp)
             places[wanted] = np.arange(len(wanted))
             codes, block.strings = fields.strings(starts[rows] + columns)
-            self._add_strings(block, rows, places[columns], codes, is_text[columns])
+            as_text = np.broadcast_to(is_text, last_bytes.shape)[rows, columns]
+            self._add_strings(block, rows, places[columns], codes, as_text)
             self._check_quotes(block.strings, rows, codes)
         return block
 
