@@ -68,7 +68,10 @@ class PartFile(Piece):
         return InputError(f"Cannot read {self.label} as Parquet: {cause}. Copy or export it again.")
 
     def _leaves_of(self, columns: list[int]) -> list[int]:
-        firsts, ends = (self._first_leaf[self.order[columns] + k].tolist() for k in (0, 1))
+        places = self.order[columns]
+        firsts, ends = self._first_leaf[places], self._first_leaf[places + 1]
+        if (ends - firsts == 1).all():
+            return firsts.tolist()
         return [leaf for first, end in zip(firsts, ends, strict=True) for leaf in range(first, end)]
 
     def columns(self, columns: list[int]) -> Iterator[tuple[int, list[Any]]]:

@@ -54,12 +54,13 @@ def declared(schema: Any, n_rows: int) -> Declared:
             if isinstance(index, dict) and index["name"] is not None and str(index["name"]) not in schema.names
             if len(numbers := range(index["start"], index["stop"], index["step"])) == n_rows
         }
-        own = {c.get("field_name") for c in columns if c.get("pandas_type") in ("categorical", "object")}
-        fields = (schema.field(j) for j, name in enumerate(schema.names) if name in own)
+        kinds = ("categorical", "object")
+        own = {str(c.get("field_name")): c["pandas_type"] for c in columns if c.get("pandas_type") in kinds}
+        fields = (schema.field(j) for j, name in enumerate(schema.names if own else ()) if name in own)
         return Declared(
             [name for name in indexes if isinstance(name, str)] + list(ranges),
             ranges,
-            [str(c.get("field_name")) for c in columns if c.get("pandas_type") == "categorical"],
+            [name for name, kind in own.items() if kind == "categorical"],
             {column.name: speller for column in fields if (speller := _speller(column))},
         )
     except (ValueError, TypeError, AttributeError, KeyError, OverflowError):  # damaged metadata declares nothing

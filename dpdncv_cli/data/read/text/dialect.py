@@ -125,6 +125,11 @@ def _given_separator(sep: str) -> str:
     return sep
 
 
+def _holds_numbers(cells: list[str]) -> bool:
+    others = [cell for cell in cells if not is_number(cell)]
+    return len(cells) - len(others) > sum(map(is_word, others))
+
+
 class _HeaderSearch:
     """Tells names from titles and data by what they have in the columns that hold numbers."""
 
@@ -133,11 +138,7 @@ class _HeaderSearch:
         self.width = _usual_width(records)
         rows = [r.cells for r in records if len(r.cells) == self.width and not r.is_comment]
         rows = rows[len(rows) // 2 :][-JUDGED_ROWS:]
-        self.numeric = [
-            j
-            for j in _judged(self.width)
-            if sum(is_number(row[j]) for row in rows) > sum(is_word(row[j]) for row in rows)
-        ]
+        self.numeric = [j for j in _judged(self.width) if _holds_numbers([row[j] for row in rows])]
 
     def _in_numeric_columns(self, record: Record) -> list[str]:
         cells = [""] * (len(record.cells) == self.width - 1) + record.cells
