@@ -49,7 +49,7 @@ _AMOUNT = re.compile(
     rf" ?(?P<after>%|{_CURRENCY}|(?<= )(?:{_CODE}))?(?P<end>[-)]?)"
 )
 _COMMON = re.compile(r"(-?[0-9]+(?:\.[0-9]+)?\Z)|[A-Za-z]+(?![A-Za-z$ ])")  # most cells: a plain number, or a word
-_LIMIT = re.compile(rf"(?:<=?|≤) ?({_NUMBER_LIKE})")
+_LIMIT = re.compile(r"(?:<=?|≤) ?(.+)")
 # A number that is written again in one way as a level. Codes such as 007 and 1E5 are not.
 _RESPELLED = re.compile(r"[+-]?(?:0|[1-9]\d*)?(?:\.\d+(?:[eE][+-]?\d+)?|(?<=\d)[eE][+-]\d+)")
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0{1,2}")
@@ -123,7 +123,8 @@ def amount_of(text: str) -> Amount | None:
 
 def limit_of(text: str) -> str | None:
     """The number in a cell such as `<4.5`."""
-    return match[1] if (match := _LIMIT.fullmatch(_plain(text))) else None
+    amount = amount_of(match[1]) if (match := _LIMIT.fullmatch(_plain(text))) else None
+    return amount.digits if amount else None
 
 
 def is_word(text: str) -> bool:

@@ -7,7 +7,7 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.data.cells import is_date, is_number, limit_of, unit_of
+from dpdncv_cli.data.cells import amount_of, is_date, is_number, limit_of, unit_of
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.phrases import quote
 
@@ -54,9 +54,12 @@ def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str) -> str
         )
     if CHOICES.fullmatch(cell) and not np.any(numbers % 1 > 0):
         return "If it lists several answers, name the column in --categorical."
-    if unit := unit_of(cell) if not is_number(cell) or "%" in cell or not cell[0].isdigit() else None:
+    amount = amount_of(cell)
+    if (unit := amount.unit if amount else unit_of(cell)) and not (amount and "," in amount.digits):
         return f"Write the whole column in one unit, without {quote(unit)}."
-    if is_number(cell):
+    if amount and "(" in cell and (numbers < 0).any():
+        return "Other cells have a minus sign, so the brackets may mean something else. Write it with or without one."
+    if amount:
         return "If it is one, name the decimal mark with --decimal, and write the whole column alike."
     if 2 * len(np.unique(numbers)) > len(numbers) > FEW_GRADES:
         otherwise = ""  # measurements would make poor levels

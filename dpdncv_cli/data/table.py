@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number
+from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number, limit_of
 from dpdncv_cli.data.dates import DAYS
 from dpdncv_cli.data.faults import way_out
 from dpdncv_cli.data.header import Header
@@ -85,7 +85,8 @@ class Table:
             raise InputError(
                 f"{where}: {quote(cell)} is not a date{more}. Write it as in 2024-01-31, or leave it empty."
             )
-        if self.first_row == 1 and places[-1] == top - 1 and not is_number(cell) and self.may_be_header(top):
+        is_on_top = self.first_row == 1 and places[-1] == top - 1
+        if is_on_top and not (is_number(cell) or limit_of(cell)) and self.may_be_header(top):
             fix = f"If the row is part of the header, use --header-rows {top + 1}; if it is the header, --skip-rows."
         else:
             fix = way_out(cell, numbers, faults, fix)

@@ -23,7 +23,7 @@ UNUSABLE = ("nested or binary column", "")
 DATES = ("date column", "; use --keep for a trend, or --categorical for a few dates as levels")
 TIMES = ("time column", "; convert times to numbers, or use --categorical for a few times as levels")
 IDENTIFIER = ("identifier column", "; use --id to label the rows, or --categorical for indicators")
-ROW_NUMBERS = ("identifier column", "; use --id to label the rows, or name it in --x to keep it")
+ROW_NUMBERS = ("identifier column", "; use --id to label the rows, or --keep to make it a term")
 Reason = tuple[str, str]
 
 

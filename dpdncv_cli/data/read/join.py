@@ -42,7 +42,8 @@ def joined(main: Reader, second: Reader, label: str, read: ReadOptions, expected
         *left.table.notes,
         *(f"{note} in {label}" for note in right.table.notes),
     ]
-    table.warnings = main.warnings + [f"In {label}: {warning}" for warning in right.table.warnings]
+    table.warnings = [w for w in left.table.warnings if w not in main.header.warnings]
+    table.warnings += [f"In {label}: {warning}" for warning in right.table.warnings]
     if passed_over:
         table.warnings.append(
             f"Matched the rows on {pair.names}. By {passed_over[0].names} they would pair differently; "

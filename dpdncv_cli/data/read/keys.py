@@ -119,6 +119,8 @@ class Pair:
 
     def beats(self, other: Pair) -> bool:
         """A number that counts yields to a better id, and so does an id of another name, such as the parent's."""
+        if other.is_running_number and self.is_id_like and not self.is_serial and self.contradicts(other):
+            return True
         if (other.is_serial and self.merits > other.merits) or (self.is_serial and other.merits > self.merits):
             return self.merits > other.merits
         is_as_good = self.shared >= other.shared and (other.is_running_number or not self.is_running_number)

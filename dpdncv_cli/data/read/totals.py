@@ -41,11 +41,12 @@ def is_label(cell: str) -> bool:
 
 
 def find_totals(table: Table) -> np.ndarray:
-    """The rows, from 0, that hold sums, means or the like of other rows."""
+    """The rows, from 0, that hold sums, means or the like of other rows. The table is warned of a near miss."""
     n = table.n_rows
     if n < MIN_ROWS or not table.values.size or table.header.positional:
         return np.arange(0)
-    groups = [(rows, _is_sum if SUM.search(label) else _is_statistic) for label, rows in _labelled(table).items()]
+    labelled = _labelled(table)
+    groups = [(rows, _is_total if SUM.search(label) else _is_statistic) for label, rows in labelled.items()]
     groups += [(rows, _is_bare_sum) for rows in _unlabelled(table)]
     if not groups:
         return np.arange(0)
@@ -58,6 +59,13 @@ def find_totals(table: Table) -> np.ndarray:
         # Of many rows that are merely called "total", one may add up by chance.
         convicted = [rows[ok] for (rows, _), ok in zip(groups, verdicts, strict=True) if 2 * sum(ok) >= len(ok)]
         found = np.unique(np.concatenate([suspects[:0], *convicted]))
+    if cleared := [row for rows in labelled.values() for row in np.setdiff1d(rows, found).tolist()]:
+        others = np.nan_to_num(np.abs(np.delete(values, suspects, axis=0))).max(axis=0, initial=0)
+        for row in [row for row in cleared if 2 * (np.abs(values[row]) > 2 * others).sum() > len(others)][:1]:
+            table.warnings.append(
+                f"Row {row + 1:,} looks like a total, but is not the sum of other rows, so it was kept. "
+                "Delete it if it is no sample."
+            )
     return found
 
 
@@ -145,8 +153,15 @@ def _addends(rows: np.ndarray) -> np.ndarray:
 def _is_bare_sum(row: np.ndarray, rows: np.ndarray) -> bool:
     """With no label, every number must be a sum."""
     filled = np.isfinite(row) & (row != 0)
+    if not (row[filled] % 1).any() and not (np.abs(row) > np.nan_to_num(np.abs(rows)).max(axis=0, initial=0)).any():
+        return False  # in a balanced design, a run that is repeated is the sum of all the others
     sums = _adds_up(row, rows, 0)[filled]
     return bool(sums.all() and np.count_nonzero(_addends(rows)[filled] > 2) >= 2)
+
+
+def _is_total(row: np.ndarray, rows: np.ndarray) -> bool:
+    """A pivot table calls a row of means a total too."""
+    return _is_sum(row, rows) or _is_statistic(row, rows)
 
 
 def _is_sum(row: np.ndarray, rows: np.ndarray) -> bool:

@@ -12,8 +12,11 @@ from dpdncv_cli.data.faults import UNDETECTED
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
+from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import BelowLimit
 from dpdncv_cli.phrases import count, examples, quote
+
+POINT_CURRENCIES = ("$", "£", "¥", "₹")  # beside these, a comma groups thousands
 
 
 def read_amounts(table: Table) -> None:
@@ -28,7 +31,8 @@ def read_amounts(table: Table) -> None:
         # Beside -1.2, brackets mark something other than a minus.
         has_minus = (numbers < 0).any()
         numerals = table.numerals
-        if any(amount and _has_both_marks(amount.digits, numerals) for amount in amounts):
+        is_point_currency = unit in POINT_CURRENCIES and numerals.decimal == "."
+        if is_point_currency or any(amount and _has_both_marks(amount.digits, numerals) for amount in amounts):
             numerals = Numerals(numerals.decimal, grouped=True)
         values = [
             None
@@ -60,6 +64,8 @@ def read_limits(table: Table, rule: BelowLimit | None) -> None:
         if rule == "missing":
             return np.nan if digits is not None or UNDETECTED.fullmatch(cell.strip()) else None
         limit = None if digits is None else table.numerals.parse(digits)
+        if rule == "half" and (limit or 0) < 0:
+            raise InputError(f"--below-limit half: half of {quote(cell)} is above the limit. Use --below-limit limit.")
         return limit if limit is None or rule == "limit" else limit / 2
 
     for j, faults in sorted(table.faults.items()):

@@ -80,6 +80,11 @@ def test_a_running_number_does_not_stand_in_for_ids_that_are_spelled_apart(split
     assert re.search(r"no id of the data \('S001'.*leading zeros", cli(command, status=2).err)
 
 
+def test_a_running_number_does_not_stand_in_for_ids_that_repeat(split, cli):
+    command = split(No=(COUNT, COUNT), sample=(NAMES[np.minimum(COUNT, 58)], NAMES[ORDER]))
+    assert "ids repeat in 'sample' of the data" in cli(command, status=2).err
+
+
 @pytest.mark.parametrize(("first", "status"), [(50, 2), (95, 0)])
 def test_ids_that_lost_their_leading_zeros_are_named(first, status, split, cli):
     ids = COUNT + first

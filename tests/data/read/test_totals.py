@@ -77,6 +77,23 @@ def test_a_level_that_is_called_total_is_data():
         assert totals(pd.DataFrame(rng.integers(0, 4, (40, 4))).assign(operation=operation)) == []
 
 
+def test_the_margin_of_a_pivot_table(items, as_plain):
+    as_plain(items.pivot_table(index="item", margins=True, sort=False))
+
+
+def test_a_total_that_does_not_add_up_is_kept_with_a_warning(items, design):
+    table = pd.concat([items, summary("Total", items)], ignore_index=True)
+    table.iloc[60, :7] = 99
+    made = design(table)
+    assert len(made.y) == 61
+    assert "Row 61 looks like a total" in made.warnings[0]
+
+
+def test_a_repeated_run_of_a_balanced_design_is_no_total():
+    runs = [[a, b, c] for a in (-1, 1) for b in (-1, 1) for c in (-1, 1)]
+    assert totals(pd.DataFrame([runs[0], *runs])) == totals(pd.DataFrame([*runs, runs[-1]])) == []
+
+
 def test_totals_are_in_no_group_and_no_variable(items, cli, as_plain, write):
     grouped = items.assign(item=np.repeat(["p", "q"], 30))
     pd.concat([grouped, summary("Total", items), summary("Mean", items, "mean")]).to_csv("g.csv", index=False)

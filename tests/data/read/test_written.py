@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dpdncv_cli
 from dpdncv_cli import InputError
+from dpdncv_cli.options import ColumnOptions, ReadOptions
+from tests.data.helpers import load_table
 
 
 def column(cells, sep=","):
@@ -90,6 +92,14 @@ def test_a_response_below_a_limit(rule, value, cases, cli):
     expected = dpdncv_cli.fit(table.assign(y=table.y.replace("<4.5", str(value)).astype(float)), "y").coefficients
     assert dpdncv_cli.load("model.json").coefficients == pytest.approx(expected)
     assert dpdncv_cli.fit(table.drop(columns="y"), table.y, below_limit=rule).coefficients == pytest.approx(expected)
+
+
+def test_typed_text_with_units_and_limits():
+    table = pd.DataFrame({"a": ["$7,590", "$850", "$1,200"], "b": ["<0.5%", "1.5%", "2%"]})
+    values = load_table(table, ReadOptions(below_limit="half"), ColumnOptions()).values
+    assert values.tolist() == [[7590, 0.25], [850, 1.5], [1200, 2]]
+    with pytest.raises(InputError, match="half of '<-1' is above the limit"):
+        load_table(table.assign(b=["<-1", "1.5", "2"]), ReadOptions(below_limit="half"), ColumnOptions())
 
 
 def test_the_model_keeps_its_rule_for_limits(plain, write, tmp_path):
