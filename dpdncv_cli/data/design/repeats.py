@@ -57,10 +57,10 @@ def blank_ids(table: Table, column: int, rows: np.ndarray, option: str) -> list[
 def heads_blocks(text: Text, rows: np.ndarray) -> bool:
     """Whether a column looks as a report prints it, with each value once and blanks below."""
     is_blank = _is_blank(text)[rows]
-    if is_blank[0] or is_blank.mean() < BLANK_SHARE or np.count_nonzero(~is_blank) < 2:
+    if is_blank[0] or is_blank.mean() < BLANK_SHARE:
         return False
-    is_distinct = np.bincount(text.codes[rows[~is_blank]]).max() == 1
-    return bool(is_distinct or (is_blank[1:] | is_blank[:-1]).all())
+    counts = np.bincount(text.codes[rows[~is_blank]])
+    return bool(np.count_nonzero(counts) > 1 and (counts.max() == 1 or (is_blank[1:] | is_blank[:-1]).all()))
 
 
 def _is_blank(text: Text) -> np.ndarray:

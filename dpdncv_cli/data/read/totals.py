@@ -22,6 +22,7 @@ STATISTIC = re.compile(
 MIN_ROWS = 5  # among fewer, one row can be the sum of the others by chance
 COMPARED_COLUMNS = 20  # so many sums never agree by chance
 MOST_SUSPECTS = 20_000  # beyond so many rows, "total" is the name of a level
+FIRST_LOOK = 10  # rows of one label, after which the others are tried only if these add up
 ROUNDING = 1e-3  # of a sum: a sheet adds up its values before they are rounded for export
 SLACK = 0.05  # of a column's deviation: what rounding may add to a labelled row's figure
 
@@ -55,34 +56,34 @@ def find_totals(table: Table) -> np.ndarray:
     found = suspects
     for _ in range(2):  # the second time, the suspects that were cleared count among the data
         spans = _Spans(values, found)
-        verdicts = [[spans.sums_up(row, check) for row in rows.tolist()] for rows, check in groups]
-        # Of many rows that are merely called "total", one may add up by chance.
-        convicted = [rows[ok] for (rows, _), ok in zip(groups, verdicts, strict=True) if 2 * sum(ok) >= len(ok)]
-        found = np.unique(np.concatenate([suspects[:0], *convicted]))
-    if cleared := [row for rows in labelled.values() for row in np.setdiff1d(rows, found).tolist()]:
+        found = np.unique(np.concatenate([spans.convicted(rows, check) for rows, check in groups]))
+    if cleared := [row for rows in labelled.values() for row in np.setdiff1d(rows[-FIRST_LOOK:], found).tolist()]:
         others = np.nan_to_num(np.abs(np.delete(values, suspects, axis=0))).max(axis=0, initial=0)
         for row in [row for row in cleared if 2 * (np.abs(values[row]) > 2 * others).sum() > len(others)][:1]:
-            table.warnings.append(
-                f"Row {row + 1:,} looks like a total, but is not the sum of other rows, so it was kept. "
-                "Delete it if it is no sample."
+            warning = (
+                f"Row {row + 1:,} looks like a total but does not add up, so it was kept. If it is one, delete it."
             )
+            table.warnings += [warning] * (warning not in table.warnings)
     return found
 
 
 def _labelled(table: Table) -> dict[str, np.ndarray]:
-    """The rows of each label that could be a total's."""
+    """The rows whose label could be a total's, by its telling word; "total ..." stands for it among others."""
     labelled: dict[str, np.ndarray] = {}
     for text in (table.texts | table.faults).values():
-        joined = "\n".join(text.levels)
-        if not may_hold_label(joined) or not is_label(joined):
+        if not may_hold_label(joined := "\n".join(text.levels)) or not is_label(joined):
             continue
-        codes = [k for k, level in enumerate(text.levels) if is_label(level)]
-        rows = np.flatnonzero(np.isin(text.codes, codes))
-        if len(rows) <= min(table.n_rows / 2, MOST_SUSPECTS):
-            for code in codes:
-                label = text.levels[code].strip().lower()
-                labelled[label] = np.union1d(labelled.get(label, rows[:0]), rows[text.codes[rows] == code])
+        kinds = np.array([_kind(level) for level in text.levels] + [""])
+        if np.count_nonzero((kinds != "")[text.codes]) <= min(table.n_rows / 2, MOST_SUSPECTS):
+            for kind in sorted(set(kinds.tolist()) - {""}):
+                rows = np.flatnonzero((kinds == kind)[text.codes])
+                labelled[kind] = np.union1d(labelled.get(kind, rows), rows)
     return labelled
+
+
+def _kind(label: str) -> str:
+    word = SUM.search(label := label.lower().strip(" :")) or STATISTIC.search(label)
+    return "" if word is None else word[0] + " ..." * (word[0] != label)
 
 
 def _unlabelled(table: Table) -> Iterable[np.ndarray]:
@@ -116,7 +117,20 @@ class _Spans:
         edges = np.flatnonzero(np.diff(np.r_[True, self._is_data, True]))
         self._starts, self._ends = edges[::2], edges[1::2]
 
-    def sums_up(self, row: int, check: Check) -> bool:
+    def convicted(self, rows: np.ndarray, check: Check) -> np.ndarray:
+        """Those of `rows` that sum up others, if most do: of many that are merely called so, one may by chance."""
+        if check is _is_statistic and len(rows) == 1 and self._stands_alone(rows[0]):
+            return rows[:0]  # a sample called Max may well have the largest values
+        for tried in (rows[:FIRST_LOOK], rows):
+            verdicts = [self._sums_up(row, check) for row in tried.tolist()]
+            if 2 * sum(verdicts) < len(verdicts):
+                return rows[:0]
+        return rows[verdicts]
+
+    def _stands_alone(self, row: int) -> bool:
+        return 0 < row < len(self._values) - 1 and bool(self._is_data[[row - 1, row + 1]].all())
+
+    def _sums_up(self, row: int, check: Check) -> bool:
         """Try the rows since the last total, since the last of its rank, up to the next, and at either end all."""
         n, starts, ends = len(self._values), self._starts, self._ends
         before, after = np.searchsorted(ends, row, "right"), np.searchsorted(starts, row, "right")
@@ -161,7 +175,7 @@ def _is_bare_sum(row: np.ndarray, rows: np.ndarray) -> bool:
 
 def _is_total(row: np.ndarray, rows: np.ndarray) -> bool:
     """A pivot table calls a row of means a total too."""
-    return _is_sum(row, rows) or _is_statistic(row, rows)
+    return _is_sum(row, rows) or _is_mean(row, rows)
 
 
 def _is_sum(row: np.ndarray, rows: np.ndarray) -> bool:
@@ -179,16 +193,24 @@ def _is_sum(row: np.ndarray, rows: np.ndarray) -> bool:
     return bool(2 * (sums | means).sum() > filled.sum())
 
 
-def _is_statistic(row: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether most of the columns that vary hold one and the same statistic."""
+def _is_mean(row: np.ndarray, rows: np.ndarray) -> bool:
+    """Some columns may hold a code instead."""
     mean, deviation = _mean_and_deviation(rows)
     varies = np.isfinite(row) & (deviation > 0)
-    row, rows, mean, deviation = row[varies], rows[:, varies], mean[varies], deviation[varies]
-    if len(row) < 2:
+    hits = varies & (np.abs(mean - row) <= SLACK * deviation)
+    return bool(len(rows) > 2 and hits.sum() > max(1, 2 / 3 * varies.sum()))
+
+
+def _is_statistic(row: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether the row holds means, or all the columns that vary hold one and the same other statistic."""
+    if _is_mean(row, rows):
+        return True
+    deviation = _mean_and_deviation(rows)[1]
+    varies = np.isfinite(row) & (deviation > 0)
+    row, rows, deviation = row[varies], rows[:, varies], deviation[varies]
+    if len(row) < 2 or len(rows) < 3:
         return False
     counts = np.isfinite(rows).sum(axis=0)
     spreads = deviation, deviation * np.sqrt(1 - 1 / counts), deviation / np.sqrt(counts), deviation**2
-    figures = np.array([mean, *spreads, counts, *np.nanquantile(rows, [0, 0.5, 1], axis=0)])
-    hits = np.abs(figures - row) <= SLACK * deviation
-    hits[-3:] &= row != 0  # sparse columns have a median and a least value of 0, as most of their rows do
-    return bool(3 * hits.sum(axis=1).max() > 2 * len(row))
+    figures = np.array([*spreads, counts, *np.nanquantile(rows, [0, 0.5, 1], axis=0)])
+    return bool((np.abs(figures - row) <= SLACK * deviation).all(axis=1).any())

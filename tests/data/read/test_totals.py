@@ -94,6 +94,12 @@ def test_a_repeated_run_of_a_balanced_design_is_no_total():
     assert totals(pd.DataFrame([runs[0], *runs])) == totals(pd.DataFrame([*runs, runs[-1]])) == []
 
 
+def test_ids_that_begin_like_a_label_are_data():
+    rng = np.random.default_rng(0)
+    ids = [f"{kind}-{k}" for k, kind in enumerate(rng.choice(["ALL", "SD", "AML"], 3000, p=[0.2, 0.2, 0.6]))]
+    assert totals(pd.DataFrame(rng.integers(0, 3, (3000, 3))).assign(sample=ids)) == []
+
+
 def test_totals_are_in_no_group_and_no_variable(items, cli, as_plain, write):
     grouped = items.assign(item=np.repeat(["p", "q"], 30))
     pd.concat([grouped, summary("Total", items), summary("Mean", items, "mean")]).to_csv("g.csv", index=False)

@@ -41,7 +41,7 @@ class Xlsx:
         endings = tuple(f"}}{tag}" for tag in tags)
         with self._archive.open(self._parts[part.lower()]) as file:
             for _, element in iterparse(file):
-                if element.tag.endswith(endings):
+                if element.tag.endswith(endings) or element.tag in tags:
                     yield element
                     element.clear()
 
