@@ -109,6 +109,8 @@ def text_of(array: Any, decimal: str, speller: Callable[[Any], str] | None = Non
         array = array.cast(pa.string()).cast(pa.float64())
     if pa.types.is_floating(array.type):
         return Text.of_numbers(numbers_of(array).astype(np.float64), decimal)
+    if str(array.type) == "string_view" and int(pa.__version__.partition(".")[0]) < 18:  # which has no cast yet
+        array = pa.array(array.to_pylist(), pa.large_string())
     is_timestamp = pa.types.is_timestamp(array.type)
     if is_timestamp and array.type.tz is not None:
         array = array.cast(pa.timestamp(array.type.unit)) if array.type.tz == "UTC" else pc.local_timestamp(array)

@@ -97,7 +97,9 @@ def load(path, **options):
 
 
 def test_a_number_cell_is_never_guessed_again(cases, design):
-    expected = pd.read_excel(cases / "one_text_cell.xlsx", engine="openpyxl").replace("2,5", 2.5).astype(float)
+    expected = (
+        pd.read_excel(cases / "one_text_cell.xlsx", engine="openpyxl").astype(str).replace("2,5", "2.5").astype(float)
+    )
     assert_array_equal(design(cases / "one_text_cell.xlsx").X, expected.drop(columns="y"))
     model = dpdncv_cli.fit(cases / "one_text_cell.xlsx", "y")
     assert model.coefficients["a"] == pytest.approx(40.1, abs=0.3)
