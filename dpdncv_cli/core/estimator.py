@@ -115,13 +115,14 @@ class Estimator(PathMethod):
             if point and stays_optimal(problem, now, (point.lam or 0) / unit, lam / unit):
                 yield (point := replace(point, lam=lam))
                 continue
-            # The held nuisance parameter follows the fit whenever that has left it a tenth behind.
-            for turns_left in reversed(range(4)):
-                if (fit := solve(problem, lam / unit, now)) is None:
-                    break
+            # The held nuisance parameter follows the fit whenever that has left it a tenth behind. Once it has
+            # had to widen, it stays: a narrower one would lose the rows again.
+            lowest = 0.9
+            while (fit := solve(problem, lam / unit, now)) is not None:
                 loss = self.working(held := loss_of(problem), fit.eta, len(fit.b))
-                if not turns_left or math.isclose(loss.law.nuisance, held.law.nuisance, rel_tol=0.1):
+                if lowest * held.law.nuisance <= loss.law.nuisance <= 1.1 * held.law.nuisance:
                     break
+                lowest *= loss.law.nuisance < held.law.nuisance
                 problem = self.scaled(problem, loss, fit.eta)
             if fit is not None:
                 yield (point := self.point(lam, now := fit, problem))
