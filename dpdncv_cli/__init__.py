@@ -13,7 +13,19 @@ from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dpdncv_cli.api import batch, compare, fit, influence, load, path, predict, select_alpha, simulate, stability
+    from dpdncv_cli.api import (
+        batch,
+        candidates,
+        compare,
+        fit,
+        influence,
+        load,
+        path,
+        predict,
+        select_alpha,
+        simulate,
+        stability,
+    )
     from dpdncv_cli.model.model import Model
 
 __all__ = [
@@ -21,6 +33,7 @@ __all__ = [
     "InputError",
     "Model",
     "batch",
+    "candidates",
     "compare",
     "fit",
     "influence",

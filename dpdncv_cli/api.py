@@ -51,6 +51,12 @@ def path(X: Any, y: Any, **options: Any) -> pd.DataFrame:
     return _frame([result.path()], result.model.warnings)
 
 
+def candidates(X: Any, y: Any, **options: Any) -> pd.DataFrame:
+    """One row per term that the fit leaves out, as if it alone were added; the nearest miss first."""
+    result = fits.fit(X, y, Options.parse(options))
+    return _frame([result.candidates()], result.model.warnings)
+
+
 def predict(data: Any, model: Model | FilePath, *, interval: float | None = None, **options: Any) -> pd.DataFrame:
     """One row per row of `data`. `interval` is a level such as 0.95; the options are `id` and those of reading."""
     if isinstance(data, Model):

@@ -10,6 +10,7 @@ OUTPUT = [
     *flags.output("the model as JSON, or else its coefficients", plot="residuals, weights and coefficients"),
     flags.file_option("coef_out", "Write the coefficients, with their intervals."),
     flags.file_option("weights_out", "Write each row's residual and weight."),
+    flags.file_option("candidates_out", "Write the terms that were left out, the nearest miss first."),
     flags.file_option("path_out", "Write the path over λ."),
 ]
 
@@ -22,23 +23,29 @@ def command(
     coef_out: str | None,
     weights_out: str | None,
     path_out: str | None,
+    candidates_out: str | None,
     **given: Any,
 ) -> None:
     """Find the columns that matter, their effects, and the bad rows."""
     from dpdncv_cli.analysis.fit import fit, require_path
+    from dpdncv_cli.model.data import needs_dpd
     from dpdncv_cli.model.tables import coefficient_sheet
     from dpdncv_cli.report.fit_summary import fit_summary
 
-    with Run(given, [data], [coef_out, weights_out, path_out]) as run:
+    with Run(given, [data], [coef_out, weights_out, path_out, candidates_out]) as run:
         options = run.options()
         if path_out is not None:
             require_path(options.fit, "--path-out")
+        if candidates_out is not None and options.fit.method != "dpd":
+            raise needs_dpd("--candidates-out", options.fit.method)
         result = fit(data, y, options)
         run.warnings, coefficients = result.model.warnings, coefficient_sheet(result.model)
         run.write(coef_out, [coefficients])
         run.write(weights_out, [result.weights])
         if path_out is not None:
             run.write(path_out, [result.path()])
+        if candidates_out is not None:
+            run.write(candidates_out, [result.candidates()])
         run.plot("fit", "draw_fit", result)
         run.show(coefficients, lambda: fit_summary(result), as_json=lambda: _model_file(result.model))
 

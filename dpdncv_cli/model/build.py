@@ -14,11 +14,12 @@ from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.families.quasi import QuasiPoisson
 from dpdncv_cli.core.families.spread import Curve
 from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.core.inference.geometry import MOST_LEVERAGE, Geometry
 from dpdncv_cli.core.inference.intervals import optimism, tail_widening
 from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.data import Design
-from dpdncv_cli.model.data import Details, Link, Noise, Quasi, Standing, fitted_values
+from dpdncv_cli.model.data import Details, Link, Noise, Quasi, Standing, fitted_values, needs_dpd
 from dpdncv_cli.model.diagnosis import diagnose
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.model import Model
@@ -62,6 +63,20 @@ class Fit:
         if self.criterion == "auto":
             sheet |= {"auto": scores, "refitted": np.array([point.refitted for point in points])}
         return sheet
+
+    def candidates(self, refits: int = 25) -> Sheet:
+        """One row per term that was not selected, the nearest miss first."""
+        if (estimator := self.tuned.estimator) is None:
+            raise needs_dpd("The table of candidates", self.model.method)
+        with np.errstate(all="ignore"):
+            found = left_out(estimator, self.tuned.point, refits)
+        return {
+            "term": [self.design.terms[j] for j in found.cols],
+            "estimate": found.estimates,
+            "std_error": found.errors,
+            "p_value": found.p_values,
+            "p_adjusted": np.minimum(found.p_values * max(estimator.sample.blocks, 1), 1),
+        }
 
     def by_strength(self) -> Indices:
         """The model's terms by how far each moves the fit over its column's usual spread, the strongest first."""
@@ -173,7 +188,9 @@ def _link(tuned: TunedPath, design: Design) -> Link | None:
         return None
     trials, offset = (None if side is None else side.feature for side in (design.trials, design.offset))
     loss = loss_of(tuned.point.problem)
-    quasi = Quasi(tuned.point.law.nuisance, loss.edge) if isinstance(loss, QuasiPoisson) else None
+    quasi = (
+        Quasi(tuned.point.law.nuisance, loss.edge) if isinstance(loss, QuasiPoisson) else None
+    )
     return Link(
         design.classes, trials, offset, loss.typical_precision(tuned.method.sample.eta(tuned.point.line)), quasi
     )

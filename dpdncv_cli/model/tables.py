@@ -53,8 +53,11 @@ def coefficient_sheet(model: ModelData) -> Sheet:
         "term_group": [standing.group for standing in standings],
         "group_p_value": np.array([standing.group_p_value for standing in standings], dtype=float),
     }
-    # No search found the intercept or a kept term. A group's members share its p-value.
-    unsearched = [term in (INTERCEPT, *model.details.kept) for term in terms]
+    # No search found the intercept, a kept term or those of a fit with no penalty. A group shares its p-value.
+    unsearched = [
+        term in (INTERCEPT, *model.details.kept) or (model.lam == 0 and not one.group)
+        for term, one in zip(terms, standings, strict=True)
+    ]
     adjusted = np.array([standing.p_adjusted for standing in standings], dtype=float)
     least = np.nan_to_num(np.where(np.isnan(groups["group_p_value"]), p_values, groups["group_p_value"]))
     with np.errstate(over="ignore"):

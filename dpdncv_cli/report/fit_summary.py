@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import textwrap
+
 import numpy as np
 from rich.text import Text
 
@@ -11,6 +13,7 @@ from dpdncv_cli.model.tables import FIRM, coefficient_sheet, std_errors
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import (
     SCREEN_LINES,
+    WIDTH,
     Part,
     bar_chart,
     deviations,
@@ -27,13 +30,13 @@ from dpdncv_cli.report.layout import (
 from dpdncv_cli.report.text import number, shorten
 from dpdncv_cli.sheet import Sheet
 
-WORST_ROWS, CHART_WIDTH, PATH_ROWS = 5, 32, 10
+WORST_ROWS, CHART_WIDTH, PATH_ROWS, MISSES = 5, 32, 10, 5
 CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
 
 
 def fit_summary(fit: Fit) -> list[Part]:
     top = [*model_heading(fit.model, fit.design.notes), _tuning(fit), *_spread(fit), line()]
-    bottom = [line(), _outlier_line(fit)]
+    bottom = [*_nearest_misses(fit), line(), _outlier_line(fit)]
     warnings = warning_lines(fit.model.warnings)
     used = height([*top, *bottom, *warnings]) + WORST_ROWS + 1
     rows = _worst_rows(fit)
@@ -61,7 +64,7 @@ def _tuning(fit: Fit) -> Text:
 
 
 def _about_family(fit: Fit) -> str:
-    model, ones = fit.model, int(fit.design.y.sum())
+    model, ones = fit.model, round(fit.design.y @ fit.design.repeats)
     if model.classes:
         return f"{ones:,} positive ({ones / model.n:.0%})"
     return "" if model.dispersion is None else f"dispersion = {number(model.dispersion, 3)}"
@@ -122,6 +125,18 @@ def _trust(fit: Fit, sheet: Sheet, i: int) -> list[str]:
         factor = term.partition("=")[0] + "="  # another level of the same factor is named by the level alone
         verdict += f", or {shorten(others[0].removeprefix(factor), 12)}" + (f" +{more:,}" if more else "")
     return [figure, verdict]
+
+
+def _nearest_misses(fit: Fit) -> list[Text]:
+    """The terms that would about pass a test of their own, and do better than the best of as many noise columns."""
+    if fit.tuned.estimator is None or fit.tuned.point.shrunk:
+        return []
+    sheet = fit.candidates(refits=MISSES + 2)
+    near = np.flatnonzero((sheet["p_value"] < 2 * FIRM) & (sheet["p_adjusted"] < 0.7))
+    names = [f"{shorten(sheet['term'][i], 16)}\0(p={sheet['p_value'][i]:.1g})" for i in near[:MISSES]]
+    more = f" and {len(near) - MISSES:,} more" * (len(near) > MISSES)
+    wrapped = textwrap.wrap(f"Nearly selected: {', '.join(names)}{more}", WIDTH) if names else []
+    return [line(text.replace("\0", " ")) for text in wrapped]
 
 
 def _outlier_line(fit: Fit) -> Text:

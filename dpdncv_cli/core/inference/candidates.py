@@ -1,0 +1,67 @@
+"""What each column that was left out would have given, if it alone were added to the fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr
+
+from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram, weighted_gram
+from dpdncv_cli.core.cases import SEARCH_ROWS
+from dpdncv_cli.core.estimator import Estimator, loss_of
+from dpdncv_cli.core.inference.geometry import examine
+from dpdncv_cli.core.search.subsets import REDUNDANT
+from dpdncv_cli.core.tuning.path import Point
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The nearest miss first. A column that the fit's own make redundant has NaN."""
+
+    cols: Indices
+    estimates: Floats
+    errors: Floats
+    p_values: Floats
+
+
+def left_out(method: Estimator, point: Point, refits: int) -> Candidates:
+    """All get one Newton step from the unshrunk fit. The best `refits` are fitted in full, where that differs."""
+    sample, own = method.sample, method.cols_of(point)
+    cols = np.setdiff1d(np.arange(sample.p), point.line.cols)
+    estimates, errors = _one_step(method, method.unshrunk(own) if point.shrunk else point, cols)
+    df = max(method.trusted.sum() - len(point.line.cols) - sample.intercept - 1, 1)
+    p_values = 2 * stdtr(df, -np.abs(estimates / errors))
+    for i in np.argsort(p_values)[: refits if sample.n <= 3 * SEARCH_ROWS else 0]:
+        if np.isfinite(p_values[i]):
+            wider = method.unshrunk(np.append(own, cols[i]))
+            if cols[i] in wider.line.cols and (geometry := examine(method, wider)[1]):
+                place = wider.line.cols.tolist().index(cols[i])
+                estimates[i] = wider.line.coef[place]
+                errors[i] = geometry.std_errors(loss_of(wider.problem).unit * method.units.unit)[
+                    sample.intercept + place
+                ]
+                p_values[i] = 2 * stdtr(geometry.df, -abs(estimates[i] / errors[i]))
+    order = np.argsort(p_values, kind="stable")
+    return Candidates(cols[order], estimates[order], errors[order], p_values[order])
+
+
+def _one_step(method: Estimator, point: Point, cols: Indices) -> tuple[Floats, Floats]:
+    """The estimates, and their sandwich standard errors, in the data's units."""
+    descent, cases, units = method.descent_at(point), method.sample.cases, method.units
+    A, (_, score, curvature, bound) = descent.A, descent.at
+    weights = bound * np.clip(curvature.sum() / bound.sum(), 0.1, 1)
+    inverse, found = invert_gram(weighted_gram(A, weights)), np.full((2, len(cols)), np.nan)
+    leverage = np.minimum(weights * np.einsum("ij,ij->j", inverse @ A, A) / cases.repeats, 0.9)
+    for block in blocks(len(cols), len(score)):
+        whole = (Z := units.columns.take(cols[block])) ** 2 @ weights
+        Z -= (Z * weights) @ A.T @ inverse @ A
+        left = np.where((left := Z**2 @ weights) > REDUNDANT * whole, left, np.nan)
+        estimates = Z @ score / left
+        pulls = Z * (score - estimates[:, None] * Z * weights) / (1 - leverage)
+        variances = pulls**2 @ (1 / cases.repeats) if cases.codes is None else (cases.totals(pulls) ** 2).sum(axis=1)
+        # An indicator of a few rows fits them closely, and then only all rows can speak for its variance.
+        typical = score**2 @ (1 / cases.weights) / weights.sum()
+        found[:, block] = estimates, np.sqrt(np.maximum(variances, typical * left / 2)) / left
+    estimates, errors = found * units.unit / units.columns.scale[cols]
+    return estimates, errors
