@@ -14,8 +14,9 @@ from dpdncv_cli.core.inference.false_terms import Rule, choose_rule
 from dpdncv_cli.core.inference.stability import Half, Resampling, fit_halves, most_terms
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.options import Options
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import EXAMPLES, count, quote
 from dpdncv_cli.sheet import Sheet, row_sheet
 from dpdncv_cli.tasks.runner import Runner
 
@@ -77,8 +78,29 @@ def stability(
         "estimate": estimates[cols],
     }
     flags = np.bincount(np.concatenate([half.outliers for half in halves]), minlength=sample.n)
-    rows = row_sheet(design.rows, design.id_name, design.ids, {"outlier_frequency": flags / rule.pairs})
+    held = rule.pairs + np.bincount(np.concatenate([half.shared for half in halves]), minlength=sample.n) / 2
+    rows = row_sheet(design.rows, design.id_name, design.ids, {"outlier_frequency": flags / held})
     return Stability(sheet, rows, rule, whole, [*whole.model.warnings, *_warnings(whole, rule, halves, expected_false)])
+
+
+def _firm_but_unstable(whole: Fit, rule: Rule, halves: list[Half]) -> list[str]:
+    """Why `fit` and the halves differ on a term, where they do."""
+    places, parts = {term: j for j, term in enumerate(whole.design.terms)}, []
+    for term, standing in whole.model.details.standings.items():
+        alone, shared = (
+            sum(bool(np.isin(half.cols, [places[name] for name in names]).any()) for half in halves)
+            for names in ([term], [term, *whole.model.stand_ins.get(term, ())])
+        )
+        if standing.p_adjusted is not None and standing.p_adjusted < FIRM and alone < rule.needed:
+            with_others = f", or {shared / len(halves):.0%} with its stand-ins" * (shared > alone)
+            parts.append(f"{quote(term)} ({alone / len(halves):.0%} of the halves{with_others})")
+    if not parts:
+        return []
+    listed = "; ".join(parts[:EXAMPLES]) + "; ..." * (len(parts) > EXAMPLES)
+    return [
+        f"Firm in the fit to all rows, but not stable: {listed}. "
+        "Firm means that a term or a stand-in matters, and a half has to find the term itself from half the rows."
+    ]
 
 
 def _warnings(whole: Fit, rule: Rule, halves: list[Half], expected_false: float) -> list[str]:
@@ -87,6 +109,7 @@ def _warnings(whole: Fit, rule: Rule, halves: list[Half], expected_false: float)
         warnings.append(
             f"{len(failures)} of {len(halves)} halves could not be fitted, and select nothing: {failures[0]}"
         )
+    warnings += _firm_but_unstable(whole, rule, halves)
     if (bound := rule.if_r_concave()) > expected_false:
         warnings.append(
             f"No threshold keeps the expected false terms under {expected_false:g}; the least is {bound:.2g}."

@@ -47,3 +47,18 @@ def test_a_group_is_selected_whole(table):
 )
 def test_refusals(cli, option, message):
     assert message in cli(f"stability data.csv --y y {option}", status=2).err
+
+
+def test_more_expected_false_terms_lower_the_threshold_where_the_rows_limit_the_halves(regression):
+    X, y = regression(n=40, p=1000, bad=0)
+    strict, lax = (dpdncv_cli.stability(X, y, resamples=20, expected_false=most).attrs for most in (0.2, 2))
+    assert lax["threshold"] < strict["threshold"] < 0.6
+    assert strict["bound"] <= 0.2 < lax["bound"] <= 2
+
+
+def test_a_firm_term_that_shares_its_votes_is_explained():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 100))
+    X[:, 1:12] = X[:, :1] + 0.02 * rng.normal(size=(200, 11))
+    with pytest.warns(UserWarning, match=r"Firm in the fit to all rows, but not stable: .* or 100% with its stand-ins"):
+        dpdncv_cli.stability(X, X[:, :12].mean(axis=1) + rng.normal(size=200), resamples=20)

@@ -10,9 +10,8 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
 
-# The number of terms that a half selects is set for the first threshold. Where the rows allow fewer, the
-# threshold falls, but not under the second.
-USUAL_THRESHOLD, LEAST_THRESHOLD = 0.75, 0.6
+# The number of terms that a half selects is set for this threshold. Where the rows allow fewer, the threshold falls.
+USUAL_THRESHOLD = 0.75
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,9 @@ class Rule:
         return self.needed / (2 * self.pairs)
 
     def assuming_nothing(self) -> float:
-        return min(self.size**2 / self.p / (2 * self.threshold - 1), self.p)
+        """Up to a threshold of a half, only the number of terms that a half selects limits them."""
+        bound = self.size**2 / self.p / (2 * self.threshold - 1) if self.threshold > 0.5 else self.size / self.threshold
+        return min(bound, self.p)
 
     def if_unimodal(self) -> float:
         """If the number of splits whose halves both select a noise term has one mode."""
@@ -56,7 +57,7 @@ def choose_rule(pairs: int, p: int, most: int, expected_false: float) -> Rule:
     sizes = range(1, min(most, p - 1) + 1)
     allowed = bisect_left(sizes, True, key=lambda size: replace(rule, size=size).if_r_concave() > expected_false)
     rule = replace(rule, size=max(allowed, 1))
-    counts = range(math.ceil(LEAST_THRESHOLD * 2 * pairs - 1e-9), 2 * pairs)
+    counts = range(1, 2 * pairs)
     skipped = bisect_left(counts, True, key=lambda count: replace(rule, needed=count).if_r_concave() <= expected_false)
     return replace(rule, needed=counts.start + skipped)
 

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, expit
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, least_squares
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.inference.geometry import Geometry, examine
 from dpdncv_cli.core.inference.stand_ins import find_stand_ins
-from dpdncv_cli.core.search.stepwise import stepwise, subsets_of
+from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.stepwise import POOL, promising, stepwise, subsets_of
+from dpdncv_cli.core.search.subsets import Linearised
 from dpdncv_cli.core.tuning.path import Point
 
 # A test is not refined by a refit once its approximate p-value is under this.
 SURE = 1e-30
+# No rival is sought for a term whose adjusted p-value is under this.
+RIVALLED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,32 @@ def weigh_selection(method: Estimator, point: Point, geometry: Geometry | None) 
         p[in_core] = np.maximum(p[in_core], [by_column.get(j, 0.0) for j in cols[in_core].tolist()])
     single = sample.groups.labels[cols] < 0 if sample.groups else np.ones(len(cols), dtype=bool)
     stand_ins = find_stand_ins(sample, rows, core, cols[single])
+    searched = 1 if method.options.lam == 0 else sample.blocks
+    p = np.minimum(p * searched, 1)
+    # With more columns than rows, quite other sets of them may fit as well.
+    for i in (
+        np.flatnonzero(in_core & single & (p > RIVALLED) & (p < 0.05)) if searched > max(sample.count, POOL) else ()
+    ):
+        p[i] = max(p[i], _chance_of_rival(sample, rows, core, np.append(stand_ins.get(cols[i], cols[:0]), cols[i])))
     return {
-        j: Evidence(float(np.minimum(p[i] * sample.blocks, 1)), stand_ins.get(j, cols[:0]), float(as_fitted[i]))
-        for i, j in enumerate(cols.tolist())
+        j: Evidence(float(p[i]), stand_ins.get(j, cols[:0]), float(as_fitted[i])) for i, j in enumerate(cols.tolist())
     }
+
+
+def _chance_of_rival(sample: Sample, rows: Linearised, core: Indices, barred: Indices) -> float:
+    """Search again without a term and its stand-ins. If other columns then do as well, the term was one choice of many.
+
+    Returns the posterior chance of that rival against the fit, or 0 if nothing takes the term's place.
+    """
+    rest = cols = np.setdiff1d(core, barred)
+    for _ in range(3):
+        eta = least_squares(A := sample.robust.design(cols), rows.weights, rows.weights * rows.y) @ A
+        pool = np.setdiff1d(promising(sample, replace(rows, score=rows.weights * (rows.y - eta)), cols), barred)
+        before, cols = cols, subsets_of(sample, pool, rows).best(cols)
+        if set(before) == set(cols):
+            break
+    subsets = subsets_of(sample, np.union1d(core, cols), rows)
+    return 0.0 if set(cols) <= set(rest) else float(expit((subsets.score_of(core) - subsets.score_of(cols)) / 2))
 
 
 def _wald_tests(method: Estimator, point: Point, geometry: Geometry | None) -> Floats:

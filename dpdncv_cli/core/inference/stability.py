@@ -37,6 +37,8 @@ class Resampling:
 class Half:
     cols: Indices
     outliers: Indices
+    shared: Indices
+    """The rows whose cases are in the other half too."""
     failure: str | None = None
 
 
@@ -51,12 +53,13 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
         options = replace(options, select="cv")  # no criterion may end the path before it has terms enough
     halves = []
     for repeats in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
+        shared = np.flatnonzero((repeats > 0) & (repeats < plan.sample.cases.repeats))
         try:
             half = plan.sample.subset(repeats) if plan.start is None else None
             cols, s = _along_path(make_method(half, options), plan.size) if half else _by_search(plan, repeats)
-            halves.append(Half(cols, np.flatnonzero(repeats)[np.abs(s) > plan.cutoff]))
+            halves.append(Half(cols, np.flatnonzero(repeats)[np.abs(s) > plan.cutoff], shared))
         except InputError as error:
-            halves.append(Half(NO_INDICES, NO_INDICES, str(error)))
+            halves.append(Half(NO_INDICES, NO_INDICES, shared, str(error)))
     return halves
 
 

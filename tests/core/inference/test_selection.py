@@ -57,3 +57,15 @@ def test_twenty_stand_ins_are_kept_and_the_rest_counted(cli):
     assert len(listed) == 20
     assert 15 <= more <= 19
     assert f"firm, or {listed[0]} +{19 + more}" in out
+
+
+def test_a_term_that_other_columns_can_replace_is_not_firm():
+    """Beside x1 and x3, x4 says what x2 does, though the two are hardly correlated."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 300))
+    X[:, 1] = -X[:, 0] + 0.5 * X[:, 1]
+    X[:, 3] = X[:, 0] + X[:, 1] - X[:, 2] + 0.01 * X[:, 3]
+    y = X[:, 0] + X[:, 1] + 0.7 * rng.normal(size=100)
+    rivalled = by_term(dpdncv_cli.fit(X[:, np.r_[0:4, 5:300]], y, keep="x1,x3", alpha=0))
+    alone = by_term(dpdncv_cli.fit(X[:, np.r_[0:3, 4:300]], y, keep="x1,x3", alpha=0))
+    assert rivalled.p_adjusted.reindex(["x2", "x4"]).min() > 0.05 > alone.p_adjusted["x2"]
