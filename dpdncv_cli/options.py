@@ -91,6 +91,8 @@ class ColumnOptions:
     """A column's name or, from Python, a value for each row."""
     replicates: Any = None
     """Likewise."""
+    frequencies: Any = None
+    """Likewise."""
     group: tuple[tuple[str, ...], ...] = ()
     """A LIST for each group."""
     group_factors: bool = False
@@ -128,7 +130,9 @@ class ColumnOptions:
             raise not_for_family("--spread-by", family, NO_SIGMA)
         if self.case_weights is not None:
             instead = "--trials for the size of a group" if family == "binomial" else "--offset for an exposure"
-            raise not_for_family("--case-weights", family, f"{NO_SIGMA}. Use {instead}")
+            raise not_for_family(
+                "--case-weights", family, f"{NO_SIGMA}. Use --frequencies for repeated rows, or {instead}"
+            )
 
 
 NO_SIGMA = "whose law sets each row's spread"
@@ -195,6 +199,7 @@ METHOD_RULES = {
 METHODS_FOR = {
     "spread_by": ("dpd",),
     "case_weights": ("dpd", "ls"),
+    "frequencies": ("dpd", "ls"),
     "group": ("dpd", "ls"),
     "group_factors": ("dpd", "ls"),
 }

@@ -19,16 +19,18 @@ from dpdncv_cli.model.model import Model
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets, type_of_target
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(str(missing_extra("dpdncv_cli.sklearn", "scikit-learn 1.6 or later", "sklearn"))) from error
 
 __all__ = ["DPDClassifier", "DPDRegressor"]
 
 
-def _fit(estimator: Any, X: Floats, y: Floats, **more: Any) -> None:
+def _fit(estimator: Any, X: Floats, y: Floats, sample_weight: Any, **more: Any) -> None:
     """Set the estimator's `model_` and `weights_`, and pass the warnings on."""
     options = estimator.get_params() | more
+    # As everywhere in scikit-learn, a weight of 2 and a repeated row are the same.
+    options["frequencies"] = np.ones(len(y)) if sample_weight is None else check_array(sample_weight, ensure_2d=False)
     names, data = list(getattr(estimator, "feature_names_in_", ())), X
     if names and Header.of(names).names == names:
         # Naming them keeps a column that looks like an identifier, as scikit-learn's users expect.
@@ -89,9 +91,9 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        _fit(self, X, y.astype(np.float64))
+        _fit(self, X, y.astype(np.float64), sample_weight)
         self.coef_, self.intercept_, self.sigma_ = self.model_.coef, self.model_.intercept, self.model_.sigma
         return self
 
@@ -140,13 +142,13 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=3)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
         self.classes_, codes = np.unique(y, return_inverse=True)
-        _fit(self, X, codes * 1.0, family="binomial")
+        _fit(self, X, codes * 1.0, sample_weight, family="binomial")
         self.coef_, self.intercept_ = self.model_.coef[None], np.array([self.model_.intercept])
         return self
 

@@ -21,7 +21,17 @@ from dpdncv_cli.errors import InputError, explain, suggest
 from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import make_sample, read_design, typical_weight
-from dpdncv_cli.options import DEFAULT_ALPHA, FAMILY_METHODS, GAMMAS, METHOD_RULES, FitOptions, Options, as_names
+from dpdncv_cli.options import (
+    DEFAULT_ALPHA,
+    FAMILY_METHODS,
+    GAMMAS,
+    METHOD_RULES,
+    METHODS_FOR,
+    FitOptions,
+    Options,
+    as_names,
+    not_for_method,
+)
 from dpdncv_cli.sheet import Sheet, from_records
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
@@ -97,6 +107,12 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     names = [name.strip() for entry in as_names(methods) or DEFAULT_METHODS for name in entry.split(",")]
     settings = {name: options_for(name, options.fit) for name in names}
     design = read_design(data, y, options)
+    if options.columns.frequencies is not None:
+        able = METHODS_FOR["frequencies"]
+        for setting in settings.values() if as_names(methods) else ():
+            if setting.method not in able:
+                raise not_for_method("frequencies", setting.method, able)
+        settings = {name: one for name, one in settings.items() if one.method in able}
     if design.family != "gaussian":
         settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in FAMILY_METHODS}
         for setting in settings.values():
@@ -109,7 +125,11 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     outcomes = {name: [next(results) for _ in parts] for name in settings}
     models = {name: whole[0] for name, (whole, *_) in outcomes.items() if not isinstance(whole, str)}
     # One trimming for all, from the typical share of outliers that the robust methods find.
-    shares = [len(model.outlier_rows) / model.n for model in models.values() if model.method != "ls"]
+    shares = [
+        design.repeats @ np.isin(design.rows, model.outlier_rows) / model.n
+        for model in models.values()
+        if model.method != "ls"
+    ]
     trim = trim_for(float(np.median(shares)) if shares else 0.0) if design.family == "gaussian" else 0.0
     repeats = np.concatenate([fold[fold > 0] for fold in folds])
     records = [_record(name, outcome, trim, repeats) for name, outcome in outcomes.items()]

@@ -104,6 +104,7 @@ COLUMNS = [
     _names("categorical", "Columns of numbers that stand for levels."),
     _names("log", "Take the natural log of these columns; the response may be one."),
     option("case_weights", str, "Known precisions: a row's variance is σ²/weight.", "Columns", metavar="COL"),
+    option("frequencies", str, "Each row stands for this many cases.", "Columns", metavar="COL"),
     option("replicates", str, "Rows with the same value here measure one sample.", "Columns", metavar="COL"),
     _names("group", "Columns that enter or leave together. Repeat it for more groups."),
     option("group_factors", bool, "The levels of each text column are one group.", "Columns"),

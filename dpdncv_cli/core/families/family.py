@@ -11,13 +11,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, blocks, decay
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks, decay
 from dpdncv_cli.core.families.densities import Normal
 
 # The half-width of the finite differences in a nuisance parameter. Their error is about its square.
 DIFFERENCE = 1e-4
 # No row within about this many deviations is an outlier, or the outliers would stand in for the skew of a real law.
 NEAR = 3.0
+# Fewer outliers than this are not taken for a cluster.
+FEWEST_CLUSTERED = 5
 
 
 class Local(NamedTuple):
@@ -112,6 +114,12 @@ class Family(ABC):
     def ordinary(self) -> Floats:
         """1 for the rows that a search may begin by trusting, and 0 for the others."""
         return np.ones(len(self.y))
+
+    def levels_off(self, eta: Floats, rows: Mask, weights: Floats) -> bool:
+        """Whether rows that fall short of their η still have the highest responses: the end of a curve, not errors."""
+        if not (rows := rows & ((guess := self.guess()) < eta)).any() or not (others := weights * ~rows).any():
+            return False
+        return bool(others @ (guess >= np.median(guess[rows])) < 0.05 * others.sum())
 
     def densities(self, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
         """Each row's density if it is sound, the same as the other rows see it, and its density as an outlier."""

@@ -73,14 +73,24 @@ def find_start(sample: Sample, robust: bool = True) -> Start:
         start = _explored(some) if sample.family.continuous else _wary(some)
     if robust and start.fit.cost == math.inf:  # every fit calls most rows outliers, so the law is at fault
         return find_start(sample, robust=False)
-    if some is sample:
-        return start
-    fit, weights, remote = start.fit, sample.cases.weights, np.zeros(sample.n, dtype=bool) if robust else None
-    if robust and not sample.family.continuous:
+    return start if some is sample else _carried(start, sample)
+
+
+def _carried(start: Start, sample: Sample) -> Start:
+    """From the searched rows to all."""
+    fit, weights, some = start.fit, sample.cases.weights, start.mixture
+    eta = fit.b @ sample.robust.design(fit.cols)
+    law = fit.law.carried_to(sample.family, eta)
+    rows = np.arange(sample.n)[sample.screen.rows]
+    if np.array_equal(np.bincount(rows, minlength=sample.n), weights):  # every case was searched
+        first = np.unique(rows, return_index=True)[1]
+        whole = Mixture(sample, some.remote[first] if some.robust else None, weights * some.weights[first])
+        return replace(start, mixture=whole, fit=replace(fit, eta=eta, law=law, inlier=fit.inlier[first]))
+    remote = np.zeros(sample.n, dtype=bool) if some.robust else None
+    if some.robust and not sample.family.continuous:
         remote = sample.screen.apart
-        weights = weights * ~(remote & (start.mixture.weights == 0).any())
-    whole, eta = Mixture(sample, remote, weights), fit.b @ sample.robust.design(fit.cols)
-    law, reach = fit.law.carried_to(sample.family, eta), np.abs(fit.law.residuals(fit.eta))[start.trusted > 0].max()
+        weights = weights * ~(remote & (some.weights == 0).any())
+    whole, reach = Mixture(sample, remote, weights), np.abs(fit.law.residuals(fit.eta))[start.trusted > 0].max()
     fit = whole.fit(Fit(fit.cols, fit.b, eta, law, 1.0 * (np.abs(law.residuals(eta)) <= reach)))
     return replace(start, mixture=whole, fit=fit if start.dense else _with_minorities(whole, stepwise(whole, fit)))
 
@@ -119,7 +129,8 @@ def _wary(sample: Sample) -> Start:
     fit = _with_minorities(whole, stepwise(whole, whole.fit(replace(without, inlier=central.weights))))
     deviances = [central.weigh(one.law, one.eta, one.inlier, 0)[0] for one in (fit, without)]
     harmed = deviances[0] > deviances[1] + CLEARLY_WORSE + apart.sum() / 10
-    if harmed or np.sum(fit.inlier[apart] < 0.5) >= max(FEWEST_ROWS, apart.sum() / 4):
+    foreign = harmed or np.sum(fit.inlier[apart] < 0.5) >= max(FEWEST_ROWS, apart.sum() / 4)
+    if foreign and not sample.family.levels_off(without.eta, apart, central.weights):
         return Start(central, without)
     return Start(whole, fit)
 

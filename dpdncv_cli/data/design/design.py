@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -47,16 +46,12 @@ class Design:
     case_weights: np.ndarray | None
     replicates: np.ndarray | None  # a code for each row's sample
     groups: dict[str, np.ndarray]  # the terms that enter or leave together, by the group's label
+    repeats: np.ndarray  # how many cases each row stands for
     family: str
     classes: Classes | None  # of a binary response
     trials: Side | None
     offset: Side | None
     below_limit: BelowLimit | None
-
-    @cached_property
-    def repeats(self) -> np.ndarray:
-        """How many cases each row stands for."""
-        return np.ones(len(self.y))
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""

@@ -50,10 +50,13 @@ class Factor:
         return []
 
 
-def make_factor(name: str, text: Text, numerals: Numerals, forced: bool, declared: bool = False) -> Factor | Reason:
+def make_factor(
+    name: str, text: Text, numerals: Numerals, forced: bool, declared: bool = False, repeats: np.ndarray | None = None
+) -> Factor | Reason:
     """The factor for a column, or why it is no predictor.
 
     `forced` keeps dates and identifiers. A column that the input `declared` categorical may hold dates.
+    Each row stands for its `repeats`.
     """
     present = [k for k, level in enumerate(text.levels) if level.strip() not in MISSING]
     if not present:
@@ -61,8 +64,8 @@ def make_factor(name: str, text: Text, numerals: Numerals, forced: bool, declare
     if not forced:
         if not declared and all(is_date(text.levels[k].strip()) for k in present):
             return DATES if holds_dates(text) else TIMES
-        n_cells, n_levels = text.counts()[present].sum(), len(present)
-        if n_levels == len(text.codes) or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):
+        n_cells, n_levels = _counts(text, repeats)[present].sum(), len(present)
+        if n_levels == _counts(text, repeats).sum() or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):
             return IDENTIFIER
     text = text.as_factor(numerals)
     if len(text.levels) == 1:
@@ -72,4 +75,8 @@ def make_factor(name: str, text: Text, numerals: Numerals, forced: bool, declare
             f"Column {quote(name)} has {len(text.levels):,} levels, over the limit of {MAX_LEVELS:,}. "
             "Merge its rare levels, or leave it out with --drop."
         )
-    return Factor(text.codes, tuple(text.levels), int(text.counts().argmax()))
+    return Factor(text.codes, tuple(text.levels), int(_counts(text, repeats).argmax()))
+
+
+def _counts(text: Text, repeats: np.ndarray | None) -> np.ndarray:
+    return text.counts() if repeats is None else np.bincount(text.codes, repeats, len(text.levels))

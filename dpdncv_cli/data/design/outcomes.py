@@ -110,7 +110,7 @@ def check_successes(values: np.ndarray, trials: np.ndarray, rows: np.ndarray, na
 
 
 def check_offset(offset: np.ndarray, name: str) -> None:
-    if (largest := np.nan_to_num(np.abs(offset)).max()) > MOST_OFFSET:
+    if (largest := np.nan_to_num(np.abs(offset)).max(initial=0)) > MOST_OFFSET:
         raise InputError(
             f"--offset: {quote(name)} reaches {largest:g}, but an offset is on the log scale. "
             f"If it is an exposure, add --log {shlex.quote(name)}."

@@ -78,11 +78,12 @@ class Predictors:
             raise not_for_family("--log of the response", read.family, "which is fitted on a log scale already")
         observed, sides, left_out = self._observed(values, response)
         left_out += censoring(own, column, rows)
+        repeats = sides["frequency"].values if "frequency" in sides else None
         key = b"" if observed.all() else np.packbits(observed).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
             with memory_guard("the design matrix"):
-                self._cache[key] = self._encode(observed, response, logged)
+                self._cache[key] = self._encode(observed, response, logged, repeats)
         usable, encoded, drivers, warnings = self._cache[key]
         used, values = rows[usable], values[usable]
         sides = {role: replace(side, values=side.values[usable]) for role, side in sides.items()}
@@ -100,7 +101,7 @@ class Predictors:
             rows=used + 1,
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
-            notes=list(table.notes),
+            notes=[*table.notes, *_about_cases(sides)],
             warnings=table.warnings + list(read.warnings) + left_out + warnings + about_groups + about_rows,
             encoded=encoded,
             array_width=len(table.names) if table.header.positional else None,
@@ -112,6 +113,7 @@ class Predictors:
             case_weights=sides["weight"].values if "weight" in sides else None,
             replicates=replicates,
             groups=groups,
+            repeats=np.ones(len(used)) if repeats is None else repeats[usable],
             family=read.family,
             classes=read.classes,
             trials=sides.get("trials"),
@@ -122,7 +124,7 @@ class Predictors:
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
         table, given = self._table, self._roles.replicates
         if given is None:
-            codes, warnings = copied_rows(X, y)
+            codes, warnings = copied_rows(X, y) if self._roles.frequencies is None else (None, [])
             return codes, warnings or repeated_ids(table, self._id, self._roles.predictors, rows)
         if isinstance(given, Values):
             table, given = values_table(given.values, table.n_rows, "replicates"), 0
@@ -176,6 +178,12 @@ class Predictors:
                 observed &= ~gaps
         for role in sides.keys() - {"offset"}:
             observed &= sides[role].values > 0
+        if "offset" in sides and (idle := np.isneginf(sides["offset"].values) & observed).any():
+            name = quote(sides["offset"].feature.column)
+            warnings.append(
+                f"Left out {count(int(idle.sum()), 'row')} where {name} is 0: with no exposure they say nothing."
+            )
+            observed &= ~idle
         return observed, sides, warnings
 
     def _columns_with_gaps(self) -> np.ndarray:
@@ -194,7 +202,7 @@ class Predictors:
         return self._gappy
 
     def _encode(
-        self, observed: np.ndarray, response: str, logged: frozenset[int]
+        self, observed: np.ndarray, response: str, logged: frozenset[int], repeats: np.ndarray | None
     ) -> tuple[np.ndarray, Terms, Terms | None, list[str]]:
         """The mask of the usable rows, their terms and those of σ, and the warnings that hold for any such response."""
         table, missing = self._table, self._roles.missing
@@ -235,7 +243,8 @@ class Predictors:
             filled = count(sum(gaps.values()), "missing value")
             warnings.append(f"Filled {filled} with the column's median, in {self._worst(gaps)}.")
 
-        categories = self._factors(choice, rows, warnings)
+        weights = None if repeats is None else repeats[usable]
+        categories = self._factors(choice, rows, warnings, weights)
         for (noun, advice), columns in choice.left_out.items():
             names = [table.names[j] for j in sorted(columns)]
             warnings.append(f"Left out {count(len(names), noun)} ({examples(names)}){advice}.")
@@ -249,7 +258,7 @@ class Predictors:
             return np.intersect1d(list(gaps), columns).astype(int).tolist() if impute else None
 
         encoded = make_terms(
-            table, rows, choice.numeric, self._coded(categories), idle, to_fill(choice.numeric), logged
+            table, rows, choice.numeric, self._coded(categories), idle, to_fill(choice.numeric), logged, weights
         )
         encoded.X = self._in_use.setdefault((usable.tobytes(), encoded.columns.tobytes()), encoded.X)
         drivers = None
@@ -300,11 +309,15 @@ class Predictors:
             incomplete |= is_missing.any(axis=1)
         return dict(zip(columns[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)), incomplete
 
-    def _factors(self, choice: _Choice, rows: np.ndarray, warnings: list[str]) -> dict[int, Factor]:
+    def _factors(
+        self, choice: _Choice, rows: np.ndarray, warnings: list[str], repeats: np.ndarray | None
+    ) -> dict[int, Factor]:
         table, made = self._table, {}
         for j in self._text:
             forced = j in self._roles.categorical or j in self._roles.kept
-            factor = make_factor(table.names[j], table.text(j).take(rows), table.numerals, forced, j in table.declared)
+            factor = make_factor(
+                table.names[j], table.text(j).take(rows), table.numerals, forced, j in table.declared, repeats
+            )
             if j in screening.pedigree(table.header) and not forced and j not in self._roles.named:
                 factor = ROW_NUMBERS
             if isinstance(factor, Factor):
@@ -354,6 +367,14 @@ class Predictors:
                 f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
                 f"a fit needs at least {MIN_ROWS}. {self._table.unmatched}".strip()
             )
+
+
+def _about_cases(sides: dict[str, Side]) -> list[str]:
+    if (side := sides.get("frequency")) is None:
+        return []
+    return [
+        f"{count(len(side.values), 'row')} stand for {side.values.sum():,.0f} cases, by {quote(side.feature.column)}"
+    ]
 
 
 def _holds_levels(table: Table, column: int) -> bool:

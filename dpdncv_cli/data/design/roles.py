@@ -50,13 +50,14 @@ class Roles:
     group_factors: bool
     trials: int | Values | None
     offset: int | Values | None
+    frequencies: int | Values | None
     options: ColumnOptions
     """As they were given."""
 
     def request(self, header: Header, na: tuple[str, ...]) -> Request:
         """What to read, with the predictors side by side."""
         labels = header.indexes + _present(self.id)
-        weights = [j for j in (self.case_weights, self.trials, self.offset) if isinstance(j, int)]
+        weights = [j for j in (self.case_weights, self.trials, self.offset, self.frequencies) if isinstance(j, int)]
         drivers = [j for j in self.drivers if not self.predictors[j]]
         samples = [self.replicates] if isinstance(self.replicates, int) else []
         others = list(dict.fromkeys(self.responses + _present(self.by) + weights + labels + drivers + samples))
@@ -89,7 +90,8 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     label, weights = one(columns.id, "--id"), one(column_name(columns.case_weights), "--case-weights")
     samples = one(column_name(columns.replicates), "--replicates")
     trials, offset = one(column_name(columns.trials), "--trials"), one(column_name(columns.offset), "--offset")
-    chosen[[j for j in (label, weights, samples, trials, offset) if j is not None]] = False
+    repeats = one(column_name(columns.frequencies), "--frequencies")
+    chosen[[j for j in (label, weights, samples, trials, offset, repeats) if j is not None]] = False
     for j in must_keep:
         if not chosen[j]:
             raise InputError(f"--keep: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
@@ -104,7 +106,7 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     else:
         responses, (logs, logs_values) = [], _without_name(header, logs, values_name(y))
     chosen[responses + _present(group)] = False
-    for j in set(responses) & {*drivers, weights, samples, trials, offset}:
+    for j in set(responses) & {*drivers, weights, samples, trials, offset, repeats}:
         raise InputError(
             f"The response {quote(header.names[j])} cannot have a second part, such as --spread-by or --trials."
         )
@@ -127,6 +129,7 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         bool(columns.group_factors),
         _column_or_values(trials, columns.trials),
         _column_or_values(offset, columns.offset),
+        _column_or_values(repeats, columns.frequencies),
         columns,
     )
 

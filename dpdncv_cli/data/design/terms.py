@@ -46,6 +46,7 @@ class Terms:
     imputes: bool
     logged: frozenset[int]  # the columns whose term is their log
     units: dict[int, str]
+    repeats: np.ndarray | None  # how many cases each row stands for
 
     def feature(self, k: int) -> Feature:
         """The recipe for term `k`."""
@@ -54,7 +55,7 @@ class Terms:
         if factor := self.factors.get(column):
             return Feature(term, name, factor.levels[self.level_codes[k]], factor.levels)
         # Filling gaps with the median leaves the median as it was.
-        fill = float(np.median(self.X[:, k])) if self.imputes else None
+        fill = _median(self.X[:, k], self.repeats) if self.imputes else None
         return Feature(term, name, fill=fill, log=column in self.logged, unit=self.units.get(column))
 
     def whole_factors(self) -> tuple[np.ndarray, ...]:
@@ -82,6 +83,7 @@ def make_terms(
     idle: np.ndarray,
     to_fill: list[int] | None,
     logged: frozenset[int],
+    repeats: np.ndarray | None = None,
 ) -> Terms:
     """The terms of the `numeric` columns and the `factors`, in input order.
 
@@ -109,7 +111,7 @@ def make_terms(
         for j in to_fill or ():
             column = X[:, firsts[j]]
             gaps = np.isnan(column)
-            column[gaps] = np.median(column[~gaps])
+            column[gaps] = _median(column[~gaps], None if repeats is None else repeats[~gaps])
         for j, factor in factors.items():
             span = slice(firsts[j], firsts[j] + widths[j])
             level_codes[span] = factor.indicated
@@ -117,7 +119,16 @@ def make_terms(
 
     names, width = _names(table.names, columns, firsts, factors, logged), int(is_placed.sum()) + len(idle)
     imputes = to_fill is not None
-    return Terms(X, names, width, positions, columns, table.names, factors, level_codes, imputes, logged, table.units)
+    return Terms(
+        X, names, width, positions, columns, table.names, factors, level_codes, imputes, logged, table.units, repeats
+    )
+
+
+def _median(values: np.ndarray, repeats: np.ndarray | None) -> float:
+    if repeats is None:
+        return float(np.median(values))
+    ends = np.cumsum(repeats[order := np.argsort(values)])
+    return float(values[order][[ends.searchsorted(ends[-1] / 2, side) for side in ("left", "right")]].mean())
 
 
 def _is_row_major(values: np.ndarray) -> bool:
