@@ -65,7 +65,14 @@ class Estimator(PathMethod):
         start, options = self.start, self.options
         alpha, plain = float(options.alpha or 0), bool(options.given_alpha)
         return make_loss(
-            start.fit.law, start.fit.eta, alpha, start.mixture.weights, self.sample.cases.count, start.aside, plain
+            start.fit.law,
+            start.fit.eta,
+            alpha,
+            start.mixture.weights,
+            start.trusted,
+            self.sample.cases.count,
+            start.aside,
+            plain,
         )
 
     def gain(self, loss: Dpd, curvature: float) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Mask, robust_spread
+from dpdncv_cli.core.arrays import Floats, Mask, robust_spread, tally
 from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.misfit import Gathering, find_bend, find_gathering, strongest_bend
@@ -34,7 +34,17 @@ def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iter
     if design.family == "gaussian":
         kind = _kind_of_response(design)
         yield from [kind] if kind else _Misfit(tuned, design, rows, cutoff).reasons()
-    if not len(tuned.point.line.cols) and tuned.method.options.selector in ("auto", "hbic", "ebic"):
+    if (
+        tuned.estimator
+        and tuned.estimator.start.dense
+        and tuned.method.options.selector == "auto"
+        and not tuned.point.shrunk
+    ):
+        yield (
+            "Many columns move together, and all of them explain the response better than any few. The selected ones "
+            "only stand for them, and another sample would give others. To predict, try --penalty lasso --select cv."
+        )
+    elif not len(tuned.point.line.cols) and tuned.method.options.selector in ("auto", "hbic", "ebic"):
         yield (
             "No column was selected. The effects may be too weak for this many rows, or many and small "
             "(try --penalty lasso --select cv), or hidden by very many bad rows."
@@ -64,7 +74,7 @@ class _Misfit:
         self.near: Mask = np.abs(self.s) < 2 * cutoff
 
     def reasons(self) -> Iterator[str]:
-        bad, n = int(self.outlier.sum()), len(self.s)
+        bad, n = round(self.design.repeats @ self.outlier), round(self.design.repeats.sum())
         limit = MANY_IF_NEAR if np.mean(self.outlier & self.near) >= NEAR else MANY
         chosen_cutoff = self.tuned.method.options.cutoff is not None
         reasons = [self._pile()]
@@ -79,14 +89,14 @@ class _Misfit:
 
     def _pile(self) -> str | None:
         y = self.design.y
-        if not (pile := piled(y, self.design.repeats)).any():
+        if self.design.below_limit or not (pile := piled(y, self.design.repeats)).any():
             return None
-        values, counts = np.unique(y[pile], return_counts=True)
+        values, counts = tally(y[pile], self.design.repeats[pile])
         value = values[counts.argmax()]
         shown = np.exp(value) if self.design.log_response else value
         return (
-            f"The response is {shown:g} in {counts.max():,} of {len(y):,} rows, as at a limit or a code for missing. "
-            "A line describes such a pile poorly: consider fitting the other rows alone."
+            f"The response is {shown:g} in {counts.max():,.0f} of {self.design.repeats.sum():,.0f} rows, as at a "
+            "limit or a code for missing. A line describes such a pile poorly: consider fitting the other rows alone."
         )
 
     def _bend(self) -> str | None:

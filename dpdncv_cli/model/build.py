@@ -189,7 +189,7 @@ def _link(tuned: TunedPath, design: Design) -> Link | None:
     trials, offset = (None if side is None else side.feature for side in (design.trials, design.offset))
     loss = loss_of(tuned.point.problem)
     quasi = (
-        Quasi(tuned.point.law.nuisance, loss.edge) if isinstance(loss, QuasiPoisson) else None
+        Quasi(tuned.point.law.nuisance, loss.edge, _number(loss.ceiling)) if isinstance(loss, QuasiPoisson) else None
     )
     return Link(
         design.classes, trials, offset, loss.typical_precision(tuned.method.sample.eta(tuned.point.line)), quasi

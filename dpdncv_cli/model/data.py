@@ -60,6 +60,8 @@ class Quasi:
     """Of the negative binomial law, which judges them under `poisson` too."""
     edge: float
     """The normal score from which a row loses weight."""
+    ceiling: float | None
+    """The least count of a cluster of spikes, if there was one."""
 
 
 @dataclass(frozen=True)

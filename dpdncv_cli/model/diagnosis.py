@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT
+from dpdncv_cli.core.arrays import EXACT, tally
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.fit import TunedPath
@@ -15,6 +16,7 @@ from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.advice import advise
 from dpdncv_cli.model.family_advice import diagnose_family
+from dpdncv_cli.phrases import quote
 from dpdncv_cli.sheet import Sheet
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
@@ -23,6 +25,8 @@ BREAKDOWN_SHARE = 0.4
 FEW_ROWS = 15
 # A well-determined fit has a relative curvature of about 0.5 in its flattest direction.
 BARELY_STABLE = 0.05
+# The squared correlation of a copy.
+COPY = 0.999
 
 SWOLLEN = (
     "σ was held at the robust start's value, since estimating it let the bad rows back in. "
@@ -55,6 +59,8 @@ def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curva
         yield f"{independent} {what}s are very few: neither the selection nor the outliers are reliable."
     elif not is_exact(tuned) and method.options.method == "dpd":
         yield from advise(tuned, design, rows, cutoff)
+    if copy := _copy_of_response(tuned, design):
+        yield copy
     if edge := _edge(tuned):
         yield edge
     if curvature is not None and curvature <= SINGULAR:
@@ -71,18 +77,42 @@ def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curva
 
 
 def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
-    if fitted_exactly <= terms or 2 * fitted_exactly < len(design.y):
+    n = round(design.repeats.sum())
+    if fitted_exactly <= terms or 2 * fitted_exactly < n:
         raise InputError(
-            f"{len(design.y)} rows are too few for a robust fit: it passes through {fitted_exactly} of them, "
+            f"{n} rows are too few for a robust fit: it passes through {fitted_exactly} of them, "
             "which says nothing. Use more rows, or --alpha 0."
         )
-    values, counts = np.unique(design.y, return_counts=True)
+    values, counts = tally(design.y, design.repeats)
     if counts.max() >= fitted_exactly:
         return (
-            f"The response is {values[counts.argmax()]:g} in {counts.max()} of {len(design.y)} rows, so the robust "
+            f"The response is {values[counts.argmax()]:g} in {counts.max():.0f} of {n} rows, so the robust "
             "fit is that constant and all other rows are outliers. Use --alpha 0, or fit the other rows alone."
         )
-    return f"{fitted_exactly} of {len(design.y)} rows lie exactly on the fitted plane, so σ is only rounding error."
+    return f"{fitted_exactly} of {n} rows lie exactly on the fitted plane, so σ is only rounding error."
+
+
+def _copy_of_response(tuned: TunedPath, design: Design) -> str | None:
+    """A selected column that alone leaves under a thousandth of the response's variance, and hides the others."""
+    cols, rows = tuned.point.line.cols, tuned.method.sample.screen.rows
+    if (
+        tuned.method.sample.blocks < 2
+        or not len(cols)
+        or len(y := design.y[rows]) < FEW_ROWS
+        or design.family != "gaussian"
+    ):
+        return None
+    Z = np.vstack([y, design.X[rows][:, cols].T])
+    Z = (Z := Z - np.median(Z, axis=1, keepdims=True)) / np.abs(Z).max(axis=1, keepdims=True)
+    Z -= Z.mean(axis=1, keepdims=True)
+    shares = np.nan_to_num((Z[1:] @ Z[0]) ** 2 / ((Z[1:] ** 2).sum(axis=1) * (Z[0] @ Z[0])))
+    (feature,) = design.features([cols[shares.argmax()]])
+    if shares.max() < COPY or np.sort(Z[0] ** 2)[-2:].sum() > 0.9 * (Z[0] @ Z[0]):  # one far row makes any correlation
+        return None
+    return (
+        f"{quote(feature.column)} is a copy of the response, but for its units and rounding, and hides the other "
+        f"columns. If so, leave it out with --drop {shlex.quote(feature.column)}."
+    )
 
 
 def _edge(tuned: TunedPath) -> str | None:

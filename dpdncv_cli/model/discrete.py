@@ -54,7 +54,9 @@ class Linked:
     @property
     def loss(self) -> DensityPower[Any]:
         if isinstance(self.law, Counts) and (link := self.model.details.link) and link.quasi:
-            return QuasiPoisson(self.law, self.model.alpha or 0.0, edge=link.quasi.edge).weighed_at(self.eta)
+            return QuasiPoisson(
+                self.law, self.model.alpha or 0.0, edge=link.quasi.edge, ceiling=link.quasi.ceiling or np.inf
+            ).weighed_at(self.eta)
         return DensityPower(self.law, self.model.alpha or 0.0)
 
     def residuals(self) -> Sheet:

@@ -90,6 +90,7 @@ class StoredQuasi(Struct):
 
     dispersion: Annotated[float, Meta(ge=0, le=1e3), about("Of the negative binomial law, under poisson too.")]
     edge: Annotated[Positive, about("The normal score from which a row loses weight.")]
+    ceiling: Annotated[Positive | None, about("From here on, a count that is not predicted has no weight.")]
 
 
 class StoredLink(Struct):

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.discrete import Discrete
+from dpdncv_cli.core.families.family import FEWEST_CLUSTERED
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
@@ -22,25 +26,22 @@ MANY = 0.15
 SLIGHT = 0.25
 # And the wider law must gain this much in -2 log-likelihood: about three standard errors.
 CLEAR = 9.0
-# False zeros explain fitted means of up to this many times the observed.
-MOST_EXCESS = 2.0
+# A total is off from this share on.
+OFF = 0.15
 
 
 def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -> Iterator[str]:
     """Warnings about a fit with so many outliers."""
-    n, y = len(design.y), design.y
-    if design.classes and (rare := int(min(y.sum(), n - y.sum()))) < FEW_EVENTS:
-        name = quote(design.classes.names[int(rare == y.sum())])
+    n, y, repeats = round(design.repeats.sum()), design.y, design.repeats
+    if design.classes and (rare := round(min(repeats @ y, repeats @ (1 - y)))) < FEW_EVENTS:
+        name = quote(design.classes.names[int(2 * repeats @ y < n)])
         yield f"The class {name} has only {count(rare, 'row')}, so neither the selection nor the odds are reliable."
-    elif not design.classes and (events := int(np.count_nonzero(y))) < min(FEW_EVENTS, n / 2):
+    elif not design.classes and (events := round(repeats @ (y > 0))) < min(FEW_EVENTS, n / 2):
         yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
     if point.problem and point.problem.prior:
         yield _separation(method, design)
-    if method.options.alpha and design.family != "binomial" and (excess := _excess(method, point)) > MOST_EXCESS:
-        yield (
-            f"The fitted means are {excess:.2g} times the counts, so this law does not suit them, as happens with "
-            "very many zeros. Use --alpha 0, which keeps their mean, or fit the rows above 0 alone."
-        )
+    if design.family != "binomial":
+        yield from _about_counts(method, point, design)
     judged = method.options.cutoff is None
     if too_narrow := _overdispersion(method, design):
         if method.options.given_alpha and method.options.alpha and judged and 2 * bad > n:
@@ -56,10 +57,36 @@ def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -
         )
 
 
-def _excess(method: Estimator, point: Point) -> float:
-    """The mean fitted count over the observed one. A few rows that are far out in X cannot raise it."""
-    means = np.exp(method.sample.eta(point.line))
-    return float(np.minimum(means, np.quantile(means, 0.6)).mean() / method.sample.family.y.mean())
+def _about_counts(method: Estimator, point: Point, design: Design) -> Iterator[str]:
+    law, y, eta = point.law, design.y, method.sample.eta(point.line)
+    assert isinstance(law, Discrete)
+    sound = design.repeats * (method.trusted > 0)
+    ratio = float(sound @ law.mean(eta)) / float(sound @ y + 1e-9)
+    dropped = design.repeats * (loss_of(point.problem).used_weights(eta) < 0.5)
+    lost = dropped @ y / (design.repeats @ y)
+    if method.options.given_alpha and not 1 - OFF < ratio < 1 / (1 - OFF):
+        yield (
+            f"The fitted means add up to {ratio:.2g} times the counts, so this law does not suit them, as happens "
+            "with a long tail or many zeros. Leave out --alpha: the default gets their mean right whatever the law."
+        )
+    elif not method.options.given_alpha and lost > OFF and dropped.sum() < FEWEST_CLUSTERED:
+        yield (
+            f"{lost:.0%} of the counts' total is in {count(round(dropped.sum()), 'outlier')}, and predictions leave "
+            "it out. If such counts are real, --alpha 0 fits them too."
+        )
+    if design.offset and not design.offset.feature.log and (offset := design.offset.values).min() >= 0:
+
+        def likelihood(logs: Floats) -> float:
+            """Poisson's, with one rate for all rows."""
+            return float(sound * y @ (logs - logsumexp(logs, b=sound)))
+
+        gain = 2 * (likelihood(np.log(offset + 1e-9)) - likelihood(offset))
+        if gain > CLEAR * (1 + law.dispersion * np.average(y, weights=sound)):
+            name = design.offset.feature.column
+            yield (
+                f"The counts follow {quote(name)} as they would an exposure, but an offset is on the log scale. "
+                f"Add --log {shlex.quote(name)}."
+            )
 
 
 def _separation(method: Estimator, design: Design) -> str:
@@ -87,8 +114,9 @@ def _overdispersion(method: Estimator, design: Design) -> str | None:
     times = f"{factor:.3g}" if factor > 10 else f"{factor:.1f}"
     if design.family == "poisson":
         return (
-            f"The counts vary {times} times as much as Poisson's law allows, so good rows look bad. "
-            "Use --family negbin."
+            f"The counts vary {times} times as much as Poisson's law allows, so "
+            + ("good rows look bad" if method.options.given_alpha else "rows and intervals are judged by a wider one")
+            + ". Use --family negbin."
         )
     return (
         f"The successes vary {times} times as much as the binomial law allows, so good rows look bad. "

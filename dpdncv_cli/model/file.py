@@ -180,7 +180,7 @@ def _link(stored: Document) -> Link | None:
     trials, offset = (_feature(side) if side else None for side in (link.trials, link.offset))
     _require(not (link.quasi and family == "binomial"), "quasi")
     return Link(
-        classes, trials, offset, link.information, Quasi(link.quasi.dispersion, link.quasi.edge) if link.quasi else None
+        classes, trials, offset, link.information, Quasi(*msgspec.structs.astuple(link.quasi)) if link.quasi else None
     )
 
 

@@ -87,6 +87,8 @@ def method_title(model: Model) -> str:
     )
     if model.details.link:
         method = f"{FAMILY_TITLES[model.family]} {'likelihood' if model.method == 'ls' else method}"
+    if model.details.link and model.details.link.quasi:
+        method = "robust quasi-Poisson"
     parts = [method if model.alpha is None else f"{method} (α = {model.alpha:g})"]
     if model.penalty:
         parts.append("lasso" if model.penalty == "lasso" else model.penalty.upper())

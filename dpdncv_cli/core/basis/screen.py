@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from functools import cached_property
 
 import numpy as np
@@ -116,7 +117,9 @@ class Screen:
             parts = (self.columns.on(block).take(np.arange(self.X.shape[1])) for block in runs(len(self.X)))
             remoteness = np.concatenate([np.maximum(np.abs(Z) - REMOTE, 0).sum(axis=0) for Z in parts])
         upper = np.sort(remoteness)[len(remoteness) // 2 :] + REMOTE
-        gaps = np.flatnonzero(upper[1:] > 2 * upper[:-1])
+        # In a tail as long as Pareto's with index 1, the largest k are r times the next with chance r^-k.
+        jumps = np.log(upper[1:] / upper[:-1])
+        gaps = np.flatnonzero((jumps > math.log(2)) & (jumps * np.arange(len(jumps), 0, -1) > math.log(100)))
         return remoteness + REMOTE > (upper[gaps[0]] if len(gaps) else np.inf)
 
     @cached_property

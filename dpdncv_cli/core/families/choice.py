@@ -21,7 +21,7 @@ from dpdncv_cli.core.families.quasi import QuasiPoisson
 def discrete_family(name: str, y: Floats, repeats: Floats, trials: Floats | None, offset: Floats | float) -> Discrete:
     """For responses that each stand for so many."""
     if name != "binomial":
-        return Counts(y, offset, 1.0, slight=1 / (median(y, repeats) + 1), disperses=name == "negbin", largest=y.max())
+        return Counts.of(y, repeats, offset, disperses=name == "negbin")
     if trials is None:
         return Labels(y, offset, base_rate=float(np.average(y, weights=repeats)))
     return Successes(y, offset, slight=1 / (median(trials, repeats) + 1), trials=trials)
@@ -36,7 +36,7 @@ class _Rigid(DensityPower[Discrete]):
 
 
 def make_loss(
-    law: Family, eta: Floats, alpha: float, weights: Floats, count: float, aside: Mask, plain: bool
+    law: Family, eta: Floats, alpha: float, weights: Floats, trusted: Floats, count: float, aside: Mask, plain: bool
 ) -> DensityPower[Any]:
     """The mean loss of the weighted rows, near a fit. Unless it is `plain`, counts get the quasi-Poisson loss.
 
@@ -46,7 +46,7 @@ def make_loss(
     if isinstance(law, Gaussian):
         return LocationScale(replace(law, density=law.asked), alpha, counted)
     if isinstance(law, Counts) and alpha and not plain:
-        return QuasiPoisson(replace(law, disperses=True), alpha, counted).judged_at(eta, weights)
+        return QuasiPoisson(replace(law, disperses=True), alpha, counted).judged_at(eta, weights, trusted, aside)
     counted = counted * ~aside if alpha else counted
     if isinstance(law, Discrete) and not law.disperses:
         return _Rigid(replace(law, dispersion=0.0), alpha, counted)

@@ -9,9 +9,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import ndtr
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, median, tally
 from dpdncv_cli.core.families.discrete import FARTHEST_ETA, REACH, Discrete, divergence, log_even_odds, stirling_error
-from dpdncv_cli.core.families.family import Family, Local
+from dpdncv_cli.core.families.family import FEWEST_CLUSTERED, Family, Local
 
 # Sums over counts take these first ones exactly, and fade into an integral over log y. They hold to 1e-9.
 EXACT_COUNTS, NODES = 48, 200
@@ -23,6 +23,18 @@ TABLE_STEP, TABLE_END = 0.125, 40.0
 class Counts(Discrete):
     largest: float = 1.0
     """The largest count of the table."""
+    spikes: float = 0.0
+    """The least count of a cluster that lies beyond a gap, if there is one."""
+
+    @classmethod
+    def of(cls, y: Floats, repeats: Floats, offset: Floats | float, disperses: bool) -> Counts:
+        """Even under a tail as long as Pareto's with index 1, the 5 largest are seldom 3 times the next."""
+        values, counts = tally(y, repeats)
+        above = np.cumsum(counts[::-1])[::-1][1:]
+        few = (above >= FEWEST_CLUSTERED) & (2 * above < counts @ (values > 0))
+        spikes = values[1:][few & (values[1:] > 3 * values[:-1])].min(initial=np.inf)
+        slight = 1 / (median(y, repeats) + 1)
+        return cls(y, offset, 1.0, slight, disperses, values[-1], spikes if spikes < np.inf else 0.0)
 
     def local(self, eta: Floats) -> Local:
         mu, phi = np.exp(link := self.link(eta)), self.dispersion
@@ -64,11 +76,12 @@ class Counts(Discrete):
         return np.log(self.y + 0.5) - self.offset
 
     def outlier_density(self) -> Floats:
-        """Any order of magnitude is as likely as another."""
-        return np.log1p(1 / (self.y + 1)) / math.log(self.largest + 2)
+        """Any order of magnitude is as likely as another, or else any count about the spikes."""
+        anywhere = np.log1p(1 / (self.y + 1)) / math.log(self.largest + 2)
+        return (anywhere + (self.y >= self.spikes / 2) / (self.largest - self.spikes / 2 + 1)) / 2
 
     def ordinary(self) -> Floats:
-        return 1.0 * (self.y <= 10 * np.median(self.y[self.y > 0] if self.y.any() else 0))
+        return 1.0 * (self.y < min(10 * np.median(self.y[self.y > 0] if self.y.any() else 1), self.spikes or np.inf))
 
     def price(self, weights: Floats, inlier: Floats) -> float:
         """A fit must describe most of the counts above 0, since the zeros alone can be fitted exactly."""

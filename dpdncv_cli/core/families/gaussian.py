@@ -11,7 +11,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask, bounded, decay, median, robust_spread, solve_grams
 from dpdncv_cli.core.families.densities import Density, Normal, StudentT
-from dpdncv_cli.core.families.family import Family, Local, remoteness
+from dpdncv_cli.core.families.family import FEWEST_CLUSTERED, Family, Local, remoteness
 from dpdncv_cli.core.families.rounding import piled, rounding_step
 from dpdncv_cli.core.families.spread import IMPORTANCE, Curve, Spread, normal_scores
 
@@ -21,8 +21,6 @@ NORMAL, LONG_TAILS = Normal(), StudentT(5.0)
 SLOPE_PRICE = 9.0
 # Its log changes by at most this much for one normal score: 300 times from the lowest rows to the highest.
 STEEPEST = 1.25
-# The least share of the rows that may be a shifted cluster of outliers.
-CLUSTER_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +198,7 @@ class Gaussian(Family):
         if self.may_slope and np.ptp(eta) and (self.sloped or self.sigma > 1.5 * self.least):
             slopes = np.r_[self.slopes[:-1], 0]
             yield self._but(sloped=not self.sloped, level=None, slopes=slopes, clustered=False)._with_tau(eta)
-        if not self.clustered and np.mean(inlier < 0.5) >= CLUSTER_SHARE:
+        if not self.clustered and np.sum(inlier < 0.5) >= FEWEST_CLUSTERED:
             yield self._but(density=NORMAL, clustered=True)
 
     def price(self, weights: Floats, inlier: Floats) -> Any:

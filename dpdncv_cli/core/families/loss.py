@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -67,6 +67,9 @@ class DensityPower(Loss, Generic[F]):
     """The factor on each row's cost."""
     gain: float = 1.0
     """The factor on them all, which sets the loss's curvature against the penalty's."""
+
+    follows_the_search: ClassVar[bool] = True
+    """Whether it rests on the law that the search did, and so can see no column that the search could not."""
 
     @cached_property
     def factors(self) -> Floats | float:

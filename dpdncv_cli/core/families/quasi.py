@@ -8,12 +8,16 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from dpdncv_cli.core.arrays import Floats, decay
+from dpdncv_cli.core.arrays import Floats, Mask, decay
 from dpdncv_cli.core.families.counts import Counts
+from dpdncv_cli.core.families.family import FEWEST_CLUSTERED
 from dpdncv_cli.core.families.loss import DensityPower
 
-# Of the counts that lose weight, this share may be sound.
-FALSE_DISCOVERIES = 0.005
+# Of the counts that lose weight, this share may be sound. While they are few it is the second, since the
+# largest one or two counts of a long tail can hold a good part of the total.
+FALSE_DISCOVERIES, FALSE_FEW = 0.05, 0.005
+# No misfit makes a mean this many times the count, but a code for missing in a column does.
+ABSURD = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +31,30 @@ class QuasiPoisson(DensityPower[Counts]):
 
     edge: float = np.inf
     """As a normal score."""
+    ceiling: float = np.inf
+    """The least count of a cluster of spikes."""
     held: Floats | float = 1.0
+    pearson: float = 1.0
+    """The counts' variance over their mean."""
 
-    def judged_at(self, eta: Floats, cases: Floats) -> Self:
+    follows_the_search = False
+
+    def judged_at(self, eta: Floats, cases: Floats, trusted: Floats, aside: Mask) -> Self:
         """With the edge that Benjamini and Hochberg's (1995) rule gives, which falls as more rows prove wild."""
         mu, spread = self._lognormal(eta)
         scores = np.maximum(np.log((self.law.y + 1e-300) / mu) / spread + spread / 2, -self.law.residuals(eta))
         order = np.flatnonzero(cases)[np.argsort(-scores[cases > 0])]
-        edges = -ndtri(np.minimum(FALSE_DISCOVERIES * np.cumsum(cases[order]) / cases.sum(), 0.5))
+        ranks = np.cumsum(cases[order])
+        rates = np.where(ranks < FEWEST_CLUSTERED, FALSE_FEW, FALSE_DISCOVERIES)
+        edges = -ndtri(np.minimum(rates * ranks / cases.sum(), 0.5))
         wild = np.flatnonzero(scores[order] > edges)
-        first = -ndtri(FALSE_DISCOVERIES / cases.sum())
-        return replace(self, edge=float(edges[wild[-1]] if len(wild) else first)).weighed_at(eta)
+        first = -ndtri(FALSE_FEW / cases.sum())
+        edge, spikes = float(edges[wild[-1]] if len(wild) else first), self.law.y >= self.law.spikes
+        ceiling = self.law.spikes if self.law.spikes and 2 * trusted @ spikes < cases @ spikes else np.inf
+        loss = replace(self, edge=edge, ceiling=ceiling).weighed_at(eta)
+        # A count far under its mean tames the curve at the end of a skewed column, unless its row is in error.
+        short = (self.law.y < mu) & ((loss.held == 0) | (aside & (self.law.residuals(eta) < -edge))) & (cases > 0)
+        return replace(loss, held=np.where(short, self.law.levels_off(eta, short, cases), loss.held))
 
     def _lognormal(self, eta: Floats) -> tuple[Floats, Floats]:
         """The mean, and the log deviation of the lognormal law with the same variance. Real tails are about as long."""
@@ -58,8 +75,9 @@ class QuasiPoisson(DensityPower[Counts]):
         law, lost, highest = self.law, self.law.half_deviance(eta), self._highest(eta)
         allowed = np.maximum(replace(law, y=highest).half_deviance(eta) * (highest >= 1), self.edge**2 / 2)
         above = decay(-self.alpha * np.maximum(lost - allowed, 0))
-        # Under the mean, a row's pull grows with μ faster than any power of f falls.
-        return np.where(law.y > law.mean(eta), above, lost < self.edge**2 / 2) * (self.counted > 0)
+        # Under the mean a row's pull grows with μ faster than any power of f falls, so it is all or nothing.
+        below = (lost < self.edge**2 / 2) | ((mu := law.mean(eta)) < ABSURD * (law.y + 1))
+        return np.where(law.y > mu, above * (law.y < np.maximum(self.ceiling, 3 * mu)), below) * (self.counted > 0)
 
     def used_weights(self, eta: Floats) -> Floats:
         return self.held * np.ones(len(eta))
@@ -78,11 +96,12 @@ class QuasiPoisson(DensityPower[Counts]):
         """The variance is in proportion to the mean, and as large as the residuals show."""
         size, mu = self.factors * self.held, self.law.mean(eta)
         largest = np.maximum(self._highest(eta) - mu, mu)
-        pearson = np.sum(size * (self.law.y - mu) ** 2) / (np.sum(size * mu) + 1e-300)
-        return np.array([size * mu, size * size * pearson * mu, self.factors * largest])
+        return np.array([size * mu, size * size * self.pearson * mu, self.factors * largest])
 
     def measured(self, eta: Floats, trusted: Floats, terms: float) -> Self:
-        return replace(self, law=self.law.measured(eta, self.counted * self.held * np.ones(len(eta)), terms))
+        weights, mu = self.counted * self.held * np.ones(len(eta)), self.law.mean(eta)
+        pearson = float((weights * (self.law.y - mu)) @ (self.law.y - mu) / (weights @ mu + 1e-300))
+        return replace(self, law=self.law.measured(eta, weights, terms), pearson=pearson)
 
     def working(self, eta: Floats, trusted: Floats, terms: float, start: Self) -> Self:
         return self

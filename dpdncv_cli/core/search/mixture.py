@@ -22,7 +22,7 @@ from dpdncv_cli.core.search.subsets import Linearised, price
 SOUND_SHARE, SOUND_ROWS = 0.02, 3.0
 # Outliers are never thought rarer than this.
 LEAST_SHARE = 0.005
-# EM ends once a step changes -2 log-likelihood by less than this, or after so many steps.
+# EM ends once a step changes -2 log-likelihood by less than this for every ten terms, or after so many steps.
 SETTLED, MOST_STEPS = 0.1, 30
 
 
@@ -98,9 +98,11 @@ class Mixture:
         for step in range(MOST_STEPS + 1):
             before, (deviance, inlier) = deviance, self.weigh(law, eta, inlier, len(b))
             deviance, weights, at = deviance + ridges * b @ b, self.weights * inlier, law.local(eta)
-            if not abs(before - deviance) > SETTLED or step == MOST_STEPS:
+            if not abs(before - deviance) > SETTLED * max(len(b) / 10, 1) or step == MOST_STEPS:
                 break
             move = least_squares(A, weights * at.information, weights * at.score, ridges, ridges * b)
+            if law.least_variance is None:  # far from its fit, a scoring step can overshoot by any amount
+                move /= max(math.sqrt(weights @ (move @ A) ** 2 / (weights.sum() + 1e-300)) / 2, 1)
             reached = 2 * weights @ at.log_f - ridges * b @ b - SETTLED
             for _ in range(MOST_STEPS):  # step halving
                 eta = (moved := b + move) @ A

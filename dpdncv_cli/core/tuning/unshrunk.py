@@ -8,14 +8,28 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator
+from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.core.search.stepwise import subsets_of
 from dpdncv_cli.core.tuning.criteria import InformationCriterion
 from dpdncv_cli.core.tuning.path import Point
+
+# A column that the search passed over is taken in if its own adjusted p-value is under this.
+OVERLOOKED = 0.01
 
 
 def unshrunk_point(method: Estimator) -> Point:
     """At the middle of the λ for which it is a local minimum of Q. If there are none, it stays marked as a refit."""
     refit = method.unshrunk(method.start.fit.cols)
+    while not method.loss.follows_the_search and refit.size < method.max_size():
+        found, cols = left_out(method, refit, refits=1), method.cols_of(refit)
+        if (
+            not (best := found.cols[:1][found.p_values[:1] * method.sample.blocks < OVERLOOKED]).size
+            or not method.sample.candidates[best]
+        ):
+            break
+        if (wider := method.unshrunk(method.sample.groups.complete(np.append(cols, best)))).size <= refit.size:
+            break
+        refit = wider
     lams = _lams_of(method, refit)
     return replace(refit, lam=lams[len(lams) // 2], refitted=False) if lams else refit
 
