@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, jittered, solve_definite
+from dpdncv_cli.core.arrays import Floats, Indices, require_finite
 from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.families.choice import make_loss
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
+from dpdncv_cli.core.settling import estimate_nuisance, raise_alpha, without_prior
 from dpdncv_cli.core.solver.descent import Descent, Problem, Solution, rebased, solve, stays_optimal
 from dpdncv_cli.core.solver.penalties import make_penalty
 from dpdncv_cli.core.tuning.path import PathMethod, Point
@@ -25,8 +26,6 @@ from dpdncv_cli.options import FitOptions
 # The loss's curvature in a standardised coefficient. It must stay above the penalty's concavity; nearer
 # to 1, SCAD shrinks true coefficients for longer than noise needs to be kept out.
 CURVATURE = 0.5
-# A selected fit keeps its prior if, without it, the coefficients grow by more than this factor.
-MOST_GROWTH = 1.5
 
 Dpd = DensityPower[Any]
 
@@ -50,10 +49,9 @@ class Estimator(PathMethod):
         self.begin = self.solution(sample.robust.line(fit.cols, fit.b))
         self.loss = self.make_loss().measured(fit.eta, self.trusted, len(fit.b))
         """At the start."""
-        penalty, norms = (
-            make_penalty(options.penalty or "lasso", options.gamma),
-            sample.group_norms(self.units, self.trusted, options.standardize),
-        )
+        penalty = make_penalty(options.penalty or "lasso", options.gamma)
+        norms = sample.group_norms(self.units, self.trusted, options.standardize)
+        # `scaled` gives the prior and the ridge their sizes.
         blank = Problem(self.units, self.loss, penalty, options.tol, options.max_iter, prior=1.0, groups=norms)
         blank = replace(blank, ridge=1.0, max_size=max(self.max_size(), len(self.begin.cols)))
         self.problem = self.scaled(blank, self.working(self.loss, fit.eta, len(fit.b)), fit.eta)
@@ -64,16 +62,8 @@ class Estimator(PathMethod):
     def make_loss(self) -> Dpd:
         start, options = self.start, self.options
         alpha, plain = float(options.alpha or 0), bool(options.given_alpha)
-        return make_loss(
-            start.fit.law,
-            start.fit.eta,
-            alpha,
-            start.mixture.weights,
-            start.trusted,
-            self.sample.cases.count,
-            start.aside,
-            plain,
-        )
+        law, eta, count = start.fit.law, start.fit.eta, self.sample.cases.count
+        return make_loss(law, eta, alpha, start.mixture.weights, start.trusted, count, start.aside, plain)
 
     def gain(self, loss: Dpd, curvature: float) -> float:
         """The factor on a loss of this curvature, which makes the fit independent of the response's units."""
@@ -102,7 +92,11 @@ class Estimator(PathMethod):
     @property
     def shrinks(self) -> bool:
         """Whether even large effects are shrunk."""
-        return bool(self.options.ridge) or (self.options.penalty == "lasso" and self.options.lam != 0)
+        return bool(self.options.ridge) or self._lasso
+
+    @property
+    def _lasso(self) -> bool:
+        return self.options.penalty == "lasso" and self.options.lam != 0
 
     @property
     def row_weights(self) -> Floats | float:
@@ -127,6 +121,7 @@ class Estimator(PathMethod):
             lowest = 0.9
             while (fit := solve(problem, lam / unit, now)) is not None:
                 loss = self.working(held := loss_of(problem), fit.eta, len(fit.b))
+                require_finite(loss.law.nuisance)
                 if lowest * held.law.nuisance <= loss.law.nuisance <= 1.1 * held.law.nuisance:
                     break
                 lowest *= loss.law.nuisance < held.law.nuisance
@@ -154,84 +149,39 @@ class Estimator(PathMethod):
     def _descent(self, problem: Problem, cols: Indices) -> Descent:
         fit = self.start.on(cols)
         begin = self.solution(self.sample.robust.line(fit.cols, fit.b))
-        descent = Descent(
-            self.scaled(problem, self.working(self.loss, fit.eta, len(fit.b)), fit.eta), 0.0, begin.cols, begin.b
-        )
-        # Under a law that is narrower than the start's, the loss has minima on tight cores of the rows. So it is
-        # followed from the likelihood's.
-        if (loss := loss_of(problem := descent.problem)).law.nuisance == 0 < fit.law.nuisance:
-            for alpha in np.linspace(0, loss.alpha, 5).tolist():
-                descent.switch(
-                    replace(
-                        problem,
-                        loss=replace(
-                            loss, alpha=alpha, counted=loss.counted * (self.trusted > 0 if alpha < loss.alpha else 1)
-                        ),
-                    )
-                )
-                descent.run(problem.max_iter)
+        problem = self.scaled(problem, self.working(self.loss, fit.eta, len(fit.b)), fit.eta)
+        descent = Descent(problem, 0.0, begin.cols, begin.b)
+        if loss_of(problem).law.nuisance == 0 < fit.law.nuisance:
+            raise_alpha(descent, loss_of(problem), self.trusted)
         descent.run(problem.max_iter)
         return descent
 
     def settled(self, point: Point) -> Point:
         """A point of the path as it is reported: without the prior, and with its nuisance parameter estimated."""
         settled, descent = self._settled(self.descent_at(point), point.lam or 0.0)
-        if (
-            point.lam
-            and descent.slopes().max() > point.lam / self.units.unit + descent.tolerance * descent.problem.unit
-        ):
+        lam = (point.lam or 0.0) / self.units.unit
+        if lam and descent.slopes().max() > lam + descent.tolerance * descent.problem.unit:
             # Those steps have moved another column over its threshold.
-            fit = solve(descent.problem, point.lam / self.units.unit, descent.solution())
+            fit = solve(descent.problem, lam, descent.solution())
             if fit is not None and len(fit.cols) > point.size:
-                return replace(self.settled(self.point(point.lam, fit, descent.problem)), misfit=point.misfit)
+                return replace(self.settled(self.point(point.lam or 0.0, fit, descent.problem)), misfit=point.misfit)
         return replace(settled, misfit=point.misfit)
 
     def _settled(self, descent: Descent, lam: float) -> tuple[Point, Descent]:
         if descent.problem.prior:
-            descent = self._without_prior(descent)
+            descent = without_prior(descent, selected=self.options.lam != 0)
         terms, drift = len(descent.b), 0
-        if self.estimates(descent.problem):
+        if not (descent.problem.ridge or self._lasso):  # a shrunken fit keeps the nuisance parameter that chose its λ
             descent.switch(self.scaled(descent.problem, self.working(self.loss, descent.eta, terms), descent.eta))
             descent.run(self.options.max_iter)
-            if not (drift := self._estimate(free := copy.copy(descent))):
+            free = copy.copy(descent)
+            if not (drift := estimate_nuisance(free, loss_of(free.problem), self.trusted, self.scaled)):
                 law = loss_of(free.problem).reported(free.eta, self.trusted, terms)
                 misfit = loss_of(free.problem).misfit(free.eta, self.trusted, estimated=True)
                 return replace(self.point(lam, free.solution(), free.problem), law=law, misfit=misfit, held=False), free
         else:
             descent.run(self.options.max_iter)
         return replace(self.point(lam, descent.solution(), descent.problem), swollen=drift > 0), descent
-
-    def estimates(self, problem: Problem) -> bool:
-        """Whether the nuisance parameter is to be estimated. A shrunken fit keeps the one that chose its λ."""
-        return not (problem.ridge or (self.options.penalty == "lasso" and self.options.lam != 0))
-
-    def _estimate(self, descent: Descent) -> int:
-        """Move the nuisance parameter and β in turn. Returns 0, or the way that it drifted off."""
-        loss = loss_of(descent.problem).measured(descent.eta, self.trusted, len(descent.b))
-        measured = loss.law
-        for _ in range(min(200, self.options.max_iter)):
-            loss, step = loss.estimated(descent.eta)
-            if drift := loss.drift(loss.reported(descent.eta, self.trusted, len(descent.b)), measured):
-                return drift
-            descent.switch(self.scaled(descent.problem, loss, descent.eta))
-            descent.run(self.options.max_iter)
-            if step <= self.options.tol:
-                break
-        descent.violation = max(descent.violation, step)
-        return 0
-
-    def _without_prior(self, held: Descent) -> Descent:
-        """The descent with no prior, unless the loss is then least at infinity or, for a selected fit, far out."""
-        free, first = copy.copy(held), int(self.units.intercept)
-        free.switch(replace(held.problem, prior=0.0))
-        free.run(min(200, self.options.max_iter))
-        if self.options.lam != 0 and np.linalg.norm(free.b[first:]) > MOST_GROWTH * np.linalg.norm(held.b[first:]):
-            return held
-        # On the way to infinity the gradient vanishes, but Newton's step does not.
-        on, (gradient, price) = np.flatnonzero(free.b), free.derivatives()
-        slope = gradient + price * free.pricing.directions(free.b)
-        step = solve_definite(jittered(free.hessian()[np.ix_(on, on)]), slope[on])
-        return held if step is not None and np.abs(step).max(initial=0) > 1e-3 and self.options.max_iter > 200 else free
 
     def point(self, lam: float, solution: Solution, problem: Problem) -> Point:
         solution, shrunk = rebased(problem, solution, lam / self.units.unit)

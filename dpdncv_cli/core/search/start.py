@@ -24,7 +24,7 @@ from dpdncv_cli.core.search.subsets import SPARE_ROWS, Linearised
 MOST_COLUMNS = 500
 # In -2 log-likelihood: about three standard errors.
 CLEARLY_WORSE = 9.0
-# Trusting outliers again takes odds of 20 to 1.
+# To trust outliers again, a fit must win by this much more, in -2 log-likelihood. In all, that is odds of 20 to 1.
 PARDON = 5.0
 
 

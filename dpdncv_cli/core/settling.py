@@ -1,0 +1,69 @@
+"""The steps that turn a fit of the path into the one that is reported."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, jittered, solve_definite
+from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.core.solver.descent import Descent, Problem
+
+# A descent that takes more steps than this, from a fit so near, is not on its way to a minimum.
+STEPS = 200
+# A selected fit keeps its prior if, without it, the coefficients grow by more than this factor.
+MOST_GROWTH = 1.5
+
+
+def raise_alpha(descent: Descent, loss: DensityPower[Any], trusted: Floats) -> None:
+    """Follow the minimum from the likelihood of the trusted rows to this loss.
+
+    Under a law that is narrower than the rows, the loss has other minima, on tight cores of them.
+    """
+    problem = descent.problem
+    for alpha in np.linspace(0, loss.alpha, 5).tolist():
+        counted = loss.counted * (trusted > 0) if alpha < loss.alpha else loss.counted
+        descent.switch(replace(problem, loss=replace(loss, alpha=alpha, counted=counted)))
+        descent.run(problem.max_iter)
+
+
+def without_prior(held: Descent, selected: bool) -> Descent:
+    """The descent with no prior, unless the loss is then least at infinity or, for a `selected` fit, far out."""
+    free, first, steps = copy.copy(held), int(held.problem.units.intercept), held.problem.max_iter
+    free.switch(replace(held.problem, prior=0.0))
+    free.run(min(STEPS, steps))
+    if selected and np.linalg.norm(free.b[first:]) > MOST_GROWTH * np.linalg.norm(held.b[first:]):
+        return held
+    if steps <= STEPS:  # it was cut short, and says nothing of where it would end
+        return free
+    # On the way to infinity the gradient vanishes, but Newton's step does not.
+    on, (gradient, price) = np.flatnonzero(free.b), free.derivatives()
+    slope = gradient + price * free.pricing.directions(free.b)
+    step = solve_definite(jittered(free.hessian()[np.ix_(on, on)]), slope[on])
+    return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free
+
+
+def estimate_nuisance(
+    descent: Descent, loss: DensityPower[Any], trusted: Floats, scaled: Callable[[Problem, Any, Floats], Problem]
+) -> int:
+    """Move the nuisance parameter and β in turn. Returns 0, or the way that it drifted off.
+
+    `scaled` gives the problem for a new loss at a linear predictor.
+    """
+    problem, terms = descent.problem, len(descent.b)
+    loss = loss.measured(descent.eta, trusted, terms)
+    measured = loss.law
+    for _ in range(min(STEPS, problem.max_iter)):
+        loss, step = loss.estimated(descent.eta)
+        if drift := loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured):
+            return drift
+        descent.switch(scaled(descent.problem, loss, descent.eta))
+        descent.run(problem.max_iter)
+        if step <= problem.tol:
+            break
+    descent.violation = max(descent.violation, step)
+    return 0
