@@ -148,6 +148,8 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         if (kind := type_of_target(y, input_name="y")) != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
         self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(np.unique(codes if sample_weight is None else codes[np.asarray(sample_weight) != 0])) < 2:
+            raise ValueError("The rows that count hold only one class, so there is nothing to fit.")
         _fit(self, X, codes * 1.0, sample_weight, family="binomial")
         self.coef_, self.intercept_ = self.model_.coef[None], np.array([self.model_.intercept])
         return self

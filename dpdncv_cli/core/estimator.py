@@ -171,7 +171,7 @@ class Estimator(PathMethod):
         if descent.problem.prior:
             descent = without_prior(descent, selected=self.options.lam != 0)
         terms, drift = len(descent.b), 0
-        if not (descent.problem.ridge or self._lasso):  # a shrunken fit keeps the nuisance parameter that chose its λ
+        if self.estimates(descent.problem):
             descent.switch(self.scaled(descent.problem, self.working(self.loss, descent.eta, terms), descent.eta))
             descent.run(self.options.max_iter)
             free = copy.copy(descent)
@@ -182,6 +182,10 @@ class Estimator(PathMethod):
         else:
             descent.run(self.options.max_iter)
         return replace(self.point(lam, descent.solution(), descent.problem), swollen=drift > 0), descent
+
+    def estimates(self, problem: Problem) -> bool:
+        """Whether the nuisance parameter is to be estimated. A shrunken fit keeps the one that chose its λ."""
+        return not (problem.ridge or self._lasso)
 
     def point(self, lam: float, solution: Solution, problem: Problem) -> Point:
         solution, shrunk = rebased(problem, solution, lam / self.units.unit)

@@ -88,3 +88,12 @@ def test_refusals(change, options, message):
     table = tallied("gaussian")
     with pytest.raises(InputError, match=message):
         dpdncv_cli.fit(table.assign(n=change(table.n)), "y", frequencies="n", **options)
+
+
+def test_a_text_column_with_blanks_is_counted_by_its_frequencies():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"site": ["north", "south", None] * 20, "n": rng.integers(1, 4, 60)})
+    table["y"] = 3.0 * (table.site == "south") + rng.normal(size=60)
+    repeated = dpdncv_cli.fit(table.loc[table.index.repeat(table.n)].assign(n=1), "y", frequencies="n")
+    assert dpdncv_cli.fit(table, "y", frequencies="n").coefficients == pytest.approx(repeated.coefficients, rel=1e-4)
+    assert len(repeated.coefficients) >= 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask, bounded, decay, median, robust_spread, solve_grams
 from dpdncv_cli.core.families.densities import Density, Normal, StudentT
-from dpdncv_cli.core.families.family import FEWEST_CLUSTERED, Family, Local, remoteness
+from dpdncv_cli.core.families.family import Family, Local, remoteness
 from dpdncv_cli.core.families.rounding import piled, rounding_step
 from dpdncv_cli.core.families.spread import IMPORTANCE, Curve, Spread, normal_scores
 
@@ -21,6 +21,8 @@ NORMAL, LONG_TAILS = Normal(), StudentT(5.0)
 SLOPE_PRICE = 9.0
 # Its log changes by at most this much for one normal score: 300 times from the lowest rows to the highest.
 STEEPEST = 1.25
+# The least share of the rows that may be a shifted cluster of outliers. Fewer may be a minority that holds a signal.
+CLUSTER_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,13 +194,14 @@ class Gaussian(Family):
 
     def variants(self, eta: Floats, inlier: Floats, robust: bool) -> Iterator[Self]:
         """Natural spread competes with bad rows as an explanation: long tails, and a σ that follows the fit."""
-        if robust:
+        # Coarse rounding by itself makes the residuals peaked, and their spread change with the fitted value.
+        fine = self.sigma > 1.5 * self.least
+        if robust and (fine or self.density is not NORMAL):
             yield self._but(density=LONG_TAILS if self.density is NORMAL else NORMAL, clustered=False)
-        # Under coarse rounding, the spread changes with where the fitted value lies between two steps.
-        if self.may_slope and np.ptp(eta) and (self.sloped or self.sigma > 1.5 * self.least):
+        if self.may_slope and np.ptp(eta) and (fine or self.sloped):
             slopes = np.r_[self.slopes[:-1], 0]
             yield self._but(sloped=not self.sloped, level=None, slopes=slopes, clustered=False)._with_tau(eta)
-        if not self.clustered and np.sum(inlier < 0.5) >= FEWEST_CLUSTERED:
+        if not self.clustered and np.mean(inlier < 0.5) >= CLUSTER_SHARE:
             yield self._but(density=NORMAL, clustered=True)
 
     def price(self, weights: Floats, inlier: Floats) -> Any:

@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, decay, solve_grams
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import CLUSTER_SHARE, Gaussian
 from dpdncv_cli.core.search.mixture import Mixture
 from dpdncv_cli.core.search.subsets import price
 
 EMPTY_SLOT = -1
-# A cluster of outliers can change the ranking from this share of the rows on.
-CLUSTER_SHARE = 0.1
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,11 @@ def _with_minorities(mixture: Mixture, fit: Fit) -> Fit:
     while found := minority(mixture, fit):
         cols, inlier = found
         plain = Mixture(mixture.sample, None, mixture.weights * inlier)
-        if not _beats(other := _improved(mixture, mixture.begin(stepwise(plain, plain.begin(cols)).cols, inlier)), fit):
+        afresh = mixture.begin(stepwise(plain, plain.begin(cols)).cols, inlier)
+        # The law that describes the outliers so far may be needed for those that are left.
+        law = fit.law.updated(afresh.eta, mixture.weights * afresh.inlier, len(afresh.b))
+        other = min(afresh, mixture.fit(replace(afresh, law=law)), key=lambda one: one.cost)
+        if not _beats(other := _improved(mixture, other), fit):
             break
         fit = other
     return fit

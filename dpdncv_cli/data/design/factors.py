@@ -65,7 +65,8 @@ def make_factor(
         if not declared and all(is_date(text.levels[k].strip()) for k in present):
             return DATES if holds_dates(text) else TIMES
         n_cells, n_levels = _counts(text, repeats)[present].sum(), len(present)
-        if n_levels == _counts(text, repeats).sum() or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):
+        n_rows = len(text.codes) if repeats is None else repeats.sum()
+        if n_levels == n_rows or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):
             return IDENTIFIER
     text = text.as_factor(numerals)
     if len(text.levels) == 1:
@@ -79,4 +80,4 @@ def make_factor(
 
 
 def _counts(text: Text, repeats: np.ndarray | None) -> np.ndarray:
-    return text.counts() if repeats is None else np.bincount(text.codes, repeats, len(text.levels))
+    return text.counts() if repeats is None else np.bincount(text.codes + 1, repeats, len(text.levels) + 1)[1:]
