@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,11 @@ SUM = re.compile(
     r"|итого|[合小总総][计計])\b"
 )
 STATISTIC = re.compile(
-    r"\b(means?|averages?|avg|medi(an?|ana)|promedio|mittel(wert)?|moyenne|s[de]|sem|std?\.? ?(dev|err)?|"
-    r"standard (deviation|error)|var(iance)?|min(imum)?|max(imum)?|count)\b"
+    r"\b((?P<mean>means?|averages?|avg|media|promedio|mittel(wert)?|moyenne)|(?P<median>mediana?)|"
+    r"(?P<spread>s[de]|sem|std?\.? ?(dev|err)?|standard (deviation|error)|var(iance)?)|"
+    r"(?P<min>min(imum)?)|(?P<max>max(imum)?)|(?P<count>count))\b"
 )
+QUANTILES = {"min": 0.0, "median": 0.5, "max": 1.0}
 MIN_ROWS = 5  # among fewer, one row can be the sum of the others by chance
 COMPARED_COLUMNS = 20  # so many sums never agree by chance
 MOST_SUSPECTS = 20_000  # beyond so many rows, "total" is the name of a level
@@ -47,7 +50,7 @@ def find_totals(table: Table) -> np.ndarray:
     if n < MIN_ROWS or not table.values.size or table.header.positional:
         return np.arange(0)
     labelled = _labelled(table)
-    groups = [(rows, _is_total if SUM.search(label) else _is_statistic) for label, rows in labelled.items()]
+    groups = [(rows, _check_for(label)) for label, rows in labelled.items()]
     groups += [(rows, _is_bare_sum) for rows in _unlabelled(table)]
     if not groups:
         return np.arange(0)
@@ -65,6 +68,14 @@ def find_totals(table: Table) -> np.ndarray:
             )
             table.warnings += [warning] * (warning not in table.warnings)
     return found
+
+
+def _check_for(label: str) -> Check:
+    """A row must hold the statistic that its label names: a sample can have the least values by chance."""
+    word = None if SUM.search(label) else STATISTIC.search(label)
+    if word is None:
+        return _is_total
+    return partial(_is_statistic, next(name for name, found in word.groupdict().items() if found))
 
 
 def _labelled(table: Table) -> dict[str, np.ndarray]:
@@ -119,7 +130,7 @@ class _Spans:
 
     def convicted(self, rows: np.ndarray, check: Check) -> np.ndarray:
         """Those of `rows` that sum up others, if most do: of many that are merely called so, one may by chance."""
-        if check is _is_statistic and len(rows) == 1 and self._stands_alone(rows[0]):
+        if isinstance(check, partial) and len(rows) == 1 and self._stands_alone(rows[0]):
             return rows[:0]  # a sample called Max may well have the largest values
         for tried in (rows[:FIRST_LOOK], rows):
             verdicts = [self._sums_up(row, check) for row in tried.tolist()]
@@ -201,16 +212,18 @@ def _is_mean(row: np.ndarray, rows: np.ndarray) -> bool:
     return bool(len(rows) > 2 and hits.sum() > max(1, 2 / 3 * varies.sum()))
 
 
-def _is_statistic(row: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether the row holds means, or all the columns that vary hold one and the same other statistic."""
-    if _is_mean(row, rows):
-        return True
+def _is_statistic(name: str, row: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether all the columns that vary hold this statistic, in one and the same form."""
+    if name == "mean":
+        return _is_mean(row, rows)
     deviation = _mean_and_deviation(rows)[1]
     varies = np.isfinite(row) & (deviation > 0)
     row, rows, deviation = row[varies], rows[:, varies], deviation[varies]
     if len(row) < 2 or len(rows) < 3:
         return False
     counts = np.isfinite(rows).sum(axis=0)
-    spreads = deviation, deviation * np.sqrt(1 - 1 / counts), deviation / np.sqrt(counts), deviation**2
-    figures = np.array([*spreads, counts, *np.nanquantile(rows, [0, 0.5, 1], axis=0)])
-    return bool((np.abs(figures - row) <= SLACK * deviation).all(axis=1).any())
+    if name == "spread":
+        figures = [deviation, deviation * np.sqrt(1 - 1 / counts), deviation / np.sqrt(counts), deviation**2]
+    else:
+        figures = [counts if name == "count" else np.nanquantile(rows, QUANTILES[name], axis=0)]
+    return bool((np.abs(np.array(figures) - row) <= SLACK * deviation).all(axis=1).any())
