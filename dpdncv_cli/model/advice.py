@@ -41,8 +41,9 @@ def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iter
         and not tuned.point.shrunk
     ):
         yield (
-            "Many columns move together, and all of them explain the response better than any few. The selected ones "
-            "only stand for them, and another sample would give others. To predict, try --penalty lasso --select cv."
+            "Many columns move together, and all of them explain the response about as well as any few. "
+            "The selected ones only stand for them, and another sample would give others. "
+            "To predict, try --penalty lasso --select cv."
         )
     elif not len(tuned.point.line.cols) and tuned.method.options.selector in ("auto", "hbic", "ebic"):
         yield (

@@ -72,6 +72,16 @@ def test_a_version_2_model_opens_whole_and_predicts_as_its_release_did(family):
         assert table[column].tolist() == (values if column == "class" else pytest.approx(values, rel=1e-10))
 
 
+def test_a_version_3_model_opens_whole_and_predicts_as_its_release_did():
+    """It is of counts with frequencies, on an amount of money and a column with a detection limit."""
+    file = VERSION_1.with_name("model_v3_negbin.json")
+    stored, model = json.loads(file.read_bytes()), dpdncv_cli.load(file)
+    assert within(json.loads(modelfile.to_bytes(model)), stored) == stored | {"format_version": FORMAT_VERSION}
+    table = dpdncv_cli.predict(pd.DataFrame({"cost": ["$2.50", "$7.00"], "lead": ["<0.5", "1.5"]}), model, interval=0.9)
+    for column, values in json.loads(file.with_name("model_v3_results.json").read_text()).items():
+        assert table[column].tolist() == pytest.approx(values, rel=1e-10)
+
+
 def test_the_installed_schema_is_made_from_the_definition():
     assert schema() == SCHEMA, "Run: make schema"
 

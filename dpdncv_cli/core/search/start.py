@@ -35,7 +35,7 @@ class Start:
     contested: bool = False
     """Whether a quite different fit explained the data about as well."""
     dense: bool = False
-    """Whether all columns together explain it better, so that those of the fit only stand for them."""
+    """Whether all columns together explain it about as well, so that those of the fit only stand for them."""
 
     @cached_property
     def trusted(self) -> Floats:
