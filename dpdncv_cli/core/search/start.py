@@ -12,7 +12,7 @@ from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask
 from dpdncv_cli.core.basis.screen import FEWEST_ROWS
 from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.search.explore import SAME_ROWS, Explorer, disagreement
+from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
 from dpdncv_cli.core.search.minority import minority
 from dpdncv_cli.core.search.mixture import Fit, Mixture
 from dpdncv_cli.core.search.projection import projected
@@ -24,8 +24,8 @@ from dpdncv_cli.core.search.subsets import SPARE_ROWS, Linearised
 MOST_COLUMNS = 500
 # In -2 log-likelihood: about three standard errors.
 CLEARLY_WORSE = 9.0
-# To trust outliers again, a fit must win by this much more, in -2 log-likelihood. In all, that is odds of 20 to 1.
-PARDON = 5.0
+# To trust outliers again, a fit must win by this much more, in -2 log-likelihood. In all, odds of over 4 to 1.
+PARDON = 2.0
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def _carried(start: Start, sample: Sample) -> Start:
 
 
 def _explored(sample: Sample) -> Start:
-    """From the explorer's best fit and, unless that leaves little to explain, from all columns together."""
+    """From the explorer's best fit and from all columns together, unless they are many and little is left."""
     mixture, explorer = Mixture(sample, ~sample.screen.tame), Explorer(sample)
 
     def improved(found: Candidate) -> Fit:
@@ -105,7 +105,7 @@ def _explored(sample: Sample) -> Start:
     explorer.explore()
     best, every, doubted = improved(explorer.best), sample.every(), explorer.in_doubt()
     fits_all = len(every) <= min(MOST_COLUMNS, (1 - SPARE_ROWS) * sample.n - len(sample.robust.fixed))
-    if doubted and fits_all and _beats(full := improved(explorer.on_all_rows(every)), best):
+    if (doubted or len(every) <= ELEMENTAL_COLUMNS) and fits_all and _beats(full := improved(explorer.on_all_rows(every)), best):
         best = full
     best = _with_minorities(mixture, best)
     start = Start(mixture, best, disagreement(best.inlier, explorer.best.inlier) <= SAME_ROWS and explorer.contested())
