@@ -17,7 +17,7 @@ from dpdncv_cli.core.search.subsets import Linearised
 from dpdncv_cli.core.solver.ridge import Ridge
 
 # The share of the sparse model's gain in marginal likelihood that the dense one needs. On tables that are truly
-# sparse it gets under half.
+# sparse it gets under half, unless their neighbouring columns are nearly copies.
 NEARLY = 2 / 3
 
 
