@@ -105,7 +105,8 @@ def _explored(sample: Sample) -> Start:
     explorer.explore()
     best, every, doubted = improved(explorer.best), sample.every(), explorer.in_doubt()
     fits_all = len(every) <= min(MOST_COLUMNS, (1 - SPARE_ROWS) * sample.n - len(sample.robust.fixed))
-    if (doubted or len(every) <= ELEMENTAL_COLUMNS) and fits_all and _beats(full := improved(explorer.on_all_rows(every)), best):
+    worth_it = doubted or len(every) <= ELEMENTAL_COLUMNS
+    if worth_it and fits_all and _beats(full := improved(explorer.on_all_rows(every)), best):
         best = full
     best = _with_minorities(mixture, best)
     start = Start(mixture, best, disagreement(best.inlier, explorer.best.inlier) <= SAME_ROWS and explorer.contested())
