@@ -148,7 +148,8 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         if (kind := type_of_target(y, input_name="y")) != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(np.unique(codes if sample_weight is None else codes[np.asarray(sample_weight) != 0])) < 2:
+        counted = np.ones(len(y), dtype=bool) if sample_weight is None else np.asarray(sample_weight) != 0
+        if counted.shape == codes.shape and len(np.unique(codes[counted])) == 1:
             raise ValueError("The rows that count hold only one class, so there is nothing to fit.")
         _fit(self, X, codes * 1.0, sample_weight, family="binomial")
         self.coef_, self.intercept_ = self.model_.coef[None], np.array([self.model_.intercept])
