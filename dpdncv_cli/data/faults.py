@@ -54,15 +54,15 @@ def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str) -> str
         )
     if CHOICES.fullmatch(cell) and not np.any(numbers % 1 > 0):
         return "If it lists several answers, name the column in --categorical."
+    if 2 * len(np.unique(numbers)) > len(numbers) > FEW_GRADES:
+        otherwise = ""  # measurements would make poor levels
     amount = amount_of(cell)
     if (unit := amount.unit if amount else unit_of(cell)) and not (amount and "," in amount.digits):
-        return f"Write the whole column in one unit, without {quote(unit)}."
+        return f"Write the whole column in one unit, without {quote(unit)}.{otherwise}"
     if amount and "(" in cell and (numbers < 0).any():
         return "Other cells have a minus sign, so the brackets may mean something else. Write it with or without one."
     if amount:
         return "If it is one, name the decimal mark with --decimal, and write the whole column alike."
-    if 2 * len(np.unique(numbers)) > len(numbers) > FEW_GRADES:
-        otherwise = ""  # measurements would make poor levels
     words = [word.strip() for word in faults.levels if "," not in word and not re.search(r"(?<![/\w])\d", word)]
     if cell not in words or len(words) > FEW_SPELLINGS:
         return f"Correct it or leave it empty.{otherwise}"

@@ -83,6 +83,7 @@ def test_ids_stay_as_written(design):
         (["1", "-Inf", "3", "4"], "row 2: the value is infinite"),
         (["1", "1e999", "3", "4"], "row 2: the value is infinite"),
         (["$1", "$2", "£1", "$2"], "row 3: '£1'.*one unit"),
+        (["135", "135", "136A", "137"], "row 3: '136A'.*--categorical"),
         (["1.5", "2.5", '"3,5"', "4"], "row 3: '3,5'.*--decimal"),
         ([*["<0.1"] * 20, *range(8)], "row 1: '<0.1'.*20 such cells"),
     ],
