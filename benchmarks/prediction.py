@@ -36,7 +36,7 @@ def errors(seed: int, X: Floats, y: Floats) -> list[float]:
             make_pipeline(StandardScaler(), LassoCV(cv=5)).fit(X[train], spoiled),
         ]
         residuals.append([y[test] - model.predict(X[test]) for model in models])
-    return list(trimmed_error(np.hstack(residuals), 0.1))
+    return [trimmed_error(own, 0.1) for own in np.hstack(residuals)]
 
 
 def main() -> None:
