@@ -12,7 +12,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask, bounded, decay, median, robust_spread, solve_grams
 from dpdncv_cli.core.families.densities import Density, Normal, StudentT
 from dpdncv_cli.core.families.family import Family, Local, remoteness
-from dpdncv_cli.core.families.rounding import piled, rounding_step
+from dpdncv_cli.core.families.rounding import rounding_step, voters
 from dpdncv_cli.core.families.spread import IMPORTANCE, Curve, Spread, normal_scores
 
 # Long tails are Student's with about the degrees of freedom that real residuals have.
@@ -66,7 +66,7 @@ class Gaussian(Family):
         # From half of the rounding step on, a normal density adds up to 1 over the grid.
         least = rounding_step(y, repeats) / 2
         unit = max(robust_spread(y - centre, repeats, centred=False), least) or 1.0
-        pile, drivers = piled(y, repeats), given.get("drivers")
+        drivers = given.get("drivers")
         by = () if drivers is None else tuple(normal_scores(column, repeats) for column in drivers)
         return cls(
             bounded((y - centre) / unit),
@@ -77,8 +77,7 @@ class Gaussian(Family):
             slopes=np.zeros(len(by) + 1),
             may_slope=spread == "auto",
             sloped=spread == "fitted",
-            # A pile of two thirds of the rows is the fit itself, since all the others may be bad.
-            votes=~pile if 0 < 3 * (repeats @ pile) < 2 * repeats.sum() else True,
+            votes=voters(y, repeats),
             tau=given.get("known", 1.0),
             **given,
         )

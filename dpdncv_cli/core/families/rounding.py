@@ -35,3 +35,15 @@ def piled(y: Floats, repeats: Floats) -> Mask:
     values, counts = tally(y, repeats)
     beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
     return np.isin(y, values[(counts >= max(COMMON_SHARE * counts.sum(), 4)) & (counts > PILE_RATIO * beside)])
+
+
+def voters(y: Floats, repeats: Floats) -> Mask | bool:
+    """The rows off the piles, or off the largest if that leaves too few, or True for all.
+
+    One pile of two thirds of the rows is the fit itself, since all the others may be bad.
+    """
+    piles, (values, counts) = piled(y, repeats), tally(y, repeats)
+    for pile in (piles, piles & (y == values[counts.argmax()])):
+        if 0 < 3 * (repeats @ pile) < 2 * repeats.sum():
+            return ~pile
+    return True
