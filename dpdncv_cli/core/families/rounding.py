@@ -42,7 +42,9 @@ def voters(y: Floats, repeats: Floats) -> Mask | bool:
 
     One pile of two thirds of the rows is the fit itself, since all the others may be bad.
     """
-    piles, (values, counts) = piled(y, repeats), tally(y, repeats)
+    if not (piles := piled(y, repeats)).any():
+        return True
+    values, counts = tally(y, repeats)
     for pile in (piles, piles & (y == values[counts.argmax()])):
         if 0 < 3 * (repeats @ pile) < 2 * repeats.sum():
             return ~pile

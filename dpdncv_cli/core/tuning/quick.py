@@ -41,11 +41,9 @@ class QuickFold(PathMethod):
         """The loss's quadratic approximation at a fit: the weights of its bound, scaled to its own curvature."""
         estimator = self.estimator
         problem = estimator.problem
-        if (
-            loss := (held := loss_of(problem)).working(
-                fit.eta, estimator.trusted * self.shares, len(fit.b), estimator.loss
-            )
-        ) is not held:
+        held = loss_of(problem)
+        loss = held.working(fit.eta, estimator.trusted * self.shares, len(fit.b), estimator.loss)
+        if loss is not held:
             problem = estimator.scaled(problem, loss, fit.eta)
         _, score, curvature, bound = problem.loss.at(fit.eta)
         bound = bound * np.clip(curvature @ self.shares / (bound @ self.shares + 1e-300), 0.5, 1)
