@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.basis.screen import Screen
-from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.data import Design, Predictors, Responses, Roles, Table, load_table, split_rows
 from dpdncv_cli.errors import InputError, explain
 from dpdncv_cli.files import FilePath, check_outputs
-from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.file import from_bytes, to_bytes
-from dpdncv_cli.model.prepare import make_sample, make_screen
+from dpdncv_cli.model.prepare import make_screen
 from dpdncv_cli.model.tables import COLUMNS, coefficient_sheet
 from dpdncv_cli.options import FitOptions, Options, as_names
 from dpdncv_cli.sheet import Sheet, from_records
@@ -74,8 +73,7 @@ def _fit_task(bench: Workbench, task: Task) -> bytes | str:
     """The model file's content, or why there is none."""
     try:
         design, screen = bench.prepare(task)
-        options = bench.options
-        return to_bytes(build_fit(fit_sample(make_sample(design, options, screen), options), design).model)
+        return to_bytes(fit_design(design, bench.options, screen).model)
     except Exception as error:
         return explain(error)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.tuning.crossval import errors_in
@@ -18,7 +19,6 @@ from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError, explain, suggest
-from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import make_sample, read_design, typical_weight
 from dpdncv_cli.options import (
@@ -90,7 +90,7 @@ def _run(design: Design, task: tuple[FitOptions, Floats | None]) -> tuple[Any, f
     began = time.perf_counter()
     try:
         if held_out is None:
-            model = build_fit(fit_sample(make_sample(design, options), options), design).model
+            model = fit_design(design, options).model
             return model, time.perf_counter() - began
         sample = make_sample(design, options)
         r = errors_in(sample, held_out, DEFAULT_ALPHA)(

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.methods import METHODS
+from dpdncv_cli.core.tuning.crossval import Mapper, in_turn
 from dpdncv_cli.core.tuning.path import PathMethod
+from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import Fit, build_fit
 from dpdncv_cli.model.prepare import make_sample, read_design
@@ -20,8 +23,12 @@ def fit(data: Any, y: Any, options: Options) -> Fit:
     design = read_design(data, y, options)
     with numerics(design.X.size):
         log.info("Fitting %s rows and %s columns", *(f"{count:,}" for count in design.X.shape))
-        tuned = fit_sample(make_sample(design, options.fit), options.fit, mapper=Runner(options.fit.jobs))
-        return build_fit(tuned, design)
+        return fit_design(design, options.fit, mapper=Runner(options.fit.jobs))
+
+
+def fit_design(design: Design, options: FitOptions, screen: Screen | None = None, mapper: Mapper = in_turn) -> Fit:
+    """The whole fit of one design. A `screen` of its X may be given, since one serves every response."""
+    return build_fit(fit_sample(make_sample(design, options, screen), options, mapper=mapper), design)
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:
