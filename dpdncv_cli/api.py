@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from dpdncv_cli.analysis import batch as batches
 from dpdncv_cli.analysis import compare as comparisons
+from dpdncv_cli.analysis import evaluate as evaluations
 from dpdncv_cli.analysis import fit as fits
 from dpdncv_cli.analysis import influence as influences
 from dpdncv_cli.analysis import predict as predicting
@@ -65,6 +66,30 @@ def predict(data: Any, model: Model | FilePath, *, interval: float | None = None
     check_source(None, model, options)
     predictions = predicting.predict(data, _model(model), parsed, interval)
     return _frame(list(predictions), predictions.warnings)
+
+
+def evaluate(
+    X: Any,
+    y: Any = None,
+    *,
+    model: Model | FilePath | None = None,
+    repeats: int | None = None,
+    scheduler: str | None = None,
+    return_rows: bool = False,
+    **options: Any,
+) -> Any:
+    """One row per metric of held-out accuracy; with `return_rows`, that and the table of the predictions.
+
+    Give `y` to redo the whole fit in each fold, or a `model` to score it on rows that hold its response.
+    """
+    parsed = Options.parse(options)
+    evaluations.check_request(y, model, options | {"repeats": repeats, "scheduler": scheduler})
+    if model is None:
+        result = evaluations.evaluate(X, y, parsed, 1 if repeats is None else repeats, scheduler)
+    else:
+        result = evaluations.score_model(X, _model(model), parsed)
+    metrics = _frame([result.sheet], result.warnings)
+    return (metrics, _frame([result.rows()])) if return_rows else metrics
 
 
 def stability(

@@ -69,7 +69,8 @@ def checkout(folder):
 def test_the_examples_in_help_run(checkout, cli):
     for name in COMMANDS:
         example = importlib.import_module(f"dpdncv_cli.cli.{name.replace('-', '_')}").EXAMPLE
-        assert example in cli(f"{name} --help").out
+        assert example in (shown := cli(f"{name} --help").out)
+        assert "<bool>" not in shown + cli("--help").out
         cli(example.removeprefix("dpdncv"))
 
 

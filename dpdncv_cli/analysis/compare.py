@@ -6,12 +6,13 @@ import math
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dpdncv_cli.analysis.fit import fit_design
+from dpdncv_cli.analysis.scores import Observations, observations, root_mean_square, variance
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.tuning.crossval import errors_in
@@ -61,6 +62,13 @@ class Comparison:
             return f"root mean square of the best {1 - self.trim:.0%} of held-out residuals"
         return f"root of twice the held-out DPD loss at α = {DEFAULT_ALPHA:g}"
 
+    @property
+    def mean_measure(self) -> str:
+        """What the untrimmed error is."""
+        if self.design.family == "gaussian":
+            return "root mean square of all held-out residuals"
+        return "root of twice the held-out log loss"
+
     def agreement(self) -> list[tuple[str, int]]:
         """Each selected term and the number of methods that select it, the most agreed first."""
         return Counter(term for model in self.models.values() for term in model.coefficients).most_common()
@@ -85,7 +93,7 @@ def options_for(name: str, given: FitOptions) -> FitOptions:
 
 
 def _run(design: Design, task: tuple[FitOptions, Floats | None]) -> tuple[Any, float] | str:
-    """A fold's held-out residuals or the model of all rows, with its seconds; or else why it failed."""
+    """A fold's held-out errors, robust and plain, or the model of all rows, with its seconds; or why it failed."""
     options, held_out = task
     began = time.perf_counter()
     try:
@@ -93,9 +101,8 @@ def _run(design: Design, task: tuple[FitOptions, Floats | None]) -> tuple[Any, f
             model = fit_design(design, options).model
             return model, time.perf_counter() - began
         sample = make_sample(design, options)
-        r = errors_in(sample, held_out, DEFAULT_ALPHA)(
-            fit_sample(sample.subset(design.repeats - held_out), options).point
-        )
+        point = fit_sample(sample.subset(design.repeats - held_out), options).point
+        r = np.array([errors_in(sample, held_out, alpha)(point) for alpha in (DEFAULT_ALPHA, 0.0)])
         if design.case_weights is not None:
             r *= np.sqrt(design.case_weights[held_out > 0] / typical_weight(design))
         return r, time.perf_counter() - began
@@ -131,20 +138,24 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
         if model.method != "ls"
     ]
     trim = trim_for(float(np.median(shares)) if shares else 0.0) if design.family == "gaussian" else 0.0
-    repeats = np.concatenate([fold[fold > 0] for fold in folds])
-    records = [_record(name, outcome, trim, repeats) for name, outcome in outcomes.items()]
+    seen = observations(design, design.y)
+    held = replace(seen.held_in(folds), trials=np.ones(sum(map(np.count_nonzero, folds))))  # a row has one loss
+    records = [_record(name, outcome, trim, held) for name, outcome in outcomes.items()]
     failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
     return Comparison(from_records(records), models, design, len(parts) - 1, trim, [*design.warnings, *failures])
 
 
-def _record(name: str, outcomes: list[Any], trim: float, repeats: Floats) -> dict[str, Any]:
+def _record(name: str, outcomes: list[Any], trim: float, held: Observations) -> dict[str, Any]:
     whole, *folds = outcomes
     error = next((outcome for outcome in outcomes if isinstance(outcome, str)), None)
     model, seconds = (None, math.nan) if isinstance(whole, str) else whole
-    residuals: list[Floats] = [] if error else [fold[0] for fold in folds]
+    robust, plain = np.full((2, len(held.values)), np.nan) if error else np.hstack([fold[0] for fold in folds])
+    with numerics():
+        mean_error, moves = root_mean_square(held, plain)
+        std_error = math.sqrt(variance(held, moves))
     return {
         "method": name,
-        "cv_error": trimmed_error(np.concatenate(residuals), trim, repeats) if residuals else math.nan,
+        "cv_error": math.nan if error else trimmed_error(robust, trim, held.repeats),
         "size": model and len(model.coefficients),
         "sigma": model.sigma if model else math.nan,
         "outliers": model and len(model.outlier_rows),
@@ -152,4 +163,6 @@ def _record(name: str, outcomes: list[Any], trim: float, repeats: Floats) -> dic
         "status": "failed" if error else "ok",
         "error": error,
         "terms": model and "; ".join(model.coefficients),
+        "cv_mean_error": mean_error,
+        "cv_std_error": std_error,
     }

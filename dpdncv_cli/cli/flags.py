@@ -32,7 +32,7 @@ MOST_USED = "Most used"
 # These lead the help of every command that has them.
 LEADING = {
     *("y", "family", "x", "drop", "keep", "id", "penalty", "alpha", "select", "format", "output", "plot"),
-    *("model", "interval", "resamples", "alphas", "methods", "out_dir", "by"),
+    *("model", "interval", "repeats", "resamples", "alphas", "methods", "out_dir", "by"),
     *("n", "p", "outliers", "share"),
 }
 
@@ -67,7 +67,7 @@ def option(
         flag(name),
         *aliases,
         help=help,
-        metavar=metavar or {int: "N", float: "X", bool: " "}.get(kind),
+        metavar=metavar or {int: "N", float: "X"}.get(kind),
         rich_help_panel=MOST_USED if name in LEADING else panel,
         show_default=False,
         autocompletion=complete if choices else None,

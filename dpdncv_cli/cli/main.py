@@ -8,15 +8,19 @@ import sys
 import traceback
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from dpdncv_cli.cli import streams
 from dpdncv_cli.errors import DpdncvError, InputError, explain, printable
 from dpdncv_cli.version import __version__
 
-COMMANDS = ("fit", "path", "predict", "stability", "influence", "select-alpha", "compare", "batch", "simulate")
+COMMANDS = (
+    *("fit", "path", "predict", "evaluate", "stability"),
+    *("influence", "select-alpha", "compare", "batch", "simulate"),
+)
 STOPPING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
 FAILURE, WRONG_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -36,8 +40,28 @@ def _root(
     """Robust sparse linear regression on CSV and Parquet files."""
 
 
+class _BareSwitches:
+    """A switch takes no value, so its help shows no type. That holds for Typer's own too, such as --help."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        params: list[Any] = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = " "
+        return params
+
+
+class _Command(_BareSwitches, TyperCommand):
+    pass
+
+
+class _Group(_BareSwitches, TyperGroup):
+    pass
+
+
 def make_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
+        cls=_Group,
         epilog="Example:\n\ndpdncv fit sample_data/data.csv --y target --penalty scad --alpha 0.4",
         context_settings={"help_option_names": ["-h", "--help"]},
         pretty_exceptions_enable=False,
@@ -45,7 +69,7 @@ def make_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
     app.callback()(_root)
     for name in names:
         module = importlib.import_module(f"dpdncv_cli.cli.{name.replace('-', '_')}")
-        app.command(name, epilog=f"Example:\n\n{module.EXAMPLE}")(module.command)
+        app.command(name, cls=_Command, epilog=f"Example:\n\n{module.EXAMPLE}")(module.command)
     return app
 
 

@@ -145,19 +145,22 @@ def comparison_summary(comparison: Comparison) -> list[Part]:
         [
             sheet["method"][i],
             "failed" if sheet["error"][i] else number(sheet["cv_error"][i]),
+            number(sheet["cv_mean_error"][i]),
+            number(sheet["cv_std_error"][i], 2),
             *(_shown(sheet[name][i]) for name in ("size", "sigma", "outliers")),
             number(sheet["seconds"][i], 2),
         ]
         for i in order
     ]
-    votes = comparison.agreement()
+    header, votes = ["method", "CV error", "all rows", "±", "size", "σ", "outliers", "seconds"], comparison.agreement()
     agreed = ", ".join(f"{shorten(term, 14)} ({count})" for term, count in votes[:AGREED_TERMS])
     more = f", and {len(votes) - AGREED_TERMS:,} more" if len(votes) > AGREED_TERMS else ""
     return [
         *heading(design.response, len(design.y), len(design.terms), count(len(rows), "method"), design.notes),
         line(),
-        grid(["method", "CV error", "size", "σ", "outliers", "seconds"], rows, bold=0, optional=["σ"]),
+        grid(header, rows, bold=0, optional=["σ"]),
         line(f"CV error: {comparison.measure}, {comparison.folds} folds.", "dim"),
+        line(f"All rows: {comparison.mean_measure}, and its standard error.", "dim"),
         line(),
         line(f"Terms, and how many of {count(len(comparison.models), 'method')} select them:", "bold"),
         line(agreed + more or "none"),

@@ -32,3 +32,11 @@ def number(value: Any, digits: int = 4) -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """A number for a sentence or an axis: with no trailing zeros, with separators, and with a true minus."""
+    if not math.isfinite(value):
+        return number(value).replace("-", "−")
+    text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+    return text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")

@@ -14,9 +14,10 @@ import dpdncv_cli
 COLUMNS = {
     "fit": "term estimate std_error ci_low ci_high p_value",
     "path": "lambda sigma hbic size converged selected",
+    "evaluate --folds 2": "metric value std_error baseline",
     "influence": "row residual std_residual weight leverage influence outlier",
     "select-alpha --alphas 0,0.5": "alpha criterion lambda sigma size efficiency selected",
-    "compare --methods dpd,lad --folds 2": "method cv_error size sigma outliers seconds",
+    "compare --methods dpd,lad --folds 2": "method cv_error size sigma outliers seconds status error terms",
     "batch --out-dir out": "response group status size sigma outliers model",
 }
 

@@ -30,7 +30,14 @@ def test_a_saved_model_gives_what_the_fit_gave(cli, family):
 
 @pytest.mark.parametrize(
     "command",
-    ["path", "influence", "select-alpha --alphas 0,0.5", "stability --resamples 10", "compare --methods dpd,ls"],
+    [
+        "path",
+        "evaluate --folds 2",
+        "influence",
+        "select-alpha --alphas 0,0.5",
+        "stability --resamples 10",
+        "compare --methods dpd,ls",
+    ],
 )
 def test_each_command_has_a_table_a_plot_and_one_screen(cli, family, command):
     lines = cli(f"{command} drawn.csv --y target --family {family} -o out.csv --plot out.svg").out.splitlines()

@@ -1,62 +1,139 @@
-"""What all plots share: colours, labels, and saving."""
+"""What all plots share: their style, their scales, and saving."""
 
 from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
-from itertools import product
-from typing import IO, Any
+from collections.abc import Callable
+from typing import IO, Any, Literal
 
 import matplotlib
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
-from matplotlib.text import Text
-from matplotlib.transforms import Bbox
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.report.text import shorten
+from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.report.text import rounded, shorten
 
 FORMATS = ("png", "svg", "pdf")
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, YELLOW, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#8A8A8A"
-GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+# In inches: two columns of a journal, and one.
+PAGE_WIDTH, PANEL = 7.2, (3.6, 2.7)
+# From Okabe and Ito's palette, which colour-blind readers can tell apart. Whatever differs in colour also differs in
+# shape or in lightness, for grey print.
+BLUE, SKY, ORANGE, GREEN, YELLOW, GREY, INK = (
+    "#005A8E",
+    "#56B4E9",
+    "#C44E00",
+    "#009E73",
+    "#E69F00",
+    "#8A8A8A",
+    "#222222",
+)
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": "--", "zorder": 0}
 # With more points than this, they are drawn small and as pixels, so that vector files stay light.
 CROWDED = 1000
+# No more of them are drawn than this: others would only hide behind them.
+MOST_POINTS = 20_000
+# An axis ends at the last value within this many interquartile ranges of the quartiles.
+FENCE = 4
 STYLE: dict[Any, Any] = {
-    "axes.spines.top": False,
+    "axes.formatter.limits": (-5, 7),
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.linewidth": 0.6,
     "axes.spines.right": False,
+    "axes.spines.top": False,
     "axes.titlelocation": "left",
-    "axes.titlesize": 11,
-    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titleweight": "bold",
+    "figure.titlesize": 10,
+    "font.family": ["sans-serif", "DejaVu Sans"],
+    "font.sans-serif": ["Arial", "Liberation Sans", "DejaVu Sans"],
+    "font.size": 8,
     "legend.frameon": False,
+    "legend.handletextpad": 0.4,
+    "lines.linewidth": 1.4,
+    "pdf.fonttype": 42,
+    "svg.fonttype": "none",
     "svg.hashsalt": "dpdncv",
+    "text.parse_math": False,  # users' text is never mathematics
     "text.usetex": False,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
 }
-NO_DATES: dict[str, Any] = {"png": None, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+NO_DATES: dict[str, Any] = {
+    "png": None,
+    "svg": dict.fromkeys(("Date", "Creator", "Format", "Type")),
+    "pdf": {"CreationDate": None},
+}
+Side = Literal["x", "y"]
 
 
-def save(draw: Callable[[Figure], None], stream: IO[bytes], kind: str) -> None:
+def save(draw: Callable[[Figure], None], stream: IO[bytes], kind: str, dpi: int = 300) -> None:
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     with matplotlib.rc_context(STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", UserWarning)  # such as a name in a script that the font lacks
-        figure = Figure(figsize=(10, 7), layout="constrained")
+        figure = Figure(figsize=(PAGE_WIDTH, 5.2), layout="constrained")
         draw(figure)
-        figure.savefig(stream, format=kind, dpi=120, metadata=NO_DATES[kind])
+        figure.savefig(stream, format=kind, dpi=dpi, metadata=NO_DATES[kind])
 
 
 def label(text: str, width: int = 24) -> str:
-    """Users' text, which matplotlib must not read as mathematics."""
-    return shorten(text, width).replace("$", r"\$")
+    """Users' text, short enough for a figure."""
+    return shorten(text, width)
 
 
-def points(axes: Axes, x: Floats, y: Floats, colour: str, total: int, name: str | None = None) -> None:
+def points(
+    axes: Axes, x: Floats, y: Floats, colour: str, total: int, name: str | None = None, marker: str = "o"
+) -> None:
+    """Some of `total` points."""
     crowded = total > CROWDED and len(x) > CROWDED / 5  # a few outliers stay large
-    size, opacity = (3, 0.4) if crowded else (18, 0.8)
-    axes.scatter(x, y, s=size, color=colour, alpha=opacity, linewidths=0, rasterized=crowded, label=name)
+    size, opacity = (2.5, 0.35) if crowded else (10 if marker == "o" else 16, 0.85)
+    shown = np.sort(np.random.default_rng(0).permutation(len(x))[:MOST_POINTS])
+    style: dict[str, Any] = {"s": size, "color": colour, "marker": marker, "alpha": opacity, "linewidths": 0}
+    axes.scatter(x[shown], y[shown], rasterized=crowded, label=name, **style)
+
+
+def rows_and_outliers(axes: Axes, x: Floats, y: Floats, outlier: Mask, name: str | None = None) -> None:
+    points(axes, x[~outlier], y[~outlier], SKY, len(x))
+    points(axes, x[outlier], y[outlier], ORANGE, len(x), name if outlier.any() else None, "^")
+
+
+def off_scale(axes: Axes, x: Floats, y: Floats, total: int) -> None:
+    """Points that were moved to the edge of the axes. The note on them stands outside, where it covers nothing."""
+    points(axes, x, y, ORANGE, total, marker="D")
+    axes.set_title(f"♦ {len(x):,} off the scale", loc="right", fontsize=7, fontweight="normal", color=ORANGE)
+
+
+def bulk(values: Floats) -> tuple[float, float]:
+    """The range of the values but for any that are so far out that they would squeeze the rest flat."""
+    if not len(values := values[np.isfinite(values)]):
+        return 0.0, 1.0
+    low, high = np.quantile(values, [0.25, 0.75])
+    if high > low:
+        values = values[np.abs(values - (low + high) / 2) <= (FENCE + 0.5) * (high - low)]
+    return float(values.min()), float(values.max())
+
+
+def widened(low: float, high: float, share: float = 0.05) -> tuple[float, float]:
+    margin = share * (high - low or abs(high) or 1.0)
+    return low - margin, high + margin
+
+
+def plain_ticks(axes: Axes, side: Side) -> None:
+    getattr(axes, f"{side}axis").set_major_formatter(FuncFormatter(lambda value, _: rounded(value, 4)))
+
+
+def log_scale(axes: Axes, side: Side) -> None:
+    """Call it once the data is drawn, since the ticks follow the range."""
+    getattr(axes, f"set_{side}scale")("log")
+    axis, (low, high) = getattr(axes, f"{side}axis"), sorted(getattr(axes, f"get_{side}lim")())
+    decades = np.log10(high / low)
+    steps = (1,) if decades > 3.2 else (1, 3) if decades > 2 else (1, 2, 5)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=7) if decades > 0.9 else MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_minor_locator(NullLocator())
+    plain_ticks(axes, side)
 
 
 def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False) -> None:
@@ -68,38 +145,7 @@ def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False)
         axes.set_ylim(3 * float(np.nanmin(s, initial=-0.4 * cutoff)), 3 * float(np.nanmax(s, initial=0.4 * cutoff)))
         if np.nanmax(np.abs(s)) < 1e3:
             low, high = axes.get_ylim()
-            ticks = [side * tick for side in (-1, 1) for tick in (0, 2, 5, 10, 30, 100, 300)]
+            ticks = [side * tick for side in (-1, 1) for tick in (0, 2, 10, 100)]
             axes.set_yticks([tick for tick in ticks if low <= tick <= high])
-            axes.yaxis.set_major_formatter("{x:g}")
+        plain_ticks(axes, "y")
     axes.set_ylabel("deviance residual" if deviance else "residual / σ")
-
-
-def name_points(axes: Axes, x: Floats, y: Floats, names: Sequence[str], order: Indices, most: int = 12) -> None:
-    """Label points in the given order, each where it covers no other label or point, or else not at all."""
-    axes.add_artist(_Names(axes, np.column_stack([x, y]), {int(i): label(names[i], 16) for i in order[:200]}, most))
-
-
-class _Names(Artist):
-    """Labels that find their places as they are drawn, since only then is the layout known."""
-
-    def __init__(self, axes: Axes, places: Floats, names: dict[int, str], most: int) -> None:
-        super().__init__()
-        self.frame, self.places, self.names, self.most = axes, places, names, most
-        self.set(zorder=5, in_layout=False)
-
-    def draw(self, renderer: RendererBase) -> None:
-        pixels, gap = self.frame.transData.transform(self.places), float(np.asarray(renderer.points_to_pixels(3.0)))
-        obstacles = pixels if len(pixels) <= CROWDED else pixels[list(self.names)]
-        taken: list[Bbox] = []
-        for i, name in self.names.items():
-            if len(taken) == self.most or not np.isfinite(pixels[i]).all():
-                continue
-            for (across, ha), (up, va) in product(((1, "left"), (-1, "right")), ((1, "bottom"), (-1, "top"))):
-                x, y = pixels[i] + gap * np.array([across, up / 2])
-                text = Text(x, y, name, fontsize=8, ha=ha, va=va, figure=self.frame.figure)
-                box = text.get_window_extent(renderer)
-                inside = self.frame.bbox.padded(gap).count_contains(box.corners()) == 4
-                if inside and not box.padded(gap / 3).count_contains(obstacles) and not box.count_overlaps(taken):
-                    taken.append(box.padded(gap / 2))
-                    text.draw(renderer)
-                    break

@@ -14,7 +14,8 @@ from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import coefficient_sheet
 from dpdncv_cli.report.fit_summary import CRITERIA
 from dpdncv_cli.report.layout import method_title, outliers_named, response_name
-from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, ORANGE, label, name_points, points, residual_scale
+from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, ORANGE, label, points, residual_scale
+from dpdncv_cli.report.plots.names import name_points
 
 MOST_TERMS, NAMED_PATHS, CALIBRATION_GROUPS = 20, 10, 10
 

@@ -13,11 +13,11 @@ from dpdncv_cli.report.plots.canvas import (
     GUIDE,
     ORANGE,
     YELLOW,
-    name_points,
     points,
     residual_scale,
 )
 from dpdncv_cli.report.plots.fit import title
+from dpdncv_cli.report.plots.names import name_points
 
 
 def draw_outlier_map(result: Influence, figure: Figure) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dpdncv_cli.analysis.stability import Stability
-from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, ORANGE, label, name_points, points
+from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, ORANGE, label, points
 from dpdncv_cli.report.plots.fit import title
+from dpdncv_cli.report.plots.names import name_points
 from dpdncv_cli.report.stability_summary import MOSTLY
 
 MOST_TERMS = 25

@@ -1,0 +1,92 @@
+"""A table that stays in memory beside its design, so that a fit can be redone on some of its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dpdncv_cli.analysis.fit import fit_design
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.data import Design, Predictors, Roles, Table, Values, load_table
+from dpdncv_cli.data.design.response import values_table
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.options import Options
+from dpdncv_cli.tasks.numerics import numerics, reserve_workspace
+from dpdncv_cli.tasks.progress import log
+from dpdncv_cli.tasks.runner import Runner
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Study:
+    table: Table
+    roles: Roles
+    response: int | Values
+    design: Design
+    """Of all the usable rows."""
+    options: Options
+
+    @classmethod
+    def read(cls, data: Any, y: Any, options: Options) -> Study:
+        reserve_workspace()
+        log.info("Reading the table")
+        table, roles = load_table(data, options.read, options.columns, y)
+        response = roles.responses[0] if roles.responses else Values(y)
+        design = Predictors(table, roles, intercept=options.fit.intercept).design(response)
+        return cls(table, roles, response, design, options)
+
+    def fit(self) -> Fit:
+        with numerics(self.design.X.size):
+            log.info("Fitting %s rows and %s columns", *(f"{count:,}" for count in self.design.X.shape))
+            return fit_design(self.design, self.options.fit, mapper=Runner(self.options.fit.jobs))
+
+    def observed(self) -> Floats:
+        """The response of the design's rows in its own units: as it was read, and not back from its log."""
+        if not self.design.log_response:
+            return self.design.y
+        if isinstance(self.response, Values):
+            return values_table(self.response.values, self.table.n_rows).numbers(0)[0][self.design.rows - 1]
+        return self.table.numbers(self.response)[0][self.design.rows - 1]
+
+    def design_without(self, places: Indices, frequencies: Floats) -> Design:
+        """The design without so many cases of the rows at `places`, with its own medians and levels.
+
+        The candidates stay those of the whole table: in a part of it, a factor of many levels can pass for an id.
+        """
+        design, left = self.design, self.design.repeats - np.bincount(places, frequencies, len(self.design.y))
+        candidates = np.isin(np.arange(len(self.table.names)), design.encoded.columns)
+        roles = replace(
+            self.roles,
+            predictors=candidates,
+            named=frozenset(np.flatnonzero(candidates).tolist()),
+            categorical=self.roles.categorical.union(design.encoded.factors),
+        )
+        if roles.frequencies is not None:
+            roles = replace(roles, frequencies=Values(np.bincount(design.rows - 1, left, self.table.n_rows)))
+        # Dates and amounts are plain numbers by now, and `new_rows` gives them so.
+        table, rows = replace(self.table, units={}), design.rows[left > 0] - 1
+        return Predictors(table, roles, rows=rows, intercept=self.options.fit.intercept).design(self.response)
+
+    def new_rows(self, places: Indices) -> pd.DataFrame:
+        """The design's rows at `places` as a model would meet them: without the response, and with their gaps."""
+        import pandas as pd
+
+        table, design, rows = self.table, self.design, self.design.rows[places] - 1
+        encodings = [terms for terms in (design.encoded, design.drivers) if terms]
+        factors = sorted({j for terms in encodings for j in terms.factors})
+        numeric = np.setdiff1d(np.concatenate([terms.columns for terms in encodings]), factors)
+        numbers = table.values[np.ix_(rows, table.slots[numeric])]
+        frame = pd.DataFrame(numbers, columns=[table.names[j] for j in numeric], copy=False)
+        others: dict[str, Any] = {}
+        for j in factors:
+            text = table.text(j).take(rows).as_factor(table.numerals)
+            others[table.names[j]] = pd.Categorical.from_codes(text.codes, text.levels)
+        if design.weights_name is not None and design.case_weights is not None:
+            others[design.weights_name] = design.case_weights[places]
+        for side in filter(None, (design.trials, design.offset)):
+            others[side.feature.column] = np.exp(side.values[places]) if side.feature.log else side.values[places]
+        return pd.concat([frame.drop(columns=list(others), errors="ignore"), pd.DataFrame(others)], axis=1)

@@ -1,0 +1,38 @@
+"""`dpdncv evaluate`."""
+
+from typing import Any
+
+from dpdncv_cli.cli import flags
+from dpdncv_cli.cli.run import Run
+
+EXAMPLE = "dpdncv evaluate sample_data/biopsies.csv --y tissue --rows-out held.csv"
+OWN = [
+    flags.option("y", str, "The response column, to redo the whole fit in each fold.", "Columns", metavar="COL"),
+    flags.file_option("model", "A saved model, or -, to score on these rows instead.", panel="Model"),
+    flags.option("repeats", int, "How often to draw the folds afresh. Default: 1.", "Search"),
+]
+OUTPUT = [
+    *flags.output("the metrics", plot="the held-out predictions against what was observed"),
+    flags.file_option("rows_out", "Write each row's fold, response and held-out prediction."),
+]
+
+
+@flags.takes(OWN, flags.FITTING, [flags.SCHEDULER], OUTPUT)
+def command(data: flags.DataArgument, *, y: str | None, model: str | None, rows_out: str | None, **given: Any) -> None:
+    """Measure how well the model predicts rows that it has not seen."""
+    from dpdncv_cli.analysis.evaluate import check_request, evaluate, score_model
+    from dpdncv_cli.model.model import load_model
+    from dpdncv_cli.report.evaluation_summary import evaluation_summary
+
+    with Run(given, [data, model], [rows_out]) as run:
+        check_request(y, model, run.given)
+        repeats, scheduler = run.given.pop("repeats"), run.given.pop("scheduler")
+        if model is None:
+            result = evaluate(data, y, run.options(), 1 if repeats is None else repeats, scheduler)
+        else:
+            result = score_model(data, load_model(model), run.options())
+        run.warnings = result.warnings
+        if rows_out is not None:
+            run.write(rows_out, [result.rows()])
+        run.plot("accuracy", "draw_evaluation", result)
+        run.show(result.sheet, lambda: evaluation_summary(result))

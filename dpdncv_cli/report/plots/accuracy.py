@@ -1,0 +1,156 @@
+"""Held-out predictions against what was observed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from dpdncv_cli.analysis.evaluate import Evaluation
+from dpdncv_cli.analysis.scores import LEVEL, quantile
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.report.accuracy import how_held_out
+from dpdncv_cli.report.plots.canvas import (
+    BLUE,
+    GREY,
+    GUIDE,
+    PAGE_WIDTH,
+    SKY,
+    bulk,
+    label,
+    log_scale,
+    off_scale,
+    plain_ticks,
+    points,
+    widened,
+)
+
+# Calibration has up to this many groups, each of at least so many cases.
+GROUPS, GROUP_CASES = 10, 12
+# A curve is drawn through at most this many points.
+CORNERS = 400
+Panel = Callable[[Evaluation, Axes], None]
+
+
+def draw_evaluation(result: Evaluation, figure: Figure) -> None:
+    figure.set_size_inches(PAGE_WIDTH, 3.5)
+    name = label(result.models[0].response, 30)
+    figure.suptitle(f"{name}: {how_held_out(result)}", fontweight="bold")
+    for (title, draw), axes in zip(panels(result).items(), figure.subplots(1, 2), strict=True):
+        draw(result, axes)
+        axes.set_title(title)
+
+
+def panels(result: Evaluation) -> dict[str, Panel]:
+    """By their titles. Each shows the first repeat."""
+    family = result.models[0].family
+    if family == "binomial":
+        return {"Calibration": calibration, "ROC curve": roc}
+    if family == "gaussian":
+        return {"Observed against predicted": predictions, "Size of the errors": errors}
+    return {"Observed against predicted": predictions, "Calibration": calibration}
+
+
+def predictions(result: Evaluation, axes: Axes) -> None:
+    model, seen, said = result.models[0], result.rounds[0].seen.values, result.rounds[0].said.values
+    logged = model.details.log_response and seen.min() > 0
+    forth, back = (np.log, np.exp) if logged else (np.sqrt, np.square) if model.details.link else (np.array, np.array)
+    ends = np.array([bulk(forth(values)) for values in (seen, said)])
+    low, high = back(np.array([ends.min(), ends.max()]))
+    beyond = ~((np.minimum(seen, said) >= low - 1e-9 * abs(low)) & (np.maximum(seen, said) <= high + 1e-9 * abs(high)))
+    edges = np.array(widened(ends.min(), ends.max(), 0.04 * beyond.any() + 1e-9))
+    low, high = back(edges.clip(0) if model.details.link else edges)
+    points(axes, said[~beyond], seen[~beyond], SKY, len(seen))
+    if beyond.any():
+        off_scale(axes, said[beyond].clip(low, high), seen[beyond].clip(low, high), len(seen))
+    axes.plot([low, high], [low, high], **GUIDE)[0].set_zorder(3)
+    for side in ("x", "y"):
+        if logged:
+            log_scale(axes, side)
+        elif model.details.link:
+            getattr(axes, f"set_{side}scale")("function", functions=(_signed_root, _signed_square))
+            getattr(axes, f"set_{side}lim")(_signed_square(np.array(widened(low**0.5, high**0.5))))
+            getattr(axes, f"set_{side}ticks")(_root_ticks(low, high))
+            plain_ticks(axes, side)
+    axes.set(xlabel=f"predicted {label(model.response, 30)}", ylabel=f"observed {label(model.response, 30)}")
+
+
+def _signed_root(values: Floats) -> Floats:
+    return np.sign(values) * np.sqrt(np.abs(values))
+
+
+def _signed_square(values: Floats) -> Floats:
+    return values * np.abs(values)
+
+
+def _root_ticks(low: float, high: float) -> list[float]:
+    """Round counts that stand about evenly on a square-root scale."""
+    ticks = {float(f"{round(root**2):.{1 if high > 3 * low else 2}g}") for root in np.linspace(low**0.5, high**0.5, 6)}
+    return sorted(tick for tick in ticks if low <= tick <= high)
+
+
+def errors(result: Evaluation, axes: Axes) -> None:
+    """The share of the rows within each error: unlike a mean, no outlier can move it."""
+    first, levels, ends = result.rounds[0], np.linspace(0, 1, 101), []
+    for name, said, colour, style in (("model", first.said, BLUE, "-"), ("no columns", first.baseline, GREY, "--")):
+        sizes = np.abs(first.seen.values - said.typical)
+        order = np.argsort(sizes)
+        shares = np.cumsum(first.seen.weights[order]) / first.seen.weights.sum()
+        axes.plot(np.interp(levels, shares, sizes[order]), levels, style, color=colour, label=name)
+        ends.append(min(2 * quantile(sizes, first.seen.weights, 0.75), sizes.max()))
+    reach = max(ends) if 0 < max(ends) < np.inf else None
+    axes.set(xlim=(0, reach), ylim=(0, 1.02), ylabel="rows within that error")
+    axes.set_xlabel(f"error in {label(result.models[0].response, 30)}")
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    axes.legend(loc="lower right")
+
+
+def calibration(result: Evaluation, axes: Axes) -> None:
+    first = result.rounds[0]
+    calibrate(axes, result.models[0], first.seen.values, first.said.values, first.seen.weights, "predicted")
+
+
+def calibrate(axes: Axes, model: Model, seen: Floats, said: Floats, weights: Floats, verb: str) -> None:
+    """The mean response against the mean prediction, in groups of rows with a like prediction."""
+    groups, z = _groups(said, weights), float(ndtri((1 + LEVEL) / 2))
+    cases = np.bincount(groups, weights)
+    expected, found = (np.bincount(groups, weights * values) / cases for values in (said, seen))
+    if model.family == "binomial":  # Wilson's interval
+        centre = (found * cases + z**2 / 2) / (cases + z**2)
+        margin = z * np.sqrt(cases * found * (1 - found) + z**2 / 4) / (cases + z**2)
+        of = f"probability of {label(model.classes[1])}" if model.classes else "probability"
+        axes.set(xlabel=f"{verb} {of}", ylabel="observed share")
+    else:
+        gaps = seen - said - (found - expected)[groups]
+        centre, margin = found, z * np.sqrt(np.bincount(groups, weights * gaps**2)) / cases
+        axes.set(xlabel=f"{verb} mean of {label(model.response)}", ylabel="observed mean")
+    axes.vlines(expected, (centre - margin).clip(0), centre + margin, color=BLUE, linewidth=0.9)
+    axes.plot(expected, found, "o", color=BLUE, ms=3.5)
+    reach = max(np.nanmax(centre + margin), np.nanmax(expected))
+    axes.plot([0, reach], [0, reach], **GUIDE)
+
+
+def _groups(said: Floats, weights: Floats) -> Indices:
+    """Of about as many cases each. Rows with one prediction stay together."""
+    distinct = np.unique(said, return_inverse=True)[1]
+    cases = np.bincount(distinct, weights)
+    wanted = np.clip(cases.sum() // GROUP_CASES, 2, GROUPS)
+    return np.unique(((np.cumsum(cases) - cases / 2) / cases.sum() * wanted).astype(int), return_inverse=True)[1][
+        distinct
+    ]
+
+
+def roc(result: Evaluation, axes: Axes) -> None:
+    seen, classes = result.rounds[0].seen, result.models[0].classes or ["failure", "success"]
+    rank = np.unique(-result.rounds[0].said.values, return_inverse=True)[1]
+    false, true = (np.r_[0, np.cumsum(np.bincount(rank, seen.weights * s))] for s in (1 - seen.values, seen.values))
+    shown = np.unique(np.linspace(0, len(true) - 1, CORNERS).round().astype(int))
+    axes.plot(false[shown] / false[-1], true[shown] / true[-1], color=BLUE, label="model")
+    axes.plot([0, 1], [0, 1], "--", color=GREY, label="chance")
+    axes.set_xlabel(f"1 − specificity (share of {label(classes[0], 16)} mistaken)")
+    axes.set_ylabel(f"sensitivity (share of {label(classes[1], 16)} found)")
+    axes.legend(loc="lower right")
