@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint schema golden clean
 
 demo: $(VENV)/.installed
-	$(BIN)/dpdncv fit sample_data/data.csv --y target --penalty scad --alpha 0.4
+	$(BIN)/dpdncv fit sample_data/data.csv --y target --penalty scad --alpha 0.4 --report report.html
+	@echo "Open report.html in a browser."
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4
@@ -27,7 +28,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[plot]"
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
@@ -43,4 +44,4 @@ test-lowest:
 	.venv-lowest/bin/pytest -n auto --maxprocesses 4
 
 clean:
-	rm -rf $(VENV) .venv-lowest build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) .venv-lowest report.html build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -20,7 +20,8 @@ from dpdncv_cli.analysis import select_alpha as alpha_choices
 from dpdncv_cli.analysis import simulate as simulations
 from dpdncv_cli.analysis import stability as resampling
 from dpdncv_cli.files import FilePath
-from dpdncv_cli.model.model import Model, load_model
+from dpdncv_cli.fitted import Call, Model
+from dpdncv_cli.model.model import load_model
 from dpdncv_cli.options import Options, SimulationOptions, check_source
 from dpdncv_cli.report.tables import write_files
 from dpdncv_cli.sheet import Sheet
@@ -43,7 +44,7 @@ def _model(model: Model | FilePath) -> Model:
 
 def fit(X: Any, y: Any, **options: Any) -> Model:
     """Fit a robust sparse linear model, choosing λ. What went wrong, if anything, is in its `warnings`."""
-    return fits.fit(X, y, Options.parse(options)).model
+    return Model.of(fits.fit(X, y, Options.parse(options)).model, Call.of(X, y, options))
 
 
 def path(X: Any, y: Any, **options: Any) -> pd.DataFrame:
@@ -160,4 +161,4 @@ def simulate(**options: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
 
 def load(path: FilePath) -> Model:
     """Read a model file."""
-    return load_model(path)
+    return Model.of(load_model(path))

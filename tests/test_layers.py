@@ -15,6 +15,7 @@ MODULES = {
 LAYERS = [
     {"__main__", "sklearn"},
     {"cli", "api"},
+    {"fitted"},
     {"report"},
     {"analysis"},
     {"model"},

@@ -104,5 +104,6 @@ def test_the_wheel_holds_the_whole_package(folder, shell):
     shell("python -m zipfile -e dist/*.whl site")
     assert Path("site/dpdncv_cli/py.typed").exists()
     assert Path("site/dpdncv_cli/model.schema.json").exists()
+    assert len(list(Path("site/dpdncv_cli/report/page").glob("page.*"))) == 3
     assert "/site/dpdncv_cli" in shell("PYTHONPATH=site python -c 'import dpdncv_cli; print(dpdncv_cli.__file__)'").out
     assert "x1" in shell("PYTHONPATH=site python -m dpdncv_cli fit data.csv --y y").out

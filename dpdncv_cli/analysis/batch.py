@@ -18,6 +18,7 @@ from dpdncv_cli.data import Design, Predictors, Responses, Roles, Table, load_ta
 from dpdncv_cli.errors import InputError, explain
 from dpdncv_cli.files import FilePath, check_outputs
 from dpdncv_cli.model.file import from_bytes, to_bytes
+from dpdncv_cli.model.model import Model, as_model
 from dpdncv_cli.model.prepare import make_screen
 from dpdncv_cli.model.tables import COLUMNS, coefficient_sheet
 from dpdncv_cli.options import FitOptions, Options, as_names
@@ -37,6 +38,8 @@ COEFFICIENT_COLUMNS = ("response", "group", *COLUMNS)
 class Batch:
     summary: Sheet
     coefficients: Sheet
+    models: list[Model | None]
+    """One for each row of the summary."""
     folder: BatchFolder
     resumed: int
     notes: list[str]
@@ -111,10 +114,11 @@ def batch(
             folder.store(keys[i], names[i], outcome)
         else:
             folder.discard_stale(names[i])
-    summary, coefficients = _tabulate(tasks, names, outcomes)
+    models = [as_model(from_bytes(outcome)) if isinstance(outcome, bytes) else None for outcome in outcomes]
+    summary, coefficients = _tabulate(tasks, names, outcomes, models)
     warned = sum(bool(text) for text in summary["warnings"])
     warnings = [f"{warned} of {len(tasks)} models have warnings; see {SUMMARY}."] if warned else []
-    return Batch(summary, coefficients, folder, len(tasks) - len(pending), bench.table.notes, warnings)
+    return Batch(summary, coefficients, models, folder, len(tasks) - len(pending), bench.table.notes, warnings)
 
 
 def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tuple[Workbench, list[Task]]:
@@ -129,11 +133,12 @@ def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tu
     return bench, [(response, group) for group in groups for response in responses]
 
 
-def _tabulate(tasks: list[Task], names: list[str], outcomes: list[Any]) -> tuple[Sheet, Sheet]:
+def _tabulate(
+    tasks: list[Task], names: list[str], outcomes: list[Any], models: list[Model | None]
+) -> tuple[Sheet, Sheet]:
     records = []
     long: Sheet = {column: [] for column in COEFFICIENT_COLUMNS}
-    for (response, group), name, outcome in zip(tasks, names, outcomes, strict=True):
-        model = from_bytes(outcome) if isinstance(outcome, bytes) else None
+    for (response, group), name, outcome, model in zip(tasks, names, outcomes, models, strict=True):
         records.append(
             {
                 "response": response,

@@ -13,6 +13,7 @@ import numpy as np
 
 from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.analysis.scores import Observations, observations, root_mean_square, variance
+from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.tuning.crossval import errors_in
@@ -21,7 +22,7 @@ from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError, explain, suggest
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prepare import make_sample, read_design, typical_weight
+from dpdncv_cli.model.prepare import make_sample, typical_weight
 from dpdncv_cli.options import (
     DEFAULT_ALPHA,
     FAMILY_METHODS,
@@ -50,10 +51,21 @@ class Comparison:
     sheet: Sheet
     models: dict[str, Model]
     """The fit to all rows of each method that gave one."""
-    design: Design
+    study: Study
     folds: int
     trim: float
     warnings: list[str]
+
+    @property
+    def design(self) -> Design:
+        return self.study.design
+
+    @property
+    def ranked(self) -> list[int]:
+        """The rows of the methods that did not fail, the best first."""
+        return sorted(
+            (i for i, error in enumerate(self.sheet["error"]) if not error), key=self.sheet["cv_error"].__getitem__
+        )
 
     @property
     def measure(self) -> str:
@@ -113,7 +125,7 @@ def _run(design: Design, task: tuple[FitOptions, Floats | None]) -> tuple[Any, f
 def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | None = None) -> Comparison:
     names = [name.strip() for entry in as_names(methods) or DEFAULT_METHODS for name in entry.split(",")]
     settings = {name: options_for(name, options.fit) for name in names}
-    design = read_design(data, y, options)
+    design = (study := Study.read(data, y, options)).design
     if options.columns.frequencies is not None:
         able = METHODS_FOR["frequencies"]
         for setting in settings.values() if as_names(methods) else ():
@@ -142,7 +154,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     held = replace(seen.held_in(folds), trials=np.ones(sum(map(np.count_nonzero, folds))))  # a row has one loss
     records = [_record(name, outcome, trim, held) for name, outcome in outcomes.items()]
     failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
-    return Comparison(from_records(records), models, design, len(parts) - 1, trim, [*design.warnings, *failures])
+    return Comparison(from_records(records), models, study, len(parts) - 1, trim, [*design.warnings, *failures])
 
 
 def _record(name: str, outcomes: list[Any], trim: float, held: Observations) -> dict[str, Any]:

@@ -50,8 +50,8 @@ class Evaluation:
     rounds: list[Round]
     models: list[Model]
     """One for each fold, or the saved one."""
-    design: Design | None
-    """Of all rows, unless a saved model was scored."""
+    study: Study | None
+    """None if a saved model was scored."""
     labels: tuple[Any, str | None, list[str] | None]
     """The rows' numbers, the name of their ids, and those."""
     notes: list[str]
@@ -89,7 +89,7 @@ class Evaluation:
             parts.append({name: values[order] for name, values in part.items()})
         columns: Sheet = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         places, (rows, id_name, ids) = columns.pop("place"), self.labels
-        if self.design is None:
+        if self.study is None:
             columns["fold"] = [None] * len(places)
         if len(parts) == 1:
             del columns["repeat"]
@@ -132,7 +132,7 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     forecasts = iter(forecast for _, forecast in results)
     rounds = [_round(design.family, seen, split, [next(forecasts) for _ in split]) for split in splits]
     models, labels = [model for model, _ in results], (design.rows, design.id_name, design.ids)
-    return Evaluation(rounds, models, design, labels, design.notes, [*design.warnings, *_warnings(rounds, models)])
+    return Evaluation(rounds, models, study, labels, design.notes, [*design.warnings, *_warnings(rounds, models)])
 
 
 def _split(design: Design, seen: Observations, folds: int, rng: np.random.Generator) -> list[Floats]:

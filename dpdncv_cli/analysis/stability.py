@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.analysis.fit import fit
+from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.checks import check_count, check_number
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.inference.false_terms import Rule, choose_rule
@@ -33,6 +33,7 @@ class Stability:
     rule: Rule
     fit: Fit
     """Of all rows."""
+    study: Study
     warnings: list[str]
 
 
@@ -49,7 +50,7 @@ def stability(
     check_number("expected_false", expected_false, 0, strict=True)
     if resamples % 2:
         raise InputError(f"--resamples must be even, since both halves of each split are used, not {resamples}.")
-    whole = fit(data, y, options)
+    whole = (study := Study.read(data, y, options)).fit()
     method, design = whole.tuned.method, whole.design
     sample = method.sample
     if sample.count < FEWEST_ROWS or most_terms(sample) < 1:
@@ -80,7 +81,9 @@ def stability(
     flags = np.bincount(np.concatenate([half.outliers for half in halves]), minlength=sample.n)
     held = rule.pairs + np.bincount(np.concatenate([half.shared for half in halves]), minlength=sample.n) / 2
     rows = row_sheet(design.rows, design.id_name, design.ids, {"outlier_frequency": flags / held})
-    return Stability(sheet, rows, rule, whole, [*whole.model.warnings, *_warnings(whole, rule, halves, expected_false)])
+    return Stability(
+        sheet, rows, rule, whole, study, [*whole.model.warnings, *_warnings(whole, rule, halves, expected_false)]
+    )
 
 
 def _firm_but_unstable(whole: Fit, rule: Rule, halves: list[Half]) -> list[str]:

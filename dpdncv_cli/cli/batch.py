@@ -29,7 +29,7 @@ OWN = [
 ]
 
 
-@flags.takes(OWN, flags.FITTING, [flags.SCHEDULER], flags.output("a copy of the summary"))
+@flags.takes(OWN, flags.FITTING, [flags.SCHEDULER], flags.output("a copy of the summary", report=True))
 def command(
     data: flags.DataArgument, *, y: list[str], out_dir: str, by: str | None, scheduler: str | None, **given: Any
 ) -> None:
@@ -43,6 +43,7 @@ def command(
         result = batch(data, y, out_dir, run.options(), by, scheduler)
         write_files(result.tables())
         run.warnings = result.warnings
+        run.report("batch", "batch_page", result, data, y=y, by=by, out_dir=out_dir)
         run.show(result.summary, lambda: [] if run.outputs.quiet else batch_summary(result))
     if result.failed:
         first = result.summary["status"].index("failed")

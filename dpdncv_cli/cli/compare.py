@@ -20,7 +20,7 @@ OWN = flags.option(
     flags.RESPONSE,
     flags.FITTING,
     [OWN],
-    flags.output("the table", plot="the errors and the selected terms"),
+    flags.output("the table", plot="the errors and the selected terms", report=True),
     without=["method", "lam"],
 )
 def command(data: flags.DataArgument, *, y: str, methods: list[str] | None, **given: Any) -> None:
@@ -32,6 +32,7 @@ def command(data: flags.DataArgument, *, y: str, methods: list[str] | None, **gi
         comparison = compare(data, y, run.options(), methods)
         run.warnings = comparison.warnings
         run.plot("choices", "draw_comparison", comparison)
+        run.report("compare", "comparison_page", comparison, data, y=y, methods=methods)
         run.show(comparison.sheet, lambda: comparison_summary(comparison))
     if not comparison.models:
         raise DpdncvError("No method gave a fit.")

@@ -12,7 +12,7 @@ OWN = [
     flags.option("repeats", int, "How often to draw the folds afresh. Default: 1.", "Search"),
 ]
 OUTPUT = [
-    *flags.output("the metrics", plot="the held-out predictions against what was observed"),
+    *flags.output("the metrics", plot="the held-out predictions against what was observed", report=True),
     flags.file_option("rows_out", "Write each row's fold, response and held-out prediction."),
 ]
 
@@ -35,4 +35,5 @@ def command(data: flags.DataArgument, *, y: str | None, model: str | None, rows_
         if rows_out is not None:
             run.write(rows_out, [result.rows()])
         run.plot("accuracy", "draw_evaluation", result)
+        run.report("evaluate", "evaluation_page", result, data, y=y, model=model, repeats=repeats)
         run.show(result.sheet, lambda: evaluation_summary(result))

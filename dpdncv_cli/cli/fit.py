@@ -4,10 +4,14 @@ from typing import Any
 
 from dpdncv_cli.cli import flags
 from dpdncv_cli.cli.run import Run
+from dpdncv_cli.errors import InputError
 
 EXAMPLE = "dpdncv fit sample_data/data.csv --y target --alpha 0.4 -o model.json"
 OUTPUT = [
-    *flags.output("the model as JSON, or else its coefficients", plot="residuals, weights and coefficients"),
+    *flags.output("the model as JSON, or else its coefficients", plot="the effects and the residuals", report=True),
+    flags.option(
+        "no_evaluate", bool, "Leave the held-out accuracy, which costs a fit for each fold, out of --report.", "Output"
+    ),
     flags.file_option("coef_out", "Write the coefficients, with their intervals."),
     flags.file_option("weights_out", "Write each row's residual and weight."),
     flags.file_option("candidates_out", "Write the terms that were left out, the nearest miss first."),
@@ -24,10 +28,12 @@ def command(
     weights_out: str | None,
     path_out: str | None,
     candidates_out: str | None,
+    no_evaluate: bool | None,
     **given: Any,
 ) -> None:
     """Find the columns that matter, their effects, and the bad rows."""
     from dpdncv_cli.analysis.fit import fit, require_path
+    from dpdncv_cli.analysis.study import Study
     from dpdncv_cli.model.data import needs_dpd
     from dpdncv_cli.model.tables import coefficient_sheet
     from dpdncv_cli.report.fit_summary import fit_summary
@@ -38,7 +44,11 @@ def command(
             require_path(options.fit, "--path-out")
         if candidates_out is not None and options.fit.method != "dpd":
             raise needs_dpd("--candidates-out", options.fit.method)
-        result = fit(data, y, options)
+        if no_evaluate and run.outputs.report is None:
+            raise InputError("--no-evaluate shortens the page of --report. Add --report FILE.")
+        # Only a page needs the table beside the design.
+        study = Study.read(data, y, options) if run.outputs.report else None
+        result = study.fit() if study else fit(data, y, options)
         run.warnings, coefficients = result.model.warnings, coefficient_sheet(result.model)
         run.write(coef_out, [coefficients])
         run.write(weights_out, [result.weights])
@@ -47,6 +57,10 @@ def command(
         if candidates_out is not None:
             run.write(candidates_out, [result.candidates()])
         run.plot("fit", "draw_fit", result)
+        if study:
+            from dpdncv_cli.report.page.fit import Reported
+
+            run.report("fit", "fit_page", Reported.of(study, result, not no_evaluate), data, y=y)
         run.show(coefficients, lambda: fit_summary(result), as_json=lambda: _model_file(result.model))
 
 

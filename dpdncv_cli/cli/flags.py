@@ -31,7 +31,7 @@ Flags = list[Parameter]
 MOST_USED = "Most used"
 # These lead the help of every command that has them.
 LEADING = {
-    *("y", "family", "x", "drop", "keep", "id", "penalty", "alpha", "select", "format", "output", "plot"),
+    *("y", "family", "x", "drop", "keep", "id", "penalty", "alpha", "select", "format", "output", "plot", "report"),
     *("model", "interval", "repeats", "resamples", "alphas", "methods", "out_dir", "by"),
     *("n", "p", "outliers", "share"),
 }
@@ -169,12 +169,13 @@ def file_option(name: str, help: str, *aliases: str, panel: str = "Output") -> P
     return option(name, str, help, panel, *aliases, metavar="FILE")
 
 
-def output(what: str | None, default_format: str = "table", plot: str | None = None) -> Flags:
+def output(what: str | None, default_format: str = "table", plot: str | None = None, report: bool = False) -> Flags:
     """The output options of a command that writes `what` with -o, and draws `plot`."""
     return [
         option("format", Format, f"On standard output: {{}}. Default: {default_format}.", "Output"),
         *([file_option("output", f"Write {what}: .json, .csv, .tsv or .parquet.", "-o")] if what else []),
         *([file_option("plot", f"Draw {plot}: .png, .svg or .pdf.")] if plot else []),
+        *([file_option("report", "Write one page to send to a colleague: .html.")] if report else []),
         option("strict", bool, "Fail, with status 1, on any warning.", "Output"),
         option("quiet", bool, "No progress or warnings, and no summary if there is an -o.", "Output", "-q"),
         option("verbose", bool, "Log each step, and show a traceback on failure.", "Output", "-v"),

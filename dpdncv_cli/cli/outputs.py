@@ -16,6 +16,7 @@ from dpdncv_cli.files import check_outputs
 class Outputs:
     file: str | None
     plot: str | None
+    report: str | None
     format: str | None
     """Of standard output, which None leaves empty."""
     strict: bool
@@ -29,7 +30,7 @@ class Outputs:
         """Take the output options out of `given`. What is left are the options of the analysis."""
         from dpdncv_cli.report.tables import file_format
 
-        file, plot, chosen = (given.pop(name, None) for name in ("output", "plot", "format"))
+        file, plot, report, chosen = (given.pop(name, None) for name in ("output", "plot", "report", "format"))
         strict, quiet, verbose = (bool(given.pop(name, None)) for name in ("strict", "quiet", "verbose"))
         check_choice("format", default_format if chosen is None else chosen, Format)
         tables = [name for name in (file, *side_files) if name is not None]
@@ -39,10 +40,14 @@ class Outputs:
             from dpdncv_cli.report.plots.canvas import FORMATS
 
             file_format(plot, FORMATS)
+        if report is not None:
+            from dpdncv_cli.report.page import FORMATS as PAGE_FORMATS
+
+            file_format(report, PAGE_FORMATS)
         inputs = [*inputs, given.get("join")]
         if inputs.count("-") > 1:
             raise InputError("Standard input can carry one input, but not both. Give the other as a file.")
-        check_outputs([*tables, *filter(None, [plot])], filter(None, inputs))
+        check_outputs([*tables, *filter(None, [plot, report])], filter(None, inputs))
         # A table that goes to a file is not also poured into the terminal, unless that is asked for.
         silent = file is not None and (quiet or default_format != "table")
-        return cls(file, plot, chosen or (None if silent else default_format), strict, quiet, verbose)
+        return cls(file, plot, report, chosen or (None if silent else default_format), strict, quiet, verbose)

@@ -17,5 +17,5 @@ def command(data: flags.DataArgument, *, y: str, **given: Any) -> None:
     with Run(given, [data]) as run:
         result = path(data, y, run.options())
         run.warnings = result.model.warnings
-        run.plot("fit", "draw_path", result)
+        run.plot("path", "draw_path", result)
         run.show(result.path(), lambda: path_summary(result))

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import importlib
+import shlex
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dpdncv_cli.checks import flag
 from dpdncv_cli.cli.outputs import Outputs
 from dpdncv_cli.cli.printing import Spool, print_summary, print_table
 from dpdncv_cli.cli.progress import showing_progress
@@ -21,6 +24,18 @@ from dpdncv_cli.options import Options
 if TYPE_CHECKING:
     from dpdncv_cli.report.layout import Part
     from dpdncv_cli.sheet import Sheet
+
+
+def command_line(name: str, data: str, given: dict[str, Any]) -> str:
+    """The command `name` with this data and these options, for a shell."""
+    words = ["dpdncv", name, data]
+    for option, value in given.items():
+        for item in value if isinstance(value, list) else [value]:
+            if item is True:
+                words.append(flag(option))
+            elif item is not None and item is not False:
+                words += [f"{flag(option)}={item}"] if str(item).startswith("-") else [flag(option), str(item)]
+    return shlex.join(words)
 
 
 class Run:
@@ -87,6 +102,22 @@ class Run:
         draw = getattr(importlib.import_module(f"dpdncv_cli.report.plots.{module}"), function)
         with self.staging.open(self.outputs.plot) as stream:
             save(partial(draw, result), stream, file_format(self.outputs.plot, FORMATS))
+
+    def report(self, module: str, function: str, result: Any, data: str, **own: Any) -> None:
+        """Make the page of `result` with a function of `report.page`, which is imported only if there is a --report.
+
+        The module is named after the command, whose `own` options are those that it took out of `given`.
+        """
+        if self.outputs.report is None:
+            return
+        from dpdncv_cli.report.page.methods import Origin
+        from dpdncv_cli.report.page.render import render
+
+        make = getattr(importlib.import_module(f"dpdncv_cli.report.page.{module}"), function)
+        origin = Origin(
+            "" if data == "-" else Path(data).name, command_line(module, data, own | self.given | {"jobs": None})
+        )
+        self.write_bytes(self.outputs.report, render(partial(make, result, origin)))
 
     def show(
         self, sheet: Sheet, summary: Callable[[], Sequence[Part]], as_json: Callable[[], bytes] | None = None

@@ -1,11 +1,9 @@
 """`dpdncv select-alpha`."""
 
-import shlex
 from typing import Any
 
-from dpdncv_cli.checks import flag
 from dpdncv_cli.cli import flags
-from dpdncv_cli.cli.run import Run
+from dpdncv_cli.cli.run import Run, command_line
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import Criterion
 
@@ -26,7 +24,7 @@ def command(data: flags.DataArgument, *, y: str, alphas: list[str] | None, crite
         choice = select_alpha(data, y, run.options(), _numbers(alphas) if alphas else None, criterion or "mse")
         run.warnings = choice.model.warnings
         run.plot("choices", "draw_alpha", choice)
-        run.show(choice.sheet, lambda: alpha_summary(choice, _fit_command(data, {"y": y, **run.given})))
+        run.show(choice.sheet, lambda: alpha_summary(choice, command_line("fit", data, {"y": y, **run.given})))
 
 
 def _numbers(entries: list[str]) -> list[float]:
@@ -34,13 +32,3 @@ def _numbers(entries: list[str]) -> list[float]:
         return [float(value) for entry in entries for value in entry.split(",")]
     except ValueError:
         raise InputError(f"--alphas takes numbers such as 0,0.2,0.4, not {','.join(entries)!r}.") from None
-
-
-def _fit_command(data: str, given: dict[str, Any]) -> str:
-    """The `fit` command with the same data and options."""
-    words = ["dpdncv", "fit", data]
-    for name, value in given.items():
-        for item in value if isinstance(value, list) else [value]:
-            if item is not None and item is not False:
-                words += [flag(name)] if item is True else [flag(name), str(item)]
-    return shlex.join(words)

@@ -11,7 +11,7 @@ OWN = [
     flags.option("expected_false", float, "The noise terms that may be stable, on average. Default: 1.", "Stability"),
 ]
 OUTPUT = [
-    *flags.output("the terms", plot="the frequencies of the terms and the rows"),
+    *flags.output("the terms", plot="the frequencies of the terms and the rows", report=True),
     flags.file_option("rows_out", "Write how often each row is an outlier."),
 ]
 
@@ -28,4 +28,5 @@ def command(data: flags.DataArgument, *, y: str, rows_out: str | None, **given: 
         run.warnings = result.warnings
         run.write(rows_out, [result.rows])
         run.plot("stability", "draw_stability", result)
+        run.report("stability", "stability_page", result, data, y=y, **own | {"scheduler": None})
         run.show(result.sheet, lambda: stability_summary(result))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from dpdncv_cli.core.arrays import Floats
@@ -46,6 +47,11 @@ class Model(ModelData):
 
 def as_model(contents: ModelData) -> Model:
     return Model(**{field.name: getattr(contents, field.name) for field in fields(contents)})
+
+
+def representative(models: Sequence[Model]) -> Model:
+    """One that describes how all were fitted. It has no α if each chose its own."""
+    return models[0] if len({model.alpha for model in models}) == 1 else replace(models[0], alpha=None)
 
 
 def load_model(source: FilePath) -> Model:

@@ -29,7 +29,7 @@ DOMINATED = 2.5
 
 
 def how_held_out(result: Evaluation) -> str:
-    if result.design is None:
+    if result.study is None:
         return f"The saved model, scored on {count(len(result.rounds[0].places), 'row')}"
     repeats = f", drawn {len(result.rounds):,} times" * (len(result.rounds) > 1)
     return f"{result.folds:,} folds{repeats}, with the whole fit redone in each"
@@ -39,7 +39,7 @@ def verdict(result: Evaluation) -> list[str]:
     """What the metrics come to, in a sentence or two."""
     sheet, model = result.sheet, result.models[0]
     ours, plain = (dict(zip(sheet["metric"], sheet[name], strict=True)) for name in ("value", "baseline"))
-    where = "On these rows" if result.design is None else "On held-out rows"
+    where = "On these rows" if result.study is None else "On held-out rows"
     main = "log_loss" if model.family == "binomial" else "mae" if model.family == "gaussian" else "deviance"
     if not math.isfinite(ours[main]):
         return ["Some predictions are not finite, so the error is not known."]

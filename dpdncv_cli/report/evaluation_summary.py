@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dpdncv_cli.analysis.evaluate import Evaluation
+from dpdncv_cli.model.model import representative
 from dpdncv_cli.report.accuracy import MEANINGS, how_held_out, verdict
 from dpdncv_cli.report.layout import Part, grid, heading, line, method_title, response_name, warning_lines
 from dpdncv_cli.report.text import number, shorten
@@ -11,7 +12,7 @@ AGREED_TERMS = 10
 
 
 def evaluation_summary(result: Evaluation) -> list[Part]:
-    sheet, model, design = result.sheet, result.models[0], result.design
+    sheet, model, design = result.sheet, representative(result.models), result.study.design if result.study else None
     n, p = (model.n, model.p) if design is None else (round(design.repeats.sum()), len(design.terms))
     rows = [
         [name, number(value), number(error, 2), number(plain), MEANINGS[name]]

@@ -105,7 +105,7 @@ def influence_summary(result: Influence) -> list[Part]:
             f"Sensitivity at α = {model.alpha:g}: no response can have an influence above "
             f"{number(result.sensitivity, 3)} at average leverage. The limit grows with leverage."
         )
-    return [*parts, line(), line(sensitivity), *warning_lines(result.warnings, most=2)]
+    return [*parts, line(), line(sensitivity), *warning_lines(result.warnings)]
 
 
 def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:

@@ -40,3 +40,13 @@ def rounded(value: float, digits: int = 3) -> str:
         return number(value).replace("-", "−")
     text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
     return text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")
+
+
+def aligned(estimate: float, low: float, high: float) -> list[str]:
+    """An estimate and its interval, all to the decimal that gives the interval's width two digits."""
+    values = (estimate, low, high)
+    if not (1e-5 < high - low < 1e8 and all(abs(value) < 1e9 for value in values)):
+        return [rounded(value) for value in values]
+    decimals = max(1 - math.floor(math.log10(min(high - low, max(abs(estimate), (high - low) / 100)))), 0)
+    # An end that is near 0 keeps a digit, which shows on what side it lies.
+    return [f"{v:,.{decimals}f}".replace("-", "−") if round(v, decimals) else rounded(v, 1) for v in values]

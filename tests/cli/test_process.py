@@ -83,7 +83,7 @@ def test_help_imports_no_numerical_library(shell, arguments):
 def test_a_plain_fit_does_not_import_what_it_does_not_need(shell):
     modules = imported(shell, "fit data.csv --y y -o model.json --weights-out weights.csv")
     assert "numpy" in modules
-    assert not modules & {"pandas", "pyarrow", "matplotlib", "joblib"}
+    assert not modules & {"pandas", "pyarrow", "matplotlib", "jinja2", "joblib"}
 
 
 def test_the_shell_completes_choices(shell):

@@ -43,15 +43,13 @@ def test_csv_defuses_formulas_while_json_and_parquet_keep_names(hostile, cli):
         ("fit", "_$\\frac{$"),
         ("path", "_$\\frac{$"),
         ("compare --methods dpd,rlars --folds 2", "_$\\frac{$"),
+        ("stability --resamples 10", "_$\\frac{$"),
         ("influence", "vertical outlier"),
         ("influence --surface", "α = 0.4"),
         ("select-alpha --alphas 0,0.3", "α = 0.3 is best"),
     ],
 )
-def test_plots_draw_names_as_they_are(hostile, cli, monkeypatch, command, expected):
-    from dpdncv_cli.report.plots import canvas
-
-    monkeypatch.setitem(canvas.STYLE, "svg.fonttype", "none")
+def test_plots_draw_names_as_they_are(hostile, cli, command, expected):
     cli(f"{command} data.parquet --y y --id weight --plot plot.svg")
     assert expected in "".join(ElementTree.parse("plot.svg").getroot().itertext())
 

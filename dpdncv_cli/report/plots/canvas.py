@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.report.layout import method_title, response_name
 from dpdncv_cli.report.text import rounded, shorten
 
 FORMATS = ("png", "svg", "pdf")
@@ -21,15 +23,8 @@ FORMATS = ("png", "svg", "pdf")
 PAGE_WIDTH, PANEL = 7.2, (3.6, 2.7)
 # From Okabe and Ito's palette, which colour-blind readers can tell apart. Whatever differs in colour also differs in
 # shape or in lightness, for grey print.
-BLUE, SKY, ORANGE, GREEN, YELLOW, GREY, INK = (
-    "#005A8E",
-    "#56B4E9",
-    "#C44E00",
-    "#009E73",
-    "#E69F00",
-    "#8A8A8A",
-    "#222222",
-)
+BLUE, SKY, ORANGE, GREEN, YELLOW = "#005A8E", "#56B4E9", "#C44E00", "#009E73", "#E69F00"
+INK, GREY, PALE = "#222222", "#8A8A8A", "#C9CED4"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "linestyle": "--", "zorder": 0}
 # With more points than this, they are drawn small and as pixels, so that vector files stay light.
 CROWDED = 1000
@@ -82,6 +77,10 @@ def save(draw: Callable[[Figure], None], stream: IO[bytes], kind: str, dpi: int 
 def label(text: str, width: int = 24) -> str:
     """Users' text, short enough for a figure."""
     return shorten(text, width)
+
+
+def title(figure: Figure, model: Model) -> None:
+    figure.suptitle(f"{label(response_name(model), 40)}: {method_title(model)}", fontweight="bold")
 
 
 def points(

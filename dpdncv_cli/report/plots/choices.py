@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dpdncv_cli.analysis.compare import Comparison
 from dpdncv_cli.analysis.select_alpha import AlphaChoice
-from dpdncv_cli.report.plots.canvas import BLUE, GREEN, GUIDE, ORANGE, label
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.report.plots.canvas import BLUE, GUIDE, INK, ORANGE, PAGE_WIDTH, PALE, SKY, YELLOW, label, log_scale
 from dpdncv_cli.report.summaries import ALPHA_CRITERIA
+from dpdncv_cli.report.text import rounded
 
 MOST_TERMS = 20
 # Values that span more than this factor get a logarithmic axis.
@@ -18,50 +24,87 @@ WIDE_RANGE = 20
 def draw_alpha(choice: AlphaChoice, figure: Figure) -> None:
     sheet = choice.sheet
     alphas, values, chosen = sheet["alpha"], sheet["criterion"], sheet["selected"]
-    figure.set_size_inches(11, 3.8)
+    figure.set_size_inches(PAGE_WIDTH, 2.7)
     figure.suptitle(f"{label(choice.model.response, 40)}: α = {choice.model.alpha:g} is best", fontweight="bold")
-    panels = figure.subplots(1, 3, sharex=True, width_ratios=(3, 2, 2))
+    panels = figure.subplots(1, 3, sharex=True)
     curves = (
-        (f"Criterion: {ALPHA_CRITERIA[choice.criterion]}", values, BLUE),
-        ("Efficiency on clean data", sheet["efficiency"], GREEN),
-        ("Weight of a row 4σ off the fit", sheet["weight_at_4_sigma"], GREEN),
+        (f"Criterion: {ALPHA_CRITERIA[choice.criterion]}", values),
+        ("Efficiency on clean data", sheet["efficiency"]),
+        ("Weight of a row 4σ off", sheet["weight_at_4_sigma"]),
     )
-    for axes, (name, curve, colour) in zip(panels, curves, strict=True):
-        axes.plot(alphas, curve, color=colour, marker="o", ms=4)
-        axes.plot(alphas[chosen], curve[chosen], "o", color=ORANGE)
+    for axes, (name, curve) in zip(panels, curves, strict=True):
+        axes.plot(alphas, curve, color=BLUE, marker="o", ms=3)
+        axes.plot(alphas[chosen], curve[chosen], "D", color=ORANGE)
         axes.axvline(alphas[chosen][0], **GUIDE)
         axes.set(title=name, xlabel="α")
     known = values[np.isfinite(values)]
     if len(known) and 0 < WIDE_RANGE * known.min() < known.max():
-        panels[0].set_yscale("log")
+        log_scale(panels[0], "y")
 
 
 def draw_comparison(comparison: Comparison, figure: Figure) -> None:
-    sheet, models = comparison.sheet, comparison.models
-    order = np.argsort(sheet["cv_error"], kind="stable")
-    names, places = [sheet["method"][i] for i in order], -np.arange(len(order))
-    figure.set_size_inches(11, 2.2 + 0.3 * len(names))
+    height = 0.9 + 0.22 * len(comparison.sheet["method"])
+    figure.set_size_inches(PAGE_WIDTH, 2 * height + 1)
     figure.suptitle(f"{label(comparison.design.response, 40)}: methods on the same folds", fontweight="bold")
-    errors, selections = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
-    bars = errors.barh(places, np.nan_to_num(np.array(sheet["cv_error"])[order]), color=BLUE)
-    errors.bar_label(bars, ["failed" if sheet["error"][i] else f"{sheet['cv_error'][i]:.3g}" for i in order], padding=3)
-    errors.set_yticks(places, names)
-    errors.margins(x=0.15)
-    errors.set(title="Cross-validated error", xlabel=comparison.measure.replace(" of held-out residuals", ""))
+    above, below = figure.subfigures(2, 1, height_ratios=(height, height + 0.6), squeeze=False).flat
+    robust, plain = above.subplots(1, 2, sharey=True)
+    robust_errors(comparison, robust)
+    mean_errors(comparison, plain)
+    selections(comparison, chosen := below.subplots())
+    robust.set_title("Held-out error that resists outliers")
+    plain.set_title("Held-out error of all rows")
+    total = len(comparison.agreement())
+    chosen.set_title("Selected terms" + f": the {MOST_TERMS} most agreed of {total:,}" * (total > MOST_TERMS))
 
-    votes = comparison.agreement()
-    terms = [term for term, _ in votes[:MOST_TERMS]]
-    for marker, colour, sign, meaning in (("^", BLUE, 1, "positive"), ("v", ORANGE, -1, "negative")):
-        hits = [
-            (across, place)
-            for name, place in zip(names, places, strict=True)
-            for across, term in enumerate(terms)
-            if name in models and sign * models[name].coefficients.get(term, 0) > 0
-        ]
-        selections.scatter(*np.array(hits).reshape(-1, 2).T, marker=marker, color=colour, label=meaning)
-    selections.set_xticks(range(len(terms)), [label(term, 16) for term in terms], rotation=60, ha="right")
-    selections.set_title(
-        "Selected terms" + (f": {len(terms)} most agreed of {len(votes)}" if len(votes) > len(terms) else "")
+
+def _lines(axes: Axes, names: Sequence[str]) -> Indices:
+    """Give each name a line, from the top down."""
+    axes.set_yticks(places := -np.arange(len(names)), [label(name) for name in names])
+    axes.set_ylim(0.4 - len(names), 0.6)
+    axes.tick_params(axis="y", length=0)
+    return places
+
+
+def robust_errors(comparison: Comparison, axes: Axes) -> None:
+    _errors(comparison, axes, np.array(comparison.sheet["cv_error"]), None)
+    numbers = comparison.design.family == "gaussian"
+    axes.set_xlabel(
+        f"root mean square of the best {1 - comparison.trim:.0%}" if numbers else "root of twice the DPD loss"
     )
-    selections.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    selections.grid(alpha=0.2)
+
+
+def mean_errors(comparison: Comparison, axes: Axes) -> None:
+    _errors(comparison, axes, np.array(comparison.sheet["cv_mean_error"]), np.array(comparison.sheet["cv_std_error"]))
+    measure = "root mean square" if comparison.design.family == "gaussian" else "root of twice the log loss"
+    axes.set_xlabel(f"{measure}, ± standard error")
+
+
+def _errors(comparison: Comparison, axes: Axes, errors: Floats, margins: Floats | None) -> None:
+    order = np.argsort(comparison.sheet["cv_error"], kind="stable")
+    places = _lines(axes, [comparison.sheet["method"][i] for i in order])
+    shown, spans = np.nan_to_num(errors[order], posinf=0), None if margins is None else np.nan_to_num(margins[order])
+    bars = axes.barh(places, shown, height=0.65, color=SKY, xerr=spans, error_kw={"linewidth": 0.8, "ecolor": INK})
+    texts = ["failed" if comparison.sheet["error"][i] else rounded(errors[i]) for i in order]
+    axes.bar_label(bars, texts, padding=3)
+    axes.margins(x=0.18)
+    axes.set_xlim(left=0)
+
+
+def selections(comparison: Comparison, axes: Axes) -> None:
+    names = [comparison.sheet["method"][i] for i in np.argsort(comparison.sheet["cv_error"], kind="stable")]
+    terms = [term for term, _ in comparison.agreement()[:MOST_TERMS]]
+    sign_grid({name: comparison.models.get(name) for name in names}, terms, axes)
+
+
+def sign_grid(models: Mapping[str, Model | None], terms: Sequence[str], axes: Axes) -> None:
+    """Which model has which term, and with what sign."""
+    places = _lines(axes, list(models))
+    signs = np.sign([[model.coefficients.get(term, 0) if model else 0 for term in terms] for model in models.values()])
+    for marker, colour, sign, meaning in (("^", BLUE, 1, "positive"), ("v", YELLOW, -1, "negative")):
+        lines, across = np.nonzero(signs == sign)
+        axes.scatter(across, places[lines], s=26, marker=marker, color=colour, label=meaning, zorder=2)
+    names = [label(term, 18) for term in terms]
+    axes.set_xticks(range(len(terms)), names, rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_xlim(-0.6, max(len(terms), 1) - 0.4)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    axes.grid(color=PALE, linewidth=0.4)

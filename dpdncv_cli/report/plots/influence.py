@@ -7,16 +7,17 @@ from matplotlib.figure import Figure
 
 from dpdncv_cli.model.influence import KINDS, Influence, surfaces
 from dpdncv_cli.report.plots.canvas import (
-    BLUE,
     CROWDED,
     GREEN,
     GUIDE,
+    INK,
     ORANGE,
-    YELLOW,
+    PAGE_WIDTH,
+    SKY,
     points,
     residual_scale,
+    title,
 )
-from dpdncv_cli.report.plots.fit import title
 from dpdncv_cli.report.plots.names import name_points
 
 
@@ -29,13 +30,13 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
         np.array(sheet["kind"]),
     )
     names = result.labels or list(map(str, sheet["row"]))
-    figure.set_size_inches(11, 5.2)
+    figure.set_size_inches(PAGE_WIDTH, 3.7)
     title(figure, result.model)
     outliers, pull = figure.subplots(1, 2)
-    for kind, colour in zip(KINDS, (BLUE, YELLOW, GREEN, ORANGE), strict=True):
+    for kind, colour, marker in zip(KINDS, (SKY, ORANGE, GREEN, INK), "o^sD", strict=True):
         these = kinds == kind
-        points(outliers, distance[these], s[these], colour, len(s), f"{kind} ({these.sum():,})")
-        points(pull, np.abs(s[these]), influence[these], colour, len(s))
+        points(outliers, distance[these], s[these], colour, len(s), f"{kind} ({these.sum():,})", marker)
+        points(pull, np.abs(s[these]), influence[these], colour, len(s), marker=marker)
     outliers.axvline(result.distance_cutoff, **GUIDE)
     if np.nanmax(distance, initial=0) > 5 * result.distance_cutoff:
         outliers.set_xscale("symlog", linthresh=result.distance_cutoff)
@@ -60,7 +61,7 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
 
 
 def draw_surfaces(result: Influence, figure: Figure) -> None:
-    figure.set_size_inches(10, 8.5)
+    figure.set_size_inches(PAGE_WIDTH, 6.4)
     title(figure, result.model)
     panels = figure.subplots(2, 2, subplot_kw={"projection": "3d"})
     for column, surface in enumerate(surfaces(result.model)):

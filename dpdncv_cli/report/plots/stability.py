@@ -3,41 +3,42 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dpdncv_cli.analysis.stability import Stability
-from dpdncv_cli.report.plots.canvas import BLUE, GREY, GUIDE, ORANGE, label, points
-from dpdncv_cli.report.plots.fit import title
+from dpdncv_cli.report.plots.canvas import BLUE, GUIDE, INK, PAGE_WIDTH, PALE, label, rows_and_outliers, title
 from dpdncv_cli.report.plots.names import name_points
 from dpdncv_cli.report.stability_summary import MOSTLY
 
-MOST_TERMS = 25
+MOST_TERMS = 20
 
 
 def draw_stability(result: Stability, figure: Figure) -> None:
-    sheet, rule = result.sheet, result.rule
-    figure.set_size_inches(11, 5.5)
+    figure.set_size_inches(PAGE_WIDTH, 3.9)
     title(figure, result.fit.model)
     terms, rows = figure.subplots(1, 2)
-    frequency, stable = sheet["frequency"][:MOST_TERMS], sheet["stable"][:MOST_TERMS]
+    term_frequencies(result, terms)
+    row_frequencies(result, rows)
+    terms.set_title(f"{result.sheet['stable'].sum():,} stable, at most {result.rule.if_r_concave():.2g} expected false")
+    rows.set_title(f"{np.count_nonzero(result.rows['outlier_frequency'] >= MOSTLY):,} flagged in most halves")
+
+
+def term_frequencies(result: Stability, axes: Axes) -> None:
+    frequency, stable, terms = (result.sheet[name][:MOST_TERMS] for name in ("frequency", "stable", "term"))
     places = -np.arange(len(frequency))
-    terms.barh(places, frequency, color=[BLUE if kept else GREY for kept in stable])
-    terms.set_yticks(places, [label(term) for term in sheet["term"][:MOST_TERMS]])
-    terms.axvline(rule.threshold, **GUIDE | {"zorder": 2, "color": "black"})
-    terms.set(
-        title=f"Terms: {sheet['stable'].sum():,} stable, at most {rule.if_r_concave():.2g} expected false",
-        xlabel="share of the halves that select the term",
-        xlim=(0, 1),
-    )
+    axes.barh(places, frequency, height=0.7, color=[BLUE if kept else PALE for kept in stable])
+    axes.set_yticks(places, [label(term) for term in terms])
+    axes.tick_params(axis="y", length=0)
+    axes.axvline(result.rule.threshold, **GUIDE).set(zorder=2, color=INK)
+    axes.set(xlabel="halves that select the term", xlim=(0, 1), ylim=(0.3 - max(len(terms), 4), 0.7))
+    axes.xaxis.set_major_formatter("{x:.0%}")
+
+
+def row_frequencies(result: Stability, axes: Axes) -> None:
     numbers, flagged = result.rows["row"], result.rows["outlier_frequency"]
-    mostly = flagged >= MOSTLY
-    for these, colour in ((~mostly, BLUE), (mostly, ORANGE)):
-        points(rows, numbers[these], flagged[these], colour, len(numbers))
-    rows.set(
-        title=f"Rows: {mostly.sum():,} flagged in most halves",
-        xlabel="row",
-        ylabel="share of its halves that flag the row",
-        ylim=(-0.05, 1.1),
-    )
+    rows_and_outliers(axes, numbers, flagged, mostly := flagged >= MOSTLY)
+    axes.set(xlabel="row", ylabel="halves that flag the row", ylim=(-0.05, 1.12))
+    axes.yaxis.set_major_formatter("{x:.0%}")
     names = result.fit.design.ids or list(map(str, numbers))
-    name_points(rows, numbers, flagged, names, np.argsort(-flagged, kind="stable")[: mostly.sum()])
+    name_points(axes, numbers, flagged, names, np.argsort(-flagged, kind="stable")[: mostly.sum()])

@@ -1,0 +1,88 @@
+"""The model that the Python API hands out. It stands above the reports, since it can write one."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dpdncv_cli.analysis.study import Study
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.files import FilePath, check_outputs, write_atomically
+from dpdncv_cli.model import model as plain
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.options import Options
+from dpdncv_cli.report.tables import file_format
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of a fit. They refer to the caller's data, so that a model holds no copy of it."""
+
+    X: Any
+    y: Any
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, X: Any, y: Any, options: dict[str, Any]) -> Call:
+        """A column that is added to a DataFrame later, such as the predictions, is no part of the fit."""
+        return cls(X.copy(deep=False) if hasattr(X, "iloc") else X, y, options)
+
+    @property
+    def files(self) -> list[FilePath]:
+        return [source for source in (self.X, self.options.get("join")) if isinstance(source, str | os.PathLike)]
+
+    def __str__(self) -> str:
+        words = [_literal(self.X, "X"), _literal(self.y, "y") if isinstance(self.y, str) else "y"]
+        words += [f"{name}={_literal(value, name)}" for name, value in self.options.items() if name != "jobs"]
+        return f"dpdncv_cli.fit({', '.join(words)})"
+
+
+def _literal(value: Any, name: str) -> str:
+    """An argument as Python writes it or, where it is data, by a name."""
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    short = isinstance(value, list | tuple | dict) and len(value) <= 30 and name != "X"
+    return repr(value) if short or value is None or isinstance(value, str | int | float) else name
+
+
+@dataclass(frozen=True, eq=False)
+class Model(plain.Model):
+    """A fitted model in the data's own units. Make one with `fit` or `load`."""
+
+    call: Call | None = field(default=None, repr=False)
+    """Not part of the public API."""
+
+    @classmethod
+    def of(cls, model: plain.Model, call: Call | None = None) -> Model:
+        return cls(**{one.name: getattr(model, one.name) for one in fields(model)}, call=call)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds none of the caller's data."""
+        return self.__dict__ | {"call": None}
+
+    def report(self, path: FilePath, *, evaluate: bool = True) -> None:
+        """Write the page of `fit --report`. Its held-out accuracy costs several fits, unless `evaluate` is off.
+
+        A loaded model has no rows, so its page has only what the model file holds.
+        """
+        from dpdncv_cli.report.page import FORMATS
+        from dpdncv_cli.report.page.fit import Reported, fit_page, model_page
+        from dpdncv_cli.report.page.methods import Origin
+        from dpdncv_cli.report.page.render import render
+
+        file_format(path, FORMATS)
+        check_outputs([path], self.call.files if self.call else [])
+        if self.call is None:
+            write_atomically(path, render(partial(model_page, self)))
+            return
+        name = Path(self.call.X).name if isinstance(self.call.X, str | os.PathLike) else ""
+        result = Reported.of(*self._fitted_again(self.call), evaluate)
+        write_atomically(path, render(partial(fit_page, result, Origin(name, str(self.call)))))
+
+    def _fitted_again(self, call: Call) -> tuple[Study, Fit]:
+        fit = (study := Study.read(call.X, call.y, Options.parse(call.options))).fit()
+        if (fit.model.intercept, fit.model.coefficients) != (self.intercept, self.coefficients):
+            raise InputError("The data has changed since this model was fitted to it. Fit it again.")
+        return study, fit

@@ -1,0 +1,106 @@
+"""The page of `compare`. It leaves out the timings, so that the same run gives the same page."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from dpdncv_cli.analysis.compare import Comparison
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.layout import method_title
+from dpdncv_cli.report.page.data import data_section, size_of
+from dpdncv_cli.report.page.methods import Origin, methods_section
+from dpdncv_cli.report.page.parts import (
+    Page,
+    Picture,
+    Pictures,
+    Section,
+    Table,
+    figure_cell,
+    first_of,
+    listed,
+    named,
+    say,
+    sentences,
+    whole_cell,
+)
+from dpdncv_cli.report.plots.choices import mean_errors, robust_errors, selections
+from dpdncv_cli.report.text import rounded
+
+
+def comparison_page(comparison: Comparison, origin: Origin) -> Page:
+    design, methods = comparison.design, comparison.sheet["method"]
+    how = (
+        f"We compared {count(len(methods), 'method')} by {comparison.folds:,}-fold cross-validation on the same folds, "
+        f"tuning each afresh in each fold. The robust error is the {comparison.measure}, and the error of all rows "
+        f"the {comparison.mean_measure}. DPD is the density power divergence (Ghosh and Majumdar)."
+    )
+    return Page(
+        f"Which method predicts {design.response} best",
+        [origin.data, *size_of(design), count(len(methods), "method")],
+        _findings(comparison) if comparison.ranked else ["No method could be cross-validated."],
+        comparison.warnings,
+        [_errors(comparison), _terms(comparison), data_section(comparison.study, origin), methods_section(origin, how)],
+    )
+
+
+def _findings(comparison: Comparison) -> list[str]:
+    sheet, ranked = comparison.sheet, comparison.ranked
+    methods, robust, plain = sheet["method"], sheet["cv_error"], sheet["cv_mean_error"]
+    first, last, best = ranked[0], ranked[-1], min(ranked, key=plain.__getitem__)
+    near = [methods[i] for i in ranked if i != best and plain[i] <= plain[best] + sheet["cv_std_error"][best]]
+    agreed = [term for term, votes in comparison.agreement() if votes == len(comparison.models)]
+    return [
+        sentences(
+            say("{} has the least robust error on held-out rows, {}.", named(methods[first]), rounded(robust[first])),
+            say("{} has the most, {}.", named(methods[last]), rounded(robust[last])) if last != first else "",
+        ),
+        sentences(
+            say("Over all rows, outliers too, {} has the least error, {}.", named(methods[best]), rounded(plain[best])),
+            say("Within one standard error of it: {}.", listed(near, 10)) if near else "",
+        ),
+        say("Every method selects {}.", listed(agreed)) if agreed else "No term is selected by every method.",
+    ]
+
+
+def _errors(comparison: Comparison) -> Section:
+    sheet, models = comparison.sheet, comparison.models
+    rows = (
+        [
+            name := sheet["method"][i],
+            method_title(models[name]) if name in models else "failed",
+            figure_cell(sheet["cv_error"][i], 4),
+            figure_cell(sheet["cv_mean_error"][i], 4),
+            figure_cell(sheet["cv_std_error"][i], 2),
+            whole_cell(sheet["size"][i]),
+            whole_cell(sheet["outliers"][i]),
+        ]
+        for i in np.argsort(sheet["cv_error"], kind="stable")
+    )
+    header = ["Method", "Fit", "Robust error", "Error of all rows", "Standard error", "Terms", "Outliers"]
+    size = (3.6, 0.7 + 0.22 * len(sheet["method"]))
+    pictures = [
+        Picture.of(partial(robust_errors, comparison), "Robust error", "It judges the ordinary rows.", size),
+        Picture.of(partial(mean_errors, comparison), "Error of all rows", "A few bad rows can decide it.", size),
+    ]
+    note = "The terms and the outliers are those of the fit to all rows."
+    return Section("Errors", ["Smaller is better.", Pictures(pictures), Table.of(header, rows, note)])
+
+
+def _terms(comparison: Comparison) -> Section | None:
+    if not (votes := comparison.agreement()):
+        return None
+    models = comparison.models
+    rows = (
+        [term, whole_cell(n), ", ".join(name for name, model in models.items() if term in model.coefficients)]
+        for term, n in votes
+    )
+    size, caption = (6.4, 1.3 + 0.22 * len(comparison.sheet["method"])), "The most agreed terms, with their signs."
+    return Section(
+        "Terms",
+        [
+            Picture.of(partial(selections, comparison), "What each method selects", caption, size),
+            Table.of(["Term", "Methods", "Which"], rows, first_of(len(votes), "--output")),
+        ],
+    )

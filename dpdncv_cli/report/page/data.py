@@ -1,0 +1,76 @@
+"""What was read, dropped and imputed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.analysis.study import Study
+from dpdncv_cli.core.arrays import Indices, median
+from dpdncv_cli.data import Design
+from dpdncv_cli.data.design.screening import strips
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.page.methods import Origin
+from dpdncv_cli.report.page.parts import Facts, Section, listed, named, say, series
+from dpdncv_cli.report.text import rounded
+
+MOST_LISTED = 30
+
+
+def size_of(design: Design) -> list[str]:
+    """For the line under a page's title."""
+    cases = design.repeats.sum()
+    rows = count(len(design.y), "row") + f" of {cases:,.0f} cases" * bool(cases != len(design.y))
+    return [rows, count(len(np.unique(design.encoded.columns)), "candidate column")]
+
+
+def data_section(study: Study, origin: Origin) -> Section:
+    table, design = study.table, study.design
+    used = np.unique(design.encoded.columns)
+    unused = [table.names[j] for j in np.setdiff1d(np.flatnonzero(study.roles.predictors), used)]
+    dropped = np.setdiff1d(np.arange(1, table.n_rows + 1), design.rows)
+    numbers = ", ".join(map(str, dropped[:MOST_LISTED])) + ", …" * (len(dropped) > MOST_LISTED)
+    factors = [table.names[j] for j in sorted(design.encoded.factors)]
+    kinds = [f"{len(used) - len(factors):,} of numbers"] * (len(used) > len(factors))
+    kinds += [say("{:,} of levels ({})", len(factors), listed(factors))] * bool(factors)
+    samples = "" if design.replicates is None else f", which measure {len(np.unique(design.replicates)):,} samples"
+    facts = {
+        "Table": say(
+            "{}{}", origin.data and say("{}: ", origin.data), f"{table.n_rows:,} rows, {len(table.names):,} columns"
+        ),
+        "Read with": "; ".join(design.notes),
+        "Response": say("{}: {}", named(design.response), _response(study)),
+        "Rows used": f"{len(design.rows):,}{samples}",
+        "Rows left out": f"{len(dropped):,} (row{'s' * (len(dropped) > 1)} {numbers})" if len(dropped) else "None",
+        "Candidate columns": say("{}, which make {}", series(kinds), count(len(design.terms), "term")),
+        "Columns of no use": listed(unused, MOST_LISTED),
+        "Gaps filled": _filled(study, np.setdiff1d(used, list(design.encoded.factors)).astype(int)) or "None",
+    }
+    return Section("Data", [Facts(facts)])
+
+
+def _response(study: Study) -> str:
+    design, y = study.design, study.observed()
+    if design.classes:
+        tallies = (design.repeats @ (1 - y), design.repeats @ y)
+        return series(
+            [say("{} in {:,.0f}", named(name), n) for name, n in zip(design.classes.names, tallies, strict=True)]
+        )
+    if design.trials:
+        return f"{design.repeats @ y:,.0f} successes in {design.repeats @ design.trials.values:,.0f} trials"
+    kind = "numbers" if design.family == "gaussian" else "counts"
+    return (
+        f"{kind} from {rounded(y.min())} to {rounded(y.max())}, with a median of {rounded(median(y, design.repeats))}"
+    )
+
+
+def _filled(study: Study, numeric: Indices) -> str:
+    table = study.table
+    if not study.design.encoded.imputes:
+        return ""
+    gaps = np.zeros(len(numeric), dtype=int)
+    for place, strip in strips(table.values, study.design.rows - 1, table.slots[numeric]):
+        gaps[place] = np.isnan(strip).sum(axis=0)
+    worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps)]
+    shown = [say("{:,} in {}", gaps[k], named(table.names[numeric[k]])) for k in worst[:MOST_LISTED]]
+    more = [f"{gaps[worst[MOST_LISTED:]].sum():,} in other columns"] * (len(worst) > MOST_LISTED)
+    return say("{}, each with its column's median", series([*shown, *more])) if shown else ""

@@ -1,0 +1,135 @@
+"""The page of `evaluate`, whose first section the page of a fit has too."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from dpdncv_cli.analysis.evaluate import Evaluation
+from dpdncv_cli.model.model import representative
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.accuracy import MEANINGS, verdict
+from dpdncv_cli.report.layout import method_title
+from dpdncv_cli.report.page.data import data_section, size_of
+from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
+from dpdncv_cli.report.page.parts import (
+    MOST_ROWS,
+    Cell,
+    Page,
+    Picture,
+    Pictures,
+    Section,
+    Table,
+    figure_cell,
+    listed,
+    say,
+    share_cell,
+)
+from dpdncv_cli.report.plots.accuracy import panels
+
+TITLES = {
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "r2": "R²",
+    "trimmed": "Trimmed RMSE",
+    "coverage": "Coverage",
+    "log_loss": "Log loss",
+    "brier": "Brier score",
+    "auc": "AUC",
+    "accuracy": "Accuracy",
+    "deviance": "Deviance",
+    "total_ratio": "Total ratio",
+}
+CAPTIONS = {
+    "Observed against predicted": "Each point is a row. On the dashed line the prediction is exact.",
+    "Size of the errors": "The sooner a curve rises, the smaller its errors. Outliers cannot distort this.",
+    "Calibration": "Rows in groups of like predictions, with 95% intervals. Sound predictions lie on the dashed line.",
+    "ROC curve": "What is found against what is mistaken, at every threshold. The area under it is the AUC.",
+}
+WORST_ROWS = 50
+
+
+def evaluation_page(result: Evaluation, origin: Origin) -> Page:
+    model, study = representative(result.models), result.study
+    steady = [term for term, votes in result.agreement() if votes == len(result.models)]
+    size = [count(len(result.rounds[0].places), "row")] if study is None else size_of(study.design)
+    return Page(
+        f"How well {model.response} is predicted",
+        [origin.data, *size, method_title(model)],
+        [
+            *verdict(result),
+            _intervals(result),
+            say("Every fit selects {}.", listed(steady)) if study and steady else "",
+        ],
+        result.warnings,
+        [
+            accuracy_section(result),
+            _worst_rows(result),
+            _terms(result) if study else None,
+            data_section(study, origin) if study else None,
+            methods_section(origin, estimator(model, shared=study is not None), validation(result)),
+        ],
+    )
+
+
+def _intervals(result: Evaluation) -> str:
+    share = dict(zip(result.sheet["metric"], result.sheet["value"], strict=True)).get("coverage", np.nan)
+    return "" if np.isnan(share) else f"Its 95% prediction intervals hold {share:.0%} of those rows."
+
+
+def validation(result: Evaluation) -> str:
+    """For the methods."""
+    if result.study is None:
+        return "The saved model was scored on these rows as it stood."
+    repeats = f", drawn {len(result.rounds):,} times" * (len(result.rounds) > 1)
+    together = ", and the rows of a sample stayed together" * (result.study.design.replicates is not None)
+    return (
+        f"Accuracy was estimated by {result.folds:,}-fold cross-validation{repeats}. "
+        f"Any imputation, the tuning and the selection were redone in each fold{together}."
+    )
+
+
+def accuracy_section(result: Evaluation) -> Section:
+    lead = (
+        "The saved model predicted each row. These figures flatter it if it was fitted to the same rows."
+        if result.study is None
+        else f"The rows were split into {result.folds:,} parts, and each was predicted by a fresh fit to the rest."
+    )
+    rows = (
+        [TITLES[name], figure_cell(value), figure_cell(error, 2), figure_cell(plain), MEANINGS[name]]
+        for name, value, error, plain in zip(*result.sheet.values(), strict=True)
+        if not np.isnan(value)
+    )
+    table = Table.of(["Measure", "This model", "Standard error", "No columns", "Meaning"], rows)
+    pictures = [Picture.of(partial(draw, result), title, CAPTIONS[title]) for title, draw in panels(result).items()]
+    return Section("Accuracy", [lead, table, Pictures(pictures)])
+
+
+def _worst_rows(result: Evaluation) -> Section:
+    first, model, (numbers, id_name, ids) = result.rounds[0], result.models[0], result.labels
+    seen, said, classes = first.seen.values, first.said.values, model.classes
+    misses = np.abs(np.sqrt(seen) - np.sqrt(said) if model.family in ("poisson", "negbin") else seen - said)
+    order = np.argsort(-misses, kind="stable")
+    order = order[np.sort(np.unique(first.places[order], return_index=True)[1])][:WORST_ROWS]
+    rows = (
+        [
+            Cell(str(number := numbers[first.places[i]]), number),
+            ids[first.places[i]] if ids else "",
+            classes[round(seen[i])] if classes else figure_cell(seen[i], 4),
+            *(figure_cell(values[i], 4) for values in (said, first.said.lower, first.said.upper)),
+        ]
+        for i in order
+    )
+    predicted = f"Probability of {classes[1]}" if classes else "Predicted"
+    header = ["Row", id_name or "", "Observed", predicted, "95% low", "95% high"]
+    return Section("Largest errors", [f"The {len(order)} rows that were predicted worst.", Table.of(header, rows)])
+
+
+def _terms(result: Evaluation) -> Section | None:
+    if not (votes := result.agreement()):
+        return None
+    rows = ([term, share_cell(folds / len(result.models))] for term, folds in votes)
+    note = f"Only the first {MOST_ROWS} of {len(votes):,} are listed." * (len(votes) > MOST_ROWS)
+    lead = f"How many of the {len(result.models):,} fits select each term. A term that few select is a matter of luck."
+    return Section("Terms", [lead, Table.of(["Term", "Fits that select it"], rows, note)])

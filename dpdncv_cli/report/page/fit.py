@@ -1,0 +1,86 @@
+"""The page of `fit`, and of a saved model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dpdncv_cli.analysis.evaluate import Evaluation, cross_validate
+from dpdncv_cli.analysis.study import Study
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.accuracy import verdict
+from dpdncv_cli.report.contrasts import contrasts
+from dpdncv_cli.report.layout import method_title, outliers_named
+from dpdncv_cli.report.page import findings
+from dpdncv_cli.report.page.data import data_section, size_of
+from dpdncv_cli.report.page.effects import effects_section, misses_section
+from dpdncv_cli.report.page.evaluate import accuracy_section, validation
+from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
+from dpdncv_cli.report.page.outliers import checks_section, outlier_section, rule
+from dpdncv_cli.report.page.parts import Page, Section, listed, say
+
+
+@dataclass(frozen=True)
+class Reported:
+    study: Study
+    fit: Fit
+    evaluation: Evaluation | str
+    """Or why there is none."""
+
+    @classmethod
+    def of(cls, study: Study, fit: Fit, evaluate: bool) -> Reported:
+        """A table that is too small for folds still gets its page."""
+        try:
+            return cls(study, fit, cross_validate(study) if evaluate else "")
+        except InputError as error:
+            return cls(study, fit, str(error))
+
+
+def fit_page(result: Reported, origin: Origin) -> Page:
+    fit, model, held_out = result.fit, result.fit.model, result.evaluation
+    effects = contrasts(fit)
+    if isinstance(held_out, str):
+        accuracy = Section("Accuracy", ["Accuracy on held-out rows was not measured.", held_out])
+        said: Sequence[str] = []
+        how, warnings = "", model.warnings
+    else:
+        accuracy, said, how = accuracy_section(held_out), verdict(held_out), validation(held_out)
+        warnings = list(dict.fromkeys([*model.warnings, *held_out.warnings]))
+    return Page(
+        _title(model),
+        [origin.data, *size_of(fit.design), method_title(model)],
+        [*findings.of_terms(model, effects), " ".join(said), findings.of_outliers(fit)],
+        warnings,
+        [
+            effects_section(model, effects),
+            accuracy,
+            outlier_section(fit),
+            misses_section(model, fit),
+            checks_section(fit),
+            data_section(result.study, origin),
+            methods_section(origin, estimator(model), rule(model), how),
+        ],
+    )
+
+
+def model_page(model: Model) -> Page:
+    """A model file holds no rows, so its page has no figures of them."""
+    rows = say(": {}", listed(list(map(str, model.outlier_rows)), 20)) if model.outlier_rows else ""
+    return Page(
+        _title(model),
+        ["A saved model", count(model.n, "row"), count(model.p, "candidate term"), method_title(model)],
+        [*findings.of_terms(model, []), say("The fit has {}{}.", outliers_named(model, len(model.outlier_rows)), rows)],
+        model.warnings,
+        [
+            effects_section(model, []),
+            misses_section(model, None),
+            methods_section(Origin(), estimator(model), rule(model)),
+        ],
+    )
+
+
+def _title(model: Model) -> str:
+    return f"Predictors of {model.response}" + (f" = {model.classes[1]}" if model.classes else "")

@@ -1,0 +1,93 @@
+"""The paragraph for a paper's methods, and the command that repeats the run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.options import METHOD_RULES
+from dpdncv_cli.report.page.parts import Block, Code, Section, listed, named, say, sentences, series
+from dpdncv_cli.report.text import rounded
+from dpdncv_cli.version import __version__
+
+CITATION = say(
+    "Ghosh, A. and Majumdar, S. <cite>Ultrahigh-dimensional Robust and Efficient Sparse Regression using Non-Concave "
+    "Penalized Density Power Divergence.</cite>"
+)
+REGRESSIONS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson", "negbin": "negative binomial"}
+PENALTIES = {"scad": "a SCAD penalty", "mcp": "a minimax concave penalty", "lasso": "a lasso penalty"}
+SELECTORS = {
+    "auto": "by a Bayesian criterion that allows for the number of candidates",
+    "hbic": "by the high-dimensional BIC",
+    "ebic": "by the extended BIC",
+    "bic": "by BIC",
+    "cv": "by cross-validation",
+    "fixed": "beforehand",
+}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a result came from."""
+
+    data: str = ""
+    """The input's name."""
+    command: str = ""
+    """What repeats it."""
+
+
+def methods_section(origin: Origin, *paragraphs: str) -> Section:
+    repeat: list[Block] = ["To repeat it:", Code(origin.command)] if origin.command else []
+    software = f"The analysis used dpdncv {__version__}."
+    return Section("Methods", [sentences(*paragraphs, software), say("<b>Reference.</b> {}", CITATION), *repeat])
+
+
+def estimator(model: Model, shared: bool = False, subject: str = "") -> str:
+    """How a model was fitted or, if `shared`, several like it. `subject` stands for their responses."""
+    link, details = model.details.link, model.details
+    response = subject or say("{}{}", "the natural log of " * details.log_response, named(model.response))
+    kind = "quasi-Poisson" if link and link.quasi else REGRESSIONS[model.family]
+    offset = say(", with the offset {}", named(link.offset.term)) if link and link.offset else ""
+    return sentences(
+        say("We fitted a {} regression of {}{}, {}.", kind, response, offset, _loss(model)),
+        _selection(model, shared),
+        say("{} stayed in the model throughout.", listed(details.kept)) if details.kept else "",
+        "" if link or shared else _errors(model),
+    )
+
+
+def _loss(model: Model) -> str:
+    link = model.details.link
+    if link and link.quasi:
+        return "giving less weight to counts that lie far beyond the tail of a fitted negative binomial law"
+    if model.method == "ls" or (model.method == "dpd" and model.alpha == 0):
+        return "by maximum likelihood" if link or model.errors != "normal" else "by least squares"
+    if model.method != "dpd":
+        return f"by {METHOD_RULES[model.method].about}"
+    alpha = "α chosen for each fit" if model.alpha is None else f"α = {model.alpha:g}"
+    return (
+        f"by minimising the density power divergence ({alpha}; Ghosh and Majumdar), "
+        "which gives less weight to a row the further it lies from the fit"
+    )
+
+
+def _selection(model: Model, shared: bool) -> str:
+    if model.lam == 0:
+        return "No term was penalised."
+    among = "Terms were selected" if shared else f"Terms were selected from {model.p:,} candidates"
+    how = SELECTORS[model.details.select]
+    if model.penalty is None or model.lam is None:
+        return f"{among}, and their number was chosen {how}."
+    tuning = [f"γ = {model.gamma:g}"] if model.gamma else []
+    tuning += [f"λ = {rounded(model.lam)}"] * (not shared) + [f"ridge {model.ridge:g}"] * bool(model.ridge)
+    values = f" ({', '.join(tuning)})" * bool(tuning)
+    return f"{among} with {PENALTIES[model.penalty]}{values}, whose strength was chosen {how}."
+
+
+def _errors(model: Model) -> str:
+    law = f"Student's t with {model.df:g} degrees of freedom" if model.df else f"the {model.errors} law"
+    noise = model.details.noise
+    causes = ["the fitted value"] * (model.spread == "fitted") + [named(name) for name in model.spread_by]
+    causes += [say("the weights {}", named(noise.weights_column))] if noise.weights_column else []
+    spread = say(" in a typical row, changing with {}", series(causes)) if causes else ""
+    return say("Errors were taken to follow {}, with σ = {}{}.", law, rounded(model.sigma), spread)

@@ -1,0 +1,39 @@
+"""A page as one HTML file."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from collections.abc import Callable
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from dpdncv_cli.report.page.parts import Page, as_text
+from dpdncv_cli.tasks.numerics import numerics
+from dpdncv_cli.tasks.progress import log
+from dpdncv_cli.version import __version__
+
+
+def render(make: Callable[[], Page]) -> bytes:
+    """The page's policy lets a browser fetch nothing, and run no script but the page's own."""
+    log.info("Drawing the report")
+    with numerics():
+        page = make()
+    template, style, script = (
+        files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
+    )
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, finalize=as_text, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    html = environment.from_string(template).render(
+        page=page,
+        sections=[section for section in page.sections if section],
+        style=Markup(style),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        version=__version__,
+    )
+    return f"{html}\n".encode()

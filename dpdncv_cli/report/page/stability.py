@@ -1,0 +1,118 @@
+"""The page of `stability`."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from dpdncv_cli.analysis.stability import Stability
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.layout import method_title
+from dpdncv_cli.report.page.data import data_section, size_of
+from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
+from dpdncv_cli.report.page.outliers import row_names
+from dpdncv_cli.report.page.parts import (
+    MOST_ROWS,
+    Cell,
+    Page,
+    Picture,
+    Section,
+    Table,
+    figure_cell,
+    first_of,
+    listed,
+    say,
+    share_cell,
+)
+from dpdncv_cli.report.plots.stability import MOST_TERMS, row_frequencies, term_frequencies
+from dpdncv_cli.report.stability_summary import MOSTLY
+
+
+def stability_page(result: Stability, origin: Origin) -> Page:
+    model, rule = result.fit.model, result.rule
+    resampling = (
+        f"The rows were split in half {rule.pairs:,} times, and each half selected {count(rule.size, 'term')}. "
+        f"A term was called stable if {rule.threshold:.0%} or more of the halves selected it."
+    )
+    return Page(
+        f"Which terms hold up for {model.response}",
+        [origin.data, *size_of(result.fit.design), f"{2 * rule.pairs:,} halves", method_title(model)],
+        _findings(result),
+        result.warnings,
+        [
+            _terms(result),
+            _rows(result),
+            data_section(result.study, origin),
+            methods_section(origin, estimator(model), resampling),
+        ],
+    )
+
+
+def _flagged(result: Stability) -> np.ndarray:
+    shares = result.rows["outlier_frequency"]
+    return np.argsort(-shares, kind="stable")[: np.count_nonzero(shares >= MOSTLY)]
+
+
+def _findings(result: Stability) -> list[str]:
+    sheet, rule, flagged = result.sheet, result.rule, _flagged(result)
+    stable, shaky = (
+        [term for term, holds in zip(sheet["term"], mask, strict=True) if holds]
+        for mask in (sheet["stable"], sheet["selected"] & ~sheet["stable"])
+    )
+    often = f"selected in {rule.threshold:.0%} or more of {2 * rule.pairs:,} random halves of the rows"
+    verb = "is" if len(stable) == 1 else "are"
+    return [
+        say("<b>{} {} stable</b>, being {}: {}.", count(len(stable), "term"), verb, often, listed(stable))
+        if stable
+        else say("<b>No term is stable</b>: none is {}.", often),
+        f"On average, at most {rule.if_r_concave():.2g} of the stable terms would be noise." * bool(stable),
+        say("The fit to all rows also has {}, which another sample may not select.", listed(shaky)) if shaky else "",
+        say(
+            "Most halves find {} far off the fit: {}.",
+            count(len(flagged), "row"),
+            row_names(result.fit.design, flagged),
+        )
+        if len(flagged)
+        else "No row is flagged as an outlier in most halves.",
+    ]
+
+
+def _terms(result: Stability) -> Section:
+    sheet, rule = result.sheet, result.rule
+    size = (5.4, 0.7 + 0.19 * np.clip(len(sheet["term"]), 4, MOST_TERMS))
+    caption = "A term is stable, and its bar dark, if it reaches the dashed line."
+    rows = (
+        [term, share_cell(share), "stable" * bool(stable), figure_cell(estimate if selected else None)]
+        for term, share, stable, selected, estimate in zip(*sheet.values(), strict=True)
+    )
+    bounds = (
+        f"The expected number of false stable terms is at most {rule.if_r_concave():.2g} if the frequencies of noise "
+        f"terms have an r-concave law, {rule.if_unimodal():.2g} if a unimodal one, and {rule.assuming_nothing():.2g} "
+        "in any case. Columns that move together share their frequency, so each can be unstable though one matters."
+    )
+    header = ["Term", "Halves that select it", "Verdict", "Estimate from all rows"]
+    return Section(
+        "Terms",
+        [
+            Picture.of(partial(term_frequencies, result), "How often each term is selected", caption, size),
+            Table.of(header, rows, first_of(len(sheet["term"]), "--output")),
+            bounds,
+        ],
+    )
+
+
+def _rows(result: Stability) -> Section:
+    design, shares, flagged = result.fit.design, result.rows["outlier_frequency"], _flagged(result)
+    rows = (
+        [Cell(str(design.rows[i]), design.rows[i]), design.ids[i] if design.ids else "", share_cell(shares[i])]
+        for i in flagged[:MOST_ROWS]
+    )
+    caption = "Among the halves that hold the row. Triangles are flagged in most of them."
+    return Section(
+        "Outliers",
+        [
+            Picture.of(partial(row_frequencies, result), "How often each row is an outlier", caption, (5.4, 2.7)),
+            Table.of(["Row", design.id_name or "", "Halves that flag it"], rows, first_of(len(flagged), "--rows-out")),
+        ],
+    )

@@ -1,0 +1,76 @@
+"""Checks of a fit on its own rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.report.plots.accuracy import calibrate
+from dpdncv_cli.report.plots.canvas import (
+    BLUE,
+    GUIDE,
+    SKY,
+    label,
+    log_scale,
+    points,
+    residual_scale,
+    rows_and_outliers,
+)
+from dpdncv_cli.report.plots.names import name_points
+
+# The Q-Q plot has at most this many points, and the trend this many steps of at least so many rows.
+QUANTILES, STEPS, STEP_ROWS = 600, 10, 20
+
+
+def residuals(fit: Fit, axes: Axes) -> None:
+    """Against the fitted value or, for a model with no terms, against the row's number."""
+    sheet, model = fit.weights, fit.model
+    s, outlier, fitted = sheet["std_residual"], sheet["outlier"], sheet["fitted"]
+    flat, logged = not np.ptp(fitted), model.details.log_response
+    x = sheet["row"] if flat else np.exp(fitted) if logged else fitted
+    rows_and_outliers(axes, x, s, outlier)
+    if not model.details.link:
+        _trend(axes, x[~outlier], s[~outlier])
+    residual_scale(axes, s, model.cutoff, deviance=bool(model.details.link))
+    if not flat and (logged or (model.family in ("poisson", "negbin") and np.ptp(np.log10(fitted)) > 1.5)):
+        log_scale(axes, "x")
+    probability = "probability" + (f" of {label(model.classes[1])}" if model.classes else "")
+    axes.set_xlabel(
+        "row" if flat else f"fitted {probability if model.family == 'binomial' else label(model.response, 30)}"
+    )
+    worst = np.argsort(-np.abs(s), kind="stable")[: outlier.sum()]
+    name_points(axes, x, s, fit.design.ids or list(map(str, sheet["row"])), worst)
+
+
+def _trend(axes: Axes, x: Floats, s: Floats) -> None:
+    if (steps := min(len(x) // STEP_ROWS, STEPS)) >= 3:
+        groups = np.array_split(np.argsort(x, kind="stable"), steps)
+        axes.plot(*([values[rows].mean() for rows in groups] for values in (x, s)), color=BLUE)
+
+
+def weights(fit: Fit, axes: Axes) -> None:
+    rows_and_outliers(axes, fit.weights["row"], fit.weights["weight"], fit.weights["outlier"])
+    axes.set(xlabel="row", ylabel="weight in the fit", ylim=(-0.05, 1.05))
+
+
+def law_check(fit: Fit, axes: Axes) -> None:
+    """Whether the rows that are no outliers follow the law: a Q-Q plot for numbers, and otherwise the calibration."""
+    model, sheet, clean = fit.model, fit.weights, ~fit.weights["outlier"]
+    if model.details.link:
+        clean &= sheet["weight"] > 0
+        cases = fit.design.repeats * (fit.design.trials.values if fit.design.trials else 1)
+        if clean.any():
+            seen = sheet["fitted"] + sheet["residual"]
+            calibrate(axes, model, seen[clean].clip(0), sheet["fitted"][clean], cases[clean], "fitted")
+        return
+    # Outliers would shift every other row's rank.
+    ordered = np.sort(sheet["std_residual"][clean])
+    ranks = np.unique(np.linspace(0, len(ordered) - 1, min(len(ordered), QUANTILES)).round().astype(int))
+    levels = (ranks + 0.5) / len(ordered) - 0.5
+    points(
+        axes, np.sign(levels) * [model.density.quantile(0.5 + abs(level)) for level in levels], ordered[ranks], SKY, 0
+    )
+    axes.axline((0, 0), slope=1, **GUIDE).set_zorder(3)
+    axes.set(xlabel=f"quantile of the {model.errors} law", ylabel="residual / σ")
