@@ -33,8 +33,8 @@ from dpdncv_cli.report.text import rounded
 # A value is rare in this share at either end of the sound rows, and far out at this share of their range beyond it.
 RARE, FAR = 0.01, 0.25
 MOST_EXTREMES, FEWEST_ALIKE = 2, 4
-# A slip is suggested only for a row this many σ off, which the correction would bring within so many.
-GROSS, MENDED = 8.0, 2.0
+# A slip is suggested only for a row this many σ off, which the correction would make no outlier.
+GROSS = 8.0
 SLIPS: dict[float, str] = {-1: "with the other sign", **{10**k: f"{10**k:,} times as large" for k in (1, 2, 3)}}
 SLIPS |= {10**-k: f"{10**k:,} times smaller" for k in (1, 2, 3)}
 
@@ -107,11 +107,12 @@ def _direction(fit: Fit, i: int) -> str:
         return say("Its columns point to {}.", named(model.classes[1 - int(y)]))
     s, side = sheet["std_residual"][i], "high" if sheet["std_residual"][i] > 0 else "low"
     if not model.details.link and abs(s) > GROSS:
+        fitted, reach = sheet["fitted"][i], model.cutoff * sheet["sigma"][i]
         for factor, words in SLIPS.items():
             mended = y + np.log(factor) if model.details.log_response else y * factor
             # Near 0, any value fits once it is made small enough.
-            telling = model.details.log_response or abs(sheet["fitted"][i]) > 2 * MENDED * sheet["sigma"][i]
-            if telling and abs(mended - sheet["fitted"][i]) < MENDED * sheet["sigma"][i]:
+            telling = model.details.log_response or abs(fitted) > 2 * reach
+            if telling and abs(mended - fitted) < reach:
                 return f"Too {side}; it would fit {'if it were ' * (factor > 0)}{words}."
     return f"Too {side}."
 
