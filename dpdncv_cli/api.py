@@ -21,7 +21,7 @@ from dpdncv_cli.analysis import simulate as simulations
 from dpdncv_cli.analysis import stability as resampling
 from dpdncv_cli.files import FilePath
 from dpdncv_cli.fitted import Call, Model
-from dpdncv_cli.model.model import load_model
+from dpdncv_cli.model import model as models
 from dpdncv_cli.options import Options, SimulationOptions, check_source
 from dpdncv_cli.report.tables import write_files
 from dpdncv_cli.sheet import Sheet
@@ -38,8 +38,8 @@ def _frame(chunks: Sequence[Sheet], messages: Sequence[str] = ()) -> pd.DataFram
     return pd.concat([pd.DataFrame(chunk) for chunk in chunks], ignore_index=True)
 
 
-def _model(model: Model | FilePath) -> Model:
-    return model if isinstance(model, Model) else load(model)
+def _model(model: Model | FilePath) -> models.Model:
+    return model if isinstance(model, models.Model) else load(model)
 
 
 def fit(X: Any, y: Any, **options: Any) -> Model:
@@ -161,4 +161,4 @@ def simulate(**options: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
 
 def load(path: FilePath) -> Model:
     """Read a model file."""
-    return Model.of(load_model(path))
+    return Model.of(models.load_model(path))
