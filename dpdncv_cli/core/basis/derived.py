@@ -1,0 +1,123 @@
+"""Terms that are made from columns: a curve in one, or the product of two."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices
+
+
+class _Made:
+    cols: tuple[int, ...]
+    of: Callable[..., Floats]
+    """Gives the terms, one per row, for values of its columns."""
+
+    def on(self, X: Floats) -> Floats:
+        return self.of(*(X[:, j] for j in self.cols))
+
+
+@dataclass(frozen=True, eq=False)
+class Bend(_Made):
+    """Functions of one column, each straight between the knots and level beyond them."""
+
+    cols: tuple[int]
+    knots: Floats
+    table: Floats
+    """One row of values at the knots for each function."""
+
+    @property
+    def width(self) -> int:
+        return len(self.table)
+
+    def of(self, x: Floats) -> Floats:
+        if self.width == 1:
+            return np.interp(x, self.knots, self.table[0])[None]
+        x = np.clip(x, self.knots[0], self.knots[-1])
+        left = np.clip(self.knots.searchsorted(x, "right") - 1, 0, len(self.knots) - 2)
+        share = (x - self.knots[left]) / np.diff(self.knots)[left]
+        return self.table[:, left] + share * np.diff(self.table)[:, left]
+
+
+@dataclass(frozen=True, eq=False)
+class Product(_Made):
+    """(a - its centre)(b - its centre), with each factor cut at ± its reach if it has one."""
+
+    cols: tuple[int, int]
+    centres: tuple[float, float] = (0.0, 0.0)
+    reaches: tuple[float, float] | None = None
+    width = 1
+
+    def of(self, *columns: Floats) -> Floats:
+        a, b = (x - centre for x, centre in zip(columns, self.centres, strict=True))
+        if self.reaches:
+            a, b = (np.clip(x, -reach, reach) for x, reach in zip((a, b), self.reaches, strict=True))
+        return (a * b)[None]
+
+
+Derived = Bend | Product
+
+
+def derived_values(derived: Sequence[Derived], X: Floats) -> Floats:
+    """The terms for the rows of `X`, one per row."""
+    return np.vstack([np.empty((0, len(X))), *(one.on(X) for one in derived)])
+
+
+def renumbered(derived: Derived, places: Mapping[int, int]) -> Derived:
+    return replace(derived, cols=tuple(places[j] for j in derived.cols))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """A fitted linear predictor in the data's units. Every column of a derived term is among `cols`, which rise."""
+
+    cols: Indices
+    derived: Sequence[Derived]
+    coef: Floats
+    """Of the columns, and then of each function of the derived terms."""
+    intercept: float
+    root: Callable[[Indices], Floats] | None = None
+    """Gives R, where RR′ is the covariance of some of the coefficients."""
+
+    @cached_property
+    def spans(self) -> list[Indices]:
+        """Where each derived term's coefficients stand."""
+        ends = len(self.cols) + np.cumsum([one.width for one in self.derived], dtype=np.intp)
+        return [np.arange(end - one.width, end) for one, end in zip(self.derived, ends, strict=True)]
+
+    def place(self, col: int) -> int:
+        return int(self.cols.searchsorted(col))
+
+    def restated(self, X: Floats, weights: Floats) -> tuple[Equation, Callable[[Floats], Floats]]:
+        """The same fit as it is reported, and the map of the intercept and the coefficients to those.
+
+        A product that is not cut is of the columns as they are. A curve's first function is its fitted shape, with
+        a mean square of 1 over the weighted rows of `X`, so its other functions have coefficients of 0.
+        """
+        derived, turns = [], {}
+        for k, (one, span) in enumerate(zip(self.derived, self.spans, strict=True)):
+            if isinstance(one, Bend):
+                turn = np.linalg.qr(self.coef[span, None], mode="complete")[0].T
+                turn *= np.copysign(1, turn[0] @ self.coef[span])
+                squares = (turn[0] @ one.on(X)) ** 2
+                size = np.sqrt(np.average(squares, weights=weights)) or 1.0
+                one, turns[k] = replace(one, table=turn @ one.table / size), turn * size
+            derived.append(one if isinstance(one, Bend) or one.reaches else Product(one.cols))
+
+        def convert(old: Floats) -> Floats:
+            new = old.copy()
+            for k, (one, span) in enumerate(zip(self.derived, self.spans, strict=True)):
+                if isinstance(one, Bend):
+                    new[1 + span] = turns[k] @ old[1 + span]
+                elif not one.reaches:
+                    (a, b), size = one.centres, old[1 + span[0]]
+                    new[0] += size * a * b
+                    new[1 + self.place(one.cols[0])] -= size * b
+                    new[1 + self.place(one.cols[1])] -= size * a
+            return new
+
+        coef = convert(np.append(self.intercept, self.coef))
+        return Equation(self.cols, derived, coef[1:], float(coef[0])), convert
