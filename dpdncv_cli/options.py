@@ -102,13 +102,21 @@ class ColumnOptions:
     trials: Any = None
     offset: Any = None
     """Like `trials`, a column's name or a value for each row."""
+    curve: tuple[str, ...] = ()
+    cross: tuple[tuple[str, ...], ...] = ()
+    """A LIST for each set."""
+    reference: Any = ()
+    """A mapping from columns to levels, or entries such as `site=north`."""
 
     def __post_init__(self) -> None:
         self._check_family()
-        groups = [self.group] if isinstance(self.group, str | int) else self.group
-        object.__setattr__(self, "group", tuple(map(as_names, groups)))
-        for name in ("x", "drop", "keep", "categorical", "log", "spread_by"):
+        for name in ("group", "cross"):
+            lists = getattr(self, name)
+            object.__setattr__(self, name, tuple(map(as_names, [lists] if isinstance(lists, str | int) else lists)))
+        for name in ("x", "drop", "keep", "categorical", "log", "spread_by", "curve"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
+        if not hasattr(self.reference, "items"):
+            object.__setattr__(self, "reference", as_names(self.reference))
         check_choice("missing", self.missing, Missing)
 
     def _check_family(self) -> None:
@@ -202,6 +210,7 @@ METHODS_FOR = {
     "frequencies": ("dpd", "ls"),
     "group": ("dpd", "ls"),
     "group_factors": ("dpd", "ls"),
+    "curve": ("dpd", "ls"),
 }
 
 
@@ -353,6 +362,8 @@ class Options:
         for name, users in METHODS_FOR.items():
             if is_given(getattr(self.columns, name)) and self.fit.method not in users:
                 raise not_for_method(name, self.fit.method, users)
+        if self.columns.curve and not self.fit.intercept:
+            raise InputError("--curve needs an intercept, since a curve has no level of its own. Drop --no-intercept.")
         if self.columns.family not in (None, "gaussian"):
             self.fit.check_for(str(self.columns.family))
 

@@ -52,6 +52,8 @@ class Design:
     trials: Side | None
     offset: Side | None
     below_limit: BelowLimit | None
+    curved: list[int]  # the terms that may have a curve
+    crossed: list[tuple[int, int]]  # the pairs of terms whose product is a candidate
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""

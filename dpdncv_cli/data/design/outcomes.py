@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +64,7 @@ def find_classes(table: Table, column: int, rows: np.ndarray, positive: object) 
         found = f"only the class {quote(levels[0])}" if levels else "no values"
         raise InputError(f"The response {name} has {found}, so there is nothing to tell apart.")
     if positive is not None:
-        chosen = _named_level(levels, str(positive), table.numerals, name)
+        chosen = named_level(levels, str(positive), table.numerals, f"--positive: the response {name}")
     elif len(levels) == 2:
         chosen = levels[0] if BASELINE.fullmatch(levels[1]) and not BASELINE.fullmatch(levels[0]) else levels[1]
     else:
@@ -77,14 +78,13 @@ def find_classes(table: Table, column: int, rows: np.ndarray, positive: object) 
     return Classes(chosen, tuple(rest)), [warning] * (len(rest) > 1)
 
 
-def _named_level(levels: list[str], given: str, numerals: Numerals, name: str) -> str:
+def named_level(levels: Sequence[str], given: str, numerals: Numerals, owner: str) -> str:
+    """The level that a user means. `owner` begins the error if there is none."""
     wanted = level_of(given, numerals)
     for key in (str, lambda level: level_value(level, numerals), str.casefold):
         if len(matches := [level for level in levels if key(level) == key(wanted)]) == 1:
             return matches[0]
-    raise InputError(
-        f"--positive: the response {name} has no {quote(given)}, only {examples(levels)}.{suggest(given, levels)}"
-    )
+    raise InputError(f"{owner} has no {quote(given)}, only {examples(levels)}.{suggest(given, levels)}")
 
 
 def not_counts(values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -119,6 +120,8 @@ class Predictors:
             trials=sides.get("trials"),
             offset=sides.get("offset"),
             below_limit=table.below_limit,
+            curved=self._roles.shapes.curved_terms(encoded),
+            crossed=self._roles.shapes.crossed_terms(encoded),
         )
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
@@ -272,12 +275,13 @@ class Predictors:
 
         Without an intercept, the levels of one factor take its place.
         """
+        roles = self._roles
+        factors = roles.shapes.with_references(self._table, factors, self._words)
         if self._intercept:
-            roles = self._roles
-            as_one = {*roles.kept, *(j for members in roles.groups.values() for j in members)}
+            as_one = {*roles.kept, *roles.shapes.references, *chain(*roles.groups.values(), *roles.shapes.crossed)}
             whole = [j for j in factors if len(factors[j].levels) > 2 and j not in as_one and not roles.group_factors]
         else:
-            whole = sorted(factors, key=lambda j: j not in self._roles.kept)[:1]
+            whole = sorted(factors, key=lambda j: j not in roles.kept)[:1]
         return {j: replace(factor, whole=j in whole) for j, factor in factors.items()}
 
     def _driver(self, j: int, rows: np.ndarray) -> Factor:

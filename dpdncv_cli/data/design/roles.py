@@ -12,6 +12,7 @@ import numpy as np
 from dpdncv_cli.data.dates import holds_dates
 from dpdncv_cli.data.design.repeats import blank_ids
 from dpdncv_cli.data.design.response import values_name
+from dpdncv_cli.data.design.shapes import Shapes, resolve_shapes
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.formats import open_reader
 from dpdncv_cli.data.read.loading import about_totals, load
@@ -53,6 +54,7 @@ class Roles:
     frequencies: int | Values | None
     options: ColumnOptions
     """As they were given."""
+    shapes: Shapes
 
     def request(self, header: Header, na: tuple[str, ...]) -> Request:
         """What to read, with the predictors side by side."""
@@ -110,11 +112,12 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         raise InputError(
             f"The response {quote(header.names[j])} cannot have a second part, such as --spread-by or --trials."
         )
+    shapes = resolve_shapes(header, columns, chosen)
     return Roles(
         chosen,
         responses,
         kept,
-        frozenset(kept + listed),
+        frozenset(kept + listed) | shapes.named,
         frozenset(categorical),
         frozenset(names(logs, "--log")),
         frozenset(names(logs, "--log", globs=False)),
@@ -131,6 +134,7 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         _column_or_values(offset, columns.offset),
         _column_or_values(repeats, columns.frequencies),
         columns,
+        shapes,
     )
 
 
