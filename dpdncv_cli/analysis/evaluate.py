@@ -208,7 +208,7 @@ class _Scored(Predictions):
     """Predictions with intervals where the model has them, beside all that a score needs of each row."""
 
     def __init__(self, data: Any, model: Model, read: ReadOptions, id: str | None = None) -> None:
-        has_interval = model.family != "binomial" and model.details.geometry is not None
+        has_interval = model.family != "binomial"
         super().__init__(data, model, read, id, LEVEL if has_interval else None)
         self.id_name: str | None = None
 

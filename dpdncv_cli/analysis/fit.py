@@ -12,6 +12,7 @@ from dpdncv_cli.core.tuning.path import PathMethod
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import Fit, build_fit
+from dpdncv_cli.model.extended import extended
 from dpdncv_cli.model.prepare import make_sample, read_design
 from dpdncv_cli.options import METHOD_RULES, FitOptions, Options
 from dpdncv_cli.tasks.numerics import numerics
@@ -28,6 +29,8 @@ def fit(data: Any, y: Any, options: Options) -> Fit:
 
 def fit_design(design: Design, options: FitOptions, screen: Screen | None = None, mapper: Mapper = in_turn) -> Fit:
     """The whole fit of one design. A `screen` of its X may be given, since one serves every response."""
+    if (wider := extended(design, options)) is not design:
+        design, screen = wider, None
     return build_fit(fit_sample(make_sample(design, options, screen), options, mapper=mapper), design)
 
 

@@ -28,7 +28,7 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
         raise needs_dpd("Influence", options.fit.method)
     result = fit(data, y, options)
     model, design = result.model, result.design
-    X, cases = design.X[:, result.cols], result.tuned.method.sample.cases
+    X, cases = design.X[:, result.equation.cols], result.tuned.method.sample.cases
     with numerics():
         counted = loss_of(result.tuned.point.problem).counted * cases.total / cases.repeats
         if model.details.link:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from dpdncv_cli.checks import check_number
-from dpdncv_cli.model.data import geometry_for
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prediction import Predictions
 from dpdncv_cli.options import Options, not_for_family
@@ -16,5 +15,4 @@ def predict(data: Any, model: Model, options: Options, interval: float | None = 
         check_number("interval", interval, 0, 1, strict=True)
         if model.family == "binomial":
             raise not_for_family("--interval", model.family, "whose prediction is a probability and so says as much")
-        geometry_for(model, "--interval")
     return Predictions(data, model, options.read, options.columns.id, interval)

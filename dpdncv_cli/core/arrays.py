@@ -135,6 +135,12 @@ def invert_gram(G: Floats) -> Floats:
     return solve_grams(G, np.eye(len(G)))
 
 
+def matrix_root(G: Floats) -> Floats:
+    """R, where RR′ is the symmetric G without any negative eigenvalues that rounding gave it."""
+    values, vectors = np.linalg.eigh(G)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
 def largest(values: Floats, count: int) -> Indices:
     """The positions of the `count` largest values along the last axis, in no order."""
     size = values.shape[-1]

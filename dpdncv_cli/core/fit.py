@@ -25,6 +25,15 @@ from dpdncv_cli.options import FitOptions
 
 def fit_sample(sample: Sample, options: FitOptions, start: Start | None = None, mapper: Mapper = in_turn) -> TunedPath:
     """Fit arrays. A `start` of the same sample may be given, since one serves every α above 0."""
+    tuned = _tuned(sample, options, start, mapper)
+    # A curve or a product brings the columns that it is made of.
+    while len(lacking := sample.structure.lacking(tuned.point.line.cols)):
+        sample = Sample(sample.screen, sample.family, sample.structure.keeping(lacking))
+        tuned = _tuned(sample, options, None, mapper)
+    return tuned
+
+
+def _tuned(sample: Sample, options: FitOptions, start: Start | None, mapper: Mapper) -> TunedPath:
     if options.alpha == "auto":
         start = start or start_for(sample, options)
         options = replace(options, alpha=GRID[best_alpha(GRID, warwick_jones(sample, options, start, GRID))])

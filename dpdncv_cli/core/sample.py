@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,18 @@ class Structure:
     factors: tuple[Indices, ...] = ()
     """The indicators of all levels of each factor that has a spare one, which is the first."""
     groups: Groups = field(default_factory=Groups)
+    parents: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    """The columns that each curve or product is made of."""
+
+    def lacking(self, cols: Indices) -> Indices:
+        """The parents of some columns that are not among them."""
+        return np.setdiff1d([j for col in cols.tolist() for j in self.parents.get(col, ())], cols).astype(np.intp)
+
+    def keeping(self, cols: Indices) -> Structure:
+        """With these columns unpenalised too, and the rest of their groups."""
+        others = [members for members in self.groups.members if not np.isin(members, cols).any()]
+        keep = np.union1d(self.keep, self.groups.complete(cols))
+        return replace(self, keep=keep, groups=Groups(others, len(self.groups.labels)))
 
 
 class Sample:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.basis.derived import Derived, derived_values
 from dpdncv_cli.core.families.densities import Density, make_density
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.geometry import Geometry
@@ -96,6 +98,7 @@ class Details:
     """The part of a model that is not public."""
 
     features: list[Feature]
+    """The terms that are read from a table."""
     positions: list[int]
     """Where each selected term stands among all of them."""
     width: int
@@ -117,11 +120,22 @@ class Details:
     """Their number, if some rows are replicates."""
     link: Link | None = None
     below_limit: BelowLimit | None = None
+    derived: list[Derived] = field(default_factory=list)
+    """The curves and then the products, of `features`. In the coefficients they follow those."""
+
+    @property
+    def reported(self) -> Indices:
+        """The rows of the geometry that are the intercept if any, the coefficients and σ.
+
+        Its others are the further ways in which a curve could differ.
+        """
+        widths = [1] * (self.has_intercept + len(self.features)) + [one.width for one in self.derived]
+        return np.cumsum([0, *widths])
 
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
-    """The contents of a model. `details`, `rows` and `density` are not part of the public API."""
+    """The contents of a model. `details`, `rows`, `freedom` and `density` are not part of the public API."""
 
     response: str
     method: str
@@ -177,10 +191,19 @@ class ModelData:
 
     @property
     def coef(self) -> Floats:
-        """One coefficient per column of a numeric X, 0 where it was not selected."""
+        """One coefficient per column of a numeric X, 0 where it was not selected. Curves and products have none."""
         coef = np.zeros(max([self.details.width, *(j + 1 for j in self.details.positions)]))
-        coef[self.details.positions] = list(self.coefficients.values())
+        coef[self.details.positions] = list(self.coefficients.values())[: len(self.details.positions)]
         return coef
+
+    @property
+    def freedom(self) -> float:
+        """The residual degrees of freedom."""
+        details = self.details
+        if details.geometry:
+            return details.geometry.df
+        sound = (details.samples or self.n) * (1 - min(len(self.outlier_rows) / self.n, 0.5))
+        return max(sound - len(self.coefficients) - details.has_intercept, sound / 10, 1.0)
 
     @property
     def density(self) -> Density:
@@ -188,11 +211,18 @@ class ModelData:
 
 
 def fitted_values(model: ModelData, X: Floats) -> Floats:
-    """For rows that hold the model's terms. Summed term by term, so a row's value does not depend on the others."""
-    fitted = np.full(len(X), model.intercept)
-    for column, coefficient in zip(X.T, model.coefficients.values(), strict=True):
+    """For rows that hold the model's features. Summed term by term, so no row's value depends on the others."""
+    fitted, derived = np.full(len(X), model.intercept), (one.on(X)[0] for one in model.details.derived)
+    for column, coefficient in zip(chain(X.T, derived), model.coefficients.values(), strict=True):
         fitted += column * coefficient
     return fitted
+
+
+def standardised_terms(model: ModelData, X: Floats, purpose: str) -> Floats:
+    """The geometry's design for rows that hold the model's features."""
+    if model.details.derived:
+        X = np.hstack([X, derived_values(model.details.derived, X).T])
+    return geometry_for(model, purpose).design(X)
 
 
 def typical_sigma(model: ModelData) -> float:

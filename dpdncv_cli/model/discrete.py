@@ -16,7 +16,7 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.quasi import QuasiPoisson
 from dpdncv_cli.data import RowStream, not_counts
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import ModelData, fitted_values, geometry_for
+from dpdncv_cli.model.data import ModelData, fitted_values, standardised_terms
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.sheet import Sheet
 
@@ -86,8 +86,11 @@ class Linked:
         """The uncertainty of the fit counts as more dispersion."""
         from scipy.stats import nbinom  # slow to import
 
-        geometry, dispersion = geometry_for(self.model, "--interval"), self.law.dispersion
-        doubt = np.expm1(np.minimum(geometry.fitted_variance(geometry.design(self.X)), 5.0))
+        model, dispersion = self.model, self.law.dispersion
+        if geometry := model.details.geometry:
+            doubt = np.expm1(np.minimum(geometry.fitted_variance(standardised_terms(model, self.X, "--interval")), 5.0))
+        else:  # that of a typical row
+            doubt = np.full(len(mean), model.details.noise.extra_variance)
         mean = np.where(not_counts(np.floor(mean)), np.nan, mean)
         size = 1 / np.maximum(dispersion + (1 + dispersion) * doubt, 1e-6 / mean)
         return [nbinom.ppf((1 + side * level) / 2, size, size / (size + mean)) for side in (-1, 1)]

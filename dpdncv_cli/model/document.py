@@ -40,7 +40,7 @@ class Recipe(Struct, kw_only=True, omit_defaults=True):
 
 
 class Term(Recipe, kw_only=True):
-    """A term of `coefficients`."""
+    """A term of `coefficients` that is read from a table."""
 
     position: Annotated[Position, about("Among all terms, from 0. A reference level stands after the others.")]
     kept: Annotated[bool, about("Whether it was in the model by --keep.")]
@@ -48,6 +48,35 @@ class Term(Recipe, kw_only=True):
     more_stand_ins: Annotated[Position, about("How many it has beyond those in `stand_ins`.")]
     group: Annotated[str | None, about("The label of the group that it entered with.")]
     group_p_value: Annotated[Share | None, about("Of that group as a whole, given the selection.")]
+
+
+class Made(Struct):
+    """A term of `coefficients` that is made from others."""
+
+    term: str
+    p_adjusted: Annotated[Share | None, about("A p-value that allows for the search.")]
+    more_stand_ins: Annotated[Position, about("How many it has beyond those in `stand_ins`.")]
+    group_p_value: Annotated[Share | None, about("Of a curve as a whole, given the selection.")]
+
+
+class StoredBend(Made):
+    """A function of one term that is straight between its rising knots, and level beyond them."""
+
+    of: Annotated[tuple[str], about("One of `terms`.")]
+    knots: Annotated[list[float], Meta(min_length=2)]
+    values: Annotated[
+        Matrix,
+        Meta(min_length=1),
+        about("At the knots: the term's, and then those of its further terms in `geometry`."),
+    ]
+
+
+class StoredProduct(Made):
+    """(a - its centre) * (b - its centre)."""
+
+    of: Annotated[tuple[str, str], about("Two of `terms`.")]
+    centres: tuple[float, float]
+    reaches: Annotated[tuple[Positive, Positive] | None, about("Each factor is cut at plus and minus its own.")]
 
 
 class StoredCurve(Struct):
@@ -157,7 +186,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     has_intercept: bool
     width: Annotated[Position, about("The number of terms, with the constant columns that were left out.")]
     array_width: Annotated[int | None, about("The columns of the array that was fitted; null for named data.")]
-    terms: Annotated[list[Term], about("In the order of `geometry`.")]
+    terms: Annotated[list[Term], about("In the order of `geometry`, where `curves` and `products` follow.")]
     geometry: Annotated[StoredGeometry | None, about("Null if the fit has no standard errors.")]
     spread: Annotated[Literal["constant", "fitted", "columns"], about("What sigma changes with; `noise` says how.")]
     log_response: Annotated[bool, about("Whether the model is of the response's natural log.")]
@@ -169,6 +198,8 @@ class Document(Struct, rename={"lam": "lambda"}):
     dispersion: Annotated[Annotated[float, Meta(ge=0, le=1e3)] | None, about("Of negbin: variance = mu + this * mu^2.")]
     link: Annotated[StoredLink | None, about("Null for gaussian, which alone has a sigma.")]
     below_limit: Annotated[BelowLimit | None, about("What a cell such as <4.5 stands for, in new data too.")] = None
+    curves: list[StoredBend] = []
+    products: list[StoredProduct] = []
 
 
 def schema() -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.geometry import Geometry
 from dpdncv_cli.data import Classes, Feature, read_bytes
@@ -44,12 +45,26 @@ def _link_part(link: Link) -> document.StoredLink:
     return document.StoredLink(classes, trials, offset, link.information, quasi)
 
 
+def _derived_parts(model: ModelData) -> tuple[list[document.StoredBend], list[document.StoredProduct]]:
+    details, names, curves, products = model.details, list(model.coefficients), [], []
+    for name, one in zip(names[len(details.features) :], details.derived, strict=True):
+        standing = details.standings.get(name, Standing())
+        common: dict[str, Any] = {"term": name, "of": tuple(names[j] for j in one.cols), **vars(standing)}
+        del common["group"]
+        if isinstance(one, Bend):
+            curves.append(document.StoredBend(**common, knots=one.knots.tolist(), values=one.table.tolist()))
+        else:
+            products.append(document.StoredProduct(**common, centres=one.centres, reaches=one.reaches))
+    return curves, products
+
+
 def to_document(model: ModelData) -> Document:
     details, sigma_error = model.details, float(std_errors(model)[-1])
     noise, geometry = details.noise, details.geometry
     drivers = zip(noise.drivers, noise.spread.by, strict=True)
     plain = {name: getattr(model, name) for name in (*PLAIN, "spread")}
     plain["sigma"] = None if details.link else model.sigma
+    curves, products = _derived_parts(model)
     return Document(
         format=FORMAT,
         format_version=FORMAT_VERSION,
@@ -77,6 +92,8 @@ def to_document(model: ModelData) -> Document:
         na=list(details.na),
         below_limit=details.below_limit,
         samples=details.samples,
+        curves=curves,
+        products=products,
         noise=document.StoredNoise(
             float(noise.working_sigma),
             _curve_part(noise.spread.fitted) if noise.spread.fitted else None,
@@ -184,14 +201,28 @@ def _link(stored: Document) -> Link | None:
     )
 
 
+def _derived(stored: Document) -> list[Derived]:
+    places, derived = {term.term: k for k, term in enumerate(stored.terms)}, list[Derived]()
+    for curve in stored.curves:
+        _require(curve.of[0] in places and all(len(row) == len(curve.knots) for row in curve.values), "curves")
+        _require((np.diff(curve.knots) > 0).all(), "knots")
+        derived.append(Bend((places[curve.of[0]],), np.array(curve.knots), np.array(curve.values)))
+    for product in stored.products:
+        _require(set(product.of) <= places.keys(), "products")
+        derived.append(Product((places[product.of[0]], places[product.of[1]]), product.centres, product.reaches))
+    return derived
+
+
 def _model(stored: Document) -> ModelData:
     """The model of a file whose fields are each sound, if they also agree with each other."""
     _require((stored.df is not None) == (stored.errors == "t"), "df")
     # Tools such as `jq -S` reorder an object's keys, so it is `terms` that gives the order.
-    _require(sorted(term.term for term in stored.terms) == sorted(stored.coefficients), "terms")
+    made, derived = [*stored.curves, *stored.products], _derived(stored)
+    names = [term.term for term in stored.terms] + [one.term for one in made]
+    _require(sorted(names) == sorted(stored.coefficients), "terms")
     _require(all(term.position < stored.width + len(stored.terms) for term in stored.terms), "position")
     _require(stored.stand_ins.keys() <= stored.coefficients.keys(), "stand_ins")
-    noise = stored.noise
+    noise, size = stored.noise, len(stored.terms) + sum(one.width for one in derived)
     details = Details(
         [_feature(term) for term in stored.terms],
         [term.position for term in stored.terms],
@@ -200,7 +231,7 @@ def _model(stored: Document) -> ModelData:
         stored.select,
         stored.optimality.violation,
         stored.optimality.least_eigenvalue,
-        _geometry(stored.geometry, len(stored.terms), stored.has_intercept) if stored.geometry else None,
+        _geometry(stored.geometry, size, stored.has_intercept) if stored.geometry else None,
         stored.array_width,
         stored.log_response,
         Noise(
@@ -218,15 +249,17 @@ def _model(stored: Document) -> ModelData:
             term.term: Standing(term.p_adjusted, term.more_stand_ins, term.group, term.group_p_value)
             for term in stored.terms
             if not term.kept
-        },
+        }
+        | {one.term: Standing(one.p_adjusted, one.more_stand_ins, None, one.group_p_value) for one in made},
         tuple(term.term for term in stored.terms if term.kept),
         stored.samples,
         _link(stored),
         below_limit=stored.below_limit,
+        derived=derived,
     )
     plain = {name: getattr(stored, name) for name in PLAIN}
     plain["sigma"] = stored.sigma or math.nan
-    plain["coefficients"] = {term.term: stored.coefficients[term.term] for term in stored.terms}
+    plain["coefficients"] = {name: stored.coefficients[name] for name in names}
     return ModelData(**plain, details=details)
 
 

@@ -13,7 +13,7 @@ from dpdncv_cli.core.families.location_scale import LocationScale, influence_at_
 from dpdncv_cli.core.families.spread import IMPORTANCE
 from dpdncv_cli.core.inference.geometry import distance_cutoff, row_gradients
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import Scales, fitted_values, geometry_for, typical_sigma
+from dpdncv_cli.model.data import Scales, fitted_values, geometry_for, standardised_terms, typical_sigma
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import residual_sheet
@@ -64,7 +64,7 @@ def linear_pulls(model: Model, X: Floats, y: Floats, scales: Scales, counted: Fl
     typical = LocationScale(Gaussian(bounded(columns["residual"] / working), density=model.density), model.alpha or 0.0)
     loss = replace(typical, law=replace(typical.law, tau=tau, importance=growth**IMPORTANCE), counted=counted)
     gradients, usual = (
-        row_gradients(loss, geometry_for(model, "Influence").design(X), zeros),
+        row_gradients(loss, standardised_terms(model, X, "Influence"), zeros),
         typical.moments(zeros)[2, 0],
     )
     weights, to_sigma = loss.precisions(zeros), working / typical_sigma(model)
@@ -77,7 +77,7 @@ def discrete_pulls(rows: Linked, counted: Floats | float = 1.0) -> Pulls:
     columns["weight"] *= counted > 0
     typical, gradients = (
         model.details.link.information,
-        row_gradients(loss, geometry_for(model, "Influence").design(rows.X), eta),
+        row_gradients(loss, standardised_terms(model, rows.X, "Influence"), eta),
     )
     strongest = loss.moments(eta)[2] * (1 if model.alpha or model.family == "binomial" else np.inf)
     weights, pearson = loss.precisions(eta) / typical, columns["residual"] / columns["sigma"]
@@ -97,10 +97,14 @@ def measure(
         raise no_usable_row(model)
     if unknown.any():
         warnings = [*warnings, f"{unknown.sum():,} of {len(s):,} rows lack a value, so their influence is left empty."]
-    A, working, sigmas = geometry.design(X), model.details.noise.working_sigma, columns.pop("sigma")
+    A, working, sigmas = (
+        standardised_terms(model, X, "Influence"),
+        model.details.noise.working_sigma,
+        columns.pop("sigma"),
+    )
     leverage, distance = pulls.weights * geometry.leverage(A), geometry.distance(A)
     change = np.where(unknown, np.nan, geometry.influence(pulls.gradients))
-    outlier, limit = np.abs(s) > cutoff, distance_cutoff(len(model.coefficients), model.n)
+    outlier, limit = np.abs(s) > cutoff, distance_cutoff(len(geometry.centre), model.n)
     del columns["outlier"]
     columns |= {"leverage": leverage, "influence": np.where(unknown, np.nan, to_sigma * geometry.length(change))}
     columns["outlier"] = _or_none(outlier, unknown)
@@ -108,7 +112,7 @@ def measure(
     columns["distance"] = distance
     columns["ls_influence"] = np.abs(pulls.pearson) * np.sqrt(leverage * geometry.weight_sum)
     columns["sensitivity"] = to_sigma * pulls.strongest * geometry.reach(A)
-    *terms, on_sigma = geometry.to_data_units(change, working)
+    *terms, on_sigma = geometry.to_data_units(change, working)[model.details.reported]
     columns["if_sigma"] = on_sigma * (model.sigma / working)
     columns["if_intercept"] = terms.pop(0) if geometry.intercept else np.zeros(len(s))
     for term, values in zip(model.coefficients, terms, strict=True):

@@ -13,7 +13,14 @@ from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.inference.intervals import interval_quantile
 from dpdncv_cli.data import Rows, RowStream, positional_array
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import ModelData, Scales, fitted_scale, fitted_values, geometry_for, typical_sigma
+from dpdncv_cli.model.data import (
+    ModelData,
+    Scales,
+    fitted_scale,
+    fitted_values,
+    standardised_terms,
+    typical_sigma,
+)
 from dpdncv_cli.model.discrete import Linked, check_sides
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.options import ReadOptions
@@ -129,11 +136,12 @@ def stream_rows(
 
 def prediction_margin(model: ModelData, X: Floats, tau: Floats | float, level: float) -> Floats:
     """Half the width of an interval for a new clean row: its error, and the uncertainty of the fit."""
-    geometry, noise, sigma = geometry_for(model, "--interval"), model.details.noise, typical_sigma(model)
-    quantile = interval_quantile(model.density, level, geometry.df)
+    geometry, noise, sigma = model.details.geometry, model.details.noise, typical_sigma(model)
+    quantile = interval_quantile(model.density, level, model.freedom)
     if noise.tails is not None:
         quantile *= float(noise.tails(np.array(level)))
-    of_fit = geometry.fitted_variance(geometry.design(X)) * (noise.fit_variance * (noise.working_sigma / sigma) ** 2)
+    of_fit = geometry.fitted_variance(standardised_terms(model, X, "--interval")) if geometry else np.zeros(len(X))
+    of_fit *= noise.fit_variance * (noise.working_sigma / sigma) ** 2
     return quantile * sigma * np.sqrt((1 + noise.extra_variance) * tau**2 + of_fit)
 
 

@@ -17,6 +17,7 @@ from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.data import Design, Predictors, Values, load_table
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.extended import Extended, extended
 from dpdncv_cli.options import METHODS_FOR, FitOptions, Options
 from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log
@@ -30,9 +31,8 @@ def read_design(data: Any, y: Any, options: Options) -> Design:
     reserve_workspace()
     log.info("Reading the table")
     table, roles = load_table(data, options.read, options.columns, y)
-    return Predictors(table, roles, intercept=options.fit.intercept).design(
-        roles.responses[0] if roles.responses else Values(y)
-    )
+    predictors = Predictors(table, roles, intercept=options.fit.intercept)
+    return extended(predictors.design(roles.responses[0] if roles.responses else Values(y)), options.fit)
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
@@ -67,7 +67,8 @@ def make_sample(design: Design, options: FitOptions, screen: Screen | None = Non
     if kept and n < kept + options.intercept + 2:
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
     groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
-    structure = Structure(design.keep, design.factors, Groups(groups, len(design.terms)))
+    parents = design.parents if isinstance(design, Extended) else {}
+    structure = Structure(design.keep, design.factors, Groups(groups, len(design.terms)), parents)
     sample = Sample(screen or make_screen(design, options), make_family(design, options), structure)
     if not options.standardize:
         spreads = np.append(sample.screen.columns.scale, sample.robust.unit)

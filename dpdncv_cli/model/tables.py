@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.data import INTERCEPT
 from dpdncv_cli.model.data import ModelData, Standing, typical_sigma
@@ -36,7 +37,7 @@ def std_errors(model: ModelData) -> Floats:
     geometry = model.details.geometry
     if geometry is None:
         return np.full(model.details.has_intercept + len(model.coefficients) + 1, np.nan)
-    errors = geometry.std_errors(working := model.details.noise.working_sigma)
+    errors = geometry.std_errors(working := model.details.noise.working_sigma)[model.details.reported]
     errors[-1] = np.nan if model.sigma_held or model.details.link else errors[-1] * (model.sigma / working)
     return errors
 
@@ -49,6 +50,10 @@ def coefficient_sheet(model: ModelData) -> Sheet:
     with np.errstate(all="ignore"):
         p_values = 2 * stdtr(df, -np.abs(estimates / errors))
     standings = [model.details.standings.get(term, Standing()) for term in terms]
+    # A curve's estimate is its size, and its test that of all its functions.
+    is_curve = np.zeros(len(terms), dtype=bool)
+    is_curve[len(terms) - len(model.details.derived) :] = [isinstance(one, Bend) for one in model.details.derived]
+    p_values[is_curve] = [standings[i].group_p_value for i in np.flatnonzero(is_curve)]
     groups: Sheet = {
         "term_group": [standing.group for standing in standings],
         "group_p_value": np.array([standing.group_p_value for standing in standings], dtype=float),
@@ -61,7 +66,8 @@ def coefficient_sheet(model: ModelData) -> Sheet:
     adjusted = np.array([standing.p_adjusted for standing in standings], dtype=float)
     least = np.nan_to_num(np.where(np.isnan(groups["group_p_value"]), p_values, groups["group_p_value"]))
     with np.errstate(over="ignore"):
-        ratios = {RATIOS[model.family]: np.exp(estimates)} if model.family in RATIOS else {}
+        ratio, low, high = np.where(is_curve, np.nan, np.exp([estimates, estimates - margin, estimates + margin]))
+    linked = model.family in RATIOS
     return {
         "term": list(terms),
         "estimate": estimates,
@@ -72,6 +78,7 @@ def coefficient_sheet(model: ModelData) -> Sheet:
         "p_adjusted": np.where(unsearched, p_values, np.maximum(adjusted, least)),
         "stand_ins": ["; ".join(model.stand_ins.get(term, ())) for term in terms],
         "more_stand_ins": np.array([standing.more_stand_ins for standing in standings], dtype=int),
-        **ratios,
+        **({RATIOS[model.family]: ratio} if linked else {}),
         **(groups if any(groups["term_group"]) else {}),
+        **({"ratio_low": low, "ratio_high": high} if linked else {}),
     }

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri, fdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, bounded, invert_gram, runs, solve_grams, weighted_gram
+from dpdncv_cli.core.arrays import Floats, Indices, bounded, invert_gram, matrix_root, runs, solve_grams, weighted_gram
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.estimator import Dpd, Estimator, loss_of
 from dpdncv_cli.core.tuning.path import Point
@@ -61,6 +61,21 @@ class Geometry:
             core_gram=self.core_gram[np.ix_(terms, terms)],
         )
 
+    def restated(self, M: Floats, centre: Floats, scale: Floats) -> Geometry:
+        """For other terms that span the same fits, whose coefficients in the data's units are M times these."""
+        other, identity = replace(self, centre=centre, scale=scale), np.eye(len(self.covariance))
+        N, old = identity.copy(), self.to_data_units(identity, 1.0)[:-1, :-1]
+        N[:-1, :-1] = np.linalg.solve(other.to_data_units(identity, 1.0)[:-1, :-1], M @ old)
+        back = np.linalg.inv(N)
+        return replace(
+            other,
+            inverse_hessian=N @ self.inverse_hessian @ N.T,
+            penalty_gradient=self.penalty_gradient @ back,
+            covariance=N @ self.covariance @ N.T,
+            gram=back[:-1, :-1].T @ self.gram @ back[:-1, :-1],
+            core_gram=back[:-1, :-1].T @ self.core_gram @ back[:-1, :-1],
+        )
+
     def design(self, X: Floats) -> Floats:
         """The standardised terms of rows that hold the selected columns."""
         Z = bounded((X - self.centre) / self.scale).T
@@ -105,9 +120,11 @@ class Geometry:
 
     def std_errors(self, unit: float) -> Floats:
         """Of the intercept if any, the coefficients and the nuisance, in the data's units."""
-        values, vectors = np.linalg.eigh(self.covariance)
-        roots = self.to_data_units(vectors * np.sqrt(np.maximum(values, 0)), unit)
-        return np.hypot.reduce(roots, axis=1, initial=0.0)
+        return np.hypot.reduce(self.root(unit), axis=1, initial=0.0)
+
+    def root(self, unit: float) -> Floats:
+        """R, where RR′ is their covariance. Unlike that, it cannot overflow in extreme units."""
+        return self.to_data_units(matrix_root(self.covariance), unit)
 
 
 def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:

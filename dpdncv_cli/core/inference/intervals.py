@@ -25,22 +25,18 @@ def interval_quantile(density: Density, level: float, df: float) -> float:
     return float(density.quantile(q) * stdtrit(df, q) / ndtri(q))
 
 
-def optimism(sample: Sample, point: Point, geometry: Geometry) -> float:
+def optimism(sample: Sample, point: Point, geometry: Geometry | None, df: float) -> float:
     """The share of σ² that a new row adds, since columns that were chosen fit their own rows too well.
 
     The best k of p noise columns each have a squared t-value of about L = 2 log(p/k). So a term near that
     limit owes most of its gain to the search, and a strong one little. A shrunken term costs one degree of freedom.
     """
     choices = sample.rank - len(sample.keep)
-    if point.shrunk or not point.size or point.problem is None:
-        return max(min(point.size, choices - point.size), 0) / geometry.df
-    order = np.argsort(point.line.cols)
+    if point.shrunk or not point.size or point.problem is None or geometry is None:
+        return max(min(point.size, choices - point.size), 0) / df
     errors = geometry.std_errors(point.problem.loss.unit * sample.robust.unit)[int(geometry.intercept) : -1]
-    squares, limit = (
-        (point.line.coef[order] / errors)[order >= len(sample.keep)] ** 2,
-        2 * math.log(max(choices / point.size, 1)),
-    )
-    return 2 * limit * float(np.fmin(limit / squares, 1).sum()) / geometry.df
+    squares, limit = (point.line.coef / errors)[len(sample.keep) :] ** 2, 2 * math.log(max(choices / point.size, 1))
+    return 2 * limit * float(np.fmin(limit / squares, 1).sum()) / df
 
 
 def tail_widening(density: Density, sizes: Floats, repeats: Floats, df: float) -> Curve:

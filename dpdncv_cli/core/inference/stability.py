@@ -57,6 +57,7 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
         try:
             half = plan.sample.subset(repeats) if plan.start is None else None
             cols, s = _along_path(make_method(half, options), plan.size) if half else _by_search(plan, repeats)
+            cols = np.append(cols, plan.sample.structure.lacking(cols))
             halves.append(Half(cols, np.flatnonzero(repeats)[np.abs(s) > plan.cutoff], shared))
         except InputError as error:
             halves.append(Half(NO_INDICES, NO_INDICES, shared, str(error)))

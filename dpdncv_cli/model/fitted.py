@@ -1,0 +1,118 @@
+"""A model beside the rows that it was fitted to, and the tables that need both."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.basis.derived import Equation
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.candidates import left_out
+from dpdncv_cli.data import Design
+from dpdncv_cli.model.data import needs_dpd
+from dpdncv_cli.model.effects import Effect, Effects
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.sheet import Sheet
+
+# The spread of a term is measured on about this many rows at most.
+MEASURED_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    design: Design
+    tuned: TunedPath
+    weights: Sheet
+    equation: Equation
+    """In the design's columns, with its products centred."""
+    extras: Floats
+    """The values of what each row's σ depends on."""
+
+    @cached_property
+    def cols(self) -> Indices:
+        """The design's column for each of the model's terms. That of a curve is the first of several."""
+        added = list(self.model.coefficients)[len(self.equation.cols) :]
+        return np.append(self.equation.cols, [*map(self.design.terms.index, added)]).astype(np.intp)
+
+    def effects(self) -> list[Effect]:
+        """One for each column that the model uses, the most important first."""
+        return self._ranked
+
+    def by_strength(self) -> Indices:
+        """The model's terms by how far each moves the fit over the rows, the strongest first."""
+        return np.argsort(-self._effects.sizes, kind="stable")
+
+    @cached_property
+    def _ranked(self) -> list[Effect]:
+        return self._effects.ranked()
+
+    @cached_property
+    def _effects(self) -> Effects:
+        model, design, sheet = self.model, self.design, self.weights
+        weights = design.repeats * (~sheet["outlier"] | sheet["outlier"].all())
+        rows, fitted = np.flatnonzero(weights), sheet["fitted"]
+        if len(rows) > MEASURED_ROWS:
+            rows = np.sort(np.random.default_rng(0).choice(rows, MEASURED_ROWS, replace=False))
+        slope = 1.0 if model.family == "gaussian" else fitted * (1 - fitted * (model.family == "binomial")) + 1e-100
+        names, residuals = list(model.coefficients), sheet["residual"] / slope
+        return Effects(design, self.equation, names, model.details.features, weights, rows, residuals, model.freedom)
+
+    def path(self) -> Sheet:
+        """One row per λ, from the sparsest fit to the fullest."""
+        tuned, (points, scores, chosen) = self.tuned, self.tuned.path
+        sheet: Sheet = {
+            "lambda": np.array([point.lam for point in points], dtype=float),
+            "sigma": np.array([point.law.nuisance for point in points])
+            * (math.nan if self.model.details.link else math.sqrt(self.model.details.noise.typical_weight)),
+            "hbic": tuned.hbic(points),
+            "size": np.array([len({self.design.terms[j] for j in point.line.cols}) for point in points]),
+            "converged": np.array([point.converged for point in points]),
+            "selected": np.arange(len(points)) == chosen,
+            **({} if self.criterion == "auto" else {self.criterion: scores}),
+            "intercept": np.array([point.line.intercept for point in points]),
+        }
+        cols = np.unique(np.concatenate([point.line.cols for point in points]))
+        coefs = np.zeros((len(cols), len(points)))
+        for i, point in enumerate(points):
+            coefs[np.searchsorted(cols, point.line.cols), i] = point.line.coef
+        for j, coef in zip(cols, coefs, strict=True):  # the orthonormal functions of a curve add up to its size
+            name = f"coef_{self.design.terms[j]}"
+            sheet[name] = np.hypot(sheet[name], coef) if name in sheet else coef
+        if self.criterion == "auto":
+            sheet |= {"auto": scores, "refitted": np.array([point.refitted for point in points])}
+        return sheet
+
+    def candidates(self, refits: int = 25) -> Sheet:
+        """One row per term that was not selected, the nearest miss first."""
+        if (estimator := self.tuned.estimator) is None:
+            raise needs_dpd("The table of candidates", self.model.method)
+        with np.errstate(all="ignore"):
+            found = left_out(estimator, self.tuned.point, refits)
+        figures, places = np.array([found.estimates, found.errors, found.p_values]), dict[str, list[int]]()
+        for i, j in enumerate(found.cols.tolist()):
+            places.setdefault(self.design.terms[j], []).append(i)
+        for own in (own for own in places.values() if len(own) > 1):  # the functions of a curve
+            sizes, errors = figures[:2, own]
+            figures[:, own[0]] = np.hypot.reduce(sizes), np.nan, chdtrc(len(own), ((sizes / errors) ** 2).sum())
+        figures = figures[:, [own[0] for own in places.values()]]
+        estimates, errors, p_values = figures[:, order := np.argsort(figures[2], kind="stable")]
+        names = list(places)
+        return {
+            "term": [names[i] for i in order],
+            "estimate": estimates,
+            "std_error": errors,
+            "p_value": p_values,
+            "p_adjusted": np.minimum(p_values * max(estimator.sample.blocks, 1), 1),
+        }
+
+    @property
+    def criterion(self) -> str:
+        """The column of the path that chose the model."""
+        selector = self.model.details.select
+        return {"cv": "cv_error", "fixed": "hbic"}.get(selector, selector)
