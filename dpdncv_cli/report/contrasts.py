@@ -2,59 +2,72 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from dpdncv_cli.analysis.scores import quantile
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
-from dpdncv_cli.report.text import rounded
+from dpdncv_cli.report.layout import response_name
+from dpdncv_cli.report.text import rounded, shorten
 
 # A column's step spans its middle half or, where that is one value, the first of these that has two.
 SPANS = ((0.25, 0.75), (0.05, 0.95), (1e-12, 1.0))
+MOST_CONTRASTS, MOST_LEVELS = 15, 5
 
 
 @dataclass(frozen=True)
 class Contrast:
     """What a usual step in one column does to the fit, on the link's scale."""
 
-    term: str
-    column: str
-    start: str | None
-    """None stands for several levels: those with no term of their own."""
-    end: str
-    is_level: bool
+    effect: Effect
+    start: list[str]
+    end: list[str]
+    """A number, or all the levels that the model treats alike."""
     doubtful: bool
-    """Whether the search could have found its term by chance."""
+    """Whether the search could have found its terms by chance."""
     estimate: float
     low: float
     high: float
 
 
-def contrasts(fit: Fit) -> list[Contrast]:
-    """The largest first."""
-    model, sheet, found = fit.model, coefficient_sheet(fit.model), []
-    features = model.details.features
-    for k, (feature, j) in enumerate(zip(features, fit.cols, strict=True), start=model.details.has_intercept):
-        start: str | None
-        if feature.level is None:
-            ends = usual_step(fit.design.X[:, j], fit.design.repeats)
-            step, (start, end) = ends[1] - ends[0], map(rounded, np.exp(ends) if feature.log else ends)
-        else:
-            others = set(feature.levels) - {other.level for other in features if other.column == feature.column}
-            step, start, end = 1.0, others.pop() if len(others) == 1 else None, feature.level
-        doubtful = bool(sheet["p_adjusted"][k] >= FIRM) and feature.term not in model.details.kept
-        figures = (float(sheet[name][k] * step) for name in ("estimate", "ci_low", "ci_high"))
-        found.append(Contrast(feature.term, feature.column, start, end, feature.level is not None, doubtful, *figures))
-    return sorted(found, key=lambda one: -abs(one.estimate))
+def doubtful_terms(model: Model) -> list[str]:
+    sheet = coefficient_sheet(model)
+    weak = (term for term, p in zip(sheet["term"], sheet["p_adjusted"], strict=True) if p >= FIRM)
+    return [term for term in weak if term in model.coefficients and term not in model.details.kept]
 
 
-def usual_step(values: Floats, repeats: Floats) -> Floats:
-    steps = (np.array([quantile(values, repeats, level) for level in span]) for span in SPANS)
-    return next((ends for ends in steps if ends[0] < ends[1]), np.array([values.min(), values.max()]))
+def contrasts(model: Model, effects: Sequence[Effect]) -> list[Contrast]:
+    """Those of the first columns."""
+    doubtful = set(doubtful_terms(model))
+    each = (_of_levels(effect, doubtful) if effect.levels else _of_numbers(effect, doubtful) for effect in effects)
+    return list(islice((one for found in each for one in found), MOST_CONTRASTS))
+
+
+def _of_numbers(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
+    steps = (effect.quantiles(*span) for span in SPANS)
+    start, end = next((ends for ends in steps if ends[0] < ends[1]), (effect.x.min(), effect.x.max()))
+    digits = next((digits for digits in range(3, 15) if abs(end - start) > 10 ** (2 - digits) * abs(end)), 15)
+    ends = [rounded(start, digits)], [rounded(end, digits)]
+    yield Contrast(effect, *ends, doubtful.issuperset(effect.terms), *effect.contrast(start, end))
+
+
+def _of_levels(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
+    """The largest differences from the reference level, in the levels' order."""
+    estimates, low, high = effect.band()
+    alike: dict[float, list[int]] = {}
+    for k, estimate in enumerate(estimates.tolist()):
+        alike.setdefault(estimate, []).append(k)
+    start = [effect.levels[k] for k in alike.pop(0.0, [])]
+    terms = {effect.shared.features[place].level: effect.shared.names[place] for place in effect.places}
+    for estimate in sorted(sorted(alike, key=abs)[-MOST_LEVELS:], key=alike.__getitem__):
+        end, k = [effect.levels[k] for k in alike[estimate]], alike[estimate][0]
+        behind = [terms[level] for level in (*start, *end) if level in terms] or effect.terms
+        yield Contrast(effect, start, end, doubtful.issuperset(behind), estimate, float(low[k]), float(high[k]))
 
 
 def ratio_name(model: Model) -> str | None:
@@ -64,6 +77,13 @@ def ratio_name(model: Model) -> str | None:
     return "ratio" if model.details.log_response else None
 
 
-def shown(model: Model, *effects: float) -> Floats:
+def shown(model: Model, effects: Floats | Sequence[float]) -> Floats:
     """Effects as differences or as ratios."""
     return np.exp(np.clip(effects, -700, 700)) if ratio_name(model) else np.array(effects)
+
+
+def scale_name(model: Model) -> str:
+    """What the effects add up to."""
+    if model.details.link:
+        return "the log odds" if model.family == "binomial" else "the log mean"
+    return shorten(response_name(model), 24)

@@ -5,49 +5,75 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-
-import numpy as np
+from itertools import islice
 
 from dpdncv_cli.data import INTERCEPT
 from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
-from dpdncv_cli.report.contrasts import Contrast, ratio_name, shown
+from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, ratio_name, scale_name, shown
 from dpdncv_cli.report.page.parts import (
+    MOST_ROWS,
     Block,
     Cell,
     Picture,
+    Pictures,
     Section,
     Table,
     figure_cell,
     first_of,
     listed,
     p_cell,
+    say,
     sentences,
 )
-from dpdncv_cli.report.plots.effects import MOST_CONTRASTS, forest
-from dpdncv_cli.report.text import aligned
+from dpdncv_cli.report.plots.effects import MOST_LEVELS, curve, forest, importances
+from dpdncv_cli.report.text import aligned, shorten
+from dpdncv_cli.sheet import Sheet
 
-MISSES = 10
+MISSES, MOST_CURVES = 10, 12
 
 
-def effects_section(model: Model, contrasts: Sequence[Contrast]) -> Section | None:
+def effects_section(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> Section | None:
+    """A saved model has neither `effects` nor `contrasts`, which take its rows."""
     if not model.coefficients:
         return None
-    blocks: list[Block] = []
-    if contrasts:
-        which = f"The {MOST_CONTRASTS} largest effects" if len(contrasts) > MOST_CONTRASTS else "Effects, like for like"
-        caption = sentences(
-            "A column of numbers takes a usual step, from its lower to its upper quartile where those differ."
-            * any(not one.is_level for one in contrasts),
-            "A level is set against those that have no term." * any(one.start is None for one in contrasts),
-            "The other columns stay as they are.",
-            "Bars are 95% intervals." * (contrasts[0].low < contrasts[0].high),
-            "An open square could be there by chance." * any(one.doubtful for one in contrasts[:MOST_CONTRASTS]),
-        )
-        size = (6.4, 0.6 + 0.22 * min(len(contrasts), MOST_CONTRASTS))
-        blocks.append(Picture.of(partial(forest, model, contrasts), which, caption, size))
-    return Section("Effects", [*blocks, _coefficients(model, [one.term for one in contrasts])])
+    if model.goal == "predict" and effects:
+        return Section("Effects", _ranking(model, effects))
+    first = [term for effect in effects for term in effect.terms]
+    return Section("Effects", [_forest(model, effects, contrasts) if contrasts else "", _coefficients(model, first)])
+
+
+def _forest(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> Picture:
+    caption = sentences(
+        "A column of numbers takes a usual step: from its lower to its upper quartile, where those differ."
+        * any(not one.effect.levels for one in contrasts),
+        "The other columns stay at typical values.",
+        "Bars are 95% intervals." * (contrasts[0].low < contrasts[0].high),
+        "An open square could be there by chance." * any(one.doubtful for one in contrasts),
+    )
+    title = "Effects, like for like" if contrasts[-1].effect is effects[-1] else "The largest effects, like for like"
+    return Picture.of(partial(forest, model, contrasts), title, caption, (6.8, 0.6 + 0.22 * len(contrasts)))
+
+
+def _ranking(model: Model, effects: Sequence[Effect]) -> list[Block]:
+    first = effects[:MOST_CONTRASTS]
+    caption = "Columns that move together share their effect, so a short bar does not show that one is idle."
+    rows = (
+        [
+            effect.column,
+            figure_cell(effect.importance),
+            "levels" if effect.levels else "curved" if effect.curved else "straight",
+            listed(effect.crossed, 3),
+        ]
+        for effect in effects[:MOST_ROWS]
+    )
+    note = f"What a column adds is a standard deviation of {scale_name(model)}, over the rows that are no outliers."
+    return [
+        Picture.of(partial(importances, model, first), "What each column adds", caption, (5.4, 0.6 + 0.2 * len(first))),
+        Table.of(["Column", "Adds", "Shape", "Crossed with"], rows, sentences(note, first_of(len(effects), "--effects-out"))),
+    ]
 
 
 def evidence(model: Model, term: str, p_adjusted: float) -> str:
@@ -59,25 +85,50 @@ def evidence(model: Model, term: str, p_adjusted: float) -> str:
 def _coefficients(model: Model, first: Sequence[str]) -> Table:
     sheet, ratio = coefficient_sheet(model), ratio_name(model)
     places = {term: i for i, term in enumerate(sheet["term"])}
-    rows = (
-        [
-            term,
-            *map(Cell, aligned(*figures), figures),
-            Cell("", math.nan) if term == INTERCEPT else p_cell(sheet["p_adjusted"][i]),
-            evidence(model, term, sheet["p_adjusted"][i]),
-        ]
-        for term in dict.fromkeys([*first, *model.coefficients, *places])
-        for i in [places[term]]
-        for figures in [shown(model, *(sheet[name][i] for name in ("estimate", "ci_low", "ci_high")))]
-    )
+
+    def row(term: str) -> list[Cell | str]:
+        figures = shown(model, [sheet[name][places[term]] for name in ("estimate", "ci_low", "ci_high")])
+        p = math.nan if term == INTERCEPT else sheet["p_adjusted"][places[term]]
+        cells = [Cell("curve", math.nan), Cell(""), Cell("")] if term in curves else map(Cell, aligned(*figures), figures)
+        return [term, *cells, p_cell(p), evidence(model, term, p)]
+
+    curves = curve_terms(model)
     note = sentences(
         f"Each {ratio or 'estimate'} is for one unit of its term.",
         f"The adjusted p-value allows for the search among {model.p:,} terms, and is clear under {FIRM:g}. "
         "The intervals take the selection as given." * (model.details.geometry is not None and model.lam != 0),
         first_of(len(places), "--coef-out"),
     )
-    return Table.of(
-        ["Term", (ratio or "estimate").capitalize(), "95% low", "95% high", "Adjusted p", "Evidence"], rows, note
+    header = ["Term", (ratio or "estimate").capitalize(), "95% low", "95% high", "Adjusted p", "Evidence"]
+    return Table.of(header, map(row, dict.fromkeys([*first, *model.coefficients, *places])), note)
+
+
+def curves_section(fit: Fit, effects: Sequence[Effect]) -> Section | None:
+    if not effects:
+        return None
+    # A curve shows nowhere else, so it has the first claim to a panel.
+    drawn = sorted(effects[: 2 * MOST_CURVES], key=lambda effect: not effect.curved)[:MOST_CURVES]
+    lead = sentences(
+        "How the fit changes with one column while the others stay at typical values, against the typical row.",
+        "Bands and bars are 95% intervals." * any(math.isfinite(effect.band()[1][0]) for effect in drawn),
+        "Dots are groups of rows, less what the other columns explain, and ticks show where the rows lie."
+        if fit.model.details.link
+        else "Dots are the rows, less what the other columns explain, and triangles are outliers.",
+        f"These are {len(drawn)} of the {len(effects):,} columns." * (len(effects) > len(drawn)),
+    )
+    pictures = [
+        Picture.of(partial(curve, fit, effect), shorten(effect.column, 60), _shape(effect), (2.6, 2.2))
+        for effect in effects
+        if effect in drawn
+    ]
+    return Section("Each column", [lead, Pictures(pictures)])
+
+
+def _shape(effect: Effect) -> str:
+    return sentences(
+        "Curved." * effect.curved,
+        f"Its {MOST_LEVELS} commonest levels." * (len(effect.levels) > MOST_LEVELS),
+        say("Its effect depends on {}.", listed(effect.crossed, 2)) if effect.crossed else "",
     )
 
 
@@ -92,18 +143,18 @@ def misses_section(model: Model, fit: Fit | None) -> Section | None:
             "Some terms have stand-ins: columns so like them that the data cannot say which one matters.",
             Table.of(["Selected term", "Could be replaced by"], rows),
         ]
-    if fit and fit.tuned.estimator and not fit.tuned.point.shrunk and len((sheet := fit.candidates())["term"]):
-        misses = (
-            [
-                sheet["term"][i],
-                figure_cell(shown(model, sheet["estimate"][i])[0]),
-                *(p_cell(sheet[name][i]) for name in ("p_value", "p_adjusted")),
-            ]
-            for i in np.arange(len(sheet["term"]))[:MISSES]
-        )
-        which = f"The nearest {MISSES} of the {len(sheet['term']):,}" if len(sheet["term"]) > MISSES else "The"
-        blocks += [
-            f"{which} terms that were left out, each as if it alone were added. Any may have a small effect.",
-            Table.of(["Term", (ratio_name(model) or "estimate").capitalize(), "p on its own", "Adjusted p"], misses),
-        ]
+    if fit and model.goal == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk:
+        blocks += _left_out(model, fit.candidates())
     return Section("Near misses", blocks) if blocks else None
+
+
+def _left_out(model: Model, sheet: Sheet) -> list[Block]:
+    if not (total := len(sheet["term"])):
+        return []
+    figures = zip(sheet["term"], shown(model, sheet["estimate"]), sheet["p_value"], sheet["p_adjusted"], strict=True)
+    rows = ([term, figure_cell(estimate), p_cell(own), p_cell(adjusted)] for term, estimate, own, adjusted in figures)
+    which = f"The nearest {MISSES} of the {total:,} terms that were" if total > MISSES else "What was"
+    return [
+        f"{which} left out, each term as if it alone were added. Any of them may have a small effect.",
+        Table.of(["Term", (ratio_name(model) or "estimate").capitalize(), "p on its own", "Adjusted p"], islice(rows, MISSES)),
+    ]

@@ -7,18 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.phrases import count
-from dpdncv_cli.report.contrasts import Contrast, ratio_name, shown
+from dpdncv_cli.report.contrasts import Contrast, doubtful_terms, ratio_name, shown
 from dpdncv_cli.report.page.outliers import row_names, worst_first
-from dpdncv_cli.report.page.parts import listed, named, say, sentences
-from dpdncv_cli.report.text import aligned
+from dpdncv_cli.report.page.parts import listed, named, say, sentences, series
+from dpdncv_cli.report.text import aligned, rounded
 
 DESCRIBED = 3
+# A curve turns if it comes back by this share of its height.
+TURN = 0.2
 
 
-def of_terms(model: Model, contrasts: Sequence[Contrast]) -> list[str]:
+def of_columns(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> list[str]:
     if not model.coefficients:
         return [
             say(
@@ -28,29 +30,51 @@ def of_terms(model: Model, contrasts: Sequence[Contrast]) -> list[str]:
                 count(model.n, "row"),
             )
         ]
-    sheet = coefficient_sheet(model)
-    p_values = dict(zip(sheet["term"], sheet["p_adjusted"], strict=True))
-    terms = list(dict.fromkeys([*(one.term for one in contrasts), *model.coefficients]))
-    owners = {feature.term: feature.column for feature in model.details.features}
-    columns = list(dict.fromkeys(owners[term] for term in terms))
-    doubtful = [term for term in terms if p_values[term] >= FIRM and term not in model.details.kept]
-    sure = [one for one in contrasts if not p_values[one.term] >= FIRM]
-    strongest = {one.column: one for one in reversed(sure)}
-    replaceable = [term for term in terms if term in model.stand_ins and term not in doubtful]
-    return [
-        sentences(
-            say("<b>The model has {}</b>: {}.", count(len(columns), "column"), listed(columns)),
-            say("Allowing for the search, {} could be there by chance.", listed(doubtful, 4)) if doubtful else "",
-            say("Other columns could stand in for {}.", listed(replaceable, 4)) if replaceable else "",
-        ),
-        *[_effect(model, one) for one in sure if strongest[one.column] is one][:DESCRIBED],
-    ]
+    columns = [effect.column for effect in effects] or list(dict.fromkeys(f.column for f in model.details.features))
+    sure = sorted((one for one in contrasts if not one.doubtful), key=lambda one: abs(one.estimate))
+    largest = {one.effect: one for one in sure}
+    described = [_effect(model, largest[effect]) for effect in effects if effect in largest]
+    return [_selection(model, columns, bool(effects)), *described[:DESCRIBED], _shapes(effects)]
+
+
+def _selection(model: Model, columns: list[str], ranked: bool) -> str:
+    size = count(len(columns), "column")
+    if model.goal == "predict":
+        most = say(" Those that add most are {}.", listed(columns[:5])) if ranked and len(columns) > 5 else ""
+        return say("<b>The model draws on {}</b>{}", size, say(".{}", most) if most else say(": {}.", listed(columns)))
+    doubtful = doubtful_terms(model)
+    replaceable = [term for term in model.stand_ins if term not in doubtful]
+    return sentences(
+        say("<b>The model has {}</b>: {}.", size, listed(columns)),
+        say("Allowing for the search, {} could be there by chance.", listed(doubtful, 4)) if doubtful else "",
+        say("Others could stand in for {}.", listed(replaceable, 4)) if replaceable else "",
+    )
+
+
+def _shapes(effects: Sequence[Effect]) -> str:
+    curved, crossed = [effect.column for effect in effects if effect.curved], [e for e in effects if e.crossed]
+    return sentences(
+        say("The effect is curved for {}.", listed(curved, 4)) if curved else "",
+        say("The effect of {} depends on {}.", named(crossed[0].column), listed(crossed[0].crossed, 3)) if crossed else "",
+    )
+
+
+def _turn(effect: Effect) -> str:
+    """Where a curve has a top or a bottom among most of the rows, which a step across it would hide."""
+    low, high = effect.quantiles(0.05, 0.95)
+    usual = (low <= effect.values) & (effect.values <= high)
+    values, line = effect.values[usual], effect.band()[0][usual]
+    for sign, word in ((1, "highest"), (-1, "lowest")) if len(line) else ():
+        k = int((sign * line).argmax())
+        if min(sign * (line[k] - line[0]), sign * (line[k] - line[-1])) > TURN * np.ptp(line):
+            return say("Along its curve, the fit is {} near {}.", word, rounded(values[k], 2 if np.ptp(values) > abs(values[k]) / 3 else 4))
+    return ""
 
 
 def _effect(model: Model, one: Contrast) -> str:
     link, response, falls = model.details.link, named(model.response), one.estimate < 0 and not ratio_name(model)
     figures = (-one.estimate, -one.high, -one.low) if falls else (one.estimate, one.low, one.high)
-    estimate, low, high = aligned(*shown(model, *figures))
+    estimate, low, high = aligned(*shown(model, figures))
     if not ratio_name(model):
         change = say("{} is {} {}", response, estimate, "lower" if falls else "higher")
     elif model.family == "binomial":
@@ -60,8 +84,13 @@ def _effect(model: Model, one: Contrast) -> str:
         subject = say("the {} of {}", "rate" if link.offset else "mean", response) if link else response
         change = say("{} is {} times as high", subject, estimate)
     interval = f" (95% interval {low} to {high})" * (one.low < one.high)
-    where = say("Where {} is {} rather than {}", named(one.column), one.end, one.start or "another level")
-    return say("{}, {}{}.", where, change, interval)
+    start, end = (_either(values) if one.effect.levels else values[0] for values in (one.start, one.end))
+    step = say("Where {} is {} rather than {}, {}{}.", named(one.effect.column), end, start, change, interval)
+    return sentences(step, _turn(one.effect) if one.effect.curved else "")
+
+
+def _either(levels: list[str]) -> str:
+    return series(list(map(named, levels)), "or") if len(levels) <= 3 else f"one of {len(levels):,} other levels"
 
 
 def of_outliers(fit: Fit) -> str:

@@ -16,7 +16,7 @@ from dpdncv_cli.report.contrasts import contrasts
 from dpdncv_cli.report.layout import method_title, outliers_named
 from dpdncv_cli.report.page import findings
 from dpdncv_cli.report.page.data import data_section, size_of
-from dpdncv_cli.report.page.effects import effects_section, misses_section
+from dpdncv_cli.report.page.effects import curves_section, effects_section, misses_section
 from dpdncv_cli.report.page.evaluate import accuracy_section, validation
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
 from dpdncv_cli.report.page.outliers import checks_section, outlier_section, rule
@@ -41,7 +41,7 @@ class Reported:
 
 def fit_page(result: Reported, origin: Origin) -> Page:
     fit, model, held_out = result.fit, result.fit.model, result.evaluation
-    effects = contrasts(fit)
+    steps = contrasts(model, effects := fit.effects())
     if isinstance(held_out, str):
         accuracy = Section("Accuracy", ["Accuracy on held-out rows was not measured.", held_out])
         said: Sequence[str] = []
@@ -52,12 +52,13 @@ def fit_page(result: Reported, origin: Origin) -> Page:
     return Page(
         _title(model),
         [origin.data, *size_of(fit.design), method_title(model)],
-        [*findings.of_terms(model, effects), " ".join(said), findings.of_outliers(fit)],
+        [*findings.of_columns(model, effects, steps), " ".join(said), findings.of_outliers(fit)],
         warnings,
         [
-            effects_section(model, effects),
+            effects_section(model, effects, steps),
+            curves_section(fit, effects),
             accuracy,
-            outlier_section(fit),
+            outlier_section(fit, effects),
             misses_section(model, fit),
             checks_section(fit),
             data_section(result.study, origin),
@@ -72,10 +73,10 @@ def model_page(model: Model) -> Page:
     return Page(
         _title(model),
         ["A saved model", count(model.n, "row"), count(model.p, "candidate term"), method_title(model)],
-        [*findings.of_terms(model, []), say("The fit has {}{}.", outliers_named(model, len(model.outlier_rows)), rows)],
+        [*findings.of_columns(model, [], []), say("The fit has {}{}.", outliers_named(model, len(model.outlier_rows)), rows)],
         model.warnings,
         [
-            effects_section(model, []),
+            effects_section(model, [], []),
             misses_section(model, None),
             methods_section(Origin(), estimator(model), rule(model)),
         ],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.data import Design
 from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.report.layout import deviations
 from dpdncv_cli.report.page.parts import (
@@ -32,6 +33,8 @@ from dpdncv_cli.report.text import rounded
 
 # A value is rare in this share at either end of the sound rows, and far out at this share of their range beyond it.
 RARE, FAR = 0.01, 0.25
+# Among more columns than this, every row is rare in some.
+MOST_SEARCHED = 12
 MOST_EXTREMES, FEWEST_ALIKE = 2, 4
 # A slip is suggested only for a row this many σ off, which the correction would make no outlier.
 GROSS = 8.0
@@ -62,7 +65,7 @@ def rule(model: Model) -> str:
     return f"A row was flagged if its {size}."
 
 
-def outlier_section(fit: Fit) -> Section:
+def outlier_section(fit: Fit, effects: Sequence[Effect]) -> Section:
     model, design, sheet, order = fit.model, fit.design, fit.weights, worst_first(fit)
     if not len(order):
         return Section("Outliers", [sentences("There are none.", rule(model))])
@@ -75,7 +78,7 @@ def outlier_section(fit: Fit) -> Section:
             Cell(f"{sheet['weight'][i]:.2f}", sheet["weight"][i]),
             sentences(_direction(fit, i), _shared_value(fit, i) or extremes),
         ]
-        for i, extremes in zip(shown, _extremes(fit, shown), strict=True)
+        for i, extremes in zip(shown, _extremes(fit, effects, shown), strict=True)
     )
     misfit = (
         ["Label", "Its chance"]
@@ -126,13 +129,12 @@ def _shared_value(fit: Fit, i: int) -> str:
     return f"{alike:,} outliers have this very value, which may be a limit or a code." * bool(alike >= FEWEST_ALIKE)
 
 
-def _extremes(fit: Fit, places: Indices) -> list[str]:
+def _extremes(fit: Fit, effects: Sequence[Effect], places: Indices) -> list[str]:
     """For each of these rows, its most extreme values in the model's columns."""
-    sound, numeric = ~fit.weights["outlier"], False
+    sound, numeric = ~fit.weights["outlier"], [effect for effect in effects[:MOST_SEARCHED] if not effect.levels]
     found: list[list[tuple[float, str]]] = [[] for _ in places]
-    for column, values in _numeric_columns(fit) if sound.any() else ():
-        numeric, (low, high) = True, np.quantile(values[sound], [0, 1])
-        inner = np.quantile(values[sound], [RARE, 1 - RARE])
+    for column, values in [(effect.column, effect.x) for effect in numeric if sound.any()]:
+        low, *inner, high = np.quantile(values[sound], [0, RARE, 1 - RARE, 1])
         beyond = np.maximum(values[places] - inner[1], inner[0] - values[places]) / (np.ptp(inner) or np.inf)
         for k in np.flatnonzero(beyond > 0):
             value = values[places[k]]
@@ -140,14 +142,9 @@ def _extremes(fit: Fit, places: Indices) -> list[str]:
             if max(value - high, low - value) > FAR * (high - low):
                 how = f"where sound rows have {rounded(low)} to {rounded(high)}"
             found[k].append((-beyond[k], say("{} is {}, {}.", named(column), rounded(value), how)))
-    ordinary = "Its values in the model's columns are ordinary." * numeric
+    which = "main" if len(effects) > MOST_SEARCHED else "model's"
+    ordinary = f"Its values in the {which} columns are ordinary." * bool(numeric)
     return [sentences(*(words for _, words in sorted(odd)[:MOST_EXTREMES])) or ordinary for odd in found]
-
-
-def _numeric_columns(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
-    for feature, j in zip(fit.model.details.features, fit.cols, strict=True):
-        if feature.level is None:
-            yield feature.column, np.exp(fit.design.X[:, j]) if feature.log else fit.design.X[:, j]
 
 
 def checks_section(fit: Fit) -> Section:

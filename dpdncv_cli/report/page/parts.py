@@ -44,8 +44,8 @@ def listed(names: Sequence[str], most: int = MOST_NAMED) -> Markup:
     return series([*shown, *[f"{len(names) - len(shown):,} more"] * (len(names) > len(shown))])
 
 
-def series(items: Sequence[str]) -> Markup:
-    return say("{} and {}", Markup(", ").join(items[:-1]), items[-1]) if len(items) > 1 else Markup().join(items)
+def series(items: Sequence[str], word: str = "and") -> Markup:
+    return say("{} {} {}", Markup(", ").join(items[:-1]), word, items[-1]) if len(items) > 1 else Markup().join(items)
 
 
 def sentences(*parts: str) -> Markup:

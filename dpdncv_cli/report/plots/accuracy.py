@@ -116,7 +116,7 @@ def calibration(result: Evaluation, axes: Axes) -> None:
 
 def calibrate(axes: Axes, model: Model, seen: Floats, said: Floats, weights: Floats, verb: str) -> None:
     """The mean response against the mean prediction, in groups of rows with a like prediction."""
-    groups, z = _groups(said, weights), float(ndtri((1 + LEVEL) / 2))
+    groups, z = like_groups(said, weights), float(ndtri((1 + LEVEL) / 2))
     cases = np.bincount(groups, weights)
     expected, found = (np.bincount(groups, weights * values) / cases for values in (said, seen))
     if model.family == "binomial":  # Wilson's interval
@@ -134,9 +134,9 @@ def calibrate(axes: Axes, model: Model, seen: Floats, said: Floats, weights: Flo
     axes.plot([0, reach], [0, reach], **GUIDE)
 
 
-def _groups(said: Floats, weights: Floats) -> Indices:
-    """Of about as many cases each. Rows with one prediction stay together."""
-    distinct = np.unique(said, return_inverse=True)[1]
+def like_groups(values: Floats, weights: Floats) -> Indices:
+    """Groups of rows with like values, of about as many cases each. Rows with one value stay together."""
+    distinct = np.unique(values, return_inverse=True)[1]
     cases = np.bincount(distinct, weights)
     wanted = np.clip(cases.sum() // GROUP_CASES, 2, GROUPS)
     return np.unique(((np.cumsum(cases) - cases / 2) / cases.sum() * wanted).astype(int), return_inverse=True)[1][

@@ -7,43 +7,135 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.report.contrasts import Contrast, ratio_name, shown
-from dpdncv_cli.report.plots.canvas import BLUE, GUIDE, label, log_scale
+from dpdncv_cli.report.contrasts import Contrast, ratio_name, scale_name, shown
+from dpdncv_cli.report.plots.accuracy import like_groups
+from dpdncv_cli.report.plots.canvas import (
+    BLUE,
+    GREY,
+    GUIDE,
+    SKY,
+    bulk,
+    label,
+    log_scale,
+    off_scale,
+    rows_and_outliers,
+    widened,
+)
 from dpdncv_cli.report.text import aligned
 
-MOST_CONTRASTS = 15
+# Of a factor, the commonest levels are drawn.
+MOST_LEVELS = 10
 
 
 def forest(model: Model, contrasts: Sequence[Contrast], axes: Axes) -> None:
-    """The largest effects with their intervals, and the same in figures on the right."""
-    contrasts, ratio = contrasts[:MOST_CONTRASTS], ratio_name(model)
-    places = -np.arange(len(contrasts))
-    estimates, low, high = np.array([shown(model, one.estimate, one.low, one.high) for one in contrasts]).T
+    """Effects with their intervals, and the same in figures on the right."""
+    places, figures = -np.arange(len(contrasts)), [shown(model, (c.estimate, c.low, c.high)) for c in contrasts]
+    estimates, low, high = np.transpose(figures)
     axes.hlines(places, low, high, color=BLUE, linewidth=1.1)
     fills = ["white" if one.doubtful else BLUE for one in contrasts]
     axes.scatter(estimates, places, s=20, marker="s", c=fills, edgecolors=BLUE, linewidths=1, zorder=3)
-    axes.axvline(1 if ratio else 0, **GUIDE)
+    axes.axvline(1 if ratio_name(model) else 0, **GUIDE)
     axes.set_yticks(places, list(map(_step, contrasts)))
-    axes.set_ylim(0.4 - len(contrasts), 0.6)
-    if ratio:
+    axes.set(xlabel=_effect_name(model, 30), ylim=(0.4 - len(contrasts), 0.6))
+    if ratio_name(model):
         log_scale(axes, "x")
     else:
         axes.locator_params("x", nbins=5)
-    of = label(f"{model.response} = {model.classes[1]}" if model.classes else model.response, 30)
-    axes.set_xlabel(f"{ratio} of {of}" if ratio else f"difference in {of}")
-    figures = axes.secondary_yaxis("right")
-    texts = [
-        ("{}  ({} to {})" if one[1] < one[2] else "{}").format(*aligned(*one))
-        for one in zip(estimates, low, high, strict=True)
-    ]
-    figures.set_yticks(places, texts)
-    for side, frame in (("left", axes), ("right", figures)):
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(places, [("{}  ({} to {})" if one[1] < one[2] else "{}").format(*aligned(*one)) for one in figures])
+    for side, frame in (("left", axes), ("right", right)):
         frame.spines[side].set_visible(False)
         frame.tick_params(axis="y", length=0, pad=6)
 
 
 def _step(one: Contrast) -> str:
-    if not one.is_level:
-        return f"{label(one.column, 22)}: {one.start} → {one.end}"
-    return f"{label(one.column, 16)}: {label(one.end, 16)} vs {'others' if one.start is None else label(one.start, 14)}"
+    if not one.effect.levels:
+        return f"{label(one.effect.column, 20)}{' (curved)' * one.effect.curved}: {one.start[0]} → {one.end[0]}"
+    start, end = (label(levels[0], 16) if len(levels) == 1 else "others" for levels in (one.start, one.end))
+    return f"{label(one.effect.column, 14)}: {end} vs {start}"
+
+
+def _effect_name(model: Model, width: int) -> str:
+    of = label(model.classes[1] if model.classes else model.response, width)
+    return f"{ratio} of {of}" if (ratio := ratio_name(model)) else f"difference in {of}"
+
+
+def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
+    """One column's effect over its range or its levels, with the fitted rows about it."""
+    model, x, values, band = fit.model, effect.x, effect.values, np.array(effect.band())
+    if effect.levels:
+        values = np.sort(np.argsort(-np.bincount(x, minlength=len(values)), kind="stable")[:MOST_LEVELS])
+        band, places = band[:, values], np.full(len(effect.levels), np.nan)
+        places[values] = np.arange(len(values))
+        x = places[x]
+        _name_levels(axes, [effect.levels[k] for k in values])
+        axes.vlines(places[values], *shown(model, band[1:]), color=BLUE, zorder=3)
+        axes.plot(places[values], shown(model, band[0]), "s", color=BLUE, ms=4, zorder=3)
+        span = -0.5, len(values) - 0.5
+    else:
+        axes.fill_between(values, *shown(model, band[1:]), color=BLUE, alpha=0.18, linewidth=0, zorder=2)
+        axes.plot(values, shown(model, band[0]), color=BLUE, zorder=3)
+        span = values[0], values[-1]
+    (_row_means if model.details.link else _rows)(fit, effect, axes, x, span, band[0])
+    axes.axhline(1 if ratio_name(model) else 0, **GUIDE)
+    if ratio_name(model):
+        log_scale(axes, "y")
+    if effect.feature.log:
+        log_scale(axes, "x")
+    elif not effect.levels:
+        axes.locator_params("x", nbins=4, integer=bool((values % 1 == 0).all()))
+    axes.set(xlabel=label(effect.column, 30), ylabel=_effect_name(model, 16))
+
+
+def _name_levels(axes: Axes, levels: list[str]) -> None:
+    names = [label(level, 14) for level in levels]
+    slanted = max(map(len, names)) * len(names) > 28
+    style = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": 7} if slanted else {}
+    axes.set_xticks(range(len(names)), names, **style)
+    axes.set_xlim(-0.6, len(names) - 0.4)
+
+
+def _rows(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[float, float], line: Floats) -> None:
+    """Each row's partial residual. The axes follow the sound rows, and those that lie beyond stand at the edge."""
+    y, outlier, drawn = effect.partial_residuals(), fit.weights["outlier"], ~np.isnan(x)
+    if effect.levels:
+        x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
+    low, high = bulk(y[~outlier])
+    low, high = widened(min(low, line.min()), max(high, line.max()), 0.15)
+    left, right = np.exp(widened(*np.log(span))) if effect.feature.log else widened(*span)
+    beyond = (y < low) | (y > high) | (x < left) | (x > right)
+    rows_and_outliers(axes, x[inside := drawn & ~beyond], shown(fit.model, y[inside]), outlier[inside])
+    if (beyond := beyond & drawn).any():
+        off_scale(axes, x[beyond].clip(left, right), shown(fit.model, y[beyond].clip(low, high)), len(y))
+
+
+def _row_means(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[float, float], line: Floats) -> None:
+    """One label or count says too little to draw, so the partial residuals are pooled, each by its information."""
+    design, mean = fit.design, fit.weights["fitted"]
+    cases = design.repeats * (design.trials.values if design.trials else 1)
+    information = cases * fit.weights["weight"] * mean * (1 - mean if design.family == "binomial" else 1)
+    if (used := (information > 0) & (span[0] <= x) & (x <= span[1])).any():
+        x, information, partial = x[used], information[used], effect.partial_residuals()[used]
+        groups = np.unique(x, return_inverse=True)[1] if effect.levels else like_groups(x, cases[used])
+        total = np.bincount(groups, information)
+        across, up = (np.bincount(groups, information * values) / total for values in (x, partial))
+        up = up.clip(line.min() - 3, line.max() + 3)
+        axes.plot(across + 0.15 * bool(effect.levels), shown(fit.model, up), "o", color=SKY, ms=4, zorder=2)
+        if not effect.levels:
+            marks = np.quantile(x, np.linspace(0, 1, 101), method="nearest")
+            axes.plot(marks, 0 * marks, "|", color=GREY, ms=7, mew=0.5, transform=axes.get_xaxis_transform())
+
+
+def importances(model: Model, effects: Sequence[Effect], axes: Axes) -> None:
+    places = -np.arange(len(effects))
+    bars = axes.barh(places, [effect.importance for effect in effects], height=0.7, color=SKY)
+    shapes = [", ".join(["curved"] * effect.curved + ["crossed"] * bool(effect.crossed)) for effect in effects]
+    axes.bar_label(bars, shapes, padding=3, fontsize=7, color=GREY)
+    axes.set_yticks(places, [label(effect.column) for effect in effects])
+    axes.tick_params(axis="y", length=0)
+    axes.margins(x=0.22)
+    axes.set(xlabel=f"standard deviation of what it adds to {scale_name(model)}", ylim=(0.4 - len(effects), 0.6))

@@ -2,35 +2,56 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dpdncv_cli.model.build import Fit
-from dpdncv_cli.report.contrasts import contrasts
+from dpdncv_cli.report.contrasts import MOST_CONTRASTS, contrasts
 from dpdncv_cli.report.layout import outliers_named
 from dpdncv_cli.report.plots.canvas import PAGE_WIDTH, title
-from dpdncv_cli.report.plots.effects import MOST_CONTRASTS, forest
+from dpdncv_cli.report.plots.effects import curve, forest, importances
 from dpdncv_cli.report.plots.residuals import law_check, residuals, weights
+
+ACROSS = 3
+Band = tuple[float, list[tuple[str, Callable[[Axes], None]]]]
+"""A row of the figure: its height, and each panel's title and drawing."""
 
 
 def draw_fit(fit: Fit, figure: Figure) -> None:
-    model, found = fit.model, contrasts(fit)
-    heights = [0.8 + 0.19 * min(len(found), MOST_CONTRASTS)] * bool(found) + [2.5]
+    bands = [*_effects(fit), _checks(fit)]
+    heights = [height for height, _ in bands]
     figure.set_size_inches(PAGE_WIDTH, sum(heights) + 0.3)
-    title(figure, model)
-    *above, below = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False).flat
-    for part in above:
-        forest(model, found, axes := part.subplots())
-        which = f"The {MOST_CONTRASTS} largest of {len(found):,} effects" if len(found) > MOST_CONTRASTS else "Effects"
-        axes.set_title(
-            which
-            + ", with 95% intervals" * (found[0].low < found[0].high)
-            + "; □ could be chance" * any(one.doubtful for one in found[:MOST_CONTRASTS])
-        )
-    panels = {
-        f"▲ {outliers_named(model, len(model.outlier_rows))}": residuals,
-        "Weights": weights,
-        "Calibration" if model.details.link else "Q-Q plot, without outliers": law_check,
-    }
-    for (name, draw), axes in zip(panels.items(), below.subplots(1, 3, width_ratios=(3, 2, 2)), strict=True):
-        draw(fit, axes)
-        axes.set_title(name)
+    title(figure, fit.model)
+    parts = figure.subfigures(len(bands), 1, height_ratios=heights, squeeze=False).flat
+    for (_, panels), part in zip(bands, parts, strict=True):
+        for (name, draw), axes in zip(panels, part.subplots(1, len(panels), squeeze=False).flat, strict=True):
+            draw(axes)
+            axes.set_title(name)
+
+
+def _effects(fit: Fit) -> list[Band]:
+    """All the columns side by side, and then the first of them over the data, those with a curve before the others."""
+    model, effects = fit.model, fit.effects()
+    if not effects:
+        return []
+    curves = [("", partial(curve, fit, effect)) for effect in sorted(effects, key=lambda one: not one.curved)[:ACROSS]]
+    if model.goal == "predict" or not (found := contrasts(model, effects)):
+        lines, name = min(len(effects), MOST_CONTRASTS), "What each column adds"
+        overview = partial(importances, model, effects[:lines])
+    else:
+        lines, overview = len(found), partial(forest, model, found)
+        name = "Effects" + ", with 95% intervals" * (found[0].low < found[0].high)
+        name += "; □ could be chance" * any(one.doubtful for one in found)
+    return [(0.8 + 0.18 * lines, [(name, overview)]), (2.1, list(curves))]
+
+
+def _checks(fit: Fit) -> Band:
+    model = fit.model
+    return 2.2, [
+        (f"▲ {outliers_named(model, len(model.outlier_rows))}", partial(residuals, fit)),
+        ("Weights", partial(weights, fit)),
+        ("Calibration" if model.details.link else "Q-Q plot, without outliers", partial(law_check, fit)),
+    ]
