@@ -84,7 +84,7 @@ def evaluate(
     Give `y` to redo the whole fit in each fold, or a `model` to score it on rows that hold its response.
     """
     parsed = Options.parse(options)
-    evaluations.check_request(y, model, options | {"repeats": repeats, "scheduler": scheduler})
+    evaluations.check_request(X, y, model, options | {"repeats": repeats, "scheduler": scheduler})
     if model is None:
         result = evaluations.evaluate(X, y, parsed, 1 if repeats is None else repeats, scheduler)
     else:

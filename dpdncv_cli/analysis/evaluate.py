@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import math
+import os
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dpdncv_cli.analysis.baseline import baseline
 from dpdncv_cli.analysis.fit import fit_design
-from dpdncv_cli.analysis.scores import LEVEL, METRICS, Forecast, Observations, observations, variance
+from dpdncv_cli.analysis.scored import Scored, forecast
+from dpdncv_cli.analysis.scores import METRICS, Forecast, Observations, observations, variance
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.checks import check_count, check_number
+from dpdncv_cli.checks import check_count, check_number, flag
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.data import Design, Rows, not_counts
+from dpdncv_cli.data import Design, Responses, Values, load_table, not_counts
+from dpdncv_cli.data.design.repeats import sample_codes
+from dpdncv_cli.data.design.response import values_table
+from dpdncv_cli.data.design.sides import read_sides
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.influence import no_usable_row
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prediction import Predictions
 from dpdncv_cli.options import Options, ReadOptions, check_source
 from dpdncv_cli.phrases import count, quote
 from dpdncv_cli.sheet import Sheet, row_sheet
@@ -29,6 +34,8 @@ from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
 MOST_REPEATS = 1000
+# These options say how rows count, which a saved model cannot know of new ones.
+COUNTING = ("frequencies", "replicates")
 # What a fit needs of rows or samples.
 FEWEST_FITTED = 3
 
@@ -102,9 +109,13 @@ class Evaluation:
         return Counter(term for model in self.models for term in model.coefficients).most_common()
 
 
-def check_request(y: Any, model: Any, given: dict[str, Any]) -> None:
+def check_request(data: Any, y: Any, model: Any, given: dict[str, Any]) -> None:
     """A saved model is scored as it stands, so it takes no option of fitting or of folds."""
-    check_source(y, model, given)
+    check_source(y, model, {name: value for name, value in given.items() if name not in COUNTING})
+    is_pipe = isinstance(data, str | os.PathLike) and (data == "-" or Path(data).is_fifo())
+    for name in COUNTING if model is not None and is_pipe else ():
+        if given.get(name) is not None:
+            raise InputError(f"With --model, {flag(name)} reads the data a second time. Give a file, and not a pipe.")
     if given.get("cutoff") is not None and model is not None:
         raise InputError("--cutoff marks the outliers of a fit, and evaluate scores every row. Leave it out.")
 
@@ -129,7 +140,7 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
         raise InputError(
             f"The fit failed in {len(failures)} of {len(results)} folds; more --folds leave it more rows. {failures[0]}"
         )
-    forecasts = iter(forecast for _, forecast in results)
+    forecasts = iter(said for _, said in results)
     rounds = [_round(design.family, seen, split, [next(forecasts) for _ in split]) for split in splits]
     models, labels = [model for model, _ in results], (design.rows, design.id_name, design.ids)
     return Evaluation(rounds, models, study, labels, design.notes, [*design.warnings, *_warnings(rounds, models)])
@@ -163,8 +174,8 @@ def _hold_out(study: Study, fold: tuple[Indices, Floats]) -> tuple[Model, Foreca
         model = fit_design(study.design_without(places, frequencies), study.options.fit).model
     except DpdncvError as error:
         return str(error)
-    sheet = _joined(_Scored(study.new_rows(places), model, ReadOptions()))
-    return replace(model, rows=None), _forecast(sheet)
+    sheet = Scored(study.new_rows(places), model, ReadOptions()).sheet()
+    return replace(model, rows=None), forecast(sheet)
 
 
 def _round(family: str, seen: Observations, split: list[Floats], forecasts: list[Forecast]) -> Round:
@@ -186,8 +197,8 @@ def _warnings(rounds: list[Round], models: list[Model]) -> list[str]:
 
 def score_model(data: Any, model: Model, options: Options) -> Evaluation:
     """Score a saved model on rows that hold its response. The baseline is made from those same rows."""
-    predictions = _Scored(data, model, options.read, options.columns.id)
-    sheet, link = _joined(predictions), model.details.link
+    predictions = Scored(data, model, options.read, options.columns.id)
+    sheet, link = predictions.sheet(), model.details.link
     y, trials = sheet["observed"], sheet["trials"]
     usable = ~np.isnan(y + sheet["prediction"] + trials)
     if link:
@@ -195,41 +206,26 @@ def score_model(data: Any, model: Model, options: Options) -> Evaluation:
     if not usable.any():
         raise no_usable_row(model)
     left_out = f"Left out {count(int((~usable).sum()), 'row')} of {len(y):,} with no usable response or prediction."
-    places, ones = np.flatnonzero(usable), np.ones(usable.sum())
-    seen = Observations(y[usable] / trials[usable], trials[usable], sheet["offset"][usable], ones, -ones.astype(int))
-    said = _forecast({name: values[usable] for name, values in sheet.items()})
-    only = Round(places, ones.astype(int), seen, said, baseline(model.family, seen, seen))
+    repeats, samples = _cases(data, options, places := np.flatnonzero(usable))
+    seen = Observations(y[places] / trials[places], trials[places], sheet["offset"][places], repeats, samples)
+    places, seen = places[repeats > 0], seen.with_repeats(repeats)
+    said = forecast({name: values[places] for name, values in sheet.items()})
+    only = Round(places, np.ones(len(places), dtype=int), seen, said, baseline(model.family, seen, seen))
     labels = (sheet["row"], predictions.id_name, sheet["id"].tolist() if predictions.id_name else None)
     warnings = predictions.warnings + [left_out] * (not usable.all())
     return Evaluation([only], [model], None, labels, predictions.stream.notes, warnings)
 
 
-class _Scored(Predictions):
-    """Predictions with intervals where the model has them, beside all that a score needs of each row."""
-
-    def __init__(self, data: Any, model: Model, read: ReadOptions, id: str | None = None) -> None:
-        has_interval = model.family != "binomial"
-        super().__init__(data, model, read, id, LEVEL if has_interval else None)
-        self.id_name: str | None = None
-
-    def _columns(self, rows: Rows) -> Sheet:
-        columns, link, none = super()._columns(rows), self.model.details.link, np.full(len(rows.rows), np.nan)
-        self.id_name = rows.id_name
-        return {
-            **{name: columns.get(name, none) for name in ("prediction", "lower", "upper")},
-            "observed": none if rows.y is None else rows.y,
-            "trials": rows.extras[:, 0] if link and link.trials else np.ones(len(none)),
-            "offset": np.nan_to_num(rows.extras[:, -1] if link and link.offset else none),
-            "id": np.array(rows.ids or none, dtype=object),
-        }
-
-
-def _joined(predictions: _Scored) -> Sheet:
-    chunks = list(predictions)
-    names = ("row", "id", "observed", "prediction", "lower", "upper", "trials", "offset")
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in names}
-
-
-def _forecast(sheet: Sheet) -> Forecast:
-    values = sheet["prediction"]
-    return Forecast(values, sheet["lower"], sheet["upper"], values, values)
+def _cases(data: Any, options: Options, rows: Indices) -> tuple[Floats, Indices]:
+    """The frequencies and the samples of some rows. No model holds their columns, so they are read apart."""
+    columns, repeats, samples = options.columns, np.ones(len(rows)), np.full(len(rows), -1)
+    if columns.frequencies is None and columns.replicates is None:
+        return repeats, samples
+    table, roles = load_table(data, options.read, replace(columns, drop=("*",)), Responses(()))
+    if roles.frequencies is not None:
+        repeats = read_sides(table, roles, rows, repeats, "")["frequency"].values
+    if isinstance(roles.replicates, Values):
+        samples = sample_codes(values_table(roles.replicates.values, table.n_rows, "replicates"), 0, rows)
+    elif roles.replicates is not None:
+        samples = sample_codes(table, roles.replicates, rows)
+    return repeats, samples

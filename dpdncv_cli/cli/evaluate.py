@@ -25,7 +25,7 @@ def command(data: flags.DataArgument, *, y: str | None, model: str | None, rows_
     from dpdncv_cli.report.evaluation_summary import evaluation_summary
 
     with Run(given, [data, model], [rows_out]) as run:
-        check_request(y, model, run.given)
+        check_request(data, y, model, run.given)
         repeats, scheduler = run.given.pop("repeats"), run.given.pop("scheduler")
         if model is None:
             result = evaluate(data, y, run.options(), 1 if repeats is None else repeats, scheduler)

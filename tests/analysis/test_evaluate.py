@@ -145,6 +145,18 @@ def test_the_cases_of_a_counted_row_are_dealt_to_all_folds():
     assert held.prediction[1] == pytest.approx((100 - held.cases[2]) / (500 - held.cases[1] - held.cases[2]), abs=1e-3)
 
 
+def test_a_saved_model_is_scored_on_counted_rows_as_on_repeated_ones(table):
+    model, counted = dpdncv_cli.fit(table, "y"), table.assign(n=np.arange(80) % 4)
+    repeated = table.loc[table.index.repeat(counted.n)]
+    pd.testing.assert_frame_equal(
+        evaluate(counted, model=model, frequencies="n")[0], evaluate(repeated, model=model)[0]
+    )
+    twice = evaluate(pd.concat([table] * 2), model=model, replicates=[*range(80)] * 2)[0]
+    pd.testing.assert_frame_equal(twice, evaluate(table, model=model)[0])
+    with pytest.raises(InputError, match="not a pipe"):
+        dpdncv_cli.evaluate("-", model=model, frequencies="n")
+
+
 def test_each_trial_is_scored_and_an_offset_is_the_baselines_too():
     rng, n = np.random.default_rng(0), 60
     data = pd.DataFrame({"x": rng.normal(size=n), "o": rng.normal(size=n), "n": rng.integers(5, 20, n)})

@@ -72,7 +72,9 @@ def _ranking(model: Model, effects: Sequence[Effect]) -> list[Block]:
     note = f"What a column adds is a standard deviation of {scale_name(model)}, over the rows that are no outliers."
     return [
         Picture.of(partial(importances, model, first), "What each column adds", caption, (5.4, 0.6 + 0.2 * len(first))),
-        Table.of(["Column", "Adds", "Shape", "Crossed with"], rows, sentences(note, first_of(len(effects), "--effects-out"))),
+        Table.of(
+            ["Column", "Adds", "Shape", "Crossed with"], rows, sentences(note, first_of(len(effects), "--effects-out"))
+        ),
     ]
 
 
@@ -89,7 +91,9 @@ def _coefficients(model: Model, first: Sequence[str]) -> Table:
     def row(term: str) -> list[Cell | str]:
         figures = shown(model, [sheet[name][places[term]] for name in ("estimate", "ci_low", "ci_high")])
         p = math.nan if term == INTERCEPT else sheet["p_adjusted"][places[term]]
-        cells = [Cell("curve", math.nan), Cell(""), Cell("")] if term in curves else map(Cell, aligned(*figures), figures)
+        cells = (
+            [Cell("curve", math.nan), Cell(""), Cell("")] if term in curves else map(Cell, aligned(*figures), figures)
+        )
         return [term, *cells, p_cell(p), evidence(model, term, p)]
 
     curves = curve_terms(model)
@@ -156,5 +160,7 @@ def _left_out(model: Model, sheet: Sheet) -> list[Block]:
     which = f"The nearest {MISSES} of the {total:,} terms that were" if total > MISSES else "What was"
     return [
         f"{which} left out, each term as if it alone were added. Any of them may have a small effect.",
-        Table.of(["Term", (ratio_name(model) or "estimate").capitalize(), "p on its own", "Adjusted p"], islice(rows, MISSES)),
+        Table.of(
+            ["Term", (ratio_name(model) or "estimate").capitalize(), "p on its own", "Adjusted p"], islice(rows, MISSES)
+        ),
     ]

@@ -55,7 +55,9 @@ def _shapes(effects: Sequence[Effect]) -> str:
     curved, crossed = [effect.column for effect in effects if effect.curved], [e for e in effects if e.crossed]
     return sentences(
         say("The effect is curved for {}.", listed(curved, 4)) if curved else "",
-        say("The effect of {} depends on {}.", named(crossed[0].column), listed(crossed[0].crossed, 3)) if crossed else "",
+        say("The effect of {} depends on {}.", named(crossed[0].column), listed(crossed[0].crossed, 3))
+        if crossed
+        else "",
     )
 
 
@@ -67,7 +69,11 @@ def _turn(effect: Effect) -> str:
     for sign, word in ((1, "highest"), (-1, "lowest")) if len(line) else ():
         k = int((sign * line).argmax())
         if min(sign * (line[k] - line[0]), sign * (line[k] - line[-1])) > TURN * np.ptp(line):
-            return say("Along its curve, the fit is {} near {}.", word, rounded(values[k], 2 if np.ptp(values) > abs(values[k]) / 3 else 4))
+            return say(
+                "Along its curve, the fit is {} near {}.",
+                word,
+                rounded(values[k], 2 if np.ptp(values) > abs(values[k]) / 3 else 4),
+            )
     return ""
 
 

@@ -73,7 +73,10 @@ def model_page(model: Model) -> Page:
     return Page(
         _title(model),
         ["A saved model", count(model.n, "row"), count(model.p, "candidate term"), method_title(model)],
-        [*findings.of_columns(model, [], []), say("The fit has {}{}.", outliers_named(model, len(model.outlier_rows)), rows)],
+        [
+            *findings.of_columns(model, [], []),
+            say("The fit has {}{}.", outliers_named(model, len(model.outlier_rows)), rows),
+        ],
         model.warnings,
         [
             effects_section(model, [], []),

@@ -46,7 +46,9 @@ def forest(model: Model, contrasts: Sequence[Contrast], axes: Axes) -> None:
     else:
         axes.locator_params("x", nbins=5)
     right = axes.secondary_yaxis("right")
-    right.set_yticks(places, [("{}  ({} to {})" if one[1] < one[2] else "{}").format(*aligned(*one)) for one in figures])
+    right.set_yticks(
+        places, [("{}  ({} to {})" if one[1] < one[2] else "{}").format(*aligned(*one)) for one in figures]
+    )
     for side, frame in (("left", axes), ("right", right)):
         frame.spines[side].set_visible(False)
         frame.tick_params(axis="y", length=0, pad=6)

@@ -1,0 +1,44 @@
+"""A model's predictions for some rows, beside all that a score needs of each."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.analysis.scores import LEVEL, Forecast
+from dpdncv_cli.data import Rows
+from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.prediction import Predictions
+from dpdncv_cli.options import ReadOptions
+from dpdncv_cli.sheet import Sheet
+
+
+class Scored(Predictions):
+    """With intervals, where the model has them."""
+
+    def __init__(self, data: Any, model: Model, read: ReadOptions, id: str | None = None) -> None:
+        has_interval = model.family != "binomial"
+        super().__init__(data, model, read, id, LEVEL if has_interval else None)
+        self.id_name: str | None = None
+
+    def _columns(self, rows: Rows) -> Sheet:
+        columns, link, none = super()._columns(rows), self.model.details.link, np.full(len(rows.rows), np.nan)
+        self.id_name = rows.id_name
+        return {
+            **{name: columns.get(name, none) for name in ("prediction", "lower", "upper")},
+            "observed": none if rows.y is None else rows.y,
+            "trials": rows.extras[:, 0] if link and link.trials else np.ones(len(none)),
+            "offset": np.nan_to_num(rows.extras[:, -1] if link and link.offset else none),
+            "id": np.array(rows.ids or none, dtype=object),
+        }
+
+    def sheet(self) -> Sheet:
+        chunks = list(self)
+        names = ("row", "id", "observed", "prediction", "lower", "upper", "trials", "offset")
+        return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in names}
+
+
+def forecast(sheet: Sheet) -> Forecast:
+    values = sheet["prediction"]
+    return Forecast(values, sheet["lower"], sheet["upper"], values, values)
