@@ -6,15 +6,19 @@ import os
 from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model import model as plain
 from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.effects import effect_sheet
 from dpdncv_cli.options import Options
 from dpdncv_cli.report.tables import file_format
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,14 @@ class Model(plain.Model):
         name = Path(self.call.X).name if isinstance(self.call.X, str | os.PathLike) else ""
         result = Reported.of(*self._fitted_again(self.call), evaluate)
         write_atomically(path, render(partial(fit_page, result, Origin(name, str(self.call)))))
+
+    def effect_table(self) -> pd.DataFrame:
+        """Each used column's effect over its range, or at each level, with the others at typical values."""
+        import pandas as pd
+
+        if self.call is None:
+            raise InputError("A loaded model has no rows, and so no ranges. Fit it again, or use fit --effects-out.")
+        return pd.DataFrame(effect_sheet(self._fitted_again(self.call)[1].effects()))
 
     def _fitted_again(self, call: Call) -> tuple[Study, Fit]:
         fit = (study := Study.read(call.X, call.y, Options.parse(call.options))).fit()

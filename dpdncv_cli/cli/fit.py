@@ -15,6 +15,7 @@ OUTPUT = [
     flags.file_option("coef_out", "Write the coefficients, with their intervals."),
     flags.file_option("weights_out", "Write each row's residual and weight."),
     flags.file_option("candidates_out", "Write the terms that were left out, the nearest miss first."),
+    flags.file_option("effects_out", "Write each used column's effect over its range, or at each level."),
     flags.file_option("path_out", "Write the path over λ."),
 ]
 
@@ -28,6 +29,7 @@ def command(
     weights_out: str | None,
     path_out: str | None,
     candidates_out: str | None,
+    effects_out: str | None,
     no_evaluate: bool | None,
     **given: Any,
 ) -> None:
@@ -35,10 +37,11 @@ def command(
     from dpdncv_cli.analysis.fit import fit, require_path
     from dpdncv_cli.analysis.study import Study
     from dpdncv_cli.model.data import needs_dpd
+    from dpdncv_cli.model.effects import effect_sheet
     from dpdncv_cli.model.tables import coefficient_sheet
     from dpdncv_cli.report.fit_summary import fit_summary
 
-    with Run(given, [data], [coef_out, weights_out, path_out, candidates_out]) as run:
+    with Run(given, [data], [coef_out, weights_out, path_out, candidates_out, effects_out]) as run:
         options = run.options()
         if path_out is not None:
             require_path(options.fit, "--path-out")
@@ -56,6 +59,8 @@ def command(
             run.write(path_out, [result.path()])
         if candidates_out is not None:
             run.write(candidates_out, [result.candidates()])
+        if effects_out is not None:
+            run.write(effects_out, [effect_sheet(result.effects())])
         run.plot("fit", "draw_fit", result)
         if study:
             from dpdncv_cli.report.page.fit import Reported
