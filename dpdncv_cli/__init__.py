@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         simulate,
         stability,
     )
-    from dpdncv_cli.fitted import Model
+    from dpdncv_cli.public import Model
 
 __all__ = [
     "DpdncvError",

@@ -20,9 +20,9 @@ from dpdncv_cli.analysis import select_alpha as alpha_choices
 from dpdncv_cli.analysis import simulate as simulations
 from dpdncv_cli.analysis import stability as resampling
 from dpdncv_cli.files import FilePath
-from dpdncv_cli.fitted import Call, Model
 from dpdncv_cli.model import model as models
 from dpdncv_cli.options import Options, SimulationOptions, check_source
+from dpdncv_cli.public import Call, Model
 from dpdncv_cli.report.tables import write_files
 from dpdncv_cli.sheet import Sheet
 

@@ -15,7 +15,7 @@ MODULES = {
 LAYERS = [
     {"__main__", "sklearn"},
     {"cli", "api"},
-    {"fitted"},
+    {"public"},
     {"report"},
     {"analysis"},
     {"model"},

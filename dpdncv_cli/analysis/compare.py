@@ -10,19 +10,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
 from dpdncv_cli.analysis.fit import fit_design
-from dpdncv_cli.analysis.scores import Observations, observations, root_mean_square, variance
+from dpdncv_cli.analysis.scored import hold_out
+from dpdncv_cli.analysis.scores import LEAST_CHANCE, Observations, observations, root_mean_square, variance
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.fit import fit_sample
-from dpdncv_cli.core.tuning.crossval import errors_in
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.families.choice import held_out_errors
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError, explain, suggest
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prepare import make_sample, typical_weight
+from dpdncv_cli.model.prepare import make_family, make_sample, typical_weight
 from dpdncv_cli.options import (
     DEFAULT_ALPHA,
     FAMILY_METHODS,
@@ -32,6 +33,7 @@ from dpdncv_cli.options import (
     FitOptions,
     Options,
     as_names,
+    is_given,
     not_for_method,
 )
 from dpdncv_cli.sheet import Sheet, from_records
@@ -104,33 +106,46 @@ def options_for(name: str, given: FitOptions) -> FitOptions:
     return FitOptions(method=method, **common, **passed)  # type: ignore[arg-type]
 
 
-def _run(design: Design, task: tuple[FitOptions, Floats | None]) -> tuple[Any, float] | str:
-    """A fold's held-out errors, robust and plain, or the model of all rows, with its seconds; or why it failed."""
-    options, held_out = task
+def _run(study: Study, task: tuple[FitOptions, Floats | None]) -> tuple[Any, float] | str:
+    """A fold's held-out errors, or the model of all rows, with its seconds; or else why it failed."""
+    options, fold = task
     began = time.perf_counter()
     try:
-        if held_out is None:
-            model = fit_design(design, options).model
-            return model, time.perf_counter() - began
-        sample = make_sample(design, options)
-        point = fit_sample(sample.subset(design.repeats - held_out), options).point
-        r = np.array([errors_in(sample, held_out, alpha)(point) for alpha in (DEFAULT_ALPHA, 0.0)])
-        if design.case_weights is not None:
-            r *= np.sqrt(design.case_weights[held_out > 0] / typical_weight(design))
-        return r, time.perf_counter() - began
+        if fold is None:
+            return fit_design(study.design, options).model, time.perf_counter() - began
+        model, said = hold_out(study, options, places := np.flatnonzero(fold), fold[places])
+        return _errors(study.design, places, model, said.values), time.perf_counter() - began
     except Exception as error:
         return explain(error)
+
+
+def _errors(design: Design, places: Indices, model: Model, predictions: Floats) -> Floats:
+    """Of some rows, on the scale that was fitted: first by the robust loss, and then by the plain one."""
+    if (link := model.details.link) is None:
+        r = design.y[places] - (np.log(predictions) if design.log_response else predictions)
+        if design.case_weights is not None:
+            r *= np.sqrt(design.case_weights[places] / typical_weight(design))
+        return np.array([r, r])
+    means = predictions.clip(LEAST_CHANCE, 1 - LEAST_CHANCE if design.family == "binomial" else None)
+    eta = (logit if design.family == "binomial" else np.log)(means) - (
+        design.offset.values[places] if design.offset else 0
+    )
+    law, dispersion = (
+        make_family(design, FitOptions()).on(places),
+        link.quasi.dispersion if link.quasi else model.dispersion,
+    )
+    return np.array([held_out_errors(law, eta, dispersion or 0.0, alpha) for alpha in (DEFAULT_ALPHA, 0.0)])
 
 
 def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | None = None) -> Comparison:
     names = [name.strip() for entry in as_names(methods) or DEFAULT_METHODS for name in entry.split(",")]
     settings = {name: options_for(name, options.fit) for name in names}
     design = (study := Study.read(data, y, options)).design
-    if options.columns.frequencies is not None:
-        able = METHODS_FOR["frequencies"]
+    for option in (name for name in ("frequencies", "curve") if is_given(getattr(options.columns, name))):
+        able = METHODS_FOR[option]
         for setting in settings.values() if as_names(methods) else ():
             if setting.method not in able:
-                raise not_for_method("frequencies", setting.method, able)
+                raise not_for_method(option, setting.method, able)
         settings = {name: one for name, one in settings.items() if one.method in able}
     if design.family != "gaussian":
         settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in FAMILY_METHODS}
@@ -140,7 +155,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
         folds = make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)
     parts = [None, *folds]
     tasks = [(setting, part) for setting in settings.values() for part in parts]
-    results = iter(Runner(options.fit.jobs, doing="Fitting each method")(_run, design, tasks))
+    results = iter(Runner(options.fit.jobs, doing="Fitting each method")(_run, study, tasks))
     outcomes = {name: [next(results) for _ in parts] for name in settings}
     models = {name: whole[0] for name, (whole, *_) in outcomes.items() if not isinstance(whole, str)}
     # One trimming for all, from the typical share of outliers that the robust methods find.

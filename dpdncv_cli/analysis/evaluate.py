@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.analysis.baseline import baseline
-from dpdncv_cli.analysis.fit import fit_design
-from dpdncv_cli.analysis.scored import Scored, forecast
+from dpdncv_cli.analysis.scored import Scored, forecast, hold_out
 from dpdncv_cli.analysis.scores import METRICS, Forecast, Observations, observations, variance
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.checks import check_count, check_number, flag
@@ -27,7 +26,7 @@ from dpdncv_cli.data.design.sides import read_sides
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.influence import no_usable_row
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.options import Options, ReadOptions, check_source
+from dpdncv_cli.options import Options, check_source
 from dpdncv_cli.phrases import count, quote
 from dpdncv_cli.sheet import Sheet, row_sheet
 from dpdncv_cli.tasks.numerics import numerics
@@ -134,8 +133,7 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     seen, rng = observations(design, study.observed()), np.random.default_rng(options.seed)
     splits = [_split(design, seen, options.folds, rng) for _ in range(repeats)]
     tasks = [(places := np.flatnonzero(fold), fold[places]) for split in splits for fold in split]
-    shared = replace(study, options=replace(study.options, fit=replace(options, jobs=1)))
-    results = Runner(options.jobs, scheduler, "Fitting without each fold")(_hold_out, shared, tasks)
+    results = Runner(options.jobs, scheduler, "Fitting without each fold")(_try_fold, study, tasks)
     if failures := [result for result in results if isinstance(result, str)]:
         raise InputError(
             f"The fit failed in {len(failures)} of {len(results)} folds; more --folds leave it more rows. {failures[0]}"
@@ -167,15 +165,12 @@ def _split(design: Design, seen: Observations, folds: int, rng: np.random.Genera
     return [fold for fold in cases.split(folds, rng, strata) if fold.any()]
 
 
-def _hold_out(study: Study, fold: tuple[Indices, Floats]) -> tuple[Model, Forecast] | str:
+def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[Model, Forecast] | str:
     """The fit without a fold and what it says of that fold, or else why there is none."""
-    places, frequencies = fold
     try:
-        model = fit_design(study.design_without(places, frequencies), study.options.fit).model
+        return hold_out(study, replace(study.options.fit, jobs=1), *fold)
     except DpdncvError as error:
         return str(error)
-    sheet = Scored(study.new_rows(places), model, ReadOptions()).sheet()
-    return replace(model, rows=None), forecast(sheet)
 
 
 def _round(family: str, seen: Observations, split: list[Floats], forecasts: list[Forecast]) -> Round:

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.analysis.scores import LEVEL, Forecast
+from dpdncv_cli.analysis.study import Study
+from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data import Rows
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prediction import Predictions
-from dpdncv_cli.options import ReadOptions
+from dpdncv_cli.options import FitOptions, ReadOptions
 from dpdncv_cli.sheet import Sheet
 
 
 class Scored(Predictions):
-    """With intervals, where the model has them."""
+    """With intervals for numbers and counts."""
 
     def __init__(self, data: Any, model: Model, read: ReadOptions, id: str | None = None) -> None:
-        has_interval = model.family != "binomial"
-        super().__init__(data, model, read, id, LEVEL if has_interval else None)
+        super().__init__(data, model, read, id, None if model.family == "binomial" else LEVEL)
         self.id_name: str | None = None
 
     def _columns(self, rows: Rows) -> Sheet:
@@ -37,6 +40,12 @@ class Scored(Predictions):
         chunks = list(self)
         names = ("row", "id", "observed", "prediction", "lower", "upper", "trials", "offset")
         return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in names}
+
+
+def hold_out(study: Study, options: FitOptions, places: Indices, frequencies: Floats) -> tuple[Model, Forecast]:
+    """The fit without so many cases of the rows at `places`, and what it says of those rows."""
+    model = fit_design(study.design_without(places, frequencies), options).model
+    return replace(model, rows=None), forecast(Scored(study.new_rows(places), model, ReadOptions()).sheet())
 
 
 def forecast(sheet: Sheet) -> Forecast:

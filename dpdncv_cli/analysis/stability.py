@@ -13,7 +13,7 @@ from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.inference.false_terms import Rule, choose_rule
 from dpdncv_cli.core.inference.stability import Half, Resampling, fit_halves, most_terms
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.options import Options
 from dpdncv_cli.phrases import EXAMPLES, count, quote
@@ -70,7 +70,8 @@ def stability(
     estimates = np.zeros(sample.p)
     estimates[whole.cols] = list(whole.model.coefficients.values())
     cols = np.setdiff1d(np.union1d(np.flatnonzero(selections), whole.cols), design.keep)
-    cols = cols[np.lexsort((estimates[cols] == 0, -selections[cols]))]
+    cols = cols[np.unique([design.terms[j] for j in cols], return_index=True)[1]]  # a curve has several
+    cols = cols[np.lexsort((cols, estimates[cols] == 0, -selections[cols]))]
     sheet = {
         "term": [design.terms[j] for j in cols],
         "frequency": selections[cols] / resamples,

@@ -11,7 +11,8 @@ from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data import Design, Predictors, Roles, Table, Values, load_table
 from dpdncv_cli.data.design.response import values_table
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.extended import extended
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.options import Options
 from dpdncv_cli.tasks.numerics import numerics, reserve_workspace
 from dpdncv_cli.tasks.progress import log
@@ -37,7 +38,7 @@ class Study:
         table, roles = load_table(data, options.read, options.columns, y)
         response = roles.responses[0] if roles.responses else Values(y)
         design = Predictors(table, roles, intercept=options.fit.intercept).design(response)
-        return cls(table, roles, response, design, options)
+        return cls(table, roles, response, extended(design, options.fit), options)
 
     def fit(self) -> Fit:
         with numerics(self.design.X.size):

@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.data.dates import DAYS
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
@@ -41,6 +42,11 @@ def doubtful_terms(model: Model) -> list[str]:
     return [term for term in weak if term in model.coefficients and term not in model.details.kept]
 
 
+def carriers(model: Model) -> set[str]:
+    """The terms that a curve or a product is made from. They come with it, whatever their own evidence."""
+    return {model.details.features[k].term for one in model.details.derived for k in one.cols}
+
+
 def contrasts(model: Model, effects: Sequence[Effect]) -> list[Contrast]:
     """Those of the first columns."""
     doubtful = set(doubtful_terms(model))
@@ -51,9 +57,17 @@ def contrasts(model: Model, effects: Sequence[Effect]) -> list[Contrast]:
 def _of_numbers(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
     steps = (effect.quantiles(*span) for span in SPANS)
     start, end = next((ends for ends in steps if ends[0] < ends[1]), (effect.x.min(), effect.x.max()))
-    digits = next((digits for digits in range(3, 15) if abs(end - start) > 10 ** (2 - digits) * abs(end)), 15)
-    ends = [rounded(start, digits)], [rounded(end, digits)]
+    digits = next((digits for digits in range(3, 15) if abs(end - start) > 10 ** (1 - digits) * abs(end)), 15)
+    ends = [written(effect, start, digits)], [written(effect, end, digits)]
     yield Contrast(effect, *ends, doubtful.issuperset(effect.terms), *effect.contrast(start, end))
+
+
+def written(effect: Effect, value: float, digits: int = 3) -> str:
+    """A value of a column as the table had it: a date, an amount, a percentage or a bare number."""
+    unit = effect.feature.unit or ""
+    if unit == DAYS:
+        return str(np.datetime64(round(value), "D"))
+    return f"{rounded(value, digits)}%" if unit == "%" else f"{unit}{rounded(value, digits)}"
 
 
 def _of_levels(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:

@@ -13,7 +13,7 @@ AGREED_TERMS = 10
 
 def evaluation_summary(result: Evaluation) -> list[Part]:
     sheet, model, design = result.sheet, representative(result.models), result.study.design if result.study else None
-    n, p = (model.n, model.p) if design is None else (round(design.repeats.sum()), len(design.terms))
+    n, p = (model.n, model.p) if design is None else (round(design.repeats.sum()), len(set(design.terms)))
     rows = [
         [name, number(value), number(error, 2), number(plain), MEANINGS[name]]
         for name, value, error, plain in zip(*sheet.values(), strict=True)

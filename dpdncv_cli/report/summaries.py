@@ -156,7 +156,7 @@ def comparison_summary(comparison: Comparison) -> list[Part]:
     agreed = ", ".join(f"{shorten(term, 14)} ({count})" for term, count in votes[:AGREED_TERMS])
     more = f", and {len(votes) - AGREED_TERMS:,} more" if len(votes) > AGREED_TERMS else ""
     return [
-        *heading(design.response, len(design.y), len(design.terms), count(len(rows), "method"), design.notes),
+        *heading(design.response, len(design.y), len(set(design.terms)), count(len(rows), "method"), design.notes),
         line(),
         grid(header, rows, bold=0, optional=["σ"]),
         line(f"CV error: {comparison.measure}, {comparison.folds} folds.", "dim"),

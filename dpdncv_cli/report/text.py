@@ -34,11 +34,16 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
 
 
+def _grouped(value: float, decimals: int) -> str:
+    """Four digits have no separator, since they may be a year."""
+    return f"{value:{',' * bool(abs(value) >= 1e4)}.{decimals}f}"
+
+
 def rounded(value: float, digits: int = 3) -> str:
     """A number for a sentence or an axis: with no trailing zeros, with separators, and with a true minus."""
     if not math.isfinite(value):
         return number(value).replace("-", "−")
-    text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+    text = _grouped(value, 0) if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
     return text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")
 
 
@@ -49,4 +54,4 @@ def aligned(estimate: float, low: float, high: float) -> list[str]:
         return [rounded(value) for value in values]
     decimals = max(1 - math.floor(math.log10(min(high - low, max(abs(estimate), (high - low) / 100)))), 0)
     # An end that is near 0 keeps a digit, which shows on what side it lies.
-    return [f"{v:,.{decimals}f}".replace("-", "−") if round(v, decimals) else rounded(v, 1) for v in values]
+    return [_grouped(v, decimals).replace("-", "−") if round(v, decimals) else rounded(v, 1) for v in values]

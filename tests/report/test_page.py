@@ -60,7 +60,18 @@ def test_the_page_of_a_fit_tells_the_whole_story(cli, table):
     line = "fit data.csv --y y --id sample --missing impute --na=-9"
     result, page = cli(f"{line} --report page.html -o model.json"), Page()
     assert re.findall('<section id="(.*?)"', page.html) == [
-        *("findings", "warnings", "effects", "accuracy", "outliers", "near-misses", "checks", "data", "methods")
+        *(
+            "findings",
+            "warnings",
+            "effects",
+            "each-column",
+            "accuracy",
+            "outliers",
+            "near-misses",
+            "checks",
+            "data",
+            "methods",
+        )
     ]
     assert "columns: x1, x2" in page["findings"]
     assert "of 79 rows lie far off the fit, and count for little in it: s23, s31" in page["findings"]

@@ -41,7 +41,7 @@ def data_section(study: Study, origin: Origin) -> Section:
         "Response": say("{}: {}", named(design.response), _response(study)),
         "Rows used": f"{len(design.rows):,}{samples}",
         "Rows left out": f"{len(dropped):,} (row{'s' * (len(dropped) > 1)} {numbers})" if len(dropped) else "None",
-        "Candidate columns": say("{}, which make {}", series(kinds), count(len(design.terms), "term")),
+        "Candidate columns": series(kinds),
         "Columns of no use": listed(unused, MOST_LISTED),
         "Gaps filled": _filled(study, np.setdiff1d(used, list(design.encoded.factors)).astype(int)) or "None",
     }

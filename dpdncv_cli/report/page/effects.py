@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import islice
 
+from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data import INTERCEPT
-from dpdncv_cli.model.build import Fit
 from dpdncv_cli.model.effects import Effect
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
-from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, ratio_name, scale_name, shown
+from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, carriers, ratio_name, scale_name, shown
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Block,
@@ -39,7 +40,7 @@ def effects_section(model: Model, effects: Sequence[Effect], contrasts: Sequence
     """A saved model has neither `effects` nor `contrasts`, which take its rows."""
     if not model.coefficients:
         return None
-    if model.goal == "predict" and effects:
+    if getattr(model, "goal", "explain") == "predict" and effects:
         return Section("Effects", _ranking(model, effects))
     first = [term for effect in effects for term in effect.terms]
     return Section("Effects", [_forest(model, effects, contrasts) if contrasts else "", _coefficients(model, first)])
@@ -81,7 +82,9 @@ def _ranking(model: Model, effects: Sequence[Effect]) -> list[Block]:
 def evidence(model: Model, term: str, p_adjusted: float) -> str:
     if term in model.details.kept:
         return "kept by request"
-    return "" if math.isnan(p_adjusted) or term == INTERCEPT else "clear" if p_adjusted < FIRM else "could be chance"
+    if p_adjusted >= FIRM:
+        return "comes with a curve or product" if term in carriers(model) else "could be chance"
+    return "clear" if p_adjusted < FIRM else ""
 
 
 def _coefficients(model: Model, first: Sequence[str]) -> Table:
@@ -96,7 +99,8 @@ def _coefficients(model: Model, first: Sequence[str]) -> Table:
         )
         return [term, *cells, p_cell(p), evidence(model, term, p)]
 
-    curves = curve_terms(model)
+    added = list(model.coefficients)[len(model.details.features) :]
+    curves = [term for term, one in zip(added, model.details.derived, strict=True) if isinstance(one, Bend)]
     note = sentences(
         f"Each {ratio or 'estimate'} is for one unit of its term.",
         f"The adjusted p-value allows for the search among {model.p:,} terms, and is clear under {FIRM:g}. "
@@ -130,8 +134,12 @@ def curves_section(fit: Fit, effects: Sequence[Effect]) -> Section | None:
 
 def _shape(effect: Effect) -> str:
     return sentences(
-        "Curved." * effect.curved,
-        f"Its {MOST_LEVELS} commonest levels." * (len(effect.levels) > MOST_LEVELS),
+        f"{len(effect.levels):,} levels."
+        if effect.levels
+        else "Curved."
+        if effect.curved
+        else "Straight" + " in its log" * effect.feature.log + ".",
+        f"The {MOST_LEVELS} commonest are drawn." * (len(effect.levels) > MOST_LEVELS),
         say("Its effect depends on {}.", listed(effect.crossed, 2)) if effect.crossed else "",
     )
 
@@ -147,7 +155,7 @@ def misses_section(model: Model, fit: Fit | None) -> Section | None:
             "Some terms have stand-ins: columns so like them that the data cannot say which one matters.",
             Table.of(["Selected term", "Could be replaced by"], rows),
         ]
-    if fit and model.goal == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk:
+    if fit and getattr(model, "goal", "explain") == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk:
         blocks += _left_out(model, fit.candidates())
     return Section("Near misses", blocks) if blocks else None
 

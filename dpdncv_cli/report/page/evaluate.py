@@ -12,7 +12,7 @@ from dpdncv_cli.phrases import count
 from dpdncv_cli.report.accuracy import MEANINGS, verdict
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.data import data_section, size_of
-from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
+from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Cell,
@@ -68,7 +68,12 @@ def evaluation_page(result: Evaluation, origin: Origin) -> Page:
             _worst_rows(result),
             _terms(result) if study else None,
             data_section(study, origin) if study else None,
-            methods_section(origin, estimator(model, shared=study is not None), validation(result)),
+            methods_section(
+                origin,
+                estimator(model, shared=study is not None),
+                shapes(study.design) if study else "",
+                validation(result),
+            ),
         ],
     )
 

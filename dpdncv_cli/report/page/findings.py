@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpdncv_cli.model.build import Fit
 from dpdncv_cli.model.effects import Effect
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.phrases import count
-from dpdncv_cli.report.contrasts import Contrast, doubtful_terms, ratio_name, shown
+from dpdncv_cli.report.contrasts import Contrast, carriers, doubtful_terms, ratio_name, shown, written
 from dpdncv_cli.report.page.outliers import row_names, worst_first
 from dpdncv_cli.report.page.parts import listed, named, say, sentences, series
-from dpdncv_cli.report.text import aligned, rounded
+from dpdncv_cli.report.text import aligned
 
 DESCRIBED = 3
 # A curve turns if it comes back by this share of its height.
@@ -39,10 +39,10 @@ def of_columns(model: Model, effects: Sequence[Effect], contrasts: Sequence[Cont
 
 def _selection(model: Model, columns: list[str], ranked: bool) -> str:
     size = count(len(columns), "column")
-    if model.goal == "predict":
+    if getattr(model, "goal", "explain") == "predict":
         most = say(" Those that add most are {}.", listed(columns[:5])) if ranked and len(columns) > 5 else ""
         return say("<b>The model draws on {}</b>{}", size, say(".{}", most) if most else say(": {}.", listed(columns)))
-    doubtful = doubtful_terms(model)
+    doubtful = [term for term in doubtful_terms(model) if term not in carriers(model)]
     replaceable = [term for term in model.stand_ins if term not in doubtful]
     return sentences(
         say("<b>The model has {}</b>: {}.", size, listed(columns)),
@@ -69,11 +69,8 @@ def _turn(effect: Effect) -> str:
     for sign, word in ((1, "highest"), (-1, "lowest")) if len(line) else ():
         k = int((sign * line).argmax())
         if min(sign * (line[k] - line[0]), sign * (line[k] - line[-1])) > TURN * np.ptp(line):
-            return say(
-                "Along its curve, the fit is {} near {}.",
-                word,
-                rounded(values[k], 2 if np.ptp(values) > abs(values[k]) / 3 else 4),
-            )
+            near = written(effect, values[k], 2 if np.ptp(values) > abs(values[k]) / 3 else 4)
+            return say("Along its curve, the fit is {} near {}.", word, near)
     return ""
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from dpdncv_cli.analysis.evaluate import Evaluation, cross_validate
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.accuracy import verdict
@@ -18,7 +18,7 @@ from dpdncv_cli.report.page import findings
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.effects import curves_section, effects_section, misses_section
 from dpdncv_cli.report.page.evaluate import accuracy_section, validation
-from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
+from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
 from dpdncv_cli.report.page.outliers import checks_section, outlier_section, rule
 from dpdncv_cli.report.page.parts import Page, Section, listed, say
 
@@ -62,7 +62,7 @@ def fit_page(result: Reported, origin: Origin) -> Page:
             misses_section(model, fit),
             checks_section(fit),
             data_section(result.study, origin),
-            methods_section(origin, estimator(model), rule(model), how),
+            methods_section(origin, estimator(model), shapes(fit.design), rule(model), how),
         ],
     )
 

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from dpdncv_cli.data import Design
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import METHOD_RULES
 from dpdncv_cli.report.page.parts import Block, Code, Section, listed, named, say, sentences, series
@@ -53,6 +56,16 @@ def estimator(model: Model, shared: bool = False, subject: str = "") -> str:
         _selection(model, shared),
         say("{} stayed in the model throughout.", listed(details.kept)) if details.kept else "",
         "" if link or shared else _errors(model),
+    )
+
+
+def shapes(design: Design) -> str:
+    """Which curves and products were candidates."""
+    curved = [feature.column for feature in design.features(design.curved)]
+    crossed = dict.fromkeys(feature.column for feature in design.features(np.unique(design.crossed)))
+    return sentences(
+        say("A smooth curve was a candidate for {}.", listed(curved)) if curved else "",
+        say("Products among {} were candidates.", listed(list(crossed))) if crossed else "",
     )
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.data import Design
-from dpdncv_cli.model.build import Fit
 from dpdncv_cli.model.effects import Effect
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.report.layout import deviations
 from dpdncv_cli.report.page.parts import (

@@ -10,7 +10,7 @@ from dpdncv_cli.analysis.stability import Stability
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.data import data_section, size_of
-from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
+from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
 from dpdncv_cli.report.page.outliers import row_names
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
@@ -44,7 +44,7 @@ def stability_page(result: Stability, origin: Origin) -> Page:
             _terms(result),
             _rows(result),
             data_section(result.study, origin),
-            methods_section(origin, estimator(model), resampling),
+            methods_section(origin, estimator(model), shapes(result.fit.design), resampling),
         ],
     )
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.data.dates import DAYS
 from dpdncv_cli.model.effects import Effect
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.report.contrasts import Contrast, ratio_name, scale_name, shown
 from dpdncv_cli.report.plots.accuracy import like_groups
@@ -72,8 +75,8 @@ def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
     if effect.levels:
         values = np.sort(np.argsort(-np.bincount(x, minlength=len(values)), kind="stable")[:MOST_LEVELS])
         band, places = band[:, values], np.full(len(effect.levels), np.nan)
-        places[values] = np.arange(len(values))
-        x = places[x]
+        places[values.astype(int)] = np.arange(len(values))
+        x = places[x.astype(int)]
         _name_levels(axes, [effect.levels[k] for k in values])
         axes.vlines(places[values], *shown(model, band[1:]), color=BLUE, zorder=3)
         axes.plot(places[values], shown(model, band[0]), "s", color=BLUE, ms=4, zorder=3)
@@ -88,15 +91,19 @@ def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
         log_scale(axes, "y")
     if effect.feature.log:
         log_scale(axes, "x")
+    elif effect.feature.unit == DAYS:  # matplotlib counts days from 1970 too
+        axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=2, maxticks=5))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
     elif not effect.levels:
         axes.locator_params("x", nbins=4, integer=bool((values % 1 == 0).all()))
-    axes.set(xlabel=label(effect.column, 30), ylabel=_effect_name(model, 16))
+    unit = "" if effect.feature.unit in (None, DAYS) else f" ({effect.feature.unit})"
+    axes.set(xlabel=label(effect.column, 30) + unit, ylabel=_effect_name(model, 16))
 
 
 def _name_levels(axes: Axes, levels: list[str]) -> None:
     names = [label(level, 14) for level in levels]
     slanted = max(map(len, names)) * len(names) > 28
-    style = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": 7} if slanted else {}
+    style: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": 7} if slanted else {}
     axes.set_xticks(range(len(names)), names, **style)
     axes.set_xlim(-0.6, len(names) - 0.4)
 

@@ -8,7 +8,7 @@ from functools import partial
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.report.contrasts import MOST_CONTRASTS, contrasts
 from dpdncv_cli.report.layout import outliers_named
 from dpdncv_cli.report.plots.canvas import PAGE_WIDTH, title
@@ -38,7 +38,7 @@ def _effects(fit: Fit) -> list[Band]:
     if not effects:
         return []
     curves = [("", partial(curve, fit, effect)) for effect in sorted(effects, key=lambda one: not one.curved)[:ACROSS]]
-    if model.goal == "predict" or not (found := contrasts(model, effects)):
+    if getattr(model, "goal", "explain") == "predict" or not (found := contrasts(model, effects)):
         lines, name = min(len(effects), MOST_CONTRASTS), "What each column adds"
         overview = partial(importances, model, effects[:lines])
     else:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dpdncv_cli.core.arrays import Indices
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.report.fit_summary import CRITERIA
 from dpdncv_cli.report.plots.canvas import BLUE, GREEN, GUIDE, INK, ORANGE, PALE, YELLOW, label, log_scale, title
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.model.build import Fit
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.report.plots.accuracy import calibrate
 from dpdncv_cli.report.plots.canvas import (
     BLUE,

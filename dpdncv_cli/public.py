@@ -12,8 +12,8 @@ from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model import model as plain
-from dpdncv_cli.model.build import Fit
 from dpdncv_cli.model.effects import effect_sheet
+from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.options import Options
 from dpdncv_cli.report.tables import file_format
 
