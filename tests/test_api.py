@@ -122,11 +122,11 @@ def test_compare_ranks_robust_methods_above_least_squares_whatever_the_jobs(regr
 
 
 def test_one_failing_method_is_a_row(regression, monkeypatch):
-    working = comparisons.fit_sample
+    working = comparisons.fit_design
     monkeypatch.setattr(
         comparisons,
-        "fit_sample",
-        lambda sample, options: 1 / 0 if options.method == "lad" else working(sample, options),
+        "fit_design",
+        lambda design, options: 1 / 0 if options.method == "lad" else working(design, options),
     )
     with pytest.warns(UserWarning, match="lad failed"):
         table = dpdncv_cli.compare(*regression(), methods=["lad", "dpd"])

@@ -1,11 +1,14 @@
 """The layers, the docs and the packaging."""
 
 import importlib
+import json
 import re
 import shutil
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
+import pandas as pd
 import pytest
 import typer
 
@@ -80,6 +83,20 @@ def test_the_examples_in_the_docs_run(checkout, shell, page):
     blocks = re.findall(r"```bash\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL)
     assert blocks
     shell("".join(blocks))
+
+
+def test_the_tutorial_runs_and_what_it_says_is_so(checkout, shell):
+    text = (ROOT / "docs/tutorial.md").read_text()
+    told = shell("".join(re.findall(r"```bash\n(.*?)```", text, flags=re.DOTALL)))
+    assert "'weight'" in told.err.splitlines()[0]
+    assert pd.read_csv("weights.csv").sort_values("weight").car.iloc[0].startswith("pontiac safari (sw)")
+    assert {"curve(weight)", "curve(year)"} <= set(json.loads(Path("model.json").read_text())["coefficients"])
+    page = Path("cars.html").read_text()
+    assert re.search(r"lie far off the fit.*?: <.*?>(.*?)<", page)[1] == "oldsmobile cutlass ciera (diesel) 1982"
+    assert 'id="warnings"' not in page
+    printed = np.array([re.findall(rf"^{name} +(\S+)", told.out, flags=re.MULTILINE) for name in ("r2", "mae")], float)
+    quoted = np.array(re.findall(r"^\|.*\| (0\.\d\d) \| (\d\.\d) \|$", text, flags=re.MULTILINE), float)
+    assert pytest.approx(quoted, rel=0.03) == printed.T
 
 
 def test_the_python_examples_run(checkout):

@@ -64,7 +64,7 @@ def test_the_page_of_a_fit_tells_the_whole_story(cli, table):
             "findings",
             "warnings",
             "effects",
-            "each-column",
+            "estimates",
             "accuracy",
             "outliers",
             "near-misses",
@@ -173,7 +173,7 @@ def test_a_model_reports_the_data_that_it_was_fitted_to(folder, table):
     assert len(pickle.dumps(model)) < X.nbytes
     for bare in (dpdncv_cli.load("model.json"), pickle.loads(pickle.dumps(model))):
         bare.report("page.html")
-        estimates = {row[0]: float(row[1]) for row in Page().rows("effects")}
+        estimates = {row[0]: float(row[1]) for row in Page().rows("estimates")}
         assert estimates == pytest.approx({"(intercept)": model.intercept} | model.coefficients, abs=0.01)
 
 

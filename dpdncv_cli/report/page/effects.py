@@ -36,14 +36,20 @@ from dpdncv_cli.sheet import Sheet
 MISSES, MOST_CURVES = 10, 12
 
 
-def effects_section(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> Section | None:
-    """A saved model has neither `effects` nor `contrasts`, which take its rows."""
-    if not model.coefficients:
+def effects_section(fit: Fit, contrasts: Sequence[Contrast]) -> Section | None:
+    model, effects = fit.model, fit.effects()
+    if not effects:
         return None
+    ranked = getattr(model, "goal", "explain") == "predict" or not contrasts
+    overview = _importances(model, effects) if ranked else _forest(model, effects, contrasts)
+    return Section("Effects", [overview, *_curves(fit, effects)])
+
+
+def estimates_section(model: Model, effects: Sequence[Effect]) -> Section:
+    """A saved model has no `effects`, which take its rows."""
     if getattr(model, "goal", "explain") == "predict" and effects:
-        return Section("Effects", _ranking(model, effects))
-    first = [term for effect in effects for term in effect.terms]
-    return Section("Effects", [_forest(model, effects, contrasts) if contrasts else "", _coefficients(model, first)])
+        return Section("Columns", [_ranking(model, effects)])
+    return Section("Estimates", [_coefficients(model, [term for effect in effects for term in effect.terms])])
 
 
 def _forest(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> Picture:
@@ -58,9 +64,14 @@ def _forest(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contras
     return Picture.of(partial(forest, model, contrasts), title, caption, (6.8, 0.6 + 0.22 * len(contrasts)))
 
 
-def _ranking(model: Model, effects: Sequence[Effect]) -> list[Block]:
+def _importances(model: Model, effects: Sequence[Effect]) -> Picture:
     first = effects[:MOST_CONTRASTS]
+    title = "What each column adds" if len(first) == len(effects) else f"The {len(first)} columns that add most"
     caption = "Columns that move together share their effect, so a short bar does not show that one is idle."
+    return Picture.of(partial(importances, model, first), title, caption, (5.4, 0.6 + 0.2 * len(first)))
+
+
+def _ranking(model: Model, effects: Sequence[Effect]) -> Table:
     rows = (
         [
             effect.column,
@@ -71,15 +82,11 @@ def _ranking(model: Model, effects: Sequence[Effect]) -> list[Block]:
         for effect in effects[:MOST_ROWS]
     )
     note = f"What a column adds is a standard deviation of {scale_name(model)}, over the rows that are no outliers."
-    return [
-        Picture.of(partial(importances, model, first), "What each column adds", caption, (5.4, 0.6 + 0.2 * len(first))),
-        Table.of(
-            ["Column", "Adds", "Shape", "Crossed with"], rows, sentences(note, first_of(len(effects), "--effects-out"))
-        ),
-    ]
+    note = sentences(note, first_of(len(effects), "--effects-out"))
+    return Table.of(["Column", "Adds", "Shape", "Crossed with"], rows, note)
 
 
-def evidence(model: Model, term: str, p_adjusted: float) -> str:
+def _evidence(model: Model, term: str, p_adjusted: float) -> str:
     if term in model.details.kept:
         return "kept by request"
     if p_adjusted >= FIRM:
@@ -97,7 +104,7 @@ def _coefficients(model: Model, first: Sequence[str]) -> Table:
         cells = (
             [Cell("curve", math.nan), Cell(""), Cell("")] if term in curves else map(Cell, aligned(*figures), figures)
         )
-        return [term, *cells, p_cell(p), evidence(model, term, p)]
+        return [term, *cells, p_cell(p), _evidence(model, term, p)]
 
     added = list(model.coefficients)[len(model.details.features) :]
     curves = [term for term, one in zip(added, model.details.derived, strict=True) if isinstance(one, Bend)]
@@ -111,13 +118,11 @@ def _coefficients(model: Model, first: Sequence[str]) -> Table:
     return Table.of(header, map(row, dict.fromkeys([*first, *model.coefficients, *places])), note)
 
 
-def curves_section(fit: Fit, effects: Sequence[Effect]) -> Section | None:
-    if not effects:
-        return None
+def _curves(fit: Fit, effects: Sequence[Effect]) -> list[Block]:
     # A curve shows nowhere else, so it has the first claim to a panel.
     drawn = sorted(effects[: 2 * MOST_CURVES], key=lambda effect: not effect.curved)[:MOST_CURVES]
     lead = sentences(
-        "How the fit changes with one column while the others stay at typical values, against the typical row.",
+        "Each panel shows how the fit departs from that of a typical row as one column changes.",
         "Bands and bars are 95% intervals." * any(math.isfinite(effect.band()[1][0]) for effect in drawn),
         "Dots are groups of rows, less what the other columns explain, and ticks show where the rows lie."
         if fit.model.details.link
@@ -129,7 +134,7 @@ def curves_section(fit: Fit, effects: Sequence[Effect]) -> Section | None:
         for effect in effects
         if effect in drawn
     ]
-    return Section("Each column", [lead, Pictures(pictures)])
+    return [lead, Pictures(pictures)]
 
 
 def _shape(effect: Effect) -> str:

@@ -16,7 +16,7 @@ from dpdncv_cli.report.contrasts import contrasts
 from dpdncv_cli.report.layout import method_title, outliers_named
 from dpdncv_cli.report.page import findings
 from dpdncv_cli.report.page.data import data_section, size_of
-from dpdncv_cli.report.page.effects import curves_section, effects_section, misses_section
+from dpdncv_cli.report.page.effects import effects_section, estimates_section, misses_section
 from dpdncv_cli.report.page.evaluate import accuracy_section, validation
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
 from dpdncv_cli.report.page.outliers import checks_section, outlier_section, rule
@@ -55,8 +55,8 @@ def fit_page(result: Reported, origin: Origin) -> Page:
         [*findings.of_columns(model, effects, steps), " ".join(said), findings.of_outliers(fit)],
         warnings,
         [
-            effects_section(model, effects, steps),
-            curves_section(fit, effects),
+            effects_section(fit, steps),
+            estimates_section(model, effects),
             accuracy,
             outlier_section(fit, effects),
             misses_section(model, fit),
@@ -79,7 +79,7 @@ def model_page(model: Model) -> Page:
         ],
         model.warnings,
         [
-            effects_section(model, [], []),
+            estimates_section(model, []),
             misses_section(model, None),
             methods_section(Origin(), estimator(model), rule(model)),
         ],

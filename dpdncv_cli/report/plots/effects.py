@@ -60,8 +60,13 @@ def forest(model: Model, contrasts: Sequence[Contrast], axes: Axes) -> None:
 def _step(one: Contrast) -> str:
     if not one.effect.levels:
         return f"{label(one.effect.column, 20)}{' (curved)' * one.effect.curved}: {one.start[0]} → {one.end[0]}"
-    start, end = (label(levels[0], 16) if len(levels) == 1 else "others" for levels in (one.start, one.end))
+    start, end = (_levels(levels) for levels in (one.start, one.end))
     return f"{label(one.effect.column, 14)}: {end} vs {start}"
+
+
+def _levels(levels: list[str]) -> str:
+    joined = ", ".join(levels)
+    return label(joined, 16) if len(levels) == 1 or len(joined) <= 16 else f"{len(levels):,} other levels"
 
 
 def _effect_name(model: Model, width: int) -> str:

@@ -18,7 +18,7 @@ from dpdncv_cli.report.plots.canvas import CROWDED, label
 
 def name_points(axes: Axes, x: Floats, y: Floats, names: Sequence[str], order: Indices, most: int = 12) -> None:
     """Label points in the given order, each where it covers no other label or point, or else not at all."""
-    axes.add_artist(_Names(axes, np.column_stack([x, y]), {int(i): label(names[i], 16) for i in order[:200]}, most))
+    axes.add_artist(_Names(axes, np.column_stack([x, y]), {int(i): label(names[i], 22) for i in order[:200]}, most))
 
 
 class _Names(Artist):
@@ -40,7 +40,7 @@ class _Names(Artist):
                 x, y = pixels[i] + gap * np.array([across, up / 2])
                 text = Text(x, y, name, fontsize=7, ha=ha, va=va, figure=self.frame.figure)
                 box = text.get_window_extent(renderer)
-                inside = self.frame.bbox.padded(gap).count_contains(box.corners()) == 4
+                inside = self.frame.bbox.count_contains(box.corners()) == 4
                 if inside and not box.padded(gap / 3).count_contains(obstacles) and not box.count_overlaps(taken):
                     taken.append(box.padded(gap / 2))
                     text.draw(renderer)
