@@ -43,25 +43,28 @@ def verdict(result: Evaluation) -> list[str]:
     main = "log_loss" if model.family == "binomial" else "mae" if model.family == "gaussian" else "deviance"
     if not math.isfinite(ours[main]):
         return ["Some predictions are not finite, so the error is not known."]
-    errors = (
-        f"its mean absolute error is {rounded(ours['mae'])}, against {rounded(plain['mae'])}" if "mae" in ours else ""
-    )
+    errors = f"{rounded(ours['mae'])}, against {rounded(plain['mae'])}" if "mae" in ours else ""
     if model.family == "gaussian" and ours["rmse"] > DOMINATED * ours["trimmed"]:
         return [
-            f"{where} its error is {rounded(ours['trimmed'])} without the worst {TRIM:.0%} of them, "
-            f"against {rounded(plain['trimmed'])} for a model with no columns.",
+            f"{where} the model's error is {rounded(ours['trimmed'])} without the worst {TRIM:.0%} of them, "
+            f"against {rounded(plain['trimmed'])} for one with no columns.",
             f"A few rows are far off, and make most of the error over all rows (R² = {rounded(ours['r2'], 2)}).",
         ]
     if not ours[main] < GAIN * plain[main]:
         how = "no" if ours[main] >= plain[main] else "hardly"
-        return [f"{where} it predicts {how} better than a model with no columns."]
+        return [f"{where} the model predicts {how} better than one with no columns."]
     if model.family == "gaussian":
-        return [f"{where} R² is {ours['r2']:.2f}, and {errors} for a model with no columns."]
+        return [
+            f"{where} R² is {rounded(round(ours['r2'], 2)) if ours['r2'] < 0.995 else 'over 0.99'}, and the mean absolute error is {errors} for a model with no columns."
+        ]
     if model.family != "binomial":
         share = 1 - ours["deviance"] / plain["deviance"]
-        return [f"{where} it predicts {share:.0%} of the deviance, and {errors} for a model with no columns."]
+        return [
+            f"{where} the deviance is {share:.0%} less than that of a model with no columns, "
+            f"and the mean absolute error is {errors}."
+        ]
     area = f" Its AUC is {ours['auc']:.2f}." if math.isfinite(ours["auc"]) else ""
     return [
-        f"{where} it gets {ours['accuracy']:.0%} of the {'labels' if model.classes else 'trials'} right, "
-        f"against {plain['accuracy']:.0%} for a model with no columns.{area}"
+        f"{where} the model gets {ours['accuracy']:.0%} of the {'labels' if model.classes else 'trials'} right, "
+        f"against {plain['accuracy']:.0%} for one with no columns.{area}"
     ]

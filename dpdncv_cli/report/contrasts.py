@@ -71,17 +71,17 @@ def written(effect: Effect, value: float, digits: int = 3) -> str:
 
 
 def _of_levels(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
-    """The largest differences from the reference level, in the levels' order."""
-    estimates, low, high = effect.band()
-    alike: dict[float, list[int]] = {}
-    for k, estimate in enumerate(estimates.tolist()):
-        alike.setdefault(estimate, []).append(k)
-    start = [effect.levels[k] for k in alike.pop(0.0, [])]
+    """The largest differences from the levels that have no term, or else from the reference, in the levels' order."""
     terms = {effect.shared.features[place].level: effect.shared.names[place] for place in effect.places}
-    for estimate in sorted(sorted(alike, key=abs)[-MOST_LEVELS:], key=alike.__getitem__):
-        end, k = [effect.levels[k] for k in alike[estimate]], alike[estimate][0]
-        behind = [terms[level] for level in (*start, *end) if level in terms] or effect.terms
-        yield Contrast(effect, start, end, doubtful.issuperset(behind), estimate, float(low[k]), float(high[k]))
+    estimates, alike = effect.band()[0].tolist(), dict[float, list[int]]()
+    for k, estimate in enumerate(estimates):
+        alike.setdefault(estimate, []).append(k)
+    base = next((estimates[k] for k, level in enumerate(effect.levels) if level not in terms), 0.0)
+    start = alike.pop(base)
+    for end in sorted(alike[e] for e in sorted(alike, key=lambda e: abs(e - base))[-MOST_LEVELS:]):
+        before, after = ([effect.levels[k] for k in codes] for codes in (start, end))
+        behind = [terms[level] for level in (*before, *after) if level in terms] or effect.terms
+        yield Contrast(effect, before, after, doubtful.issuperset(behind), *effect.contrast(start[0], end[0]))
 
 
 def ratio_name(model: Model) -> str | None:

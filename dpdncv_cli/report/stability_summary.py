@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from rich.text import Text
 
 from dpdncv_cli.analysis.stability import Stability
 from dpdncv_cli.phrases import count
@@ -13,7 +14,7 @@ BAR_WIDTH = 20
 # So many of the terms that are not stable are shown after the others, if there is room.
 RUNNERS_UP = 5
 # A row is named if it is flagged in at least this share of the halves that hold it.
-MOSTLY = 0.5
+MOSTLY, NAMED_ROWS = 0.5, 8
 
 
 def stability_summary(result: Stability) -> list[Part]:
@@ -30,14 +31,9 @@ def stability_summary(result: Stability) -> list[Part]:
         ),
         line(),
     ]
-    flagged = result.rows["row"][result.rows["outlier_frequency"] >= MOSTLY].tolist()
-    bottom = [
-        line(),
-        listing(f"{count(len(flagged), 'row')} flagged in most halves", flagged),
-        *warning_lines(result.warnings),
-    ]
+    bottom = [line(), _flagged(result), *warning_lines(result.warnings)]
     wanted = max(stable + RUNNERS_UP, int(np.flatnonzero(sheet["selected"]).max(initial=0)) + 1)
-    shown = min(wanted, len(sheet["term"]), SCREEN_LINES - height([*top, *bottom]) - 2)
+    shown = min(wanted, len(sheet["term"]), max(SCREEN_LINES - height([*top, *bottom]) - 2, RUNNERS_UP))
     rows = [
         [
             shorten(sheet["term"][i], 26),
@@ -51,3 +47,12 @@ def stability_summary(result: Stability) -> list[Part]:
     hidden = len(sheet["term"]) - shown
     more = [line(f"… and {count(hidden, 'rarer term')}; --format csv lists all.", "dim")] if hidden else []
     return [*top, grid(["term", "frequency", "", "", "estimate"], rows, left=(0, 2, 3)), *more, *bottom]
+
+
+def _flagged(result: Stability) -> Text:
+    design, flagged = result.fit.design, np.flatnonzero(result.rows["outlier_frequency"] >= MOSTLY)
+    lead = f"{count(len(flagged), 'row')} flagged in most halves"
+    if design.ids is None or not len(flagged):
+        return listing(lead, design.rows[flagged].tolist())
+    names = ", ".join(shorten(design.ids[i] or f"row {design.rows[i]}", 24) for i in flagged[:NAMED_ROWS])
+    return line(f"{lead}: {names}" + f" and {len(flagged) - NAMED_ROWS:,} more" * (len(flagged) > NAMED_ROWS))

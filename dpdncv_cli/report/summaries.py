@@ -69,7 +69,7 @@ def influence_summary(result: Influence) -> list[Part]:
         order = np.flatnonzero(among)[np.argsort(-sheet[by][among], kind="stable")[:RANKED_ROWS]]
         rows = [
             [
-                shorten(f"{sheet['row'][i]} {result.labels[i] if result.labels else ''}".strip(), 12),
+                shorten(f"{sheet['row'][i]} {result.labels[i] if result.labels else ''}".strip(), 24),
                 sheet["kind"][i],
                 deviations(sheet["std_residual"][i]),
                 weight(sheet["weight"][i]),

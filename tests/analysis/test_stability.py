@@ -19,6 +19,11 @@ def test_true_terms_are_stable_and_bad_rows_flagged(table, options):
     assert rows.outlier_frequency[8:].mean() < 0.1
 
 
+def test_the_summary_names_flagged_rows_by_their_ids(cli, table):
+    table.assign(name=[f"s{i}" for i in range(1, 81)]).to_csv("data.csv", index=False)
+    assert "most halves: s1, s2, s3" in cli("stability data.csv --y y --id name --resamples 10").out
+
+
 def test_noise_is_not_stable():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="No column was selected"):

@@ -40,7 +40,9 @@ def test_the_effects_are_the_true_ones_in_the_file_and_in_python(cli):
 def test_the_page_says_where_a_curve_turns_and_what_is_crossed(cli):
     cli(f"fit data.csv --y y {SHAPES} --report page.html --no-evaluate --plot fit.svg")
     page = Path("page.html").read_text().replace('<bdi class="name">', "").replace("</bdi>", "")
-    assert float(page.partition("the fit is highest near ")[2][:3].rstrip(".<")) == pytest.approx(4, abs=0.3)
+    assert float(page.partition("The fit is highest where dose is about ")[2][:3].rstrip(".<")) == pytest.approx(
+        4, abs=0.3
+    )
     for words in ("curved for dose", "site is south rather than west", "The effect of site depends on age"):
         assert words in page
     assert "dose (curved)" in Path("fit.svg").read_text()

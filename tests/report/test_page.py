@@ -137,7 +137,7 @@ def test_the_same_run_gives_the_same_page(cli, shell, command, words):
 def test_a_page_is_made_whatever_the_fit_lacks(cli, table):
     cli("fit data.csv --y x20 --drop y --report page.html")
     assert "No column was selected" in Page()["findings"]
-    assert "no better than a model with no columns" in Page()["findings"]
+    assert "no better than one with no columns" in Page()["findings"]
     cli("fit data.csv --y y --method rlars --no-evaluate --report page.html")
     assert "95%" not in Page()["findings"] + Page()["effects"]
     table.assign(y=np.where(table.index < 3, "case", "control")).to_csv("rare.csv", index=False)

@@ -45,8 +45,10 @@ def effects_section(fit: Fit, contrasts: Sequence[Contrast]) -> Section | None:
     return Section("Effects", [overview, *_curves(fit, effects)])
 
 
-def estimates_section(model: Model, effects: Sequence[Effect]) -> Section:
+def estimates_section(model: Model, effects: Sequence[Effect]) -> Section | None:
     """A saved model has no `effects`, which take its rows."""
+    if not model.coefficients:
+        return None
     if getattr(model, "goal", "explain") == "predict" and effects:
         return Section("Columns", [_ranking(model, effects)])
     return Section("Estimates", [_coefficients(model, [term for effect in effects for term in effect.terms])])
@@ -110,6 +112,7 @@ def _coefficients(model: Model, first: Sequence[str]) -> Table:
     curves = [term for term, one in zip(added, model.details.derived, strict=True) if isinstance(one, Bend)]
     note = sentences(
         f"Each {ratio or 'estimate'} is for one unit of its term.",
+        "The intercept is no ratio, but the fit where every term is 0." * bool(ratio and model.details.has_intercept),
         f"The adjusted p-value allows for the search among {model.p:,} terms, and is clear under {FIRM:g}. "
         "The intervals take the selection as given." * (model.details.geometry is not None and model.lam != 0),
         first_of(len(places), "--coef-out"),
@@ -149,7 +152,13 @@ def _shape(effect: Effect) -> str:
     )
 
 
-def misses_section(model: Model, fit: Fit | None) -> Section | None:
+def left_out(fit: Fit) -> Sheet | None:
+    """The table of candidates, for a fit in which they can be tested."""
+    tested = getattr(fit.model, "goal", "explain") == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk
+    return fit.candidates() if tested else None
+
+
+def misses_section(model: Model, candidates: Sheet | None) -> Section | None:
     blocks: list[Block] = []
     if model.stand_ins:
         rows = (
@@ -160,12 +169,12 @@ def misses_section(model: Model, fit: Fit | None) -> Section | None:
             "Some terms have stand-ins: columns so like them that the data cannot say which one matters.",
             Table.of(["Selected term", "Could be replaced by"], rows),
         ]
-    if fit and getattr(model, "goal", "explain") == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk:
-        blocks += _left_out(model, fit.candidates())
+    if candidates:
+        blocks += _misses(model, candidates)
     return Section("Near misses", blocks) if blocks else None
 
 
-def _left_out(model: Model, sheet: Sheet) -> list[Block]:
+def _misses(model: Model, sheet: Sheet) -> list[Block]:
     if not (total := len(sheet["term"])):
         return []
     figures = zip(sheet["term"], shown(model, sheet["estimate"]), sheet["p_value"], sheet["p_adjusted"], strict=True)

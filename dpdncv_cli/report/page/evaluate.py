@@ -95,7 +95,7 @@ def validation(result: Evaluation) -> str:
     )
 
 
-def accuracy_section(result: Evaluation) -> Section:
+def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
     lead = (
         "The saved model predicted each row. These figures flatter it if it was fitted to the same rows."
         if result.study is None
@@ -107,8 +107,10 @@ def accuracy_section(result: Evaluation) -> Section:
         if not np.isnan(value)
     )
     table = Table.of(["Measure", "This model", "Standard error", "No columns", "Meaning"], rows)
-    pictures = [Picture.of(partial(draw, result), title, CAPTIONS[title]) for title, draw in panels(result).items()]
-    return Section("Accuracy", [lead, table, Pictures(pictures)])
+    pictures = [
+        Picture.of(partial(draw, result), title, CAPTIONS[title]) for title, draw in panels(result).items() if drawn
+    ]
+    return Section("Accuracy", [lead, table, Pictures(pictures) if drawn else ""])
 
 
 def _worst_rows(result: Evaluation) -> Section:

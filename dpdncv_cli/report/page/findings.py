@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import expit
 
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.contrasts import Contrast, carriers, doubtful_terms, ratio_name, shown, written
 from dpdncv_cli.report.page.outliers import row_names, worst_first
 from dpdncv_cli.report.page.parts import listed, named, say, sentences, series
-from dpdncv_cli.report.text import aligned
+from dpdncv_cli.report.text import aligned, rounded
+from dpdncv_cli.sheet import Sheet
 
 DESCRIBED = 3
 # A curve turns if it comes back by this share of its height.
@@ -23,31 +26,56 @@ TURN = 0.2
 def of_columns(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> list[str]:
     if not model.coefficients:
         return [
-            say(
-                "<b>No column was selected.</b> None shows a link with {} that chance could not give, "
-                "though an effect may be too weak to see in {}.",
-                named(model.response),
-                count(model.n, "row"),
+            sentences(
+                say(
+                    "<b>No column was selected.</b> An effect may still be there, and too weak to see in {}.",
+                    count(model.n, "row"),
+                ),
+                _constant(model),
             )
         ]
     columns = [effect.column for effect in effects] or list(dict.fromkeys(f.column for f in model.details.features))
     sure = sorted((one for one in contrasts if not one.doubtful), key=lambda one: abs(one.estimate))
     largest = {one.effect: one for one in sure}
     described = [_effect(model, largest[effect]) for effect in effects if effect in largest]
-    return [_selection(model, columns, bool(effects)), *described[:DESCRIBED], _shapes(effects)]
+    described = [words for words in described if words][:DESCRIBED]
+    caveat = "Each effect holds the other columns fixed, and none shows a cause." * bool(described and len(effects) > 1)
+    return [_selection(model, columns, effects), *described, sentences(_shapes(effects), caveat)]
 
 
-def _selection(model: Model, columns: list[str], ranked: bool) -> str:
-    size = count(len(columns), "column")
+def _constant(model: Model) -> str:
+    link = model.details.link
+    if (link and link.offset) or not model.details.has_intercept:
+        return ""
+    if model.family == "binomial":
+        return f"The fit gives every row the same chance, {rounded(100 * expit(model.intercept), 2)}%."
+    return say(
+        "The fit gives every row the same {}, {}.", named(model.response), rounded(shown(model, [model.intercept])[0])
+    )
+
+
+def of_misses(candidates: Sheet | None) -> str:
+    """Those that would pass a test of their own, and beat the best of as many noise columns as often as not."""
+    if not candidates or not len(
+        near := np.flatnonzero((candidates["p_value"] < FIRM) & (candidates["p_adjusted"] < 0.5))
+    ):
+        return ""
+    return say("Left out, but near: {}.", listed([candidates["term"][i] for i in near], 4))
+
+
+def _selection(model: Model, columns: list[str], effects: Sequence[Effect]) -> str:
+    size, offered = count(len(columns), "column"), len(set(effects[0].shared.design.encoded.columns)) if effects else 0
+    if offered > len(columns):
+        size = f"{len(columns):,} of the {offered:,} columns"
     if getattr(model, "goal", "explain") == "predict":
-        most = say(" Those that add most are {}.", listed(columns[:5])) if ranked and len(columns) > 5 else ""
+        most = say(" Those that add most are {}.", listed(columns[:5])) if effects and len(columns) > 5 else ""
         return say("<b>The model draws on {}</b>{}", size, say(".{}", most) if most else say(": {}.", listed(columns)))
     doubtful = [term for term in doubtful_terms(model) if term not in carriers(model)]
     replaceable = [term for term in model.stand_ins if term not in doubtful]
     return sentences(
         say("<b>The model has {}</b>: {}.", size, listed(columns)),
         say("Allowing for the search, {} could be there by chance.", listed(doubtful, 4)) if doubtful else "",
-        say("Others could stand in for {}.", listed(replaceable, 4)) if replaceable else "",
+        say("Other columns could stand in for {}.", listed(replaceable, 4)) if replaceable else "",
     )
 
 
@@ -70,7 +98,7 @@ def _turn(effect: Effect) -> str:
         k = int((sign * line).argmax())
         if min(sign * (line[k] - line[0]), sign * (line[k] - line[-1])) > TURN * np.ptp(line):
             near = written(effect, values[k], 2 if np.ptp(values) > abs(values[k]) / 3 else 4)
-            return say("Along its curve, the fit is {} near {}.", word, near)
+            return say("The fit is {} where {} is about {}.", word, named(effect.column), near)
     return ""
 
 
@@ -89,7 +117,7 @@ def _effect(model: Model, one: Contrast) -> str:
     interval = f" (95% interval {low} to {high})" * (one.low < one.high)
     start, end = (_either(values) if one.effect.levels else values[0] for values in (one.start, one.end))
     step = say("Where {} is {} rather than {}, {}{}.", named(one.effect.column), end, start, change, interval)
-    return sentences(step, _turn(one.effect) if one.effect.curved else "")
+    return sentences("" if one.low < 0 < one.high else step, _turn(one.effect) if one.effect.curved else "")
 
 
 def _either(levels: list[str]) -> str:

@@ -16,7 +16,7 @@ from dpdncv_cli.report.contrasts import contrasts
 from dpdncv_cli.report.layout import method_title, outliers_named
 from dpdncv_cli.report.page import findings
 from dpdncv_cli.report.page.data import data_section, size_of
-from dpdncv_cli.report.page.effects import effects_section, estimates_section, misses_section
+from dpdncv_cli.report.page.effects import effects_section, estimates_section, left_out, misses_section
 from dpdncv_cli.report.page.evaluate import accuracy_section, validation
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
 from dpdncv_cli.report.page.outliers import checks_section, outlier_section, rule
@@ -41,25 +41,30 @@ class Reported:
 
 def fit_page(result: Reported, origin: Origin) -> Page:
     fit, model, held_out = result.fit, result.fit.model, result.evaluation
-    steps = contrasts(model, effects := fit.effects())
+    steps, candidates = contrasts(model, effects := fit.effects()), left_out(fit)
     if isinstance(held_out, str):
         accuracy = Section("Accuracy", ["Accuracy on held-out rows was not measured.", held_out])
         said: Sequence[str] = []
         how, warnings = "", model.warnings
     else:
-        accuracy, said, how = accuracy_section(held_out), verdict(held_out), validation(held_out)
+        accuracy, said, how = accuracy_section(held_out, bool(effects)), verdict(held_out), validation(held_out)
         warnings = list(dict.fromkeys([*model.warnings, *held_out.warnings]))
     return Page(
         _title(model),
         [origin.data, *size_of(fit.design), method_title(model)],
-        [*findings.of_columns(model, effects, steps), " ".join(said), findings.of_outliers(fit)],
+        [
+            *findings.of_columns(model, effects, steps),
+            findings.of_misses(candidates),
+            " ".join(said),
+            findings.of_outliers(fit),
+        ],
         warnings,
         [
             effects_section(fit, steps),
             estimates_section(model, effects),
             accuracy,
             outlier_section(fit, effects),
-            misses_section(model, fit),
+            misses_section(model, candidates),
             checks_section(fit),
             data_section(result.study, origin),
             methods_section(origin, estimator(model), shapes(fit.design), rule(model), how),

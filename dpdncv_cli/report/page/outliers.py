@@ -49,7 +49,9 @@ def worst_first(fit: Fit) -> Indices:
 def row_names(design: Design, places: Indices, most: int = 5) -> str:
     """By their ids, or else their numbers."""
     if design.ids:
-        return listed([design.ids[i] or f"row {design.rows[i]}" for i in places], most)
+        ids = [design.ids[i] or f"row {design.rows[i]}" for i in places]
+        # Bare numbers would pass for those of the rows.
+        return sentences(str(design.id_name) * ids[0].isdecimal(), listed(ids, most))
     return say("row{} {}", "s" * (len(places) > 1), listed(list(map(str, design.rows[places])), most))
 
 
@@ -142,13 +144,16 @@ def _extremes(fit: Fit, effects: Sequence[Effect], places: Indices) -> list[str]
             if max(value - high, low - value) > FAR * (high - low):
                 how = f"where sound rows have {rounded(low)} to {rounded(high)}"
             found[k].append((-beyond[k], say("{} is {}, {}.", named(column), rounded(value), how)))
-    which = "main" if len(effects) > MOST_SEARCHED else "model's"
-    ordinary = f"Its values in the {which} columns are ordinary." * bool(numeric)
+    ordinary = f"Its {'main ' * (len(effects) > MOST_SEARCHED)}predictors are ordinary." * bool(
+        numeric and not fit.model.classes
+    )
     return [sentences(*(words for _, words in sorted(odd)[:MOST_EXTREMES])) or ordinary for odd in found]
 
 
-def checks_section(fit: Fit) -> Section:
+def checks_section(fit: Fit) -> Section | None:
     model = fit.model
+    if model.classes and not np.ptp(fit.weights["fitted"]):
+        return None
     scatter = "Triangles are outliers." * bool(model.outlier_rows)
     if model.classes:
         scatter += " Each label makes one band."

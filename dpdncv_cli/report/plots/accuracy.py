@@ -24,6 +24,7 @@ from dpdncv_cli.report.plots.canvas import (
     label,
     log_scale,
     off_scale,
+    outcome,
     plain_ticks,
     points,
     widened,
@@ -122,8 +123,7 @@ def calibrate(axes: Axes, model: Model, seen: Floats, said: Floats, weights: Flo
     if model.family == "binomial":  # Wilson's interval
         centre = (found * cases + z**2 / 2) / (cases + z**2)
         margin = z * np.sqrt(cases * found * (1 - found) + z**2 / 4) / (cases + z**2)
-        of = f"probability of {label(model.classes[1])}" if model.classes else "probability"
-        axes.set(xlabel=f"{verb} {of}", ylabel="observed share")
+        axes.set(xlabel=f"{verb} chance of {outcome(model, 20)}", ylabel="observed share")
     else:
         gaps = seen - said - (found - expected)[groups]
         centre, margin = found, z * np.sqrt(np.bincount(groups, weights * gaps**2)) / cases
@@ -145,12 +145,11 @@ def like_groups(values: Floats, weights: Floats) -> Indices:
 
 
 def roc(result: Evaluation, axes: Axes) -> None:
-    seen, classes = result.rounds[0].seen, result.models[0].classes or ["failure", "success"]
+    seen = result.rounds[0].seen
     rank = np.unique(-result.rounds[0].said.values, return_inverse=True)[1]
     false, true = (np.r_[0, np.cumsum(np.bincount(rank, seen.weights * s))] for s in (1 - seen.values, seen.values))
     shown = np.unique(np.linspace(0, len(true) - 1, CORNERS).round().astype(int))
     axes.plot(false[shown] / false[-1], true[shown] / true[-1], color=BLUE, label="model")
     axes.plot([0, 1], [0, 1], "--", color=GREY, label="chance")
-    axes.set_xlabel(f"1 − specificity (share of {label(classes[0], 16)} mistaken)")
-    axes.set_ylabel(f"sensitivity (share of {label(classes[1], 16)} found)")
+    axes.set(xlabel="1 − specificity", ylabel=f"sensitivity to {outcome(result.models[0])}")
     axes.legend(loc="lower right")

@@ -80,6 +80,14 @@ def label(text: str, width: int = 24) -> str:
     return shorten(text, width)
 
 
+def outcome(model: Model, width: int = 24) -> str:
+    """What is predicted. A label such as 1 or yes says nothing without its column."""
+    if not model.classes:
+        return label(model.response, width)
+    positive = label(model.classes[1], width // 2)
+    return f"{label(model.response, width - len(positive))} = {positive}"
+
+
 def title(figure: Figure, model: Model) -> None:
     figure.suptitle(f"{label(response_name(model), 40)}: {method_title(model)}", fontweight="bold")
 
@@ -89,7 +97,7 @@ def points(
 ) -> None:
     """Some of `total` points."""
     crowded = total > CROWDED and len(x) > CROWDED / 5  # a few outliers stay large
-    size, opacity = (2.5, 0.35) if crowded else (10 if marker == "o" else 16, 0.85)
+    size, opacity = (3.5, 0.5) if crowded else (10 if marker == "o" else 16, 0.85)
     shown = np.sort(np.random.default_rng(0).permutation(len(x))[:MOST_POINTS])
     style: dict[str, Any] = {"s": size, "color": colour, "marker": marker, "alpha": opacity, "linewidths": 0}
     axes.scatter(x[shown], y[shown], rasterized=crowded, label=name, **style)
@@ -131,7 +139,9 @@ def log_scale(axes: Axes, side: Side) -> None:
     axis, (low, high) = getattr(axes, f"{side}axis"), sorted(getattr(axes, f"get_{side}lim")())
     decades = np.log10(high / low)
     steps = (1,) if decades > 3.2 else (1, 3) if decades > 2 else (1, 2, 5)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=7) if decades > 0.9 else MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(
+        LogLocator(subs=steps, numticks=7) if decades > 0.9 else MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+    )
     axis.set_minor_locator(NullLocator())
     plain_ticks(axes, side)
 

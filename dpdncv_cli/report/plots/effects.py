@@ -25,6 +25,7 @@ from dpdncv_cli.report.plots.canvas import (
     label,
     log_scale,
     off_scale,
+    outcome,
     rows_and_outliers,
     widened,
 )
@@ -70,7 +71,7 @@ def _levels(levels: list[str]) -> str:
 
 
 def _effect_name(model: Model, width: int) -> str:
-    of = label(model.classes[1] if model.classes else model.response, width)
+    of = outcome(model, width)
     return f"{ratio} of {of}" if (ratio := ratio_name(model)) else f"difference in {of}"
 
 
@@ -87,6 +88,9 @@ def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
         axes.plot(places[values], shown(model, band[0]), "s", color=BLUE, ms=4, zorder=3)
         span = -0.5, len(values) - 0.5
     else:
+        if model.details.link:  # a long tail's ratios would squeeze those of all other rows flat
+            ends = values.searchsorted(effect.quantiles(0.005, 0.995)) + np.array([-1, 1])
+            values, band = values[usual := slice(*ends.clip(0))], band[:, usual]
         axes.fill_between(values, *shown(model, band[1:]), color=BLUE, alpha=0.18, linewidth=0, zorder=2)
         axes.plot(values, shown(model, band[0]), color=BLUE, zorder=3)
         span = values[0], values[-1]
@@ -119,8 +123,8 @@ def _rows(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[float, fl
     if effect.levels:
         x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
     low, high = bulk(y[~outlier])
-    low, high = widened(min(low, line.min()), max(high, line.max()), 0.15)
-    left, right = np.exp(widened(*np.log(span))) if effect.feature.log else widened(*span)
+    low, high = widened(min(low, line.min()), max(high, line.max()), 0.4)
+    left, right = np.exp(widened(np.log(span[0]), np.log(span[1]), 0.2)) if effect.feature.log else widened(*span, 0.2)
     beyond = (y < low) | (y > high) | (x < left) | (x > right)
     rows_and_outliers(axes, x[inside := drawn & ~beyond], shown(fit.model, y[inside]), outlier[inside])
     if (beyond := beyond & drawn).any():
@@ -131,7 +135,12 @@ def _row_means(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[floa
     """One label or count says too little to draw, so the partial residuals are pooled, each by its information."""
     design, mean = fit.design, fit.weights["fitted"]
     cases = design.repeats * (design.trials.values if design.trials else 1)
-    information = cases * fit.weights["weight"] * mean * (1 - mean if design.family == "binomial" else 1)
+    information = (
+        cases
+        * mean
+        * (1 - mean if design.family == "binomial" else fit.weights["weight"])
+        * (fit.weights["weight"] > 0)
+    )
     if (used := (information > 0) & (span[0] <= x) & (x <= span[1])).any():
         x, information, partial = x[used], information[used], effect.partial_residuals()[used]
         groups = np.unique(x, return_inverse=True)[1] if effect.levels else like_groups(x, cases[used])

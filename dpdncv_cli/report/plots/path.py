@@ -16,6 +16,9 @@ STYLES = list(zip([BLUE, ORANGE, GREEN, INK, YELLOW] * 2, "o^sDvP*X<>", strict=T
 
 def draw_path(fit: Fit, figure: Figure) -> None:
     sheet, chosen = fit.path(), fit.tuned.path[2]
+    # Each coefficient is drawn over its column's spread, or the units would decide which lines stand out.
+    spreads = dict(zip(fit.design.terms, fit.tuned.method.sample.screen.columns.scale, strict=True))
+    sheet |= {name: sheet[name] * spreads[name.removeprefix("coef_")] for name in sheet if name.startswith("coef_")}
     # An unshrunk refit is no point of the curves, so it is drawn apart from them.
     refitted = sheet.get("refitted", np.zeros(len(sheet["lambda"]), dtype=bool))
     choice = {name: values[chosen] for name, values in sheet.items()}
@@ -46,7 +49,7 @@ def draw_path(fit: Fit, figure: Figure) -> None:
         # A leading space keeps a name that begins with an underscore in the legend.
         paths.legend(lines, [f" {label(name)}" for name in names], loc="upper left", bbox_to_anchor=(1, 1))
     dots = ", and the open marks are the model, unshrunk" if refitted.any() else ""
-    paths.set(title=f"Coefficients; the dashed line is the chosen λ{dots}", ylabel="estimate")
+    paths.set(title=f"Coefficients; the dashed line is the chosen λ{dots}", ylabel="estimate × its column's spread")
     criterion.plot(lams, sheet[fit.criterion], color=BLUE, marker=".")
     criterion.set(xlabel="λ", ylabel=CRITERIA[fit.criterion])
     if lams.min() > 0:

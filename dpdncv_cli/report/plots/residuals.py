@@ -12,8 +12,8 @@ from dpdncv_cli.report.plots.canvas import (
     BLUE,
     GUIDE,
     SKY,
-    label,
     log_scale,
+    outcome,
     points,
     residual_scale,
     rows_and_outliers,
@@ -36,10 +36,7 @@ def residuals(fit: Fit, axes: Axes) -> None:
     residual_scale(axes, s, model.cutoff, deviance=bool(model.details.link))
     if not flat and (logged or (model.family in ("poisson", "negbin") and np.ptp(np.log10(fitted)) > 1.5)):
         log_scale(axes, "x")
-    probability = "probability" + (f" of {label(model.classes[1])}" if model.classes else "")
-    axes.set_xlabel(
-        "row" if flat else f"fitted {probability if model.family == 'binomial' else label(model.response, 30)}"
-    )
+    axes.set_xlabel("row" if flat else f"fitted {'chance of ' * (model.family == 'binomial')}{outcome(model, 20)}")
     worst = np.argsort(-np.abs(s), kind="stable")[: outlier.sum()]
     name_points(axes, x, s, fit.design.ids or list(map(str, sheet["row"])), worst)
 
