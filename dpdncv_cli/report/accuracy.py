@@ -54,9 +54,8 @@ def verdict(result: Evaluation) -> list[str]:
         how = "no" if ours[main] >= plain[main] else "hardly"
         return [f"{where} the model predicts {how} better than one with no columns."]
     if model.family == "gaussian":
-        return [
-            f"{where} R² is {rounded(round(ours['r2'], 2)) if ours['r2'] < 0.995 else 'over 0.99'}, and the mean absolute error is {errors} for a model with no columns."
-        ]
+        r2 = f"{ours['r2']:.2f}".replace("-", "−") if ours["r2"] < 0.995 else "over 0.99"
+        return [f"{where} R² is {r2}, and the mean absolute error is {errors} for a model with no columns."]
     if model.family != "binomial":
         share = 1 - ours["deviance"] / plain["deviance"]
         return [

@@ -147,7 +147,7 @@ def _shape(effect: Effect) -> str:
         else "Curved."
         if effect.curved
         else "Straight" + " in its log" * effect.feature.log + ".",
-        f"The {MOST_LEVELS} commonest are drawn." * (len(effect.levels) > MOST_LEVELS),
+        f"{MOST_LEVELS} are drawn." * (len(effect.levels) > MOST_LEVELS),
         say("Its effect depends on {}.", listed(effect.crossed, 2)) if effect.crossed else "",
     )
 

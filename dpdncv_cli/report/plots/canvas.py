@@ -11,7 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.model.model import Model
@@ -72,7 +72,16 @@ def save(draw: Callable[[Figure], None], stream: IO[bytes], kind: str, dpi: int 
         warnings.simplefilter("ignore", UserWarning)  # such as a name in a script that the font lacks
         figure = Figure(figsize=(PAGE_WIDTH, 5.2), layout="constrained")
         draw(figure)
+        for axes in figure.axes:
+            _make_room(axes)
         figure.savefig(stream, format=kind, dpi=dpi, metadata=NO_DATES[kind])
+
+
+def _make_room(axes: Axes) -> None:
+    """Matplotlib spaces ticks for labels of about four digits, so longer ones get fewer ticks."""
+    locator, (low, high) = axes.xaxis.get_major_locator(), axes.get_xlim()
+    if isinstance(locator, AutoLocator) and (max(abs(low), abs(high)) >= 1e4 or abs(high - low) < 0.05):
+        locator.set_params(nbins=3)
 
 
 def label(text: str, width: int = 24) -> str:
@@ -138,9 +147,9 @@ def log_scale(axes: Axes, side: Side) -> None:
     getattr(axes, f"set_{side}scale")("log")
     axis, (low, high) = getattr(axes, f"{side}axis"), sorted(getattr(axes, f"get_{side}lim")())
     decades = np.log10(high / low)
-    steps = (1,) if decades > 3.2 else (1, 3) if decades > 2 else (1, 2, 5)
+    steps = (1,) if decades > 3.2 else (1, 3) if decades > 2 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
     axis.set_major_locator(
-        LogLocator(subs=steps, numticks=7) if decades > 0.9 else MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+        LogLocator(subs=steps, numticks=7) if decades > 0.5 else MaxNLocator(4, steps=[1, 2, 2.5, 5])
     )
     axis.set_minor_locator(NullLocator())
     plain_ticks(axes, side)
@@ -155,7 +164,7 @@ def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False)
         axes.set_ylim(3 * float(np.nanmin(s, initial=-0.4 * cutoff)), 3 * float(np.nanmax(s, initial=0.4 * cutoff)))
         if np.nanmax(np.abs(s)) < 1e3:
             low, high = axes.get_ylim()
-            ticks = [side * tick for side in (-1, 1) for tick in (0, 2, 10, 100)]
+            ticks = (-100, -10, -2, 0, 2, 10, 100)
             axes.set_yticks([tick for tick in ticks if low <= tick <= high])
         plain_ticks(axes, "y")
     axes.set_ylabel("deviance residual" if deviance else "residual / σ")

@@ -31,7 +31,7 @@ from dpdncv_cli.report.plots.canvas import (
 )
 from dpdncv_cli.report.text import aligned
 
-# Of a factor, the commonest levels are drawn.
+# Of a factor, so many levels are drawn: those that stand out, and then the commonest.
 MOST_LEVELS = 10
 
 
@@ -79,7 +79,9 @@ def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
     """One column's effect over its range or its levels, with the fitted rows about it."""
     model, x, values, band = fit.model, effect.x, effect.values, np.array(effect.band())
     if effect.levels:
-        values = np.sort(np.argsort(-np.bincount(x, minlength=len(values)), kind="stable")[:MOST_LEVELS])
+        values = np.sort(
+            np.lexsort((-np.bincount(x, minlength=len(values)), band[0] == np.median(band[0])))[:MOST_LEVELS]
+        )
         band, places = band[:, values], np.full(len(effect.levels), np.nan)
         places[values.astype(int)] = np.arange(len(values))
         x = places[x.astype(int)]
