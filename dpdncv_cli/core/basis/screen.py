@@ -45,6 +45,7 @@ class Screen:
         other = copy.copy(self)
         other.columns, other.rows, other.cases = self.columns.on(self.rows), slice(None), cases
         other.X = other.columns.X
+        vars(other).pop("apart", None)  # alone of what is cached, it is of all rows
         return other
 
     def _measure(self, block: slice) -> None:
