@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -27,6 +28,9 @@ class Structure:
     groups: Groups = field(default_factory=Groups)
     parents: dict[int, tuple[int, ...]] = field(default_factory=dict)
     """The columns that each curve or product is made of."""
+    curved: Sequence[int] = ()
+    crossed: Sequence[tuple[int, int]] = ()
+    """The curves and the products that were asked for."""
 
     def lacking(self, cols: Indices) -> Indices:
         """The parents of some columns that are not among them."""

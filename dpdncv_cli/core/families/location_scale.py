@@ -7,14 +7,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from dpdncv_cli.core.arrays import EXACT, Floats
+import numpy as np
+
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, median
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.gaussian import Gaussian
-from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.core.families.loss import DensityPower, Scoring
+from dpdncv_cli.core.families.spread import IMPORTANCE
 
 # An estimate of σ is believed within this band about the one that the trusted rows show. Over it, outliers
 # have got their weight back. Under it, the fit is drawing on to a core of the rows, where Q falls without bound.
 TIGHT, SWOLLEN = 0.9, 1.4
+# In a fit that predicts, a row loses weight from this over α deviations on: from one at the default α. An outlier of
+# the default fit has none unless it comes within so many deviations.
+HUBER, WILD = 0.4, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,15 @@ class LocationScale(DensityPower[Gaussian]):
 
     def weights(self, eta: Floats) -> Floats:
         return self.law.density.weights(self.law.residuals(eta), self.alpha)
+
+    def scoring(self, eta: Floats, deleted: Floats, sound: Floats) -> Scoring:
+        """Huber's weights, which keep the rows that only do not suit the model, and aim near the median."""
+        law = self.law
+        tau = law.tau / law.importance ** (1 / IMPORTANCE)  # what is known or asked for, and not the fitted slope
+        sizes = np.abs(law.y - deleted) / tau
+        spread = max(median(sizes, sound) * 2 / NORMAL_IQR, np.average(sizes, weights=sound) / 2, EXACT)
+        weights = 1 / np.maximum(self.alpha * sizes / (HUBER * spread), 1) / tau**2
+        return Scoring(law.y, weights, None, sizes < WILD * spread)
 
     def precisions(self, eta: Floats) -> Floats | float:
         return self.counted * self.law.importance / self.law.tau**2

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, decay
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, decay
 from dpdncv_cli.core.families.family import Family, newton_step
 
 F = TypeVar("F", bound=Family)
@@ -26,6 +26,17 @@ class Evaluation(NamedTuple):
     """The second, which is negative where the loss is letting go of a row."""
     bound: Floats
     """Positive weights with which a least-squares step, if it is short enough, lowers the loss."""
+
+
+class Scoring(NamedTuple):
+    """The least-squares problem of one step of a fit that predicts."""
+
+    response: Floats
+    weights: Floats
+    dispersion: float | None
+    """The variance of a row of weight 1, or None if the fit is to estimate it."""
+    plausible: Mask | bool = False
+    """The rows that are not wild beside the errors of this fit, if those may be wider than the loss's own."""
 
 
 class Loss(ABC):
@@ -98,6 +109,22 @@ class DensityPower(Loss, Generic[F]):
         """Those that the fit's own rows had."""
         return self.weights(eta)
 
+    def on(self, rows: Indices) -> Self:
+        """The same loss for some of the rows."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts: dict[str, Any] = {name: value[rows] for name, value in own.items() if isinstance(value, np.ndarray)}
+        return replace(self, law=self.law.on(rows), **parts)
+
+    def scoring(self, eta: Floats, deleted: Floats, sound: Floats) -> Scoring:
+        """That of the likelihood, with as much more dispersion as the `sound` rows show.
+
+        `deleted` is each row's linear predictor in the fit without it.
+        """
+        _, score, information, _ = self.law.local(eta)
+        information = np.maximum(information, 1e-4 * np.average(information, weights=sound) + 1e-300)
+        dispersion = max(pearson(score, information, eta - deleted, sound), 1.0)
+        return Scoring(eta + score / information, information, dispersion)
+
     def precisions(self, eta: Floats) -> Floats | float:
         """How much each row would count in a least-squares fit, if its weight were 1."""
         return self.counted * self.law.local(eta).information
@@ -166,3 +193,9 @@ class DensityPower(Loss, Generic[F]):
     def literal_gain(self) -> float:
         """The gain at which Q is that of the paper's formula in the data's units."""
         return 1.0
+
+
+def pearson(score: Floats, information: Floats, pulls: Floats, weights: Floats) -> float:
+    """The variance of the weighted rows' scores over their information, allowing for each row's pull on its fit."""
+    score, information, pulls, weights = (values[weights > 0] for values in (score, information, pulls, weights))
+    return float((weights * score) @ (score + information * pulls) / (weights @ information + 1e-300))

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from dpdncv_cli.core.arrays import Floats, Mask, decay
 from dpdncv_cli.core.families.counts import Counts
 from dpdncv_cli.core.families.family import FEWEST_CLUSTERED
-from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.core.families.loss import DensityPower, Scoring, pearson
 
 # Of the counts that lose weight, this share may be sound. While they are few it is the second, since the
 # largest one or two counts of a long tail can hold a good part of the total.
@@ -81,6 +81,13 @@ class QuasiPoisson(DensityPower[Counts]):
 
     def used_weights(self, eta: Floats) -> Floats:
         return self.held * np.ones(len(eta))
+
+    def scoring(self, eta: Floats, deleted: Floats, sound: Floats) -> Scoring:
+        """A count that the start kept stays, since a fit that had lost the long tail would lose more of it."""
+        mu, judged = self.law.mean(eta) + 1e-4, self.weights(deleted)
+        score, weights = self.law.y - self.law.mean(eta), np.maximum(self.held, judged)
+        dispersion = pearson(score, mu, eta - deleted, self.counted * weights * ((sound > 0) | (judged > 0.5)))
+        return Scoring(eta + score / mu, weights * mu, max(dispersion, 0.01))
 
     def precisions(self, eta: Floats) -> Floats:
         return self.counted * self.law.mean(eta)

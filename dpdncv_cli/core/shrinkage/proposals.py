@@ -1,0 +1,62 @@
+"""Which curves and products a shrunken fit tries: those of its largest columns, and those that its residuals show."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, blocks, largest
+from dpdncv_cli.core.basis.derived import Bend, Derived, Product
+from dpdncv_cli.core.basis.splines import cosines
+from dpdncv_cli.core.inference.shapes import REACH, product_scores, square_scores, surprising
+from dpdncv_cli.core.sample import Structure
+from dpdncv_cli.core.shrinkage.terms import Terms
+
+# So many of the largest columns may bend, and so many of them may cross each other.
+CURVED, CROSSED = 40, 10
+# At most so many more of each come from the residuals.
+SHOWN = 10
+
+
+def curves(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
+    """`cases` weigh the rows that place the knots, and `scores` are the weighted residuals."""
+    Z, X = terms.whole[: len(terms.cols)], terms.columns.X
+    shown = _clearest(square_scores(Z, scores))
+    ranked = terms.cols[np.argsort(-np.abs(b))[: 10 * CURVED]].tolist()
+    own = (cosines(j, X[:, j], cases) for j in ranked)
+    found = [bend for bend, _ in zip(filter(None, own), range(CURVED), strict=False)]
+    others = set(terms.cols[shown].tolist()).union(set(structure.curved).intersection(terms.cols.tolist()))
+    return [
+        *found,
+        *filter(None, (cosines(j, X[:, j], cases) for j in sorted(others - {one.cols[0] for one in found}))),
+    ]
+
+
+def products(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
+    Z, cols, columns = terms.whole[: len(terms.cols)], terms.cols, terms.columns
+    order = np.argsort(-_sizes(terms, b, cases))
+    places, squares = product_scores(Z, scores, order[:CROSSED])
+    pairs = cols[np.array([*combinations(order[:CROSSED], 2), *places[_clearest(squares)]], dtype=np.intp)]
+    asked = (pair for pair in structure.crossed if np.isin(pair, cols).all())
+    distinct = {frozenset(pair): pair for pair in (*map(tuple, np.sort(pairs.reshape(-1, 2)).tolist()), *asked)}
+    return [
+        Product((a, b), (columns.centre[a], columns.centre[b]), (REACH * columns.scale[a], REACH * columns.scale[b]))
+        for a, b in distinct.values()
+        if (columns.X[:, a] * columns.X[:, b]).any()  # two levels of a factor never meet
+    ]
+
+
+def _clearest(squares: Floats) -> Indices:
+    return (best := largest(squares, SHOWN))[squares[best] > surprising(len(squares), chance=0.2)]
+
+
+def _sizes(terms: Terms, b: Floats, cases: Floats) -> Floats:
+    """The variance of what each column adds, with its curve."""
+    Z, shares, k = terms.whole, cases / cases.sum(), len(terms.cols)
+    sizes = b[:k] ** 2 * np.concatenate([Z[:k][part] ** 2 @ shares for part in blocks(k, len(cases))])
+    for one in terms.derived:
+        if isinstance(one, Bend):
+            sizes[terms.cols.searchsorted(one.cols[0])] += (b[k : k + one.width] @ Z[k : k + one.width]) ** 2 @ shares
+        k += one.width
+    return sizes
