@@ -19,6 +19,7 @@ StartName = Literal["auto", "rlars", "slts", "ransac"]
 SpreadName = Literal["auto", "constant", "fitted"]
 FamilyName = Literal["gaussian", "binomial", "poisson", "negbin"]
 Selector = Literal["auto", "hbic", "ebic", "cv"]
+Goal = Literal["explain", "predict"]
 Criterion = Literal["mse", "hbic", "cv"]
 Setting = Literal["A", "B"]
 Contamination = Literal[
@@ -221,6 +222,21 @@ def not_for_method(name: str, method: str, users: Sequence[str]) -> InputError:
     )
 
 
+# What a fit that predicts has no use for, each with the value that asks for nothing, if it has one.
+EXPLAINING_ONLY: dict[str, Any] = {
+    **dict.fromkeys(("penalty", "lam", "gamma", "select", "df")),
+    **{"ridge": 0, "method": "dpd", "errors": "normal", "intercept": True, "standardize": True},
+}
+
+
+def require_explaining(goal: str, what: str) -> None:
+    if goal != "explain":
+        raise InputError(
+            f"{what} does not apply to --goal predict, which learns its own shrinkage, and neither selects nor tests. "
+            "It needs --goal explain."
+        )
+
+
 @dataclass(frozen=True)
 class FitOptions:
     """The model and the search. None means the method's default, and stays where it has none."""
@@ -246,12 +262,13 @@ class FitOptions:
     spread: SpreadName | None = None
     given_alpha: bool | None = None
     """Whether α was asked for, which gives counts the plain DPD loss. It is no option of its own."""
+    goal: Goal = "explain"
 
     def __post_init__(self) -> None:
         self._check_values()
         self._check_method()
         rules = METHOD_RULES[self.method]
-        self._default("given_alpha", self.alpha is not None)
+        self._default("given_alpha", self.alpha is not None and self.goal == "explain")
         self._default("penalty", rules.penalty)
         self._default("alpha", DEFAULT_ALPHA if "alpha" in rules.takes else None)
         self._default("spread", "auto" if "spread" in rules.takes else "constant")
@@ -288,7 +305,7 @@ class FitOptions:
             object.__setattr__(self, name, value)
 
     def _check_values(self) -> None:
-        for name, choices in (("method", MethodName), ("errors", ErrorLaw), ("start", StartName)):
+        for name, choices in (("method", MethodName), ("errors", ErrorLaw), ("start", StartName), ("goal", Goal)):
             check_choice(name, getattr(self, name), choices)
         for name, optional in (("penalty", PenaltyName), ("select", Selector), ("spread", SpreadName)):
             if getattr(self, name) is not None:
@@ -313,6 +330,8 @@ class FitOptions:
                 raise not_for_method(
                     name, self.method, [other for other in METHOD_RULES if name in METHOD_RULES[other].takes]
                 )
+        if self.alpha == "auto":
+            require_explaining(self.goal, "--alpha auto")
         if self.alpha == "auto" and self.method != "dpd":
             raise InputError("--alpha auto needs the covariance of --method dpd. Give α as a number.")
 
@@ -374,6 +393,11 @@ class Options:
         for name in ("header", "intercept", "standardize"):
             if given.pop(f"no_{name}", False):
                 given[name] = False
+        if given.get("goal") == "predict":
+            for name, idle in EXPLAINING_ONLY.items():
+                if given.get(name, idle) != idle:
+                    require_explaining("predict", flag(name))
+            given.setdefault("missing", "impute")
         groups = {group: [field.name for field in fields(group) if field.name != "given_alpha"] for group in _GROUPS}
         known = [name for names in groups.values() for name in names]
         for name in sorted(given.keys() - known):

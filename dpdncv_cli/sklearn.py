@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from scipy.special import expit
 
 from dpdncv_cli import api
@@ -14,6 +15,7 @@ from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data import positional_array
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.errors import missing_extra
+from dpdncv_cli.model.data import fitted_values
 from dpdncv_cli.model.model import Model
 
 try:
@@ -29,6 +31,8 @@ __all__ = ["DPDClassifier", "DPDRegressor"]
 def _fit(estimator: Any, X: Floats, y: Floats, sample_weight: Any, **more: Any) -> None:
     """Set the estimator's `model_` and `weights_`, and pass the warnings on."""
     options = estimator.get_params() | more
+    if options["goal"] == "predict" and options["penalty"] == "scad":  # the default, and so no request
+        del options["penalty"]
     # As everywhere in scikit-learn, a weight of 2 and a repeated row are the same.
     options["frequencies"] = np.ones(len(y)) if sample_weight is None else check_array(sample_weight, ensure_2d=False)
     names, data = list(getattr(estimator, "feature_names_in_", ())), X
@@ -49,6 +53,7 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
     "auto"; the penalty's strength is `lam`, which is chosen by `select` unless it is given.
 
     After fitting it has `coef_`, `intercept_`, `sigma_`, each row's `weights_`, and the whole `model_`.
+    With `goal="predict"` the model also has curves and products, and `coef_` is only its straight part.
     """
 
     model_: Model
@@ -70,6 +75,7 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
         folds: int = 5,
         seed: int = 0,
         spread: str = "auto",
+        goal: str = "explain",
     ) -> None:
         self.alpha = alpha
         self.penalty = penalty
@@ -85,6 +91,7 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
         self.folds = folds
         self.seed = seed
         self.spread = spread
+        self.goal = goal
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -124,6 +131,7 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         select: str | None = None,
         folds: int = 5,
         seed: int = 0,
+        goal: str = "explain",
     ) -> None:
         self.alpha = alpha
         self.penalty = penalty
@@ -135,6 +143,7 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         self.select = select
         self.folds = folds
         self.seed = seed
+        self.goal = goal
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -159,7 +168,8 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         """The log odds of the second class."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return X @ self.coef_[0] + self.intercept_[0]
+        used = X[:, self.model_.details.positions]
+        return fitted_values(self.model_, used.toarray() if issparse(used) else used)
 
     def predict_proba(self, X: Any) -> Floats:
         return expit(np.outer(self.decision_function(X), [-1, 1]))

@@ -13,8 +13,9 @@ from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import Fit, build_fit
 from dpdncv_cli.model.extended import extended
+from dpdncv_cli.model.predictive import build_predictive
 from dpdncv_cli.model.prepare import make_sample, read_design
-from dpdncv_cli.options import METHOD_RULES, FitOptions, Options
+from dpdncv_cli.options import METHOD_RULES, FitOptions, Options, require_explaining
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log
 from dpdncv_cli.tasks.runner import Runner
@@ -31,7 +32,8 @@ def fit_design(design: Design, options: FitOptions, screen: Screen | None = None
     """The whole fit of one design. A `screen` of its X may be given, since one serves every response."""
     if (wider := extended(design, options)) is not design:
         design, screen = wider, None
-    return build_fit(fit_sample(make_sample(design, options, screen), options, mapper=mapper), design)
+    tuned = fit_sample(make_sample(design, options, screen), options, mapper=mapper)
+    return (build_fit if options.goal == "explain" else build_predictive)(tuned, design)
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:
@@ -40,6 +42,7 @@ def path(data: Any, y: Any, options: Options) -> Fit:
 
 
 def require_path(options: FitOptions, purpose: str) -> None:
+    require_explaining(options.goal, purpose)
     if not issubclass(METHODS[options.method], PathMethod):
         raise InputError(
             f"{purpose} does not apply to --method {options.method}, which is {METHOD_RULES[options.method].about} "

@@ -14,7 +14,7 @@ from dpdncv_cli.model.discrete import Linked, check_sides
 from dpdncv_cli.model.influence import Influence, discrete_pulls, linear_pulls, measure, no_usable_row
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prediction import row_scales, stream_rows, weight_warnings
-from dpdncv_cli.options import Options
+from dpdncv_cli.options import Options, require_explaining
 from dpdncv_cli.tasks.numerics import numerics
 
 
@@ -24,6 +24,7 @@ def influence(data: Any, y: Any, model: Model | None, options: Options) -> Influ
 
 def _of_fit(data: Any, y: Any, options: Options) -> Influence:
     """Fit the data, then measure its own rows."""
+    require_explaining(options.fit.goal, "Influence")
     if options.fit.method != "dpd":
         raise needs_dpd("Influence", options.fit.method)
     result = fit(data, y, options)

@@ -24,7 +24,7 @@ from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.data import needs_dpd
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import make_sample, read_design
-from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options
+from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options, require_explaining
 from dpdncv_cli.sheet import Sheet
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log, track
@@ -44,6 +44,7 @@ def select_alpha(
     data: Any, y: Any, options: Options, alphas: Sequence[float] | None = None, criterion: str = "mse"
 ) -> AlphaChoice:
     check_choice("criterion", criterion, Criterion)
+    require_explaining(options.fit.goal, "Choosing α")
     if options.fit.method != "dpd":
         raise needs_dpd("Choosing α", options.fit.method)
     for alpha in () if alphas is None else alphas:

@@ -32,7 +32,7 @@ SMALL_COUNT, COUNT_SKEW = 20, 0.4
 def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iterator[str]:
     """Warnings about a linear fit with the residuals `rows`. Another kind of response explains all the rest."""
     if design.family == "gaussian":
-        kind = _kind_of_response(design)
+        kind = kind_of_response(design)
         yield from [kind] if kind else _Misfit(tuned, design, rows, cutoff).reasons()
     if (
         tuned.estimator
@@ -43,16 +43,16 @@ def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iter
         yield (
             "Many columns move together, and all of them explain the response about as well as any few. "
             "The selected ones only stand for them, and another sample would give others. "
-            "To predict, try --penalty lasso --select cv."
+            "To predict, use --goal predict."
         )
     elif not len(tuned.point.line.cols) and tuned.method.options.selector in ("auto", "hbic", "ebic"):
         yield (
             "No column was selected. The effects may be too weak for this many rows, or many and small "
-            "(try --penalty lasso --select cv), or hidden by very many bad rows."
+            "(try --goal predict), or hidden by very many bad rows."
         )
 
 
-def _kind_of_response(design: Design) -> str | None:
+def kind_of_response(design: Design) -> str | None:
     y, name = design.y, quote(design.response)
     if ((y == y.min()) | (y == y.max())).all():
         return f"The response {name} has only two values, which a line fits poorly. Use --family binomial."
@@ -67,6 +67,26 @@ def _kind_of_response(design: Design) -> str | None:
     )
 
 
+def pile_in_response(design: Design) -> str | None:
+    y = design.y
+    if design.below_limit or not (pile := piled(y, design.repeats)).any():
+        return None
+    values, counts = tally(y[pile], design.repeats[pile])
+    value = values[counts.argmax()]
+    shown = np.exp(value) if design.log_response else value
+    return (
+        f"The response is {shown:g} in {counts.max():,.0f} of {design.repeats.sum():,.0f} rows, as at a "
+        "limit or a code for missing. A line describes such a pile poorly: consider fitting the other rows alone."
+    )
+
+
+def many_outliers(bad: int, n: int) -> str:
+    return (
+        f"{bad:,} of {n:,} rows are outliers. So many may be good rows that this model does not suit, "
+        "or a second population: look at them with --plot before you delete any."
+    )
+
+
 class _Misfit:
     def __init__(self, tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> None:
         self.tuned, self.design, self.sample = tuned, design, tuned.method.sample
@@ -78,27 +98,12 @@ class _Misfit:
         bad, n = round(self.design.repeats @ self.outlier), round(self.design.repeats.sum())
         limit = MANY_IF_NEAR if np.mean(self.outlier & self.near) >= NEAR else MANY
         chosen_cutoff = self.tuned.method.options.cutoff is not None
-        reasons = [self._pile()]
+        reasons = [pile_in_response(self.design)]
         if not reasons[0]:
             reasons = [bend := self._bend(), None if chosen_cutoff else self._gathering(bends=bool(bend))]
         yield from filter(None, reasons)
         if bad > limit * n and bad >= FEWEST_OF_MANY and not chosen_cutoff:
-            yield (
-                f"{bad:,} of {n:,} rows are outliers. So many may be good rows that this model does not suit, "
-                "or a second population: look at them with --plot before you delete any."
-            )
-
-    def _pile(self) -> str | None:
-        y = self.design.y
-        if self.design.below_limit or not (pile := piled(y, self.design.repeats)).any():
-            return None
-        values, counts = tally(y[pile], self.design.repeats[pile])
-        value = values[counts.argmax()]
-        shown = np.exp(value) if self.design.log_response else value
-        return (
-            f"The response is {shown:g} in {counts.max():,.0f} of {self.design.repeats.sum():,.0f} rows, as at a "
-            "limit or a code for missing. A line describes such a pile poorly: consider fitting the other rows alone."
-        )
+            yield many_outliers(bad, n)
 
     def _bend(self) -> str | None:
         rows = self.near

@@ -22,9 +22,9 @@ from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.extended import Extended
 from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.naming import finite, name_equation, name_link, name_noise, with_details
+from dpdncv_cli.model.naming import finite, name_equation, name_link, name_noise, with_details, with_rows
 from dpdncv_cli.model.tables import residual_sheet
-from dpdncv_cli.sheet import Sheet, row_sheet
+from dpdncv_cli.sheet import Sheet
 
 MOST_STAND_INS = 20
 
@@ -44,15 +44,14 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
         linked = Linked.of(model := with_details(model, link=link), X, design.y, extras)
         fitted, residuals = linked.law.mean(linked.eta), linked.residuals()
         residuals["weight"] *= loss.counted > 0
-    weights = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
     warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, tuned.examined[0])]
-    model = replace(model, outlier_rows=design.rows[residuals["outlier"]].tolist(), warnings=warnings, rows=weights)
+    model = with_rows(replace(model, warnings=warnings), design, sample, equation, fitted, residuals)
     if design.family == "gaussian":
         model = _with_intervals(model, tuned, X, residuals)
     elif geometry is None:
         doubt = (len(equation.coef) + sample.intercept) / (model.freedom * link.information)
         model = with_details(model, noise=Noise(extra_variance=min(doubt, 1.0)))
-    return Fit(model, design, tuned, weights, equation, extras)
+    return Fit(model, design, tuned, equation, extras)
 
 
 def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Geometry | None]:

@@ -12,10 +12,11 @@ from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.derived import Derived, derived_values
 from dpdncv_cli.core.families.densities import Density, make_density
 from dpdncv_cli.core.families.spread import Curve, Spread
+from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.geometry import Geometry
 from dpdncv_cli.data import Classes, Feature
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import BelowLimit
+from dpdncv_cli.options import BelowLimit, require_explaining
 from dpdncv_cli.sheet import Sheet
 
 Scales = tuple[Floats | float, Floats | float]
@@ -122,6 +123,8 @@ class Details:
     below_limit: BelowLimit | None = None
     derived: list[Derived] = field(default_factory=list)
     """The curves and then the products, of `features`. In the coefficients they follow those."""
+    domain: Domain | None = None
+    """Of `features`. Older files have none."""
 
     @property
     def reported(self) -> Indices:
@@ -156,6 +159,7 @@ class ModelData:
     """
     sigma_held: bool
     hbic: float
+    """NaN under the goal `predict`."""
     n: int
     p: int
     converged: bool
@@ -168,6 +172,7 @@ class ModelData:
     family: str
     dispersion: float | None
     """Of `negbin`, whose variance is μ + `dispersion` μ²."""
+    goal: str
     details: Details = field(repr=False)
     rows: Sheet | None = field(default=None, repr=False)
     """The weight table of the rows that were fitted, which a file does not hold."""
@@ -203,7 +208,8 @@ class ModelData:
         if details.geometry:
             return details.geometry.df
         sound = (details.samples or self.n) * (1 - min(len(self.outlier_rows) / self.n, 0.5))
-        return max(sound - len(self.coefficients) - details.has_intercept, sound / 10, 1.0)
+        used = len(self.coefficients) if self.goal == "explain" else 0  # its σ is that of rows that were left out
+        return max(sound - used - details.has_intercept, sound / 10, 1.0)
 
     @property
     def density(self) -> Density:
@@ -238,6 +244,7 @@ def geometry_for(model: ModelData, purpose: str) -> Geometry:
     """The model's geometry, or an error that says why it has none."""
     if model.details.geometry is not None:
         return model.details.geometry
+    require_explaining(model.goal, purpose)
     if model.method != "dpd":
         raise needs_dpd(purpose, model.method)
     raise InputError(f"{purpose} is not available: the fit is not a strict local minimum. See its warnings.")

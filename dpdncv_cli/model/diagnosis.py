@@ -14,8 +14,8 @@ from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.geometry import SINGULAR
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.advice import advise
-from dpdncv_cli.model.family_advice import diagnose_family
+from dpdncv_cli.model.advice import MANY, advise, kind_of_response, many_outliers, pile_in_response
+from dpdncv_cli.model.family_advice import diagnose_family, few_events, lost_counts, unlogged_offset
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.sheet import Sheet
 
@@ -27,6 +27,8 @@ FEW_ROWS = 15
 BARELY_STABLE = 0.05
 # The squared correlation of a copy.
 COPY = 0.999
+# Noise alone seldom gains this much in -2 log-likelihood on rows that were left out.
+LEAST_GAIN = 4.0
 
 SWOLLEN = (
     "σ was held at the robust start's value, since estimating it let the bad rows back in. "
@@ -128,3 +130,27 @@ def _edge(tuned: TunedPath) -> str | None:
     if tuned.edge > 0:
         return "λ is at the high edge of the grid: a sparser model may be as good. Try a larger --lambda."
     return None
+
+
+def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, gain: float) -> Iterator[str]:
+    """Warnings about a fit that predicts, which began from `tuned`, and gains so much over a constant."""
+    sample, sound = tuned.method.sample, design.repeats * ~rows["outlier"]
+    n, bad = round(design.repeats.sum()), round(design.repeats @ rows["outlier"])
+    if design.family == "gaussian":
+        yield from filter(
+            None, [kind_of_response(design) or pile_in_response(design), _copy_of_response(tuned, design)]
+        )
+    else:
+        yield from few_events(design)
+    if design.family in ("poisson", "negbin"):
+        yield from lost_counts(design, design.repeats * (rows["weight"] < 0.5))
+        yield from unlogged_offset(design, sound, tuned.point.law.nuisance)
+    if sample.count < FEW_ROWS:
+        yield f"{sample.count} {sample.cases.noun}s are very few: neither predictions nor outliers are reliable."
+    elif bad > max(MANY * n, 4) and tuned.method.options.cutoff is None:
+        yield many_outliers(bad, n)
+    if gain < LEAST_GAIN:
+        yield (
+            "The columns predict rows that were left out hardly better than a constant does, so their ranking may "
+            "be chance. dpdncv evaluate measures by how much."
+        )

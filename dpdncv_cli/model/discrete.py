@@ -31,6 +31,8 @@ class Linked:
     X: Floats
     law: Discrete
     """Its responses are NaN where they are not known, or where the law cannot give them."""
+    given: Floats | None = None
+    """Linear predictors that stand in for the model's own."""
 
     @classmethod
     def of(cls, model: ModelData, X: Floats, y: Floats | None, extras: Floats) -> Linked:
@@ -49,7 +51,7 @@ class Linked:
 
     @cached_property
     def eta(self) -> Floats:
-        return fitted_values(self.model, self.X)
+        return fitted_values(self.model, self.X) if self.given is None else self.given
 
     @property
     def loss(self) -> DensityPower[Any]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Final, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from dpdncv_cli.options import BelowLimit, ErrorLaw, FamilyName, MethodName, PenaltyName
+from dpdncv_cli.options import BelowLimit, ErrorLaw, FamilyName, Goal, MethodName, PenaltyName
 
 FORMAT: Final = "dpdncv-model"
 FORMAT_VERSION: Final = 3
@@ -153,6 +153,18 @@ class StoredGeometry(Struct):
     df: Annotated[Positive, about("The residual degrees of freedom.")]
 
 
+class StoredDomain(Struct):
+    """Where the fitted rows lie in `terms`. A row beyond `low` or `high`, or at a distance over `limit`, is unusual."""
+
+    low: list[float]
+    high: list[float]
+    centre: list[float]
+    scale: Annotated[list[NotNegative], about("0 for a term that has no part in the distance.")]
+    axes: Annotated[Matrix, about("The leading principal axes of the standardised terms.")]
+    spreads: Annotated[list[Positive], about("The deviation along each axis, and then in every other direction.")]
+    limit: Positive
+
+
 class Document(Struct, rename={"lam": "lambda"}):
     """A dpdncv model."""
 
@@ -171,7 +183,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     coefficients: Annotated[dict[str, float], about("The selected and kept terms, in the data's units.")]
     sigma: Annotated[Positive | None, about("The errors' deviation in the typical row, or at a case weight of 1.")]
     sigma_held: Annotated[bool, about("Whether sigma was held in the descent, and measured afterwards.")]
-    hbic: float
+    hbic: Annotated[float | None, about("Null under the goal predict.")]
     n: Annotated[Count, about("The rows that were fitted.")]
     p: Annotated[Count, about("The candidate terms.")]
     converged: bool
@@ -180,7 +192,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     warnings: list[str]
     sigma_std_error: float | None
     select: Annotated[
-        Literal["auto", "hbic", "ebic", "bic", "cv", "fixed"], about("How lambda or the size was chosen.")
+        Literal["auto", "hbic", "ebic", "bic", "cv", "fixed", "evidence"], about("How lambda or the size was chosen.")
     ]
     optimality: Optimality
     has_intercept: bool
@@ -200,6 +212,8 @@ class Document(Struct, rename={"lam": "lambda"}):
     below_limit: Annotated[BelowLimit | None, about("What a cell such as <4.5 stands for, in new data too.")] = None
     curves: list[StoredBend] = []
     products: list[StoredProduct] = []
+    goal: Goal = "explain"
+    domain: Annotated[StoredDomain | None, about("Null in a file from before it was recorded.")] = None
 
 
 def schema() -> dict[str, Any]:

@@ -37,6 +37,8 @@ class Effects:
     residuals: Floats
     """Working residuals, on the link's scale."""
     df: float
+    selected: bool
+    """Whether a search chose its terms, each of which then counts."""
 
     def ranked(self) -> list[Effect]:
         """One for each column that the model uses, the most important first."""
@@ -58,6 +60,15 @@ class Effects:
             for block in blocks(len(equation.cols), len(self.rows))
         ]
         return np.hstack([[], *parts, *(self.spread(self.added(k)) for k in range(len(equation.derived)))])
+
+    @cached_property
+    def evident(self) -> list[bool]:
+        """Whether each derived term is worth a mention: selected, or else two standard errors from nothing."""
+        coef, root = self.equation.coef, self.equation.root
+        if self.selected or root is None:
+            return [True] * len(self.equation.derived)
+        errors = (np.linalg.lstsq(root(span), coef[span], rcond=None)[0] for span in self.equation.spans)
+        return [bool(z @ z > 4) for z in errors]
 
     def added(self, k: int) -> Floats:
         """What derived term `k` adds in `rows`."""
@@ -108,13 +119,15 @@ class Effect:
 
     @property
     def curved(self) -> bool:
-        return any(isinstance(self.shared.equation.derived[k], Bend) for k in self.derived)
+        return any(isinstance(self.shared.equation.derived[k], Bend) and self.shared.evident[k] for k in self.derived)
 
     @property
     def crossed(self) -> list[str]:
         """The columns that it has a product with, the largest first."""
         shared, equation = self.shared, self.shared.equation
-        order = sorted(self.derived, key=lambda k: -shared.sizes[len(equation.cols) + k])
+        order = sorted(
+            (k for k in self.derived if shared.evident[k]), key=lambda k: -shared.sizes[len(equation.cols) + k]
+        )
         columns = (shared.features[equation.place(j)].column for k in order for j in equation.derived[k].cols)
         return [column for column in dict.fromkeys(columns) if column != self.column]
 

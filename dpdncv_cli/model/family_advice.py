@@ -32,12 +32,8 @@ OFF = 0.15
 
 def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -> Iterator[str]:
     """Warnings about a fit with so many outliers."""
-    n, y, repeats = round(design.repeats.sum()), design.y, design.repeats
-    if design.classes and (rare := round(min(repeats @ y, repeats @ (1 - y)))) < FEW_EVENTS:
-        name = quote(design.classes.names[int(2 * repeats @ y < n)])
-        yield f"The class {name} has only {count(rare, 'row')}, so neither the selection nor the odds are reliable."
-    elif not design.classes and (events := round(repeats @ (y > 0))) < min(FEW_EVENTS, n / 2):
-        yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
+    n = round(design.repeats.sum())
+    yield from few_events(design)
     if point.problem and point.problem.prior:
         yield _separation(method, design)
     if design.family != "binomial":
@@ -57,23 +53,41 @@ def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -
         )
 
 
+def few_events(design: Design) -> Iterator[str]:
+    n, y, repeats = round(design.repeats.sum()), design.y, design.repeats
+    if design.classes and (rare := round(min(repeats @ y, repeats @ (1 - y)))) < FEW_EVENTS:
+        name = quote(design.classes.names[int(2 * repeats @ y < n)])
+        yield f"The class {name} has only {count(rare, 'row')}, so neither the selection nor the odds are reliable."
+    elif not design.classes and (events := round(repeats @ (y > 0))) < min(FEW_EVENTS, n / 2):
+        yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
+
+
+def lost_counts(design: Design, dropped: Floats) -> Iterator[str]:
+    """`dropped` are the frequencies of the rows without weight."""
+    if (lost := dropped @ design.y / (design.repeats @ design.y)) > OFF and dropped.sum() < FEWEST_CLUSTERED:
+        yield (
+            f"{lost:.0%} of the counts' total is in {count(round(dropped.sum()), 'outlier')}, and predictions leave "
+            "it out. If such counts are real, --alpha 0 fits them too."
+        )
+
+
 def _about_counts(method: Estimator, point: Point, design: Design) -> Iterator[str]:
     law, y, eta = point.law, design.y, method.sample.eta(point.line)
     assert isinstance(law, Discrete)
     sound = design.repeats * (method.trusted > 0)
     ratio = float(sound @ law.mean(eta)) / float(sound @ y + 1e-9)
-    dropped = design.repeats * (loss_of(point.problem).used_weights(eta) < 0.5)
-    lost = dropped @ y / (design.repeats @ y)
     if method.options.given_alpha and not 1 - OFF < ratio < 1 / (1 - OFF):
         yield (
             f"The fitted means add up to {ratio:.2g} times the counts, so this law does not suit them, as happens "
             "with a long tail or many zeros. Leave out --alpha: the default gets their mean right whatever the law."
         )
-    elif not method.options.given_alpha and lost > OFF and dropped.sum() < FEWEST_CLUSTERED:
-        yield (
-            f"{lost:.0%} of the counts' total is in {count(round(dropped.sum()), 'outlier')}, and predictions leave "
-            "it out. If such counts are real, --alpha 0 fits them too."
-        )
+    elif not method.options.given_alpha:
+        yield from lost_counts(design, design.repeats * (loss_of(point.problem).used_weights(eta) < 0.5))
+    yield from unlogged_offset(design, sound, law.dispersion)
+
+
+def unlogged_offset(design: Design, sound: Floats, dispersion: float) -> Iterator[str]:
+    y = design.y
     if design.offset and not design.offset.feature.log and (offset := design.offset.values).min() >= 0:
 
         def likelihood(logs: Floats) -> float:
@@ -81,7 +95,7 @@ def _about_counts(method: Estimator, point: Point, design: Design) -> Iterator[s
             return float(sound * y @ (logs - logsumexp(logs, b=sound)))
 
         gain = 2 * (likelihood(np.log(offset + 1e-9)) - likelihood(offset))
-        if gain > CLEAR * (1 + law.dispersion * np.average(y, weights=sound)):
+        if gain > CLEAR * (1 + dispersion * np.average(y, weights=sound)):
             name = design.offset.feature.column
             yield (
                 f"The counts follow {quote(name)} as they would an exposure, but an offset is on the log scale. "

@@ -14,6 +14,7 @@ import numpy as np
 
 from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.families.spread import Curve, Spread
+from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.geometry import Geometry
 from dpdncv_cli.data import Classes, Feature, read_bytes
 from dpdncv_cli.errors import InputError
@@ -32,6 +33,10 @@ PLAIN = [field.name for field in fields(ModelData) if field.repr]
 
 def _curve_part(curve: Curve) -> document.StoredCurve:
     return document.StoredCurve(curve.knots.tolist(), curve.values.tolist())
+
+
+def _as_lists(arrays: Geometry | Domain) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in vars(arrays).items()}
 
 
 def _recipe(feature: Feature) -> dict[str, Any]:
@@ -63,7 +68,7 @@ def to_document(model: ModelData) -> Document:
     noise, geometry = details.noise, details.geometry
     drivers = zip(noise.drivers, noise.spread.by, strict=True)
     plain = {name: getattr(model, name) for name in (*PLAIN, "spread")}
-    plain["sigma"] = None if details.link else model.sigma
+    plain |= {"sigma": None if details.link else model.sigma, "hbic": None if math.isnan(model.hbic) else model.hbic}
     curves, products = _derived_parts(model)
     return Document(
         format=FORMAT,
@@ -85,9 +90,8 @@ def to_document(model: ModelData) -> Document:
             )
             for feature, position in zip(details.features, details.positions, strict=True)
         ],
-        geometry=document.StoredGeometry(**{k: np.asarray(v).tolist() for k, v in vars(geometry).items()})
-        if geometry
-        else None,
+        geometry=document.StoredGeometry(**_as_lists(geometry)) if geometry else None,
+        domain=document.StoredDomain(**_as_lists(details.domain)) if details.domain else None,
         log_response=details.log_response,
         na=list(details.na),
         below_limit=details.below_limit,
@@ -256,11 +260,19 @@ def _model(stored: Document) -> ModelData:
         _link(stored),
         below_limit=stored.below_limit,
         derived=derived,
+        domain=_domain(stored.domain, len(stored.terms)) if stored.domain else None,
     )
     plain = {name: getattr(stored, name) for name in PLAIN}
-    plain["sigma"] = stored.sigma or math.nan
+    plain |= {"sigma": stored.sigma or math.nan, "hbic": math.nan if stored.hbic is None else stored.hbic}
     plain["coefficients"] = {name: stored.coefficients[name] for name in names}
     return ModelData(**plain, details=details)
+
+
+def _domain(stored: document.StoredDomain, k: int) -> Domain:
+    vectors = [stored.low, stored.high, stored.centre, stored.scale, *stored.axes]
+    _require(all(len(vector) == k for vector in vectors) and len(stored.spreads) == len(stored.axes) + 1, "domain")
+    (low, high, centre, scale), axes = np.split(np.array(vectors, dtype=float), [4])
+    return Domain(low, high, centre, scale, axes, np.array(stored.spreads), stored.limit)
 
 
 def _geometry(stored: document.StoredGeometry, k: int, has_intercept: bool) -> Geometry:

@@ -17,6 +17,7 @@ from dpdncv_cli.data import Design
 from dpdncv_cli.model.data import needs_dpd
 from dpdncv_cli.model.effects import Effect, Effects
 from dpdncv_cli.model.model import Model
+from dpdncv_cli.options import require_explaining
 from dpdncv_cli.sheet import Sheet
 
 # The spread of a term is measured on about this many rows at most.
@@ -28,16 +29,21 @@ class Fit:
     model: Model
     design: Design
     tuned: TunedPath
-    weights: Sheet
+    """Under the goal `predict`, the default fit that it began from."""
     equation: Equation
     """In the design's columns, with its products centred."""
     extras: Floats
     """The values of what each row's σ depends on."""
 
+    @property
+    def weights(self) -> Sheet:
+        assert self.model.rows is not None
+        return self.model.rows
+
     @cached_property
     def cols(self) -> Indices:
-        """The design's column for each of the model's terms. That of a curve is the first of several."""
-        added = list(self.model.coefficients)[len(self.equation.cols) :]
+        """The design's column for each term that it has one for. That of a curve is the first of several."""
+        added = list(self.model.coefficients)[len(self.equation.cols) :] if self.model.goal == "explain" else []
         return np.append(self.equation.cols, [*map(self.design.terms.index, added)]).astype(np.intp)
 
     def effects(self) -> list[Effect]:
@@ -61,10 +67,12 @@ class Fit:
             rows = np.sort(np.random.default_rng(0).choice(rows, MEASURED_ROWS, replace=False))
         slope = 1.0 if model.family == "gaussian" else fitted * (1 - fitted * (model.family == "binomial")) + 1e-100
         names, residuals = list(model.coefficients), sheet["residual"] / slope
-        return Effects(design, self.equation, names, model.details.features, weights, rows, residuals, model.freedom)
+        features, selected = model.details.features, model.goal == "explain"
+        return Effects(design, self.equation, names, features, weights, rows, residuals, model.freedom, selected)
 
     def path(self) -> Sheet:
         """One row per λ, from the sparsest fit to the fullest."""
+        require_explaining(self.model.goal, "A path")
         tuned, (points, scores, chosen) = self.tuned, self.tuned.path
         sheet: Sheet = {
             "lambda": np.array([point.lam for point in points], dtype=float),
@@ -90,6 +98,7 @@ class Fit:
 
     def candidates(self, refits: int = 25) -> Sheet:
         """One row per term that was not selected, the nearest miss first."""
+        require_explaining(self.model.goal, "The table of candidates")
         if (estimator := self.tuned.estimator) is None:
             raise needs_dpd("The table of candidates", self.model.method)
         with np.errstate(all="ignore"):

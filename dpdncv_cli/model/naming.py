@@ -15,6 +15,7 @@ from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.families.quasi import QuasiPoisson
 from dpdncv_cli.core.families.spread import Curve, Spread
+from dpdncv_cli.core.inference.domain import find_domain
 from dpdncv_cli.core.inference.geometry import Geometry
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.data import Design
@@ -23,6 +24,7 @@ from dpdncv_cli.model.extended import Extended, names_of
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prepare import typical_weight
 from dpdncv_cli.options import FitOptions
+from dpdncv_cli.sheet import Sheet, row_sheet
 
 
 def finite(value: Any) -> float | None:
@@ -88,6 +90,7 @@ def name_equation(
         stand_ins={},
         family=design.family,
         dispersion=float(law.nuisance) if design.family == "negbin" else None,
+        goal=options.goal,
         details=details,
     )
 
@@ -134,3 +137,13 @@ def name_link(design: Design, law: Family, loss: Dpd, eta: Floats) -> tuple[Link
 
 def with_details(model: Model, **changes: Any) -> Model:
     return replace(model, details=replace(model.details, **changes))
+
+
+def with_rows(
+    model: Model, design: Design, sample: Sample, equation: Equation, fitted: Floats, residuals: Sheet
+) -> Model:
+    """The model with its rows, its outliers, and where the other rows lie."""
+    outlier = residuals["outlier"]
+    rows = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
+    domain = find_domain(design.X, equation.cols, ~outlier, sample.screen.rows)
+    return with_details(replace(model, outlier_rows=design.rows[outlier].tolist(), rows=rows), domain=domain)

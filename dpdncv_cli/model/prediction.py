@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.inference.geometry import distance_cutoff
 from dpdncv_cli.core.inference.intervals import interval_quantile
 from dpdncv_cli.data import Rows, RowStream, positional_array
 from dpdncv_cli.errors import InputError
@@ -24,9 +25,12 @@ from dpdncv_cli.model.data import (
 from dpdncv_cli.model.discrete import Linked, check_sides
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.options import ReadOptions
-from dpdncv_cli.phrases import examples, quote
+from dpdncv_cli.phrases import count, examples, quote
 from dpdncv_cli.sheet import Sheet, row_sheet
 from dpdncv_cli.tasks.numerics import numerics
+
+# Real columns have longer tails than the normal law that the geometry's cutoff is for.
+OLDER_MARGIN = 1.5
 
 
 class Predictions:
@@ -48,18 +52,35 @@ class Predictions:
         self.stream = stream_rows(data, model, read, id, with_noise=with_noise)
         self._needs_sigma = False
         self._lacks: list[str] = []
+        self._counted = self._unusual = 0
 
     @property
     def warnings(self) -> list[str]:
-        return (
-            self.stream.warnings + self._lacks + (weight_warnings(self.model, self.stream) if self._needs_sigma else [])
+        far = (
+            f"{self._unusual:,} of {count(self._counted, 'row')} {'is' if self._unusual == 1 else 'are'} unusual: far "
+            "from the rows that were fitted, where a prediction may be much worse than its interval says."
         )
+        weights = weight_warnings(self.model, self.stream) if self._needs_sigma else []
+        return self.stream.warnings + self._lacks + weights + [far] * bool(self._unusual)
 
     def __iter__(self) -> Iterator[Sheet]:
         for rows in self.stream:
             with numerics():
-                sheet = row_sheet(rows.rows, rows.id_name, rows.ids, self._columns(rows))
-            yield sheet
+                columns = self._columns(rows) | (self._marks(rows) if self._with_noise else {})
+            yield row_sheet(rows.rows, rows.id_name, rows.ids, columns)
+
+    def _marks(self, rows: Rows) -> Sheet:
+        """An older model has only its geometry to go by, or nothing."""
+        model, details = self.model, self.model.details
+        if details.domain:
+            far = details.domain.outside(rows.X)
+        elif geometry := details.geometry:
+            limit = OLDER_MARGIN * distance_cutoff(len(geometry.centre), model.n)
+            far = geometry.distance(standardised_terms(model, rows.X, "")) > limit
+        else:
+            return {"unusual": [None] * len(rows.rows)}
+        self._counted, self._unusual = self._counted + len(far), self._unusual + int((far | rows.unseen).sum())
+        return {"unusual": far | rows.unseen}
 
     def _columns(self, rows: Rows) -> Sheet:
         if self.model.details.link:

@@ -68,7 +68,8 @@ def make_sample(design: Design, options: FitOptions, screen: Screen | None = Non
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
     groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
     parents = design.parents if isinstance(design, Extended) else {}
-    structure = Structure(design.keep, design.factors, Groups(groups, len(design.terms)), parents)
+    blocks = Groups(groups, len(design.terms))
+    structure = Structure(design.keep, design.factors, blocks, parents, design.curved, design.crossed)
     sample = Sample(screen or make_screen(design, options), make_family(design, options), structure)
     if not options.standardize:
         spreads = np.append(sample.screen.columns.scale, sample.robust.unit)

@@ -34,6 +34,7 @@ class Rows:
     id_name: str | None
     ids: list[str] | None
     extras: np.ndarray  # like `X`; all NaN where the input lacks the column
+    unseen: np.ndarray  # a mask of the rows with a level that the fit did not have
 
 
 class _Tally:
@@ -113,10 +114,12 @@ class RowStream:
                 label = table.labels(None if self._id is None else labels[0])
                 ids = None if label is None else table.text(label).strings()
                 read_dates(table, orders)
-                X, extras = np.hsplit(self._matrix(table, columns), [len(self._features)])
+                values, unseen = self._matrix(table, columns)
+                X, extras = np.hsplit(values, [len(self._features)])
                 yield Rows(
                     X=X,
                     extras=extras,
+                    unseen=unseen,
                     y=None if response is None else self._response_values(table, response),
                     rows=table.first_row + np.arange(table.n_rows),
                     id_name=None if label is None else table.names[label],
@@ -155,7 +158,8 @@ class RowStream:
             )
         return columns
 
-    def _matrix(self, table: Table, columns: dict[str, int]) -> np.ndarray:
+    def _matrix(self, table: Table, columns: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
+        """The features and the extras, and a mask of the rows with an unseen level."""
         features = self._features + self._extras
         rows = table.data_rows() if table.totals else None
         X = np.full((table.n_rows - len(table.totals), len(features)), np.nan, order="F")
@@ -175,8 +179,8 @@ class RowStream:
             if feature.column not in codes:
                 codes[feature.column] = self._level_codes(table, column, rows, levels)
             X[:, k] = codes[feature.column] == levels.index(feature.level)
-        if codes:
-            self._unseen.add(np.column_stack(list(codes.values())) < 0, list(codes))
+        self._unseen.add(cells := np.column_stack([np.empty((len(X), 0)), *codes.values()]) < 0, list(codes))
+        unseen = cells.sum(axis=1) > 0
         if (gaps := np.isnan(X)).any():
             names, needed = [feature.column for feature in features], np.arange(len(features)) < len(self._features)
             fills = np.array([f.fill if f.column in columns else None for f in features], dtype=np.float64)
@@ -186,8 +190,9 @@ class RowStream:
             self._filled.add(gaps & ~np.isnan(fills), names)
             self._gaps.add(gaps & np.isnan(fills) & needed, names)
         if rows is None:
-            return X
-        return np.insert(X, np.array(table.totals) - np.arange(len(table.totals)), np.nan, axis=0)
+            return X, unseen
+        places = np.array(table.totals) - np.arange(len(table.totals))
+        return np.insert(X, places, np.nan, axis=0), np.insert(unseen, places, False)
 
     def _compare_units(self, feature: Feature, unit: str | None, numbers: np.ndarray) -> None:
         """A bare number is taken to be in the model's currency, but 0.52 may be meant as 52%."""

@@ -1,0 +1,96 @@
+"""Where the fitted rows lie, so that a new row far from them can be marked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks, bounded, runs
+from dpdncv_cli.core.inference.geometry import distance_cutoff
+
+# A value is far if it is beyond the fitted range by this share of it, or by as much as many columns make usual.
+MARGIN = 0.25
+# So large a share of new rows like the fitted ones should be within the limits, before they are widened by the second.
+USUAL, WIDER = 0.99, 1.25
+# The distance has one axis for so many rows, and about so many numbers in all.
+ROWS_PER_AXIS, MOST_NUMBERS = 6, 20_000
+# No direction counts as thinner than this, in standard deviations.
+THINNEST = 0.03
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Each column's limits, and a normal law with a few principal axes (Tipping and Bishop, 1999)."""
+
+    low: Floats
+    high: Floats
+    centre: Floats
+    scale: Floats
+    """0 for a column with two values, which has no part in the distance."""
+    axes: Floats
+    """One per row, in the standardised columns."""
+    spreads: Floats
+    """Along each axis, and then in every other direction."""
+    limit: float
+
+    def distance(self, X: Floats) -> Floats:
+        """Mahalanobis's."""
+        Z = bounded((X - self.centre) / np.where(self.scale > 0, self.scale, np.inf))
+        along = Z @ self.axes.T
+        rest = ((Z - along @ self.axes) ** 2).sum(axis=1)
+        return np.sqrt(((along / self.spreads[:-1]) ** 2).sum(axis=1) + rest / self.spreads[-1] ** 2)
+
+    def outside(self, X: Floats) -> Mask:
+        return ((self.low > X) | (self.high < X)).any(axis=1) | (self.distance(X) > self.limit)
+
+
+def find_domain(X: Floats, cols: Indices, sound: Mask, searched: Indices | slice) -> Domain:
+    """Of the `sound` rows in some columns. The limits of the distance come from those that are `searched`."""
+    rows = np.unique(np.arange(len(X))[searched])
+    some = X[np.ix_(rows[sound[rows]] if sound[rows].sum() > 3 else rows, cols)]
+    low, high = some.min(axis=0), some.max(axis=0)
+    for run in runs(len(X)) if len(rows) < len(X) else ():
+        if len(part := X[run][:, cols][sound[run]]):
+            low, high = np.minimum(low, part.min(axis=0)), np.maximum(high, part.max(axis=0))
+    two = ((some == low) | (some == high)).all(axis=0)
+    # Each half shows how far new rows lie from rows like these.
+    halves = np.array_split(some[np.random.default_rng(0).permutation(len(some))], 2)
+    distances = np.concatenate([_normal(one, two).distance(other) for one, other in (halves, halves[::-1])])
+    limit = max(WIDER * _usual(distances), distance_cutoff(int((~two).sum()), 500))
+    margin = (high / 2 - low / 2) * 2 * max(MARGIN, WIDER * _usual(_beyond_the_others(some, ~two)) * (len(cols) > 10))
+    largest = np.finfo(float).max
+    return replace(
+        _normal(some, two), low=np.maximum(low - margin, -largest), high=np.minimum(high + margin, largest), limit=limit
+    )
+
+
+def _usual(values: Floats) -> float:
+    """Short of the largest, which may be one wild row."""
+    return float(np.sort(np.nan_to_num(values))[max(min(int(USUAL * len(values)), len(values) - 2), 0)])
+
+
+def _beyond_the_others(X: Floats, cols: Mask) -> Floats:
+    """How far each row lies beyond the range of all the others, as a share of it, in its worst column."""
+    worst = np.zeros(len(X))
+    for block in blocks(X.shape[1], len(X)):
+        Z = X[:, block][:, cols[block]]
+        low, second, last_but_one, high = np.sort(Z, axis=0)[[0, 1, -2, -1]]
+        beyond = np.maximum((second - Z) / (high - second), (Z - last_but_one) / (last_but_one - low))
+        worst = np.maximum(worst, np.nan_to_num(beyond, posinf=0).max(axis=1, initial=0))
+    return worst
+
+
+def _normal(X: Floats, ignored: Mask) -> Domain:
+    (n, k), first = X.shape, X[0]
+    unit = np.abs(X - first).max(axis=0) + 1e-300
+    Z = (X - first) / unit
+    centre, spread = Z.mean(axis=0), Z.std(axis=0) * ~ignored
+    Z = (Z - centre) / np.where(spread > 0, spread, np.inf) / np.sqrt(n)
+    used = int((spread > 0).sum())
+    count = min(used, n // ROWS_PER_AXIS, max(MOST_NUMBERS // max(k, 1), 3))
+    values, vectors = np.linalg.eigh(Z.T @ Z if k <= n else Z @ Z.T)
+    values, vectors = np.maximum(values[::-1][:count], 0), vectors[:, ::-1][:, :count].T
+    axes = vectors if k <= n else vectors @ Z / np.sqrt(values[:, None] + 1e-9)
+    spreads = np.sqrt(np.append(values, max(used - values.sum(), 0) / max(used - count, 1)))
+    return Domain(first, first, first + unit * centre, unit * spread, axes, np.maximum(spreads, THINNEST), np.inf)
