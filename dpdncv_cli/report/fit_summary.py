@@ -7,9 +7,8 @@ import textwrap
 import numpy as np
 from rich.text import Text
 
-from dpdncv_cli.model.build import Fit
-from dpdncv_cli.model.discrete import RATIOS
-from dpdncv_cli.model.tables import FIRM, coefficient_sheet, std_errors
+from dpdncv_cli.model.fitted import Fit
+from dpdncv_cli.model.tables import FIRM, std_errors
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import (
     SCREEN_LINES,
@@ -27,26 +26,38 @@ from dpdncv_cli.report.layout import (
     warning_lines,
     weight,
 )
+from dpdncv_cli.report.term_tables import column_table, term_table
 from dpdncv_cli.report.text import number, shorten
-from dpdncv_cli.sheet import Sheet
 
 WORST_ROWS, CHART_WIDTH, PATH_ROWS, MISSES = 5, 32, 10, 5
 CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
 
 
 def fit_summary(fit: Fit) -> list[Part]:
-    top = [*model_heading(fit.model, fit.design.notes), _tuning(fit), *_spread(fit), line()]
-    bottom = [*_nearest_misses(fit), line(), _outlier_line(fit)]
-    warnings = warning_lines(fit.model.warnings)
-    used = height([*top, *bottom, *warnings]) + WORST_ROWS + 1
-    rows = _worst_rows(fit)
-    return [
-        *top,
-        *_terms(fit, SCREEN_LINES - used),
-        *bottom,
-        side_by_side(rows, _chart(fit)) if len(fit.tuned.path[0]) > 1 else rows,
-        *warnings,
+    """The terms have the first claim on the screen. The worst rows and the chart get what is left."""
+    explains = fit.model.goal == "explain"
+    top = [
+        *model_heading(fit.model, fit.design.notes),
+        (_tuning if explains else _shrinkage)(fit),
+        *_spread(fit),
+        line(),
     ]
+    bottom = [*(_nearest_misses(fit) if explains else ()), line(), _outlier_line(fit)]
+    warnings = warning_lines(fit.model.warnings)
+    room = SCREEN_LINES - height([*top, *bottom, *warnings])
+    table, used = (term_table if explains else column_table)(fit, room)
+    rows: list[Part] = [_worst_rows(fit)] if room - used > WORST_ROWS else []
+    if rows and explains and len(fit.tuned.path[0]) > 1:
+        rows = [side_by_side(rows[0], _chart(fit))]
+    return [*top, *table, *bottom, *rows, *warnings]
+
+
+def _shrinkage(fit: Fit) -> Text:
+    model, effects = fit.model, fit.effects()
+    shapes = [(sum(effect.curved for effect in effects), "curved"), (sum(bool(e.crossed) for e in effects), "crossed")]
+    used = ", ".join([f"{count(len(effects), 'column')} used", *(f"{many:,} {how}" for many, how in shapes if many)])
+    spread = _about_family(fit) if model.details.link else f"σ = {number(model.sigma)} on rows left out"
+    return line("   ".join(filter(None, [used, spread])))
 
 
 def _tuning(fit: Fit) -> Text:
@@ -84,49 +95,6 @@ def _spread(fit: Fit) -> list[Text]:
     return [line(f"σ changes with {', '.join(causes)}: from {number(low, 3)} to {number(high, 3)}")]
 
 
-def _terms(fit: Fit, room: int) -> list[Part]:
-    """As many terms as fit in `room` lines: all in the file's order, or else the firm and strong ones."""
-    model, sheet = fit.model, coefficient_sheet(fit.model)
-    first, inferred = int(model.details.has_intercept), model.details.geometry is not None
-    shown, notes = list(range(len(sheet["term"]))), []
-    if model.coefficients and inferred:
-        notes.append(line(f"Firm: p < {FIRM:g} allowing for the search, which the intervals do not.", "dim"))
-    if len(shown) > (room := room - 1 - len(notes)):
-        ranked = sorted((first + fit.by_strength()).tolist(), key=lambda i: not sheet["p_adjusted"][i] < FIRM)
-        shown, hidden = [*range(first), *ranked][: room - 1], ranked[room - 1 - first :]
-        firm = f", {np.count_nonzero(sheet['p_adjusted'][hidden] < FIRM):,} firm" if inferred else ""
-        notes.insert(0, line(f"… and {count(len(hidden), 'weaker term')}{firm}; --format csv lists all.", "dim"))
-    effect = RATIOS.get(model.family, "estimate").replace("_", " ")
-    with np.errstate(over="ignore"):
-        figures = [
-            np.exp(sheet[key]) if model.details.link else sheet[key] for key in ("estimate", "ci_low", "ci_high")
-        ]
-    rows = [[shorten(sheet["term"][i], 22 if inferred else 60), number(figures[0][i])] for i in shown]
-    if not inferred:
-        return [grid(["term", effect], rows), *notes]
-    for row, i in zip(rows, shown, strict=True):
-        row += [number(figures[1][i]), number(figures[2][i]), *_trust(fit, sheet, i)]
-    return [grid(["term", effect, "95% low", "95% high", "adjusted p", "trust"], rows, left=(0, 5)), *notes]
-
-
-def _trust(fit: Fit, sheet: Sheet, i: int) -> list[str]:
-    """A term's adjusted p-value, and what to make of it."""
-    model, term, p = fit.model, sheet["term"][i], sheet["p_adjusted"][i]
-    figure = "<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p)
-    if term not in model.details.standings:
-        return [figure, "kept" if term in model.details.kept else ""]
-    verdict = "" if np.isnan(p) else "firm" if p < FIRM else "doubtful"
-    if model.details.standings[term].group is not None:
-        return [figure, f"{verdict} group"]
-    if others := model.stand_ins.get(term):
-        more = len(others) - 1 + sheet["more_stand_ins"][i]
-        if more and not p < FIRM:
-            return [figure, f"{verdict}, or {more + 1:,} more"]
-        factor = term.partition("=")[0] + "="  # another level of the same factor is named by the level alone
-        verdict += f", or {shorten(others[0].removeprefix(factor), 12)}" + (f" +{more:,}" if more else "")
-    return [figure, verdict]
-
-
 def _nearest_misses(fit: Fit) -> list[Text]:
     """The terms that would about pass a test of their own, and do better than the best of as many noise columns."""
     if fit.tuned.estimator is None or fit.tuned.point.shrunk:
@@ -140,9 +108,12 @@ def _nearest_misses(fit: Fit) -> list[Text]:
 
 
 def _outlier_line(fit: Fit) -> Text:
-    model, rows = fit.model, fit.model.outlier_rows
+    """By their ids if they have any, and then the worst first."""
+    model, sheet, ids = fit.model, fit.weights, fit.design.ids
+    worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[: len(model.outlier_rows)]
     limit = f"(chance under {np.exp(-(model.cutoff**2) / 2):.2g})" if model.classes else f"beyond {model.cutoff:.3g}σ"
-    return listing(f"{outliers_named(model, len(rows))} {limit}", rows)
+    title = f"{outliers_named(model, len(worst))} {limit}"
+    return listing(title, model.outlier_rows) if ids is None else listing(title, [ids[i] for i in worst[:40]], "")
 
 
 def _worst_rows(fit: Fit) -> Part:
@@ -150,9 +121,7 @@ def _worst_rows(fit: Fit) -> Part:
     worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[:WORST_ROWS]
     rows = [
         [
-            f"{sheet['row'][i]}"
-            if ids is None
-            else shorten(f"{sheet['row'][i]} {ids[i]}", 14 if fit.model.details.link else 20),
+            f"{sheet['row'][i]}" if ids is None else shorten(ids[i], 14 if fit.model.details.link else 22),
             *_misfit(fit, i),
             weight(sheet["weight"][i]),
         ]
@@ -190,9 +159,11 @@ def path_summary(fit: Fit) -> list[Part]:
     to_unit_weight = np.nan if fit.model.details.link else fit.model.sigma / fit.tuned.point.law.nuisance
     sets = [set(point.line.cols.tolist()) for point in points]
     changes = [i for i in range(len(points)) if i in (0, chosen) or sets[i] != sets[i - 1]]
-    at = changes.index(chosen)
-    first = max(min(at - PATH_ROWS // 2, len(changes) - PATH_ROWS), 0)
-    shown, rows = changes[first : first + PATH_ROWS], []
+    top, chart = [*model_heading(fit.model, fit.design.notes), _tuning(fit)], _chart(fit)
+    warnings = warning_lines(fit.model.warnings)
+    room = min(max(SCREEN_LINES - 2 - height([*top, chart, *warnings]), PATH_ROWS // 2), PATH_ROWS)
+    first = max(min(changes.index(chosen) - room // 2, len(changes) - room), 0)
+    shown, rows = changes[first : first + room], []
     for i in shown:
         before, point = sets[i - 1] if i else set(), points[i]
         moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [f"-{terms[j]}" for j in sorted(before - sets[i])]
@@ -205,13 +176,12 @@ def path_summary(fit: Fit) -> list[Part]:
         rows.append(["▶" if i == chosen else "", *figures, shorten(" ".join(moves), 32)])
     header = ["", "λ", "σ", CRITERIA[fit.criterion].removeprefix("auto "), "size", "enters (+), leaves (-)"]
     return [
-        *model_heading(fit.model, fit.design.notes),
-        _tuning(fit),
+        *top,
         grid(header, rows, left=(0, 5), bold=shown.index(chosen), optional=["σ"]),
         line(
             f"{len(shown)} of {count(len(points), 'fit')} shown; --format csv lists all, with coefficients.",
             "dim",
         ),
-        _chart(fit),
-        *warning_lines(fit.model.warnings),
+        chart,
+        *warnings,
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from rich.cells import cell_len
@@ -31,12 +32,12 @@ def height(lines: Iterable[Text]) -> int:
     return sum(part.plain.count("\n") + 1 for part in lines)
 
 
-def listing(text: str, rows: Sequence[int]) -> Text:
-    """`text`, and as many of the row numbers as fit on its line."""
-    listed = ", ".join(map(str, rows[:40]))
-    if len(listed) > (room := WIDTH - 8 - len(text)):
-        listed = listed[: room - 1].rpartition(" ")[0] + " …"
-    return line(f"{text}: row{'s' if len(rows) > 1 else ''} {listed}" if rows else text)
+def listing(text: str, rows: Sequence[int | str], noun: str = "row") -> Text:
+    """`text`, and as many of the rows' numbers or names as fit on its line."""
+    names = [shorten(str(row), 24) for row in rows[:40]]
+    start = f"{text}: " + f"{noun}{'s' * (len(rows) > 1)} " * bool(noun)
+    lines = (start + ", ".join(names[:k]) + ", …" * (k < len(rows)) for k in range(len(names), 0, -1))
+    return line(next((one for one in lines if cell_len(one) <= WIDTH), text))
 
 
 def _characters(text: str, cells: int) -> int:
@@ -82,6 +83,8 @@ def side_by_side(left: Part, right: Part) -> Table:
 
 def method_title(model: Model) -> str:
     """Such as `DPD (α = 0.4), SCAD`."""
+    if model.goal == "predict":
+        return f"{'robust ' * bool(model.alpha)}fit for prediction"
     method = (
         "sparse LTS" if model.method == "slts" else "least squares" if model.method == "ls" else model.method.upper()
     )
@@ -132,16 +135,10 @@ def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:
     return heading(response_name(model), model.n, model.p, method_title(model), notes, model.details.samples)
 
 
-def warning_lines(warnings: Sequence[str], most: int = 3) -> list[Text]:
-    """The last warnings, which are about the fit, a line each. Standard error has them all in full."""
-    shown = warnings if len(warnings) <= most else warnings[1 - most :]
-    lines = [
-        f"! {textwrap.shorten(printable(warning), _characters(warning, WIDTH - 2), placeholder='…')}"
-        for warning in shown
-    ]
-    if len(shown) < len(warnings):
-        lines.append(f"! and {len(warnings) - len(shown)} more, on standard error")
-    return [Text(text, style="yellow") for text in lines]
+def warning_lines(warnings: Sequence[str]) -> list[Text]:
+    """In full, since the end of a warning says what to do. No flag is split over two lines."""
+    wrap = partial(textwrap.fill, initial_indent="! ", subsequent_indent="  ", break_on_hyphens=False)
+    return [Text(wrap(text, _characters(text, WIDTH)), style="yellow") for text in map(printable, warnings)]
 
 
 def bar_chart(title: str, values: Floats, chosen: int, ends: tuple[str, str], width: int, height: int = 3) -> Text:

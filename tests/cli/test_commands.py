@@ -54,7 +54,7 @@ def test_every_summary_fits_one_screen(cli, table, command):
 
 def test_the_summary_of_fit_says_what_was_found(cli):
     result = cli("fit data.csv --y Y")
-    for words in ("x1", "x2", "x3", "σ = 0.", "λ = ", "rows 1, 2, 3, 4, 5, 6, 7, 8", "(auto)", "▲", "firm"):
+    for words in ("x1", "x2", "x3", "σ = 0.", "λ = ", "rows 1, 2, 3, 4, 5, 6, 7, 8", "(auto)", "▲", "clear"):
         assert words in result.out
     assert result.err == ""
 
@@ -81,7 +81,7 @@ def test_predict_gives_a_row_for_each_row(cli):
     Path("new.csv").write_text("note,x3,x2,x1\na,0,0,1\nb,1,NA,0\nc,0,0,0\n")
     result = cli("predict new.csv --model model.json --interval 0.9 --id note")
     table = read(result)
-    assert list(table) == ["row", "note", "prediction", "lower", "upper"]
+    assert list(table) == ["row", "note", "prediction", "lower", "upper", "unusual"]
     assert table.prediction.tolist() == pytest.approx(
         [model.intercept + model.coef[0], np.nan, model.intercept], nan_ok=True
     )

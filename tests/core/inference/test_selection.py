@@ -56,7 +56,7 @@ def test_twenty_stand_ins_are_kept_and_the_rest_counted(cli):
     more = by_term(model).more_stand_ins.max()
     assert len(listed) == 20
     assert 15 <= more <= 19
-    assert f"firm, or {listed[0]} +{19 + more}" in out
+    assert f"{listed[0]} or {19 + more} others would do about as well" in out
 
 
 def test_a_term_that_other_columns_can_replace_is_not_firm():

@@ -1,0 +1,104 @@
+"""The tables at the heart of `fit`'s summary, the most important first: of terms, or of columns for prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from rich.text import Text
+
+from dpdncv_cli.core.basis.derived import Bend
+from dpdncv_cli.model.discrete import RATIOS
+from dpdncv_cli.model.effects import Effect
+from dpdncv_cli.model.fitted import Fit
+from dpdncv_cli.model.tables import FIRM, coefficient_sheet
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.layout import Part, grid, height, line, weight
+from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.sheet import Sheet
+
+# However long the warnings are, so many terms or columns are shown.
+FEWEST_SHOWN = 8
+# The stand-ins of so many terms are named.
+MOST_EXPLAINED = 2
+BAR_WIDTH = 16
+
+
+def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
+    """As many terms as fit in `room` lines, and the number of lines."""
+    model, sheet = fit.model, coefficient_sheet(fit.model)
+    first, inferred = int(model.details.has_intercept), model.details.geometry is not None
+    order, notes = [*range(first), *(first + fit.by_strength()).tolist()], list[Text]()
+    if model.coefficients and inferred:
+        notes.append(line(f"Clear: p < {FIRM:g} even allowing for the search, which the intervals do not.", "dim"))
+    if any(isinstance(one, Bend) for one in model.details.derived):
+        notes.append(line("A curve has no one slope: --effects-out lists it, and --report draws it.", "dim"))
+    notes[:0] = _stand_ins(fit, sheet, order[:FEWEST_SHOWN])
+    if len(order) > (shown := max(room - 1 - height(notes), FEWEST_SHOWN + first + 1)):
+        order, hidden = order[: shown - 1], order[shown - 1 :]
+        clear = f" ({np.count_nonzero(sheet['p_adjusted'][hidden] < FIRM):,} clear)" * inferred
+        notes.insert(0, line(f"… and {count(len(hidden), 'smaller term')}{clear}; --format csv lists all.", "dim"))
+    keys = (
+        (RATIOS[model.family], "ratio_low", "ratio_high") if model.details.link else ("estimate", "ci_low", "ci_high")
+    )
+    made = dict(zip(range(len(sheet["term"]) - 1, -1, -1), reversed(model.details.derived), strict=False))
+    rows = []
+    for i in order:
+        figures = ["curved", "", ""] if isinstance(made.get(i), Bend) else [number(sheet[key][i]) for key in keys]
+        cells = [*figures, *_evidence(fit, sheet, i)] if inferred else figures[:1]
+        rows.append([shorten(sheet["term"][i], 30 if inferred else 60), *cells])
+    header = ["term", keys[0].replace("_", " "), *["95% low", "95% high", "adjusted p", "evidence"] * inferred]
+    return [grid(header, rows, left=(0, 5) if inferred else (0,)), *notes], len(rows) + 1 + height(notes)
+
+
+def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
+    """A term's adjusted p-value, and what to make of it."""
+    details, term, p = fit.model.details, sheet["term"][i], sheet["p_adjusted"][i]
+    figure = "<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p)
+    if term not in details.standings:
+        return [figure, "kept by request" * (term in details.kept)]
+    if not p < FIRM and any(i - details.has_intercept in one.cols for one in details.derived):
+        return [figure, "part of another"]
+    if np.isnan(p) or p >= FIRM:
+        return [figure, "" if np.isnan(p) else "could be chance"]
+    return [figure, "clear" if details.standings[term].group is None else "clear as a group"]
+
+
+def _stand_ins(fit: Fit, sheet: Sheet, order: list[int]) -> Iterator[Text]:
+    places = [i for i in order if fit.model.stand_ins.get(sheet["term"][i])]
+    for i in places[:MOST_EXPLAINED]:
+        other, *rest = fit.model.stand_ins[term := sheet["term"][i]]
+        more = f" or {count(more, 'other')}" if (more := len(rest) + int(sheet["more_stand_ins"][i])) else ""
+        yield line(f"In place of {shorten(term, 16)}, {shorten(other, 16)}{more} would do about as well.")
+    if (others := len(fit.model.stand_ins) - len(places[:MOST_EXPLAINED])) > 0:
+        yield line(f"Stand-ins could replace {count(others, 'more term')}; --format csv names them.", "dim")
+
+
+def column_table(fit: Fit, room: int) -> tuple[list[Part], int]:
+    """As many columns as fit in `room` lines, and the number of lines."""
+    model, effects = fit.model, fit.effects()
+    scale = "log odds" if model.family == "binomial" else "log mean" if model.details.link else "prediction"
+    notes = [line(f"Adds: how far a column moves the {scale}, as a standard deviation.", "dim")]
+    if len(effects) > (shown := max(room - 1 - height(notes), FEWEST_SHOWN + 1)):
+        effects, hidden = effects[: shown - 1], len(effects) - shown + 1
+        notes.insert(0, line(f"… and {count(hidden, 'smaller column')}; --effects-out lists all.", "dim"))
+    rows = [
+        [
+            shorten(effect.column, 20),
+            number(effect.importance, 3),
+            "█" * round(BAR_WIDTH * effect.importance / (effects[0].importance or 1)),
+            _shape(effect),
+        ]
+        for effect in effects
+    ]
+    return [grid(["column", "adds", "", "shape"], rows, left=(0, 2, 3)), *notes], len(rows) + 1 + height(notes)
+
+
+def _shape(effect: Effect) -> str:
+    if effect.levels:
+        shape = count(len(effect.levels), "level")
+    else:
+        shape = "curved" if effect.curved else "rises" if effect.shared.equation.coef[effect.places[0]] > 0 else "falls"
+    if not (others := effect.crossed):
+        return shape
+    return f"{shape}, crossed with {shorten(others[0], 12)}" + ", …" * (len(others) > 1)
