@@ -12,6 +12,7 @@ from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.misfit import Gathering, find_bend, find_gathering, strongest_bend
 from dpdncv_cli.data import Design
+from dpdncv_cli.model.shape_advice import missing_shapes
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.sheet import Sheet
 
@@ -34,6 +35,8 @@ def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iter
     if design.family == "gaussian":
         kind = kind_of_response(design)
         yield from [kind] if kind else _Misfit(tuned, design, rows, cutoff).reasons()
+    elif shapes := missing_shapes(tuned, design, ~rows["outlier"]):
+        yield shapes
     if (
         tuned.estimator
         and tuned.estimator.start.dense
@@ -106,17 +109,20 @@ class _Misfit:
             yield many_outliers(bad, n)
 
     def _bend(self) -> str | None:
-        rows = self.near
-        if not len(self.cols) or rows.sum() < 2 * len(self.cols) + 10:
-            return None
-        Z, y = self.sample.X[:, self.cols][rows].T, self.design.y[rows]
-        if (bend := find_bend(Z, y, (self.sigma.min() / self.sigma[rows]) ** 2)) is None:
-            return None
-        where = "the fitted value" if bend.place is None else quote(self.design.terms[self.cols[bend.place]])
+        """A log is the simplest remedy, where it works."""
+        rows, bend = self.near, None
+        if len(self.cols) and rows.sum() >= 2 * len(self.cols) + 10 and not self.sample.structure.parents:
+            Z, y = self.sample.X[:, self.cols][rows].T, self.design.y[rows]
+            bend = find_bend(Z, y, (self.sigma.min() / self.sigma[rows]) ** 2)
+        if bend is None:
+            return missing_shapes(self.tuned, self.design, rows)
+        column = None if bend.place is None else self.design.features([self.cols[bend.place]])[0].column
+        where = quote(column) if column else "the fitted value"
+        start = f"The residuals bend with {where}, so the relation is not straight."
         if logs := self._straightening_logs(bend.place, bend.share):
-            return f"The residuals bend with {where}, so the relation is not straight. {logs} straightens it."
-        fix = "Add a column of its squares" if bend.place is not None else "Transform the response, or add products"
-        return f"The residuals bend with {where}, so the relation is not straight. {fix}."
+            return f"{start} {logs} straightens it."
+        fix = f"Add --curve {shlex.quote(column)}" if column else "Transform the response, or use --goal predict"
+        return missing_shapes(self.tuned, self.design, rows) or f"{start} {fix}."
 
     def _straightening_logs(self, place: int | None, share: float) -> str | None:
         """The --log that takes a bend away, if there is one. Each is tried on the selected terms."""

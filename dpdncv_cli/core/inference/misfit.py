@@ -23,7 +23,7 @@ ENDS = (0.05, 0.1, 0.25, 0.4)
 # The columns that line up best with the outliers are looked at, from this many standard errors on.
 SUSPECTS, SUSPECT_Z = 5, 3.0
 # The strongest terms are looked at for a bend, on evenly spaced rows.
-MOST_TERMS, MOST_ROWS = 30, 50_000
+MOST_TERMS, MOST_ROWS = 30, 5000
 # A bend matters if a square would take up this share of the residuals' variance.
 BEND_SHARE = 0.1
 # Residuals and terms are cut this many deviations out, so that a few rows cannot make a bend.

@@ -1,0 +1,47 @@
+"""The curves and the products that a fit's residuals show, with the flags that fit them."""
+
+from __future__ import annotations
+
+import shlex
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Mask
+from dpdncv_cli.core.estimator import loss_of
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.misfit import BEND_SHARE
+from dpdncv_cli.core.inference.shapes import find_shapes
+from dpdncv_cli.data import Design
+from dpdncv_cli.phrases import quote
+
+# Most of a label or a count is chance, so a shape matters if it takes up this share of what matters for numbers.
+DISCRETE_SHARE = 0.2
+
+
+def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
+    """In the `near` rows, among those that were searched."""
+    point, sample = tuned.point, tuned.method.sample
+    searched, eta = np.arange(sample.n)[sample.screen.rows], sample.eta(point.line)
+    rows = searched[inside := near[searched]]
+    scoring = loss_of(point.problem).on(rows).scoring(eta[rows], eta[rows], np.ones(len(rows)))
+    Z, own = sample.screen.clipped[:, inside], point.line.cols
+    Z[own] = np.clip(sample.screen.columns.on(rows).take(own), -1e3, 1e3)
+    share = BEND_SHARE * (1 if sample.family.continuous else DISCRETE_SHARE)
+    asked = {*((j, j) for j in design.curved), *design.crossed, *(pair[::-1] for pair in design.crossed)}
+    made, weights = sample.structure.parents, np.nan_to_num(scoring.weights, posinf=0) + 1e-300
+    pairs = [
+        [feature.column for feature in design.features(pair)]
+        for pair in find_shapes(Z, own, np.nan_to_num(scoring.response), weights, share)
+        if pair not in asked and not made.keys() & pair
+    ]
+    curves = list(dict.fromkeys(a for a, b in pairs if a == b))
+    products = list(dict.fromkeys((a, b) for a, b in pairs if a != b))
+    if not pairs or (curves and not sample.intercept):
+        return None
+    seen = [f"bend with {' and '.join(map(quote, curves))}"] * bool(curves)
+    seen += [f"follow the product of {', and of '.join(f'{quote(a)} and {quote(b)}' for a, b in products)}"] * bool(
+        products
+    )
+    flags = [f"--curve {shlex.quote(name)}" for name in curves]
+    flags += [f"--cross {shlex.quote(','.join(pair))}" for pair in products]
+    return f"The residuals {' and '.join(seen)}, which this fit leaves out. Add {' '.join(flags)} to fit that."
