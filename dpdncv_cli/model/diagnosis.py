@@ -12,6 +12,7 @@ from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.geometry import SINGULAR
+from dpdncv_cli.core.shrinkage.learner import Shrunken
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.advice import MANY, advise, kind_of_response, many_outliers, pile_in_response
@@ -132,8 +133,8 @@ def _edge(tuned: TunedPath) -> str | None:
     return None
 
 
-def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, gain: float) -> Iterator[str]:
-    """Warnings about a fit that predicts, which began from `tuned`, and gains so much over a constant."""
+def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, shrunken: Shrunken) -> Iterator[str]:
+    """Warnings about a fit that predicts, which began from `tuned`."""
     sample, sound = tuned.method.sample, design.repeats * ~rows["outlier"]
     n, bad = round(design.repeats.sum()), round(design.repeats @ rows["outlier"])
     if design.family == "gaussian":
@@ -149,7 +150,12 @@ def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, gain: float
         yield f"{sample.count} {sample.cases.noun}s are very few: neither predictions nor outliers are reliable."
     elif bad > max(MANY * n, 4) and tuned.method.options.cutoff is None:
         yield many_outliers(bad, n)
-    if gain < LEAST_GAIN:
+    if shrunken.adopted and tuned.estimator:
+        yield (
+            f"A straight fit sets {design.repeats @ (tuned.estimator.trusted == 0):,.0f} of {n:,} rows aside, but the "
+            "columns predict them, so they are fitted too. If they are errors, which --goal explain lists, remove them."
+        )
+    if shrunken.gain < LEAST_GAIN:
         yield (
             "The columns predict rows that were left out hardly better than a constant does, so their ranking may "
             "be chance. dpdncv evaluate measures by how much."

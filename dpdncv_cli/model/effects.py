@@ -52,6 +52,7 @@ class Effects:
         return sorted(effects, key=lambda effect: -effect.importance)
 
     @cached_property
+    @np.errstate(all="ignore")  # a code for missing may be near the largest number
     def sizes(self) -> Floats:
         """The standard deviation of what each of `names` adds."""
         equation, X = self.equation, self.design.X
@@ -132,6 +133,7 @@ class Effect:
         return [column for column in dict.fromkeys(columns) if column != self.column]
 
     @cached_property
+    @np.errstate(all="ignore")
     def importance(self) -> float:
         """The standard deviation, over the rows that are no outliers, of all that its terms add."""
         shared, equation = self.shared, self.shared.equation
@@ -192,12 +194,12 @@ class Effect:
         terms = np.vstack([*(columns[j] for j in own), *(one.of(*(columns[j] for j in one.cols)) for one in derived)])
         return terms[:, 1:] - terms[:, :1]
 
+    @np.errstate(all="ignore")
     def _band(self, changes: Floats) -> Band:
         equation = self.shared.equation
         estimates, margins = equation.coef[self._span] @ changes + 0.0, np.full(changes.shape[1], np.nan)
         if equation.root:
-            with np.errstate(all="ignore"):
-                errors = np.hypot.reduce(equation.root(self._span).T @ changes, axis=0, initial=0.0)
+            errors = np.hypot.reduce(equation.root(self._span).T @ changes, axis=0, initial=0.0)
             margins = stdtrit(self.shared.df, (1 + CONFIDENCE) / 2) * errors
         return estimates, estimates - margins, estimates + margins
 

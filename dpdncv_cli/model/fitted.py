@@ -96,13 +96,13 @@ class Fit:
             sheet |= {"auto": scores, "refitted": np.array([point.refitted for point in points])}
         return sheet
 
+    @np.errstate(all="ignore")
     def candidates(self, refits: int = 25) -> Sheet:
         """One row per term that was not selected, the nearest miss first."""
         require_explaining(self.model.goal, "The table of candidates")
         if (estimator := self.tuned.estimator) is None:
             raise needs_dpd("The table of candidates", self.model.method)
-        with np.errstate(all="ignore"):
-            found = left_out(estimator, self.tuned.point, refits)
+        found = left_out(estimator, self.tuned.point, refits)
         figures, places = np.array([found.estimates, found.errors, found.p_values]), dict[str, list[int]]()
         for i, j in enumerate(found.cols.tolist()):
             places.setdefault(self.design.terms[j], []).append(i)

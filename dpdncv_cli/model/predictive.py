@@ -44,5 +44,5 @@ def build_predictive(tuned: TunedPath, design: Design) -> Fit:
         residuals["residual"] = design.y / linked.law.size - fitted
         residuals["weight"] *= shrunken.used
     model = with_rows(model, design, sample, shrunken.equation, fitted, residuals)
-    warnings = [*design.warnings, *diagnose_shrunken(tuned, design, residuals, shrunken.gain)]
+    warnings = [*design.warnings, *diagnose_shrunken(tuned, design, residuals, shrunken)]
     return Fit(replace(model, warnings=warnings), design, tuned, shrunken.equation, extras)

@@ -11,7 +11,7 @@ from dpdncv_cli.core.arrays import NO_INDICES, Floats
 from dpdncv_cli.core.estimator import Dpd, Estimator
 from dpdncv_cli.core.families.choice import make_loss
 from dpdncv_cli.core.search.mixture import MOST_STEPS, SETTLED, Fit, Mixture
-from dpdncv_cli.core.shrinkage.fit import Shrunken
+from dpdncv_cli.core.shrinkage.learner import Shrunken
 
 # A law must describe this share of the rows that the fit used. One that does not has only found a tight core.
 DESCRIBED = 0.85

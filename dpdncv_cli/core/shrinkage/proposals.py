@@ -40,10 +40,11 @@ def products(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: 
     pairs = cols[np.array([*combinations(order[:CROSSED], 2), *places[_clearest(squares)]], dtype=np.intp)]
     asked = (pair for pair in structure.crossed if np.isin(pair, cols).all())
     distinct = {frozenset(pair): pair for pair in (*map(tuple, np.sort(pairs.reshape(-1, 2)).tolist()), *asked)}
+    centres, reaches = columns.centre.tolist(), (REACH * columns.scale).tolist()
     return [
-        Product((a, b), (columns.centre[a], columns.centre[b]), (REACH * columns.scale[a], REACH * columns.scale[b]))
+        Product((a, b), (centres[a], centres[b]), (reaches[a], reaches[b]))
         for a, b in distinct.values()
-        if (columns.X[:, a] * columns.X[:, b]).any()  # two levels of a factor never meet
+        if np.logical_and(columns.X[:, a], columns.X[:, b]).any()  # two levels of a factor never meet
     ]
 
 
