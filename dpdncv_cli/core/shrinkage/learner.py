@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, Mask
+from dpdncv_cli.core.arrays import EXACT, Floats, Indices, Mask, solve_grams
 from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.basis.derived import Derived, Equation
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.estimator import Dpd, Estimator
 from dpdncv_cli.core.shrinkage.priors import Priors
 from dpdncv_cli.core.shrinkage.regression import Posterior, regression
-from dpdncv_cli.core.shrinkage.terms import CURVE, PRODUCT, STRAIGHT, Terms
+from dpdncv_cli.core.shrinkage.terms import CURVE, HELD_ROWS, PRODUCT, STRAIGHT, Terms
 from dpdncv_cli.core.tuning.path import Point
 
 # An outlier of the default fit comes back if the loss would now give it this weight: 4.8σ off at the default α.
@@ -89,7 +89,11 @@ class Learner:
             self.used |= scoring.plausible | (rows.loss.weights(rows.deleted) > LET_GO) | within_reach
         self.used &= scoring.weights > 0
         self.y, weights = np.where(self.used, scoring.response, 0), np.where(self.used, cases * scoring.weights, 0)
-        self.regression = regression(self.terms, self.y, weights, float(cases @ self.used), scoring.dispersion)
+        count, dispersion = float(cases @ self.used), scoring.dispersion
+        if dispersion is None and rows.cases.codes is not None:  # the evidence would take it from within the samples
+            squares = np.where(self.used, (self.y - rows.eta) * (self.y - rows.deleted), 0)
+            dispersion = max(float(weights @ np.abs(squares)) / count, EXACT**2)
+        self.regression = regression(self.terms, self.y, weights, count, dispersion)
 
     def step(self, learn: bool = True) -> float:
         """Weigh the rows, move the priors, and take a scoring step. Returns its length in standard errors."""
@@ -116,10 +120,14 @@ class Learner:
         """How far each row draws its own fitted value: one case of it, or all the rows of its sample."""
         cases, residuals = self.rows.cases, np.where(self.used, self.y - self.eta, 0)
         leverage = np.clip(leverage, 0, 1 - 1e-9) / np.maximum(cases.repeats, 1)
-        if cases.codes is not None:
-            leverage = np.maximum(leverage, np.minimum(cases.totals(leverage * cases.repeats)[cases.codes], 0.95))
-            residuals = cases.totals(residuals * cases.weights)[cases.codes]
-        return residuals * leverage / (1 - leverage)
+        pulls, roots = residuals * leverage / (1 - leverage), self.regression.roots
+        if cases.codes is not None and len(pulls) <= HELD_ROWS:
+            order = (weighed := np.flatnonzero(roots))[np.argsort(cases.codes[weighed], kind="stable")]
+            for rows in np.split(order, np.flatnonzero(np.diff(cases.codes[order])) + 1):
+                if len(rows) > 1:
+                    left = np.eye(len(rows)) - self.regression.hat(self.posterior, rows)
+                    pulls[rows] = solve_grams(left, roots[rows] * residuals[rows]) / roots[rows] - residuals[rows]
+        return pulls
 
     def scores(self) -> Floats:
         return self.regression.weights * np.where(self.used, self.y - self.rows.deleted, 0)
@@ -170,7 +178,8 @@ class Learner:
             float(intercept),
             lambda places: solved.root(posterior, places) * units[places, None],
         )
-        optimism = min(2 * self.priors.adaptivity / solved.count, 1.0)
+        left = max(solved.count - float(posterior.shares.sum()), solved.count / 3)
+        optimism = min(2 * self.priors.adaptivity / left, 1.0)  # as in generalised cross-validation
         deleted = self.eta + self.rows.deleted - self.rows.eta
         errors = solved.weights @ np.where(self.used, self.y - deleted, 0) ** 2 * (1 + optimism) + 1e-300
         gain = solved.count * float(np.log(solved.squares / errors))

@@ -55,6 +55,10 @@ class Regression(ABC):
         """Each row's fitted value, and its variance over the dispersion. Times its weight, that is its leverage."""
 
     @abstractmethod
+    def hat(self, posterior: Posterior, rows: Indices) -> Floats:
+        """The hat matrix among some rows that have weight, once each is multiplied by the root of that."""
+
+    @abstractmethod
     def root(self, posterior: Posterior, places: Indices) -> Floats:
         """R, where RR′ is the posterior covariance of some coefficients."""
 
@@ -119,6 +123,11 @@ class _ByTerms(Regression):
                 leverage[run] += np.einsum("ij,ij->j", P, P)
         return eta, leverage
 
+    def hat(self, posterior: Posterior, rows: Indices) -> Floats:
+        Z, roots = self.terms.whole[:, rows] - self.centres[:, None], self.roots[rows]
+        P = posterior.inverse @ (Z * np.sqrt(posterior.variances)[:, None])
+        return (P.T @ P + 1 / self.total) * np.outer(roots, roots)
+
     def root(self, posterior: Posterior, places: Indices) -> Floats:
         return (posterior.inverse[:, places] * np.sqrt(posterior.dispersion * posterior.variances[places])).T
 
@@ -151,6 +160,10 @@ class _ByRows(Regression):
         left = np.einsum("ij,ij->j", posterior.inverse, posterior.inverse) - self.weights / self.total
         eta = self.level + posterior.b @ self.terms.whole - posterior.b @ self.centres
         return eta, (1 - left) / np.where(self.weights > 0, self.weights, np.inf)  # 0 is quicker than the truth
+
+    def hat(self, posterior: Posterior, rows: Indices) -> Floats:
+        P, roots = posterior.inverse[:, rows], self.roots[rows]
+        return np.eye(len(rows)) - P.T @ P + np.outer(roots, roots) / self.total
 
     def root(self, posterior: Posterior, places: Indices) -> Floats:
         P = posterior.inverse @ self.A[places].T * (variances := posterior.variances[places])
