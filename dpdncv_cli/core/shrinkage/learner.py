@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, Floats, Indices, Mask, solve_grams
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, solve_grams
 from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.basis.derived import Derived, Equation
 from dpdncv_cli.core.cases import Cases
@@ -89,11 +89,7 @@ class Learner:
             self.used |= scoring.plausible | (rows.loss.weights(rows.deleted) > LET_GO) | within_reach
         self.used &= scoring.weights > 0
         self.y, weights = np.where(self.used, scoring.response, 0), np.where(self.used, cases * scoring.weights, 0)
-        count, dispersion = float(cases @ self.used), scoring.dispersion
-        if dispersion is None and rows.cases.codes is not None:  # the evidence would take it from within the samples
-            squares = np.where(self.used, (self.y - rows.eta) * (self.y - rows.deleted), 0)
-            dispersion = max(float(weights @ np.abs(squares)) / count, EXACT**2)
-        self.regression = regression(self.terms, self.y, weights, count, dispersion)
+        self.regression = regression(self.terms, self.y, weights, float(cases @ self.used), scoring.dispersion)
 
     def step(self, learn: bool = True) -> float:
         """Weigh the rows, move the priors, and take a scoring step. Returns its length in standard errors."""

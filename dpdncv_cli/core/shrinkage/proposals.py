@@ -22,7 +22,7 @@ SHOWN = 10
 def curves(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
     """`cases` weigh the rows that place the knots, and `scores` are the weighted residuals."""
     Z, X = terms.whole[: len(terms.cols)], terms.columns.X
-    shown = _clearest(square_scores(Z, scores))
+    shown = _clearest(square_scores(Z, scores), cases)
     ranked = terms.cols[np.argsort(-np.abs(b))[: 10 * CURVED]].tolist()
     own = (cosines(j, X[:, j], cases) for j in ranked)
     found = [bend for bend, _ in zip(filter(None, own), range(CURVED), strict=False)]
@@ -37,7 +37,7 @@ def products(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: 
     Z, cols, columns = terms.whole[: len(terms.cols)], terms.cols, terms.columns
     order = np.argsort(-_sizes(terms, b, cases))
     places, squares = product_scores(Z, scores, order[:CROSSED])
-    pairs = cols[np.array([*combinations(order[:CROSSED], 2), *places[_clearest(squares)]], dtype=np.intp)]
+    pairs = cols[np.array([*combinations(order[:CROSSED], 2), *places[_clearest(squares, cases)]], dtype=np.intp)]
     asked = (pair for pair in structure.crossed if np.isin(pair, cols).all())
     distinct = {frozenset(pair): pair for pair in (*map(tuple, np.sort(pairs.reshape(-1, 2)).tolist()), *asked)}
     centres, reaches = columns.centre.tolist(), (REACH * columns.scale).tolist()
@@ -48,8 +48,10 @@ def products(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: 
     ]
 
 
-def _clearest(squares: Floats) -> Indices:
-    return (best := largest(squares, SHOWN))[squares[best] > surprising(len(squares), chance=0.2)]
+def _clearest(squares: Floats, cases: Floats) -> Indices:
+    """Replicates repeat their evidence."""
+    limit = surprising(len(squares), chance=0.2) * max(np.count_nonzero(cases) / cases.sum(), 1)
+    return (best := largest(squares, SHOWN))[squares[best] > limit]
 
 
 def _sizes(terms: Terms, b: Floats, cases: Floats) -> Floats:
