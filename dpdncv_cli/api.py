@@ -21,7 +21,7 @@ from dpdncv_cli.analysis import simulate as simulations
 from dpdncv_cli.analysis import stability as resampling
 from dpdncv_cli.files import FilePath
 from dpdncv_cli.model import model as models
-from dpdncv_cli.options import Options, SimulationOptions, check_source
+from dpdncv_cli.options import Options, SimulationOptions, check_source, require_explaining
 from dpdncv_cli.public import Call, Model
 from dpdncv_cli.report.tables import write_files
 from dpdncv_cli.sheet import Sheet
@@ -43,7 +43,7 @@ def _model(model: Model | FilePath) -> models.Model:
 
 
 def fit(X: Any, y: Any, **options: Any) -> Model:
-    """Fit a robust sparse linear model, choosing λ. What went wrong, if anything, is in its `warnings`."""
+    """Fit a robust model that explains or, by its `goal`, predicts. What went wrong, if anything, is in its `warnings`."""
     return Model.of(fits.fit(X, y, Options.parse(options)).model, Call.of(X, y, options))
 
 
@@ -55,7 +55,8 @@ def path(X: Any, y: Any, **options: Any) -> pd.DataFrame:
 
 def candidates(X: Any, y: Any, **options: Any) -> pd.DataFrame:
     """One row per term that the fit leaves out, as if it alone were added; the nearest miss first."""
-    result = fits.fit(X, y, Options.parse(options))
+    require_explaining((parsed := Options.parse(options)).fit.goal, "The table of candidates")
+    result = fits.fit(X, y, parsed)
     return _frame([result.candidates()], result.model.warnings)
 
 

@@ -35,6 +35,7 @@ from dpdncv_cli.options import (
     as_names,
     is_given,
     not_for_method,
+    require_explaining,
 )
 from dpdncv_cli.sheet import Sheet, from_records
 from dpdncv_cli.tasks.numerics import numerics
@@ -44,6 +45,7 @@ DEFAULT_METHODS = ("dpd", "dpd-lasso", "ldpd", "rlars", "slts", "ransac", "lad",
 # The methods that let a penalty be named after them, as in `ls-mcp`.
 KNOWN = (
     *METHOD_RULES,
+    "predict",
     *(f"{method}-{penalty}" for method in ("dpd", "ls") for penalty in ("scad", "mcp", "lasso")),
 )
 
@@ -83,15 +85,25 @@ class Comparison:
             return "root mean square of all held-out residuals"
         return "root of twice the held-out log loss"
 
+    @property
+    def selectors(self) -> dict[str, Model]:
+        """The models but for one that predicts, which keeps whatever term it can use."""
+        return {name: model for name, model in self.models.items() if model.goal == "explain"}
+
     def agreement(self) -> list[tuple[str, int]]:
         """Each selected term and the number of methods that select it, the most agreed first."""
-        return Counter(term for model in self.models.values() for term in model.coefficients).most_common()
+        return Counter(term for model in self.selectors.values() for term in model.coefficients).most_common()
 
 
 def options_for(name: str, given: FitOptions) -> FitOptions:
     """The options of a method such as `ls-mcp`: those given, as far as they apply to it."""
     if name not in KNOWN:
         raise InputError(f"--methods has no {name!r}.{suggest(name, KNOWN)} It takes: {', '.join(KNOWN)}.")
+    if name == "predict":
+        shared = {option: getattr(given, option) for option in ("start", "spread", "tol", "max_iter", "seed", "cutoff")}
+        if not given.intercept:
+            require_explaining("predict", "--no-intercept")
+        return FitOptions(goal="predict", alpha=None if given.alpha == "auto" else given.alpha, **shared)
     method, _, penalty = name.partition("-")
     passed = {option: getattr(given, option) for option in METHOD_RULES[method].takes}
     if penalty:
@@ -139,6 +151,7 @@ def _errors(design: Design, places: Indices, model: Model, predictions: Floats) 
 
 def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | None = None) -> Comparison:
     names = [name.strip() for entry in as_names(methods) or DEFAULT_METHODS for name in entry.split(",")]
+    names += ["predict"] * (options.fit.goal == "predict")
     settings = {name: options_for(name, options.fit) for name in names}
     design = (study := Study.read(data, y, options)).design
     for option in (name for name in ("frequencies", "curve") if is_given(getattr(options.columns, name))):

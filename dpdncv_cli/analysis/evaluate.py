@@ -104,8 +104,10 @@ class Evaluation:
         return row_sheet(rows[places], id_name, ids and [ids[i] for i in places], columns)
 
     def agreement(self) -> list[tuple[str, int]]:
-        """Each term and the number of folds that select it, the most agreed first."""
-        return Counter(term for model in self.models for term in model.coefficients).most_common()
+        """Each term and the number of folds that select it, the most agreed first. A fit that predicts selects none."""
+        return Counter(
+            term for model in self.models if model.goal == "explain" for term in model.coefficients
+        ).most_common()
 
 
 def check_request(data: Any, y: Any, model: Any, given: dict[str, Any]) -> None:

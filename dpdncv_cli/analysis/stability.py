@@ -15,7 +15,7 @@ from dpdncv_cli.core.inference.stability import Half, Resampling, fit_halves, mo
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM
-from dpdncv_cli.options import Options
+from dpdncv_cli.options import Options, require_explaining
 from dpdncv_cli.phrases import EXAMPLES, count, quote
 from dpdncv_cli.sheet import Sheet, row_sheet
 from dpdncv_cli.tasks.runner import Runner
@@ -45,6 +45,7 @@ def stability(
     expected_false: float = EXPECTED_FALSE,
     scheduler: str | None = None,
 ) -> Stability:
+    require_explaining(options.fit.goal, "Stability")
     check_count("resamples", resamples, FEWEST_RESAMPLES)
     check_number("resamples", resamples, FEWEST_RESAMPLES, MOST_RESAMPLES)
     check_number("expected_false", expected_false, 0, strict=True)

@@ -10,7 +10,7 @@ EXAMPLE = "dpdncv compare sample_data/data.csv --y target --methods dpd,rlars,ls
 OWN = flags.option(
     "methods",
     list[str],
-    "Names from --method of fit, or with a penalty, as in ls-mcp. Default: all.",
+    "Names from --method of fit, or with a penalty, as in ls-mcp, or predict. Default: all but that.",
     "Search",
     metavar="LIST",
 )

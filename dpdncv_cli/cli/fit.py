@@ -5,6 +5,7 @@ from typing import Any
 from dpdncv_cli.cli import flags
 from dpdncv_cli.cli.run import Run
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import require_explaining
 
 EXAMPLE = "dpdncv fit sample_data/data.csv --y target --alpha 0.4 -o model.json"
 OUTPUT = [
@@ -45,6 +46,8 @@ def command(
         options = run.options()
         if path_out is not None:
             require_path(options.fit, "--path-out")
+        if candidates_out is not None:
+            require_explaining(options.fit.goal, "--candidates-out")
         if candidates_out is not None and options.fit.method != "dpd":
             raise needs_dpd("--candidates-out", options.fit.method)
         if no_evaluate and run.outputs.report is None:

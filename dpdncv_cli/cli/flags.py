@@ -17,6 +17,7 @@ from dpdncv_cli.options import (
     DateOrder,
     ErrorLaw,
     FamilyName,
+    Goal,
     MethodName,
     Missing,
     PenaltyName,
@@ -31,7 +32,22 @@ Flags = list[Parameter]
 MOST_USED = "Most used"
 # These lead the help of every command that has them.
 LEADING = {
-    *("y", "family", "x", "drop", "keep", "id", "penalty", "alpha", "select", "format", "output", "plot", "report"),
+    *(
+        "y",
+        "goal",
+        "family",
+        "x",
+        "drop",
+        "keep",
+        "id",
+        "penalty",
+        "alpha",
+        "select",
+        "format",
+        "output",
+        "plot",
+        "report",
+    ),
     *("model", "interval", "repeats", "resamples", "alphas", "methods", "out_dir", "by"),
     *("n", "p", "outliers", "share"),
 }
@@ -118,7 +134,9 @@ COLUMNS = [
     _names("group", "Columns that enter or leave together. Repeat it for more groups."),
     option("group_factors", bool, "The levels of each text column are one group.", "Columns"),
     ID,
-    option("missing", Missing, "For a missing number: {}. Default: drop its row.", "Columns"),
+    option(
+        "missing", Missing, "For a missing number: {}. Default: drop its row; impute for --goal predict.", "Columns"
+    ),
 ]
 READING = [
     option("sep", str, "The separator: a character, tab or space. Default: detected.", "Reading", metavar="CHAR"),
@@ -142,6 +160,7 @@ FAMILY = [
     option("offset", str, "A term with coefficient 1, such as a log exposure.", "Response", metavar="COL"),
 ]
 MODEL = [
+    option("goal", Goal, "explain (default) finds the few sure terms; predict, the least error on new rows.", "Model"),
     option("penalty", PenaltyName, "{}. Default: scad.", "Model"),
     option("alpha", str, "Robustness, from 0 (none) to 2, or auto. Default: 0.4.", "Model", metavar="X"),
     option("lam", float, "Fix the penalty's strength λ. Default: chosen by --select.", "Model"),

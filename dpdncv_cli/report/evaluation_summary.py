@@ -26,7 +26,7 @@ def evaluation_summary(result: Evaluation) -> list[Part]:
         line("The baseline is a model with no columns.", "dim"),
         line(),
         line(" ".join(verdict(result))),
-        *([] if design is None else _agreement(result)),
+        *([] if design is None or model.goal == "predict" else _agreement(result)),
         *warning_lines(result.warnings),
     ]
 

@@ -155,15 +155,14 @@ def comparison_summary(comparison: Comparison) -> list[Part]:
     header, votes = ["method", "CV error", "all rows", "±", "size", "σ", "outliers", "seconds"], comparison.agreement()
     agreed = ", ".join(f"{shorten(term, 14)} ({count})" for term, count in votes[:AGREED_TERMS])
     more = f", and {len(votes) - AGREED_TERMS:,} more" if len(votes) > AGREED_TERMS else ""
+    title = f"Terms, and how many of {count(len(comparison.selectors), 'method')} select them:"
     return [
         *heading(design.response, len(design.y), len(set(design.terms)), count(len(rows), "method"), design.notes),
         line(),
         grid(header, rows, bold=0, optional=["σ"]),
         line(f"CV error: {comparison.measure}, {comparison.folds} folds.", "dim"),
         line(f"All rows: {comparison.mean_measure}, and its standard error.", "dim"),
-        line(),
-        line(f"Terms, and how many of {count(len(comparison.models), 'method')} select them:", "bold"),
-        line(agreed + more or "none"),
+        *([line(), line(title, "bold"), line(agreed + more or "none")] if comparison.selectors else []),
         *warning_lines(comparison.warnings),
     ]
 

@@ -44,7 +44,7 @@ def batch_page(batch: Batch, origin: Origin) -> Page:
     ]
     subject = responses[0] if len(responses) == 1 else count(len(responses), "response")
     grouped = f" in {count(len(groups), 'group')}" * (groups[0] is not None)
-    votes = Counter(term for model in models for term in model.coefficients).most_common()
+    votes = Counter(term for model in models if model.goal == "explain" for term in model.coefficients).most_common()
     kinds = [representative([m for m in models if m.family == family]) for family in sorted({m.family for m in models})]
     return Page(
         f"{'A model' if len(names) == 1 else 'Models'} of {subject}{grouped}",
@@ -58,7 +58,7 @@ def batch_page(batch: Batch, origin: Origin) -> Page:
                 origin,
                 *(estimator(model, True, "each response" * (len(responses) > 1)) for model in kinds),
                 "Each group was fitted on its own." * bool(grouped),
-                "No p-value allows for the number of models.",
+                "No p-value allows for the number of models." * bool(votes),
             ),
         ],
     )
@@ -68,10 +68,13 @@ def _findings(batch: Batch, names: list[str], votes: list[tuple[str, int]]) -> l
     sizes = [len(model.coefficients) for model in batch.models if model]
     failed = [name for name, model in zip(names, batch.models, strict=True) if model is None]
     shared = [say("{} ({:,})", named(term), n) for term, n in votes[:MOST_NAMED] if n > 1]
+    missing = say("No model could be fitted for {}.", listed(failed)) if failed else ""
+    if not any(model.goal == "explain" for model in batch.models if model):
+        return [say("<b>{}</b> fitted, of {:,}.", count(len(sizes), "model"), len(names)), missing]
     return [
         say("<b>{:,} of {}</b> selected at least one term.", np.count_nonzero(sizes), count(len(sizes), "model")),
         say("The terms that most models share are {}.", series(shared)) if shared else "No two models share a term.",
-        say("No model could be fitted for {}.", listed(failed)) if failed else "",
+        missing,
     ]
 
 
@@ -97,7 +100,7 @@ def _models(batch: Batch) -> Section:
             *(whole_cell(sheet[name][i]) for name in ("n", "size", "outliers")),
             figure_cell(sheet["sigma"][i]),
             whole_cell(len(model.warnings) if model and model.warnings else None),
-            listed(list(model.coefficients)) if model else "failed",
+            "failed" if model is None else listed(list(model.coefficients) * (model.goal == "explain")),
         ]
         for i, model in enumerate(batch.models)
     )

@@ -50,7 +50,7 @@ def _findings(comparison: Comparison) -> list[str]:
     methods, robust, plain = sheet["method"], sheet["cv_error"], sheet["cv_mean_error"]
     first, last, best = ranked[0], ranked[-1], min(ranked, key=plain.__getitem__)
     near = [methods[i] for i in ranked if i != best and plain[i] <= plain[best] + sheet["cv_std_error"][best]]
-    agreed = [term for term, votes in comparison.agreement() if votes == len(comparison.models)]
+    agreed = [term for term, votes in comparison.agreement() if votes == len(comparison.selectors)]
     return [
         sentences(
             say("{} has the least robust error on held-out rows, {}.", named(methods[first]), rounded(robust[first])),
@@ -60,7 +60,7 @@ def _findings(comparison: Comparison) -> list[str]:
             say("Over all rows, outliers too, {} has the least error, {}.", named(methods[best]), rounded(plain[best])),
             say("Within one standard error of it: {}.", listed(near, 10)) if near else "",
         ),
-        say("Every method selects {}.", listed(agreed)) if agreed else "No term is selected by every method.",
+        say("All the methods that select have {}.", listed(agreed)) if agreed and len(comparison.selectors) > 1 else "",
     ]
 
 
@@ -91,7 +91,7 @@ def _errors(comparison: Comparison) -> Section:
 def _terms(comparison: Comparison) -> Section | None:
     if not (votes := comparison.agreement()):
         return None
-    models = comparison.models
+    models = comparison.selectors
     rows = (
         [term, whole_cell(n), ", ".join(name for name, model in models.items() if term in model.coefficients)]
         for term, n in votes

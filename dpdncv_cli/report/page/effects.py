@@ -40,7 +40,7 @@ def effects_section(fit: Fit, contrasts: Sequence[Contrast]) -> Section | None:
     model, effects = fit.model, fit.effects()
     if not effects:
         return None
-    ranked = getattr(model, "goal", "explain") == "predict" or not contrasts
+    ranked = model.goal == "predict" or not contrasts
     overview = _importances(model, effects) if ranked else _forest(model, effects, contrasts)
     return Section("Effects", [overview, *_curves(fit, effects)])
 
@@ -49,7 +49,7 @@ def estimates_section(model: Model, effects: Sequence[Effect]) -> Section | None
     """A saved model has no `effects`, which take its rows."""
     if not model.coefficients:
         return None
-    if getattr(model, "goal", "explain") == "predict" and effects:
+    if model.goal == "predict" and effects:
         return Section("Columns", [_ranking(model, effects)])
     return Section("Estimates", [_coefficients(model, [term for effect in effects for term in effect.terms])])
 
@@ -154,7 +154,7 @@ def _shape(effect: Effect) -> str:
 
 def left_out(fit: Fit) -> Sheet | None:
     """The table of candidates, for a fit in which they can be tested."""
-    tested = getattr(fit.model, "goal", "explain") == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk
+    tested = fit.model.goal == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk
     return fit.candidates() if tested else None
 
 

@@ -91,7 +91,7 @@ def validation(result: Evaluation) -> str:
     together = ", and the rows of a sample stayed together" * (result.study.design.replicates is not None)
     return (
         f"Accuracy was estimated by {result.folds:,}-fold cross-validation{repeats}. "
-        f"Any imputation, the tuning and the selection were redone in each fold{together}."
+        f"Any imputation and every choice of the fit were redone in each fold{together}."
     )
 
 

@@ -67,7 +67,7 @@ def _selection(model: Model, columns: list[str], effects: Sequence[Effect]) -> s
     size, offered = count(len(columns), "column"), len(set(effects[0].shared.design.encoded.columns)) if effects else 0
     if offered > len(columns):
         size = f"{len(columns):,} of the {offered:,} columns"
-    if getattr(model, "goal", "explain") == "predict":
+    if model.goal == "predict":
         most = say(" Those that add most are {}.", listed(columns[:5])) if effects and len(columns) > 5 else ""
         return say("<b>The model draws on {}</b>{}", size, say(".{}", most) if most else say(": {}.", listed(columns)))
     doubtful = [term for term in doubtful_terms(model) if term not in carriers(model)]

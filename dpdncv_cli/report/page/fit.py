@@ -53,9 +53,10 @@ def fit_page(result: Reported, origin: Origin) -> Page:
         _title(model),
         [origin.data, *size_of(fit.design), method_title(model)],
         [
+            " ".join(said) * (model.goal == "predict"),
             *findings.of_columns(model, effects, steps),
             findings.of_misses(candidates),
-            " ".join(said),
+            " ".join(said) * (model.goal == "explain"),
             findings.of_outliers(fit),
         ],
         warnings,
@@ -92,4 +93,6 @@ def model_page(model: Model) -> Page:
 
 
 def _title(model: Model) -> str:
-    return f"Predictors of {model.response}" + (f" = {model.classes[1]}" if model.classes else "")
+    return f"{'Predicting' if model.goal == 'predict' else 'Predictors of'} {model.response}" + (
+        f" = {model.classes[1]}" if model.classes else ""
+    )

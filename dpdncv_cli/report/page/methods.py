@@ -27,6 +27,10 @@ SELECTORS = {
     "cv": "by cross-validation",
     "fixed": "beforehand",
 }
+SHRINKAGE = (
+    "The aim was prediction: each column could enter straight, curved and in products, under normal priors whose "
+    "variances were learned from the data. The estimates are therefore shrunken, and have no p-values."
+)
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ def estimator(model: Model, shared: bool = False, subject: str = "") -> str:
     offset = say(", with the offset {}", named(link.offset.term)) if link and link.offset else ""
     return sentences(
         say("We fitted a {} regression of {}{}, {}.", kind, response, offset, _loss(model)),
-        _selection(model, shared),
+        SHRINKAGE if model.goal == "predict" else _selection(model, shared),
         say("{} stayed in the model throughout.", listed(details.kept)) if details.kept else "",
         "" if link or shared else _errors(model),
     )

@@ -57,14 +57,15 @@ def row_names(design: Design, places: Indices, most: int = 5) -> str:
 
 def rule(model: Model) -> str:
     """When a row is called an outlier."""
+    others = ", in the fit to the other rows" * (model.goal == "predict")
     if model.classes:
-        return f"A label was flagged if the fit gave it a chance under {math.exp(-(model.cutoff**2) / 2):.2g}."
+        return f"A label was flagged if the fit gave it a chance under {math.exp(-(model.cutoff**2) / 2):.2g}{others}."
     size = (
         f"deviance residual was over {model.cutoff:.3g}"
         if model.details.link
         else f"residual was over {model.cutoff:.3g}σ"
     )
-    return f"A row was flagged if its {size}."
+    return f"A row was flagged if its {size}{others}."
 
 
 def outlier_section(fit: Fit, effects: Sequence[Effect]) -> Section:

@@ -60,7 +60,7 @@ def draw_comparison(comparison: Comparison, figure: Figure) -> None:
 def _lines(axes: Axes, names: Sequence[str]) -> Indices:
     """Give each name a line, from the top down."""
     axes.set_yticks(places := -np.arange(len(names)), [label(name) for name in names])
-    axes.set_ylim(0.4 - len(names), 0.6)
+    axes.set_ylim(0.4 - max(len(names), 1), 0.6)
     axes.tick_params(axis="y", length=0)
     return places
 
@@ -93,15 +93,15 @@ def _errors(comparison: Comparison, axes: Axes, errors: Floats, margins: Floats 
 def selections(comparison: Comparison, axes: Axes) -> None:
     names = [comparison.sheet["method"][i] for i in np.argsort(comparison.sheet["cv_error"], kind="stable")]
     terms = [term for term, _ in comparison.agreement()[:MOST_TERMS]]
-    sign_grid({name: comparison.models.get(name) for name in names}, terms, axes)
+    sign_grid({name: comparison.selectors[name] for name in names if name in comparison.selectors}, terms, axes)
 
 
-def sign_grid(models: Mapping[str, Model | None], terms: Sequence[str], axes: Axes) -> None:
+def sign_grid(models: Mapping[str, Model], terms: Sequence[str], axes: Axes) -> None:
     """Which model has which term, and with what sign."""
     places = _lines(axes, list(models))
-    signs = np.sign([[model.coefficients.get(term, 0) if model else 0 for term in terms] for model in models.values()])
+    signs = np.sign([[model.coefficients.get(term, 0) for term in terms] for model in models.values()])
     for marker, colour, sign, meaning in (("^", BLUE, 1, "positive"), ("v", YELLOW, -1, "negative")):
-        lines, across = np.nonzero(signs == sign)
+        lines, across = np.nonzero(signs.reshape(len(models), len(terms)) == sign)
         axes.scatter(across, places[lines], s=26, marker=marker, color=colour, label=meaning, zorder=2)
     names = [label(term, 18) for term in terms]
     axes.set_xticks(range(len(terms)), names, rotation=45, ha="right", rotation_mode="anchor")

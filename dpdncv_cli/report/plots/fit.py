@@ -38,7 +38,7 @@ def _effects(fit: Fit) -> list[Band]:
     if not effects:
         return []
     curves = [("", partial(curve, fit, effect)) for effect in sorted(effects, key=lambda one: not one.curved)[:ACROSS]]
-    if getattr(model, "goal", "explain") == "predict" or not (found := contrasts(model, effects)):
+    if model.goal == "predict" or not (found := contrasts(model, effects)):
         lines, name = min(len(effects), MOST_CONTRASTS), "What each column adds"
         overview = partial(importances, model, effects[:lines])
     else:
