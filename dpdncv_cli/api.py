@@ -43,7 +43,7 @@ def _model(model: Model | FilePath) -> models.Model:
 
 
 def fit(X: Any, y: Any, **options: Any) -> Model:
-    """Fit a robust model that explains or, by its `goal`, predicts. What went wrong, if anything, is in its `warnings`."""
+    """Fit a robust model, to explain or to predict. What went wrong, if anything, is in its `warnings`."""
     return Model.of(fits.fit(X, y, Options.parse(options)).model, Call.of(X, y, options))
 
 

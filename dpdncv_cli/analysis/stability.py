@@ -88,7 +88,7 @@ def stability(
     )
 
 
-def _firm_but_unstable(whole: Fit, rule: Rule, halves: list[Half]) -> list[str]:
+def _clear_but_unstable(whole: Fit, rule: Rule, halves: list[Half]) -> list[str]:
     """Why `fit` and the halves differ on a term, where they do."""
     places, parts = {term: j for j, term in enumerate(whole.design.terms)}, []
     for term, standing in whole.model.details.standings.items():
@@ -103,8 +103,8 @@ def _firm_but_unstable(whole: Fit, rule: Rule, halves: list[Half]) -> list[str]:
         return []
     listed = "; ".join(parts[:EXAMPLES]) + "; ..." * (len(parts) > EXAMPLES)
     return [
-        f"Firm in the fit to all rows, but not stable: {listed}. "
-        "Firm means that a term or a stand-in matters, and a half has to find the term itself from half the rows."
+        f"Clear in the fit to all rows, but not stable: {listed}. "
+        "Clear means that a term or a stand-in matters, and a half has to find the term itself from half the rows."
     ]
 
 
@@ -114,7 +114,7 @@ def _warnings(whole: Fit, rule: Rule, halves: list[Half], expected_false: float)
         warnings.append(
             f"{len(failures)} of {len(halves)} halves could not be fitted, and select nothing: {failures[0]}"
         )
-    warnings += _firm_but_unstable(whole, rule, halves)
+    warnings += _clear_but_unstable(whole, rule, halves)
     if (bound := rule.if_r_concave()) > expected_false:
         warnings.append(
             f"No threshold keeps the expected false terms under {expected_false:g}; the least is {bound:.2g}."

@@ -51,6 +51,8 @@ class Run:
         self.outputs, self.given = Outputs.take(given, inputs, side_files, default_format), given
         self.staging, self._progress, self._spools = Staging(), ExitStack(), ExitStack()
         self.warnings: Sequence[str] = ()
+        self._summarised = False
+        """Whether what is printed holds the warnings."""
         self._print: Callable[[], object] | None = None
 
     def options(self) -> Options:
@@ -72,7 +74,9 @@ class Run:
                 raise DpdncvError("A pipe broke before the work was done, so nothing was written.")
             if failure is not None:
                 return
-            if self.outputs.strict or not self.outputs.quiet:
+            # On a terminal, the warnings would stand there twice.
+            repeated = self._summarised and sys.stdout.isatty() and sys.stderr.isatty()
+            if self.outputs.strict or not (self.outputs.quiet or repeated):
                 for warning in self.warnings:
                     tell(f"Warning: {printable(warning)}")
             with suppress(BrokenPipeError):  # the reader has seen enough, and every file is in place
@@ -130,7 +134,7 @@ class Run:
         else:
             self.write(self.outputs.file, [sheet])
         if self.outputs.format == "table":
-            self._print = lambda: print_summary(summary())
+            self._print, self._summarised = lambda: print_summary(summary()), True
         elif self.outputs.format == "json" and as_json is not None:
             self._print = partial(sys.stdout.buffer.write, as_json())
         elif self.outputs.format is not None:

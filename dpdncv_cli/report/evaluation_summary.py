@@ -2,10 +2,22 @@
 
 from __future__ import annotations
 
+from rich.text import Text
+
 from dpdncv_cli.analysis.evaluate import Evaluation
 from dpdncv_cli.model.model import representative
 from dpdncv_cli.report.accuracy import MEANINGS, how_held_out, verdict
-from dpdncv_cli.report.layout import Part, grid, heading, line, method_title, response_name, warning_lines
+from dpdncv_cli.report.layout import (
+    SCREEN_LINES,
+    Part,
+    grid,
+    heading,
+    height,
+    line,
+    method_title,
+    response_name,
+    warning_lines,
+)
 from dpdncv_cli.report.text import number, shorten
 
 AGREED_TERMS = 10
@@ -18,22 +30,26 @@ def evaluation_summary(result: Evaluation) -> list[Part]:
         [name, number(value), number(error, 2), number(plain), MEANINGS[name]]
         for name, value, error, plain in zip(*sheet.values(), strict=True)
     ]
+    top = [*heading(response_name(model), n, p, method_title(model), result.notes), line(how_held_out(result)), line()]
+    below = [line("The baseline is a model with no columns.", "dim"), line(), line(" ".join(verdict(result)))]
+    warnings = warning_lines(result.warnings)
+    room = SCREEN_LINES - height([*top, *below, *warnings]) - len(rows) - 1
+    table = grid(["metric", "value", "std error", "baseline", ""], rows, left=(0, 4))
     return [
-        *heading(response_name(model), n, p, method_title(model), result.notes),
-        line(how_held_out(result)),
-        line(),
-        grid(["metric", "value", "std error", "baseline", ""], rows, left=(0, 4)),
-        line("The baseline is a model with no columns.", "dim"),
-        line(),
-        line(" ".join(verdict(result))),
-        *([] if design is None or model.goal == "predict" else _agreement(result)),
-        *warning_lines(result.warnings),
+        *top,
+        table,
+        *below,
+        *([] if design is None or model.goal == "predict" else _agreement(result, room)),
+        *warnings,
     ]
 
 
-def _agreement(result: Evaluation) -> list[Part]:
-    votes = result.agreement()
-    agreed = ", ".join(f"{shorten(term, 14)} ({folds})" for term, folds in votes[:AGREED_TERMS])
-    more = f", and {len(votes) - AGREED_TERMS:,} more" if len(votes) > AGREED_TERMS else ""
-    title = f"Terms, and how many of the {len(result.models):,} fits select them:"
-    return [line(), line(title, "bold"), line(agreed + more or "none")]
+def _agreement(result: Evaluation, room: int) -> list[Text]:
+    """As many terms as fit in `room` lines."""
+    votes = [f"{shorten(term, 14)} ({folds})" for term, folds in result.agreement()]
+    title = line(f"Terms, and how many of the {len(result.models):,} fits select them:", "bold")
+    for shown in range(AGREED_TERMS, 0, -1):
+        more = f", and {len(votes) - shown:,} more" * (len(votes) > shown)
+        if height(lines := [line(), title, line(", ".join(votes[:shown]) + more or "none")]) <= room:
+            return lines
+    return []

@@ -14,7 +14,7 @@ BAR_WIDTH = 20
 # So many of the terms that are not stable are shown after the others, if there is room.
 RUNNERS_UP = 5
 # A row is named if it is flagged in at least this share of the halves that hold it.
-MOSTLY, NAMED_ROWS = 0.5, 8
+MOSTLY = 0.5
 
 
 def stability_summary(result: Stability) -> list[Part]:
@@ -52,7 +52,6 @@ def stability_summary(result: Stability) -> list[Part]:
 def _flagged(result: Stability) -> Text:
     design, flagged = result.fit.design, np.flatnonzero(result.rows["outlier_frequency"] >= MOSTLY)
     lead = f"{count(len(flagged), 'row')} flagged in most halves"
-    if design.ids is None or not len(flagged):
+    if design.ids is None:
         return listing(lead, design.rows[flagged].tolist())
-    names = ", ".join(shorten(design.ids[i] or f"row {design.rows[i]}", 24) for i in flagged[:NAMED_ROWS])
-    return line(f"{lead}: {names}" + f" and {len(flagged) - NAMED_ROWS:,} more" * (len(flagged) > NAMED_ROWS))
+    return listing(lead, [design.ids[i] or f"row {design.rows[i]}" for i in flagged], noun="")

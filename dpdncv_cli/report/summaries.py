@@ -13,10 +13,12 @@ from dpdncv_cli.errors import printable
 from dpdncv_cli.model.influence import KINDS, Influence
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import (
+    SCREEN_LINES,
     Part,
     deviations,
     grid,
     heading,
+    height,
     line,
     model_heading,
     reading_notes,
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
     from dpdncv_cli.analysis.select_alpha import AlphaChoice
 
 PREVIEW_ROWS, PREVIEW_COLUMNS, RANKED_ROWS, AGREED_TERMS = 20, 7, 5, 12
+# The summary of influence has so many lines beside its two rankings, which give way to its warnings down to this.
+INFLUENCE_LINES, FEWEST_RANKED = 12, 3
 # A row with less weight than this is a gross outlier: over 4.8σ off at the default α.
 GROSS_WEIGHT = 0.01
 ALPHA_CRITERIA = {"mse": "estimated MSE", "hbic": "HBIC", "cv": "CV error"}
@@ -63,10 +67,11 @@ def preview(chunks: Iterable[Sheet]) -> list[Part]:
 
 def influence_summary(result: Influence) -> list[Part]:
     sheet, model = result.sheet, result.model
-    known = ~np.isnan(sheet["influence"])
+    known, warnings = ~np.isnan(sheet["influence"]), warning_lines(result.warnings)
+    shown = max(min(RANKED_ROWS, (SCREEN_LINES - INFLUENCE_LINES - height(warnings)) // 2), FEWEST_RANKED)
 
     def ranked(by: str, among: Any) -> Part:
-        order = np.flatnonzero(among)[np.argsort(-sheet[by][among], kind="stable")[:RANKED_ROWS]]
+        order = np.flatnonzero(among)[np.argsort(-sheet[by][among], kind="stable")[:shown]]
         rows = [
             [
                 shorten(f"{sheet['row'][i]} {result.labels[i] if result.labels else ''}".strip(), 24),
@@ -105,7 +110,7 @@ def influence_summary(result: Influence) -> list[Part]:
             f"Sensitivity at α = {model.alpha:g}: no response can have an influence above "
             f"{number(result.sensitivity, 3)} at average leverage. The limit grows with leverage."
         )
-    return [*parts, line(), line(sensitivity), *warning_lines(result.warnings)]
+    return [*parts, line(), line(sensitivity), *warnings]
 
 
 def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:

@@ -5,6 +5,7 @@ import os
 import pty
 import signal
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -104,6 +105,19 @@ def test_progress_shows_on_a_terminal_and_stays_out_of_the_result(folder, enviro
         out = process.communicate(Path("data.csv").read_bytes())[0]
     os.close(ours)
     assert out.startswith(b"term,estimate")
+
+
+def test_a_terminal_gets_a_warning_once(folder, table, environment):
+    table.assign(flat=1).to_csv("data.csv", index=False)
+    ours, theirs = pty.openpty()
+    subprocess.run(["dpdncv", "fit", "data.csv", "--y", "y"], env=environment, stdout=theirs, stderr=theirs, check=True)
+    os.close(theirs)
+    shown = b""
+    with suppress(OSError):  # Linux ends a closed terminal with an error
+        while chunk := os.read(ours, 10_000):
+            shown += chunk
+    os.close(ours)
+    assert shown.count(b"constant column") == 1
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="needs Linux")

@@ -92,8 +92,9 @@ def _evidence(model: Model, term: str, p_adjusted: float) -> str:
     if term in model.details.kept:
         return "kept by request"
     if p_adjusted >= FIRM:
-        return "comes with a curve or product" if term in carriers(model) else "could be chance"
-    return "clear" if p_adjusted < FIRM else ""
+        return "part of another" if term in carriers(model) else "could be chance"
+    grouped = term in model.details.standings and model.details.standings[term].group is not None
+    return ("clear as a group" if grouped else "clear") if p_adjusted < FIRM else ""
 
 
 def _coefficients(model: Model, first: Sequence[str]) -> Table:
