@@ -61,9 +61,9 @@ def test_more_expected_false_terms_lower_the_threshold_where_the_rows_limit_the_
     assert strict["bound"] <= 0.2 < lax["bound"] <= 2
 
 
-def test_a_firm_term_that_shares_its_votes_is_explained():
+def test_a_clear_term_that_shares_its_votes_is_explained():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 100))
     X[:, 1:12] = X[:, :1] + 0.02 * rng.normal(size=(200, 11))
-    with pytest.warns(UserWarning, match=r"Firm in the fit to all rows, but not stable: .* or 100% with its stand-ins"):
+    with pytest.warns(UserWarning, match=r"Clear in the fit .* but not stable: .* or 100% with its stand-ins"):
         dpdncv_cli.stability(X, X[:, :12].mean(axis=1) + rng.normal(size=200), resamples=20)

@@ -34,6 +34,8 @@ from dpdncv_cli.report.text import aligned, shorten
 from dpdncv_cli.sheet import Sheet
 
 MISSES, MOST_CURVES = 10, 12
+# A fit that predicts keeps columns that add under this share of what the first does. Their panels would be flat.
+NEGLIGIBLE = 0.08
 
 
 def effects_section(fit: Fit, contrasts: Sequence[Contrast]) -> Section | None:
@@ -124,7 +126,9 @@ def _coefficients(model: Model, first: Sequence[str]) -> Table:
 
 def _curves(fit: Fit, effects: Sequence[Effect]) -> list[Block]:
     # A curve shows nowhere else, so it has the first claim to a panel.
-    drawn = sorted(effects[: 2 * MOST_CURVES], key=lambda effect: not effect.curved)[:MOST_CURVES]
+    least = NEGLIGIBLE * effects[0].importance * (fit.model.goal == "predict")
+    worthy = [effect for k, effect in enumerate(effects[: 2 * MOST_CURVES]) if k < 3 or effect.importance >= least]
+    drawn = sorted(worthy, key=lambda effect: not effect.curved)[:MOST_CURVES]
     lead = sentences(
         "Each panel shows how the fit departs from that of a typical row as one column changes.",
         "Bands and bars are 95% intervals." * any(math.isfinite(effect.band()[1][0]) for effect in drawn),

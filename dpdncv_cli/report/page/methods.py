@@ -54,9 +54,16 @@ def estimator(model: Model, shared: bool = False, subject: str = "") -> str:
     link, details = model.details.link, model.details
     response = subject or say("{}{}", "the natural log of " * details.log_response, named(model.response))
     kind = "quasi-Poisson" if link and link.quasi else REGRESSIONS[model.family]
+    bends = model.goal == "predict" or bool(details.derived)
     offset = say(", with the offset {}", named(link.offset.term)) if link and link.offset else ""
     return sentences(
-        say("We fitted a {} regression of {}{}, {}.", kind, response, offset, _loss(model)),
+        say(
+            "We fitted a {}regression of {}{}, {}.",
+            "" if kind == "linear" and bends else f"{kind} ",
+            response,
+            offset,
+            _loss(model),
+        ),
         SHRINKAGE if model.goal == "predict" else _selection(model, shared),
         say("{} stayed in the model throughout.", listed(details.kept)) if details.kept else "",
         "" if link or shared else _errors(model),

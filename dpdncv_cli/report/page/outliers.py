@@ -28,7 +28,7 @@ from dpdncv_cli.report.page.parts import (
     say,
     sentences,
 )
-from dpdncv_cli.report.plots.residuals import law_check, residuals, weights
+from dpdncv_cli.report.plots.residuals import expected, law_check, residuals, weights
 from dpdncv_cli.report.text import rounded
 
 # A value is rare in this share at either end of the sound rows, and far out at this share of their range beyond it.
@@ -72,14 +72,14 @@ def outlier_section(fit: Fit, effects: Sequence[Effect]) -> Section:
     model, design, sheet, order = fit.model, fit.design, fit.weights, worst_first(fit)
     if not len(order):
         return Section("Outliers", [sentences("There are none.", rule(model))])
-    shown = order[:MOST_ROWS]
+    shown, fitted = order[:MOST_ROWS], expected(fit)
     rows = (
         [
             Cell(str(design.rows[i]), design.rows[i]),
             design.ids[i] if design.ids else "",
-            *_misfit(fit, i),
+            *_misfit(fit, i, fitted[i]),
             Cell(f"{sheet['weight'][i]:.2f}", sheet["weight"][i]),
-            sentences(_direction(fit, i), _shared_value(fit, i) or extremes),
+            sentences(_direction(fit, i, fitted[i]), _shared_value(fit, i) or extremes),
         ]
         for i, extremes in zip(shown, _extremes(fit, effects, shown), strict=True)
     )
@@ -98,22 +98,22 @@ def outlier_section(fit: Fit, effects: Sequence[Effect]) -> Section:
     return Section("Outliers", [lead, Table.of(header, rows, first_of(len(order), "--weights-out"))])
 
 
-def _misfit(fit: Fit, i: int) -> list[Cell | str]:
+def _misfit(fit: Fit, i: int, fitted: float) -> list[Cell | str]:
     model, design, s = fit.model, fit.design, fit.weights["std_residual"][i]
     if model.classes:
         return [model.classes[int(design.y[i])], Cell(rounded(chance := math.exp(-s * s / 2), 2), chance)]
-    values = np.array([design.y[i], fit.weights["fitted"][i] * (design.trials.values[i] if design.trials else 1)])
-    seen, expected = np.exp(values) if model.details.log_response else values
-    return [Cell(rounded(seen, 5), seen), figure_cell(expected), Cell(deviations(s).replace("-", "−"), s)]
+    values = np.array([design.y[i], fitted * (design.trials.values[i] if design.trials else 1)])
+    seen, due = np.exp(values) if model.details.log_response else values
+    return [Cell(rounded(seen, 5), seen), figure_cell(due), Cell(deviations(s).replace("-", "−"), s)]
 
 
-def _direction(fit: Fit, i: int) -> str:
+def _direction(fit: Fit, i: int, fitted: float) -> str:
     model, y, sheet = fit.model, fit.design.y[i], fit.weights
     if model.classes:
         return say("Its columns point to {}.", named(model.classes[1 - int(y)]))
     s, side = sheet["std_residual"][i], "high" if sheet["std_residual"][i] > 0 else "low"
     if not model.details.link and abs(s) > GROSS:
-        fitted, reach = sheet["fitted"][i], model.cutoff * sheet["sigma"][i]
+        reach = model.cutoff * sheet["sigma"][i]
         for factor, words in SLIPS.items():
             mended = y + np.log(factor) if model.details.log_response else y * factor
             # Near 0, any value fits once it is made small enough.

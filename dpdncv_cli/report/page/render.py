@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import re
 from collections.abc import Callable
 from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from dpdncv_cli.report.page.parts import Page, as_text
 from dpdncv_cli.tasks.numerics import numerics
@@ -28,6 +29,7 @@ def render(make: Callable[[], Page]) -> bytes:
         autoescape=True, undefined=StrictUndefined, finalize=as_text, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["flags"] = _flags
     html = environment.from_string(template).render(
         page=page,
         sections=[section for section in page.sections if section],
@@ -37,3 +39,8 @@ def render(make: Callable[[], Page]) -> bytes:
         version=__version__,
     )
     return f"{html}\n".encode()
+
+
+def _flags(text: str) -> Markup:
+    """Options set as code, which a browser does not break at its hyphens."""
+    return Markup(re.sub(r"(?<!\S)--[a-z][a-z-]*", r'<code class="flag">\g<0></code>', str(escape(as_text(text)))))

@@ -70,9 +70,10 @@ def _levels(levels: list[str]) -> str:
     return label(joined, 16) if len(levels) == 1 or len(joined) <= 16 else f"{len(levels):,} other levels"
 
 
-def _effect_name(model: Model, width: int) -> str:
-    of = outcome(model, width)
-    return f"{ratio} of {of}" if (ratio := ratio_name(model)) else f"difference in {of}"
+def _effect_name(model: Model, width: int, line: int = 80) -> str:
+    """With the outcome cut to `width`, on a second line if one would be longer than `line`."""
+    lead, of = f"{ratio} of" if (ratio := ratio_name(model)) else "difference in", outcome(model, width)
+    return ("\n" if len(lead + of) > line else " ").join((lead, of))
 
 
 def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
@@ -108,7 +109,7 @@ def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
     elif not effect.levels:
         axes.locator_params("x", nbins=4, integer=bool((values % 1 == 0).all()))
     unit = "" if effect.feature.unit in (None, DAYS) else f" ({effect.feature.unit})"
-    axes.set(xlabel=label(effect.column, 30) + unit, ylabel=_effect_name(model, 16))
+    axes.set(xlabel=label(effect.column, 30) + unit, ylabel=_effect_name(model, 24, 30))
 
 
 def _name_levels(axes: Axes, levels: list[str]) -> None:

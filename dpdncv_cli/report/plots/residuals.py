@@ -24,11 +24,19 @@ from dpdncv_cli.report.plots.names import name_points
 QUANTILES, STEPS, STEP_ROWS = 600, 10, 20
 
 
+def expected(fit: Fit) -> Floats:
+    """What each row is judged against. Under --goal predict, a number is judged by the fit to the other rows."""
+    sheet = fit.weights
+    if fit.model.details.link or fit.model.goal == "explain":
+        return sheet["fitted"]
+    return fit.design.y - sheet["std_residual"] * sheet["sigma"]
+
+
 def residuals(fit: Fit, axes: Axes) -> None:
     """Against the fitted value or, for a model with no terms, against the row's number."""
     sheet, model = fit.weights, fit.model
-    s, outlier, fitted = sheet["std_residual"], sheet["outlier"], sheet["fitted"]
-    flat, logged = not np.ptp(fitted), model.details.log_response
+    s, outlier, fitted = sheet["std_residual"], sheet["outlier"], expected(fit)
+    flat, logged = not np.ptp(sheet["fitted"]), model.details.log_response
     x = sheet["row"] if flat else np.exp(fitted) if logged else fitted
     rows_and_outliers(axes, x, s, outlier)
     if not model.details.link:
