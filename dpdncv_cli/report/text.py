@@ -52,6 +52,8 @@ def aligned(estimate: float, low: float, high: float) -> list[str]:
     values = (estimate, low, high)
     if not (1e-5 < high - low < 1e8 and all(abs(value) < 1e9 for value in values)):
         return [rounded(value) for value in values]
+    if 0 < low < high / 20:  # as a ratio often is
+        return [rounded(value, 2) for value in values]
     decimals = max(1 - math.floor(math.log10(min(high - low, max(abs(estimate), (high - low) / 100)))), 0)
     # An end that is near 0 keeps a digit, which shows on what side it lies.
     return [_grouped(v, decimals).replace("-", "−") if round(v, decimals) else rounded(v, 1) for v in values]
