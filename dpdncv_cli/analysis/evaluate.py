@@ -179,7 +179,10 @@ def _round(family: str, seen: Observations, split: list[Floats], forecasts: list
     places = [np.flatnonzero(fold) for fold in split]
     plain = [baseline(family, seen.with_repeats(seen.repeats - fold), seen.with_repeats(fold)) for fold in split]
     folds = np.repeat(np.arange(1, len(split) + 1), [len(part) for part in places])
-    return Round(np.concatenate(places), folds, seen.held_in(split), Forecast.joined(forecasts), Forecast.joined(plain))
+    held, constant = seen.held_in(split), Forecast.joined(plain)
+    if family == "binomial":  # near one half, the commoner label of the other folds is the rarer one of each fold
+        constant = replace(constant, typical=baseline(family, seen, held).typical)
+    return Round(np.concatenate(places), folds, held, Forecast.joined(forecasts), constant)
 
 
 def _warnings(rounds: list[Round], models: list[Model]) -> list[str]:

@@ -68,7 +68,7 @@ class Forecast:
     upper: Floats
     """Of an interval at `LEVEL`; NaN where the model has none."""
     typical: Floats
-    """For the absolute and the trimmed error. Only the baseline has a median apart from its mean."""
+    """For the absolute and the trimmed error, and the accuracy. Only the baseline has them apart from `values`."""
     ranks: Floats
     """For the AUC. The baseline's differ only by the offset, and not from fold to fold."""
 
@@ -157,7 +157,7 @@ def auc(seen: Observations, said: Forecast) -> Score:
 
 
 def accuracy(seen: Observations, said: Forecast) -> Score:
-    return _mean(seen, np.where(said.values > 0.5, seen.values, 1 - seen.values))
+    return _mean(seen, np.where(said.typical > 0.5, seen.values, 1 - seen.values))
 
 
 def deviance(seen: Observations, said: Forecast) -> Score:

@@ -45,14 +45,16 @@ def verdict(result: Evaluation) -> list[str]:
         return ["Some predictions are not finite, so the error is not known."]
     errors = f"{rounded(ours['mae'])}, against {rounded(plain['mae'])}" if "mae" in ours else ""
     if model.family == "gaussian" and ours["rmse"] > DOMINATED * ours["trimmed"]:
+        main = "trimmed"
+    if not ours[main] < GAIN * plain[main]:
+        how = "no" if ours[main] >= plain[main] else "hardly"
+        return [f"{where} the model predicts {how} better than one with no columns."]
+    if main == "trimmed":
         return [
             f"{where} the model's error is {rounded(ours['trimmed'])} without the worst {TRIM:.0%} of them, "
             f"against {rounded(plain['trimmed'])} for one with no columns.",
             f"A few rows are far off, and make most of the error over all rows (R² = {rounded(ours['r2'], 2)}).",
         ]
-    if not ours[main] < GAIN * plain[main]:
-        how = "no" if ours[main] >= plain[main] else "hardly"
-        return [f"{where} the model predicts {how} better than one with no columns."]
     if model.family == "gaussian":
         r2 = f"{ours['r2']:.2f}".replace("-", "−") if ours["r2"] < 0.995 else "over 0.99"
         return [f"{where} R² is {r2}, and the mean absolute error is {errors} for a model with no columns."]

@@ -66,7 +66,7 @@ def test_the_metrics_are_scikit_learns(family, names, saved):
     plain = expected(family, data.target, np.array([part.mean() for part in others]))
     if family == "gaussian":
         plain["mae"] = sk.mean_absolute_error(data.target, [part.median() for part in others])
-    plain |= {"auc": 0.5} if family == "binomial" else {}
+    plain |= {"auc": 0.5, "accuracy": data.target.value_counts(normalize=True).max()} if family == "binomial" else {}
     assert metrics.baseline[list(plain)].to_dict() == pytest.approx(plain)
 
 

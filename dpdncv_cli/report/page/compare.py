@@ -53,11 +53,17 @@ def _findings(comparison: Comparison) -> list[str]:
     agreed = [term for term, votes in comparison.agreement() if votes == len(comparison.selectors)]
     return [
         sentences(
-            say("{} has the least robust error on held-out rows, {}.", named(methods[first]), rounded(robust[first])),
-            say("{} has the most, {}.", named(methods[last]), rounded(robust[last])) if last != first else "",
+            say(
+                "{} has the least robust error on held-out rows, {}.", named(methods[first]), rounded(robust[first], 4)
+            ),
+            say("{} has the most, {}.", named(methods[last]), rounded(robust[last], 4)) if last != first else "",
         ),
         sentences(
-            say("Over all rows, outliers too, {} has the least error, {}.", named(methods[best]), rounded(plain[best])),
+            say(
+                "Over all rows, outliers too, {} has the least error, {}.",
+                named(methods[best]),
+                rounded(plain[best], 4),
+            ),
             say("Within one standard error of it: {}.", listed(near, 10)) if near else "",
         ),
         say("All the methods that select have {}.", listed(agreed)) if agreed and len(comparison.selectors) > 1 else "",
