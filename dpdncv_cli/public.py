@@ -20,6 +20,9 @@ from dpdncv_cli.report.tables import file_format
 if TYPE_CHECKING:
     import pandas as pd
 
+# A longer list is more likely a value for each row than names.
+LONGEST_LIST = 30
+
 
 @dataclass(frozen=True)
 class Call:
@@ -47,8 +50,8 @@ class Call:
 def _literal(value: Any, name: str) -> str:
     """An argument as Python writes it or, where it is data, by a name."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
-    short = isinstance(value, list | tuple | dict) and len(value) <= 30 and name != "X"
-    return repr(value) if short or value is None or isinstance(value, str | int | float) else name
+    is_short = isinstance(value, list | tuple | dict) and name not in ("X", "join") and len(value) <= LONGEST_LIST
+    return repr(value) if is_short or value is None or isinstance(value, str | int | float) else name
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.contrasts import Contrast, carriers, doubtful_terms, ratio_name, shown, written
 from dpdncv_cli.report.page.outliers import row_names, worst_first
-from dpdncv_cli.report.page.parts import listed, named, say, sentences, series
+from dpdncv_cli.report.page.parts import MOST_NAMED, listed, named, say, sentences, series
 from dpdncv_cli.report.text import aligned, rounded
 from dpdncv_cli.sheet import Sheet
 
@@ -25,15 +25,8 @@ TURN = 0.2
 
 def of_columns(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> list[str]:
     if not model.coefficients:
-        return [
-            sentences(
-                say(
-                    "<b>No column was selected.</b> An effect may still be there, and too weak to see in {}.",
-                    count(model.n, "row"),
-                ),
-                _constant(model),
-            )
-        ]
+        weak = f"An effect may still be there, and too weak to see in {count(model.n, 'row')}."
+        return [sentences(say("<b>No column was selected.</b>"), weak, _constant(model))]
     columns = [effect.column for effect in effects] or list(dict.fromkeys(f.column for f in model.details.features))
     sure = sorted((one for one in contrasts if not one.doubtful), key=lambda one: abs(one.estimate))
     largest = {one.effect: one for one in sure}
@@ -56,11 +49,10 @@ def _constant(model: Model) -> str:
 
 def of_misses(candidates: Sheet | None) -> str:
     """Those that would pass a test of their own, and beat the best of as many noise columns as often as not."""
-    if not candidates or not len(
-        near := np.flatnonzero((candidates["p_value"] < FIRM) & (candidates["p_adjusted"] < 0.5))
-    ):
+    if candidates is None:
         return ""
-    return say("Left out, but near: {}.", listed([candidates["term"][i] for i in near], 4))
+    near = np.flatnonzero((candidates["p_value"] < FIRM) & (candidates["p_adjusted"] < 0.5))
+    return say("Left out, but near: {}.", listed([candidates["term"][i] for i in near], 4)) if len(near) else ""
 
 
 def _selection(model: Model, columns: list[str], effects: Sequence[Effect]) -> str:
@@ -68,8 +60,9 @@ def _selection(model: Model, columns: list[str], effects: Sequence[Effect]) -> s
     if offered > len(columns):
         size = f"{len(columns):,} of the {offered:,} columns"
     if model.goal == "predict":
-        most = say(" Those that add most are {}.", listed(columns[:5])) if effects and len(columns) > 5 else ""
-        return say("<b>The model draws on {}</b>{}", size, say(".{}", most) if most else say(": {}.", listed(columns)))
+        if effects and len(columns) > MOST_NAMED:
+            return say("<b>The model draws on {}.</b> Those that add most are {}.", size, listed(columns[:MOST_NAMED]))
+        return say("<b>The model draws on {}</b>: {}.", size, listed(columns))
     doubtful = [term for term in doubtful_terms(model) if term not in carriers(model)]
     replaceable = [term for term in model.stand_ins if term not in doubtful]
     return sentences(

@@ -93,6 +93,5 @@ def model_page(model: Model) -> Page:
 
 
 def _title(model: Model) -> str:
-    return f"{'Predicting' if model.goal == 'predict' else 'Predictors of'} {model.response}" + (
-        f" = {model.classes[1]}" if model.classes else ""
-    )
+    outcome = f"{model.response} = {model.classes[1]}" if model.classes else model.response
+    return f"Predicting {outcome}" if model.goal == "predict" else f"Predictors of {outcome}"
