@@ -3,6 +3,7 @@
 import importlib
 import json
 import re
+import shlex
 import shutil
 from pathlib import Path
 from typing import get_args
@@ -85,16 +86,18 @@ def test_the_examples_in_the_docs_run(checkout, shell, page):
     shell("".join(blocks))
 
 
-def test_the_tutorial_runs_and_what_it_says_is_so(checkout, shell):
+def test_the_tutorial_runs_and_what_it_says_is_so(checkout, shell, cli):
     text = (ROOT / "docs/tutorial.md").read_text()
-    told = shell("".join(re.findall(r"```bash\n(.*?)```", text, flags=re.DOTALL)))
-    assert "'weight'" in told.err.splitlines()[0]
+    lines = "".join(re.findall(r"```bash\n(.*?)```", text, flags=re.DOTALL)).splitlines()
+    told = [cli("", *shlex.split(line)[1:]) if line.startswith("dpdncv") else shell(line) for line in lines]
+    assert "'weight'" in told[0].err
+    out = "".join(result.out for result in told)
     assert pd.read_csv("weights.csv").sort_values("weight").car.iloc[0].startswith("pontiac safari (sw)")
     assert {"curve(weight)", "curve(year)"} <= set(json.loads(Path("model.json").read_text())["coefficients"])
     page = Path("cars.html").read_text()
     assert re.search(r"lie far off the fit.*?: <.*?>(.*?)<", page)[1] == "oldsmobile cutlass ciera (diesel) 1982"
     assert 'id="warnings"' not in page
-    printed = np.array([re.findall(rf"^{name} +(\S+)", told.out, flags=re.MULTILINE) for name in ("r2", "mae")], float)
+    printed = np.array([re.findall(rf"^{name} +(\S+)", out, flags=re.MULTILINE) for name in ("r2", "mae")], float)
     quoted = np.array(re.findall(r"^\|.*\| (0\.\d\d) \| (\d\.\d) \|$", text, flags=re.MULTILINE), float)
     assert pytest.approx(quoted, rel=0.03) == printed.T
 
