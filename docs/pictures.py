@@ -28,7 +28,7 @@ def main() -> None:
         for name in ("curves.png", "report.png"):
             image = Image.open(name).convert("RGB")
             image.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
-            image.quantize(256).save(HERE / name, optimize=True)
+            image.quantize(256, Image.Quantize.MAXCOVERAGE).save(HERE / name, optimize=True)
 
 
 if __name__ == "__main__":

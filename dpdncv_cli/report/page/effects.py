@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import islice
 
+import numpy as np
+
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data import INTERCEPT
 from dpdncv_cli.model.effects import Effect
@@ -180,7 +182,7 @@ def misses_section(model: Model, candidates: Sheet | None) -> Section | None:
 
 
 def _misses(model: Model, sheet: Sheet) -> list[Block]:
-    if not (total := len(sheet["term"])):
+    if not (total := int(np.isfinite(sheet["p_value"]).sum())):  # the last level of a factor cannot be added
         return []
     figures = zip(sheet["term"], shown(model, sheet["estimate"]), sheet["p_value"], sheet["p_adjusted"], strict=True)
     rows = ([term, figure_cell(estimate), p_cell(own), p_cell(adjusted)] for term, estimate, own, adjusted in figures)
@@ -188,6 +190,7 @@ def _misses(model: Model, sheet: Sheet) -> list[Block]:
     return [
         f"{which} left out, each term as if it alone were added. Any of them may have a small effect.",
         Table.of(
-            ["Term", (ratio_name(model) or "estimate").capitalize(), "p on its own", "Adjusted p"], islice(rows, MISSES)
+            ["Term", (ratio_name(model) or "estimate").capitalize(), "p on its own", "Adjusted p"],
+            islice(rows, min(total, MISSES)),
         ),
     ]

@@ -42,5 +42,5 @@ def render(make: Callable[[], Page]) -> bytes:
 
 
 def _flags(text: str) -> Markup:
-    """Options set as code, which a browser does not break at its hyphens."""
-    return Markup(re.sub(r"(?<!\S)--[a-z][a-z-]*", r'<code class="flag">\g<0></code>', str(escape(as_text(text)))))
+    """Keep each option on one line, where a browser would break it at a hyphen."""
+    return Markup(re.sub(r"(?<!\S)--[a-z][a-z-]*", r'<span class="flag">\g<0></span>', str(escape(as_text(text)))))

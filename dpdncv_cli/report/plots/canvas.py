@@ -149,7 +149,7 @@ def log_scale(axes: Axes, side: Side) -> None:
     decades = np.log10(high / low)
     steps = (1,) if decades > 3.2 else (1, 3) if decades > 2 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
     axis.set_major_locator(
-        LogLocator(subs=steps, numticks=7) if decades > 0.5 else MaxNLocator(4, steps=[1, 2, 2.5, 5])
+        LogLocator(subs=steps, numticks=7) if decades > 0.5 else MaxNLocator(6, steps=[1, 2, 2.5, 5])
     )
     axis.set_minor_locator(NullLocator())
     plain_ticks(axes, side)
