@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
+from dpdncv_cli.report.plots import canvas
+
 NAME = "concentration of the {} metabolite in plasma (µmol/L)"
 
 
@@ -50,6 +52,8 @@ def test_no_text_covers_another_or_leaves_the_figure(awkward, cli, monkeypatch, 
         boxes[:] = [("", Bbox(figure.bbox.get_points()))]  # the layout is drawn once to be measured
         draw_figure(figure, renderer)
 
+    # Matplotlib's own font is the widest that a figure may get, and is the same on every machine.
+    monkeypatch.setitem(canvas.STYLE, "font.sans-serif", ["DejaVu Sans"])
     monkeypatch.setattr(Text, "draw", record)
     monkeypatch.setattr(Figure, "draw", begin)
     cli(f"{command} data.csv --id sample --x conc*,site --plot plot.png --y", y)

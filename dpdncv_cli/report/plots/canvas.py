@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import textwrap
 import warnings
 from collections.abc import Callable
 from typing import IO, Any, Literal
@@ -32,6 +33,8 @@ CROWDED = 1000
 MOST_POINTS = 20_000
 # An axis ends at the last value within this many interquartile ranges of the quartiles.
 FENCE = 4
+# In the widest of the fonts below.
+LETTERS_PER_INCH = 14
 STYLE: dict[Any, Any] = {
     "axes.formatter.limits": (-5, 7),
     "axes.formatter.use_mathtext": False,
@@ -73,12 +76,14 @@ def save(draw: Callable[[Figure], None], stream: IO[bytes], kind: str, dpi: int 
         figure = Figure(figsize=(PAGE_WIDTH, 5.2), layout="constrained")
         draw(figure)
         for axes in figure.axes:
-            _make_room(axes)
+            _make_room(axes, figure.get_figwidth())
         figure.savefig(stream, format=kind, dpi=dpi, metadata=NO_DATES[kind])
 
 
-def _make_room(axes: Axes) -> None:
-    """Matplotlib spaces ticks for labels of about four digits, so longer ones get fewer ticks."""
+def _make_room(axes: Axes, inches: float) -> None:
+    """Matplotlib breaks no label that is wider than its panel, and spaces ticks for about four digits."""
+    columns = grid.ncols if (grid := axes.get_gridspec()) else 1
+    axes.set_xlabel(textwrap.fill(axes.get_xlabel(), round((inches / columns - 0.5) * LETTERS_PER_INCH)))
     locator, (low, high) = axes.xaxis.get_major_locator(), axes.get_xlim()
     if isinstance(locator, AutoLocator) and (max(abs(low), abs(high)) >= 1e4 or abs(high - low) < 0.05):
         locator.set_params(nbins=3)
