@@ -42,7 +42,7 @@ TITLES = {
     "total_ratio": "Total ratio",
 }
 CAPTIONS = {
-    "Observed against predicted": "Each point is a row. On the dashed line the prediction is exact.",
+    "Predictions": "Each point is a row. On the dashed line the prediction is exact.",
     "Size of the errors": "The sooner a curve rises, the smaller its errors. Outliers cannot distort this.",
     "Calibration": "Rows in groups of like predictions, with 95% intervals. Sound predictions lie on the dashed line.",
     "ROC curve": "What is found against what is mistaken, at every threshold. The area under it is the AUC.",

@@ -52,8 +52,8 @@ def panels(result: Evaluation) -> dict[str, Panel]:
     if family == "binomial":
         return {"Calibration": calibration, "ROC curve": roc}
     if family == "gaussian":
-        return {"Observed against predicted": predictions, "Size of the errors": errors}
-    return {"Observed against predicted": predictions, "Calibration": calibration}
+        return {"Predictions": predictions, "Size of the errors": errors}
+    return {"Predictions": predictions, "Calibration": calibration}
 
 
 def predictions(result: Evaluation, axes: Axes) -> None:
