@@ -21,17 +21,18 @@ DISCRETE_SHARE = 0.2
 def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
     """In the `near` rows, among those that were searched."""
     point, sample = tuned.point, tuned.method.sample
-    searched, eta = np.arange(sample.n)[sample.screen.rows], sample.eta(point.line)
-    rows = searched[inside := near[searched]]
-    scoring = loss_of(point.problem).on(rows).scoring(eta[rows], eta[rows], np.ones(len(rows)))
-    Z, own = sample.screen.clipped[:, inside], point.line.cols
-    Z[own] = np.clip(sample.screen.columns.on(rows).take(own), -1e3, 1e3)
+    rows, eta = sample.screen.rows, sample.eta(point.line, sample.searched.X)
+    if not (near := near[rows]).any():
+        return None
+    scoring = loss_of(point.problem).on(rows).scoring(eta, eta, 1.0 * near)
     share = BEND_SHARE * (1 if sample.family.continuous else DISCRETE_SHARE)
     asked = {*((j, j) for j in design.curved), *design.crossed, *(pair[::-1] for pair in design.crossed)}
-    made, weights = sample.structure.parents, np.nan_to_num(scoring.weights, posinf=0) + 1e-300
+    made, weights = sample.structure.parents, np.where(near, np.nan_to_num(scoring.weights, posinf=0) + 1e-300, 0)
     pairs = [
         [feature.column for feature in design.features(pair)]
-        for pair in find_shapes(Z, own, np.nan_to_num(scoring.response), weights, share)
+        for pair in find_shapes(
+            sample.searched.screen, point.line.cols, np.nan_to_num(scoring.response), weights, share
+        )
         if pair not in asked and not made.keys() & pair
     ]
     curves = list(dict.fromkeys(a for a, b in pairs if a == b))

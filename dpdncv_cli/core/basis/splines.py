@@ -30,7 +30,7 @@ def natural_spline(col: int, x: Floats, weights: Floats) -> Bend | None:
     grid = np.interp(np.arange(STEPS * (len(knots) - 1) + 1) / STEPS, np.arange(len(knots)), knots)
     grid = np.unique(np.r_[knots[0] - FAR * np.ptp(knots), grid, knots[-1] + FAR * np.ptp(knots)])
     t, at = ((v - knots[0]) / np.ptp(knots) for v in (grid, knots[:-1, None]))
-    # Hastie, Tibshirani and Friedman (2009), equation 5.5. Beyond the last knot its cubes cancel to this line.
+    # Differences of truncated cubes. Beyond the last knot they cancel to this line.
     cubes = np.maximum(np.minimum(t, 1) - at, 0) ** 3 / (1 - at)
     table = cubes[:-1] - cubes[-1] + 3 * (at[-1] - at[:-1]) * np.maximum(t - 1, 0)
     bend = _less_its_line(Bend((col,), grid, table), values, shares)

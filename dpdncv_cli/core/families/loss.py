@@ -109,7 +109,7 @@ class DensityPower(Loss, Generic[F]):
         """Those that the fit's own rows had."""
         return self.weights(eta)
 
-    def on(self, rows: Indices) -> Self:
+    def on(self, rows: Indices | slice) -> Self:
         """The same loss for some of the rows."""
         own = {field.name: getattr(self, field.name) for field in fields(self)}
         parts: dict[str, Any] = {name: value[rows] for name, value in own.items() if isinstance(value, np.ndarray)}

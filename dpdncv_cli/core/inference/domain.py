@@ -21,7 +21,7 @@ THINNEST = 0.03
 
 @dataclass(frozen=True)
 class Domain:
-    """Each column's limits, and a normal law with a few principal axes (Tipping and Bishop, 1999)."""
+    """Each column's limits, and a normal law with a few principal axes."""
 
     low: Floats
     high: Floats

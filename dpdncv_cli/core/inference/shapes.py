@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, largest
-from dpdncv_cli.core.inference.misfit import CHANCE
-from dpdncv_cli.core.inference.misfit import REACH as REACH
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.inference.misfit import CHANCE, REACH
 
 # Products are sought among a fit's own columns, and this many whose squares follow the squared residuals.
 SUSPECTS = 50
@@ -19,24 +21,31 @@ def surprising(tests: int, chance: float) -> float:
     return float(ndtri(chance / (2 * max(tests, 1))) ** 2)
 
 
-def square_scores(Z: Floats, scores: Floats) -> Floats:
-    """The squared z-value of each standardised column's square, for weighted residuals."""
-    found, scores = np.empty(len(Z)), _tamed(scores)
+class Scores(NamedTuple):
+    """Squared z-values of how well weighted residuals follow the squares of standardised columns, and some products."""
+
+    squares: Floats
+    pairs: Indices
+    products: Floats
+
+
+def score_shapes(Z: Floats, scores: Floats, own: Indices) -> Scores:
+    """The pairs of the columns `own` are surely among those."""
+    scores, sizes = _tamed(scores).astype(Z.dtype), _tamed(np.abs(scores)).astype(Z.dtype)
+    variances, sums = _variances(scores), np.empty((4, len(Z)))
     for block in blocks(*Z.shape):
-        squares = np.minimum(Z[block] ** 2, REACH**2)
-        squares -= squares.mean(axis=1, keepdims=True)
-        found[block] = (squares @ scores) ** 2 / (np.square(squares, out=squares) @ _variances(scores) + 1e-30)
-    return found
-
-
-def product_scores(Z: Floats, scores: Floats, own: Indices) -> tuple[Indices, Floats]:
-    """Pairs of the standardised columns, and the squared z-value of each product. `own` are surely among them."""
-    pool, scores = np.arange(len(Z)), _tamed(scores)
+        squares = np.square(Z[block])
+        np.minimum(squares, REACH**2, out=squares)
+        for k, v in enumerate((scores, sizes, variances)):
+            sums[k, block] = squares @ v
+        sums[3, block] = np.square(squares, out=squares) @ variances
+    spreads = np.maximum(sums[3] - sums[2] ** 2 / (variances.sum() + 1e-30), 1e-4 * sums[3]) + 1e-30
+    pool = np.arange(len(Z))
     if len(Z) > SUSPECTS + len(own):
-        pool = np.union1d(own, largest(square_scores(Z, np.abs(scores)), SUSPECTS))
+        pool = np.union1d(own, largest(sums[1] ** 2 / spreads, SUSPECTS))
     C, (a, b) = np.clip(Z[pool], -REACH, REACH), np.triu_indices(len(pool), 1)
-    variances = (squares := C * C) * _variances(scores) @ squares.T
-    return np.column_stack([pool[a], pool[b]]), (C * scores @ C.T)[a, b] ** 2 / (variances[a, b] + 1e-30)
+    products = (C * scores @ C.T)[a, b] ** 2 / (((squares := C * C) * variances @ squares.T)[a, b] + 1e-30)
+    return Scores(sums[0] ** 2 / spreads, np.column_stack([pool[a], pool[b]]), products)
 
 
 def _tamed(scores: Floats) -> Floats:
@@ -49,25 +58,30 @@ def _variances(scores: Floats) -> Floats:
     return (scores**2 + np.mean(scores**2)) / 2
 
 
-def find_shapes(Z: Floats, own: Indices, y: Floats, weights: Floats, share: float) -> list[tuple[int, int]]:
-    """The pairs of standardised columns whose products a weighted fit on `own` clearly lacks. A square is a pair too.
+def find_shapes(screen: Screen, own: Indices, y: Floats, weights: Floats, share: float) -> list[tuple[int, int]]:
+    """The pairs of columns whose products a weighted fit on `own` clearly lacks. A square is a pair too.
 
     Each takes up this `share` of what those before it leave, since a large one hides the next.
     """
-    root, found = np.sqrt(weights / weights.mean()), list[tuple[int, int]]()
-    Q = _basis(np.vstack([np.ones(len(y)), Z[own]]) * root)
+    rows, found, Z = np.flatnonzero(weights), list[tuple[int, int]](), screen.clipped
+
+    def columns(cols: Indices) -> Floats:
+        return np.clip(screen.columns.take(cols)[:, rows], -1e3, 1e3)
+
+    y, root, scores = y[rows], np.sqrt(weights[rows] / weights[rows].mean()), np.zeros(len(weights))
+    Q = _basis(np.vstack([np.ones(len(y)), columns(own)]) * root)
     while len(found) < MOST_SHAPES and len(y) > 2 * len(Q) + 10:
         r = _tamed(y * root - (Q @ (y * root)) @ Q)
-        scores = (r * root).astype(Z.dtype)
-        squares, (pairs, products) = square_scores(Z, scores), product_scores(Z, scores, own[: SUSPECTS // 2])
+        scores[rows] = r * root
+        squares, pairs, products = score_shapes(Z, scores, own[: SUSPECTS // 2])
         tried = [(j, j) for j in largest(squares, 2).tolist()] + [*map(tuple, pairs[largest(products, 2)].tolist())]
-        tests = [(_test(Z[list(pair)], Q, root, r), pair) for pair in tried if pair not in found]
+        tests = [(_test(Z[list(pair)][:, rows], Q, root, r), pair) for pair in tried if pair not in found]
         limits = surprising(len(Z), CHANCE / 2), surprising(len(Z) * (len(Z) - 1) // 2, CHANCE / 2)
         passed = [(taken, pair) for (taken, z), pair in tests if taken >= share and z > limits[pair[0] != pair[1]]]
         if not passed:
             break
         found.append(pair := max(passed)[1])
-        a, b = Z[list(pair)].astype(float)
+        a, b = columns(np.array(pair))
         Q = _basis(np.vstack([Q, np.array([a, b, a * b, *[a**3] * (pair[0] == pair[1])]) * root]))
     return found
 

@@ -1,8 +1,8 @@
 """How large the terms are apt to be, learned from the terms themselves (empirical Bayes).
 
 Each block has a normal prior whose variance is one of a grid. How often each variance occurs is learned for each
-kind of term, so the straight ones may be dense while the curves are sparse (Stephens, 2017). A block is then given
-the one variance that shrinks it as much as that mixture would: expectation propagation (Minka, 2001).
+kind of term, so the straight ones may be dense while the curves are sparse. A block is then given
+the one variance that shrinks it as much as that mixture would: expectation propagation.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ class Priors:
         self.logs = np.arange(np.log(min(common, unit)) - BELOW, np.log(max(common, STRONGEST * unit)) + ABOVE, STEP)
         self.expected, self.learned = dict[int, Floats](), dict[int, Floats]()
         self.adaptivity = 0.0
-        """The degrees of freedom that go to choosing the variances, by Stein's (1981) formula."""
+        """The degrees of freedom that go to choosing the variances, by Stein's formula."""
 
     def expect(self, kind: int, variance: float, spread: float) -> None:
         """Begin with Student's law about this variance, on the log scale."""

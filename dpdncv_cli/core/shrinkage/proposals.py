@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, blocks, largest
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, blocks, largest
 from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.basis.splines import cosines
-from dpdncv_cli.core.inference.shapes import REACH, product_scores, square_scores, surprising
+from dpdncv_cli.core.inference.shapes import score_shapes, surprising
 from dpdncv_cli.core.sample import Structure
 from dpdncv_cli.core.shrinkage.terms import Terms
 
@@ -17,12 +17,14 @@ from dpdncv_cli.core.shrinkage.terms import Terms
 CURVED, CROSSED = 40, 10
 # At most so many more of each come from the residuals.
 SHOWN = 10
+# A factor of a product is cut this many standard deviations out, so that a far row cannot square its error.
+REACH = 3.0
 
 
 def curves(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
     """`cases` weigh the rows that place the knots, and `scores` are the weighted residuals."""
     Z, X = terms.whole[: len(terms.cols)], terms.columns.X
-    shown = _clearest(square_scores(Z, scores), cases)
+    shown = _clearest(score_shapes(Z, scores, NO_INDICES).squares, cases)
     ranked = terms.cols[np.argsort(-np.abs(b))[: 10 * CURVED]].tolist()
     own = (cosines(j, X[:, j], cases) for j in ranked)
     found = [bend for bend, _ in zip(filter(None, own), range(CURVED), strict=False)]
@@ -36,7 +38,7 @@ def curves(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: St
 def products(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
     Z, cols, columns = terms.whole[: len(terms.cols)], terms.cols, terms.columns
     order = np.argsort(-_sizes(terms, b, cases))
-    places, squares = product_scores(Z, scores, order[:CROSSED])
+    _, places, squares = score_shapes(Z, scores, order[:CROSSED])
     pairs = cols[np.array([*combinations(order[:CROSSED], 2), *places[_clearest(squares, cases)]], dtype=np.intp)]
     asked = (pair for pair in structure.crossed if np.isin(pair, cols).all())
     distinct = {frozenset(pair): pair for pair in (*map(tuple, np.sort(pairs.reshape(-1, 2)).tolist()), *asked)}
