@@ -29,6 +29,8 @@ JITTER = 1e-11
 BLOCK_CELLS = 1 << 16
 # Columns with more rows than this are worked on in runs.
 LONG = 2048
+# With more terms than this, the symmetric product pays, which does half the work.
+SYMMETRIC = 32
 
 
 def blocks(count: int, cells_each: int) -> Iterator[slice]:
@@ -88,9 +90,11 @@ def robust_spread(values: Floats, weights: Floats | None = None, centred: bool =
 
 def weighted_gram(A: Floats, weights: Floats) -> Floats:
     """A diag(weights) A′, without a second copy of a long A."""
-    if A.shape[1] <= LONG:
-        return (A * weights) @ A.T
-    return sum(((A[:, run] * weights[run]) @ A[:, run].T for run in runs(A.shape[1])), np.zeros((len(A), len(A))))
+    if A.shape[1] > LONG:
+        return sum((weighted_gram(A[:, run], weights[run]) for run in runs(A.shape[1])), np.zeros((len(A), len(A))))
+    if len(A) > SYMMETRIC and weights.min(initial=0) >= 0:
+        return (B := A * np.sqrt(weights)) @ B.T
+    return (A * weights) @ A.T
 
 
 def least_squares(

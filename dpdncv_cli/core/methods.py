@@ -50,9 +50,7 @@ def make_method(sample: Sample, options: FitOptions, start: Start | None = None)
 
 def fold_maker(method: PathMethod) -> Maker:
     """How cross-validation makes this method for the rows that are not held out."""
-    return (
-        partial(QuickFold, method) if type(method) is Estimator and method.shrinks else partial(_afresh, method.sample)
-    )
+    return partial(QuickFold, method) if type(method) is Estimator else partial(_afresh, method.sample)
 
 
 def _afresh(sample: Sample, training: Floats, options: FitOptions) -> Method:

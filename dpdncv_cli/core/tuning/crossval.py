@@ -23,8 +23,8 @@ Mapper = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], Iterable[Any]
 Maker = Callable[[Floats, FitOptions], Method]
 """Gives the method for the rows with these training frequencies."""
 
-# A fold's path ends once λ is this many times under its best, and predicts worse by a share of 2/√rows.
-PATIENCE = 3.0
+# A fold's path ends once λ is this many times under its best, and predicts worse by so many standard errors.
+PATIENCE, CLEARLY = 2.5, 1.0
 # A fold only has to predict, which needs less precision than a reported fit.
 FOLD_TOL = 1e-3
 
@@ -67,11 +67,19 @@ def _held_out_residuals(plan: _Plan, fold: Floats) -> tuple[Floats, Floats]:
             residuals.append(plan.roots[held_out] * errors_of(point))
             errors.append(trimmed_error(residuals[-1], plan.trim, fold[held_out]))
         best = errors.index(min(errors))
-        recent = min(error for lam, error in zip(lams, errors, strict=True) if lam < PATIENCE * lams[-1])
-        return recent > errors[best] * (1 + 2 / math.sqrt(fold.sum()))
+        recent = min((i for i, lam in enumerate(lams) if lam < PATIENCE * lams[-1]), key=errors.__getitem__)
+        return recent > best and _clearly_worse(residuals[recent], residuals[best], plan.trim, fold[held_out])
 
     enough(method.points(enough, plan.anchor))
     return np.array(lams), np.array(residuals)
+
+
+def _clearly_worse(r: Floats, best: Floats, trim: float, repeats: Floats) -> bool:
+    """By a paired test of the squares, which are cut where the trimming begins."""
+    largest = np.quantile(np.abs(best), 1 - trim) + 1e-300 if trim else max(np.abs(r).max(), np.abs(best).max())
+    changes = np.minimum(np.abs(r) / largest, 1) ** 2 - np.minimum(np.abs(best) / largest, 1) ** 2
+    mean = np.average(changes, weights=repeats)
+    return bool(mean * repeats.sum() > CLEARLY * math.sqrt(repeats @ (changes - mean) ** 2))
 
 
 def cross_validate(method: PathMethod, make: Maker, mapper: Mapper) -> tuple[dict[float, float], float]:

@@ -1,4 +1,4 @@
-"""A quick stand-in for the path of a shrunken fit, for the folds of cross-validation, which only rank the λ."""
+"""A quick stand-in for the estimator's path, for the folds of cross-validation, which only rank the λ."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import NO_INDICES, Floats
 from dpdncv_cli.core.cases import SEARCH_ROWS
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.loss import Squares
 from dpdncv_cli.core.solver.compress import compressed
 from dpdncv_cli.core.solver.descent import Problem, Solution, solve
+from dpdncv_cli.core.solver.penalties import Lasso
 from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.options import FitOptions
 
@@ -21,8 +22,9 @@ from dpdncv_cli.options import FitOptions
 class QuickFold(PathMethod):
     """One weighted least-squares problem at every other λ, with the weights of the λ before.
 
-    The folds share the estimator's start, but only for the scaling and the first weights: given those, the
-    problem is convex. On a tall table the weights hardly move, and the rows are compressed once.
+    The folds share the estimator's start, but only for the scaling and the first weights. Given those the lasso
+    is convex, and SCAD and MCP begin from a lasso, so no fold inherits columns that its held-out rows helped to
+    choose. On a tall table the weights hardly move, and the rows are compressed once.
     """
 
     RATIO = Estimator.RATIO**2
@@ -36,6 +38,10 @@ class QuickFold(PathMethod):
         if self.tall and isinstance(self.first.loss, Squares):
             units, loss = compressed(estimator.units, self.first.loss, begin.eta, begin.cols, begin.b)
             self.first = replace(self.first, units=units, loss=loss)
+        self.begin = begin
+        if not isinstance(self.first.penalty, Lasso):
+            convex = replace(self.first, penalty=Lasso(), max_size=np.inf)
+            self.begin = replace(solve(convex, self.origin / estimator.units.unit, begin) or begin, waiting=NO_INDICES)
 
     def _squares(self, fit: Solution) -> Problem:
         """The loss's quadratic approximation at a fit: the weights of its bound, scaled to its own curvature."""
@@ -43,7 +49,7 @@ class QuickFold(PathMethod):
         problem = estimator.problem
         held = loss_of(problem)
         loss = held.working(fit.eta, estimator.trusted * self.shares, len(fit.b), estimator.loss)
-        if loss is not held:
+        if loss.law.nuisance != held.law.nuisance:
             problem = estimator.scaled(problem, loss, fit.eta)
         _, score, curvature, bound = problem.loss.at(fit.eta)
         bound = bound * np.clip(curvature @ self.shares / (bound @ self.shares + 1e-300), 0.5, 1)
@@ -53,7 +59,7 @@ class QuickFold(PathMethod):
         return replace(problem, loss=squares, tol=self.options.tol, max_size=max(most, len(fit.cols)))
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
-        units, problem, now = self.estimator.units, self.first, self.estimator.begin
+        units, problem, now = self.estimator.units, self.first, self.begin
         for lam in lams:
             if (fit := solve(problem, lam / units.unit, now)) is not None:
                 now, problem = fit, problem if self.tall else self._squares(fit)
