@@ -86,6 +86,11 @@ def _loss(model: Model) -> str:
         return "giving less weight to counts that lie far beyond the tail of a fitted negative binomial law"
     if model.method == "ls" or (model.method == "dpd" and model.alpha == 0):
         return "by maximum likelihood" if link or model.errors != "normal" else "by least squares"
+    if model.goal == "predict":
+        rest = "" if link else ", with Huber's weights for the others"
+        return (
+            f"leaving out the rows that a first fit by density power divergence (Ghosh and Majumdar) found wild{rest}"
+        )
     if model.method != "dpd":
         return f"by {METHOD_RULES[model.method].about}"
     alpha = "α chosen for each fit" if model.alpha is None else f"α = {model.alpha:g}"
