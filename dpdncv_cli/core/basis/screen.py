@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad, runs, single_precision
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad, single_precision
+from dpdncv_cli.core.basis.clipped import Clipped
 from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.cases import Cases
 
-# Screening cuts standardised values here, so that a few wild cells cannot choose a column.
-CLIP = 3.0
 # A cell counts towards its row's remoteness by how far it lies beyond this many robust deviations.
 REMOTE = 2.5
 # A row is tame within this many robust deviations of the others.
@@ -23,7 +22,7 @@ FEWEST_ROWS = 3
 
 
 class Screen:
-    """Robust centres and scales of the columns, and a clipped single-precision copy to screen with."""
+    """Robust centres and scales of the columns, and a clipped copy to screen with."""
 
     def __init__(self, X: Floats, centred: bool = True, seed: int = 0, cases: Cases | None = None) -> None:
         self.X, self.centred, self.seed, self.cases = np.asarray(X), centred, seed, cases or Cases(np.ones(len(X)))
@@ -35,7 +34,7 @@ class Screen:
         """Columns with one value in most rows, such as indicators and sparse counts."""
         self.squares, self.usable = np.zeros(p), np.ones(p, dtype=bool)
         """Each standardised column's sum of squares over all cases, and whether a search may select it."""
-        self.clipped: Floats = np.empty((p, n), dtype=np.float32)
+        self.clipped = Clipped(p, n)
         self.remoteness = np.zeros(n)
         for block in blocks(p, n):
             self._measure(block)
@@ -68,11 +67,9 @@ class Screen:
             self.squares[block][tied] = self.cases.repeats @ (steps / scale[tied]) ** 2
         Z -= centre[:, None]
         Z /= scale[:, None]
-        clipped = self.clipped[block]
-        np.clip(Z, -1e3, 1e3, out=clipped, casting="same_kind")
+        self.clipped[block] = clipped = np.clip(Z, -1e3, 1e3, out=np.empty(Z.shape, np.float32), casting="same_kind")
         self.remoteness += np.maximum(np.abs(clipped) - REMOTE, 0).sum(axis=0)
         self.squares[block][~tied] = np.einsum("ij,ij->i", Z, Z)[~tied] * (self.cases.total / n)
-        np.clip(clipped, -CLIP, CLIP, out=clipped)
 
     def energy(self, weights: Floats) -> Floats:
         """Each clipped column's weighted sum of squares about its mean, for each row of `weights`."""
@@ -95,7 +92,7 @@ class Screen:
         """The size of the correlation of each of `cols` with every column, once they are clipped."""
         C = self.clipped[cols]
         C = C - C.mean(axis=1, keepdims=True) * self.centred
-        return np.abs(C / self._lengths[cols, None] @ self.clipped.T) / self._lengths
+        return np.abs(self.clipped @ (C.T / self._lengths[cols])).T / self._lengths
 
     @cached_property
     def _lengths(self) -> Floats:
@@ -115,7 +112,7 @@ class Screen:
         """The rows beyond a gap in remoteness: a foreign batch or a code for missing, but no skewed tail."""
         remoteness = self.remoteness
         if not isinstance(self.rows, slice):
-            parts = (self.columns.on(block).take(np.arange(self.X.shape[1])) for block in runs(len(self.X)))
+            parts = (self.columns.on(block).take(np.arange(self.X.shape[1])) for block in blocks(*self.X.shape))
             remoteness = np.concatenate([np.maximum(np.abs(Z) - REMOTE, 0).sum(axis=0) for Z in parts])
         upper = np.sort(remoteness)[len(remoteness) // 2 :] + REMOTE
         # In a tail as long as Pareto's with index 1, the largest k are r times the next with chance r^-k.
@@ -126,11 +123,10 @@ class Screen:
     @cached_property
     def components(self) -> Floats:
         """The rows' scores on the two leading principal components, where clusters of rows show."""
-        C = self.clipped
-        scores = np.random.default_rng(self.seed).standard_normal((C.shape[1], 6))
+        scores = np.random.default_rng(self.seed).standard_normal((self.clipped.shape[1], 6))
         for _ in range(5):
             scores = np.linalg.qr(scores - scores.mean(axis=0))[0].astype(np.float32)
-            scores = C.T @ (C @ scores)
+            scores = sum((C.T @ (C @ scores) for C in self.clipped.parts()), 0 * scores)
         leading = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)[0]
         return leading[:, :2].T.astype(float)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, largest
+from dpdncv_cli.core.basis.clipped import Clipped
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.inference.misfit import CHANCE, REACH
 
@@ -29,7 +30,7 @@ class Scores(NamedTuple):
     products: Floats
 
 
-def score_shapes(Z: Floats, scores: Floats, own: Indices) -> Scores:
+def score_shapes(Z: Floats | Clipped, scores: Floats, own: Indices) -> Scores:
     """The pairs of the columns `own` are surely among those."""
     scores, sizes = _tamed(scores).astype(Z.dtype), _tamed(np.abs(scores)).astype(Z.dtype)
     variances, sums = _variances(scores), np.empty((4, len(Z)))
@@ -75,7 +76,7 @@ def find_shapes(screen: Screen, own: Indices, y: Floats, weights: Floats, share:
         scores[rows] = r * root
         squares, pairs, products = score_shapes(Z, scores, own[: SUSPECTS // 2])
         tried = [(j, j) for j in largest(squares, 2).tolist()] + [*map(tuple, pairs[largest(products, 2)].tolist())]
-        tests = [(_test(Z[list(pair)][:, rows], Q, root, r), pair) for pair in tried if pair not in found]
+        tests = [(_test(Z[np.array(pair)][:, rows], Q, root, r), pair) for pair in tried if pair not in found]
         limits = surprising(len(Z), CHANCE / 2), surprising(len(Z) * (len(Z) - 1) // 2, CHANCE / 2)
         passed = [(taken, pair) for (taken, z), pair in tests if taken >= share and z > limits[pair[0] != pair[1]]]
         if not passed:

@@ -50,7 +50,7 @@ class Forward:
         """For each fit, a shortlist of new columns and the drop in weighted squares that each brings."""
         fits, clipped = self.fits, self.screen.clipped
         w = fits.weights(SCREENING * fits.alpha)
-        rough = single_precision(w * fits.r) @ clipped.T
+        rough = np.ascontiguousarray((clipped @ single_precision(w * fits.r).T).T)
         rough *= rough
         rough *= self.per_energy[self.run]
         holder, slot = (fits.cols != EMPTY_SLOT).nonzero()

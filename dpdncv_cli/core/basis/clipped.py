@@ -1,0 +1,41 @@
+"""The copy of X that the searches screen with: standardised, clipped, and of low precision."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, blocks
+
+# Screening cuts standardised values here, so that a few wild cells cannot choose a column.
+CLIP = 3.0
+# With more cells than this, each takes one byte, in so many steps to a deviation. An indicator's 1 stays exact.
+PACKED_CELLS, STEPS = 8_000_000, 42
+
+
+class Clipped:
+    """One column of X in each row. It is read in single precision."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, p: int, n: int) -> None:
+        self.shape, self._packed = (p, n), p * n > PACKED_CELLS
+        self._cells = np.empty((p, n), dtype=np.int8 if self._packed else np.float32)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __setitem__(self, cols: slice, values: Floats) -> None:
+        values = np.clip(values, -CLIP, CLIP)
+        self._cells[cols] = np.rint(values * STEPS) if self._packed else values
+
+    def __getitem__(self, cols: Indices | slice) -> Floats:
+        return np.divide(self._cells[cols], STEPS, dtype=np.float32) if self._packed else self._cells[cols]
+
+    def parts(self) -> Iterator[Floats]:
+        """All of it, in as few runs of columns as its storage allows."""
+        return (self[block] for block in (blocks(*self.shape) if self._packed else [slice(None)]))
+
+    def __matmul__(self, right: Floats) -> Floats:
+        return np.concatenate([part @ right for part in self.parts()]) if self._packed else self._cells @ right
