@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,19 +29,41 @@ JITTER = 1e-11
 BLOCK_CELLS = 1 << 16
 # Columns with more rows than this are worked on in runs.
 LONG = 2048
+# Formulas for each row are worked out for this many at a time.
+PIECE_ROWS = 1 << 15
 # With more terms than this, the symmetric product pays, which does half the work.
 SYMMETRIC = 32
 
 
 def blocks(count: int, cells_each: int) -> Iterator[slice]:
     """Slices that cover `count` rows or columns in cache-sized runs."""
-    step = max(BLOCK_CELLS // max(cells_each, 1), 8)
+    step = max(BLOCK_CELLS // max(cells_each, 1), 8 if cells_each <= BLOCK_CELLS else 1)
     return (slice(first, first + step) for first in range(0, count, step))
 
 
 def runs(rows: int) -> Iterator[slice]:
     """Slices of at most `LONG` rows."""
     return (slice(first, first + LONG) for first in range(0, rows, LONG))
+
+
+def pieces(rows: int) -> list[slice]:
+    """Slices whose temporaries stay in the cache, and add nothing to the memory of a tall table."""
+    return [slice(first, first + PIECE_ROWS) for first in range(0, rows, PIECE_ROWS)]
+
+
+def in_pieces(function: Callable[[slice], Any], rows: int) -> Floats:
+    """What `function` gives for all rows along its last axis, from one piece of them at a time."""
+    whole = np.empty(0)
+    for piece in pieces(rows):
+        part = np.asarray(function(piece))
+        whole = whole if piece.start else np.empty((*part.shape[:-1], rows))
+        whole[..., piece] = part
+    return whole
+
+
+def quadratic_forms(M: Floats, A: Floats) -> Floats:
+    """a′Ma for each column of A."""
+    return in_pieces(lambda piece: np.einsum("ij,ij->j", M @ A[:, piece], A[:, piece]), A.shape[1])
 
 
 def require_finite(*values: float) -> None:

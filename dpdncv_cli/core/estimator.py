@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -11,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, require_finite
-from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.families.choice import make_loss
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.sample import Sample
@@ -46,7 +44,7 @@ class Estimator(PathMethod):
             spreads = self.units.columns.scale
             self.spread = float(np.median(spreads[np.isfinite(spreads)])) if np.isfinite(spreads).any() else 1.0
             self.units = sample.classical(self.trusted, standardize=False)
-        self.begin = self.solution(sample.robust.line(fit.cols, fit.b))
+        self.begin = Solution(*self.units.coefficients(sample.robust.line(fit.cols, fit.b)), fit.eta)
         self.loss = self.make_loss().measured(fit.eta, self.trusted, len(fit.b))
         """At the start."""
         penalty = make_penalty(options.penalty or "lasso", options.gamma)
@@ -75,19 +73,15 @@ class Estimator(PathMethod):
         gain = self.gain(plain, curvature := self._over_trusted(plain.moments(eta)[0]) + 1e-300)
         curvature *= gain
         ridge = options.ridge * (curvature if options.standardize else 1) * bool(like.ridge)
-        prior = curvature * (self.spread / law.prior_scale) ** 2 / self.start.rows.weights.sum() * bool(like.prior)
+        prior = curvature * (self.spread / law.prior_scale) ** 2 / self.start.information * bool(like.prior)
         return replace(like, loss=replace(loss, gain=gain), curvature=curvature, ridge=ridge, prior=prior)
 
     def _over_trusted(self, parts: Floats) -> float:
         """A sum over the rows, as if all were like the trusted ones."""
-        return float(parts[self.trusted > 0].sum() * self.sample.cases.count / self.trusted.sum())
+        return float(parts.sum(where=self.trusted > 0) * self.sample.cases.count / self.trusted.sum())
 
     def working(self, loss: Dpd, eta: Floats, terms: int) -> Dpd:
         return loss.working(eta, self.trusted, terms, self.loss)
-
-    def solution(self, line: Coefficients) -> Solution:
-        cols, b = self.units.coefficients(line)
-        return Solution(cols, b, b @ self.units.design(cols))
 
     @property
     def shrinks(self) -> bool:
@@ -148,9 +142,8 @@ class Estimator(PathMethod):
 
     def _descent(self, problem: Problem, cols: Indices) -> Descent:
         fit = self.start.on(cols)
-        begin = self.solution(self.sample.robust.line(fit.cols, fit.b))
         problem = self.scaled(problem, self.working(self.loss, fit.eta, len(fit.b)), fit.eta)
-        descent = Descent(problem, 0.0, begin.cols, begin.b)
+        descent = Descent(problem, 0.0, *self.units.coefficients(self.sample.robust.line(fit.cols, fit.b)))
         if loss_of(problem).law.nuisance == 0 < fit.law.nuisance:
             raise_alpha(descent, loss_of(problem), self.trusted)
         descent.run(problem.max_iter)
@@ -174,11 +167,13 @@ class Estimator(PathMethod):
         if self.estimates(descent.problem):
             descent.switch(self.scaled(descent.problem, self.working(self.loss, descent.eta, terms), descent.eta))
             descent.run(self.options.max_iter)
-            free = copy.copy(descent)
-            if not (drift := estimate_nuisance(free, loss_of(free.problem), self.trusted, self.scaled)):
-                law = loss_of(free.problem).reported(free.eta, self.trusted, terms)
-                misfit = loss_of(free.problem).misfit(free.eta, self.trusted, estimated=True)
-                return replace(self.point(lam, free.solution(), free.problem), law=law, misfit=misfit, held=False), free
+            if not (drift := estimate_nuisance(descent, loss_of(descent.problem), self.trusted, self.scaled)):
+                loss, point = loss_of(descent.problem), self.point(lam, descent.solution(), descent.problem)
+                law, misfit = (
+                    loss.reported(descent.eta, self.trusted, terms),
+                    loss.misfit(descent.eta, self.trusted, True),
+                )
+                return replace(point, law=law, misfit=misfit, held=False), descent
         else:
             descent.run(self.options.max_iter)
         return replace(self.point(lam, descent.solution(), descent.problem), swollen=drift > 0), descent

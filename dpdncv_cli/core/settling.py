@@ -50,16 +50,18 @@ def without_prior(held: Descent, selected: bool) -> Descent:
 def estimate_nuisance(
     descent: Descent, loss: DensityPower[Any], trusted: Floats, scaled: Callable[[Problem, Any, Floats], Problem]
 ) -> int:
-    """Move the nuisance parameter and β in turn. Returns 0, or the way that it drifted off.
+    """Move the nuisance parameter and β in turn. Returns 0, or the way that it drifted off, and goes back then.
 
     `scaled` gives the problem for a new loss at a linear predictor.
     """
-    problem, terms = descent.problem, len(descent.b)
+    problem, terms, b, violation = descent.problem, len(descent.b), descent.b, descent.violation
     loss = loss.measured(descent.eta, trusted, terms)
     measured = loss.law
     for _ in range(min(STEPS, problem.max_iter)):
         loss, step = loss.estimated(descent.eta)
         if drift := loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured):
+            descent.b, descent.eta, descent.violation = b, b @ descent.A, violation
+            descent.switch(problem)
             return drift
         descent.switch(scaled(descent.problem, loss, descent.eta))
         descent.run(problem.max_iter)

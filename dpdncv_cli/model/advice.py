@@ -22,6 +22,8 @@ MANY, MANY_IF_NEAR, NEAR = 0.15, 0.1, 0.05
 FEWEST_OF_MANY = 5
 # Outliers lie on both sides if each side has this share of them.
 BOTH_SIDES = 0.2
+# A bend is looked for in about this many evenly spaced rows.
+MOST_ROWS = 5000
 # A log is advised only if it leaves under this share of a bend.
 STRAIGHTENED = 1 / 3
 # The logs of all selected columns are tried together up to this many.
@@ -96,6 +98,7 @@ class _Misfit:
         self.s, self.outlier, self.sigma = rows["std_residual"], rows["outlier"], rows["sigma"]
         self.fitted, self.cols = design.y - rows["residual"], tuned.point.line.cols
         self.near: Mask = np.abs(self.s) < 2 * cutoff
+        self.some = np.flatnonzero(self.near)[:: len(self.near) // MOST_ROWS + 1]
 
     def reasons(self) -> Iterator[str]:
         bad, n = round(self.design.repeats @ self.outlier), round(self.design.repeats.sum())
@@ -112,8 +115,8 @@ class _Misfit:
         """A log is the simplest remedy, where it works."""
         rows, bend = self.near, None
         if len(self.cols) and rows.sum() >= 2 * len(self.cols) + 10 and not self.sample.structure.parents:
-            Z, y = self.sample.X[:, self.cols][rows].T, self.design.y[rows]
-            bend = find_bend(Z, y, (self.sigma.min() / self.sigma[rows]) ** 2)
+            Z, y = self.sample.X[np.ix_(self.some, self.cols)].T, self.design.y[self.some]
+            bend = find_bend(Z, y, (self.sigma.min() / self.sigma[self.some]) ** 2)
         if bend is None:
             return missing_shapes(self.tuned, self.design, rows)
         column = None if bend.place is None else self.design.features([self.cols[bend.place]])[0].column
@@ -126,19 +129,19 @@ class _Misfit:
 
     def _straightening_logs(self, place: int | None, share: float) -> str | None:
         """The --log that takes a bend away, if there is one. Each is tried on the selected terms."""
-        design, Z = self.design, self.sample.X[:, self.cols].T
-        features = design.features(self.cols)
-        loggable = [k for k, f in enumerate(features) if f.level is None and not f.log and Z[k].min() > 0]
+        design, features = self.design, self.design.features(self.cols)
+        loggable = [
+            k for k, f in enumerate(features) if f.level is None and not f.log and design.X[:, self.cols[k]].min() > 0
+        ]
         own = [k for k in loggable if k == place]
         trials = [(False, own)] if own else []
         if not design.log_response and design.y.min() > 0:
             trials += [(True, []), (True, own), (True, loggable if len(loggable) <= MOST_LOGS else [])]
         for of_response, places in trials:
-            logged = Z.copy()
+            logged, y = design.X[np.ix_(self.some, self.cols)].T, design.y[self.some]
             logged[places] = np.log(logged[places])
-            y, rows = np.log(design.y) if of_response else design.y, self.near
-            weights = np.ones(rows.sum()) if of_response else (self.sigma.min() / self.sigma[rows]) ** 2
-            if strongest_bend(logged[:, rows], y[rows], weights).share < STRAIGHTENED * share:
+            weights = np.ones(len(y)) if of_response else (self.sigma.min() / self.sigma[self.some]) ** 2
+            if strongest_bend(logged, np.log(y) if of_response else y, weights).share < STRAIGHTENED * share:
                 names = [design.response] * of_response + [features[k].column for k in places]
                 return f"--log {shlex.quote(','.join(names))}"
         return None

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.gaussian import Gaussian
@@ -34,20 +34,22 @@ def build_fit(tuned: TunedPath, design: Design) -> Fit:
     point, options, sample = tuned.point, tuned.method.options, tuned.method.sample
     equation, geometry = _equation(tuned, design)
     model = _with_selection(name_equation(design, sample, options, equation, point.law, geometry), tuned, design)
-    X = design.X[:, equation.cols]
+    eta = in_pieces(lambda piece: fitted_values(model, design.X[piece][:, equation.cols]), sample.n)
     if design.family == "gaussian":
         noise, extras = _noise(tuned, design, geometry)
-        fitted = fitted_values(model := with_details(model, noise=noise), X)
+        model, fitted = with_details(model, noise=noise), eta
         residuals = residual_sheet(model, design.y, fitted, noise.scales(fitted, extras)[0])
     else:
-        link, extras = name_link(design, point.law, loss := loss_of(point.problem), sample.eta(point.line))
-        linked = Linked.of(model := with_details(model, link=link), X, design.y, extras)
-        fitted, residuals = linked.law.mean(linked.eta), linked.residuals()
+        link, extras = name_link(design, point.law, loss := loss_of(point.problem), eta)
+        linked = replace(
+            Linked.of(model := with_details(model, link=link), design.X[:, :0], design.y, extras), given=eta
+        )
+        fitted, residuals = linked.law.mean(eta), linked.residuals()
         residuals["weight"] *= loss.counted > 0
     warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, tuned.examined[0])]
     model = with_rows(replace(model, warnings=warnings), design, sample, equation, fitted, residuals)
     if design.family == "gaussian":
-        model = _with_intervals(model, tuned, X, residuals)
+        model = _with_intervals(model, tuned, equation.cols, residuals)
     elif geometry is None:
         doubt = (len(equation.coef) + sample.intercept) / (model.freedom * link.information)
         model = with_details(model, noise=Noise(extra_variance=min(doubt, 1.0)))
@@ -123,16 +125,19 @@ def _noise(tuned: TunedPath, design: Design, geometry: Geometry | None) -> tuple
     return replace(noise, working_sigma=_working_unit(tuned), fit_variance=unbiased), extras
 
 
-def _with_intervals(model: Model, tuned: TunedPath, X: Floats, residuals: Sheet) -> Model:
+def _with_intervals(model: Model, tuned: TunedPath, cols: Indices, residuals: Sheet) -> Model:
     """The model with intervals as wide as its search and its own residuals ask for."""
     geometry, sample, point = model.details.geometry, tuned.method.sample, tuned.point
     cases, share = sample.cases, (len(point.line.cols) + sample.intercept) / model.freedom
-    extra = optimism(sample, point, tuned.examined[1], model.freedom)
-    if geometry is None:  # every row has the mean leverage
-        leverage, extra = share / (1 + share) * np.ones(len(X)), extra + share
-    else:
-        precisions = loss_of(point.problem).precisions(residuals["residual"]) * cases.total / cases.repeats
-        leverage = residuals["weight"] * precisions * geometry.leverage(standardised_terms(model, X, ""))
-    sizes = np.abs(residuals["std_residual"]) / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
-    tails = tail_widening(model.density, sizes, cases.repeats, model.freedom)
+    extra = optimism(sample, point, tuned.examined[1], model.freedom) + share * (geometry is None)
+
+    def studentised(rows: slice) -> Floats:
+        leverage: Floats | float = share / (1 + share)  # without a geometry, every row has the mean
+        if geometry:
+            precisions = loss_of(point.problem).on(rows).precisions(residuals["residual"][rows])
+            leverage = geometry.leverage(standardised_terms(model, sample.X[rows][:, cols], "")) * precisions
+            leverage *= residuals["weight"][rows] * cases.total / cases.repeats[rows]
+        return np.abs(residuals["std_residual"][rows]) / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
+
+    tails = tail_widening(model.density, in_pieces(studentised, sample.n), cases.repeats, model.freedom)
     return with_details(model, noise=replace(model.details.noise, extra_variance=extra, tails=tails))

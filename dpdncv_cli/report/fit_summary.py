@@ -30,6 +30,8 @@ from dpdncv_cli.report.term_tables import column_table, term_table
 from dpdncv_cli.report.text import number, shorten
 
 WORST_ROWS, CHART_WIDTH, PATH_ROWS, MISSES = 5, 32, 10, 5
+# The chart needs the whole path, which on a larger table would take longer than the fit.
+CHARTED_CELLS = 2_000_000
 CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
 
 
@@ -47,7 +49,7 @@ def fit_summary(fit: Fit) -> list[Part]:
     room = SCREEN_LINES - height([*top, *bottom, *warnings])
     table, used = (term_table if explains else column_table)(fit, room)
     rows: list[Part] = [_worst_rows(fit)] if room - used > WORST_ROWS else []
-    if rows and explains and len(fit.tuned.path[0]) > 1:
+    if rows and explains and fit.design.X.size <= CHARTED_CELLS and len(fit.tuned.path[0]) > 1:
         rows = [side_by_side(rows[0], _chart(fit))]
     return [*top, *table, *bottom, *rows, *warnings]
 

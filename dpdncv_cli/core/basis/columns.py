@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import FARTHEST_X, Floats, Indices, blocks, bounded, runs
+from dpdncv_cli.core.arrays import FARTHEST_X, LONG, Floats, Indices, blocks, bounded, runs
 
 # A column whose variance over some rows is under this share of its mean square is constant on them.
 FLAT = 1e-13
@@ -34,7 +34,8 @@ class Columns:
             Z = whole[first:, run]
             np.subtract(self.X[run].T[cols], centre, out=Z)
             Z /= scale
-            bounded(Z, FARTHEST_X)
+            if Z.size < LONG or not -FARTHEST_X < Z.min() <= Z.max() < FARTHEST_X:  # looking is quicker than cutting
+                bounded(Z, FARTHEST_X)
         return whole
 
     def correlate(self, v: Floats) -> Floats:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, least_squares
+from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, in_pieces, least_squares
 from dpdncv_cli.core.basis.columns import Columns
 
 
@@ -20,7 +20,7 @@ class Coefficients:
     intercept: float
 
     def predict(self, X: Floats) -> Floats:
-        return self.intercept + X[:, self.cols] @ self.coef
+        return in_pieces(lambda piece: self.intercept + X[piece][:, self.cols] @ self.coef, len(X))
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,14 @@ class Units:
     @cached_property
     def fixed(self) -> Floats:
         """The unpenalised terms, one per row."""
-        return self.columns.take(self.keep, np.ones((int(self.intercept), len(self.columns.X))))
+        ones = np.broadcast_to(1.0, (int(self.intercept), n := len(self.columns.X)))
+        return ones if n > PIECE_ROWS and not len(self.keep) else self.columns.take(self.keep, ones)
 
     def design(self, cols: Indices) -> Floats:
         return self.columns.take(cols, self.fixed)
+
+    def on(self, rows: slice) -> Units:
+        return replace(self, columns=self.columns.on(rows))
 
     def line(self, cols: Indices, b: Floats) -> Coefficients:
         """The fit with coefficients `b` on the fixed terms and `cols`, in the data's units."""

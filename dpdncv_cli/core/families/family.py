@@ -125,6 +125,10 @@ class Family(ABC):
         """Each row's density if it is sound, the same as the other rows see it, and its density as an outlier."""
         return (f := decay(self.log_density(eta))), f, self.broad * remoteness(self.residuals(eta))
 
+    def separated(self, eta: Floats, inlier: Floats) -> Self:
+        """The law with all that its `densities` take from the other rows fixed, so that they can go in pieces."""
+        return self
+
     @cached_property
     def broad(self) -> Floats:
         return self.outlier_density()

@@ -9,7 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask, bounded, decay, median, robust_spread, solve_grams
+from dpdncv_cli.core.arrays import (
+    EXACT,
+    NORMAL_IQR,
+    PIECE_ROWS,
+    Floats,
+    Mask,
+    bounded,
+    decay,
+    median,
+    robust_spread,
+    solve_grams,
+)
 from dpdncv_cli.core.families.densities import Density, Normal, StudentT
 from dpdncv_cli.core.families.family import Family, Local, remoteness
 from dpdncv_cli.core.families.rounding import rounding_step, voters
@@ -54,6 +65,8 @@ class Gaussian(Family):
     sloped: bool = False
     clustered: bool = False
     """Whether the outliers are one shifted cluster."""
+    cluster: tuple[Floats, Floats] | None = None
+    """The centre and the width of their residuals, while those are fixed."""
     tau: Floats | float = 1.0
     importance: Floats | float = 1.0
 
@@ -85,7 +98,9 @@ class Gaussian(Family):
     def _but(self, **changes: Any) -> Self:
         """Like `dataclasses.replace` for the same rows, at a tenth of its cost."""
         other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__, broad=self.broad, **changes)
+        if len(self.y) <= PIECE_ROWS:  # worked out once for all the laws that follow
+            changes["broad"] = self.broad
+        other.__dict__.update(self.__dict__, **changes)
         return other
 
     @property
@@ -111,6 +126,9 @@ class Gaussian(Family):
         s = (r := self.y - eta) / scale
         weight, log_f = density.irls_weight(s) * precision, density.log_ratio(s) + np.log(density.peak / scale)
         return Local(log_f, weight * r, weight, density.curvature(s) * precision)
+
+    def log_density(self, eta: Floats) -> Floats:
+        return self.density.log_ratio(self.residuals(eta)) + np.log(self.density.peak / (self.sigma * self.tau))
 
     def residuals(self, eta: Floats) -> Floats:
         return (self.y - eta) / (self.sigma * self.tau)
@@ -139,13 +157,18 @@ class Gaussian(Family):
         """As broad as y itself: half its own bulk, and half Cauchy's tails for wild values."""
         return 0.5 / (math.pi * (1 + self.y**2)) + 0.5 * _density(NORMAL, self.y, 1.0)
 
+    def separated(self, eta: Floats, inlier: Floats) -> Self:
+        if not self.clustered:
+            return self
+        out = out if (out := inlier < 0.5).any() else ~out
+        return self._but(cluster=_cluster(self.y[out] - eta[out], out[out]))
+
     def densities(self, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
         r, scale = self.y - eta, self.sigma * self.tau
         outlying = self.broad
         if self.clustered:
-            off_centre = r - _masked_median(r, out := inlier < 0.5)
-            width = np.maximum(_masked_median(np.abs(off_centre), out) * (2 / NORMAL_IQR), scale)
-            outlying = 0.9 * _density(NORMAL, off_centre, width) + 0.1 * outlying
+            centre, width = self.cluster or _cluster(r, inlier < 0.5)
+            outlying = 0.9 * _density(NORMAL, r - centre, np.maximum(width, scale)) + 0.1 * outlying
         f = _density(self.density, r, scale)
         if not leverage:
             return f, f, outlying
@@ -216,6 +239,10 @@ class Gaussian(Family):
 
 def _density(density: Density, r: Floats, scale: Floats | float) -> Floats:
     return decay(density.log_ratio(r / scale)) * (density.peak / scale)
+
+
+def _cluster(r: Floats, out: Mask) -> tuple[Floats, Floats]:
+    return (centre := _masked_median(r, out)), _masked_median(np.abs(r - centre), out) * (2 / NORMAL_IQR)
 
 
 def _masked_median(values: Floats, mask: Mask) -> Floats:

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, median
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, PIECE_ROWS, Floats, median
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.families.loss import DensityPower, Scoring
@@ -42,6 +42,17 @@ class LocationScale(DensityPower[Gaussian]):
     @property
     def literal_gain(self) -> float:
         return float(self.law.unit ** (-self.alpha - 2))
+
+    def value(self, eta: Floats) -> float:
+        """Without the derivatives, which are most of the work."""
+        if len(eta) > PIECE_ROWS or not self.alpha:
+            return super().value(eta)
+        law, alpha = self.law, self.alpha
+        log_power = alpha * (
+            law.density.log_ratio(law.residuals(eta)) + np.log(law.density.peak / (law.sigma * law.tau))
+        )
+        costs = law.mass(eta, alpha)[0] - 1 - (1 + 1 / alpha) * np.expm1(np.maximum(log_power, -200))
+        return float((self.factors * costs).sum())
 
     def weights(self, eta: Floats) -> Floats:
         return self.law.density.weights(self.law.residuals(eta), self.alpha)

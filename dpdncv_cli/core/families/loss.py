@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, Mask, decay
+from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, Mask, decay, in_pieces, pieces
 from dpdncv_cli.core.families.family import Family, newton_step
 
 F = TypeVar("F", bound=Family)
@@ -97,9 +97,20 @@ class DensityPower(Loss, Generic[F]):
         return costs, grown * u - slope, grown * (observed - alpha * u * u) + second, grown * information
 
     def at(self, eta: Floats) -> Evaluation:
+        if len(eta) > PIECE_ROWS:
+            value, parts = 0.0, np.empty((3, len(eta)))
+            for piece in pieces(len(eta)):
+                own, *parts[:, piece] = self.on(piece).at(eta[piece])
+                value += own
+            return Evaluation(value, *parts)
         costs, score, curvature, bound = self.costs(eta)
         factors = self.factors
         return Evaluation(float((factors * costs).sum()), factors * score, factors * curvature, factors * bound)
+
+    def value(self, eta: Floats) -> float:
+        if len(eta) > PIECE_ROWS:
+            return sum(self.on(piece).value(eta[piece]) for piece in pieces(len(eta)))
+        return float((self.factors * self.costs(eta)[0]).sum())
 
     def weights(self, eta: Floats) -> Floats:
         """1 for a row that is fitted as well as can be, near 0 for an outlier."""
@@ -148,6 +159,8 @@ class DensityPower(Loss, Generic[F]):
 
     def moments(self, eta: Floats) -> Floats:
         """Of each row's score, if the row follows the law: its mean slope, its variance and its largest size."""
+        if len(eta) > PIECE_ROWS:
+            return in_pieces(lambda piece: self.on(piece).moments(eta[piece]), len(eta))
         (slope, variance, largest), size = self.law.score_moments(eta, self.alpha), (1 + self.alpha) * self.factors
         return np.array([size * slope, size * size * variance, size * largest])
 
@@ -166,7 +179,7 @@ class DensityPower(Loss, Generic[F]):
 
     def estimated(self, eta: Floats) -> tuple[Self, float]:
         """One step of the nuisance parameter towards the least loss, and its length."""
-        step = newton_step(lambda t: replace(self, law=self.law.stretched(t)).at(eta).value)
+        step = newton_step(lambda t: replace(self, law=self.law.stretched(t)).value(eta))
         law = self.law.stretched(step)
         return replace(self, law=law), abs(step) * (law.nuisance != self.law.nuisance)
 

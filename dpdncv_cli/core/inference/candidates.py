@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtr
 
-from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram, weighted_gram
+from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram, quadratic_forms, runs, weighted_gram
 from dpdncv_cli.core.cases import SEARCH_ROWS
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.inference.geometry import examine
@@ -48,20 +48,31 @@ def left_out(method: Estimator, point: Point, refits: int) -> Candidates:
 
 def _one_step(method: Estimator, point: Point, cols: Indices) -> tuple[Floats, Floats]:
     """The estimates, and their sandwich standard errors, in the data's units."""
-    descent, cases, units = method.descent_at(point), method.sample.cases, method.units
-    A, (_, score, curvature, bound) = descent.A, descent.at
-    weights = bound * np.clip(curvature.sum() / bound.sum(), 0.1, 1)
-    inverse, found = invert_gram(weighted_gram(A, weights)), np.full((2, len(cols)), np.nan)
-    leverage = np.minimum(weights * np.einsum("ij,ij->j", inverse @ A, A) / cases.repeats, 0.9)
-    for block in blocks(len(cols), len(score)):
-        whole = (Z := units.columns.take(cols[block])) ** 2 @ weights
-        Z -= (Z * weights) @ A.T @ inverse @ A
-        left = np.where((left := Z**2 @ weights) > REDUNDANT * whole, left, np.nan)
-        estimates = Z @ score / left
-        pulls = Z * (score - estimates[:, None] * Z * weights) / (1 - leverage)
-        variances = pulls**2 @ (1 / cases.repeats) if cases.codes is None else (cases.totals(pulls) ** 2).sum(axis=1)
-        # An indicator of a few rows fits them closely, and then only all rows can speak for its variance.
-        typical = score**2 @ (1 / cases.weights) / weights.sum()
-        found[:, block] = estimates, np.sqrt(np.maximum(variances, typical * left / 2)) / left
-    estimates, errors = found * units.unit / units.columns.scale[cols]
-    return estimates, errors
+    cases, units, own = method.sample.cases, method.units, method.cols_of(point)
+    _, score, curvature, weights = loss_of(point.problem).at(method.sample.eta(point.line))
+    weights = weights * np.clip(curvature.sum() / weights.sum(), 0.1, 1)
+    # An indicator of a few rows fits them closely, and then only all rows can speak for its variance.
+    typical = score**2 @ (1 / cases.weights) / weights.sum()
+    parts = list(runs(len(score))) if cases.codes is None else [slice(None)]
+    size, widths = len(units.fixed) + len(own), list(blocks(len(cols), len(score[parts[0]])))
+    gram, pulled, cross = np.zeros((size, size)), np.zeros(size), np.zeros((len(cols), size))
+    whole, along, variances = np.zeros((3, len(cols)))
+    for rows in parts:
+        A = (some := units.on(rows)).design(own)
+        gram, pulled = gram + weighted_gram(A, weights[rows]), pulled + A @ score[rows]
+        for block in widths:
+            cross[block] += (Z := some.columns.take(cols[block])) @ (A * weights[rows]).T
+            along[block] += Z @ score[rows]
+            whole[block] += np.square(Z, out=Z) @ weights[rows]
+    slopes = cross @ (inverse := invert_gram(gram))
+    left = np.where((left := whole - np.einsum("ij,ij->i", slopes, cross)) > REDUNDANT * whole, left, np.nan)
+    estimates = (along - slopes @ pulled) / left
+    for rows in parts:
+        A, repeats = (some := units.on(rows)).design(own), cases.repeats[rows]
+        rest = 1 - np.minimum(weights[rows] * quadratic_forms(inverse, A) / repeats, 0.9)
+        for block in widths:
+            Z = some.columns.take(cols[block]) - slopes[block] @ A
+            pulls = Z * (score[rows] - estimates[block, None] * Z * weights[rows]) / rest
+            variances[block] += pulls**2 @ (1 / repeats) if cases.codes is None else (cases.totals(pulls) ** 2).sum(1)
+    errors, unit = np.sqrt(np.maximum(variances, typical * left / 2)) / left, units.unit / units.columns.scale[cols]
+    return estimates * unit, errors * unit

@@ -7,7 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri, fdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, bounded, invert_gram, matrix_root, runs, solve_grams, weighted_gram
+from dpdncv_cli.core.arrays import (
+    Floats,
+    Indices,
+    bounded,
+    invert_gram,
+    matrix_root,
+    pieces,
+    quadratic_forms,
+    solve_grams,
+    weighted_gram,
+)
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.estimator import Dpd, Estimator, loss_of
 from dpdncv_cli.core.tuning.path import Point
@@ -92,7 +102,7 @@ class Geometry:
 
     def leverage(self, A: Floats) -> Floats:
         """z′(Z′WZ)⁻¹z, for a typical row. It can exceed 1 for a row that has no weight in the fit."""
-        return np.einsum("ij,ij->j", invert_gram(self.gram) @ A, A) / self.weight_sum
+        return quadratic_forms(invert_gram(self.gram), A) / self.weight_sum
 
     def distance(self, A: Floats) -> Floats:
         """Each row's Mahalanobis distance from the core of the rows, in the selected columns."""
@@ -133,9 +143,13 @@ def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:
     problem, A, eta, k = descent.problem, descent.A, descent.eta, len(descent.b)
     S, free = np.zeros((k + 1, k + 1)), slice(k)
     S[:k, :k] = descent.hessian(loss.inference_curvatures(eta))
-    if not point.held and (parts := loss.nuisance_derivatives(eta)):
-        S[:k, k] = S[k, :k] = A @ parts[1]
-        S[k, k], free = parts[2], slice(k + 1)
+    penalty_gradient = descent.ridges * descent.b + descent.derivatives()[1] * descent.pricing.directions(descent.b)
+    cols = np.concatenate([problem.units.keep, descent.cols])
+    del descent  # its derivatives for every row
+    for piece in () if point.held else pieces(len(eta)):
+        if parts := loss.on(piece).nuisance_derivatives(eta[piece]):
+            S[k] += np.append(A[:, piece] @ parts[1], parts[2])
+            S[:, k], free = S[k], slice(k + 1)
 
     # The loss of one case, in the law's unit and with no gain, which is all that a model file needs to know.
     plain = replace(loss, counted=loss.counted * cases.total / cases.repeats, gain=1.0)
@@ -146,12 +160,10 @@ def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:
         return least, None
     to_standard, inverse = loss.unit ** (loss.alpha + 1) / loss.gain, np.zeros_like(S)
     inverse[free, free] = np.linalg.inv(S[free, free]) / (to_standard * loss.unit)
-    penalty_gradient = descent.ridges * descent.b + descent.derivatives()[1] * descent.pricing.directions(descent.b)
     df = min(weight_sum / loss.clean_weight, cases.total) - k
     if cases.codes is not None:  # a term that varies within the samples uses up less than one of them
         samples = (df + k) * cases.count / cases.total
         df = min(max(samples - k, (samples - 1) / 2), df)
-    cols = np.concatenate([problem.units.keep, descent.cols])
     geometry = Geometry(
         problem.units.columns.centre[cols],
         problem.units.columns.scale[cols],
@@ -181,7 +193,7 @@ def distance_cutoff(columns: int, n: float) -> float:
 
 
 def _distance(gram: Floats, A: Floats, intercept: bool) -> Floats:
-    return np.sqrt(np.maximum(np.einsum("ij,ij->j", invert_gram(gram) @ A, A) - intercept, 0))
+    return np.sqrt(np.maximum(quadratic_forms(invert_gram(gram), A) - intercept, 0))
 
 
 def _core_gram(A: Floats, w: Floats, intercept: bool, n: float) -> Floats:
@@ -219,28 +231,29 @@ def _sandwich(
     geometry: Geometry, loss: Dpd, A: Floats, eta: Floats, precisions: Floats | float, cases: Cases
 ) -> Floats:
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
-    w, changes = loss.used_weights(eta) * precisions, row_gradients(loss, A, eta)
-    leverage = np.minimum(w * geometry.leverage(A), MOST_LEVERAGE)
-    for run in runs(len(w)):
-        changes[:, run] = geometry.influence(changes[:, run]) / cases.total
-    if cases.codes is None:
-        changes *= np.sqrt(cases.repeats) / (1 - leverage)
-    else:
-        # A sample's rows pull as one. Its leverage is its share of the information along that pull.
-        changes = cases.totals(changes * cases.repeats)
-        moves = np.einsum("ij,ij->j", changes[:-1, cases.codes], A)
-        own = cases.totals(w * cases.repeats * moves**2) / geometry.weight_sum
-        changes /= 1 - np.minimum(own / (geometry.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
-    # A row that a term fits alone has no residual to speak for it, so the law's variance does.
-    variances = loss.moments(eta)[1] * cases.repeats * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
-    inverse, lone = geometry.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
-    covariance = changes @ changes.T + inverse @ weighted_gram(A[:, lone], variances[lone]) @ inverse.T
-    if loss.law.continuous:
-        return covariance
+    size, n = len(geometry.covariance), len(eta)
+    covariance, expected, precisions = np.zeros((size, size)), np.zeros(size), np.broadcast_to(precisions, n)
+    for piece in pieces(n) if cases.codes is None else [slice(None)]:
+        part, Z, repeats = loss.on(piece), A[:, piece], cases.repeats[piece]
+        used = part.used_weights(eta[piece])
+        leverage = np.minimum((w := used * precisions[piece]) * geometry.leverage(Z), MOST_LEVERAGE)
+        changes = geometry.influence(row_gradients(part, Z, eta[piece])) / cases.total
+        if cases.codes is None:
+            changes *= np.sqrt(repeats) / (1 - leverage)
+        else:
+            # A sample's rows pull as one. Its leverage is its share of the information along that pull.
+            changes = cases.totals(changes * repeats)
+            moves = np.einsum("ij,ij->j", changes[:-1, cases.codes], Z)
+            own = cases.totals(w * repeats * moves**2) / geometry.weight_sum
+            changes /= 1 - np.minimum(own / (geometry.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
+        # A row that a term fits alone has no residual to speak for it, so the law's variance does.
+        variances = part.moments(eta[piece])[1] * repeats * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
+        inverse, lone = geometry.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
+        covariance += changes @ changes.T + inverse @ weighted_gram(Z[:, lone], variances[lone]) @ inverse.T
+        if not loss.law.continuous:
+            expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
     # A few labels or small counts say little of their own spread, so no variance is under the law's.
-    variances *= (loss.used_weights(eta) > 1e-3) * _alike(loss, eta, cases)
-    expected = (inverse @ weighted_gram(A, variances) @ inverse.T).diagonal()
-    stretch = np.sqrt(np.maximum(expected / (covariance.diagonal() + 1e-300), 1))
+    stretch = np.sqrt(np.maximum(expected * _alike(loss, eta, cases) / (covariance.diagonal() + 1e-300), 1))
     return covariance * np.outer(stretch, stretch)
 
 

@@ -16,6 +16,8 @@ from dpdncv_cli.core.tuning.path import Point
 
 # A row this many cutoffs off the fit is wild: no tail of the errors, however long, accounts for it.
 WILD = 1.5
+# So many evenly spaced rows give the quantiles well enough.
+MOST_ROWS = 100_000
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.975, 0.99])
 
 
@@ -44,7 +46,9 @@ def tail_widening(density: Density, sizes: Floats, repeats: Floats, df: float) -
 
     `sizes` are the rows' studentised residuals, without their signs.
     """
-    tame = sizes <= max(WILD * density.cutoff(repeats.sum()), median(sizes, repeats))
+    every = slice(None, None, len(sizes) // MOST_ROWS + 1)
+    sizes, repeats, total = sizes[every], repeats[every], repeats.sum()
+    tame = sizes <= max(WILD * density.cutoff(total), median(sizes, repeats))
     values, counts = tally(sizes[tame], repeats[tame])
     ends = np.cumsum(counts)
     ranks = np.column_stack([np.minimum(ends - counts + 1, ends), ends]).ravel()

@@ -22,8 +22,8 @@ LEAST_SHARE = 0.01
 ENDS = (0.05, 0.1, 0.25, 0.4)
 # The columns that line up best with the outliers are looked at, from this many standard errors on.
 SUSPECTS, SUSPECT_Z = 5, 3.0
-# The strongest terms are looked at for a bend, on evenly spaced rows.
-MOST_TERMS, MOST_ROWS = 30, 5000
+# The strongest terms are looked at for a bend.
+MOST_TERMS = 30
 # A bend matters if a square would take up this share of the residuals' variance.
 BEND_SHARE = 0.1
 # Residuals and terms are cut this many deviations out, so that a few rows cannot make a bend.
@@ -86,8 +86,7 @@ def find_bend(Z: Floats, y: Floats, weights: Floats) -> Bend | None:
 
 def strongest_bend(Z: Floats, y: Floats, weights: Floats) -> Bend:
     """The largest share of the residuals of a weighted fit that the square of a term, or of the fit, takes up."""
-    some = slice(None, None, len(y) // MOST_ROWS + 1)
-    root, Z, y = np.sqrt(weights[some]), _standardised(Z[:, some]), y[some]
+    root, Z = np.sqrt(weights), _standardised(Z)
     A = np.vstack([np.ones((1, len(y))), Z]) * root
     y = (y - np.median(y)) / (robust_spread(y) or 1.0)
     b = solve_grams(A @ A.T, A @ (y * root))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram
+from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram, runs, weighted_gram
 from dpdncv_cli.core.basis.units import Units
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.subsets import REDUNDANT, Linearised
@@ -43,21 +43,27 @@ def find_stand_ins(sample: Sample, rows: Linearised, core: Indices, terms: Indic
 
 def _squares_after_swaps(units: Units, rows: Linearised, core: Indices, terms: Indices, pool: Indices) -> Floats:
     """For each term and column of the pool, what is left by the fit on that column and the rest of the core."""
-    root = np.sqrt(rows.weights)
-    A, y = units.design(core) * root, rows.y * root
-    inverse = invert_gram(A @ A.T)
-    r = y - (inverse @ (A @ y)) @ A
+    size, y = len(units.fixed) + len(core), rows.y
+    gram, products = np.zeros((size + 1, size + 1)), np.zeros((size + 1, len(pool)))
+    whole, fitted = np.zeros(len(pool)), np.zeros(size)
+    for run in runs(len(y)):
+        some, weights = units.on(run), rows.weights[run]
+        # The residuals of the fit stand for the response, since they lose less to rounding.
+        A = np.vstack([some.design(core), y[run] - rows.eta[run]])
+        gram += weighted_gram(A, weights)
+        fitted += A[:-1] @ (weights * y[run])
+        for block in blocks(len(pool), len(weights)):
+            Z = some.columns.take(pool[block])
+            products[:, block] += A * weights @ Z.T
+            whole[block] += np.square(Z, out=Z) @ weights
+    inverse, cross = invert_gram(gram[:-1, :-1]), products[:-1]
+    step = inverse @ gram[:-1, -1]
     # Without a term, the fit loses the direction in which that term differs from the others.
-    lost = np.zeros((len(terms), len(A)))
+    lost = np.zeros((len(terms), size))
     for i, j in enumerate(terms.tolist()):
         for place in len(units.fixed) + np.flatnonzero(core == j):
             lost[i] = inverse[place] / np.sqrt(inverse[place, place])
-    freed, squares = lost @ (A @ y), np.empty((len(terms), len(pool)))
-    for block in blocks(len(pool), len(y)):
-        Z = units.columns.take(pool[block]) * root
-        cross, whole = A @ Z.T, np.einsum("ij,ij->i", Z, Z)
-        back = lost @ cross
-        left = whole - np.einsum("ij,ij->j", inverse @ cross, cross) + back**2
-        along = Z @ r + back * freed[:, None]
-        squares[:, block] = r @ r + freed[:, None] ** 2 - np.where(left > REDUNDANT * whole, along**2 / left, 0)
-    return squares
+    freed, back = (lost @ fitted)[:, None], lost @ cross
+    left = whole - np.einsum("ij,ij->j", inverse @ cross, cross) + back**2
+    along = products[-1] - step @ cross + back * freed
+    return gram[-1, -1] - step @ gram[:-1, -1] + freed**2 - np.where(left > REDUNDANT * whole, along**2 / left, 0)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, Mask, least_squares
+from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, Mask, in_pieces, least_squares, pieces
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.subsets import Linearised, price
@@ -48,15 +48,16 @@ class Mixture:
         self.sample, self.units, self.robust = sample, sample.robust, remote is not None
         self.weights = sample.cases.weights if weights is None else weights
         self.remote = np.zeros(sample.n, dtype=bool) if remote is None else remote
-        self._parts = np.array([~self.remote, self.remote], dtype=float)
-        self._members = (self._parts * self.weights).T
+        self._parts = np.array([~self.remote, self.remote], dtype=float) if self.remote.any() else np.ones((1, 1))
+        self._members = (self._parts * self.weights).T if self.remote.any() else self.weights[:, None]
         self._sizes = self._members.sum(axis=0)
-        self._sound = np.array([1.0 if sample.family.continuous else SOUND_SHARE * self._sizes[0] + SOUND_ROWS, 1.0])
+        central = 1.0 if sample.family.continuous else SOUND_SHARE * self._sizes[0] + SOUND_ROWS
+        self._sound, self._most = np.array([[central, 1.0], [0.5, 1.0]])[:, : len(self._sizes)]
 
     def shares(self, inlier: Floats) -> Floats:
-        """The share of outliers among the central rows, at most a half, and among the remote ones."""
+        """The share of outliers among the central rows, at most a half, and among any remote ones."""
         shares = (self._sizes - inlier @ self._members) / (self._sizes + self._sound)
-        return np.minimum(np.maximum(shares, LEAST_SHARE), (0.5, 1.0))
+        return np.minimum(np.maximum(shares, LEAST_SHARE), self._most)
 
     def weigh(self, law: Family, eta: Floats, inlier: Floats, terms: int) -> tuple[Any, Floats]:
         """The E step, for one fit or a stack: the deviance, and each row's new chance of following the law."""
@@ -64,11 +65,15 @@ class Mixture:
             return -2 * law.log_density(eta) @ self.weights, np.ones(len(eta))
         share = (shares := self.shares(inlier)) @ self._parts
         leverage = min(terms / (float(inlier @ self.weights) + 1e-9), 0.9) if terms else 0.0
-        f, deleted, outlying = law.densities(eta, inlier, leverage)
-        outlying, sound = share * outlying + 1e-300, 1 - share
-        deleted = sound * deleted
-        deviance = -2 * (np.log(sound * f + outlying) @ self.weights + np.log1p(-shares) @ self._sound)
-        return deviance, deleted / (deleted + outlying)
+        if eta.shape[-1] > PIECE_ROWS:
+            law, share = law.separated(eta, inlier), np.broadcast_to(share, len(eta))
+            logs, inlier = in_pieces(
+                lambda rows: _chances(law.on(rows), eta[rows], inlier[rows], leverage, share[rows]), len(eta)
+            )
+            inlier = inlier.copy()  # or it would hold on to the logs
+        else:
+            logs, inlier = _chances(law, eta, inlier, leverage, share)
+        return -2 * (logs @ self.weights + np.log1p(-shares) @ self._sound), inlier
 
     def price(self, law: Family, inlier: Floats, size: Any) -> Any:
         """Of the law. A fit that describes under half of the rows, or no more than it has terms, is no fit."""
@@ -97,13 +102,14 @@ class Mixture:
         deviance = math.inf
         for step in range(MOST_STEPS + 1):
             before, (deviance, inlier) = deviance, self.weigh(law, eta, inlier, len(b))
-            deviance, weights, at = deviance + ridges * b @ b, self.weights * inlier, law.local(eta)
+            deviance, weights = deviance + ridges * b @ b, self.weights * inlier
+            likelihood, precisions, scores = _scored(law, eta, weights)
             if not abs(before - deviance) > SETTLED * max(len(b) / 10, 1) or step == MOST_STEPS:
                 break
-            move = least_squares(A, weights * at.information, weights * at.score, ridges, ridges * b)
+            move = least_squares(A, precisions, scores, ridges, ridges * b)
             if law.least_variance is None:  # far from its fit, a scoring step can overshoot by any amount
                 move /= max(math.sqrt(weights @ (move @ A) ** 2 / (weights.sum() + 1e-300)) / 2, 1)
-            reached = 2 * weights @ at.log_f - ridges * b @ b - SETTLED
+            reached = 2 * likelihood - ridges * b @ b - SETTLED
             for _ in range(MOST_STEPS):  # step halving
                 eta = (moved := b + move) @ A
                 if 2 * weights @ law.log_density(eta) - ridges * moved @ moved >= reached:
@@ -111,7 +117,7 @@ class Mixture:
                 move /= 2
             b, law = moved, law.updated(eta, weights, len(b))
         deviance += self.price(law, inlier, len(begin.cols))
-        cost = deviance + self._columns_price(begin.cols, eta, weights, weights * at.information)
+        cost = deviance + self._columns_price(begin.cols, eta, weights, precisions)
         return Fit(begin.cols, b, eta, law, inlier, float(deviance), float(cost) if cost < math.inf else math.inf)
 
     def best_law(self, fit: Fit) -> Fit:
@@ -149,3 +155,23 @@ class Mixture:
         ridges = np.full(terms, self.sample.family.prior_scale**-2)
         ridges[: self.units.intercept] = 0
         return ridges
+
+
+def _scored(law: Family, eta: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
+    """The weighted rows' log-likelihood, and each one's information and score."""
+    if len(eta) <= PIECE_ROWS:
+        at = law.local(eta)
+        return float(weights @ at.log_f), weights * at.information, weights * at.score
+    likelihood, parts = 0.0, np.empty((2, len(eta)))
+    for piece in pieces(len(eta)):
+        own, *parts[:, piece] = _scored(law.on(piece), eta[piece], weights[piece])
+        likelihood += own
+    return likelihood, parts[0], parts[1]
+
+
+def _chances(law: Family, eta: Floats, inlier: Floats, leverage: float, share: Floats) -> tuple[Floats, Floats]:
+    """Each row's log-likelihood in the mixture, and its chance of following the law."""
+    f, deleted, outlying = law.densities(eta, inlier, leverage)
+    outlying, sound = share * outlying + 1e-300, 1 - share
+    deleted = sound * deleted
+    return np.log(sound * f + outlying), deleted / (deleted + outlying)

@@ -48,9 +48,14 @@ class Start:
         """The outliers that lie apart in X, where a small change of β would make them fit."""
         return self.mixture.remote & (self.trusted == 0)
 
-    @cached_property
+    @property
     def rows(self) -> Linearised:
         return self.mixture.linearised(self.fit)
+
+    @cached_property
+    def information(self) -> float:
+        """That of all rows on the intercept."""
+        return float(self.rows.weights.sum())
 
     def of_full_model(self) -> Start:
         """The start for a fit with no penalty, whose rows are judged by all the columns."""

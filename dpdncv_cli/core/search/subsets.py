@@ -71,7 +71,8 @@ class Subsets:
         """The number of columns in each one's block."""
         G, y, root = np.zeros((first + len(pool) + 1,) * 2), rows.y, np.sqrt(rows.weights)
         for run in runs(len(y)):
-            Z = units.columns.on(run).take(pool, above=np.vstack([y[run], units.fixed[:, run]])) * root[run]
+            Z = units.columns.on(run).take(pool, above=np.vstack([y[run], units.fixed[:, run]]))
+            Z *= root[run]
             G += Z @ Z.T
         order, fixed = np.r_[first + 1 : len(G), 0], slice(1, first + 1)
         cross, lengths = G[fixed, order], np.append(np.sqrt(G.diagonal()[first + 1 :] + 1e-300), 1.0)

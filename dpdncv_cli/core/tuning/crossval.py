@@ -27,6 +27,8 @@ Maker = Callable[[Floats, FitOptions], Method]
 PATIENCE, CLEARLY = 2.5, 1.0
 # A fold only has to predict, which needs less precision than a reported fit.
 FOLD_TOL = 1e-3
+# So many held-out rows of a fold rank the λ as well as more would.
+MOST_SCORED = 50_000
 
 
 def in_turn(function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> Iterable[Any]:
@@ -53,10 +55,11 @@ def errors_in(sample: Sample, fold: Floats, alpha: float) -> Callable[[Point], F
 
 def _held_out_residuals(plan: _Plan, fold: Floats) -> tuple[Floats, Floats]:
     """One fold's λ, falling, and its held-out residuals at each."""
-    options, held_out = replace(plan.options, tol=max(plan.options.tol, FOLD_TOL)), fold > 0
+    options = replace(plan.options, tol=max(plan.options.tol, FOLD_TOL))
     method = plan.make(plan.sample.cases.repeats - fold, options)
     assert isinstance(method, PathMethod)
-    errors_of = errors_in(plan.sample, fold, float(options.alpha or 0))
+    fold = _thinned(fold)
+    errors_of, held_out = errors_in(plan.sample, fold, float(options.alpha or 0)), fold > 0
     lams: list[float] = []
     residuals: list[Floats] = []
     errors: list[float] = []
@@ -74,6 +77,15 @@ def _held_out_residuals(plan: _Plan, fold: Floats) -> tuple[Floats, Floats]:
     return np.array(lams), np.array(residuals)
 
 
+def _thinned(fold: Floats) -> Floats:
+    """The held-out rows that are scored."""
+    if len(rows := np.flatnonzero(fold)) <= MOST_SCORED:
+        return fold
+    scored, some = np.zeros(len(fold)), np.random.default_rng(0).choice(rows, MOST_SCORED, replace=False)
+    scored[some] = fold[some]
+    return scored
+
+
 def _clearly_worse(r: Floats, best: Floats, trim: float, repeats: Floats) -> bool:
     """By a paired test of the squares, which are cut where the trimming begins."""
     largest = np.quantile(np.abs(best), 1 - trim) + 1e-300 if trim else max(np.abs(r).max(), np.abs(best).max())
@@ -87,7 +99,7 @@ def cross_validate(method: PathMethod, make: Maker, mapper: Mapper) -> tuple[dic
     sample, options, trim = method.sample, method.options, method.trim
     folds = make_folds(sample, options.folds, options.seed)
     plan = _Plan(sample, options, make, method.origin, trim, np.sqrt(method.row_weights * np.ones(sample.n)))
-    repeats = np.concatenate([fold[fold > 0] for fold in folds])
+    repeats = np.concatenate([fold[fold > 0] for fold in map(_thinned, folds)])
     return _pooled(list(mapper(_held_out_residuals, plan, folds)), method.grid(), trim, repeats)
 
 
