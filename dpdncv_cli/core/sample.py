@@ -98,8 +98,9 @@ class Sample:
 
     def every(self, usable: Floats | None = None) -> Indices:
         """The columns of the full model, among the candidates or where `usable` is finite."""
-        cols = np.flatnonzero(self.candidates if usable is None else np.isfinite(usable))
-        return np.setdiff1d(cols, [*self.keep, *(levels[0] for levels in self.structure.factors)]).astype(np.intp)
+        wanted = self.candidates.copy() if usable is None else np.isfinite(usable)
+        wanted[[*self.keep, *(levels[0] for levels in self.structure.factors)]] = False
+        return np.flatnonzero(wanted)
 
     def group_norms(self, units: Units, weights: Floats, standardize: bool) -> GroupNorms | None:
         return GroupNorms(self.groups, units.columns, weights if standardize else None) if self.groups else None

@@ -19,6 +19,8 @@ REMOTE = 2.5
 TAME = 4.0
 # An indicator of fewer rows than this cannot be told from outliers, so the searches pass it over.
 FEWEST_ROWS = 3
+# With no more rows than this, their Gram matrix costs less than the passes over X that it saves.
+FEW_ROWS = 250
 
 
 class Screen:
@@ -124,9 +126,15 @@ class Screen:
     def components(self) -> Floats:
         """The rows' scores on the two leading principal components, where clusters of rows show."""
         scores = np.random.default_rng(self.seed).standard_normal((self.clipped.shape[1], 6))
+        p, n = self.clipped.shape
+        gram = sum(C.T @ C for C in self.clipped.parts()) if n <= min(p, FEW_ROWS) else None
         for _ in range(5):
             scores = np.linalg.qr(scores - scores.mean(axis=0))[0].astype(np.float32)
-            scores = sum((C.T @ (C @ scores) for C in self.clipped.parts()), 0 * scores)
+            scores = (
+                gram @ scores
+                if gram is not None
+                else sum((C.T @ (C @ scores) for C in self.clipped.parts()), 0 * scores)
+            )
         leading = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)[0]
         return leading[:, :2].T.astype(float)
 

@@ -41,6 +41,10 @@ def _cost(candidate: Candidate) -> float:
     return candidate.cost
 
 
+def _in_doubt(candidate: Candidate) -> bool:
+    return bool(candidate.sigma > DOUBTED_SIGMA or candidate.inlier.mean() < PART)
+
+
 class Explorer:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.units, self.n, self.rng = sample, sample.robust, sample.n, np.random.default_rng(sample.seed)
@@ -55,7 +59,7 @@ class Explorer:
         return min(self.found, key=_cost)
 
     def in_doubt(self) -> bool:
-        return self.best.sigma > DOUBTED_SIGMA or self.best.inlier.mean() < PART
+        return _in_doubt(self.best)
 
     def explore(self) -> None:
         """A quick search that settles most tables, and wider ones while doubt remains."""
@@ -149,7 +153,7 @@ class Explorer:
         """Select forward, and keep each run's best fit."""
         fits.reweight(2)
         forward, alpha = Forward(fits, width), WARY if fits.alpha.min() > WARY else MILD
-        forward.search(patience)
+        forward.search(patience, _in_doubt)
         self.trail = forward.trails[int(np.argmin([candidate.cost for candidate in forward.best]))]
         self._keep(self._polished(forward.best, alpha), alpha)
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, Floats, Indices, largest, single_precision, solve_grams
 from dpdncv_cli.core.basis.screen import TAME
-from dpdncv_cli.core.search.stack import EMPTY_SLOT, Stack
+from dpdncv_cli.core.search.stack import EMPTY_SLOT, Candidate, Stack
 
 # The screen ignores the columns already chosen; this many of its best get their exact gain.
 SHORTLIST = 12
@@ -15,6 +17,7 @@ SHORTLIST = 12
 SCREENING = 0.4
 # Large models grow by one more column a step for every this many that they have.
 STRIDE_EVERY = 24
+SURE_PATIENCE = 3
 
 
 class Forward:
@@ -32,8 +35,11 @@ class Forward:
         self.trails = [candidate.cols for candidate in self.best]
         """The columns of each run's last and largest fit, in their order of entry."""
 
-    def search(self, patience: int) -> None:
-        """Go on for `patience` steps past the last improvement: equal effects pay off only together."""
+    def search(self, patience: int, in_doubt: Callable[[Candidate], bool]) -> None:
+        """Go on for `patience` steps past the last improvement: equal effects pay off only together.
+
+        A fit that is not `in_doubt` leaves little for them to explain, and is left sooner.
+        """
         idle, record = 0, min(candidate.cost for candidate in self.best)
         while idle < patience and self.step():
             leaders = np.unique(self.run, return_index=True)[1]
@@ -44,6 +50,8 @@ class Forward:
                     self.best[run] = fits.candidate(i, sigma[i], inlier[i], cost[i])
                 self.trails[run] = fits.cols[i]
             idle, record = (0, cost.min()) if cost.min() < record else (idle + 1, record)
+            if idle >= SURE_PATIENCE and not in_doubt(min(self.best, key=lambda candidate: candidate.cost)):
+                break
         self.trails = [trail[trail != EMPTY_SLOT] for trail in self.trails]
 
     def _gains(self, count: int) -> tuple[Indices, Floats]:

@@ -15,7 +15,7 @@ from dpdncv_cli.core.search.mixture import Fit, Mixture
 def minority(mixture: Mixture, fit: Fit) -> tuple[Indices, Floats] | None:
     """The fit's columns with one whose spread lies mostly in its outliers, and the rows that they then predict."""
     sample, columns, out = mixture.sample, mixture.units.columns, mixture.weights * (fit.inlier < 0.5)
-    if not out.any() or not len(cols := np.setdiff1d(np.flatnonzero(sample.candidates), fit.cols)):
+    if not out.any() or not len(cols := np.setdiff1d(np.flatnonzero(sample.candidates), fit.cols, assume_unique=True)):
         return None
     r, rows, along, held = fit.law.guess() - fit.eta, np.flatnonzero(out), *np.zeros((2, len(cols)))
     for block in blocks(len(rows), len(cols)):
