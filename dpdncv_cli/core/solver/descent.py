@@ -10,7 +10,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite, weighted_gram
 from dpdncv_cli.core.basis.groups import GroupNorms
 from dpdncv_cli.core.basis.units import Units
-from dpdncv_cli.core.families.loss import Evaluation, Loss
+from dpdncv_cli.core.families.loss import Evaluation, Loss, Squares
 from dpdncv_cli.core.solver.penalties import Lasso, Penalty
 from dpdncv_cli.core.solver.pricing import GroupPricing, Pricing
 
@@ -70,7 +70,7 @@ def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
     """Descend from `begin` on a working set, and check all other columns. None if the fit grows too large."""
     now, cols, budget = begin, begin.cols, problem.max_iter
     if len(begin.waiting):
-        cols = np.concatenate([cols, begin.waiting[~np.isin(begin.waiting, cols, kind="table")]])
+        cols = np.array([*dict.fromkeys([*cols.tolist(), *begin.waiting.tolist()])], dtype=np.intp)
     while True:
         descent = Descent(problem, lam, cols, now.b)
         budget -= descent.run(budget)
@@ -122,6 +122,7 @@ class Descent:
         self.A, self.pricing = problem.units.design(self.cols), problem.pricing(lam, self.cols)
         self.b = np.append(b, np.zeros(len(self.A) - len(b)))
         self.eta, self.violation = self.b @ self.A, np.inf
+        self._latest: tuple[Floats, Floats] | None = None
         self.switch(problem)
 
     def switch(self, problem: Problem) -> None:
@@ -175,15 +176,22 @@ class Descent:
 
     def hessian(self, curvatures: Floats | None = None) -> Floats:
         """Of Q. `curvatures` stand in for the rows' own."""
-        H = weighted_gram(self.A, self.at.curvature if curvatures is None else curvatures)
-        np.einsum("ii->i", H)[:] += self.ridges
+        H = self._gram(self.at.curvature if curvatures is None else curvatures)
         self.pricing.add_curvature(H, self.b)
         return H
 
-    def safe_step(self, gradient: Floats, price: Floats) -> None:
-        G = weighted_gram(self.A, self.at.bound)
+    def _gram(self, weights: Floats) -> Floats:
+        """With the ridges. That of least squares is the same at every step."""
+        if self._latest and self._latest[0] is weights:
+            G = self._latest[1].copy()
+        else:
+            G = weighted_gram(self.A, weights)
+            self._latest = (weights, G.copy()) if isinstance(self.problem.loss, Squares) else None
         np.einsum("ii->i", G)[:] += self.ridges
-        b = self.pricing.descend(G, gradient, price, self.b)
+        return G
+
+    def safe_step(self, gradient: Floats, price: Floats) -> None:
+        b = self.pricing.descend(self._gram(self.at.bound), gradient, price, self.b)
         for _ in range(30):
             if self._move(b):
                 return

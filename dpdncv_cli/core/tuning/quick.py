@@ -18,6 +18,9 @@ from dpdncv_cli.core.solver.penalties import Lasso
 from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.options import FitOptions
 
+# SCAD and MCP creep where the lasso takes one step. They stop within this share of a standard error.
+NONCONVEX_TOL = 0.05
+
 
 class QuickFold(PathMethod):
     """One weighted least-squares problem at every other λ, with the weights of the λ before.
@@ -34,14 +37,16 @@ class QuickFold(PathMethod):
         super().__init__(sample := estimator.sample, options)
         self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.repeats
         self.tall, begin = sample.n > max(SEARCH_ROWS, 4 * sample.p), estimator.begin
+        convex = isinstance(estimator.problem.penalty, Lasso)
+        self.tolerance = max(options.tol, 0 if convex else NONCONVEX_TOL / math.sqrt(sample.count))
         self.first = self._squares(begin)
         if self.tall and isinstance(self.first.loss, Squares):
             units, loss = compressed(estimator.units, self.first.loss, begin.eta, begin.cols, begin.b)
             self.first = replace(self.first, units=units, loss=loss)
         self.begin = begin
-        if not isinstance(self.first.penalty, Lasso):
-            convex = replace(self.first, penalty=Lasso(), max_size=np.inf)
-            self.begin = replace(solve(convex, self.origin / estimator.units.unit, begin) or begin, waiting=NO_INDICES)
+        if not convex:
+            lasso = replace(self.first, penalty=Lasso(), max_size=np.inf)
+            self.begin = replace(solve(lasso, self.origin / estimator.units.unit, begin) or begin, waiting=NO_INDICES)
 
     def _squares(self, fit: Solution) -> Problem:
         """The loss's quadratic approximation at a fit: the weights of its bound, scaled to its own curvature."""
@@ -56,7 +61,7 @@ class QuickFold(PathMethod):
         weights, part = np.maximum(bound, 1e-6 * np.abs(score) / problem.loss.unit), self.shares / self.shares.mean()
         squares = Squares(fit.eta + score / (weights + 1e-300), weights * part)
         most = problem.max_size * self.shares.mean()
-        return replace(problem, loss=squares, tol=self.options.tol, max_size=max(most, len(fit.cols)))
+        return replace(problem, loss=squares, tol=self.tolerance, max_size=max(most, len(fit.cols)))
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         units, problem, now = self.estimator.units, self.first, self.begin

@@ -20,7 +20,10 @@ def trimmed_error(r: Floats, trim: float, repeats: Floats | None = None) -> floa
     """The root mean square of the residuals without the largest `trim` of them. Each stands for its `repeats`."""
     sizes, weights = np.abs(r), np.ones(len(r)) if repeats is None else repeats
     kept = math.ceil((1 - trim) * weights.sum() - 1e-9)
-    order = np.argsort(sizes) if np.ptp(weights) or weights[0] != 1 else np.argpartition(sizes, kept - 1)
-    weights = np.clip(kept - np.cumsum(weights[order]) + weights[order], 0, weights[order])
-    sizes, weights = sizes[order][weights > 0], weights[weights > 0]
-    return math.sqrt(np.average((sizes / (largest := max(sizes.max(), 1e-300))) ** 2, weights=weights)) * largest
+    if (weights == 1).all():
+        sizes, weights = np.partition(sizes, kept - 1)[:kept], weights[:kept]
+    else:
+        weights = weights[order := np.argsort(sizes)]
+        weights = np.clip(kept - np.cumsum(weights) + weights, 0, weights)
+        sizes, weights = sizes[order][weights > 0], weights[weights > 0]
+    return math.sqrt((sizes / (largest := max(sizes.max(), 1e-300))) ** 2 @ weights / weights.sum()) * largest

@@ -47,6 +47,21 @@ def test_the_chosen_fit_is_the_exact_one_at_its_lambda(regression, n):
     assert model.coef == pytest.approx(dpdncv_cli.fit(X, y, penalty="lasso", lam=model.lam).coef, abs=1e-6)
 
 
+@pytest.mark.parametrize("penalty", ["scad", "mcp"])
+def test_the_quick_folds_of_scad_and_mcp_give_the_error_of_exact_refits(penalty):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 400)), rng.normal(size=60)
+    X[:, 0] = 0.7 * y + 0.7 * X[:, 0]
+    path = dpdncv_cli.path(X, y, penalty=penalty, select="cv")
+    folds, best = np.array_split(np.random.default_rng(0).permutation(60), 5), path.selected.idxmax()
+    refits = (
+        dpdncv_cli.fit(np.delete(X, rows, 0), np.delete(y, rows), penalty=penalty, lam=path["lambda"][best])
+        for rows in folds
+    )
+    errors = np.concatenate([y[rows] - fit.predict(X[rows]) for rows, fit in zip(folds, refits, strict=True)])
+    assert path.cv_error[best] == pytest.approx(np.sqrt(np.mean(np.sort(errors**2)[:54])), rel=0.1)
+
+
 def test_shared_starts_do_not_let_noise_predict():
     rng = np.random.default_rng(0)
     path = dpdncv_cli.path(rng.normal(size=(1600, 300)), rng.normal(size=1600), **LASSO)
