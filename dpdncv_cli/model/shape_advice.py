@@ -28,11 +28,10 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
     share = BEND_SHARE * (1 if sample.family.continuous else DISCRETE_SHARE)
     asked = {*((j, j) for j in design.curved), *design.crossed, *(pair[::-1] for pair in design.crossed)}
     made, weights = sample.structure.parents, np.where(near, np.nan_to_num(scoring.weights, posinf=0) + 1e-300, 0)
+    found = find_shapes(sample.searched.screen, point.line.cols, np.nan_to_num(scoring.response), weights, share)
     pairs = [
         [feature.column for feature in design.features(pair)]
-        for pair in find_shapes(
-            sample.searched.screen, point.line.cols, np.nan_to_num(scoring.response), weights, share
-        )
+        for pair in found
         if pair not in asked and not made.keys() & pair
     ]
     curves = list(dict.fromkeys(a for a, b in pairs if a == b))
@@ -40,9 +39,8 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
     if not pairs or (curves and not sample.intercept):
         return None
     seen = [f"bend with {' and '.join(map(quote, curves))}"] * bool(curves)
-    seen += [f"follow the product of {', and of '.join(f'{quote(a)} and {quote(b)}' for a, b in products)}"] * bool(
-        products
-    )
+    crossed = ", and of ".join(f"{quote(a)} and {quote(b)}" for a, b in products)
+    seen += [f"follow the product of {crossed}"] * bool(products)
     flags = [f"--curve {shlex.quote(name)}" for name in curves]
     flags += [f"--cross {shlex.quote(','.join(pair))}" for pair in products]
     return f"The residuals {' and '.join(seen)}, which this fit leaves out. Add {' '.join(flags)} to fit that."

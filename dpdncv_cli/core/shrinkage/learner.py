@@ -136,9 +136,8 @@ class Learner:
     def prune(self, columns: bool = True) -> None:
         """Leave out what adds next to nothing, so that the model can be read."""
         terms, posterior, k = self.terms, self.posterior, len(self.terms.cols)
-        kept = np.bincount(terms.blocks, posterior.b**2 * self.regression.lengths)[terms.blocks] > (
-            WORTHWHILE * posterior.dispersion
-        )
+        moves = np.bincount(terms.blocks, posterior.b**2 * self.regression.lengths)
+        kept = moves[terms.blocks] > WORTHWHILE * posterior.dispersion
         shares = np.bincount(terms.blocks[:k], posterior.shares[:k])
         weakest = (order := np.argsort(shares))[np.cumsum(shares[order]) < NEGLIGIBLE * (1 + shares.sum()) * columns]
         parents = np.isin(terms.cols, [j for one in terms.only(kept).derived for j in one.cols])
@@ -158,12 +157,8 @@ class Learner:
         return self.regression.level - float(self.posterior.b @ self.regression.centres)
 
     def result(self) -> Shrunken:
-        terms, posterior, solved, (centre, unit) = (
-            self.terms,
-            self.posterior,
-            self.regression,
-            self.sample.family.scaling,
-        )
+        terms, posterior, solved = self.terms, self.posterior, self.regression
+        centre, unit = self.sample.family.scaling
         units = unit / terms.scales
         coef = posterior.b * units
         intercept = centre + unit * self._intercept() - coef[: len(terms.cols)] @ terms.columns.centre[terms.cols]

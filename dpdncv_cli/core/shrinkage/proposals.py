@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -23,21 +23,18 @@ REACH = 3.0
 
 def curves(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
     """`cases` weigh the rows that place the knots, and `scores` are the weighted residuals."""
-    Z, X = terms.whole[: len(terms.cols)], terms.columns.X
+    Z, X = terms.columns.take(terms.cols), terms.columns.X
     shown = _clearest(score_shapes(Z, scores, NO_INDICES).squares, cases)
     ranked = terms.cols[np.argsort(-np.abs(b))[: 10 * CURVED]].tolist()
-    own = (cosines(j, X[:, j], cases) for j in ranked)
-    found = [bend for bend, _ in zip(filter(None, own), range(CURVED), strict=False)]
+    found = list(islice(filter(None, (cosines(j, X[:, j], cases) for j in ranked)), CURVED))
     others = set(terms.cols[shown].tolist()).union(set(structure.curved).intersection(terms.cols.tolist()))
-    return [
-        *found,
-        *filter(None, (cosines(j, X[:, j], cases) for j in sorted(others - {one.cols[0] for one in found}))),
-    ]
+    more = (cosines(j, X[:, j], cases) for j in sorted(others - {one.cols[0] for one in found}))
+    return [*found, *filter(None, more)]
 
 
 def products(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
-    Z, cols, columns = terms.whole[: len(terms.cols)], terms.cols, terms.columns
-    order = np.argsort(-_sizes(terms, b, cases))
+    Z, cols, columns = terms.columns.take(terms.cols), terms.cols, terms.columns
+    order = np.argsort(-_sizes(terms, Z, b, cases))
     _, places, squares = score_shapes(Z, scores, order[:CROSSED])
     pairs = cols[np.array([*combinations(order[:CROSSED], 2), *places[_clearest(squares, cases)]], dtype=np.intp)]
     asked = (pair for pair in structure.crossed if np.isin(pair, cols).all())
@@ -56,12 +53,13 @@ def _clearest(squares: Floats, cases: Floats) -> Indices:
     return (best := largest(squares, SHOWN))[squares[best] > limit]
 
 
-def _sizes(terms: Terms, b: Floats, cases: Floats) -> Floats:
+def _sizes(terms: Terms, Z: Floats, b: Floats, cases: Floats) -> Floats:
     """The variance of what each column adds, with its curve."""
-    Z, shares, k = terms.whole, cases / cases.sum(), len(terms.cols)
-    sizes = b[:k] ** 2 * np.concatenate([Z[:k][part] ** 2 @ shares for part in blocks(k, len(cases))])
+    shares, k = cases / cases.sum(), len(terms.cols)
+    sizes = b[:k] ** 2 * np.concatenate([Z[part] ** 2 @ shares for part in blocks(k, len(cases))])
     for one in terms.derived:
         if isinstance(one, Bend):
-            sizes[terms.cols.searchsorted(one.cols[0])] += (b[k : k + one.width] @ Z[k : k + one.width]) ** 2 @ shares
+            curve = b[k : k + one.width] @ one.on(terms.columns.X)
+            sizes[terms.cols.searchsorted(one.cols[0])] += curve**2 @ shares
         k += one.width
     return sizes

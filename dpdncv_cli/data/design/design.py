@@ -57,4 +57,4 @@ class Design:
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""
-        return [self.encoded.feature(int(k)) for k in indices]
+        return self.encoded.features([int(k) for k in indices])

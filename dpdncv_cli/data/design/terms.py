@@ -48,14 +48,22 @@ class Terms:
     units: dict[int, str]
     repeats: np.ndarray | None  # how many cases each row stands for
 
-    def feature(self, k: int) -> Feature:
-        """The recipe for term `k`."""
+    def features(self, indices: list[int]) -> list[Feature]:
+        """The recipes for many terms, whose medians are quicker together."""
+        if not self.imputes or self.repeats is not None:
+            return [self.feature(k) for k in indices]
+        parts = strips(self.X, np.arange(len(self.X)), np.array(indices, dtype=np.intp))
+        medians = [median for _, strip in parts for median in np.median(strip, axis=0).tolist()]
+        return [self.feature(k, median) for k, median in zip(indices, medians, strict=True)]
+
+    def feature(self, k: int, median: float | None = None) -> Feature:
+        """The recipe for term `k`, whose `median` may be known."""
         column = int(self.columns[k])
         term, name = self.names[k], self.column_names[column]
         if factor := self.factors.get(column):
             return Feature(term, name, factor.levels[self.level_codes[k]], factor.levels)
         # Filling gaps with the median leaves the median as it was.
-        fill = _median(self.X[:, k], self.repeats) if self.imputes else None
+        fill = _median(self.X[:, k], self.repeats) if self.imputes and median is None else median
         return Feature(term, name, fill=fill, log=column in self.logged, unit=self.units.get(column))
 
     def whole_factors(self) -> tuple[np.ndarray, ...]:
