@@ -1,0 +1,38 @@
+"""A large table is worked on in pieces and in less precision, and gets the fit that it would get whole."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dpdncv_cli
+from dpdncv_cli.core.basis import clipped
+
+
+@pytest.mark.parametrize(("family", "outliers"), [("gaussian", "y"), ("binomial", "flip"), ("negbin", "y")])
+def test_pieces_of_rows_change_nothing(monkeypatch, family, outliers):
+    data = dpdncv_cli.simulate(family=family, n=3500, p=12, outliers=outliers, share=0.12, rho=0.8)[0]
+
+    def tables():
+        model = dpdncv_cli.fit(data, "target", family=family)
+        return model.coef_table(), model.weight_table(), dpdncv_cli.candidates(data, "target", family=family)
+
+    whole = tables()
+    for module in [module for name, module in sys.modules.items() if name.startswith("dpdncv_cli")]:
+        for name in vars(module).keys() & {"PIECE_ROWS", "LONG"}:
+            monkeypatch.setattr(module, name, 1600)
+    for expected, found in zip(whole, tables(), strict=True):
+        pd.testing.assert_frame_equal(expected, found, rtol=1e-4, atol=1e-6)
+
+
+def test_a_screen_of_one_byte_a_cell_finds_the_same_fit(monkeypatch, regression):
+    X, y = regression(n=300, p=900, bad=30)
+    X[:, -1] = 3 * X[:, 0]
+    fine = dpdncv_cli.fit(X, y)
+    monkeypatch.setattr(clipped, "PACKED_CELLS", 0)
+    packed = dpdncv_cli.fit(X, y)
+    assert packed.predict(X) == pytest.approx(fine.predict(X), abs=1e-5)
+    assert "a copy of it" in " ".join(packed.warnings)
+    (cells := clipped.Clipped(1, 5))[:] = np.array([[-9, -0.3, 0, 1, 2.71]])
+    assert cells[:][0] == pytest.approx([-3, -0.3, 0, 1, 2.71], abs=0.012)
