@@ -18,7 +18,8 @@ import dpdncv_cli
 
 TRUE_TERMS = {"x1", "x2", "x4", "x7", "x11"}
 # Each second size has ten times the cells of the one before it.
-SIZES = ((1000, 5000), (1000, 50_000), (1000, 20_000), (1000, 200_000), (100_000, 50), (1_000_000, 50))
+SIZES = ((1000, 5000), (1000, 50_000), (100_000, 50), (1_000_000, 50))
+PREDICTED = (300_000, 50)
 WAYS = {"Default": (), "CV lasso": ("--penalty", "lasso", "--select", "cv")}
 
 
@@ -43,13 +44,15 @@ def startup(folder: Path) -> None:
 
 def scaling(folder: Path) -> None:
     data, model = folder / "large.parquet", folder / "model.json"
+    run(COMMAND, "simulate", "-o", data)
+    imports = run(COMMAND, "fit", data, "--y", "target", "-o", model)[2]
     header("Parquet file", "Fit", "Seconds", "CPU seconds", "Peak memory / matrix", "True columns found", "Others")
-    for n, p in SIZES:
+    for n, p in (*SIZES, PREDICTED):
         run(COMMAND, "simulate", "--n", str(n), "--p", str(p), "-o", data)
-        for name, flags in WAYS.items():
+        for name, flags in ({"`--goal predict`": ("--goal", "predict")} if (n, p) == PREDICTED else WAYS).items():
             wall, cpu, memory = run(COMMAND, "fit", data, "--y", "target", "-o", model, *flags)
             terms = set(json.loads(model.read_text())["coefficients"])
-            figures = f"{wall:.1f}", f"{cpu:.1f}", f"{memory / (8 * n * p):.2f}"
+            figures = f"{wall:.1f}", f"{cpu:.1f}", f"{(memory - imports) / (8 * n * p):.2f}"
             row(f"{n:,} × {p:,}", name, *figures, len(terms & TRUE_TERMS), len(terms - TRUE_TERMS))
 
 

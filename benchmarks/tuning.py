@@ -1,37 +1,36 @@
-"""What cross-validation, stability selection and the other families cost, in default fits of the same size."""
+"""What the slower analyses cost, in default fits of the same table."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from common import cpu_time, header, row, simulate
 
 import dpdncv_cli
 
-LASSO = {"penalty": "lasso", "select": "cv"}
-
-
-def cost(name: str, n: int, p: int, tables: int, task: Callable[..., Any] = dpdncv_cli.fit, **options: Any) -> None:
-    plain = other = 0.0
-    for seed in range(tables):
-        data = simulate(n=n, p=p, seed=seed)
-        plain += cpu_time(dpdncv_cli.fit, data.X, data.y)[1]
-        data = simulate(n=n, p=p, seed=seed, family=options.get("family", "gaussian"))
-        other += cpu_time(task, data.X, data.y, **options)[1]
-    row(name, f"{n:,} × {p:,}", f"{other / tables:.2f}", f"{other / plain:.1f}")
+TASKS: dict[str, Callable[..., Any]] = {
+    "`--goal predict`": partial(dpdncv_cli.fit, goal="predict"),
+    "`evaluate`, 5 folds": dpdncv_cli.evaluate,
+    "`stability`": dpdncv_cli.stability,
+}
+# The family, the rows, the columns and the number of tables.
+SIZES = (("gaussian", 100, 500, 5), ("gaussian", 1500, 50, 4), ("binomial", 400, 500, 3), ("negbin", 400, 500, 3))
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    dpdncv_cli.fit((data := simulate()).X, data.y)  # imports are not timed
-    header("Task", "Rows × columns", "CPU seconds", "In default fits")
-    for n, p, tables in ((100, 500, 10), (200, 5000, 5), (20_000, 200, 3)):
-        cost("`--penalty lasso --select cv`", n, p, tables, **LASSO)
-    cost("`stability`", 400, 500, 4, dpdncv_cli.stability)
-    for family in ("binomial", "poisson", "negbin"):
-        cost(f"`--family {family}`", 400, 500, 10, family=family)
+    dpdncv_cli.evaluate((data := simulate(family="negbin", p=20)).X, data.y, family="negbin")  # imports are not timed
+    header("Family", "Rows × columns", "Default, seconds", *TASKS)
+    for family, n, p, tables in SIZES:
+        draws = [simulate(n=n, p=p, seed=seed, family=family) for seed in range(tables)]
+        plain, *others = (
+            sum(cpu_time(task, data.X, data.y, family=family)[1] for data in draws)
+            for task in (dpdncv_cli.fit, *TASKS.values())
+        )
+        row(family, f"{n:,} × {p:,}", f"{plain / tables:.2f}", *(f"{seconds / plain:.1f}" for seconds in others))
 
 
 if __name__ == "__main__":

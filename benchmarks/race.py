@@ -1,0 +1,137 @@
+"""CPU time beside R's cv.glmnet, skglm and abess, on the same tables and one thread. Needs R with glmnet.
+
+The tables are those of `dpdncv simulate`, with a tenth of the numbers or 2% of the labels and counts spoiled. Imports,
+compilation and reading are not timed.
+"""
+
+from __future__ import annotations
+
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import abess
+import numpy as np
+from common import cpu_time, header, oracle, row, simulate, squared_error
+from skglm import GeneralizedLinearEstimator
+from skglm.datafits import Huber
+from skglm.penalties import MCPenalty
+from skglm.solvers import AndersonCD
+from sklearn.model_selection import KFold
+from threadpoolctl import threadpool_limits
+
+import dpdncv_cli
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.simulation import Draw
+
+# The family, the rows, the columns and the number of tables.
+RACES = (
+    ("gaussian", 100, 500, 10),
+    ("gaussian", 200, 5000, 4),
+    ("gaussian", 20_000, 200, 1),
+    ("gaussian", 300_000, 50, 1),
+    ("binomial", 400, 500, 4),
+    ("binomial", 20_000, 100, 1),
+    ("negbin", 400, 500, 4),
+    ("negbin", 20_000, 100, 1),
+)
+WAYS: dict[str, dict[str, Any]] = {
+    "Default": {},
+    "CV lasso": {"penalty": "lasso", "select": "cv"},
+    "CV SCAD": {"select": "cv"},
+    "CV MCP": {"penalty": "mcp", "select": "cv"},
+    "`--goal predict`": {"goal": "predict"},
+}
+# Huber's usual constant at the true σ, which a user would not know.
+HUBER_DELTA = 1.345 * 0.5
+# abess takes minutes on a table with more rows.
+ABESS_ROWS = 1000
+TIMED_IN_R = """
+invisible(loadNamespace("glmnet"))
+cells <- readBin(Sys.getenv("CELLS"), "double", file.size(Sys.getenv("CELLS")) / 8)
+table <- matrix(cells, nrow = as.integer(Sys.getenv("ROWS")))
+tune <- function(x, y) glmnet::cv.glmnet(x, y, family = Sys.getenv("FAMILY"), nfolds = 5)
+x <- table[, -1]
+warm <- tune(x[1:100, 1:3], table[1:100, 1])
+spent <- system.time(tune(x, table[, 1]))
+cat(spent[["user.self"]] + spent[["sys.self"]])
+"""
+
+
+def glmnet_seconds(data: Draw, family: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        np.vstack([data.y, data.X.T]).astype(float).tofile(cells := Path(folder) / "cells")
+        settings = {"CELLS": cells, "ROWS": len(data.y), "FAMILY": "poisson" if family == "negbin" else family}
+        words = [f"{name}={value}" for name, value in (settings | {"OPENBLAS_NUM_THREADS": 1}).items()]
+        return float(subprocess.check_output(["env", *words, "Rscript", "-e", TIMED_IN_R], stderr=subprocess.DEVNULL))
+
+
+def huber_mcp_path(X: Floats, y: Floats, lams: Floats) -> list[tuple[Floats, float]]:
+    penalty, X = MCPenalty(lams[0], gamma=3), np.asfortranarray(X)
+    model = GeneralizedLinearEstimator(Huber(HUBER_DELTA), penalty, AndersonCD(warm_start=True, fit_intercept=True))
+    path = []
+    for lam in lams:
+        model.penalty = MCPenalty(lam, gamma=3)
+        model.fit(X, y)
+        path.append((model.coef_.copy(), float(model.intercept_)))
+    return path
+
+
+def huber_mcp(X: Floats, y: Floats) -> Floats:
+    """Ten λ with warm starts, chosen by the median absolute error in 5 folds."""
+    top = np.abs(X.T @ np.clip(y - np.median(y), -HUBER_DELTA, HUBER_DELTA)).max() / len(y)
+    lams = np.geomspace(top, top / 5, 10)
+    residuals = [
+        [y[test] - X[test] @ coef - level for coef, level in huber_mcp_path(X[train], y[train], lams)]
+        for train, test in KFold(5).split(X)
+    ]
+    best = np.median(np.abs(np.hstack(residuals)), axis=1).argmin()
+    return huber_mcp_path(X, y, lams[: best + 1])[-1][0]
+
+
+FITTERS = {
+    "Default": lambda X, y: dpdncv_cli.fit(X, y).coef,
+    "skglm": huber_mcp,
+    "abess": lambda X, y: abess.LinearRegression().fit(X, y).coef_,
+}
+
+
+def beside_peers(draws: list[Draw], unit: float) -> list[str]:
+    """Each fitter's time in this unit, and its error over the oracle's."""
+    best, cells = sum(squared_error(oracle(data), data) for data in draws), []
+    for name, fitter in FITTERS.items():
+        if name == "abess" and len(draws[0].y) > ABESS_ROWS:
+            cells.append("")
+            continue
+        fits = [cpu_time(fitter, data.X, data.y) for data in draws]
+        error = sum(squared_error(coef, data) for (coef, _), data in zip(fits, draws, strict=True)) / best
+        cells.append(f"{np.mean([seconds for _, seconds in fits]) / unit:.2f}; {error:,.1f}")
+    return cells
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    for fitter in FITTERS.values():
+        fitter((warm := simulate(p=20)).X, warm.y)
+    header("Family", "Rows × columns", "cv.glmnet, seconds", *WAYS)
+    peers = []
+    for family, n, p, tables in RACES:
+        spoiled = {"outliers": "flip" if family == "binomial" else "y", "share": 0.1 if family == "gaussian" else 0.02}
+        draws = [simulate(family=family, n=n, p=p, seed=seed, **spoiled) for seed in range(tables)]
+        unit = float(np.mean([glmnet_seconds(data, family) for data in draws]))
+        ours = [
+            np.mean([cpu_time(dpdncv_cli.fit, data.X, data.y, family=family, **way)[1] for data in draws])
+            for way in WAYS.values()
+        ]
+        row(family, size := f"{n:,} × {p:,}", f"{unit:.2f}", *(f"{seconds / unit:.2f}" for seconds in ours))
+        peers += [[size, *beside_peers(draws, unit)]] if family == "gaussian" else []
+    header("Rows × columns", *(f"{name}: time; error" for name in FITTERS))
+    for cells in peers:
+        row(*cells)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
