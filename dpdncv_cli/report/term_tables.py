@@ -44,7 +44,10 @@ def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
     made = dict(zip(range(len(sheet["term"]) - 1, -1, -1), reversed(model.details.derived), strict=False))
     rows = []
     for i in order:
-        figures = ["curved", "", ""] if isinstance(made.get(i), Bend) else [number(sheet[key][i]) for key in keys]
+        # A ratio for one unit of a large column differs from 1 only in its later digits.
+        size = abs(sheet["estimate"][i]) if model.details.link else 1.0
+        digits = int(np.clip(2 - np.floor(np.log10(size + 1e-300)), 4, 8))
+        figures = ["curved", "", ""] if isinstance(made.get(i), Bend) else [number(sheet[k][i], digits) for k in keys]
         cells = [*figures, *_evidence(fit, sheet, i)] if inferred else figures[:1]
         rows.append([shorten(sheet["term"][i], 30 if inferred else 60), *cells])
     header = ["term", keys[0].replace("_", " "), *["95% low", "95% high", "adjusted p", "evidence"] * inferred]

@@ -1,5 +1,6 @@
 """Curves, products and reference levels, against least squares from statsmodels."""
 
+import json
 import re
 
 import numpy as np
@@ -167,3 +168,24 @@ def test_too_many_products_are_refused(regression):
 def test_ratios_stand_beside_their_own_intervals(plots):
     table = dpdncv_cli.fit(plots.assign(y=plots.a + 5 * plots.y > 0), "y", family="binomial").coef_table()
     assert table[["ratio_low", "ratio_high"]].to_numpy() == pytest.approx(np.exp(table[["ci_low", "ci_high"]]))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda file: file["curves"][0].update(of=["nowhere"]),
+        lambda file: file["curves"][0]["knots"].reverse(),
+        lambda file: file["curves"][0]["values"][0].pop(),
+        lambda file: file["curves"][0]["values"].pop(),
+        lambda file: file["products"][0].update(of=["b", "curve(a)"]),
+        lambda file: file["products"].clear(),
+        lambda file: file["domain"]["low"].pop(),
+        lambda file: file["domain"]["spreads"].pop(),
+    ],
+)
+def test_a_damaged_curve_product_or_domain_is_refused(cases, tmp_path, damage):
+    dpdncv_cli.fit(cases / "curved.csv", "y", curve="a", cross="b,c").save(path := tmp_path / "model.json")
+    damage(file := json.loads(path.read_text()))
+    path.write_text(json.dumps(file))
+    with pytest.raises(dpdncv_cli.InputError, match="damaged model file"):
+        dpdncv_cli.load(path)
