@@ -20,6 +20,8 @@ from dpdncv_cli.options import METHOD_RULES, FitOptions
 
 # A half selects at most one term for this many of its rows.
 ROWS_PER_TERM = 4
+# Its search takes this many moves, each to a best subset, before the one that fills up its terms.
+MOVES = 2
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def _by_search(plan: Resampling, repeats: Floats) -> tuple[Indices, Floats]:
         Mixture(sample, None, weights * trusted),
         Mixture(sample, whole.remote if whole.robust else None, weights),
     )
-    first = stepwise(plain, plain.begin(NO_INDICES))
+    first = stepwise(plain, plain.begin(NO_INDICES), moves=MOVES)
     law = plan.start.fit.law.updated(first.eta, plain.weights, len(first.b))
     rows = mixture.linearised(fit := mixture.fit(replace(first, law=law, inlier=trusted)))
     cols = subsets_of(sample, promising(sample, rows, fit.cols), rows).resized(fit.cols, plan.size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,16 +20,17 @@ POOL = 100
 WORTH_TRYING = 4.0
 
 
-def stepwise(mixture: Mixture, fit: Fit, pool: Indices | None = None, hints: Indices = NO_INDICES) -> Fit:
+def stepwise(
+    mixture: Mixture, fit: Fit, pool: Indices | None = None, hints: Indices = NO_INDICES, moves: float = math.inf
+) -> Fit:
     """Move while the cost falls: within `pool` if there is one, and otherwise also among the columns `hints`."""
     tried = {frozenset(fit.cols.tolist())}
-    while True:
-        for other in _neighbours(mixture, fit, pool, hints, tried):
-            if other.cost < fit.cost:
-                fit = other
-                break
-        else:
-            return fit
+    while moves > 0:
+        better = (other for other in _neighbours(mixture, fit, pool, hints, tried) if other.cost < fit.cost)
+        if (found := next(better, None)) is None:
+            break
+        fit, moves = found, moves - 1
+    return fit
 
 
 def _neighbours(

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dger
 from scipy.special import chdtrc, fdtrc
 
 from dpdncv_cli.core.arrays import JITTER, Floats, Indices, Mask, runs, solve_grams
@@ -149,10 +150,9 @@ class Subsets:
 
     def _sweep(self, j: int) -> None:
         """Let a column in, or out again."""
-        M = self.M
-        pivot = M[j, j]
-        row = M[j] / pivot
-        M -= np.multiply.outer(M[j], row)
+        pivot = self.M[j, j]
+        row = self.M[j] / pivot
+        M = self.M = dger(-pivot, row, row, a=self.M.T, overwrite_a=1).T
         M[j] = M[:, j] = -row if self.on[j] else row
         M[j, j] = -1 / pivot
         self.on[j] = not self.on[j]

@@ -18,8 +18,8 @@ from dpdncv_cli.core.solver.penalties import Lasso
 from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.options import FitOptions
 
-# SCAD and MCP creep where the lasso takes one step. They stop within this share of a standard error.
-NONCONVEX_TOL = 0.05
+# A fold's fit is within this share of a standard error. SCAD and MCP creep, and stop there.
+ROUGH = 0.2
 
 
 class QuickFold(PathMethod):
@@ -38,7 +38,8 @@ class QuickFold(PathMethod):
         self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.repeats
         self.tall, begin = sample.n > max(SEARCH_ROWS, 4 * sample.p), estimator.begin
         convex = isinstance(estimator.problem.penalty, Lasso)
-        self.tolerance = max(options.tol, 0 if convex else NONCONVEX_TOL / math.sqrt(sample.count))
+        rough = ROUGH * estimator.problem.loss.unit / math.sqrt(sample.count)
+        self.tolerance = min(options.tol, rough) if convex else rough
         self.first = self._squares(begin)
         if self.tall and isinstance(self.first.loss, Squares):
             units, loss = compressed(estimator.units, self.first.loss, begin.eta, begin.cols, begin.b)
