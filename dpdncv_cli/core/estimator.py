@@ -24,6 +24,9 @@ from dpdncv_cli.options import FitOptions
 # The loss's curvature in a standardised coefficient. It must stay above the penalty's concavity; nearer
 # to 1, SCAD shrinks true coefficients for longer than noise needs to be kept out.
 CURVATURE = 0.5
+# A held σ widens by at most this factor at a time. A fit that σ was too narrow for has lost all its rows, and the
+# σ that it shows would let the outliers in.
+WIDENING = 1.5
 
 Dpd = DensityPower[Any]
 
@@ -119,6 +122,8 @@ class Estimator(PathMethod):
                 if lowest * held.law.nuisance <= loss.law.nuisance <= 1.1 * held.law.nuisance:
                     break
                 lowest *= loss.law.nuisance < held.law.nuisance
+                if held.law.continuous and loss.law.nuisance > WIDENING * held.law.nuisance:
+                    loss = replace(held, law=held.law.stretched(math.log(WIDENING)))
                 problem = self.scaled(problem, loss, fit.eta)
             if fit is not None:
                 yield (point := self.point(lam, now := fit, problem))

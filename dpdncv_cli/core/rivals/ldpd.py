@@ -24,8 +24,8 @@ class LogDpd(LocationScale):
         return replace(self, law=self.law.stretched(step)), abs(step)
 
     def drift(self, estimated: Gaussian, held: Gaussian) -> int:
-        """With many columns this σ collapses too."""
-        return -int(self.law.sigma < max(held.sigma / 2, self.law.least))
+        """With many columns this σ collapses too, or is so narrow that the fit loses its rows, and then swells."""
+        return -int(not max(held.sigma / 2, self.law.least) <= self.law.sigma <= 2 * held.sigma)
 
     def reported(self, eta: Floats, trusted: Floats, terms: float) -> Gaussian:
         return self.law
