@@ -65,9 +65,9 @@ class Explorer:
         """A quick search that settles most tables, and wider ones while doubt remains."""
         y, screen, every = self.law.y, self.sample.screen, np.ones(self.n, dtype=bool)
         core, patience = self._bulk() & screen.tame, max(5, min(self.n // 12, 12))
-        self.from_rows(
-            [(every, MILD), (screen.tame, MILD), (core, MILD), (core, STERN), (every, 0), (core, 0)], patience
-        )
+        runs = [(every, MILD), (screen.tame, MILD), (core, MILD), (core, STERN), (every, 0), (core, 0)]
+        # A pile of tied responses can be most of the bulk, so the rows off it get runs of their own.
+        self.from_rows([*runs, *((every & self.law.votes, alpha) for alpha in (MILD, 0))], patience)
         if 3 * (len(cols := self.sample.every()) + len(self.units.fixed)) <= min(self.n, ELEMENTAL_COLUMNS):
             self._keep(self._polished(trimmed_fits(self.units, y, cols, 2 * DRAWS, self.rng), WARY), MILD)
         self.reconsider_rows()

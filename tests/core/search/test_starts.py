@@ -63,3 +63,16 @@ def test_small_clean_tables_keep_their_sigma(regression):
 def test_the_papers_starts_lead_to_the_truth(regression, start):
     X, y = regression(p=120)
     assert dpdncv_cli.fit(X, y, start=start).coef == pytest.approx(np.r_[2, -1.5, 1, np.zeros(117)], abs=0.25)
+
+
+@pytest.mark.parametrize("seed", [1, 13])
+def test_a_pile_of_censored_rows_does_not_hide_strong_effects(seed):
+    data, truth = dpdncv_cli.simulate(setting="A", outliers="censor", share=0.3, seed=seed)
+    assert dpdncv_cli.fit(data, "target").coefficients == pytest.approx(truth["coefficients"], abs=0.4)
+
+
+@pytest.mark.parametrize("options", [{"penalty": "lasso"}, {"method": "ldpd"}], ids=["lasso", "ldpd"])
+def test_shrinking_strong_effects_does_not_let_the_outliers_in(options):
+    data, truth = dpdncv_cli.simulate(setting="A", seed=0)
+    found = dpdncv_cli.fit(data, "target", **options).coefficients
+    assert {term: found.get(term, 0) for term in truth["coefficients"]} == pytest.approx(truth["coefficients"], abs=0.5)
