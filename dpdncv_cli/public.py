@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dpdncv_cli.analysis.fit import fit_whole
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
@@ -97,7 +98,8 @@ class Model(plain.Model):
         return pd.DataFrame(effect_sheet(self._fitted_again(self.call)[1].effects()))
 
     def _fitted_again(self, call: Call) -> tuple[Study, Fit]:
-        fit = (study := Study.read(call.X, call.y, Options.parse(call.options))).fit()
+        study = Study.read(call.X, call.y, Options.parse(call.options))
+        fit = fit_whole(study.design, study.options.fit)
         if (fit.model.intercept, fit.model.coefficients) != (self.intercept, self.coefficients):
             raise InputError("The data has changed since this model was fitted to it. Fit it again.")
         return study, fit

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.methods import METHODS
@@ -14,7 +15,7 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import Fit, build_fit
 from dpdncv_cli.model.extended import extended
 from dpdncv_cli.model.predictive import build_predictive
-from dpdncv_cli.model.prepare import make_sample, read_design
+from dpdncv_cli.model.prepare import make_sample
 from dpdncv_cli.options import METHOD_RULES, FitOptions, Options, require_explaining
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log
@@ -22,10 +23,15 @@ from dpdncv_cli.tasks.runner import Runner
 
 
 def fit(data: Any, y: Any, options: Options) -> Fit:
-    design = read_design(data, y, options)
+    """The table is let go before the fit begins."""
+    return fit_whole(Study.read(data, y, options).design, options.fit)
+
+
+def fit_whole(design: Design, options: FitOptions) -> Fit:
+    """The one fit of a command, which may use all its jobs."""
     with numerics(design.X.size):
         log.info("Fitting %s rows and %s columns", *(f"{count:,}" for count in design.X.shape))
-        return fit_design(design, options.fit, mapper=Runner(options.fit.jobs))
+        return fit_design(design, options, mapper=Runner(options.jobs))
 
 
 def fit_design(design: Design, options: FitOptions, screen: Screen | None = None, mapper: Mapper = in_turn) -> Fit:

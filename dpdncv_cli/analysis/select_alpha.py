@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.checks import check_choice, check_number
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator, loss_of
@@ -22,8 +23,9 @@ from dpdncv_cli.core.tuning.trimming import trimmed_error
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.build import build_fit
 from dpdncv_cli.model.data import needs_dpd
+from dpdncv_cli.model.extended import extended
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prepare import make_sample, read_design
+from dpdncv_cli.model.prepare import make_sample
 from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options, require_explaining
 from dpdncv_cli.sheet import Sheet
 from dpdncv_cli.tasks.numerics import numerics
@@ -53,7 +55,7 @@ def select_alpha(
     if not grid:
         raise InputError("--alphas is empty. Give values such as 0,0.2,0.4.")
     design, settings, runner = (
-        read_design(data, y, options),
+        extended(Study.read(data, y, options).design, options.fit),
         replace(options.fit, given_alpha=True),
         Runner(options.fit.jobs),
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.fit import fit_whole
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.checks import check_count, check_number
 from dpdncv_cli.core.estimator import Estimator
@@ -51,7 +52,7 @@ def stability(
     check_number("expected_false", expected_false, 0, strict=True)
     if resamples % 2:
         raise InputError(f"--resamples must be even, since both halves of each split are used, not {resamples}.")
-    whole = (study := Study.read(data, y, options)).fit()
+    whole = fit_whole((study := Study.read(data, y, options)).design, options.fit)
     method, design = whole.tuned.method, whole.design
     sample = method.sample
     if sample.count < FEWEST_ROWS or most_terms(sample) < 1:

@@ -7,16 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data import Design, Predictors, Roles, Table, Values, load_table
 from dpdncv_cli.data.design.response import values_table
-from dpdncv_cli.model.extended import extended
-from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.options import Options
-from dpdncv_cli.tasks.numerics import numerics, reserve_workspace
+from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log
-from dpdncv_cli.tasks.runner import Runner
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,22 +24,18 @@ class Study:
     roles: Roles
     response: int | Values
     design: Design
-    """Of all the usable rows."""
+    """Of all the usable rows, without the curves and products that a fit may add."""
     options: Options
 
     @classmethod
     def read(cls, data: Any, y: Any, options: Options) -> Study:
+        """`y` is a column's name, or its values."""
         reserve_workspace()
         log.info("Reading the table")
         table, roles = load_table(data, options.read, options.columns, y)
         response = roles.responses[0] if roles.responses else Values(y)
         design = Predictors(table, roles, intercept=options.fit.intercept).design(response)
-        return cls(table, roles, response, extended(design, options.fit), options)
-
-    def fit(self) -> Fit:
-        with numerics(self.design.X.size):
-            log.info("Fitting %s rows and %s columns", *(f"{count:,}" for count in self.design.X.shape))
-            return fit_design(self.design, self.options.fit, mapper=Runner(self.options.fit.jobs))
+        return cls(table, roles, response, design, options)
 
     def observed(self) -> Floats:
         """The response of the design's rows in its own units: as it was read, and not back from its log."""

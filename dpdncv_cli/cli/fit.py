@@ -35,7 +35,7 @@ def command(
     **given: Any,
 ) -> None:
     """Find the columns that matter, their effects, and the bad rows."""
-    from dpdncv_cli.analysis.fit import fit, require_path
+    from dpdncv_cli.analysis.fit import fit, fit_whole, require_path
     from dpdncv_cli.analysis.study import Study
     from dpdncv_cli.model.data import needs_dpd
     from dpdncv_cli.model.effects import effect_sheet
@@ -54,7 +54,7 @@ def command(
             raise InputError("--no-evaluate shortens the page of --report. Add --report FILE.")
         # Only a page needs the table beside the design.
         study = Study.read(data, y, options) if run.outputs.report else None
-        result = study.fit() if study else fit(data, y, options)
+        result = fit_whole(study.design, options.fit) if study else fit(data, y, options)
         run.warnings, coefficients = result.model.warnings, coefficient_sheet(result.model)
         run.write(coef_out, [coefficients])
         run.write(weights_out, [result.weights])

@@ -51,7 +51,7 @@ class Extended(Design):
 
 def extended(design: Design, options: FitOptions) -> Design:
     """Products are of centred columns, or each would stand in for its two columns, and be selected for that."""
-    if isinstance(design, Extended) or options.goal != "explain" or not (design.curved or design.crossed):
+    if options.goal != "explain" or not (design.curved or design.crossed):
         return design
     X, n, p = design.X, *design.X.shape
     with np.errstate(all="ignore"):

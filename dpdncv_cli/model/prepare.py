@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, median
@@ -15,24 +13,13 @@ from dpdncv_cli.core.families.densities import make_density
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.sample import Sample, Structure
-from dpdncv_cli.data import Design, Predictors, Values, load_table
+from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.extended import Extended, extended
-from dpdncv_cli.options import METHODS_FOR, FitOptions, Options
-from dpdncv_cli.tasks.numerics import reserve_workspace
-from dpdncv_cli.tasks.progress import log
+from dpdncv_cli.model.extended import Extended
+from dpdncv_cli.options import METHODS_FOR, FitOptions
 
 # Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
 UNSCALED_DIGITS = 20
-
-
-def read_design(data: Any, y: Any, options: Options) -> Design:
-    """`y` is a column's name, or its values."""
-    reserve_workspace()
-    log.info("Reading the table")
-    table, roles = load_table(data, options.read, options.columns, y)
-    predictors = Predictors(table, roles, intercept=options.fit.intercept)
-    return extended(predictors.design(roles.responses[0] if roles.responses else Values(y)), options.fit)
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:

@@ -250,3 +250,14 @@ def test_compare_gives_the_untrimmed_error_of_the_same_folds(table):
         assert row.cv_mean_error == pytest.approx(squares.mean() ** 0.5, rel=0.01)
         assert row.cv_std_error == pytest.approx(squares.sem() / 2 / squares.mean() ** 0.5, rel=0.01)
         assert row.cv_error < 0.3 * row.cv_mean_error
+
+
+@pytest.mark.parametrize("goal", ["explain", "predict"])
+def test_compare_gives_each_goal_the_curves_that_its_own_fit_has(goal):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(200, 3)), columns=list("abc"))
+    data["y"] = data.a**2 + data.b + rng.normal(0, 0.3, 200)
+    compared = dpdncv_cli.compare(data, "y", methods="dpd,predict", curve="a", goal=goal)
+    alone = [dpdncv_cli.fit(data, "y", curve="a", goal=own) for own in ("explain", "predict")]
+    assert compared.terms.tolist() == ["; ".join(model.coefficients) for model in alone]
+    assert all("curve(a)" in terms for terms in compared.terms)
