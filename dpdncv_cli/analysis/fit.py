@@ -34,12 +34,17 @@ def fit_whole(design: Design, options: FitOptions) -> Fit:
         return fit_design(design, options, mapper=Runner(options.jobs))
 
 
-def fit_design(design: Design, options: FitOptions, screen: Screen | None = None, mapper: Mapper = in_turn) -> Fit:
-    """The whole fit of one design. A `screen` of its X may be given, since one serves every response."""
+def fit_design(
+    design: Design, options: FitOptions, screen: Screen | None = None, mapper: Mapper = in_turn, weighed: bool = True
+) -> Fit:
+    """The whole fit of one design. A `screen` of its X may be given, since one serves every response.
+
+    Unless it is `weighed`, the model lacks the adjusted p-values and the stand-ins, which no prediction needs.
+    """
     if (wider := extended(design, options)) is not design:
         design, screen = wider, None
     tuned = fit_sample(make_sample(design, options, screen), options, mapper=mapper)
-    return (build_fit if options.goal == "explain" else build_predictive)(tuned, design)
+    return build_fit(tuned, design, weighed) if options.goal == "explain" else build_predictive(tuned, design)
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:

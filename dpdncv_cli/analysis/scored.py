@@ -44,8 +44,9 @@ class Scored(Predictions):
 
 def hold_out(study: Study, options: FitOptions, places: Indices, frequencies: Floats) -> tuple[Model, Forecast]:
     """The fit without so many cases of the rows at `places`, and what it says of those rows."""
-    model = fit_design(study.design_without(places, frequencies), options).model
-    return replace(model, rows=None), forecast(Scored(study.new_rows(places), model, ReadOptions()).sheet())
+    model = fit_design(study.design_without(places, frequencies), options, weighed=False).model
+    rows = study.new_rows(places, {feature.column for feature in model.details.features + model.details.noise.drivers})
+    return replace(model, rows=None), forecast(Scored(rows, model, ReadOptions()).sheet())
 
 
 def forecast(sheet: Sheet) -> Forecast:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -64,14 +65,14 @@ class Study:
         table, rows = replace(self.table, units={}), design.rows[left > 0] - 1
         return Predictors(table, roles, rows=rows, intercept=self.options.fit.intercept).design(self.response)
 
-    def new_rows(self, places: Indices) -> pd.DataFrame:
-        """The design's rows at `places` as a model would meet them: without the response, and with their gaps."""
+    def new_rows(self, places: Indices, names: Iterable[str]) -> pd.DataFrame:
+        """Some predictors of the design's rows at `places`, as a model would meet them: with their gaps."""
         import pandas as pd
 
         table, design, rows = self.table, self.design, self.design.rows[places] - 1
-        encodings = [terms for terms in (design.encoded, design.drivers) if terms]
-        factors = sorted({j for terms in encodings for j in terms.factors})
-        numeric = np.setdiff1d(np.concatenate([terms.columns for terms in encodings]), factors)
+        wanted = sorted(table.header.position[name] for name in names)
+        factors = [j for j in wanted if j in design.encoded.factors or (design.drivers and j in design.drivers.factors)]
+        numeric = np.setdiff1d(wanted, factors).astype(np.intp)
         numbers = table.values[np.ix_(rows, table.slots[numeric])]
         frame = pd.DataFrame(numbers, columns=[table.names[j] for j in numeric], copy=False)
         others: dict[str, Any] = {}

@@ -29,11 +29,12 @@ from dpdncv_cli.sheet import Sheet
 MOST_STAND_INS = 20
 
 
-def build_fit(tuned: TunedPath, design: Design) -> Fit:
-    """Put names to the chosen fit."""
+def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
+    """Put names to the chosen fit. If it is to be `weighed`, say too what its selection is worth."""
     point, options, sample = tuned.point, tuned.method.options, tuned.method.sample
     equation, geometry = _equation(tuned, design)
-    model = _with_selection(name_equation(design, sample, options, equation, point.law, geometry), tuned, design)
+    model = name_equation(design, sample, options, equation, point.law, geometry)
+    model = _with_selection(model, tuned, design, tuned.evidence() if weighed else {})
     eta = in_pieces(lambda piece: fitted_values(model, design.X[piece][:, equation.cols]), sample.n)
     if design.family == "gaussian":
         noise, extras = _noise(tuned, design, geometry)
@@ -76,9 +77,9 @@ def _working_unit(tuned: TunedPath) -> float:
     return point.problem.loss.unit * point.law.scaling[1] if point.problem and tuned.estimator else point.law.nuisance
 
 
-def _with_selection(model: Model, tuned: TunedPath, design: Design) -> Model:
+def _with_selection(model: Model, tuned: TunedPath, design: Design, evidence: dict[int, Evidence]) -> Model:
     """The model with how its terms were chosen, and what that choice is worth."""
-    point, options, evidence = tuned.point, tuned.method.options, tuned.evidence()
+    point, options = tuned.point, tuned.method.options
     stand_ins = {
         design.terms[j]: list(dict.fromkeys(design.terms[other] for other in found.stand_ins[:MOST_STAND_INS]))
         for j, found in sorted(evidence.items())
