@@ -56,10 +56,12 @@ def estimate_nuisance(
     """
     problem, terms, b, violation = descent.problem, len(descent.b), descent.b, descent.violation
     loss = loss.measured(descent.eta, trusted, terms)
-    measured = loss.law
+    measured, weight = loss.law, trusted @ loss.weights(descent.eta)
     for _ in range(min(STEPS, problem.max_iter)):
         loss, step = loss.estimated(descent.eta)
-        if drift := loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured):
+        # A shrunken fit can slide off its rows, on to a few that lie as close as they did.
+        lost = trusted @ loss.weights(descent.eta) < weight / 2
+        if drift := loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured) or -int(lost):
             descent.b, descent.eta, descent.violation = b, b @ descent.A, violation
             descent.switch(problem)
             return drift
