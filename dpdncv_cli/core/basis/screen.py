@@ -148,3 +148,16 @@ class Screen:
             same = (Z @ z) ** 2 > (1 - 1e-10) * np.einsum("ij,ij->i", Z, Z) * (z @ z)
             pairs += [(j, other) for other in near[same].tolist() if other != j]
         return pairs
+
+
+class ScreenedPart(Screen):
+    """The rows whose new frequency is not 0, in the units of all. It has only what a stepwise search asks for."""
+
+    def __init__(self, whole: Screen, repeats: Floats) -> None:
+        self.whole, self.places = whole, np.flatnonzero(repeats)
+        self.X, self.cases = whole.X.T.take(self.places, axis=1).T, whole.cases.subset(repeats)
+        self.columns = Columns(self.X, whole.columns.centre, whole.columns.scale)
+        self.centred, self.seed, self.usable = whole.centred, whole.seed, whole.usable
+
+    def alignment(self, scores: Floats) -> Floats:
+        return self.whole.alignment(np.bincount(self.places, scores, len(self.whole.X)).astype(float))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices
+from dpdncv_cli.core.basis.screen import ScreenedPart
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.methods import make_method
 from dpdncv_cli.core.sample import Sample
@@ -72,17 +73,18 @@ def _by_search(plan: Resampling, repeats: Floats) -> tuple[Indices, Floats]:
     A half begins with no columns, but with the rows that all rows showed to be sound. Then it judges them afresh.
     """
     assert plan.start is not None
-    sample, whole, trusted = plan.sample, plan.start.mixture, 1.0 * (plan.start.trusted > 0)
-    weights = whole.weights * repeats / sample.cases.repeats
+    whole, held = plan.start.mixture, np.flatnonzero(repeats)
+    sample = Sample(ScreenedPart(plan.sample.screen, repeats), plan.sample.family.on(held), plan.sample.structure)
+    weights, trusted = (whole.weights * repeats / plan.sample.cases.repeats)[held], 1.0 * (plan.start.trusted[held] > 0)
     plain, mixture = (
         Mixture(sample, None, weights * trusted),
-        Mixture(sample, whole.remote if whole.robust else None, weights),
+        Mixture(sample, whole.remote[held] if whole.robust else None, weights),
     )
     first = stepwise(plain, plain.begin(NO_INDICES), moves=MOVES)
-    law = plan.start.fit.law.updated(first.eta, plain.weights, len(first.b))
+    law = plan.start.fit.law.on(held).updated(first.eta, plain.weights, len(first.b))
     rows = mixture.linearised(fit := mixture.fit(replace(first, law=law, inlier=trusted)))
     cols = subsets_of(sample, promising(sample, rows, fit.cols), rows).resized(fit.cols, plan.size)
-    return cols, fit.law.residuals(fit.eta)[repeats > 0]
+    return cols, fit.law.residuals(fit.eta)
 
 
 def _along_path(method: Method, size: int) -> tuple[Indices, Floats]:
