@@ -9,9 +9,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import ndtr
 
-from dpdncv_cli.core.arrays import Floats, median, tally
+from dpdncv_cli.core.arrays import Floats, decay, median, tally
 from dpdncv_cli.core.families.discrete import FARTHEST_ETA, REACH, Discrete, divergence, log_even_odds, stirling_error
-from dpdncv_cli.core.families.family import FEWEST_CLUSTERED, Family, Local
+from dpdncv_cli.core.families.family import FEWEST_CLUSTERED, Family, Local, remoteness
 
 # Sums over counts take these first ones exactly, and fade into an integral over log y. They hold to 1e-9.
 EXACT_COUNTS, NODES = 48, 200
@@ -46,6 +46,11 @@ class Counts(Discrete):
 
     def log_density(self, eta: Floats) -> Floats:
         return self._log_peak - self.half_deviance(eta)
+
+    def densities(self, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
+        """As for any law, but with one deviance for both the density and the residual."""
+        f = decay(self._log_peak - (lost := self.half_deviance(eta)))
+        return f, f, self.broad * remoteness(np.sqrt(2 * np.maximum(lost, 0)))
 
     def half_deviance(self, eta: Floats) -> Floats:
         y, phi, eta = self.y, self.dispersion, self.link(eta)

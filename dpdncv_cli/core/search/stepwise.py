@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -39,10 +40,9 @@ def _neighbours(
     sample, rows = mixture.sample, mixture.linearised(fit)
     subsets = subsets_of(sample, promising(sample, rows, np.union1d(fit.cols, hints)) if pool is None else pool, rows)
     now, size = subsets.score_of(fit.cols), sample.groups.count(fit.cols)
-    proposals = [subsets.best(fit.cols)]
-    if rows.least_squares is None:  # the squares only approximate this likelihood
-        proposals += [subsets.resized(fit.cols, size + 1), subsets.resized(fit.cols, size - 1)]
-    for cols in proposals:
+    # Unless the scale is profiled out, the squares only approximate the likelihood.
+    nearby = (subsets.resized(fit.cols, size + step) for step in (1, -1) if rows.least_squares is None)
+    for cols in chain([subsets.best(fit.cols)], nearby):
         if (key := frozenset(cols.tolist())) not in tried and subsets.score_of(cols) < now + WORTH_TRYING:
             tried.add(key)
             yield mixture.moved(fit, cols)

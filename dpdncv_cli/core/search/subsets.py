@@ -64,7 +64,10 @@ class Linearised:
 
 
 class Subsets:
-    """Fits to subsets of a pool of columns, by sweeping their Gram matrix. Its last row is the response's."""
+    """Fits to subsets of a pool of columns, by sweeping their Gram matrix. Its last row is the response's.
+
+    A column that is in the fit has a negative number on the diagonal.
+    """
 
     def __init__(self, units: Units, pool: Indices, rows: Linearised, p: int) -> None:
         self.pool, self.rows, self.p, first = pool, rows, p, len(units.fixed)
@@ -96,12 +99,12 @@ class Subsets:
         return float(self.M[-1, -1])
 
     def score_of(self, cols: Indices) -> float:
-        self.go_to(np.isin(self.pool, cols))
+        self._go_to_columns(cols)
         return self.score(self.M[-1, -1], len(cols), self._blocks_of(cols))
 
     def resized(self, cols: Indices, blocks: int) -> Indices:
         """`cols` with the best blocks added or the weakest dropped, until there are so many or no more can be."""
-        self.go_to(np.isin(self.pool, cols))
+        self._go_to_columns(cols)
         excess = self._blocks_of(self.pool[self.on]) - blocks
         for _ in range(abs(excess)):
             if not (self._drop() if excess > 0 else self._add()):
@@ -110,7 +113,7 @@ class Subsets:
 
     def p_values(self, cols: Indices) -> Floats:
         """For each column of the pool, the test of its block: against dropping it from `cols`, or for adding it."""
-        self.go_to(np.isin(self.pool, cols))
+        self._go_to_columns(cols)
         gains = np.nan_to_num(np.abs(self._changes()), posinf=0.0)
         if self.rows.least_squares is None:
             return chdtrc(self.widths, gains)
@@ -123,7 +126,7 @@ class Subsets:
 
     def best(self, cols: Indices) -> Indices:
         """The best subset that adding, dropping and swapping columns leads to from `cols`."""
-        self.go_to(np.isin(self.pool, cols))
+        self._go_to_columns(cols)
         record, best = math.inf, self.on.copy()
         while True:
             self._descend()
@@ -139,7 +142,10 @@ class Subsets:
         return self.pool[self.on]
 
     def _now(self) -> float:
-        return self.score(self.M[-1, -1], int(self.on.sum()))
+        return self.score(self.squares, int(np.count_nonzero(self.on)))
+
+    def _go_to_columns(self, cols: Indices) -> None:
+        self.go_to((self.pool == cols[:, None]).any(axis=0))
 
     def go_to(self, on: Mask) -> None:
         for j in (self.on & ~on).nonzero()[0].tolist():
@@ -150,7 +156,7 @@ class Subsets:
 
     def _sweep(self, j: int) -> None:
         """Let a column in, or out again."""
-        pivot = self.M[j, j]
+        pivot = float(self.M[j, j])
         row = self.M[j] / pivot
         M = self.M = dger(-pivot, row, row, a=self.M.T, overwrite_a=1).T
         M[j] = M[:, j] = -row if self.on[j] else row
@@ -163,31 +169,34 @@ class Subsets:
         return np.where(self.on | (diagonal > REDUNDANT), -(self.M[-1, :-1] ** 2) / diagonal, np.inf)
 
     def _add(self) -> bool:
-        changes = np.where(self.on, np.inf, self._changes())
-        if self.on.sum() >= self.limit or not changes.min(initial=np.inf) < 0:
+        diagonal, along = self.M.diagonal()[:-1], self.M[-1, :-1]
+        gains = along * along / np.where(diagonal > REDUNDANT, diagonal, np.inf)
+        if np.count_nonzero(self.on) >= min(self.limit, len(gains)) or not gains[j := int(gains.argmax())] > 0:
             return False
-        self._sweep(int(changes.argmin()))
+        self._sweep(j)
         return True
 
     def _drop(self) -> bool:
-        if not self.on.any():
+        if not len(inside := self.on.nonzero()[0]):
             return False
-        self._sweep(int(np.where(self.on, self._changes(), np.inf).argmin()))
+        self._sweep(int(inside[(self.M[-1, inside] ** 2 / self.M[inside, inside]).argmax()]))
         return True
 
     def _swap(self) -> bool:
         """Make the exchange of one column for another that helps most, if any helps."""
-        M, inside, outside = self.M, self.on.nonzero()[0], (~self.on).nonzero()[0]
-        if not len(inside) or not len(outside):
+        if not len(inside := self.on.nonzero()[0]):
             return False
-        pivots, cross, b = M.diagonal()[inside, None], M[inside][:, outside], M[inside, -1:]
-        left, along = M.diagonal()[outside] - cross * cross / pivots, M[-1, outside] - cross * b / pivots
-        gains = np.where(left > REDUNDANT, along * along / left, 0) + b * b / pivots
-        i, j = np.unravel_index(gains.argmax(), gains.shape)
+        M, rows = self.M, self.M[inside]
+        slopes, b = rows / M[inside, inside, None], rows[:, -1:]
+        # What each column has left, and shares with the response, once each of those inside is out.
+        left, along = M.diagonal() - slopes * rows, M[-1] - slopes * b
+        gains = along * along / np.where(left > REDUNDANT, left, np.inf) + b * slopes[:, -1:]
+        gains[:, inside] = gains[:, -1] = 0
+        i, j = divmod(int(gains.argmax()), len(M))
         if not gains[i, j] > 1e-6 * max(M[-1, -1], self.floor):
             return False
         self._sweep(int(inside[i]))
-        self._sweep(int(outside[j]))
+        self._sweep(j)
         return True
 
     def _descend(self) -> None:
