@@ -47,6 +47,19 @@ def without_prior(held: Descent, selected: bool) -> Descent:
     return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free
 
 
+def switched(held: Descent, problem: Problem, loss: DensityPower[Any], trusted: Floats) -> Descent | None:
+    """The minimum of another `problem`, whose loss is `loss`, unless the fit slides off its rows on the way."""
+    other = copy.copy(held)
+    other.switch(problem)
+    other.run(problem.max_iter)
+    return None if _slid(loss, trusted, held.eta, other.eta) else other
+
+
+def _slid(loss: DensityPower[Any], trusted: Floats, before: Floats, after: Floats) -> bool:
+    """Under a narrow σ, a penalty can pull a fit off its rows and on to a few others, which no σ would show."""
+    return bool(trusted @ loss.weights(after) < trusted @ loss.weights(before) / 2)
+
+
 def estimate_nuisance(
     descent: Descent, loss: DensityPower[Any], trusted: Floats, scaled: Callable[[Problem, Any, Floats], Problem]
 ) -> int:
@@ -56,12 +69,11 @@ def estimate_nuisance(
     """
     problem, terms, b, violation = descent.problem, len(descent.b), descent.b, descent.violation
     loss = loss.measured(descent.eta, trusted, terms)
-    measured, weight = loss.law, trusted @ loss.weights(descent.eta)
+    measured, eta = loss.law, descent.eta
     for _ in range(min(STEPS, problem.max_iter)):
         loss, step = loss.estimated(descent.eta)
-        # A shrunken fit can slide off its rows, on to a few that lie as close as they did.
-        lost = trusted @ loss.weights(descent.eta) < weight / 2
-        if drift := loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured) or -int(lost):
+        drift = loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured)
+        if drift := drift or -int(_slid(loss, trusted, eta, descent.eta)):
             descent.b, descent.eta, descent.violation = b, b @ descent.A, violation
             descent.switch(problem)
             return drift

@@ -78,8 +78,8 @@ def test_shrinking_strong_effects_does_not_let_the_outliers_in(options):
     assert {term: found.get(term, 0) for term in truth["coefficients"]} == pytest.approx(truth["coefficients"], abs=0.5)
 
 
-@pytest.mark.parametrize(("setting", "outliers", "seed"), [("A", "none", 2), ("A", "none", 29), ("B", "y", 37)])
-def test_estimating_sigma_does_not_slide_a_shrunken_fit_off_its_rows(setting, outliers, seed):
-    data, truth = dpdncv_cli.simulate(setting=setting, outliers=outliers, seed=seed)
-    found = dpdncv_cli.fit(data, "target", method="ldpd").coefficients
+@pytest.mark.parametrize(("setting", "seed", "alpha"), [("A", 2, 0.4), ("A", 29, 0.4), ("B", 12, 0.8)])
+def test_estimating_sigma_does_not_slide_a_shrunken_fit_off_its_rows(setting, seed, alpha):
+    data, truth = dpdncv_cli.simulate(setting=setting, outliers="none" if setting == "A" else "y", seed=seed)
+    found = dpdncv_cli.fit(data, "target", method="ldpd", alpha=alpha).coefficients
     assert {term: found.get(term, 0) for term in truth["coefficients"]} == pytest.approx(truth["coefficients"], abs=0.5)
