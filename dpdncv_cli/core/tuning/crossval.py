@@ -47,14 +47,30 @@ class _Plan:
     """The root of each row's weight in the error."""
 
 
+@dataclass(frozen=True)
+class _HeldOut:
+    """One fold's λ, falling, the residuals of its scored rows at each, and those rows' frequencies."""
+
+    lams: Floats
+    residuals: Floats
+    repeats: Floats
+
+    def at(self, lam: float) -> Floats:
+        """The residuals at any λ. Past the ends of the path, the last fit stands in."""
+        place = float(np.interp(-lam, -self.lams, np.arange(len(self.lams))))
+        if abs(place - round(place)) < 1e-6:
+            return self.residuals[round(place)]
+        share = place % 1
+        return (1 - share) * self.residuals[int(place)] + share * self.residuals[int(place) + 1]
+
+
 def errors_in(sample: Sample, fold: Floats, alpha: float) -> Callable[[Point], Floats]:
     """Gives any fit's errors on the rows that a fold holds out."""
     X, family = np.asfortranarray(sample.X[rows := np.flatnonzero(fold)]), sample.family.on(rows)
     return lambda point: held_out_errors(family, sample.eta(point.line, X), point.law.nuisance, alpha)
 
 
-def _held_out_residuals(plan: _Plan, fold: Floats) -> tuple[Floats, Floats]:
-    """One fold's λ, falling, and its held-out residuals at each."""
+def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:
     options = replace(plan.options, tol=max(plan.options.tol, FOLD_TOL))
     method = plan.make(plan.sample.cases.repeats - fold, options)
     assert isinstance(method, PathMethod)
@@ -74,7 +90,7 @@ def _held_out_residuals(plan: _Plan, fold: Floats) -> tuple[Floats, Floats]:
         return recent > best and _clearly_worse(residuals[recent], residuals[best], plan.trim, fold[held_out])
 
     enough(method.points(enough, plan.anchor))
-    return np.array(lams), np.array(residuals)
+    return _HeldOut(np.array(lams), np.array(residuals), fold[held_out])
 
 
 def _thinned(fold: Floats) -> Floats:
@@ -99,27 +115,12 @@ def cross_validate(method: PathMethod, make: Maker, mapper: Mapper) -> tuple[dic
     sample, options, trim = method.sample, method.options, method.trim
     folds = make_folds(sample, options.folds, options.seed)
     plan = _Plan(sample, options, make, method.origin, trim, np.sqrt(method.row_weights * np.ones(sample.n)))
-    repeats = np.concatenate([fold[fold > 0] for fold in map(_thinned, folds)])
-    return _pooled(list(mapper(_held_out_residuals, plan, folds)), method.grid(), trim, repeats)
-
-
-def _pooled(
-    paths: list[tuple[Floats, Floats]], grid: list[float], trim: float, repeats: Floats
-) -> tuple[dict[float, float], float]:
-    """The error of all folds together at each λ of the grid, and the least λ that any fold reached."""
-    least, most = min(lams[-1] for lams, _ in paths), max(lams[0] for lams, _ in paths)
+    paths = list(mapper(_hold_out, plan, folds))
+    least, most = min(path.lams[-1] for path in paths), max(path.lams[0] for path in paths)
+    repeats = np.concatenate([path.repeats for path in paths])
 
     @cache
     def error(lam: float) -> float:
-        return trimmed_error(np.concatenate([_between(lams, r, lam) for lams, r in paths]), trim, repeats)
+        return trimmed_error(np.concatenate([path.at(lam) for path in paths]), trim, repeats)
 
-    return {lam: error(min(max(lam, least), most)) for lam in grid}, least
-
-
-def _between(lams: Floats, residuals: Floats, lam: float) -> Floats:
-    """A fold's residuals at any λ. Past the ends of its path, the last fit stands in."""
-    place = float(np.interp(-lam, -lams, np.arange(len(lams))))
-    if abs(place - round(place)) < 1e-6:
-        return residuals[round(place)]
-    share = place % 1
-    return (1 - share) * residuals[int(place)] + share * residuals[int(place) + 1]
+    return {lam: error(min(max(lam, least), most)) for lam in method.grid()}, least
