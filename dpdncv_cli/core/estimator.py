@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dpdncv_cli.core.search.start import Start
 from dpdncv_cli.core.settling import estimate_nuisance, raise_alpha, switched, without_prior
 from dpdncv_cli.core.solver.descent import Descent, Problem, Solution, rebased, solve, stays_optimal
 from dpdncv_cli.core.solver.penalties import make_penalty
+from dpdncv_cli.core.tuning.criteria import PRICES
 from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.core.tuning.trimming import trim_for
 from dpdncv_cli.options import FitOptions
@@ -27,6 +29,8 @@ CURVATURE = 0.5
 # A held σ widens by at most this factor at a time. A fit that σ was too narrow for has lost all its rows, and the
 # σ that it shows would let the outliers in.
 WIDENING = 1.5
+# A path for an information criterion ends where σ falls under this share of the start's.
+COLLAPSED = 0.57
 
 Dpd = DensityPower[Any]
 
@@ -125,10 +129,29 @@ class Estimator(PathMethod):
                 if held.law.continuous and loss.law.nuisance > WIDENING * held.law.nuisance:
                     loss = replace(held, law=held.law.stretched(math.log(WIDENING)))
                 problem = self.scaled(problem, loss, fit.eta)
-            if fit is not None:
-                yield (point := self.point(lam, now := fit, problem))
-            elif not upward:
+            if fit is None:
+                if upward:
+                    continue
                 return
+            point = self.point(lam, now := fit, problem)
+            if not upward and self._overfits(point):
+                return
+            yield point
+            if not upward and self._fell_behind(point):
+                problem, now, point = self.problem, self.begin, None
+
+    def _overfits(self, point: Point) -> bool:
+        """An information criterion would reward it, since chosen noise lowers log σ² by more than its price."""
+        return self.options.selector in PRICES and point.misfit < self._misfit + 2 * math.log(COLLAPSED)
+
+    def _fell_behind(self, point: Point) -> bool:
+        """SCAD and MCP would not find their way back to a column of the start that this λ was too large for."""
+        return not self._lasso and point.misfit > self._misfit and not np.isin(self.begin.cols, point.line.cols).all()
+
+    @cached_property
+    def _misfit(self) -> float:
+        """The start's."""
+        return self.loss.misfit(self.start.fit.eta, self.trusted)
 
     def at(self, lam: float) -> Point | None:
         """With no penalty there is no path to follow."""

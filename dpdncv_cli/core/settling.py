@@ -17,6 +17,8 @@ from dpdncv_cli.core.solver.descent import Descent, Problem
 STEPS = 200
 # A selected fit keeps its prior if, without it, the coefficients grow by more than this factor.
 MOST_GROWTH = 1.5
+# A chosen fit may lose this much in log σ² on the trusted rows: a tenth of σ.
+SLIDE = 0.2
 
 
 def raise_alpha(descent: Descent, loss: DensityPower[Any], trusted: Floats) -> None:
@@ -52,12 +54,12 @@ def switched(held: Descent, problem: Problem, loss: DensityPower[Any], trusted: 
     other = copy.copy(held)
     other.switch(problem)
     other.run(problem.max_iter)
-    return None if _slid(loss, trusted, held.eta, other.eta) else other
+    return None if _slid(other, loss, trusted, held.eta) else other
 
 
-def _slid(loss: DensityPower[Any], trusted: Floats, before: Floats, after: Floats) -> bool:
-    """Under a narrow σ, a penalty can pull a fit off its rows and on to a few others, which no σ would show."""
-    return bool(trusted @ loss.weights(after) < trusted @ loss.weights(before) / 2)
+def _slid(descent: Descent, loss: DensityPower[Any], trusted: Floats, before: Floats) -> bool:
+    """Under a narrow σ, a penalty can take a column, or pull the fit on to a few rows whose σ looks right."""
+    return descent.pricing.lam > 0 and loss.misfit(descent.eta, trusted) > loss.misfit(before, trusted) + SLIDE
 
 
 def estimate_nuisance(
@@ -73,7 +75,7 @@ def estimate_nuisance(
     for _ in range(min(STEPS, problem.max_iter)):
         loss, step = loss.estimated(descent.eta)
         drift = loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured)
-        if drift := drift or -int(_slid(loss, trusted, eta, descent.eta)):
+        if drift := drift or -int(_slid(descent, loss, trusted, eta)):
             descent.b, descent.eta, descent.violation = b, b @ descent.A, violation
             descent.switch(problem)
             return drift
