@@ -108,17 +108,22 @@ def batch(
     keys = [digest(repr((run, task))) for task in tasks]
     outcomes: list[bytes | str | None] = [folder.finished(key, name) for key, name in zip(keys, names, strict=True)]
     pending = [i for i, outcome in enumerate(outcomes) if outcome is None]
+    models = [_model(outcome) for outcome in outcomes]
     for position, outcome in runner.as_finished(_fit_task, bench, [tasks[i] for i in pending]):
         outcomes[i := pending[position]] = outcome
+        models[i] = _model(outcome)
         if isinstance(outcome, bytes):
             folder.store(keys[i], names[i], outcome)
         else:
             folder.discard_stale(names[i])
-    models = [as_model(from_bytes(outcome)) if isinstance(outcome, bytes) else None for outcome in outcomes]
     summary, coefficients = _tabulate(tasks, names, outcomes, models)
     warned = sum(bool(text) for text in summary["warnings"])
     warnings = [f"{warned} of {len(tasks)} models have warnings; see {SUMMARY}."] if warned else []
     return Batch(summary, coefficients, models, folder, len(tasks) - len(pending), bench.table.notes, warnings)
+
+
+def _model(outcome: bytes | str | None) -> Model | None:
+    return as_model(from_bytes(outcome)) if isinstance(outcome, bytes) else None
 
 
 def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tuple[Workbench, list[Task]]:

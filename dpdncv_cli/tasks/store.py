@@ -18,6 +18,9 @@ from dpdncv_cli.tasks.work import Work, run_task
 from dpdncv_cli.tasks.workers import end_with
 
 ALIGNMENT = 64
+# glibc keeps freed blocks for reuse only up to the size of the largest so far (mallopt(3)). A worker has read no
+# table, so it frees a block of this size, or else it would map every task's arrays anew.
+KEPT_BYTES = 30 << 20
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ def run_stored(work: Work, store: Store, position: int, task: Any) -> tuple[int,
 @lru_cache(maxsize=1)
 def _opened(store: Store) -> Any:
     end_with(store.owner)
+    bytes(KEPT_BYTES)
     with Path(store.path).open("rb") as file:
         whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     content, places = pickle.loads(whole[slice(*store.spans)])
