@@ -15,7 +15,7 @@ from dpdncv_cli.core.families.choice import make_loss
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
-from dpdncv_cli.core.settling import estimate_nuisance, raise_alpha, switched, without_prior
+from dpdncv_cli.core.settling import estimate_nuisance, raise_alpha, try_problem, without_prior
 from dpdncv_cli.core.solver.descent import Descent, Problem, Solution, rebased, solve, stays_optimal
 from dpdncv_cli.core.solver.penalties import make_penalty
 from dpdncv_cli.core.tuning.criteria import PRICES
@@ -192,23 +192,20 @@ class Estimator(PathMethod):
         if descent.problem.prior:
             descent = without_prior(descent, selected=self.options.lam != 0)
         terms, drift = len(descent.b), 0
-        if self.estimates(descent.problem) and (narrow := self._narrowed(descent)):
-            descent = narrow
+        if self.estimates(descent.problem) and self._narrow(descent):
             if not (drift := estimate_nuisance(descent, loss_of(descent.problem), self.trusted, self.scaled)):
                 loss, point = loss_of(descent.problem), self.point(lam, descent.solution(), descent.problem)
-                law, misfit = (
-                    loss.reported(descent.eta, self.trusted, terms),
-                    loss.misfit(descent.eta, self.trusted, True),
-                )
+                law = loss.reported(descent.eta, self.trusted, terms)
+                misfit = loss.misfit(descent.eta, self.trusted, estimated=True)
                 return replace(point, law=law, misfit=misfit, held=False), descent
         else:
             descent.run(self.options.max_iter)
         return replace(self.point(lam, descent.solution(), descent.problem), swollen=drift > 0), descent
 
-    def _narrowed(self, descent: Descent) -> Descent | None:
-        """At the nuisance parameter that the fit itself asks for, and not one that the path had to widen."""
+    def _narrow(self, descent: Descent) -> bool:
+        """Try the nuisance parameter that the fit itself asks for, and not one that the path had to widen."""
         loss = self.working(self.loss, descent.eta, len(descent.b))
-        return switched(descent, self.scaled(descent.problem, loss, descent.eta), loss, self.trusted)
+        return try_problem(descent, self.scaled(descent.problem, loss, descent.eta), loss, self.trusted)
 
     def estimates(self, problem: Problem) -> bool:
         """Whether the nuisance parameter is to be estimated. A shrunken fit keeps the one that chose its λ."""

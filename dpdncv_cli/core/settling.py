@@ -49,17 +49,39 @@ def without_prior(held: Descent, selected: bool) -> Descent:
     return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free
 
 
-def switched(held: Descent, problem: Problem, loss: DensityPower[Any], trusted: Floats) -> Descent | None:
-    """The minimum of another `problem`, whose loss is `loss`, unless the fit slides off its rows on the way."""
-    other = copy.copy(held)
-    other.switch(problem)
-    other.run(problem.max_iter)
-    return None if _slid(other, loss, trusted, held.eta) else other
+class _Footing:
+    """Where a descent stood, without its arrays for every row."""
+
+    def __init__(self, descent: Descent, loss: DensityPower[Any], trusted: Floats) -> None:
+        self.descent, self.loss, self.trusted = descent, loss, trusted
+        self.problem, self.b, self.violation, self.misfit = (
+            descent.problem,
+            descent.b,
+            descent.violation,
+            self._misfit(),
+        )
+
+    def _misfit(self) -> float:
+        return self.loss.misfit(self.descent.eta, self.trusted) if self.descent.pricing.lam else 0.0
+
+    def lost(self) -> bool:
+        """Under a narrow σ, a penalty can take a column, or pull the fit on to a few rows whose σ looks right."""
+        return self._misfit() > self.misfit + SLIDE
+
+    def regain(self) -> None:
+        descent = self.descent
+        descent.b, descent.eta, descent.violation = self.b, self.b @ descent.A, self.violation
+        descent.switch(self.problem)
 
 
-def _slid(descent: Descent, loss: DensityPower[Any], trusted: Floats, before: Floats) -> bool:
-    """Under a narrow σ, a penalty can take a column, or pull the fit on to a few rows whose σ looks right."""
-    return descent.pricing.lam > 0 and loss.misfit(descent.eta, trusted) > loss.misfit(before, trusted) + SLIDE
+def try_problem(descent: Descent, problem: Problem, loss: DensityPower[Any], trusted: Floats) -> bool:
+    """Descend on another problem, whose loss is `loss`. If the fit slides off its rows, go back and say False."""
+    footing = _Footing(descent, loss, trusted)
+    descent.switch(problem)
+    descent.run(problem.max_iter)
+    if lost := footing.lost():
+        footing.regain()
+    return not lost
 
 
 def estimate_nuisance(
@@ -69,15 +91,12 @@ def estimate_nuisance(
 
     `scaled` gives the problem for a new loss at a linear predictor.
     """
-    problem, terms, b, violation = descent.problem, len(descent.b), descent.b, descent.violation
-    loss = loss.measured(descent.eta, trusted, terms)
-    measured, eta = loss.law, descent.eta
+    problem, loss = descent.problem, loss.measured(descent.eta, trusted, len(descent.b))
+    measured, footing = loss.law, _Footing(descent, loss, trusted)
     for _ in range(min(STEPS, problem.max_iter)):
         loss, step = loss.estimated(descent.eta)
-        drift = loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured)
-        if drift := drift or -int(_slid(descent, loss, trusted, eta)):
-            descent.b, descent.eta, descent.violation = b, b @ descent.A, violation
-            descent.switch(problem)
+        if drift := loss.drift(loss.reported(descent.eta, trusted, len(descent.b)), measured) or -footing.lost():
+            footing.regain()
             return drift
         descent.switch(scaled(descent.problem, loss, descent.eta))
         descent.run(problem.max_iter)

@@ -17,6 +17,7 @@ SHORTLIST = 12
 SCREENING = 0.4
 # Large models grow by one more column a step for every this many that they have.
 STRIDE_EVERY = 24
+# A fit that is not in doubt is left after this many steps with no gain.
 SURE_PATIENCE = 3
 
 
