@@ -17,19 +17,26 @@ TASKS: dict[str, Callable[..., Any]] = {
     "`stability`": dpdncv_cli.stability,
 }
 # The family, the rows, the columns and the number of tables.
-SIZES = (("gaussian", 100, 500, 5), ("gaussian", 1500, 50, 4), ("binomial", 400, 500, 3), ("negbin", 400, 500, 3))
+SIZES = (
+    ("gaussian", 100, 500, 8),
+    ("gaussian", 20_000, 100, 2),
+    ("binomial", 400, 500, 8),
+    ("binomial", 20_000, 100, 2),
+    ("negbin", 400, 500, 8),
+    ("negbin", 20_000, 100, 2),
+)
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     dpdncv_cli.evaluate((data := simulate(family="negbin", p=20)).X, data.y, family="negbin")  # imports are not timed
+    tasks = (dpdncv_cli.fit, *TASKS.values())
     header("Family", "Rows × columns", "Default, seconds", *TASKS)
     for family, n, p, tables in SIZES:
         draws = [simulate(n=n, p=p, seed=seed, family=family) for seed in range(tables)]
-        plain, *others = (
-            sum(cpu_time(task, data.X, data.y, family=family)[1] for data in draws)
-            for task in (dpdncv_cli.fit, *TASKS.values())
-        )
+        # The tasks take turns, so that a change in the machine's speed falls on all of them.
+        times = [[cpu_time(task, data.X, data.y, family=family)[1] for task in tasks] for data in draws]
+        plain, *others = map(sum, zip(*times, strict=True))
         row(family, f"{n:,} × {p:,}", f"{plain / tables:.2f}", *(f"{seconds / plain:.1f}" for seconds in others))
 
 

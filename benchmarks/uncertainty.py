@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 
 import numpy as np
 from common import cpu_time, header, oracle, replicate, row, simulate, squared_error
@@ -13,6 +14,7 @@ TEST_SEED = 1_000_000
 
 
 def measure(seed: int, outliers: str) -> list[float]:
+    warnings.simplefilter("ignore")  # of the new rows that are unusual by chance
     setting = "AB"[seed % 2]
     data = simulate(setting=setting, outliers=outliers, seed=seed)
     test = simulate(setting=setting, outliers="none", seed=TEST_SEED + seed)
