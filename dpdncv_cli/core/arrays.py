@@ -119,6 +119,13 @@ def weighted_gram(A: Floats, weights: Floats) -> Floats:
     return (A * weights) @ A.T
 
 
+def weighted_squares(A: Floats, weights: Floats) -> Floats:
+    """The diagonal of that."""
+    if A.shape[1] > LONG:
+        return sum((weighted_squares(A[:, run], weights[run]) for run in runs(A.shape[1])), np.zeros(len(A)))
+    return np.einsum("ij,ij,j->i", A, A, weights)
+
+
 def least_squares(
     A: Floats, weights: Floats, scores: Floats, ridges: Floats | float = 0.0, less: Floats | float = 0.0
 ) -> Floats:

@@ -45,6 +45,7 @@ class Estimator(PathMethod):
         super().__init__(sample, options)
         # The path begins near its best point. For unshrunk fits, the start has already looked further.
         self.patience = 3 if options.selector == "auto" and not self.shrinks else 8
+        self.leaps = sample.tall
         self.start, self.trusted, fit = start, start.trusted, start.fit
         self.units, self.spread = sample.classical(self.trusted), 1.0
         if not options.standardize:
@@ -154,7 +155,9 @@ class Estimator(PathMethod):
         return self.loss.misfit(self.start.fit.eta, self.trusted)
 
     def at(self, lam: float) -> Point | None:
-        """With no penalty there is no path to follow."""
+        """With no penalty there is no path to follow, nor down from the start of a tall table."""
+        if self.leaps and 0 < lam < self.origin:
+            return next(self.walk([lam], upward=False), None)
         if lam:
             return super().at(lam)
         if len(cols := self.sample.every(self.units.columns.scale)) > self.max_size():

@@ -13,7 +13,7 @@ from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.basis.groups import GroupNorms, Groups
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.basis.units import Coefficients, Units
-from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.cases import SEARCH_ROWS, Cases
 from dpdncv_cli.core.families.family import Family
 
 
@@ -58,6 +58,11 @@ class Sample:
         self.candidates = screen.usable.copy()
         """The columns that a search may select."""
         self.candidates[self.keep] = False
+
+    @property
+    def tall(self) -> bool:
+        """Whether the rows are so many that taking in noise columns hardly moves their weights."""
+        return self.n > max(SEARCH_ROWS, 4 * self.p)
 
     def subset(self, repeats: Floats) -> Sample:
         """The sample in which the rows have these frequencies, standardised afresh."""

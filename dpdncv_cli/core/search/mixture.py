@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, Mask, in_pieces, least_squares, pieces
+from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.subsets import Linearised, price
@@ -83,13 +84,13 @@ class Mixture:
     def begin(self, cols: Indices, inlier: Floats | None = None) -> Fit:
         """The fit on these columns that begins by trusting these rows, or all."""
         inlier = np.ones(self.sample.n) if inlier is None else inlier
-        law, A, weights = self.sample.family, self.units.design(cols), self.weights * inlier
+        law, A, weights = self.sample.family, lean_design(self.units, cols), self.weights * inlier
         b = least_squares(A, weights, weights * law.guess(), self._ridges(len(A)))
         return self.fit(Fit(cols, b, eta := b @ A, law.updated(eta, weights, len(b)), inlier), A)
 
     def moved(self, fit: Fit, cols: Indices) -> Fit:
         """The fit on other columns, from a scoring step."""
-        A, rows = self.units.design(cols), self.linearised(fit)
+        A, rows = lean_design(self.units, cols), self.linearised(fit)
         b = least_squares(A, rows.weights, rows.weights * rows.eta + rows.score, self._ridges(len(A)))
         return self.fit(
             Fit(cols, b, eta := b @ A, fit.law.updated(eta, self.weights * fit.inlier, len(b)), fit.inlier), A
@@ -97,7 +98,7 @@ class Mixture:
 
     def fit(self, begin: Fit, A: Floats | None = None) -> Fit:
         """The EM algorithm, with one scoring step for each M step."""
-        A = self.units.design(begin.cols) if A is None else A
+        A = lean_design(self.units, begin.cols) if A is None else A
         b, eta, law, inlier, ridges = begin.b, begin.eta, begin.law, begin.inlier, self._ridges(len(A))
         deviance = math.inf
         for step in range(MOST_STEPS + 1):
@@ -122,7 +123,7 @@ class Mixture:
 
     def best_law(self, fit: Fit) -> Fit:
         """Change one feature of the law at a time, while that lowers the cost."""
-        A = self.units.design(fit.cols)
+        A = lean_design(self.units, fit.cols)
         while True:
             others = [self.fit(replace(fit, law=law), A) for law in fit.law.variants(fit.eta, fit.inlier, self.robust)]
             if not (others := [other for other in others if other.cost + self._owed(other, fit) < fit.cost - 1]):

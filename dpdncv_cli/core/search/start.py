@@ -10,6 +10,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask
 from dpdncv_cli.core.basis.screen import FEWEST_ROWS
+from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
@@ -84,7 +85,7 @@ def find_start(sample: Sample, robust: bool = True) -> Start:
 def _carried(start: Start, sample: Sample) -> Start:
     """From the searched rows to all."""
     fit, weights, some = start.fit, sample.cases.weights, start.mixture
-    eta = fit.b @ sample.robust.design(fit.cols)
+    eta = fit.b @ lean_design(sample.robust, fit.cols)
     law = fit.law.carried_to(sample.family, eta)
     rows = np.arange(sample.n)[sample.screen.rows]
     if np.array_equal(np.bincount(rows, minlength=sample.n), weights):  # every case was searched

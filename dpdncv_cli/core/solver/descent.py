@@ -7,8 +7,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, jittered, largest, solve_definite, weighted_gram
+from dpdncv_cli.core.arrays import (
+    NO_INDICES,
+    Floats,
+    Indices,
+    jittered,
+    largest,
+    solve_definite,
+    weighted_gram,
+    weighted_squares,
+)
 from dpdncv_cli.core.basis.groups import GroupNorms
+from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.basis.units import Units
 from dpdncv_cli.core.families.loss import Evaluation, Loss, Squares
 from dpdncv_cli.core.solver.penalties import Lasso, Penalty
@@ -119,7 +129,7 @@ class Descent:
     def __init__(self, problem: Problem, lam: float, cols: Indices, b: Floats) -> None:
         """The terms past the end of `b` begin at zero."""
         self.cols, self.first = problem.groups.complete(cols) if problem.groups else cols, len(problem.units.fixed)
-        self.A, self.pricing = problem.units.design(self.cols), problem.pricing(lam, self.cols)
+        self.A, self.pricing = lean_design(problem.units, self.cols), problem.pricing(lam, self.cols)
         self.b = np.append(b, np.zeros(len(self.A) - len(b)))
         self.eta, self.violation = self.b @ self.A, np.inf
         self._latest: tuple[Floats, Floats] | None = None
@@ -130,7 +140,7 @@ class Descent:
         self.problem, self.at, self.ridges = problem, problem.loss.at(self.eta), np.zeros(len(self.b))
         self.ridges[int(problem.units.intercept) :] = problem.prior
         self.ridges[self.first :] += problem.ridge
-        squares = np.einsum("ij,ij,j->i", self.A, self.A, self.at.bound)
+        squares = weighted_squares(self.A, self.at.bound)
         self.norms = np.sqrt(squares / (self.at.bound.sum() + 1e-300)) + 1e-100
         # Residuals carry the rounding error of the fitted values, which matters where they are tiny.
         self.tolerance = max(problem.tol, 1e-14 * float(np.abs(self.b) @ self.norms) / problem.loss.unit)

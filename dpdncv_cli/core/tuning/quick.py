@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats
-from dpdncv_cli.core.cases import SEARCH_ROWS
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.loss import Squares
 from dpdncv_cli.core.solver.compress import compressed
@@ -36,7 +35,7 @@ class QuickFold(PathMethod):
     def __init__(self, estimator: Estimator, training: Floats, options: FitOptions) -> None:
         super().__init__(sample := estimator.sample, options)
         self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.repeats
-        self.tall, begin = sample.n > max(SEARCH_ROWS, 4 * sample.p), estimator.begin
+        self.tall, begin = sample.tall, estimator.begin
         convex = isinstance(estimator.problem.penalty, Lasso)
         rough = ROUGH * estimator.problem.loss.unit / math.sqrt(sample.count)
         self.tolerance = min(options.tol, rough) if convex else rough
