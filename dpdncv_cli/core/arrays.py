@@ -120,7 +120,7 @@ def weighted_gram(A: Floats, weights: Floats) -> Floats:
 
 
 def weighted_squares(A: Floats, weights: Floats) -> Floats:
-    """The diagonal of that."""
+    """The diagonal of `weighted_gram`."""
     if A.shape[1] > LONG:
         return sum((weighted_squares(A[:, run], weights[run]) for run in runs(A.shape[1])), np.zeros(len(A)))
     return np.einsum("ij,ij,j->i", A, A, weights)

@@ -54,12 +54,8 @@ class _Footing:
 
     def __init__(self, descent: Descent, loss: DensityPower[Any], trusted: Floats) -> None:
         self.descent, self.loss, self.trusted = descent, loss, trusted
-        self.problem, self.b, self.violation, self.misfit = (
-            descent.problem,
-            descent.b,
-            descent.violation,
-            self._misfit(),
-        )
+        self.problem, self.b, self.violation = descent.problem, descent.b, descent.violation
+        self.misfit = self._misfit()
 
     def _misfit(self) -> float:
         return self.loss.misfit(self.descent.eta, self.trusted) if self.descent.pricing.lam else 0.0

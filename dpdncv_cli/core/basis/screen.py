@@ -155,7 +155,7 @@ class ScreenedPart(Screen):
 
     def __init__(self, whole: Screen, repeats: Floats) -> None:
         self.whole, self.places = whole, np.flatnonzero(repeats)
-        self.X, self.cases = whole.X.T.take(self.places, axis=1).T, whole.cases.subset(repeats)
+        self.X, self.cases = whole.X[self.places], whole.cases.subset(repeats)
         self.columns = Columns(self.X, whole.columns.centre, whole.columns.scale)
         self.centred, self.seed, self.usable = whole.centred, whole.seed, whole.usable
 

@@ -135,9 +135,8 @@ class Family(ABC):
 
     def updated(self, eta: Floats, weights: Floats, terms: Any) -> Self:
         """One step towards the nuisance parameters that make the weighted rows likeliest, beside so many terms."""
-        return self.stretched(
-            newton_step(lambda t: -float(weights @ (self.stretched(t) if t else self).log_density(eta)))
-        )
+        step = newton_step(lambda t: -float(weights @ (self.stretched(t) if t else self).log_density(eta)))
+        return self.stretched(step)
 
     def variants(self, eta: Floats, inlier: Floats, robust: bool) -> Iterator[Self]:
         """Other laws that might account for these rows, if they gain more than their `price`."""

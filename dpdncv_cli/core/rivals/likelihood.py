@@ -20,7 +20,8 @@ class Likelihood(Estimator):
 
     def __init__(self, sample: Sample, options: FitOptions, start: Start) -> None:
         super().__init__(sample, options, start)
-        self.leaps, empty = False, start.on(NO_INDICES)
+        self.leaps = False  # from the empty model, SCAD and MCP would land on another minimum
+        empty = start.on(NO_INDICES)
         self.patience, null = 30, Solution(*self.units.coefficients(sample.robust.line(NO_INDICES, empty.b)), empty.eta)
         self.begin = solve(self.problem, 1e300, null) or null
         self.origin = max(self.begin.entry, EXACT) * self.units.unit
