@@ -63,7 +63,7 @@ def in_pieces(function: Callable[[slice], Any], rows: int) -> Floats:
 
 def quadratic_forms(M: Floats, A: Floats) -> Floats:
     """a′Ma for each column of A."""
-    return in_pieces(lambda piece: np.einsum("ij,ij->j", M @ A[:, piece], A[:, piece]), A.shape[1])
+    return in_pieces(lambda piece: np.einsum("ij,ij->j", M @ (Z := A[:, piece]), Z), A.shape[1])
 
 
 def require_finite(*values: float) -> None:

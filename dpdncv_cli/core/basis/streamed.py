@@ -33,7 +33,7 @@ class _Streamed:
 
     def __getitem__(self, key: tuple[slice, slice]) -> Floats:
         terms, rows = key
-        return self.units.columns.on(rows).take(self.cols, self.units.fixed[:, rows])[terms]
+        return self.units.on(rows).design(self.cols)[terms]
 
     def __matmul__(self, v: Floats) -> Floats:
         return sum((self[:, run] @ v[run] for run in runs(len(v))), np.zeros(len(self)))

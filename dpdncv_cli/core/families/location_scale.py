@@ -48,9 +48,7 @@ class LocationScale(DensityPower[Gaussian]):
         if len(eta) > PIECE_ROWS or not self.alpha:
             return super().value(eta)
         law, alpha = self.law, self.alpha
-        log_power = alpha * (
-            law.density.log_ratio(law.residuals(eta)) + np.log(law.density.peak / (law.sigma * law.tau))
-        )
+        log_power = alpha * law.log_density(eta)
         costs = law.mass(eta, alpha)[0] - 1 - (1 + 1 / alpha) * np.expm1(np.maximum(log_power, -200))
         return float((self.factors * costs).sum())
 
