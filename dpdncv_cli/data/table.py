@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number, limit_of
+from dpdncv_cli.data.codebook import Codebook, answered, as_codes
 from dpdncv_cli.data.dates import DAYS
 from dpdncv_cli.data.faults import way_out
 from dpdncv_cli.data.header import Header
@@ -41,6 +42,7 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)  # a currency, the percent sign, or the days of dates
     below_limit: BelowLimit | None = None  # what cells such as <4.5 were asked to stand for
     censored: dict[int, np.ndarray] = field(default_factory=dict)  # a mask of those cells
+    codebooks: dict[int, Codebook] = field(default_factory=dict)  # of the columns that are stored as labelled codes
     unmatched: str = ""  # what to say of the rows that a join found no match for
 
     @property
@@ -63,7 +65,9 @@ class Table:
         return Text.of_numbers(numbers, decimal)
 
     def numbers(self, column: int) -> tuple[np.ndarray, Text | None]:
-        """Any column as numbers, and its cells that are not."""
+        """Any column as numbers, and its cells that are not. Value labels give way to their codes."""
+        if column in self.texts and (codebook := self.codebooks.get(column)):
+            return as_codes(answered(self.texts[column], codebook), codebook, self.numerals).as_numbers(self.numerals)
         if column in self.texts:
             return self.texts[column].as_numbers(self.numerals)
         return self._stored_numbers(column), self.faults.get(column)

@@ -90,7 +90,7 @@ class Text:
     def _sorted(self, spelled: list[str]) -> Text:
         if (self.codes < 0).any():
             spelled.append(MISSING_LEVEL)
-        levels = sorted(set(spelled), key=_level_order)
+        levels = sorted(set(spelled), key=level_order)
         code_of = {level: code for code, level in enumerate(levels)}
         return Text(np.array([code_of[level] for level in spelled], dtype=np.int32)[self.codes], levels)
 
@@ -133,7 +133,7 @@ def _are_quantities(levels: list[str]) -> bool:
     return all(unit_of(word) == unit for word in words)
 
 
-def _level_order(level: str) -> tuple[bool, float, str]:
+def level_order(level: str) -> tuple[bool, float, str]:
     """Numbers by value, then words, then missing."""
     number = Numerals().parse(level) if is_number(level) else None
     return level == MISSING_LEVEL, np.inf if number is None else number, level

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdncv_cli.data.cells import MISSING_LEVEL, Numerals, level_of, level_value
+from dpdncv_cli.data.codebook import answered, in_order_of_codes
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError, suggest
@@ -40,7 +41,7 @@ class Classes:
 
     def code(self, table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
         """A column as 0, 1 or NaN, and a mask of the cells that are neither a label nor missing."""
-        text, own = table.text(column).as_factor(table.numerals), Numerals()
+        text, own = _outcomes(table, column).as_factor(table.numerals), Numerals()
         exact = dict.fromkeys(self.negatives, 0.0) | {self.positive: 1.0, MISSING_LEVEL: np.nan}
         by_value = {level_value(level, own): code for level, code in exact.items()}
         codes = [exact.get(level, by_value.get(level_value(level, table.numerals), -1)) for level in text.levels]
@@ -48,9 +49,16 @@ class Classes:
         return np.where(values < 0, np.nan, values), values < 0
 
 
+def _outcomes(table: Table, column: int) -> Text:
+    """A value label such as `refused` is no outcome, unless it is one of only two."""
+    text = table.text(column)
+    return answered(text, table.codebooks.get(column, {})) if len(text.levels) > 2 else text
+
+
 def labels_of(table: Table, column: int, rows: np.ndarray) -> tuple[Text, list[str]]:
-    text = table.text(column).take(rows).as_factor(table.numerals)
-    return text, [level for level in text.levels if level != MISSING_LEVEL]
+    text = _outcomes(table, column).take(rows).as_factor(table.numerals)
+    levels = (level for level in text.levels if level != MISSING_LEVEL)
+    return text, in_order_of_codes(levels, table.codebooks.get(column, {}))
 
 
 def holds_words(table: Table, column: int) -> bool:
@@ -65,6 +73,8 @@ def find_classes(table: Table, column: int, rows: np.ndarray, positive: object) 
         raise InputError(f"The response {name} has {found}, so there is nothing to tell apart.")
     if positive is not None:
         chosen = named_level(levels, str(positive), table.numerals, f"--positive: the response {name}")
+    elif levels == [table.codebooks.get(column, {}).get(code, code) for code in "01"]:
+        chosen = levels[1]
     elif len(levels) == 2:
         chosen = levels[0] if BASELINE.fullmatch(levels[1]) and not BASELINE.fullmatch(levels[0]) else levels[1]
     else:

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from dpdncv_cli.data.codebook import in_order_of_codes
 from dpdncv_cli.data.design import screening
 from dpdncv_cli.data.design.design import Design, Side
 from dpdncv_cli.data.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
@@ -324,7 +325,10 @@ class Predictors:
             )
             if j in screening.pedigree(table.header) and not forced and j not in self._roles.named:
                 factor = ROW_NUMBERS
-            if isinstance(factor, Factor):
+            if isinstance(factor, Factor) and len(factor.levels) == 2 and j in table.codebooks:
+                lower = in_order_of_codes(factor.levels, table.codebooks[j])[0]  # as the codes themselves would have it
+                made[j] = replace(factor, reference=factor.levels.index(lower))
+            elif isinstance(factor, Factor):
                 made[j] = factor
             else:
                 choice.left_out.setdefault(factor, []).append(j)

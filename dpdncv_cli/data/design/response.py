@@ -50,7 +50,9 @@ def read_response(table: Table, column: int, rows: np.ndarray, columns: ColumnOp
     if family == "gaussian":
         if columns.offset is not None:
             raise InputError("--offset is for binary and count responses. Add --family, or subtract it from --y.")
-        return Response(_numbers(table, column, rows), family)
+        coded = f"The response {quote(table.names[column])} has value labels, and its codes were fitted as numbers."
+        is_coded = column in table.texts and column in table.codebooks
+        return Response(_numbers(table, column, rows), family, warnings=(coded,) * is_coded)
     columns.check_for(family)
     if family == "binomial" and columns.trials is None:
         if not holds_words(table, column):
@@ -66,7 +68,7 @@ def read_response(table: Table, column: int, rows: np.ndarray, columns: ColumnOp
 def _numbers(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     """A column as a response: numbers in `rows`, NaN where they are missing."""
     name = quote(table.names[column])
-    if holds_words(table, column):
+    if holds_words(table, column) and column not in table.codebooks:
         raise InputError(
             f"The response {name} holds text ({examples(table.texts[column].levels)}), not numbers. "
             "A logistic fit takes two labels: correct any that are misspelt, set one against the rest with "

@@ -17,6 +17,7 @@ from dpdncv_cli.data.read.source import (
     ARROW_MAGIC,
     OLE_MAGIC,
     PARQUET_MAGIC,
+    STAT_MAGIC,
     ZIP_MAGIC,
     label_of,
     open_stream,
@@ -90,6 +91,12 @@ def _open_format(data: Any, read: ReadOptions, expected: Expected) -> Iterator[R
             from dpdncv_cli.data.read.feather import read_arrow
 
             yield ColumnarReader([read_arrow(stack.enter_context(seekable(data, stream)), stream.label)], read)
+        elif any(magic.match(stream.head) for magic in STAT_MAGIC.values()):
+            from dpdncv_cli.data.read.labelled import LabelledReader
+            from dpdncv_cli.data.read.statfile import StatFile
+
+            file = StatFile(stack.enter_context(seekable(data, stream)), stream.head, stream.label, read.encoding)
+            yield LabelledReader(file, None if os.fspath(data) == "-" else Path(data), read)
         else:
             from dpdncv_cli.data.read.text.delimited import DelimitedReader
 

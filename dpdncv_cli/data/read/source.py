@@ -19,6 +19,13 @@ PARQUET_MAGIC = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")  # a CSV header may beg
 ARROW_MAGIC = re.compile(rb"ARROW1\x00|FEA1\x00|\xff{4}...[\x00-\x3f]", re.DOTALL)  # a stream gives its schema's size
 ZIP_MAGIC = re.compile(rb"PK\x03\x04")
 OLE_MAGIC = re.compile(rb"\xd0\xcf\x11\xe0")  # an .xls workbook, an encrypted one, or another office document
+STAT_MAGIC = {  # by the name of pyreadstat's reader
+    "dta": re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),  # before Stata 13: the version and the byte order
+    "sav": re.compile(rb"\$FL[23]@"),
+    "por": re.compile(rb".{200,}0123456789ABCDEF.+SPSSPORT", re.DOTALL),  # a banner and a table of characters
+    "sas7bdat": re.compile(rb"\x00{12}\xc2\xea\x81\x60"),
+    "xport": re.compile(rb"HEADER RECORD\*{7}LIB"),
+}
 COPY_BYTES = 2**20
 MAGIC_BYTES = 512  # a tar archive names itself at byte 257
 COMPRESSIONS = {
@@ -28,9 +35,9 @@ COMPRESSIONS = {
     "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
 }
 FOREIGN_FORMATS = {
-    rb"\$FL[23]@": "an SPSS file. Export it as CSV",
-    rb"<stata_dta>": "a Stata file. Export it as CSV, with: export delimited",
-    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": "a SAS file. Export it as CSV",
+    rb"\x00{12}\xc2\xea\x81\x63": "a SAS catalog, which holds no rows. Name the .sas7bdat file beside it",
+    rb"\*\*COMPRESSED\*\* ": "a SAS CPORT file, which only SAS reads. Save the data set as .sas7bdat",
+    rb".{8}ENCRYPTEDSAV": "an encrypted SPSS file. Save it without a password",
     rb"\x89HDF\r\n": "an HDF5 file. Save the table as Parquet or CSV",
     rb".{257}ustar[\x00 ]": "a tar archive. Unpack it first",
     rb"RD[AX][23]\n|X\n\x00\x00": "an R data file. Save it with write.csv()",

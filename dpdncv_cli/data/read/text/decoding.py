@@ -37,7 +37,7 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _known_encoding(name: str) -> str:
+def known_encoding(name: str) -> str:
     try:
         b"\n\n\n\n".decode(name, "ignore")
         return codecs.lookup(name).name.removesuffix("-sig")
@@ -53,14 +53,14 @@ class Decoder:
     def __init__(self, stream: Stream, encoding: str | None, notes: list[str], warnings: list[str]) -> None:
         self._stream = stream
         self._notes, self._warnings = notes, warnings
-        given = _known_encoding(encoding) if encoding else None
+        given = known_encoding(encoding) if encoding else None
         marked = _marked_encoding(stream.head)
         self._encoding = marked if stream.head.startswith(tuple(BYTE_ORDER_MARKS)) else given or marked
         self._guessed_code_page = False
         self._lines = 0
         if self._encoding is None and len(CONTROL_BYTE.findall(stream.head)) > max(2, BINARY_SHARE * len(stream.head)):
             raise InputError(
-                f"Cannot read {stream.label}: it is neither text nor Parquet, Arrow or Excel. Save it as CSV."
+                f"Cannot read {stream.label}: it is neither text nor Parquet or another known format. Save it as CSV."
             )
         if given is None and self._encoding not in (None, "utf-8"):
             notes.append(str(self._encoding).upper())
