@@ -15,10 +15,11 @@ from dpdncv_cli.core.families.choice import make_loss
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
+from dpdncv_cli.core.search.subsets import noise_gain
 from dpdncv_cli.core.settling import estimate_nuisance, raise_alpha, try_problem, without_prior
 from dpdncv_cli.core.solver.descent import Descent, Problem, Solution, rebased, solve, stays_optimal
 from dpdncv_cli.core.solver.penalties import make_penalty
-from dpdncv_cli.core.tuning.criteria import PRICES
+from dpdncv_cli.core.tuning.criteria import PRICES, InformationCriterion
 from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.core.tuning.trimming import trim_for
 from dpdncv_cli.options import FitOptions
@@ -29,8 +30,6 @@ CURVATURE = 0.5
 # A held σ widens by at most this factor at a time. A fit that σ was too narrow for has lost all its rows, and the
 # σ that it shows would let the outliers in.
 WIDENING = 1.5
-# A path for an information criterion ends where σ falls under this share of the start's.
-COLLAPSED = 0.57
 
 Dpd = DensityPower[Any]
 
@@ -130,20 +129,26 @@ class Estimator(PathMethod):
                 if held.law.continuous and loss.law.nuisance > WIDENING * held.law.nuisance:
                     loss = replace(held, law=held.law.stretched(math.log(WIDENING)))
                 problem = self.scaled(problem, loss, fit.eta)
-            if fit is None:
+            if fit is None or self._overfits(reached := self.point(lam, fit, problem)):
                 if upward:
                     continue
                 return
-            point = self.point(lam, now := fit, problem)
-            if not upward and self._overfits(point):
-                return
+            now, point = fit, reached
             yield point
             if not upward and self._fell_behind(point):
                 problem, now, point = self.problem, self.begin, None
 
     def _overfits(self, point: Point) -> bool:
-        """An information criterion would reward it, since chosen noise lowers log σ² by more than its price."""
-        return self.options.selector in PRICES and point.misfit < self._misfit + 2 * math.log(COLLAPSED)
+        """Whether an information criterion would prefer it to the start, for no more gain than noise columns bring.
+
+        Among many columns HBIC's price is under that gain. With σ free such a fit collapses; a held σ lets it stand.
+        """
+        sample, first, rows = self.sample, len(self.begin.cols), float(self.trusted.sum())
+        if self.options.selector not in PRICES or (added := point.size - first) <= 0:
+            return False
+        price = InformationCriterion.named(self.options.selector, sample.count, sample.rank).price
+        luck = noise_gain(added, sample.p - len(sample.keep) - first, point.size, rows)
+        return price * added < self._own_misfit - point.misfit < luck / rows
 
     def _fell_behind(self, point: Point) -> bool:
         """SCAD and MCP would not find their way back to a column of the start that this λ was too large for."""
@@ -153,6 +158,11 @@ class Estimator(PathMethod):
     def _misfit(self) -> float:
         """The start's."""
         return self.loss.misfit(self.start.fit.eta, self.trusted)
+
+    @cached_property
+    def _own_misfit(self) -> float:
+        """That of this loss's fit on the start's columns."""
+        return self.loss.misfit(self._descent(self.problem, self.start.fit.cols).eta, self.trusted)
 
     def at(self, lam: float) -> Point | None:
         """With no penalty there is no path to follow, nor down from the start of a tall table."""

@@ -35,10 +35,14 @@ def price(size: int, n: float, p: int, signal: float, blocks: int | None = None)
     """
     blocks = size if blocks is None else blocks
     k = min(blocks, p // 2)
-    choices = math.lgamma(p + 1) - math.lgamma(p - k + 1) - math.lgamma(k + 1)
-    search = 2 * choices * n / max(n - 2 * k, n / 4)
     members = 2 * (size - blocks) * n / max(n - size, n / 4)
-    return blocks * math.log(max(signal, WEAKEST)) + search + members
+    return blocks * math.log(max(signal, WEAKEST)) + noise_gain(k, p, k, n) + members
+
+
+def noise_gain(chosen: int, p: int, size: int, n: float) -> float:
+    """The -2 log-likelihood that the best `chosen` of `p` noise columns can gain, in a fit of this size to `n` rows."""
+    choices = math.lgamma(p + 1) - math.lgamma(p - chosen + 1) - math.lgamma(chosen + 1)
+    return 2 * choices * n / max(n - 2 * size, n / 4)
 
 
 @dataclass(frozen=True)

@@ -14,3 +14,11 @@ def test_hbic_ends_near_the_truth_and_not_at_an_end_of_the_path(options, setting
     found = dpdncv_cli.fit(data, "target", select="hbic", **options).coefficients
     assert set(truth["coefficients"]) <= set(found)
     assert len(found) <= 10
+
+
+def test_hbic_does_not_follow_mcp_into_noise():
+    """Its price is under what the best of 495 noise columns gains, and MCP hardly shrinks that column."""
+    tables = [dpdncv_cli.simulate(setting="AB"[seed % 2], seed=seed)[0] for seed in range(12)]
+    sizes = [len(dpdncv_cli.fit(data, "target", penalty="mcp", select="hbic").coefficients) for data in tables]
+    assert min(sizes) == 5
+    assert sum(sizes) <= 5 * len(sizes) + 2
