@@ -18,7 +18,7 @@ from dpdncv_cli.core.search.minority import minority
 from dpdncv_cli.core.search.mixture import Fit, Mixture
 from dpdncv_cli.core.search.projection import projected
 from dpdncv_cli.core.search.stack import Candidate
-from dpdncv_cli.core.search.stepwise import stepwise
+from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
 from dpdncv_cli.core.search.subsets import SPARE_ROWS, Linearised
 
 # All columns are tried together up to this many, if there are rows enough.
@@ -27,6 +27,8 @@ MOST_COLUMNS = 500
 CLEARLY_WORSE = 9.0
 # To trust outliers again, a fit must win by this much more, in -2 log-likelihood. In all, odds of over 4 to 1.
 PARDON = 2.0
+# Labels and counts also begin from this many columns past the best fit, with this share of the rows in doubt.
+AHEAD, DOUBTED = 5, 0.1
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,21 @@ def _from_nothing(mixture: Mixture) -> Fit:
     else:
         plain = Mixture(mixture.sample, None, mixture.weights * ordinary)
         fit = mixture.fit(replace(stepwise(plain, plain.begin(NO_INDICES)), inlier=ordinary))
-    return _with_minorities(mixture, _improved(mixture, fit))
+    return _with_minorities(mixture, _doubting(mixture, _improved(mixture, fit)))
+
+
+def _doubting(mixture: Mixture, fit: Fit) -> Fit:
+    """A weak signal with no wrong rows and a strong one with many are two peaks of the likelihood.
+
+    EM does not cross from the first to the second. So it also begins from a fuller fit, without its worst rows.
+    """
+    rows = mixture.linearised(fit)
+    subsets = subsets_of(sample := mixture.sample, promising(sample, rows, fit.cols), rows)
+    cols, sizes = subsets.resized(fit.cols, sample.groups.count(fit.cols) + AHEAD), np.abs(fit.law.residuals(fit.eta))
+    other = mixture.begin(cols, 1.0 * (sizes <= np.quantile(sizes, 1 - DOUBTED)))
+    if disagreement(other.inlier, fit.inlier) > DOUBTED / 4 and _beats(other := _improved(mixture, other), fit):
+        return other
+    return fit
 
 
 def _with_minorities(mixture: Mixture, fit: Fit) -> Fit:
