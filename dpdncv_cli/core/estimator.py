@@ -202,8 +202,14 @@ class Estimator(PathMethod):
         return replace(settled, misfit=point.misfit)
 
     def _settled(self, descent: Descent, lam: float) -> tuple[Point, Descent]:
-        if descent.problem.prior:
-            descent = without_prior(descent, selected=self.options.lam != 0)
+        if not descent.problem.prior:
+            return self._estimated(descent, lam)
+        descent, moves = without_prior(descent, selected=self.options.lam != 0)
+        running = self.units.line(descent.cols, moves) if descent.problem.prior else None
+        point, descent = self._estimated(descent, lam)
+        return replace(point, running=running), descent
+
+    def _estimated(self, descent: Descent, lam: float) -> tuple[Point, Descent]:
         terms, drift = len(descent.b), 0
         if self.estimates(descent.problem) and self._narrow(descent):
             if not (drift := estimate_nuisance(descent, loss_of(descent.problem), self.trusted, self.scaled)):

@@ -33,20 +33,23 @@ def raise_alpha(descent: Descent, loss: DensityPower[Any], trusted: Floats) -> N
         descent.run(problem.max_iter)
 
 
-def without_prior(held: Descent, selected: bool) -> Descent:
-    """The descent with no prior, unless the loss is then least at infinity or, for a `selected` fit, far out."""
+def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
+    """The descent with no prior, unless the loss is then least at infinity or, for a `selected` fit, far out.
+
+    Also how far the coefficients moved without it.
+    """
     free, first, steps = copy.copy(held), int(held.problem.units.intercept), held.problem.max_iter
     free.switch(replace(held.problem, prior=0.0))
     free.run(min(STEPS, steps))
     if selected and np.linalg.norm(free.b[first:]) > MOST_GROWTH * np.linalg.norm(held.b[first:]):
-        return held
+        return held, free.b - held.b
     if steps <= STEPS:  # it was cut short, and says nothing of where it would end
-        return free
+        return free, free.b - held.b
     # On the way to infinity the gradient vanishes, but Newton's step does not.
     on, (gradient, price) = np.flatnonzero(free.b), free.derivatives()
     slope = gradient + price * free.pricing.directions(free.b)
     step = solve_definite(jittered(free.hessian()[np.ix_(on, on)]), slope[on])
-    return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free
+    return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free, free.b - held.b
 
 
 class _Footing:

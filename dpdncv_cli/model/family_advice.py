@@ -10,13 +10,14 @@ import numpy as np
 from scipy.special import logsumexp
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.discrete import Discrete
 from dpdncv_cli.core.families.family import FEWEST_CLUSTERED
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.phrases import count, examples, quote
 
 # With fewer rows than this in a class, or with so few counts above zero, little can be learned.
 FEW_EVENTS = 10
@@ -34,8 +35,8 @@ def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -
     """Warnings about a fit with so many outliers."""
     n = round(design.repeats.sum())
     yield from few_events(design)
-    if point.problem and point.problem.prior:
-        yield _separation(method, design)
+    if point.running:
+        yield _separation(method, point.running, design)
     if design.family != "binomial":
         yield from _about_counts(method, point, design)
     judged = method.options.cutoff is None
@@ -103,16 +104,20 @@ def unlogged_offset(design: Design, sound: Floats, dispersion: float) -> Iterato
             )
 
 
-def _separation(method: Estimator, design: Design) -> str:
-    cause = (
-        "The terms set some rows with a count of 0 apart"
-        if design.family != "binomial"
-        else "The classes are separated"
-    )
-    nearly = ", or are but for a few rows" if method.options.alpha and design.family == "binomial" else ""
+def _separation(method: Estimator, running: Coefficients, design: Design) -> str:
+    """It names the terms that, once let go, move some row's odds or mean by a factor of e, or else move them most."""
+    reach = np.abs(running.coef) * [np.ptp(design.X[:, j]) for j in running.cols]
+    names = list(dict.fromkeys(design.terms[j] for j in running.cols[reach >= min(reach.max(initial=0), 1)]))
+    binary = design.family == "binomial"
+    cause = "The classes are separated" if binary else "Some rows with a count of 0 are set apart"
+    nearly = ", or are but for a few rows" if method.options.alpha and binary else ""
+    estimates, held = "their estimates", "them: trust their signs, and not their sizes or intervals"
+    if len(names) == 1:
+        estimates, held = "its estimate", "it: trust its sign, and not its size or interval"
+    others = " The other terms are not affected." * (len(names) < len({design.terms[j] for j in running.cols}))
     return (
-        f"{cause}{nearly}, so the estimates would run to infinity or far out. A slight ridge holds them: "
-        "trust their signs, and not their sizes or intervals."
+        f"{cause} by {examples(names) or 'the offset'}{nearly}, so {estimates} would run to infinity or far out. "
+        f"A slight ridge holds {held}.{others}"
     )
 
 

@@ -47,6 +47,8 @@ class Point:
     """Whether it is the fit of these columns with no penalty, and so not a minimum of Q at its λ."""
     problem: Problem | None = None
     """What it minimises, if the solver found it."""
+    running: Coefficients | None = None
+    """If a prior has to hold the coefficients, how far they went without it."""
 
 
 class Method(ABC):
