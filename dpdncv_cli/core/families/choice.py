@@ -22,7 +22,7 @@ def discrete_family(name: str, y: Floats, repeats: Floats, trials: Floats | None
     """For responses that each stand for so many."""
     if name != "binomial":
         return Counts.of(y, repeats, offset, disperses=name == "negbin")
-    if trials is None:
+    if trials is None or (trials == 1).all():
         return Labels(y, offset, base_rate=float(np.average(y, weights=repeats)))
     return Successes(y, offset, slight=1 / (median(trials, repeats) + 1), trials=trials)
 
