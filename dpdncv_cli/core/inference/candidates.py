@@ -35,7 +35,9 @@ def left_out(method: Estimator, point: Point, refits: int) -> Candidates:
     for i in np.argsort(p_values)[: refits if sample.n <= 3 * SEARCH_ROWS else 0]:
         if np.isfinite(p_values[i]):
             wider = method.unshrunk(np.append(own, cols[i]))
-            if cols[i] in wider.line.cols and (geometry := examine(method, wider)[1]):
+            # A level that completes its factor is reported against the reference, which is another contrast.
+            same = set(wider.line.cols.tolist()) == {*point.line.cols.tolist(), cols[i]}
+            if same and (geometry := examine(method, wider)[1]):
                 place = wider.line.cols.tolist().index(cols[i])
                 estimates[i] = wider.line.coef[place]
                 errors[i] = geometry.std_errors(loss_of(wider.problem).unit * method.units.unit)[
