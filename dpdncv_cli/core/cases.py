@@ -12,6 +12,8 @@ from dpdncv_cli.core.arrays import Floats, Indices
 SEARCH_ROWS = 1500
 # It looks at one row of each sample, or at more if that leaves it fewer rows than this.
 FEWEST_SEARCHED = 24
+# About so many cases are dealt out one by one. Strata with more than their share of that split evenly by chance.
+DEALT_CASES = 100_000
 
 
 class Cases:
@@ -56,16 +58,30 @@ class Cases:
 
     def split(self, parts: int, rng: np.random.Generator, strata: Floats | None = None) -> list[Floats]:
         """The rows' frequencies in each of so many random parts. Samples stay whole, and `strata` are dealt evenly."""
-        if self.codes is None and (self.repeats > 1).any():
-            whole = rng.multinomial(self.repeats.astype(np.int64), np.full(parts, 1 / parts)).T
-            return list(whole + self.repeats % 1 * (rng.integers(parts, size=len(self.repeats)) == np.c_[:parts]))
-        count = len(self.repeats) if self.codes is None else round(self.count)
-        part, order = np.empty(count, dtype=np.intp), rng.permutation(count)
-        if strata is None:
-            for k, members in enumerate(np.array_split(order, parts)):
-                part[members] = k
-        else:
-            levels = strata if self.codes is None else self.totals(strata * self.weights)
-            deals = rng.permuted(np.tile(np.arange(parts), (-(-count // parts), 1)), axis=1)
-            part[order[np.argsort(levels[order], kind="stable")]] = deals.ravel()[:count]
-        return [self.repeats * ((part if self.codes is None else part[self.codes]) == k) for k in range(parts)]
+        if self.codes is not None:
+            part = _dealt(round(self.count), parts, rng, None if strata is None else self.totals(strata * self.weights))
+            return [self.repeats * (part[self.codes] == k) for k in range(parts)]
+        n, drawn = len(self.repeats), np.full(len(self.repeats), (self.repeats > 1).any())
+        if strata is not None and drawn.any():
+            levels = np.unique(strata, return_inverse=True)[1]
+            drawn = (totals := np.bincount(levels, self.repeats))[levels] > max(DEALT_CASES, 2 * n) / len(totals)
+        shares = np.zeros((parts, n))
+        if drawn.any():
+            whole = rng.multinomial((repeats := self.repeats[drawn]).astype(np.int64), np.full(parts, 1 / parts)).T
+            shares[:, drawn] = whole + repeats % 1 * (rng.integers(parts, size=len(repeats)) == np.c_[:parts])
+        rows = np.repeat(np.arange(n), np.ceil(self.repeats * ~drawn).astype(np.intp))
+        sizes = np.minimum(self.repeats[rows] - (np.arange(len(rows)) - rows.searchsorted(rows)), 1)
+        part = _dealt(len(rows), parts, rng, None if strata is None else strata[rows])
+        return list(shares + np.bincount(part * n + rows, sizes, parts * n).reshape(parts, n))
+
+
+def _dealt(count: int, parts: int, rng: np.random.Generator, strata: Floats | None) -> Indices:
+    """The part of each of so many cases."""
+    part, order = np.empty(count, dtype=np.intp), rng.permutation(count)
+    if strata is None:
+        for k, members in enumerate(np.array_split(order, parts)):
+            part[members] = k
+    else:
+        deals = rng.permuted(np.tile(np.arange(parts), (-(-count // parts), 1)), axis=1)
+        part[order[np.argsort(strata[order], kind="stable")]] = deals.ravel()[:count]
+    return part

@@ -6,6 +6,7 @@ import pytest
 
 import dpdncv_cli
 from dpdncv_cli import InputError
+from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.sklearn import DPDRegressor
 
 
@@ -97,3 +98,13 @@ def test_a_text_column_with_blanks_is_counted_by_its_frequencies():
     repeated = dpdncv_cli.fit(table.loc[table.index.repeat(table.n)].assign(n=1), "y", frequencies="n")
     assert dpdncv_cli.fit(table, "y", frequencies="n").coefficients == pytest.approx(repeated.coefficients, rel=1e-4)
     assert len(repeated.coefficients) >= 1
+
+
+@pytest.mark.parametrize("common", [1, 2, 2.5, 1e9])
+def test_the_rare_label_is_dealt_evenly_whatever_the_frequencies(common):
+    labels = np.repeat([1.0, 0.0], [7, 60])
+    frequencies = np.r_[4, np.ones(6), np.full(60, common)]
+    for seed in range(5):
+        folds = np.array(Cases(frequencies).split(5, np.random.default_rng(seed), labels))
+        assert folds.sum(axis=0) == pytest.approx(frequencies)
+        assert np.ptp(folds @ labels) <= 2 * (common == 2.5)
