@@ -45,7 +45,9 @@ class Screen:
         """The same, for a table of only the rows that the searches look at."""
         other = copy.copy(self)
         other.columns, other.rows, other.cases = self.columns.on(self.rows), slice(None), cases
-        other.X = other.columns.X
+        other.X, other.usable = other.columns.X, self.usable.copy()
+        for j in np.flatnonzero(self.tied & self.usable).tolist():  # a level may have too few of its rows among these
+            other.usable[j] = np.count_nonzero(other.X[:, j] != self.columns.centre[j]) >= FEWEST_ROWS
         vars(other).pop("apart", None)  # alone of what is cached, it is of all rows
         return other
 
