@@ -147,6 +147,11 @@ class Family(ABC):
         return 0.0
 
     @property
+    def spreads_by_terms(self) -> bool:
+        """Whether the law's width depends on columns."""
+        return False
+
+    @property
     def least_variance(self) -> float | None:
         """If the scale is to be profiled out when columns are compared, the least mean squared residual."""
         return None

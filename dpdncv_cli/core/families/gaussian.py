@@ -112,6 +112,10 @@ class Gaussian(Family):
         return float(self.sigma * self.unit)
 
     @property
+    def spreads_by_terms(self) -> bool:
+        return bool(self.by)
+
+    @property
     def least_variance(self) -> float:
         return float((self.least / self.sigma) ** 2 / 3)  # the variance of rounding
 

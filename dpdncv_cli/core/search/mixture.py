@@ -12,7 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, Mask, in_pieces, least_squares, pieces
+from dpdncv_cli.core.arrays import (
+    PIECE_ROWS,
+    Floats,
+    Indices,
+    Mask,
+    in_pieces,
+    invert_gram,
+    least_squares,
+    pieces,
+    quadratic_forms,
+    weighted_gram,
+)
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.sample import Sample
@@ -116,7 +127,7 @@ class Mixture:
                 if 2 * weights @ law.log_density(eta) - ridges * moved @ moved >= reached:
                     break
                 move /= 2
-            b, law = moved, law.updated(eta, weights, len(b))
+            b, law = moved, law.updated(eta, weights, _used_up(law, A, weights, precisions))
         deviance += self.price(law, inlier, len(begin.cols))
         cost = deviance + self._columns_price(begin.cols, eta, weights, precisions)
         return Fit(begin.cols, b, eta, law, inlier, float(deviance), float(cost) if cost < math.inf else math.inf)
@@ -156,6 +167,17 @@ class Mixture:
         ridges = np.full(terms, self.sample.family.prior_scale**-2)
         ridges[: self.units.intercept] = 0
         return ridges
+
+
+def _used_up(law: Family, A: Floats, weights: Floats, precisions: Floats) -> Floats | float:
+    """The degrees of freedom that the terms take. Where levels have their own spread, each row pays by its leverage.
+
+    Otherwise a level that its term fits exactly would seem to have no noise.
+    """
+    if not law.spreads_by_terms:
+        return len(A)
+    leverage = quadratic_forms(invert_gram(weighted_gram(A, precisions)), A) * precisions
+    return weights.sum() * leverage / np.maximum(weights, 1e-9)
 
 
 def _scored(law: Family, eta: Floats, weights: Floats) -> tuple[float, Floats, Floats]:

@@ -109,7 +109,7 @@ class _ByTerms(Regression):
 
     def posterior(self, variances: Floats) -> Posterior:
         roots = np.sqrt(variances)
-        inverse = _inverse_factor(self.gram * np.outer(roots, roots))
+        inverse = _inverse_factor(M := self.gram * np.outer(roots, roots), M.diagonal())
         along, left = inverse @ (roots * self.cross), np.einsum("ij,ij->j", inverse, inverse)
         squares = self.squares - float(along @ along)
         return self._posterior(variances, roots * (along @ inverse), 1 - left, squares, inverse)
@@ -149,7 +149,8 @@ class _ByRows(Regression):
         return values, (self.y @ vectors) ** 2
 
     def posterior(self, variances: Floats) -> Posterior:
-        inverse = _inverse_factor(self._kernel(variances))
+        # One allowance for all rows leaves the intercept's direction an eigenvector, which `fitted` takes out.
+        inverse = _inverse_factor(M := self._kernel(variances), M.diagonal().max())
         along, shares = inverse @ self.y, np.empty(len(variances))
         for part in self.parts:
             P = _times(inverse, self.A[part].T)
@@ -157,7 +158,9 @@ class _ByRows(Regression):
         return self._posterior(variances, variances * (self.A @ (along @ inverse)), shares, along @ along, inverse)
 
     def fitted(self, posterior: Posterior) -> tuple[Floats, Floats]:
-        left = np.einsum("ij,ij->j", posterior.inverse, posterior.inverse) - self.weights / self.total
+        # A row that a kept term fits alone leaves under a millionth, so the intercept's share must be exact.
+        level = posterior.inverse @ self.roots / self.total
+        left = np.einsum("ij,ij->j", posterior.inverse, posterior.inverse) - self.weights * (level @ level)
         eta = self.level + posterior.b @ self.terms.whole - posterior.b @ self.centres
         return eta, (1 - left) / np.where(self.weights > 0, self.weights, np.inf)  # 0 is quicker than the truth
 
@@ -170,12 +173,12 @@ class _ByRows(Regression):
         return matrix_root(posterior.dispersion * (np.diag(variances) - P.T @ P))
 
 
-def _inverse_factor(M: Floats) -> Floats:
-    """L⁻¹, where LL′ = I + M. It overwrites M."""
+def _inverse_factor(M: Floats, sizes: Floats | float) -> Floats:
+    """L⁻¹, where LL′ = I + M, with an allowance for rounding in entries of these sizes. It overwrites M."""
     if not len(M):
         return M
     diagonal = np.einsum("ii->i", M)
-    diagonal += 1 + len(M) * ROUNDING * diagonal
+    diagonal += 1 + len(M) * ROUNDING * sizes
     factor, failed = lapack.dpotrf(M.T, lower=1, overwrite_a=1)
     require_finite(np.nan if failed else 0.0)
     return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
