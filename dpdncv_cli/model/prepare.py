@@ -17,9 +17,12 @@ from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.extended import Extended
 from dpdncv_cli.options import METHODS_FOR, FitOptions
+from dpdncv_cli.phrases import quote
 
 # Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
 UNSCALED_DIGITS = 20
+# A fit's time grows as the cube of the terms that it must hold together. So many take some minutes.
+MOST_TOGETHER = 2500
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
@@ -49,11 +52,24 @@ def make_family(design: Design, options: FitOptions) -> Family:
     )
 
 
+def _check_forced(design: Design, options: FitOptions) -> None:
+    forced = {f"The group {quote(label)}": len(terms) for label, terms in design.groups.items()}
+    forced["--keep"] = len(design.keep)
+    if options.lam == 0 and not options.ridge and len(design.terms) < len(design.y):
+        forced["--lambda 0"] = len(design.terms)
+    if forced[cause := max(forced, key=forced.__getitem__)] > MOST_TOGETHER:
+        raise InputError(
+            f"{cause} puts {forced[cause]:,} terms in one fit of {len(design.y):,} rows, over the limit of "
+            f"{MOST_TOGETHER:,}. Merge rare levels, or leave the terms to be selected one by one."
+        )
+
+
 def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
     n, kept = round(design.repeats.sum()), len(design.keep)
     if kept and n < kept + options.intercept + 2:
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
     groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
+    _check_forced(design, options)
     parents = design.parents if isinstance(design, Extended) else {}
     blocks = Groups(groups, len(design.terms))
     structure = Structure(design.keep, design.factors, blocks, parents, design.curved, design.crossed)
