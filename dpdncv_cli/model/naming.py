@@ -10,6 +10,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, require_finite
 from dpdncv_cli.core.basis.derived import Bend, Equation, derived_values, renumbered
+from dpdncv_cli.core.basis.splines import short_of_gaps
 from dpdncv_cli.core.estimator import Dpd
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.gaussian import Gaussian
@@ -97,7 +98,7 @@ def name_equation(
 
 def _restated(sample: Sample, equation: Equation, geometry: Geometry | None) -> tuple[Equation, Geometry | None]:
     X, weights, k = sample.X, sample.cases.repeats, len(equation.cols)
-    restated, convert = equation.restated(X, weights)
+    restated, convert = equation.restated(X, lambda x: weights * short_of_gaps(x, weights))
     if geometry is None:
         return restated, None
     first = int(not geometry.intercept)

@@ -189,3 +189,23 @@ def test_a_damaged_curve_product_or_domain_is_refused(cases, tmp_path, damage):
     path.write_text(json.dumps(file))
     with pytest.raises(dpdncv_cli.InputError, match="damaged model file"):
         dpdncv_cli.load(path)
+
+
+@pytest.mark.parametrize("code", [-999, 99, 9999])
+@pytest.mark.parametrize("options", [{"family": "poisson"}, {"family": "negbin", "alpha": 0.4}])
+def test_a_code_for_missing_in_a_curved_column_changes_little(cases, code, options):
+    table = pd.read_csv(cases / "code_in_a_curve.csv").replace(-999, code)
+    sound = table[table.b != code]
+    coded, plain = (dpdncv_cli.fit(rows, "cnt", curve="b", **options) for rows in (table, sound))
+    for name in ("estimate", "std_error"):
+        assert (coded.coef_table()[name] - plain.coef_table()[name]).abs().le(plain.coef_table().std_error / 2).all()
+    widths = [dpdncv_cli.predict(sound, model, interval=0.9).eval("upper - lower").sum() for model in (coded, plain)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.25)
+
+
+def test_a_factor_too_large_to_hold_together_is_refused_with_its_size():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": np.arange(5200) % 2600, "a": rng.normal(size=5200), "y": rng.normal(size=5200)})
+    for options in ({"keep": "g"}, {"group_factors": True}, {"lam": 0}):
+        with pytest.raises(dpdncv_cli.InputError, match=r"2,(599|60\d) terms in one fit of 5,200 rows"):
+            dpdncv_cli.fit(table, "y", categorical="g", **options)

@@ -91,19 +91,21 @@ class Equation:
     def place(self, col: int) -> int:
         return int(self.cols.searchsorted(col))
 
-    def restated(self, X: Floats, weights: Floats) -> tuple[Equation, Callable[[Floats], Floats]]:
+    def restated(self, X: Floats, weights: Callable[[Floats], Floats]) -> tuple[Equation, Callable[[Floats], Floats]]:
         """The same fit as it is reported, and the map of the intercept and the coefficients to those.
 
         A product that is not cut is of the columns as they are. A curve's first function is its fitted shape, with
-        a mean square of 1 over the weighted rows of `X`, so its other functions have coefficients of 0.
+        a mean square of 1 over the rows of `X`, with the `weights` for its column. So its other functions have
+        coefficients of 0.
         """
         derived, turns = [], {}
         for k, (one, span) in enumerate(zip(self.derived, self.spans, strict=True)):
             if isinstance(one, Bend):
                 turn = np.linalg.qr(self.coef[span, None], mode="complete")[0].T
                 turn *= np.copysign(1, turn[0] @ self.coef[span])
-                squares = (turn[0] @ one.on(X)) ** 2
-                size = np.sqrt(np.average(squares, weights=weights)) or 1.0
+                counted = weights(x := X[:, one.cols[0]])
+                squares = (turn[0] @ one.of(x[counted > 0])) ** 2
+                size = np.sqrt(np.average(squares, weights=counted[counted > 0])) or 1.0
                 one, turns[k] = replace(one, table=turn @ one.table / size), turn * size
             derived.append(one if isinstance(one, Bend) or one.reaches else Product(one.cols))
 

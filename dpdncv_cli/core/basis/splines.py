@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, tally
+from dpdncv_cli.core.arrays import Floats, Mask, tally
 from dpdncv_cli.core.basis.derived import Bend
 
 # Knots are evenly spaced on a scale that is this much the rank, and the rest the value. Ranks follow the rows,
@@ -19,6 +19,8 @@ STEPS, FAR = 10, 1e6
 COSINES, DECAY = 10, 1.5
 # This share of the rows at each end does not stretch the scale.
 TAIL = 0.002
+# Nor does this share, if it lies beyond a gap so many times as wide as the values before it: a code for missing.
+CODED, GAP = 0.1, 10.0
 
 
 def natural_spline(col: int, x: Floats, weights: Floats) -> Bend | None:
@@ -50,8 +52,21 @@ def cosines(col: int, x: Floats, weights: Floats) -> Bend | None:
     return Bend((col,), knots, bend.table / np.sqrt((bend.of(values) ** 2 @ shares).sum() + 1e-300))
 
 
+def short_of_gaps(x: Floats, weights: Floats) -> Mask:
+    """The rows that have a say in the shape of a curve."""
+    near = np.ones(len(x), dtype=bool)
+    for side in (x, -x):
+        values, shares = tally(side[weights > 0], weights[weights > 0] / weights.sum())
+        middle = len(values) // 2
+        wide = np.diff(values) > GAP * (values[:-1] - values[middle // 2])
+        wide &= (np.arange(len(wide)) >= max(middle, 2)) & (np.cumsum(shares)[:-1] >= 1 - CODED)
+        near &= side <= values[:-1][wide].min(initial=np.inf)
+    return near
+
+
 def _scale(x: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """The distinct values short of the tails, the place of each from 0 to 1, and its share of the rows."""
+    weights = weights * short_of_gaps(x, weights)
     values, shares = tally(x[weights > 0], weights[weights > 0] / weights.sum())
     ends = np.cumsum(shares)
     inner = slice(ends.searchsorted(TAIL), ends.searchsorted(1 - TAIL) + 1)

@@ -18,6 +18,8 @@ from dpdncv_cli.core.families.loss import DensityPower, Scoring, pearson
 FALSE_DISCOVERIES, FALSE_FEW = 0.05, 0.005
 # No misfit makes a mean this many times the count, but a code for missing in a column does.
 ABSURD = 1000.0
+# A weight under this is 0. The loss is not bounded, so any weight at all would count once the row's mean ran away.
+NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,7 @@ class QuasiPoisson(DensityPower[Counts]):
         law, lost, highest = self.law, self.law.half_deviance(eta), self._highest(eta)
         allowed = np.maximum(replace(law, y=highest).half_deviance(eta) * (highest >= 1), self.edge**2 / 2)
         above = decay(-self.alpha * np.maximum(lost - allowed, 0))
+        above *= above > NEGLIGIBLE
         # Under the mean a row's pull grows with μ faster than any power of f falls, so it is all or nothing.
         below = (lost < self.edge**2 / 2) | ((mu := law.mean(eta)) < ABSURD * (law.y + 1))
         return np.where(law.y > mu, above * (law.y < np.maximum(self.ceiling, 3 * mu)), below) * (self.counted > 0)
