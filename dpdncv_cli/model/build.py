@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -68,7 +69,8 @@ def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Geometry | No
     if geometry is None:
         return equation, None
     ordered, unit = geometry.reordered(order), _working_unit(tuned)
-    return replace(equation, root=lambda places: ordered.root(unit)[ordered.intercept + places]), ordered
+    root = cache(lambda: ordered.root(unit))
+    return replace(equation, root=lambda places: root()[ordered.intercept + places]), ordered
 
 
 def _working_unit(tuned: TunedPath) -> float:
