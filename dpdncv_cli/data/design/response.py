@@ -19,7 +19,7 @@ from dpdncv_cli.phrases import examples, quote
 
 def values_name(values: Any, keyword: str = "y") -> str:
     name = next(iter(values.columns), None) if hasattr(values, "columns") else getattr(values, "name", None)
-    return keyword if name is None else str(name)
+    return keyword if name is None or name == "" else str(name)
 
 
 def values_table(y: Any, n_rows: int, keyword: str = "y") -> Table:
@@ -28,7 +28,8 @@ def values_table(y: Any, n_rows: int, keyword: str = "y") -> Table:
         raise InputError(f"{keyword} must be a column's name or one value for each row, not {type(y).__name__}.")
     if (shape := np.shape(y)) not in ((n_rows,), (n_rows, 1)):
         raise InputError(f"{keyword} must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
-    table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1)))
+    ids = frozenset([0] if keyword == "replicates" else [])
+    table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1), ids))
     read_amounts(table)
     names = [values_name(y, keyword), *table.names[1:]]
     return replace(table, header=replace(table.header, names=names))

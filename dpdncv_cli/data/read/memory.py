@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.data.cells import Numerals
+from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.read.dataframe import NUMERIC_KINDS, FrameReader
@@ -28,20 +28,37 @@ def open_in_memory(data: Any, read: ReadOptions) -> Reader:
         array = array[:, None] if array.ndim == 1 else array
         array = array.T if read.transpose else array
         header = replace(Header.numbered(array.shape[1]), positional=True)
-        if array.dtype.kind in NUMERIC_KINDS:
+        has_long_ids = array.dtype.kind in "iu" and array.max(initial=0) > EXACT_INTEGERS
+        if array.dtype.kind in NUMERIC_KINDS and not has_long_ids:
             return TableReader(Table(header, array.astype(np.float64, copy=False), np.arange(array.shape[1])))
         reader = FrameReader(_frame(array).set_axis(header.names, axis=1), numerals)
         reader.header = header
         return reader
-    if hasattr(data, "to_batches"):
+    if (table := _arrow_table(data)) is not None:
         from dpdncv_cli.data.read.columnar import ArrowPiece, ColumnarReader
 
-        return ColumnarReader([ArrowPiece(data, "The table")], read)
+        return ColumnarReader([ArrowPiece(table, "The table")], read)
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if hasattr(data, "to_frame"):
         data = data.to_frame("x1" if data.name is None else data.name)
     return FrameReader(data if hasattr(data, "iloc") else _frame(data), numerals)
+
+
+def _arrow_table(data: Any) -> Any:
+    """What polars or Arrow holds, or else None. Through pandas, whole numbers beside a null would become floats."""
+    if hasattr(data, "iloc") or not hasattr(data, "to_pandas"):
+        return None
+    import pyarrow as pa
+
+    name = getattr(data, "name", None)
+    try:
+        data = data.to_arrow() if hasattr(type(data), "to_arrow") else data
+    except pa.ArrowException as error:
+        raise InputError(f"Arrow has no type for a column of the data: {cause_of(error)}. Cast it to text.") from None
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return pa.table({name or "x1": data})
+    return pa.table(data) if isinstance(data, pa.Table | pa.RecordBatch) else None
 
 
 def positional_array(data: Any) -> np.ndarray | None:
@@ -72,7 +89,16 @@ def positional_array(data: Any) -> np.ndarray | None:
 def _frame(data: Any) -> Any:
     import pandas as pd
 
+    def exact(column: Any) -> Any:
+        """Beside a missing value, pandas would round long ids to floats."""
+        if (table := _arrow_table(column)) is not None:
+            return table.column(0).to_pandas(integer_object_nulls=True).array
+        is_long = isinstance(column, list | tuple) and any(type(v) is int and abs(v) > EXACT_INTEGERS for v in column)
+        return np.array(column, dtype=object) if is_long else column
+
     try:
+        if isinstance(data, Mapping):
+            data = {name: exact(column) for name, column in data.items()}
         return pd.DataFrame(data.ravel() if getattr(getattr(data, "dtype", None), "names", None) else data)
     except (TypeError, ValueError) as error:
         raise InputError(f"The data is not a table: {cause_of(error)}.") from None
