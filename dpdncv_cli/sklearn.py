@@ -13,10 +13,13 @@ from scipy.special import expit
 from dpdncv_cli import api
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data import positional_array
+from dpdncv_cli.data.design.outcomes import MOST_COUNT
+from dpdncv_cli.data.design.predictors import MIN_ROWS
 from dpdncv_cli.data.header import Header
-from dpdncv_cli.errors import missing_extra
+from dpdncv_cli.errors import InputError, missing_extra
 from dpdncv_cli.model.data import fitted_values
 from dpdncv_cli.model.model import Model
+from dpdncv_cli.phrases import count
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -28,13 +31,35 @@ except ImportError as error:
 __all__ = ["DPDClassifier", "DPDRegressor"]
 
 
-def _fit(estimator: Any, X: Floats, y: Floats, sample_weight: Any, **more: Any) -> None:
+def _frequencies(sample_weight: Any, n_rows: int) -> Floats:
+    """As everywhere in scikit-learn, a weight of 2 and a repeated row are the same.
+
+    Weights that average under 1, such as AdaBoost's shares of 1, count no cases, and are scaled to average 1.
+    """
+    given = 1.0 if sample_weight is None else sample_weight
+    given = np.full(n_rows, given) if np.asarray(given).ndim == 0 else given
+    weights = check_array(
+        given, ensure_2d=False, dtype=np.float64, ensure_non_negative=True, input_name="sample_weight"
+    )
+    if weights.shape != (n_rows,):
+        raise InputError(f"sample_weight must have one value for each of the {n_rows:,} rows, not {weights.shape}.")
+    if not (counted := int(np.count_nonzero(weights))):
+        raise InputError("Every sample_weight is zero, so there is nothing to fit.")
+    if (total := weights.sum()) > MOST_COUNT:
+        raise InputError(f"sample_weight counts cases, and adds up to over {MOST_COUNT:g}. Divide it by its mean.")
+    if total < counted:
+        weights = np.round(weights / total * counted, 12)  # so that equal shares are 1 exactly
+    if weights.sum() < MIN_ROWS:
+        raise InputError(f"sample_weight leaves {count(counted, 'row')}; a fit needs at least {MIN_ROWS}.")
+    return np.asarray(weights)
+
+
+def _fit(estimator: Any, X: Floats, y: Floats, frequencies: Floats, **more: Any) -> None:
     """Set the estimator's `model_` and `weights_`, and pass the warnings on."""
     options = estimator.get_params() | more
     if options["goal"] == "predict" and options["penalty"] == "scad":  # the default, and so no request
         del options["penalty"]
-    # As everywhere in scikit-learn, a weight of 2 and a repeated row are the same.
-    options["frequencies"] = np.ones(len(y)) if sample_weight is None else check_array(sample_weight, ensure_2d=False)
+    options["frequencies"] = frequencies
     names, data = list(getattr(estimator, "feature_names_in_", ())), X
     if names and Header.of(names).names == names:
         # Naming them keeps a column that looks like an identifier, as scikit-learn's users expect.
@@ -100,7 +125,7 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        _fit(self, X, y.astype(np.float64), sample_weight)
+        _fit(self, X, y.astype(np.float64), _frequencies(sample_weight, len(y)))
         self.coef_, self.intercept_, self.sigma_ = self.model_.coef, self.model_.intercept, self.model_.sigma
         return self
 
@@ -157,10 +182,10 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         if (kind := type_of_target(y, input_name="y")) != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
         self.classes_, codes = np.unique(y, return_inverse=True)
-        counted = np.ones(len(y), dtype=bool) if sample_weight is None else np.asarray(sample_weight) != 0
-        if counted.shape == codes.shape and len(np.unique(codes[counted])) == 1:
+        frequencies = _frequencies(sample_weight, len(y))
+        if len(np.unique(codes[frequencies > 0])) == 1:
             raise ValueError("The rows that count hold only one class, so there is nothing to fit.")
-        _fit(self, X, codes * 1.0, sample_weight, family="binomial")
+        _fit(self, X, codes * 1.0, frequencies, family="binomial")
         self.coef_, self.intercept_ = self.model_.coef[None], np.array([self.model_.intercept])
         return self
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.ensemble import AdaBoostClassifier
 
 import dpdncv_cli
 from dpdncv_cli.sklearn import DPDClassifier, DPDRegressor
@@ -34,3 +35,24 @@ def test_options_that_are_numpy_scalars_can_be_saved(plain, tmp_path):
     dpdncv_cli.fit(plain, np.str_("y"), **options).save(tmp_path / "model.json")
     model = dpdncv_cli.load(tmp_path / "model.json")
     assert (model.penalty, model.alpha) == ("mcp", 0.5)
+
+
+@pytest.mark.parametrize("estimator", [DPDRegressor, DPDClassifier])
+def test_weights_may_be_shares_or_one_number(estimator, plain):
+    X, y = plain.drop(columns="y"), plain.y if estimator is DPDRegressor else plain.y > 0
+    weights = np.tile([0.5, 1.5], 30)
+    for given, meant in ((weights / 60, weights), (np.full(60, 1 / 60), None), (0.1, None), (2, np.full(60, 2))):
+        assert estimator().fit(X, y, given).coef_ == pytest.approx(estimator().fit(X, y, meant).coef_)
+
+
+@pytest.mark.parametrize("weights", [0, -1, np.nan, 1e13, [1, 2], np.ones((60, 2)), [0.5, 0.5] + [0] * 58])
+def test_bad_weights_are_refused_by_their_own_name(weights, plain):
+    with pytest.raises(ValueError, match="sample_weight"):
+        DPDRegressor().fit(plain.drop(columns="y"), plain.y, weights)
+
+
+def test_the_classifier_can_be_boosted(plain):
+    X, y = plain.drop(columns="y"), plain.y + np.random.default_rng(0).normal(size=60) > 0
+    first, *later = AdaBoostClassifier(DPDClassifier(), n_estimators=3).fit(X, y).estimators_
+    assert later
+    assert first.coef_ == pytest.approx(DPDClassifier().fit(X, y).coef_)
