@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import io
 import logging
+import re
 import textwrap
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC
 from typing import IO, Any, Literal
 
-import matplotlib
 import numpy as np
+from matplotlib import style as styles
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
 from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.model.model import Model
+from dpdncv_cli.phrases import examples
 from dpdncv_cli.report.layout import method_title, response_name
 from dpdncv_cli.report.text import rounded, shorten
 
@@ -45,7 +52,6 @@ STYLE: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titlesize": 9,
     "axes.titleweight": "bold",
-    "date.epoch": "1970-01-01T00:00:00",
     "figure.titlesize": 10,
     "font.family": ["sans-serif", "DejaVu Sans"],
     "font.sans-serif": ["Arial", "Liberation Sans", "DejaVu Sans"],
@@ -69,15 +75,46 @@ NO_DATES: dict[str, Any] = {
 Side = Literal["x", "y"]
 
 
-def save(draw: Callable[[Figure], None], stream: IO[bytes], kind: str, dpi: int = 300) -> None:
+def save(draw: Callable[[Figure], None], stream: IO[bytes], kind: str, dpi: int = 300) -> list[str]:
+    """Returns a warning if no installed font has some letter. The letters of an SVG are left to its viewer."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", UserWarning)  # such as a name in a script that the font lacks
+    content, missing = _drawn(draw, kind, dpi, [])
+    if missing and kind != "svg" and (fonts := _fonts_with(missing)):
+        content, missing = _drawn(draw, kind, dpi, fonts)
+    stream.write(content)
+    if not missing or kind == "svg":
+        return []
+    letters = examples([chr(code) for code in sorted(missing)])
+    return [f"The plot shows boxes for {letters}, which no font that matplotlib knows has. Save it as .svg instead."]
+
+
+def _drawn(draw: Callable[[Figure], None], kind: str, dpi: int, more_fonts: list[str]) -> tuple[bytes, set[int]]:
+    """The file, whatever the user's own style, and the code points that its fonts lack."""
+    own = STYLE | {"font.family": STYLE["font.family"] + more_fonts}
+    with styles.context(["default", own]), warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+        warnings.simplefilter("always", UserWarning)
         figure = Figure(figsize=(PAGE_WIDTH, 5.2), layout="constrained")
         draw(figure)
         for axes in figure.axes:
             _make_room(axes, figure.get_figwidth())
-        figure.savefig(stream, format=kind, dpi=dpi, metadata=NO_DATES[kind])
+        figure.savefig(stream := io.BytesIO(), format=kind, dpi=dpi, metadata=NO_DATES[kind])
+    glyphs = (re.match(r"Glyph (\d+) .*missing", str(warning.message)) for warning in caught)
+    return stream.getvalue(), {int(glyph[1]) for glyph in glyphs if glyph}
+
+
+def _fonts_with(missing: set[int]) -> list[str]:
+    """Installed families that have some of these code points. Last Resort has a box for every one."""
+    families = []
+    for name in sorted(
+        {font.name for font in fontManager.ttflist if "lastresort" not in font.name.lower().replace(" ", "")}
+    ):
+        with suppress(OSError, RuntimeError, ValueError):  # a font may be gone or damaged, or hold only bitmaps
+            if found := missing & get_font(findfont(FontProperties(family=[name]))).get_charmap().keys():
+                families.append(name)
+                missing = missing - found
+        if not missing:
+            break
+    return families
 
 
 def _make_room(axes: Axes, inches: float) -> None:
@@ -145,6 +182,18 @@ def widened(low: float, high: float, share: float = 0.05) -> tuple[float, float]
 
 def plain_ticks(axes: Axes, side: Side) -> None:
     getattr(axes, f"{side}axis").set_major_formatter(FuncFormatter(lambda value, _: rounded(value, 4)))
+
+
+def date_ticks(axes: Axes) -> None:
+    """For days since 1970, once they are drawn. Matplotlib counts from the user's epoch, fixed on first use."""
+    shift, (low, high) = date2num(np.datetime64("1970-01-01")), axes.get_xlim()
+    first, last = date2num(np.array(["0002", "9999"], "datetime64[D]"))  # it knows no year before 1 or after 9999
+    locator = AutoDateLocator(UTC, minticks=2, maxticks=5)
+    ends = np.clip([low + shift, high + shift], first, last)
+    ticks = [tick for tick in locator.tick_values(*num2date(ends, UTC)) if ends[0] <= tick <= ends[1]]
+    formatter = ConciseDateFormatter(locator, UTC)
+    axes.set_xticks(np.subtract(ticks, shift), formatter.format_ticks(ticks) if ticks else [])
+    axes.xaxis.get_major_formatter().set_offset_string(formatter.get_offset())  # type: ignore[attr-defined]
 
 
 def log_scale(axes: Axes, side: Side) -> None:

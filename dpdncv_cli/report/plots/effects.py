@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data.dates import DAYS
@@ -22,6 +21,7 @@ from dpdncv_cli.report.plots.canvas import (
     GUIDE,
     SKY,
     bulk,
+    date_ticks,
     label,
     log_scale,
     off_scale,
@@ -103,9 +103,8 @@ def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
         log_scale(axes, "y")
     if effect.feature.log:
         log_scale(axes, "x")
-    elif effect.feature.unit == DAYS:  # matplotlib counts days from 1970 too
-        axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=2, maxticks=5))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    elif effect.feature.unit == DAYS:
+        date_ticks(axes)
     elif not effect.levels:
         axes.locator_params("x", nbins=4, integer=bool((values % 1 == 0).all()))
     unit = "" if effect.feature.unit in (None, DAYS) else f" ({effect.feature.unit})"
