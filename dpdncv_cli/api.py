@@ -44,7 +44,7 @@ def _model(model: Model | FilePath) -> models.Model:
 
 def fit(X: Any, y: Any, **options: Any) -> Model:
     """Fit a robust model, to explain or to predict. What went wrong, if anything, is in its `warnings`."""
-    return Model.of(fits.fit(X, y, Options.parse(options)).model, Call.of(X, y, options))
+    return Model.of_fit(fits.fit(X, y, Options.parse(options)), Call.of(X, y, options))
 
 
 def path(X: Any, y: Any, **options: Any) -> pd.DataFrame:

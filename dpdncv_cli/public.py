@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field, fields
+from copy import deepcopy
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,12 +18,16 @@ from dpdncv_cli.model.effects import effect_sheet
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.options import Options
 from dpdncv_cli.report.tables import file_format
+from dpdncv_cli.sheet import Sheet
+from dpdncv_cli.tasks.numerics import numerics
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # A longer list is more likely a value for each row than names.
 LONGEST_LIST = 30
+# The table of the effects of more columns than this can take longer than their fit, and outweigh their data.
+MOST_TABULATED = 500
 
 
 @dataclass(frozen=True)
@@ -32,15 +37,19 @@ class Call:
     X: Any
     y: Any
     options: dict[str, Any]
+    files: dict[str, Path]
+    """Those of `X` and `join`, by paths that hold in any working folder."""
 
     @classmethod
     def of(cls, X: Any, y: Any, options: dict[str, Any]) -> Call:
         """A column that is added to a DataFrame later, such as the predictions, is no part of the fit."""
-        return cls(X.copy(deep=False) if hasattr(X, "iloc") else X, y, options)
+        sources = {"X": X, "join": options.get("join")}
+        files = {name: Path(path).absolute() for name, path in sources.items() if isinstance(path, str | os.PathLike)}
+        return cls(X.copy(deep=False) if hasattr(X, "iloc") else X, y, options, files)
 
-    @property
-    def files(self) -> list[FilePath]:
-        return [source for source in (self.X, self.options.get("join")) if isinstance(source, str | os.PathLike)]
+    def read(self) -> Study:
+        options = self.options | self.files
+        return Study.read(options.pop("X", self.X), self.y, Options.parse(options))
 
     def __str__(self) -> str:
         words = [_literal(self.X, "X"), _literal(self.y, "y") if isinstance(self.y, str) else "y"]
@@ -59,16 +68,37 @@ def _literal(value: Any, name: str) -> str:
 class Model(plain.Model):
     """A fitted model in the data's own units. Make one with `fit` or `load`."""
 
+    # None of these is part of the public API.
     call: Call | None = field(default=None, repr=False)
-    """Not part of the public API."""
+    inputs: tuple[Path, ...] = field(default=(), repr=False)
+    effects: Sheet | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, model: plain.Model, call: Call | None = None) -> Model:
-        return cls(**{one.name: getattr(model, one.name) for one in fields(model)}, call=call)
+    def of(cls, model: plain.Model) -> Model:
+        return cls(**{one.name: getattr(model, one.name) for one in fields(model)})
+
+    @classmethod
+    def of_fit(cls, fit: Fit, call: Call) -> Model:
+        is_small = len({feature.column for feature in fit.model.details.features}) <= MOST_TABULATED
+        with numerics():
+            effects = effect_sheet(fit.effects()) if is_small else None
+        return replace(cls.of(fit.model), call=call, inputs=tuple(call.files.values()), effects=effects)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds none of the caller's data."""
+        """A pickle holds none of the caller's data, while a copy still refers to it."""
         return self.__dict__ | {"call": None}
+
+    def __copy__(self) -> Model:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Model:
+        own = {one.name: getattr(self, one.name) for one in fields(self) if one.name != "call"}
+        return replace(self, **deepcopy(own, memo))
+
+    def save(self, path: FilePath) -> None:
+        """Write the model as JSON, atomically, and never over a file that it was fitted to."""
+        check_outputs([path], self.inputs)
+        super().save(path)
 
     def report(self, path: FilePath, *, evaluate: bool = True) -> None:
         """Write the page of `fit --report`. Its held-out accuracy costs several fits, unless `evaluate` is off.
@@ -81,7 +111,7 @@ class Model(plain.Model):
         from dpdncv_cli.report.page.render import render
 
         file_format(path, FORMATS)
-        check_outputs([path], self.call.files if self.call else [])
+        check_outputs([path], self.inputs)
         if self.call is None:
             write_atomically(path, render(partial(model_page, self)))
             return
@@ -93,12 +123,14 @@ class Model(plain.Model):
         """Each used column's effect over its range, or at each level, with the others at typical values."""
         import pandas as pd
 
+        if self.effects is not None:
+            return pd.DataFrame(self.effects)
         if self.call is None:
             raise InputError("A loaded model has no rows, and so no ranges. Fit it again, or use fit --effects-out.")
         return pd.DataFrame(effect_sheet(self._fitted_again(self.call)[1].effects()))
 
     def _fitted_again(self, call: Call) -> tuple[Study, Fit]:
-        study = Study.read(call.X, call.y, Options.parse(call.options))
+        study = call.read()
         fit = fit_whole(study.design, study.options.fit)
         if (fit.model.intercept, fit.model.coefficients) != (self.intercept, self.coefficients):
             raise InputError("The data has changed since this model was fitted to it. Fit it again.")

@@ -23,7 +23,7 @@ from dpdncv_cli.model.prepare import make_screen
 from dpdncv_cli.model.tables import COLUMNS, coefficient_sheet
 from dpdncv_cli.options import FitOptions, Options, as_names
 from dpdncv_cli.sheet import Sheet, from_records
-from dpdncv_cli.tasks.journal import COEFFICIENTS, SUMMARY, BatchFolder, digest, file_names
+from dpdncv_cli.tasks.journal import COEFFICIENTS, JOURNAL, SUMMARY, BatchFolder, digest, file_names
 from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log
 from dpdncv_cli.tasks.runner import Runner
@@ -88,8 +88,9 @@ def batch(
     options: Options,
     by: str | None = None,
     scheduler: str | None = None,
+    others: Sequence[FilePath] = (),
 ) -> Batch:
-    """Fit what is not finished in `out_dir`, and write the model files. The caller writes `tables`."""
+    """Fit what is not finished in `out_dir`, and write the model files. The caller writes `tables` and `others`."""
     import joblib
 
     if not as_names(y):
@@ -98,11 +99,12 @@ def batch(
         BatchFolder(out_dir),
         [path for path in (data, options.read.join) if isinstance(path, str | os.PathLike)],
     )
-    check_outputs([folder.path / SUMMARY, folder.path / COEFFICIENTS], inputs)
+    outputs = [*(folder.path / name for name in (SUMMARY, COEFFICIENTS, JOURNAL)), *others]
+    check_outputs(outputs, inputs)
     runner = Runner(options.fit.jobs, scheduler, "Fitting")
     bench, tasks = _plan(data, as_names(y), by, replace(options, fit=replace(options.fit, jobs=1)))
     names = file_names(tasks)
-    check_outputs([folder.path / name for name in names], inputs)
+    check_outputs([*(folder.path / name for name in names), *outputs], inputs)
 
     run = joblib.hash((__version__, bench.table, bench.roles, bench.options), hash_name="sha1")
     keys = [digest(repr((run, task))) for task in tasks]

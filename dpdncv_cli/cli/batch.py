@@ -40,7 +40,7 @@ def command(
         from dpdncv_cli.report.summaries import batch_summary
         from dpdncv_cli.report.tables import write_files
 
-        result = batch(data, y, out_dir, run.options(), by, scheduler)
+        result = batch(data, y, out_dir, run.options(), by, scheduler, run.outputs.files)
         write_files(result.tables())
         run.warnings = result.warnings
         run.report("batch", "batch_page", result, data, y=y, by=by, out_dir=out_dir)

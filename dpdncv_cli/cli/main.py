@@ -21,7 +21,7 @@ COMMANDS = (
     *("fit", "path", "predict", "evaluate", "stability"),
     *("influence", "select-alpha", "compare", "batch", "simulate"),
 )
-STOPPING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
+STOPPING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGBREAK")
 FAILURE, WRONG_INPUT, INTERRUPTED = 1, 2, 130
 
 

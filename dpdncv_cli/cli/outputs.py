@@ -8,8 +8,9 @@ from typing import Any
 
 from dpdncv_cli.checks import check_choice
 from dpdncv_cli.cli.flags import Format
+from dpdncv_cli.cli.streams import redirected_to
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.files import check_outputs
+from dpdncv_cli.files import check_outputs, is_input
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class Outputs:
     file: str | None
     plot: str | None
     report: str | None
+    files: list[str]
+    """Those three, and every other."""
     format: str | None
     """Of standard output, which None leaves empty."""
     strict: bool
@@ -47,7 +50,10 @@ class Outputs:
         inputs = [*inputs, given.get("join")]
         if inputs.count("-") > 1:
             raise InputError("Standard input can carry one input, but not both. Give the other as a file.")
-        check_outputs([*tables, *filter(None, [plot, report])], filter(None, inputs))
+        files, sources = [*tables, *filter(None, [plot, report])], list(filter(None, inputs))
+        check_outputs(files, sources)
+        if (redirected := redirected_to()) is not None and is_input(redirected, sources):
+            raise InputError("Standard output goes to a file that is an input. Redirect it to another.")
         # A table that goes to a file is not also poured into the terminal, unless that is asked for.
         silent = file is not None and (quiet or default_format != "table")
-        return cls(file, plot, report, chosen or (None if silent else default_format), strict, quiet, verbose)
+        return cls(file, plot, report, files, chosen or (None if silent else default_format), strict, quiet, verbose)

@@ -17,7 +17,9 @@ def print_summary(parts: Sequence[Part]) -> None:
 
     from dpdncv_cli.report.layout import WIDTH
 
-    console = Console(width=WIDTH, highlight=False)
+    # An old Windows console knows no colour codes. Rich takes a pipe there for one too, and would draw it otherwise.
+    plain = Console().legacy_windows
+    console = Console(width=WIDTH, highlight=False, legacy_windows=False, color_system=None if plain else "auto")
     with console.capture() as capture:
         for part in parts:
             console.print(part, crop=False, soft_wrap=hasattr(part, "plain"))

@@ -39,7 +39,7 @@ def command_line(name: str, data: str, given: dict[str, Any]) -> str:
 
 
 class Run:
-    """Files are staged as the command goes. They take their places as it ends, and only then is anything printed."""
+    """Files are staged as the command goes. They take their places last, since printing the result may fail."""
 
     def __init__(
         self,
@@ -51,6 +51,7 @@ class Run:
         self.outputs, self.given = Outputs.take(given, inputs, side_files, default_format), given
         self.staging, self._progress, self._spools = Staging(), ExitStack(), ExitStack()
         self.warnings: Sequence[str] = ()
+        self._about_plot: list[str] = []
         self._summarised = False
         """Whether what is printed holds the warnings."""
         self._print: Callable[[], object] | None = None
@@ -67,24 +68,31 @@ class Run:
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self._progress.close()
-        refused = self.outputs.strict and bool(self.warnings)
-        with self._spools:
-            self.staging.finish(commit=failure is None and not refused)
-            if failure is BrokenPipeError:
-                raise DpdncvError("A pipe broke before the work was done, so nothing was written.")
-            if failure is not None:
-                return
-            # On a terminal, the warnings would stand there twice.
-            repeated = self._summarised and sys.stdout.isatty() and sys.stderr.isatty()
-            if self.outputs.strict or not (self.outputs.quiet or repeated):
-                for warning in self.warnings:
-                    tell(f"Warning: {printable(warning)}")
-            with suppress(BrokenPipeError):  # the reader has seen enough, and every file is in place
-                if self._print is not None:
-                    self._print()
-                sys.stdout.flush()
+        refused = self.outputs.strict and bool(self.warnings or self._about_plot)
+        commit = False
+        try:
+            with self._spools:
+                if failure is BrokenPipeError:
+                    raise DpdncvError("A pipe broke before the work was done, so nothing was written.")
+                if failure is not None:
+                    return
+                self._tell_all()
+            commit = not refused
+        finally:
+            self.staging.finish(commit)
         if refused:
             raise DpdncvError("--strict makes the warnings above a failure.")
+
+    def _tell_all(self) -> None:
+        # On a terminal, the warnings would stand there twice.
+        repeated = self._summarised and sys.stdout.isatty() and sys.stderr.isatty()
+        for warning in [*(self.warnings if self.outputs.strict or not repeated else ()), *self._about_plot]:
+            if self.outputs.strict or not self.outputs.quiet:
+                tell(f"Warning: {printable(warning)}")
+        with suppress(BrokenPipeError):  # the reader has seen enough
+            if self._print is not None:
+                self._print()
+            sys.stdout.flush()
 
     def write(self, file: str | None, chunks: Iterable[Sheet]) -> None:
         from dpdncv_cli.report.tables import write_file
@@ -105,7 +113,7 @@ class Run:
 
         draw = getattr(importlib.import_module(f"dpdncv_cli.report.plots.{module}"), function)
         with self.staging.open(self.outputs.plot) as stream:
-            save(partial(draw, result), stream, file_format(self.outputs.plot, FORMATS))
+            self._about_plot = save(partial(draw, result), stream, file_format(self.outputs.plot, FORMATS))
 
     def report(self, module: str, function: str, result: Any, data: str, **own: Any) -> None:
         """Make the page of `result` with a function of `report.page`, which is imported only if there is a --report.

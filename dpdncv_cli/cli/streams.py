@@ -2,9 +2,25 @@
 
 from __future__ import annotations
 
+import errno
+import io
 import os
+import stat
 import sys
 from contextlib import suppress
+from typing import Any
+
+
+class _WindowsOutput(io.FileIO):
+    """Windows calls a write to a closed pipe an invalid argument."""
+
+    def write(self, content: Any) -> int:
+        try:
+            return super().write(content)
+        except OSError as error:
+            if error.errno == errno.EINVAL:
+                raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE)) from None
+            raise
 
 
 def secure() -> None:
@@ -16,9 +32,21 @@ def secure() -> None:
             # A file must not get a closed stream's number. Messages may vanish, but a result may not.
             os.set_inheritable(os.open(os.devnull, os.O_WRONLY if number == 2 else os.O_RDONLY), True)
     # Unbuffered, as under PYTHONUNBUFFERED, a write to a full disk is cut short without an error.
-    sys.stdout = open(1, "w", encoding="utf-8", errors="backslashreplace", closefd=False)  # noqa: SIM115
+    if sys.platform == "win32" and not os.isatty(1):
+        buffer = io.BufferedWriter(_WindowsOutput(1, "wb", closefd=False))
+    else:
+        buffer = open(1, "wb", closefd=False)  # noqa: SIM115
+    sys.stdout = io.TextIOWrapper(buffer, "utf-8", "backslashreplace", newline="\n", line_buffering=os.isatty(1))
     if sys.stderr is None:
         sys.stderr = open(2, "w", errors="backslashreplace", closefd=False)  # noqa: SIM115
+
+
+def redirected_to() -> os.stat_result | None:
+    """The file that standard output goes to, if it is no pipe or terminal."""
+    with suppress(OSError):
+        if stat.S_ISREG((status := os.fstat(sys.stdout.fileno())).st_mode):
+            return status
+    return None
 
 
 def tell(message: str) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -23,6 +25,29 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneThread:
+    """The limit is the whole process's, so of fits that overlap the last to end undoes what the first one set."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._first: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            limit = _controller().limit(limits=1, user_api="blas")
+            self._first = self._first if self._holders else limit
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._first.restore_original_limits()
+
+
+_one_thread = _OneThread()
+
+
 @cache
 def reserve_workspace() -> None:
     """Make NumPy's and SciPy's OpenBLAS take their buffers before a table fills the memory.
@@ -30,7 +55,7 @@ def reserve_workspace() -> None:
     Under `ulimit -v`, OpenBLAS retries a failed allocation for ever.
     """
     check_memory(WORKSPACE_BYTES, "the linear algebra library")
-    with _controller().limit(limits=1, user_api="blas"):
+    with _one_thread:
         np.linalg.solve(np.eye(2), np.ones(2))
         solve_definite(np.eye(2), np.ones(2))
 
@@ -45,5 +70,5 @@ def numerics(cells: int = 0) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))
         if cells < THREADED_CELLS:
-            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+            stack.enter_context(_one_thread)
         yield

@@ -12,7 +12,7 @@ from dpdncv_cli.errors import DpdncvError
 from dpdncv_cli.tasks.progress import track
 from dpdncv_cli.tasks.store import run_stored, stored
 from dpdncv_cli.tasks.work import Results, Work, run_task
-from dpdncv_cli.tasks.workers import wait_for_early
+from dpdncv_cli.tasks.workers import processes, wait_for_early
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,7 @@ def _on_cores(jobs: int, work: Work, shared: Any, tasks: Sequence[Any]) -> Resul
 
     with stored(shared) as store:
         wait_for_early()
-        workers = min(joblib.effective_n_jobs(jobs), len(tasks))
-        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        parallel = processes(jobs, len(tasks))
         try:
             yield from parallel(joblib.delayed(run_stored)(work, store, i, task) for i, task in enumerate(tasks))
         except BrokenExecutor as error:

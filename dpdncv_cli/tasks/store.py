@@ -8,12 +8,13 @@ import pickle
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+from dpdncv_cli.files import OWN_FILES, WINDOWS
 from dpdncv_cli.tasks.work import Work, run_task
 from dpdncv_cli.tasks.workers import end_with
 
@@ -35,21 +36,32 @@ class Store:
 
 @contextmanager
 def stored(shared: Any) -> Iterator[Store]:
-    """On Linux the file has no name, so that not even a kill leaves the user's data behind."""
-    unnamed = Path(f"/proc/{os.getpid()}/fd").is_dir()
-    with (tempfile.TemporaryFile if unnamed else tempfile.NamedTemporaryFile)(prefix="dpdncv-") as file:
-        places = []
+    """On Linux the file has no name, so that not even a kill leaves the user's data behind.
 
-        def write(buffer: pickle.PickleBuffer) -> None:
-            file.write(bytes(-file.tell() % ALIGNMENT))
-            places.append((file.tell(), file.tell() + file.write(buffer.raw())))
+    Elsewhere it is closed before the workers open it, as Windows demands.
+    """
+    with ExitStack() as stack:
+        if OWN_FILES.is_dir():
+            file = stack.enter_context(tempfile.TemporaryFile(prefix="dpdncv-"))
+            path, spans = f"/proc/{os.getpid()}/fd/{file.fileno()}", _write(shared, file)
+        else:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dpdncv-", ignore_cleanup_errors=True))
+            with Path(folder, "table").open("wb") as named:
+                path, spans = named.name, _write(shared, named)
+        yield Store(path, spans, os.getpid(), uuid.uuid4().hex)
 
-        content = pickle.dumps(shared, protocol=5, buffer_callback=write)
-        spans = file.tell(), file.tell() + file.write(pickle.dumps((content, places)))
-        file.flush()
-        yield Store(
-            f"/proc/{os.getpid()}/fd/{file.fileno()}" if unnamed else file.name, spans, os.getpid(), uuid.uuid4().hex
-        )
+
+def _write(shared: Any, file: IO[bytes]) -> tuple[int, int]:
+    places = []
+
+    def write(buffer: pickle.PickleBuffer) -> None:
+        file.write(bytes(-file.tell() % ALIGNMENT))
+        places.append((file.tell(), file.tell() + file.write(buffer.raw())))
+
+    content = pickle.dumps(shared, protocol=5, buffer_callback=write)
+    spans = file.tell(), file.tell() + file.write(pickle.dumps((content, places)))
+    file.flush()
+    return spans
 
 
 def run_stored(work: Work, store: Store, position: int, task: Any) -> tuple[int, Any]:
@@ -61,6 +73,7 @@ def _opened(store: Store) -> Any:
     end_with(store.owner)
     bytes(KEPT_BYTES)
     with Path(store.path).open("rb") as file:
-        whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        # Windows could not remove the file while an idle worker still maps it.
+        whole = memoryview(file.read() if WINDOWS else mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     content, places = pickle.loads(whole[slice(*store.spans)])
     return pickle.loads(content, buffers=[whole[first:last] for first, last in places])
