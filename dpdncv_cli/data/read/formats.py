@@ -38,7 +38,7 @@ def open_reader(data: Any, read: ReadOptions, expected: Expected) -> Iterator[Re
     own = expected if is_whole else replace(expected, columns=())
     with memory_guard("the table"), _open_format(data, read, own) as reader:
         if read.transpose and not reader.header.positional:
-            reader = TableReader(transposed(reader, read, expected.as_text), owned=True)
+            reader = TableReader(transposed(reader, read, expected), owned=True)
         if read.join is not None:
             label = label_of(read.join) if isinstance(read.join, str | os.PathLike) else "the second table"
             lacking = [entry for entry in expected.columns if not reader.header.among([entry])]
@@ -100,4 +100,4 @@ def _open_format(data: Any, read: ReadOptions, expected: Expected) -> Iterator[R
         else:
             from dpdncv_cli.data.read.text.delimited import DelimitedReader
 
-            yield DelimitedReader(stream, read, expected.names)
+            yield DelimitedReader(stream, read, expected)

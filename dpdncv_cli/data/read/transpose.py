@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from dpdncv_cli.data.header import Header, NoSuchColumn, fold, unused_name
-from dpdncv_cli.data.read.reader import Reader, Request
+from dpdncv_cli.data.read.reader import Expected, Reader, Request
 from dpdncv_cli.data.read.totals import find_totals
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
@@ -28,11 +28,11 @@ ANNOTATION = re.compile(
 )
 
 
-def transposed(reader: Reader, read: ReadOptions, as_text: Sequence[str]) -> Table:
+def transposed(reader: Reader, read: ReadOptions, expected: Expected) -> Table:
     """The first column names the variables, and the other columns are samples or annotation."""
     header = reader.header
     label = header.indexes[0] if header.indexes else 0
-    verbatim = frozenset(fold(name) for entry in as_text for name in (entry, *entry.split(",")))
+    verbatim = frozenset(fold(name) for entry in expected.as_text for name in (entry, *entry.split(",")))
     labels = frozenset([label])
     table = reader.load(Request(np.arange(len(header.names)), labels, labels, read.na, verbatim))
     names = table.text(label).strings()

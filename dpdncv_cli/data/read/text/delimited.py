@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ import numpy as np
 from dpdncv_cli.data.cells import MISSING, Numerals, is_number
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
-from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Request, lay_out
+from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Expected, Request, lay_out
 from dpdncv_cli.data.read.source import Stream
 from dpdncv_cli.data.read.text.blocks import SAMPLE_BYTES, cut_blocks, geo_table, peek_lines, skip_lines, split_footer
 from dpdncv_cli.data.read.text.decimals import detect_numerals, marked_lines
@@ -46,8 +46,7 @@ class Block:
 class DelimitedReader:
     """CSV and its relatives. The input is read once, from start to end."""
 
-    def __init__(self, stream: Stream, read: ReadOptions, names: Collection[str] = ()) -> None:
-        """A first line with all of `names` is the header, even if they are numbers."""
+    def __init__(self, stream: Stream, read: ReadOptions, expected: Expected) -> None:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._label = stream.label
@@ -57,7 +56,7 @@ class DelimitedReader:
             decoded = geo_table(decoded, stream.label)
             self.notes.append("a GEO series matrix")
         lines, pieces = peek_lines(decoded)
-        self._dialect = dialect = detect_dialect(lines, read, stream.label, names)
+        self._dialect = dialect = detect_dialect(lines, read, stream.label, expected.names)
         self._pieces = skip_lines(pieces, dialect.body_start)
         self.spare: Iterable[int] = self._spare_columns()
         self.notes += dialect.notes
