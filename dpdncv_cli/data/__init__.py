@@ -9,6 +9,7 @@ from dpdncv_cli.data.design.terms import INTERCEPT, Feature
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.read.memory import positional_array
 from dpdncv_cli.data.read.source import read_bytes
+from dpdncv_cli.data.reading import Form, Reading
 from dpdncv_cli.data.table import Table, split_rows
 
 __all__ = [
@@ -16,7 +17,9 @@ __all__ = [
     "Classes",
     "Design",
     "Feature",
+    "Form",
     "Predictors",
+    "Reading",
     "Responses",
     "Roles",
     "RowStream",

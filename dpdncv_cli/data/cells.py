@@ -20,6 +20,15 @@ MISSING_NUMBER = frozenset(
     | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}  # the special codes of Stata and SAS
 )
 BOOLEANS = {"true": 1.0, "false": 0.0}
+# The words that answer for true and false, as R, databases, forms and the spreadsheets of other languages write them.
+TRUTHS = {
+    word: truth
+    for truth, words in (
+        (1.0, "true t yes y 1 wahr vrai verdadero vero verdadeiro waar"),
+        (0.0, "false f no n 0 falsch faux falso onwaar"),
+    )
+    for word in words.split()
+}
 EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -130,6 +139,11 @@ def limit_of(text: str) -> str | None:
 def is_word(text: str) -> bool:
     """Whether `text` is neither a number nor missing."""
     return not is_number(text) and text.strip().lower() not in MISSING_NUMBER
+
+
+def truth_of(text: str) -> float | None:
+    """1 or 0 for a cell such as `T`, `yes` or `FALSE`."""
+    return TRUTHS.get(text.strip().lower())
 
 
 def is_date(text: str) -> bool:

@@ -4,81 +4,244 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 
 from dpdncv_cli.data.cells import MISSING_NUMBER, is_date
-from dpdncv_cli.data.text import Text
+from dpdncv_cli.data.reading import DAYS, Form
+from dpdncv_cli.data.text import Converted, Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import quote
 
-DAYS = "days"  # the unit of a column of dates
 EPOCH = datetime(1970, 1, 1)
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-FIRST_SHORT_YEAR = 69  # as in POSIX, 68 is 2068 and 69 is 1969
+ORDERS = {"dmy": "the day first", "mdy": "the month first", "ymd": "the year first"}
+POSIX_YEARS = (1969, 2068)  # those that two digits stand for in POSIX
+FIRST_SHORT_YEAR = 1930  # and the first of them in a spreadsheet
+ENDLESS_YEARS = (1, 9999)  # databases write these for "not yet" and "always"
+EARLY_DAYS = 144 / 365  # the share of days that could be taken for a month
+SWAP_CHANCE = 1e-3  # typed and written dates that split at the 12th less likely than this do so for a reason
 _PARTS = re.compile(
-    r"(\w+)[-/., ]+(\w+)[-/., ]+(\d+)(?:[ T](\d+):(\d+)(?::(\d+(?:[.,]\d+)?))? ?([ap]m)?.*)?", re.IGNORECASE
+    r"(\w+)([-/., ])[, ]*(\w+)[-/., ]+(\d+)(?:[ T](\d+):(\d+)(?::(\d+(?:[.,]\d+)?))? ?([ap]m)?.*)?", re.IGNORECASE
 )
+_COMPACT = re.compile(r"((?:19|20)\d\d|9999)()(0\d|1[0-2])(\d\d)(?:[ T]?(\d\d):?(\d\d):?(\d\d)?Z?)?()(?:[.,]0+)?")
+_COMPACT_YEAR_LAST = re.compile(r"(\d\d?)()(\d\d)((?:19|20)\d\d|9999)()()()()(?:[.,]0+)?")
+
+
+class _Parts(NamedTuple):
+    """The fields of a date as they are written. A compact one, such as 20210131, has no `mark` between them."""
+
+    first: str
+    mark: str
+    second: str
+    third: str
+    hour: str
+    minute: str
+    seconds: str
+    half: str
+
+    @property
+    def own_order(self) -> str | None:
+        """The order, if the cell does not leave it open."""
+        if self.first.isalpha():
+            return "mdy"
+        return "ymd" if len(self.first) == 4 else "dmy" if self.second.isalpha() else None
+
+    def field(self, letter: str, order: str) -> str:
+        return (self.first, self.second, self.third)[(self.own_order or order).index(letter)]
+
+
+def _parts(cell: str, compact: bool = True) -> _Parts | None:
+    match = _PARTS.fullmatch(cell) if is_date(cell) and ":" not in cell[:3] else None
+    if match is None and compact:
+        match = _COMPACT.fullmatch(cell) or _COMPACT_YEAR_LAST.fullmatch(cell)
+    return _Parts(*match.groups("")) if match else None
+
+
+def _day(parts: _Parts | None, order: str, first_year: int = POSIX_YEARS[0]) -> float:
+    """NaN if there is no such day. Two digits stand for one of the hundred years from `first_year`."""
+    if parts is None or ((parts.own_order or order) == "ymd" and len(parts.third) == 4):
+        return math.nan
+    year, month, day = (parts.field(letter, order) for letter in "ymd")
+    try:
+        moment = datetime(
+            int(year) if len(year) > 2 else _full_year(int(year), first_year),
+            MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month),
+            int(day),
+            int(parts.hour) % 12 + 12 * (parts.half.lower() == "pm") if parts.half else int(parts.hour or 0),
+            int(parts.minute or 0),
+        )
+    except ValueError:
+        return math.nan
+    return (moment - EPOCH + timedelta(seconds=float((parts.seconds or "0").replace(",", ".")))) / timedelta(days=1)
+
+
+def _full_year(short: int, first_year: int) -> int:
+    return first_year + (short - first_year) % 100
 
 
 def holds_dates(text: Text) -> bool:
     """Whether most cells of a column name a day."""
     levels, counts = [level.strip() for level in text.levels], text.counts()
     filled = counts[[level.lower() not in MISSING_NUMBER for level in levels]].sum()
-    return bool(2 * counts[[_parts(level) is not None for level in levels]].sum() > filled)
+    return bool(2 * counts[[_parts(level, compact=False) is not None for level in levels]].sum() > filled)
 
 
-def as_days(text: Text, name: str, order: str | None) -> tuple[np.ndarray, Text | None, str | None]:
-    """The days since 1970, the cells that are no dates, and the order of day and month if it is known."""
-    cells = [level.strip() for level in text.levels]
+def share_of_dates(cells: list[str]) -> float:
+    """How many of `cells` are dates, in the order that suits most of them."""
     parts = list(map(_parts, cells))
-    readings = {known: np.array([_day(part, known) for part in parts]) for known in _orders(cells, order)}
+    return max(float(np.isfinite([_day(part, order) for part in parts]).mean()) for order in ("dmy", "mdy"))
+
+
+def as_days(
+    text: Text,
+    name: str,
+    order: str | None = None,
+    fitted: Form | None = None,
+    na: Sequence[str] = (),
+    mend: bool = True,
+) -> Converted:
+    """The days since 1970. What neither the cells nor `order` settle follows the way that the column was `fitted`.
+
+    Unless it may `mend` them, dates that a spreadsheet has swapped get a warning alone.
+    """
+    cells, fitted, warnings = [level.strip() for level in text.levels], fitted or Form(), list[str]()
+    parts = list(map(_parts, cells))
+    open_cells = {cell: part for cell, part in zip(cells, parts, strict=True) if part and not part.own_order}
+    pattern = _pattern(open_cells, name, order, fitted.pattern, warnings)
+    order = order_of(pattern) or "dmy"
+    is_missing = _is_among(parts, order, na)
+    parts = [None if missing else part for part, missing in zip(parts, is_missing, strict=True)]
+    parts = _swapped_back(parts, cells, order, name, warnings, mend)
+    written = [part.field("y", order) if part else "" for part in parts]
+    first_year = _first_year(written, cells, fitted.years, name, warnings)
+    days = np.array([_day(part, order, first_year) for part in parts])
+    years = {
+        k: int(year) if len(year) > 2 else _full_year(int(year), first_year)
+        for k, year in enumerate(written)
+        if days[k] == days[k]
+    }
+    for k in [k for k, year in years.items() if year in ENDLESS_YEARS][:1]:
+        day = np.datetime64(math.floor(days[k]), "D")
+        warnings.append(f"Took {quote(cells[k])} in {quote(name)} as a date. If it stands for no date, add --na={day}.")
+    real = set(years.values()).difference(ENDLESS_YEARS)
+    form = Form(DAYS, pattern=pattern, years=(min(real), max(real)) if real else None)
+    return text.converted(days, form, warnings, is_missing)
+
+
+def order_of(pattern: str | None) -> str | None:
+    """The order in a pattern such as d/m/y."""
+    return pattern and "".join(filter(str.isalpha, pattern))
+
+
+def _pattern(cells: dict[str, _Parts], name: str, given: str | None, fitted: str | None, said: list[str]) -> str | None:
+    """Such as d/m/y, for `cells` that leave their order open; None if nothing settles it, and nothing needs to."""
+    marks, known = sorted({part.mark for part in cells.values()}), order_of(fitted)
+    if given or not marks:
+        return given and (marks or ["/"])[0].join(given)
+    # Only with hyphens may a short year come first, and with points the day comes before the month.
+    orders = ["dmy"] if marks == ["."] else ["dmy", "mdy", *["ymd"] * ("-" in marks)]
+    is_alike = known is not None and any(fitted == mark.join(known) for mark in marks)
+    if known and (is_alike or known in orders):
+        orders = list(dict.fromkeys([known, *orders]))
+    readings = {order: np.array([_day(part, order) for part in cells.values()]) for order in orders}
     most = max(np.isfinite(days).sum() for days in readings.values())
-    (first, days), *rivals = [item for item in readings.items() if np.isfinite(item[1]).sum() == most]
+    (order, days), *rivals = [item for item in readings.items() if np.isfinite(item[1]).sum() == most]
+    read = f"Read the dates of {quote(name)} with {ORDERS[order]}"
     for other, rival in rivals:
         for k in np.flatnonzero(np.nan_to_num(days) != np.nan_to_num(rival))[:1]:
-            raise InputError(
-                f"Column {quote(name)}: cannot tell the day from the month or year in dates such as "
-                f"{quote(cells[k])}. Add --date-order {first} or --date-order {other}."
-            )
-    is_filled = [cell.lower() not in MISSING_NUMBER for cell in cells]
-    bad = np.append(np.isnan(days) & np.array(is_filled, dtype=bool), False)[text.codes]
-    faults = Text.of(np.where(bad, text.codes, -1), text.levels) if bad.any() else None
-    return np.append(days, np.nan)[text.codes], faults, None if rivals else first
+            cell = quote(list(cells)[k])
+            if order != known:
+                raise InputError(
+                    f"Column {quote(name)}: cannot tell the day from the month or year in dates such as "
+                    f"{cell}. Add --date-order {order} or --date-order {other}."
+                )
+            if not is_alike:
+                said.append(f"{read}, as in the fit. If {cell} has {ORDERS[other]}, add --date-order {other}.")
+            return marks[0].join(order)
+    if rivals:
+        return None
+    if known and order != known:
+        said.append(f"{read}, as these cells show, though the fit had {ORDERS[known]}.")
+    return marks[0].join(order)
 
 
-def _orders(cells: list[str], given: str | None) -> list[str]:
-    """Only with hyphens may a short year come first, and with points the day comes before the month."""
-    marks = {found[1] for cell in cells if (found := re.match(r"\d\d?([-/.])\d", cell))}
-    return [given] if given else ["dmy"] if marks == {"."} else ["dmy", "mdy", *["ymd"] * ("-" in marks)]
+def _is_among(parts: list[_Parts | None], order: str, na: Sequence[str]) -> list[bool]:
+    """Whether each cell is a date of --na, however the two are written. One with no time of day covers its day."""
+    codes = set[float]()
+    for code in filter(None, map(_parts, na)):
+        codes.update([day for one in (order, "dmy", "mdy") if (day := _day(code, one)) == day][:1])
+    if not codes:
+        return [False] * len(parts)
+    return [(day := _day(part, order)) in codes or day // 1 in codes for part in parts]
 
 
-def _parts(cell: str) -> re.Match[str] | None:
-    return _PARTS.fullmatch(cell) if is_date(cell) and ":" not in cell[:3] else None
+def _swapped_back(
+    parts: list[_Parts | None], cells: list[str], order: str, name: str, said: list[str], mend: bool
+) -> list[_Parts | None]:
+    """A spreadsheet that expects the other order makes a wrong date of 03/04/2024, and leaves 25/04/2024 as text."""
+    typed = {k: part for k, part in enumerate(parts) if part and len(part.first) == 4 and part.mark == "-"}
+    left = {k: part for k, part in enumerate(parts) if part and not part.own_order and part.mark}
+    if not left or any(int(part.field("d", order)) <= 12 for part in left.values()):
+        return parts
+    changed = [k for k, part in typed.items() if part.second != part.third]
+    if not changed or any(int(part.third) > 12 for part in typed.values()):
+        return parts
+    n_typed, n_left = (len({part[:4] for part in kind.values()}) for kind in (typed, left))
+    found = f"In {quote(name)}, dates past the 12th are text, such as {quote(cells[min(left)])}, and the others are not"
+    if not mend or 2 * n_left < n_typed or EARLY_DAYS**n_typed * (1 - EARLY_DAYS) ** n_left > SWAP_CHANCE:
+        said.append(
+            f"{found}. A spreadsheet may have swapped day and month in those, such as {quote(cells[changed[0]])}. "
+            "They were taken as they are; check them, and write all the dates alike."
+        )
+        return parts
+    swapped = {k: part._replace(second=part.third, third=part.second) for k, part in typed.items()}
+    first = swapped[changed[0]]
+    said.append(
+        f"{found}: a spreadsheet has swapped day and month where it could. They were swapped back, so "
+        f"{quote(cells[changed[0]])} is {first.first}-{first.second}-{first.third}. Check them against their source."
+    )
+    return [swapped.get(k, part) for k, part in enumerate(parts)]
 
 
-def _day(parts: re.Match[str] | None, order: str) -> float:
-    """NaN if there is no such day. `order` counts only where the cell itself leaves it open."""
-    if parts is None:
-        return math.nan
-    first, second, third, hour, minute, seconds, half = parts.groups()
-    if first.isalpha():
-        order = "mdy"
-    elif len(first) == 4:
-        order = "ymd"
-    elif second.isalpha():
-        order = "dmy"
-    elif order == "ymd" and len(third) == 4:
-        return math.nan
-    fields = dict(zip(order, (first, second, third), strict=True))
-    try:
-        month = MONTHS.index(fields["m"][:3].lower()) + 1 if fields["m"].isalpha() else int(fields["m"])
-        year = int(fields["y"])
-        if len(fields["y"]) <= 2:
-            year += 1900 if year >= FIRST_SHORT_YEAR else 2000
-        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
-        moment = datetime(year, month, int(fields["d"]), hours, int(minute or 0))
-    except ValueError:
-        return math.nan
-    return (moment - EPOCH + timedelta(seconds=float((seconds or "0").replace(",", ".")))) / timedelta(days=1)
+def _first_year(
+    written: list[str], cells: list[str], fitted: tuple[int, int] | None, name: str, said: list[str]
+) -> int:
+    """That of the hundred years which two digits stand for: those around the fit's dates, or around the others."""
+    short = {int(year): cell for year, cell in zip(written, cells, strict=True) if 0 < len(year) <= 2}
+    if not short:
+        return FIRST_SHORT_YEAR
+    full = {int(year) for year in written if len(year) > 2}.difference(ENDLESS_YEARS)
+    if known := fitted or (full and (min(full), max(full))):
+        low, high = known
+        first = (low + high + 1) // 2 - 50
+
+        def distance(year: int) -> int:
+            return max(low - year, year - high, 0)
+
+        years = {two: _full_year(two, first) for two in short}
+        doubtful = [two for two, y in years.items() if min(distance(y - 100), distance(y + 100)) <= 2 * distance(y)]
+    else:
+        first = _closest_century(sorted(short))
+        years = {two: _full_year(two, first) for two in short}
+        doubtful = [two for two, y in years.items() if not POSIX_YEARS[0] <= y < FIRST_SHORT_YEAR + 100]
+    for two in doubtful[:1]:
+        said.append(
+            f"{quote(name)} has two-digit years, which were read as {min(years.values())} to {max(years.values())}, "
+            f"so {quote(short[two])} is in {years[two]}. If that is wrong, write the years with four digits."
+        )
+    return first
+
+
+def _closest_century(short: list[int]) -> int:
+    """A spreadsheet's hundred years, unless they would cut the column in two, as between births of 1929 and 1930."""
+    years = np.sort([_full_year(two, FIRST_SHORT_YEAR) for two in short])
+    gaps = np.diff(years, prepend=years[-1] - 100)
+    if 2 * gaps[0] >= gaps.max():
+        return FIRST_SHORT_YEAR
+    first = int(years[gaps.argmax()])
+    middle = np.median([_full_year(two, first) for two in short])
+    return first - 100 * int(middle >= FIRST_SHORT_YEAR + 100)

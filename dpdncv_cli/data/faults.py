@@ -7,13 +7,17 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.data.cells import amount_of, is_date, is_number, limit_of, unit_of
+from dpdncv_cli.data.cells import amount_of, is_date, is_number, limit_of, truth_of, unit_of
+from dpdncv_cli.data.dates import ORDERS, order_of, share_of_dates
+from dpdncv_cli.data.durations import hours_of
+from dpdncv_cli.data.reading import HOURS, Form
 from dpdncv_cli.data.text import Text
-from dpdncv_cli.phrases import quote
+from dpdncv_cli.phrases import QUOTED_CHARACTERS, quote
 
 CHOICES = re.compile(r"\d{1,2}([,;|] ?\d{1,2})+")  # the answers to a question that allows several
 UNDETECTED = re.compile(r"(?i)(<|≤|below ) ?(l?lo[dq]|[mr]?dl|rl|ql)|b(dl|l?o?[dq]|ql)")  # below a limit not given
 ABSENT = re.compile(r"(?i)n\.?[/ ]?d\.?|l?lo[dq]|not detected|undetermined")
+NO_DATE = re.compile(r"0[-/.: 0]*|-?9[-/.9]*|-1")
 FEW_GRADES = 12  # the years of school, or a scale from 0 to 10
 FEW_SPELLINGS = 5  # of a missing value in one column
 
@@ -63,7 +67,31 @@ def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str) -> str
         return "Other cells have a minus sign, so the brackets may mean something else. Write it with or without one."
     if amount:
         return "If it is one, name the decimal mark with --decimal, and write the whole column alike."
-    words = [word.strip() for word in faults.levels if "," not in word and not re.search(r"(?<![/\w])\d", word)]
+    if truth_of(cell) is not None and np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
+        return "Write the whole column as 1 and 0, or as true and false."
+    if hours_of(cell) == hours_of(cell) or is_date(cell):
+        return f"Write the whole column as numbers, or else all of it as dates or as durations.{otherwise}"
+    return f"Correct it or leave it empty.{_as_missing(cell, faults)}{otherwise}"
+
+
+def way_out_of_time(cell: str, faults: Text, form: Form) -> str:
+    """What to say of a `cell` of `faults` in a column of dates or durations."""
+    if form.unit == HOURS:
+        return f"Write it with hours, minutes and seconds, as in 0:59:30, or leave it empty.{_as_missing(cell, faults)}"
+    fix = f"Write it as in 2024-01-31, or leave it empty.{_as_missing(cell, faults)}"
+    if (order := order_of(form.pattern)) and share_of_dates([cell]):
+        fix += f" The others were read with {ORDERS[order]}; if that is wrong, name the order with --date-order."
+    return fix
+
+
+def _as_missing(cell: str, faults: Text) -> str:
+    """A sentence to append that offers --na, if `cell` is one of a few short words or codes such as 0000-00-00."""
+    words = [
+        word
+        for word in map(str.strip, faults.levels)
+        if len(word) <= QUOTED_CHARACTERS and "," not in word and word.isprintable()
+        if not re.search(r"(?<![/\w])\d", word) or NO_DATE.fullmatch(word)
+    ]
     if cell not in words or len(words) > FEW_SPELLINGS:
-        return f"Correct it or leave it empty.{otherwise}"
-    return f"Correct it or leave it empty. If it means missing, add --na={shlex.quote(','.join(words))}.{otherwise}"
+        return ""
+    return f" If it means missing, add --na={shlex.quote(','.join(words))}."

@@ -8,9 +8,9 @@ import numpy as np
 
 from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number, limit_of
 from dpdncv_cli.data.codebook import Codebook, answered, as_codes
-from dpdncv_cli.data.dates import DAYS
-from dpdncv_cli.data.faults import way_out
-from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.faults import way_out, way_out_of_time
+from dpdncv_cli.data.header import Header, fold
+from dpdncv_cli.data.reading import DAYS, HOURS, Form
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import BelowLimit
@@ -38,8 +38,10 @@ class Table:
     declared: frozenset[int] = frozenset()  # the columns that the input says are categorical
     na: tuple[str, ...] = ()  # the spellings that were asked to be missing
     first_row: int = 1  # over 1 in the later chunks of a stream
-    totals: list[int] = field(default_factory=list)  # the rows, from 0, that sum up others
-    units: dict[int, str] = field(default_factory=dict)  # a currency, the percent sign, or the days of dates
+    totals: list[int] = field(default_factory=list)  # the rows, from 0, that sum up others or repeat the header
+    headers: list[int] = field(default_factory=list)  # those of them that repeat it
+    units: dict[int, str] = field(default_factory=dict)  # a currency, or one of those in `reading.py`
+    forms: dict[int, Form] = field(default_factory=dict)  # of the dates and durations that were text
     below_limit: BelowLimit | None = None  # what cells such as <4.5 were asked to stand for
     censored: dict[int, np.ndarray] = field(default_factory=dict)  # a mask of those cells
     codebooks: dict[int, Codebook] = field(default_factory=dict)  # of the columns that are stored as labelled codes
@@ -85,13 +87,14 @@ class Table:
         if faults is None or faults.codes[row] < 0:
             raise InputError(f"{where}: the value is infinite{more}. Correct it or leave it empty.")
         cell, top = faults.levels[faults.codes[row]].strip(), len(places)
-        if self.units.get(column) == DAYS:
-            raise InputError(
-                f"{where}: {quote(cell)} is not a date{more}. Write it as in 2024-01-31, or leave it empty."
-            )
+        if (form := self.forms.get(column)) and form.unit in (DAYS, HOURS):
+            kind = "date" if form.unit == DAYS else "duration"
+            raise InputError(f"{where}: {quote(cell)} is not a {kind}{more}. {way_out_of_time(cell, faults, form)}")
         is_on_top = self.first_row == 1 and places[-1] == top - 1
         if is_on_top and not (is_number(cell) or limit_of(cell)) and self.may_be_header(top):
             fix = f"If the row is part of the header, use --header-rows {top + 1}; if it is the header, --skip-rows."
+        elif fold(cell) == fold(self.names[column]):
+            fix = "If the row repeats the header, as in files that were stacked, delete it."
         else:
             fix = way_out(cell, numbers, faults, fix)
         raise InputError(f"{where}: {quote(cell)} is not a number{more}. {fix}")
@@ -114,6 +117,7 @@ class Table:
             texts={j: text.take(rows) for j, text in self.texts.items()},
             faults={j: text.take(rows) for j, text in self.faults.items() if (text.codes[:-1] >= 0).any()},
             totals=[row for row in self.totals if row < len(rows)],
+            headers=[row for row in self.headers if row < len(rows)],
         )
 
     def labels(self, column: int | None) -> int | None:

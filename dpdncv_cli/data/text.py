@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from dpdncv_cli.data.cells import (
     spell,
     unit_of,
 )
+from dpdncv_cli.data.reading import Form
 
 FEW_VALUES = 5  # up to so many amounts, like "10 mg" and "20 mg", are the arms of a trial
 SHEET_ERRORS = frozenset({"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"})
@@ -97,12 +99,21 @@ class Text:
     def as_numbers(self, numerals: Numerals, verbatim: np.ndarray | bool = False) -> tuple[np.ndarray, Text | None]:
         """The numbers, and any cells that are neither numbers nor missing, or are in the mask `verbatim`."""
         parsed = [numerals.parse(level) for level in self.levels]
-        if self._is_boolean():
+        if self.is_boolean():
             parsed = [BOOLEANS.get(level.strip().lower(), np.nan) for level in self.levels]
         numbers = np.array([*parsed, None], dtype=np.float64)[self.codes]
         bad = np.array([number is None for number in parsed] + [False])[self.codes] | verbatim
         numbers[bad] = np.nan
         return numbers, Text.of(np.where(bad, self.codes, -1), self.levels) if bad.any() else None
+
+    def converted(
+        self, values: np.ndarray, form: Form, warnings: list[str], is_missing: Sequence[bool] | bool = False
+    ) -> Converted:
+        """The column with `values` for its levels. A level that has NaN is a fault, unless it is missing."""
+        is_filled = np.array([level.strip().lower() not in MISSING_NUMBER for level in self.levels], dtype=bool)
+        bad = np.append(np.isnan(values) & is_filled & ~np.array(is_missing, dtype=bool), False)[self.codes]
+        faults = Text.of(np.where(bad, self.codes, -1), self.levels) if bad.any() else None
+        return Converted(np.append(values, np.nan)[self.codes], faults, form, warnings)
 
     def is_numeric(self) -> bool:
         """Whether the column is meant as numbers, even if some of its cells are not."""
@@ -117,11 +128,21 @@ class Text:
         words = (self.levels[k] for k in filled if not is_number(self.levels[k]))
         if all(word.strip() in SHEET_ERRORS or limit_of(word) is not None for word in words):
             return True
-        return self._is_boolean() or _are_quantities([self.levels[k] for k in filled])
+        return self.is_boolean() or _are_quantities([self.levels[k] for k in filled])
 
-    def _is_boolean(self) -> bool:
+    def is_boolean(self) -> bool:
+        """Whether every cell is true, false or missing."""
         lowered = (level.strip().lower() for level in self.levels)
         return all(level in BOOLEANS or level in MISSING_NUMBER for level in lowered)
+
+
+class Converted(NamedTuple):
+    """A column of dates, durations or the like as numbers."""
+
+    numbers: np.ndarray
+    faults: Text | None
+    form: Form
+    warnings: list[str]
 
 
 def _are_quantities(levels: list[str]) -> bool:

@@ -14,7 +14,7 @@ from dpdncv_cli.core.families.densities import Density, make_density
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.geometry import Geometry
-from dpdncv_cli.data import Classes, Feature
+from dpdncv_cli.data import Classes, Feature, Reading
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import BelowLimit, require_explaining
 from dpdncv_cli.sheet import Sheet
@@ -125,6 +125,8 @@ class Details:
     """The curves and then the products, of `features`. In the coefficients they follow those."""
     domain: Domain | None = None
     """Of `features`. Older files have none."""
+    reading: Reading | None = None
+    """How the fit read its table. Older files do not say."""
 
     @property
     def reported(self) -> Indices:

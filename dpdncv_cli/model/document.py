@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 from dpdncv_cli.options import BelowLimit, ErrorLaw, FamilyName, Goal, MethodName, PenaltyName
 
 FORMAT: Final = "dpdncv-model"
-FORMAT_VERSION: Final = 3
+FORMAT_VERSION: Final = 4
 # `coef` has an entry for every column, so their number is bounded as the reader bounds it.
 MOST_TERMS = 100_000_000
 
@@ -20,6 +20,7 @@ NotNegative = Annotated[float, Meta(ge=0)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Count = Annotated[int, Meta(ge=1, le=10**15)]
 Position = Annotated[int, Meta(ge=0, le=MOST_TERMS)]
+Year = Annotated[int, Meta(ge=1, le=9999)]
 Matrix = list[list[float]]
 
 
@@ -36,7 +37,7 @@ class Recipe(Struct, kw_only=True, omit_defaults=True):
     levels: Annotated[list[str], about("For an indicator, all levels of its column.")]
     fill: Annotated[float | None, about("What stands in for a missing value of the term.")]
     log: Annotated[bool, about("Whether the term is the column's natural log.")]
-    unit: Annotated[str | None, about("How the column was written: a currency, %, or days for dates.")] = None
+    unit: Annotated[str | None, about("How the column was written: a currency, %, days for dates, or hours.")] = None
 
 
 class Term(Recipe, kw_only=True):
@@ -165,11 +166,33 @@ class StoredDomain(Struct):
     limit: Positive
 
 
+class StoredForm(Struct, omit_defaults=True):
+    """How a column of numbers, dates or durations was written."""
+
+    unit: Annotated[
+        str | None, about("As in `terms`, or fraction (cells that show 0.52 as 52%), boolean, or binary (1 and 0).")
+    ] = None
+    sizes: Annotated[tuple[Positive, Positive] | None, about("About its least and greatest size, 0 aside.")] = None
+    pattern: Annotated[
+        Annotated[str, Meta(pattern=r"^(d\W?m\W?y|m\W?d\W?y|y\W?m\W?d|h:mm)$")] | None,
+        about("The order of the fields, where the cells left it open."),
+    ] = None
+    years: Annotated[tuple[Year, Year] | None, about("The first and the last. Two digits are read near them.")] = None
+
+
+class StoredReading(Struct):
+    """How the fit read its table, which settles what the cells of new data leave open."""
+
+    decimal: Literal[".", ","]
+    grouped: Annotated[bool, about("Whether the other mark is known to group thousands.")]
+    columns: Annotated[dict[str, StoredForm], about("Those that the model reads, but for the categorical ones.")]
+
+
 class Document(Struct, rename={"lam": "lambda"}):
     """A dpdncv model."""
 
     format: Literal["dpdncv-model"]
-    format_version: Literal[3]
+    format_version: Literal[4]
     response: Annotated[str, about("The response column.")]
     method: MethodName
     penalty: PenaltyName | None
@@ -214,6 +237,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     products: list[StoredProduct] = []
     goal: Goal = "explain"
     domain: Annotated[StoredDomain | None, about("Null in a file from before it was recorded.")] = None
+    reading: Annotated[StoredReading | None, about("Null in a file from before it was recorded.")] = None
 
 
 def schema() -> dict[str, Any]:

@@ -16,7 +16,10 @@ from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.geometry import Geometry
-from dpdncv_cli.data import Classes, Feature, read_bytes
+from dpdncv_cli.data import Classes, Feature, Form, Reading, read_bytes
+from dpdncv_cli.data.cells import Numerals
+from dpdncv_cli.data.durations import SHORT
+from dpdncv_cli.data.reading import HOURS
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model import document
@@ -48,6 +51,11 @@ def _link_part(link: Link) -> document.StoredLink:
     trials, offset = (document.Recipe(**_recipe(side)) if side else None for side in (link.trials, link.offset))
     quasi = document.StoredQuasi(**vars(link.quasi)) if link.quasi else None
     return document.StoredLink(classes, trials, offset, link.information, quasi)
+
+
+def _reading_part(reading: Reading) -> document.StoredReading:
+    columns = {name: document.StoredForm(**vars(form)) for name, form in reading.columns.items()}
+    return document.StoredReading(reading.numerals.decimal, reading.numerals.grouped, columns)  # type: ignore[arg-type]
 
 
 def _derived_parts(model: ModelData) -> tuple[list[document.StoredBend], list[document.StoredProduct]]:
@@ -92,6 +100,7 @@ def to_document(model: ModelData) -> Document:
         ],
         geometry=document.StoredGeometry(**_as_lists(geometry)) if geometry else None,
         domain=document.StoredDomain(**_as_lists(details.domain)) if details.domain else None,
+        reading=_reading_part(details.reading) if details.reading else None,
         log_response=details.log_response,
         na=list(details.na),
         below_limit=details.below_limit,
@@ -261,11 +270,20 @@ def _model(stored: Document) -> ModelData:
         below_limit=stored.below_limit,
         derived=derived,
         domain=_domain(stored.domain, len(stored.terms)) if stored.domain else None,
+        reading=_reading(stored.reading) if stored.reading else None,
     )
     plain = {name: getattr(stored, name) for name in PLAIN}
     plain |= {"sigma": stored.sigma or math.nan, "hbic": math.nan if stored.hbic is None else stored.hbic}
     plain["coefficients"] = {name: stored.coefficients[name] for name in names}
     return ModelData(**plain, details=details)
+
+
+def _reading(stored: document.StoredReading) -> Reading:
+    columns = {name: Form(*msgspec.structs.astuple(form)) for name, form in stored.columns.items()}
+    _require(
+        all((form.pattern == SHORT) == (form.unit == HOURS) for form in columns.values() if form.pattern), "pattern"
+    )
+    return Reading(Numerals(stored.decimal, stored.grouped), columns)
 
 
 def _domain(stored: document.StoredDomain, k: int) -> Domain:

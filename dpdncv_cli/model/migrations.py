@@ -43,4 +43,9 @@ def _from_2(old: Fields) -> Fields:
     return old | {"format_version": 3, "link": old["link"] and old["link"] | {"quasi": None}}
 
 
-MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1, 2: _from_2}
+def _from_3(old: Fields) -> Fields:
+    """Version 3 does not say how its table was read, so new data is read by itself, as it was then."""
+    return old | {"format_version": 4, "reading": None}
+
+
+MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1, 2: _from_2, 3: _from_3}

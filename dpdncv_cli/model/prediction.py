@@ -142,17 +142,25 @@ def stream_rows(
             extras=extras,
             array_width=details.array_width,
             classes=classes,
+            reading=details.reading,
         )
     array, read = array.T if read.transpose else array, replace(read, transpose=False)
     if array.ndim == 1:
         array = array[:, None] if width == 1 else array[None]
     if array.ndim != 2 or array.shape[1] != width:
         raise InputError(f"The model was fitted to {width} columns, but the array has shape {np.shape(data)}.")
+    reading = details.reading
     if details.array_width is None:
         if any(feature.level is not None for feature in features):
             raise InputError("The model has indicators of named columns, so give a DataFrame or a file.")
         features = [replace(f, column=f"x{j + 1}") for f, j in zip(features, details.positions, strict=True)]
-    return RowStream(array, features, read, extras=extras)
+        if reading:
+            forms = (
+                (new.column, reading.columns.get(old.column))
+                for new, old in zip(features, details.features, strict=True)
+            )
+            reading = replace(reading, columns={name: form for name, form in forms if form})
+    return RowStream(array, features, read, extras=extras, reading=reading)
 
 
 def prediction_margin(model: ModelData, X: Floats, tau: Floats | float, level: float) -> Floats:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.data.dates import DAYS
+from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
@@ -67,6 +67,8 @@ def written(effect: Effect, value: float, digits: int = 3) -> str:
     unit = effect.feature.unit or ""
     if unit == DAYS:
         return str(np.datetime64(round(value), "D"))
+    if unit == HOURS:
+        return f"{rounded(value, digits)} h"
     return f"{rounded(value, digits)}%" if unit == "%" else f"{unit}{rounded(value, digits)}"
 
 

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.terms import Feature, Terms
+from dpdncv_cli.data.reading import Form, Reading
 from dpdncv_cli.options import BelowLimit
 
 
@@ -54,7 +56,14 @@ class Design:
     below_limit: BelowLimit | None
     curved: list[int]  # the terms that may have a curve
     crossed: list[tuple[int, int]]  # the pairs of terms whose product is a candidate
+    numerals: Numerals
+    forms: dict[str, Form]  # of the response and the sides
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""
         return self.encoded.features([int(k) for k in indices])
+
+    def reading(self, indices: np.ndarray) -> Reading:
+        """How to read new data for a model of the terms at `indices`."""
+        drivers = self.drivers.forms(np.arange(len(self.drivers.names))) if self.drivers else {}
+        return Reading(self.numerals, self.forms | drivers | self.encoded.forms(indices))

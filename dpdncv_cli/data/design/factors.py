@@ -8,7 +8,7 @@ import numpy as np
 
 from dpdncv_cli.data.cells import MISSING, Numerals, is_date
 from dpdncv_cli.data.dates import holds_dates
-from dpdncv_cli.data.header import fold
+from dpdncv_cli.data.design.levels import spelling_of
 from dpdncv_cli.data.limits import MAX_LEVELS
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
@@ -21,7 +21,7 @@ CONSTANT = ("constant column", "")
 EMPTY = ("empty column", "")
 UNUSABLE = ("nested or binary column", "")
 DATES = ("date column", "; use --keep for a trend, or --categorical for a few dates as levels")
-TIMES = ("time column", "; convert times to numbers, or use --categorical for a few times as levels")
+TIMES = ("time column", "; use --keep for hours, or --categorical for a few times as levels")
 IDENTIFIER = ("identifier column", "; use --id to label the rows, or --categorical for indicators")
 ROW_NUMBERS = ("identifier column", "; use --id to label the rows, or --keep to make it a term")
 Reason = tuple[str, str]
@@ -45,7 +45,7 @@ class Factor:
         """Two levels that differ only in letter case, width or a final period, if there are any."""
         seen: dict[str, str] = {}
         for level in self.levels:
-            if (first := seen.setdefault(fold(level).rstrip("."), level)) != level:
+            if (first := seen.setdefault(spelling_of(level), level)) != level:
                 return [first, level]
         return []
 

@@ -22,6 +22,7 @@ from dpdncv_cli.data.design.terms import Terms, make_terms, natural_log
 from dpdncv_cli.data.faults import are_levels
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.read.written import read_limits
+from dpdncv_cli.data.reading import Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import not_for_family
@@ -123,7 +124,13 @@ class Predictors:
             below_limit=table.below_limit,
             curved=self._roles.shapes.curved_terms(encoded),
             crossed=self._roles.shapes.crossed_terms(encoded),
+            numerals=table.numerals,
+            forms=({} if read.classes else _form(own, column, used)) | self._side_forms(used),
         )
+
+    def _side_forms(self, rows: np.ndarray) -> dict[str, Form]:
+        sides = (self._roles.case_weights, self._roles.trials, self._roles.offset)
+        return {name: form for j in sides if isinstance(j, int) for name, form in _form(self._table, j, rows).items()}
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
         table, given = self._table, self._roles.replicates
@@ -375,6 +382,12 @@ class Predictors:
                 f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
                 f"a fit needs at least {MIN_ROWS}. {self._table.unmatched}".strip()
             )
+
+
+def _form(table: Table, column: int, rows: np.ndarray) -> dict[str, Form]:
+    """How a column that is no predictor was written, by its name."""
+    (form,) = forms_of(table.numbers(column)[0][rows[sized_rows(len(rows))], None], [table.units.get(column)])
+    return {table.names[column]: table.forms.get(column, form) if form.unit else form}
 
 
 def _about_cases(sides: dict[str, Side]) -> list[str]:

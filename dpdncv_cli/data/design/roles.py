@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.data.dates import holds_dates
+from dpdncv_cli.data.dates import as_days, holds_dates
 from dpdncv_cli.data.design.repeats import blank_ids
 from dpdncv_cli.data.design.response import values_name
 from dpdncv_cli.data.design.shapes import Shapes, resolve_shapes
+from dpdncv_cli.data.durations import as_hours, holds_durations
 from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.read.compact import compact_dates
 from dpdncv_cli.data.read.formats import open_reader
 from dpdncv_cli.data.read.loading import about_totals, load
 from dpdncv_cli.data.read.reader import Expected, Request
-from dpdncv_cli.data.read.written import read_dates, read_limits
+from dpdncv_cli.data.read.written import put_numbers, read_limits
+from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, Missing, ReadOptions, column_name
@@ -227,12 +230,40 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
         if names := [table.names[j] for j in beyond if j not in roles.responses]:
             table.warnings.append(f"--keep also matches {examples(names)}, which only count if they are in --x.")
     if table.totals:
-        table.warnings.append(f"Left out {about_totals(table.totals)}.")
+        table.warnings += [f"Left out {rows}." for rows in about_totals(table.totals, table.headers)]
         if is_file and table.totals[-1] == table.n_rows - 1:
             table = table.without_last_row()  # values that are given beside a file have none for its closing total
     if roles.by is not None:
         blank_ids(table, roles.by, table.data_rows(), "--by")
     read_limits(table, read.below_limit)
-    asked = [j for j in sorted(table.texts) if j in roles.named and j not in roles.categorical | table.declared]
-    read_dates(table, {j: read.date_order for j in asked if roles.predictors[j] and holds_dates(table.texts[j])})
+    _read_times(table, roles, read)
     return table
+
+
+def _read_times(table: Table, roles: Roles, read: ReadOptions) -> None:
+    """Make days of the dates that are asked for, and hours of the durations."""
+    levels, names = roles.categorical | table.declared, table.names
+    sides = [j for j in (roles.case_weights, roles.offset) if isinstance(j, int)]
+    numbers = {*roles.responses, *sides, *roles.logged_by_name, *roles.drivers}
+    is_numeric = roles.predictors & (table.slots >= 0)
+    whole, shortened = compact_dates(table, np.flatnonzero(is_numeric))
+    dates, converted = [j for j in whole if j in roles.named and j not in levels], {}
+    for j in sorted({*table.texts, *table.faults} - levels):
+        if roles.predictors[j] or j in numbers:
+            is_asked_for = j in roles.named or j in numbers
+            if table.units.get(j) == HOURS or (j in table.texts and holds_durations(table.texts[j], is_asked_for)):
+                converted[j] = as_hours(table.text(j), names[j])
+            elif j in table.texts and j in roles.named and roles.predictors[j] and holds_dates(table.texts[j]):
+                dates.append(j)
+    converted |= {j: as_days(table.text(j), names[j], read.date_order, na=table.na) for j in sorted(dates)}
+    put_numbers(table, converted)
+    table.warnings += [warning for column in converted.values() for warning in column.warnings]
+    for unit, note in ((DAYS, "in days since 1970-01-01"), (HOURS, "in hours")):
+        if found := [names[j] for j, own in sorted(table.units.items()) if own == unit and table.slots[j] >= 0]:
+            table.notes.append(f"{examples(found)} {note}")
+    for columns, fix in ((whole, "add --keep"), (shortened, "write them as in 2024-01-31 and add --keep")):
+        if found := [names[j] for j in columns if j not in converted and j not in levels]:
+            table.warnings.append(
+                f"The numbers of {examples(found)} look like dates, and were taken as plain numbers, "
+                f"which jump at each year's end. For a trend in days, {fix}; or use --drop."
+            )

@@ -5,20 +5,25 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.data.cells import Numerals, level_value
-from dpdncv_cli.data.dates import DAYS
+from dpdncv_cli.data.cells import MISSING_LEVEL
+from dpdncv_cli.data.dates import POSIX_YEARS
+from dpdncv_cli.data.design.conform import Conformer
+from dpdncv_cli.data.design.levels import match_levels
 from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.terms import Feature
 from dpdncv_cli.data.header import Header, NoSuchColumn
 from dpdncv_cli.data.read.formats import open_reader
 from dpdncv_cli.data.read.loading import about_totals, load_chunks
 from dpdncv_cli.data.read.reader import Expected, Request
-from dpdncv_cli.data.read.written import read_dates, read_limits
+from dpdncv_cli.data.read.written import read_limits
+from dpdncv_cli.data.reading import DAYS, Form, Reading
 from dpdncv_cli.data.table import Table
+from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
@@ -64,12 +69,14 @@ class RowStream:
         extras: Sequence[Feature] = (),
         array_width: int | None = None,
         classes: Classes | None = None,
+        reading: Reading | None = None,
     ) -> None:
         """A prediction needs the `features`. The `extras` are read if they are there.
 
         `array_width` is that of the array that the features were named after, if they were.
+        `reading` is how the fit read its table, which older models do not know.
         """
-        self._array_width, self._classes = array_width, classes
+        self._array_width, self._classes, self._reading = array_width, classes, reading
         self._extras = list(extras)
         self.absent: list[str] = []
         """The columns of the `extras` that the input lacks."""
@@ -80,13 +87,15 @@ class RowStream:
 
     def __iter__(self) -> Iterator[Rows]:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
-        self._no_log = _Tally()
+        self._no_log, self._respelled = _Tally(), _Tally()
+        self._spellings: dict[str, str] = {}
         self._unseen_levels: list[str] = []
         self._totals: list[int] = []
-        self._other_units: dict[str, str] = {}
+        self._headers: list[int] = []
         names = list(dict.fromkeys(feature.column for feature in self._features))
         verbatim = {f.column for f in self._features + self._extras if f.level is not None} | {self._id or ""} - {""}
-        with open_reader(self._data, self._read, Expected(self._id, names, sorted(verbatim), names)) as reader:
+        expected = Expected(self._id, names, sorted(verbatim), names, self._reading)
+        with open_reader(self._data, self._read, expected) as reader:
             header = reader.header
             columns = self._match(header)
             found = {f.column: header.find(f.column, "The model's column") for f in self._extras}
@@ -98,22 +107,25 @@ class RowStream:
             labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
             wanted = {*columns.values(), *labels, *([] if response is None else [response])}
             indicators = [f for f in self._features + self._extras if f.level is not None and f.column in columns]
-            dated = (f for f in self._features + self._extras if f.unit == DAYS and f.column in columns)
-            orders: dict[int, str | None] = {columns[feature.column]: self._read.date_order for feature in dated}
-            as_text = {*(columns[feature.column] for feature in indicators), *orders}
+            forms = self._forms(columns if response is None else columns | {str(self._response): response})
+            conform = Conformer(forms, self._read.date_order, is_older=self._reading is None)
+            as_text = {columns[feature.column] for feature in indicators}
+            as_text |= {j for j, form in forms.items() if form.unit == DAYS}
             numeric = set(columns.values()) - as_text
             request = Request(
                 np.array(sorted(wanted), dtype=np.intp),
                 frozenset({*as_text, *labels} - numeric),
                 frozenset({*labels} - numeric),
                 self._read.na,
+                reading=self._reading,
             )
             for table in load_chunks(reader, request):
                 read_limits(table, self._read.below_limit)
                 self._totals += [table.first_row - 1 + row for row in table.totals]
+                self._headers += [table.first_row - 1 + row for row in table.headers]
                 label = table.labels(None if self._id is None else labels[0])
                 ids = None if label is None else table.text(label).strings()
-                read_dates(table, orders)
+                conform(table)
                 values, unseen = self._matrix(table, columns)
                 X, extras = np.hsplit(values, [len(self._features)])
                 yield Rows(
@@ -135,7 +147,9 @@ class RowStream:
                 if header.names[j] != name
             ][:EXAMPLES]
         )
-        self.warnings[:] = reader.warnings + (header.warnings if is_renamed else []) + self._summary()
+        self.warnings[:] = (
+            reader.warnings + (header.warnings if is_renamed else []) + self._summary() + conform.warnings
+        )
 
     def _match(self, header: Header) -> dict[str, int]:
         """The input's column for each column of the model."""
@@ -170,7 +184,6 @@ class RowStream:
                 continue
             if feature.level is None:
                 X[:, k] = table.checked_numbers(column, rows)
-                self._compare_units(feature, table.units.get(column), X[:, k])
                 if feature.log:
                     no_log[:, k] = X[:, k] <= 0
                     X[:, k] = np.log(np.where(no_log[:, k], np.nan, X[:, k]))
@@ -194,38 +207,46 @@ class RowStream:
         places = np.array(table.totals) - np.arange(len(table.totals))
         return np.insert(X, places, np.nan, axis=0), np.insert(unseen, places, False)
 
-    def _compare_units(self, feature: Feature, unit: str | None, numbers: np.ndarray) -> None:
-        """A bare number is taken to be in the model's currency, but 0.52 may be meant as 52%."""
-        units = (feature.unit, unit)
-        if feature.unit != unit and ("%" in units or all(units)) and np.nan_to_num(numbers).any():
-            then, now = (f"in {written}" if written else "bare" for written in units)
-            self._other_units[feature.column] = (
-                f"The numbers of {quote(feature.column)} were {then} in the fit and are {now} here. "
-                "They were taken as written; check that their scale is the same."
-            )
+    def _forms(self, columns: dict[str, int]) -> dict[int, Form]:
+        """How the fit had those of `columns` that it read as numbers."""
+        forms = {
+            f.column: Form(f.unit, years=POSIX_YEARS if f.unit == DAYS and self._reading is None else None)
+            for f in self._features + self._extras
+            if f.level is None
+        }
+        forms |= self._reading.columns if self._reading else {}
+        return {j: forms[name] for name, j in columns.items() if name in forms}
+
+    def _codes(self, table: Table, column: int, text: Text, known: Sequence[str]) -> tuple[list[int], Text]:
+        """The place of each level of `text` among the `known` ones, or -1; and `text` with those levels."""
+        text = text.as_factor(table.numerals)
+        codes, respelled = match_levels(text.levels, known, table.numerals, self._reading, self._read.date_order)
+        self._respelled.add(np.isin(text.levels, list(respelled))[text.codes, None], [table.names[column]])
+        self._spellings = dict(islice((self._spellings | respelled).items(), EXAMPLES))
+        return codes, text
 
     def _level_codes(self, table: Table, column: int, rows: np.ndarray | None, known: tuple[str, ...]) -> np.ndarray:
         """Each cell's place among the `known` levels, or -1."""
-        text = (table.text(column) if rows is None else table.text(column).take(rows)).as_factor(table.numerals)
-        exact = {level: code for code, level in enumerate(known)}
-        codes = [exact.get(level, -1) for level in text.levels]
-        if -1 in codes:
-            by_value: dict[str, int] = {}
-            for code, level in enumerate(known):
-                value = level_value(level, Numerals())
-                by_value[value] = -1 if value in by_value else code
-            for k, level in enumerate(text.levels):
-                codes[k] = exact.get(level, by_value.get(level_value(level, table.numerals), -1))
-                if codes[k] < 0 and len(self._unseen_levels) < EXAMPLES and level not in self._unseen_levels:
-                    self._unseen_levels.append(level)
+        codes, text = self._codes(
+            table, column, table.text(column) if rows is None else table.text(column).take(rows), known
+        )
+        unseen = (level for level, code in zip(text.levels, codes, strict=True) if code < 0)
+        self._unseen_levels = list(dict.fromkeys([*self._unseen_levels, *islice(unseen, EXAMPLES)]))[:EXAMPLES]
         return np.array(codes, dtype=np.intp)[text.codes]
+
+    def _labels(self, table: Table, column: int, classes: Classes) -> tuple[np.ndarray, np.ndarray]:
+        """A column as 1, 0 or NaN, and a mask of the cells that are neither a label nor missing."""
+        known = (MISSING_LEVEL, classes.positive, *classes.negatives)
+        codes, text = self._codes(table, column, table.text(column), known)
+        places = np.array(codes, dtype=np.intp)[text.codes]
+        return np.where(places > 0, places == 1, np.nan), places < 0
 
     def _response_values(self, table: Table, column: int) -> np.ndarray:
         """The response. A prediction does not need it, so a bad cell counts as missing."""
         if column in table.unusable:
             return np.full(table.n_rows, np.nan)
         if self._classes:
-            numbers, bad = self._classes.code(table, column)
+            numbers, bad = self._labels(table, column, self._classes)
         else:
             numbers, faults = table.numbers(column)
             bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
@@ -235,10 +256,12 @@ class RowStream:
 
     def _summary(self) -> list[str]:
         levels = examples(self._unseen_levels)
+        spellings = ", ".join(f"{quote(new)} as {quote(old)}" for new, old in self._spellings.items())
         sentences = (
             (self._gaps, "No prediction for {rows} with missing values in {columns}."),
             (self._no_log, "No prediction for {rows} with values that have no log in {columns}."),
             (self._filled, "Filled missing values in {rows} with the model's median, in {columns}."),
+            (self._respelled, "Matched levels that the fit spelled otherwise, in {rows} of {columns}: {spellings}."),
             (self._unseen, "Used the reference level for {rows} with unseen levels in {columns}: {levels}."),
             (
                 self._bad_responses,
@@ -247,7 +270,9 @@ class RowStream:
             ),
         )
         return [
-            sentence.format(rows=count(tally.n_rows, "row"), columns=examples(tally.columns), levels=levels)
+            sentence.format(
+                rows=count(tally.n_rows, "row"), columns=examples(tally.columns), levels=levels, spellings=spellings
+            )
             for tally, sentence in sentences
             if tally.n_rows
-        ] + [*self._other_units.values(), *[f"No prediction for {about_totals(self._totals)}."] * bool(self._totals)]
+        ] + [f"No prediction for {rows}." for rows in about_totals(self._totals, self._headers)]

@@ -10,6 +10,7 @@ from dpdncv_cli.data.design.factors import Factor
 from dpdncv_cli.data.design.screening import strips
 from dpdncv_cli.data.header import unused_name
 from dpdncv_cli.data.limits import check_memory
+from dpdncv_cli.data.reading import UNSHOWN, Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import count, quote
@@ -28,7 +29,7 @@ class Feature:
     levels: tuple[str, ...] = ()  # for an indicator: every level of its column in the fit
     fill: float | None = None  # the median, under --missing impute
     log: bool = False  # whether the term is the column's natural log, of which `fill` is then the median
-    unit: str | None = None  # how the column was written: a currency, the percent sign, or `days` for dates
+    unit: str | None = None  # how the column was written: a currency, the percent sign, `days` or `hours`
 
 
 @dataclass(eq=False)
@@ -46,6 +47,7 @@ class Terms:
     imputes: bool
     logged: frozenset[int]  # the columns whose term is their log
     units: dict[int, str]
+    times: dict[int, Form]  # how the dates and durations were written
     repeats: np.ndarray | None  # how many cases each row stands for
 
     def features(self, indices: list[int]) -> list[Feature]:
@@ -64,7 +66,19 @@ class Terms:
             return Feature(term, name, factor.levels[self.level_codes[k]], factor.levels)
         # Filling gaps with the median leaves the median as it was.
         fill = _median(self.X[:, k], self.repeats) if self.imputes and median is None else median
-        return Feature(term, name, fill=fill, log=column in self.logged, unit=self.units.get(column))
+        unit = self.units.get(column)
+        return Feature(term, name, fill=fill, log=column in self.logged, unit=None if unit in UNSHOWN else unit)
+
+    def forms(self, indices: np.ndarray) -> dict[str, Form]:
+        """How the columns of the terms at `indices` were written, as far as they are numbers."""
+        indices, found = indices[~np.isin(self.columns[indices], list(self.factors))], {}
+        for place, strip in strips(self.X, sized_rows(len(self.X)), indices):
+            columns = self.columns[indices[place]].tolist()
+            if any(is_logged := [j in self.logged for j in columns]):
+                strip = np.exp(strip, out=strip.copy(), where=is_logged)
+            for j, form in zip(columns, forms_of(strip, [self.units.get(j) for j in columns]), strict=True):
+                found[self.column_names[j]] = self.times.get(j, form) if form.unit else form
+        return found
 
     def whole_factors(self) -> tuple[np.ndarray, ...]:
         """The terms of each factor that has one for every level, the reference's first."""
@@ -128,7 +142,19 @@ def make_terms(
     names, width = _names(table.names, columns, firsts, factors, logged), int(is_placed.sum()) + len(idle)
     imputes = to_fill is not None
     return Terms(
-        X, names, width, positions, columns, table.names, factors, level_codes, imputes, logged, table.units, repeats
+        X,
+        names,
+        width,
+        positions,
+        columns,
+        table.names,
+        factors,
+        level_codes,
+        imputes,
+        logged,
+        table.units,
+        table.forms,
+        repeats,
     )
 
 

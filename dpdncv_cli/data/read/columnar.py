@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.read.reader import SPARE_COLUMNS, SPARE_ROWS, Request, lay_out
-from dpdncv_cli.data.read.typed import LEVELS, NUMBER, TEXT, UNUSABLE, declared, kind_of, numbers_of, text_of
+from dpdncv_cli.data.read.text.decimals import string_numerals
+from dpdncv_cli.data.read.typed import LEVELS, NUMBER, TEXT, UNUSABLE, declared, kind_of, numbers_of, text_of, unit_of
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
@@ -32,6 +34,8 @@ class Piece(ABC):
         self.index, self._spans = noted.index, noted.spans
         types = schema.types
         kinds = {arrow_type: kind_of(arrow_type) for arrow_type in set(types)}
+        units = {arrow_type: unit for arrow_type in kinds if (unit := unit_of(arrow_type))}
+        self.units = {j: units[one] for j, one in enumerate(types) if one in units} if units else {}
         implied: dict[str, str | range] = {**noted.ranges, **{n: keys[n] for n in keys if n not in self.names}}
         self._implied = dict(enumerate(implied.values(), len(self.names)))
         self.names += implied
@@ -41,6 +45,10 @@ class Piece(ABC):
         if noted.categorical:
             self.kinds = np.maximum(self.kinds, LEVELS * np.isin(self.names, noted.categorical))
         self.order = np.arange(len(self.names))  # where this piece has each column of the table
+
+    def table_units(self) -> Iterator[tuple[int, str]]:
+        """The table's columns whose type in this piece has a unit."""
+        return ((j, self.units[self.order[j]]) for j in np.flatnonzero(np.isin(self.order, list(self.units))).tolist())
 
     def implied_texts(self, columns: list[int], top: int, n_rows: int) -> dict[int, Text]:
         """Those of `columns` that are not stored, from row `top`: folders' names, and an index that is a range."""
@@ -104,7 +112,8 @@ class ColumnarReader:
         self._parts = parts
         self._kinds = np.max([part.kinds[part.order] for part in parts], axis=0)
         self._levels = frozenset(np.flatnonzero(self._kinds == LEVELS).tolist())
-        self._numerals = Numerals.given(read.decimal)
+        self._units = {j: unit for part in parts for j, unit in part.table_units()}
+        self._numerals, self._knows_decimal = Numerals.given(read.decimal), read.decimal is not None
         is_small = sum(part.n_rows for part in parts) <= SPARE_ROWS
         self.spare: Iterable[int] = np.flatnonzero(is_small & np.isin(self._kinds, (TEXT, LEVELS)))[:SPARE_COLUMNS]
 
@@ -117,21 +126,37 @@ class ColumnarReader:
         numeric, text, unusable = (wanted[kinds[wanted] == kind].tolist() for kind in (NUMBER, TEXT, UNUSABLE))
         return numeric, text, frozenset(unusable)
 
+    def _whole_texts(self, columns: list[int], decimal: str) -> dict[int, Text]:
+        pieces: dict[int, list[Text]] = {j: [] for j in columns}
+        for part in self._parts:
+            keys = part.implied_texts(columns, 0, part.n_rows)
+            for j, piece in keys.items():
+                pieces[j].append(piece)
+            for j, arrays in part.columns([j for j in columns if j not in keys]):
+                pieces[j] += part.texts(j, arrays, decimal)
+        return {j: _joined(pieces.pop(j)) for j in columns}
+
+    def _lay_out(
+        self, n_rows: int, request: Request, spelled: Callable[[str], dict[int, Text]], unusable: frozenset[int]
+    ) -> Table:
+        """`spelled` gives the text columns, with any typed numbers among them in the decimal mark that it is given."""
+        texts = spelled(self._numerals.decimal)
+        if request.reading and not self._knows_decimal:
+            strings = {self.header.names[j]: text.levels for j, text in texts.items() if j not in request.as_text}
+            if numerals := string_numerals(strings, request.reading, self.warnings):
+                self._numerals, self._knows_decimal = numerals, True
+                texts = spelled(",") if numerals.decimal == "," else texts
+        table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
+        table.units |= self._units
+        return table
+
     def load(self, request: Request) -> Table:
         """All the rows, read a few columns at a time straight into the table."""
         numeric, text, unusable = self._split(request)
         n_rows = sum(part.n_rows for part in self._parts)
         n_columns = len(numeric) + len(text)
         check_memory(8 * n_rows * n_columns, f"a table of {n_rows:,} rows and {n_columns:,} columns")
-        pieces: dict[int, list[Text]] = {j: [] for j in text}
-        for part in self._parts:
-            keys = part.implied_texts(text, 0, part.n_rows)
-            for j, piece in keys.items():
-                pieces[j].append(piece)
-            for j, arrays in part.columns([j for j in text if j not in keys]):
-                pieces[j] += part.texts(j, arrays, self._numerals.decimal)
-        texts = {j: _joined(pieces.pop(j)) for j in text}
-        table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
+        table = self._lay_out(n_rows, request, partial(self._whole_texts, text), unusable)
         top = 0
         for part in self._parts:
             for j, arrays in part.columns(numeric):
@@ -151,13 +176,17 @@ class ColumnarReader:
         for part in self._parts:
             keys, top = part.implied_texts(text, 0, 0), 0
             for n_rows, arrays in part.batches(sorted({*numeric, *text} - keys.keys())):
-                texts = {j: _joined(part.texts(j, [arrays[j]], self._numerals.decimal)) for j in text if j not in keys}
-                texts |= part.implied_texts(text, top, n_rows)
+                stored = {j: arrays[j] for j in text if j not in keys}
+                texts = partial(_batch_texts, part, stored, part.implied_texts(text, top, n_rows))
                 top += n_rows
-                table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
+                table = self._lay_out(n_rows, request, texts, unusable)
                 for j in numeric:
                     table.values[:, table.slots[j]] = numbers_of(arrays[j])
                 yield table
+
+
+def _batch_texts(part: Piece, arrays: dict[int, Any], implied: dict[int, Text], decimal: str) -> dict[int, Text]:
+    return {j: _joined(part.texts(j, [array], decimal)) for j, array in arrays.items()} | implied
 
 
 def _joined(pieces: list[Text]) -> Text:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ import numpy as np
 from dpdncv_cli.data.cells import Numerals, spell_value
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.reader import SPARE_COLUMNS, SPARE_ROWS, Request, lay_out
+from dpdncv_cli.data.read.text.decimals import DECISIVE_CELLS, string_numerals
+from dpdncv_cli.data.reading import BOOLEAN, HOURS
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
 
 NUMERIC_KINDS = "biuf"
+UNITS = {"b": BOOLEAN, "m": HOURS}  # by a dtype's kind
 
 
 class FrameReader:
@@ -38,22 +42,39 @@ class FrameReader:
         """The wanted columns."""
         frame, width = self._frame, self._frame.shape[1]
         is_numeric = np.zeros(len(self.header.names), dtype=bool)
-        is_numeric[:width] = [dtype.kind in NUMERIC_KINDS for dtype in frame.dtypes]
+        kinds = np.array([dtype.kind for dtype in frame.dtypes], dtype=str)
+        is_numeric[:width] = np.isin(kinds, [*NUMERIC_KINDS, "m"])
         is_numeric[list(request.as_text)] = False
         others = {
             j: frame.iloc[:, j] if j < width else frame.index.get_level_values(j - width)
             for j in request.wanted[~is_numeric[request.wanted]].tolist()
         }
-        texts = {j: text for j, column in others.items() if (text := _text(column, self._numerals.decimal)) is not None}
+        numerals = self._numerals
+        if request.reading and not numerals.grouped:  # as it is if --decimal was given
+            strings = {
+                self.header.names[j]: _strings(column) for j, column in others.items() if j not in request.as_text
+            }
+            numerals = string_numerals(strings, request.reading, self.warnings) or numerals
+        texts = {j: text for j, column in others.items() if (text := _text(column, numerals.decimal)) is not None}
         levels = frozenset(j for j in texts if others[j].dtype.name.startswith(("category", "dictionary")))
         unusable = frozenset(others.keys() - texts.keys())
-        table, numeric = lay_out(self.header, len(frame), request, texts, self._numerals, unusable, levels)
+        table, numeric = lay_out(self.header, len(frame), request, texts, numerals, unusable, levels)
+        table.units |= {j: UNITS[kinds[j]] for j in np.flatnonzero(np.isin(kinds, list(UNITS))).tolist()}
+        for j in numeric[kinds[numeric] == "m"].tolist():
+            seconds = frame.iloc[:, j].dt.total_seconds()
+            table.values[:, table.slots[j]] = seconds.to_numpy(np.float64, na_value=np.nan) / 3_600
+        numeric = numeric[kinds[numeric] != "m"]
         table.values[:, table.slots[numeric]] = frame.iloc[:, numeric].astype(np.float64).to_numpy()
         return table
 
     def chunks(self, request: Request) -> Iterator[Table]:
         """The frame as one chunk."""
         yield self.load(request)
+
+
+def _strings(column: Any) -> list[str]:
+    """The first cells of a column that are strings."""
+    return list(islice((cell for cell in column if isinstance(cell, str)), DECISIVE_CELLS))
 
 
 def _text(column: Any, decimal: str) -> Text | None:

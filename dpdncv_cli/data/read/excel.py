@@ -10,6 +10,7 @@ from typing import IO
 from dpdncv_cli.data.header import fold
 from dpdncv_cli.data.read.reader import Expected
 from dpdncv_cli.data.read.sheets.book import Book
+from dpdncv_cli.data.read.sheets.package import Package
 from dpdncv_cli.data.read.sheets.sheet import SheetReader
 from dpdncv_cli.data.read.source import OLE_MAGIC
 from dpdncv_cli.errors import InputError, missing_extra, suggest
@@ -108,10 +109,10 @@ def _open_book(file: IO[bytes], label: str) -> Book:
         raise InputError(
             f"{label} unpacks to {size(unpacked)}, over the limit of {size(MOST_UNPACKED)}. Save it as CSV."
         )
-    if "xl/workbook.xml" in archive.namelist():
+    if (package := Package(archive)).is_workbook:
         from dpdncv_cli.data.read.sheets.xlsx import Xlsx
 
-        return Xlsx(file, archive, label)
+        return Xlsx(file, package, label)
     if "mimetype" in archive.namelist() and b"opendocument.spreadsheet" in archive.read("mimetype"):
         from dpdncv_cli.data.read.sheets.ods import Ods
 

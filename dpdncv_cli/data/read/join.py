@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dpdncv_cli.data.cells import MISSING, id_of, is_number, limit_of
@@ -91,6 +93,7 @@ class _Side:
         # Ids are compared as they are written, so that 007 is not 7.
         verbatim = set(header.among(expected.as_text))
         request = Request(np.arange(len(header.names)), frozenset({*keys, *verbatim}), frozenset(keys), read.na)
+        request = replace(request, reading=expected.reading)
         self.table = table = load(reader, request)
         self.guessed = set(keys) - set(header.indexes) - table.declared - verbatim
         keys = keys + [j for j in sorted(table.texts)[:MOST_KEYS] if j not in keys and given is None]
@@ -155,7 +158,7 @@ def _side_by_side(left: _Side, right: _Side, key: tuple[int, int], rows: np.ndar
             rows < 0, np.nan, theirs.numbers(added[j - len(ours.names)])[0][rows]
         )
     table.faults |= ours.faults | {place[k]: matched(theirs.faults[k]) for k in added if k in theirs.faults}
-    table.units = ours.units | {place[k]: theirs.units[k] for k in added if k in theirs.units}
+    table.units |= ours.units | {place[k]: theirs.units[k] for k in added if k in theirs.units}
     table.codebooks = ours.codebooks | {place[k]: theirs.codebooks[k] for k in added if k in theirs.codebooks}
-    table.totals = ours.totals
+    table.totals, table.headers = ours.totals, ours.headers
     return table

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.data.read.reader import Reader, Request
+from dpdncv_cli.data.read.stacked import header_rows
 from dpdncv_cli.data.read.totals import find_totals
 from dpdncv_cli.data.read.written import read_amounts
 from dpdncv_cli.data.table import Table
@@ -40,7 +41,8 @@ def _understood(table: Table, request: Request) -> Table:
     table.na = request.na
     read_amounts(table)
     blank_codes(table)
-    table.totals = table.totals or find_totals(table).tolist()
+    table.headers = table.headers or header_rows(table)
+    table.totals = table.totals or sorted({*find_totals(table).tolist(), *table.headers})
     return table
 
 
@@ -52,7 +54,11 @@ def blank_codes(table: Table) -> None:
             table.values[table.values == stored] = np.nan
 
 
-def about_totals(rows: list[int]) -> str:
-    """Rows of totals in words. They count from 0."""
-    listed = ", ".join(f"{row + 1:,}" for row in rows[: 2 * EXAMPLES]) + ", ..." * (len(rows) > 2 * EXAMPLES)
-    return f"{count(len(rows), 'row')} of totals or other summaries (row{'s' * (len(rows) > 1)} {listed})"
+def about_totals(totals: list[int], headers: list[int]) -> list[str]:
+    """Rows of totals in words, and those among them that repeat the header. They count from 0."""
+    phrases = []
+    kinds = {"of totals or other summaries": sorted(set(totals) - set(headers)), "with the header again": headers}
+    for kind, rows in kinds.items():
+        listed = ", ".join(f"{row + 1:,}" for row in rows[: 2 * EXAMPLES]) + ", ..." * (len(rows) > 2 * EXAMPLES)
+        phrases += [f"{count(len(rows), 'row')} {kind} (row{'s' * (len(rows) > 1)} {listed})"] * bool(rows)
+    return phrases

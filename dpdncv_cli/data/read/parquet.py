@@ -57,6 +57,7 @@ class PartFile(Piece):
                     thrift_string_size_limit=THRIFT_LIMIT,
                     thrift_container_size_limit=THRIFT_LIMIT,
                     page_checksum_verification=True,
+                    coerce_int96_timestamp_unit="us",  # in nanoseconds, Spark's 9999-12-31 wraps round to 1816
                 )
                 yield file
         except (InputError, MemoryError):

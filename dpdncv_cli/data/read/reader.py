@@ -11,6 +11,7 @@ import numpy as np
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.header import Header, fold
 from dpdncv_cli.data.limits import check_memory
+from dpdncv_cli.data.reading import BOOLEAN, Reading
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text, numbers_among
 
@@ -27,6 +28,7 @@ class Request:
     labels: frozenset[int] = frozenset()  # those of them that name the rows, and so are never missing
     na: tuple[str, ...] = ()  # more spellings of a missing value
     text_rows: frozenset[str] = frozenset()  # folded labels of rows whose cells stay among the faults, as written
+    reading: Reading | None = None  # of the model that is to score the rows
 
     def is_text_row(self, labels: Text) -> np.ndarray:
         """A mask of the rows with these `labels` that are `text_rows`."""
@@ -41,6 +43,7 @@ class Expected:
     columns: Sequence[str] = ()  # a LIST that it should have, which chooses among sheets
     as_text: Sequence[str] = ()  # a LIST to keep as written
     names: Collection[str] = ()  # a line with all of these is the header, even if they are numbers
+    reading: Reading | None = None  # of the model that is to score the rows
 
 
 class Reader(Protocol):
@@ -87,6 +90,8 @@ def lay_out(
         values[:, slots[j]], faults = texts[j].as_numbers(numerals, verbatim)
         if faults is not None:
             table.faults[j] = faults
+        elif texts[j].is_boolean() and not np.isnan(values[:, slots[j]]).all():
+            table.units[j] = BOOLEAN
     return table, numeric[~np.isin(numeric, list(texts))]
 
 

@@ -34,7 +34,7 @@ def transposed(reader: Reader, read: ReadOptions, expected: Expected) -> Table:
     label = header.indexes[0] if header.indexes else 0
     verbatim = frozenset(fold(name) for entry in expected.as_text for name in (entry, *entry.split(",")))
     labels = frozenset([label])
-    table = reader.load(Request(np.arange(len(header.names)), labels, labels, read.na, verbatim))
+    table = reader.load(Request(np.arange(len(header.names)), labels, labels, read.na, verbatim, expected.reading))
     names = table.text(label).strings()
     if header.indexes and all(map(str.isdecimal, names)) and int(label == 0) in table.texts:
         names = table.text(label := int(label == 0)).strings()  # the index only counts the rows

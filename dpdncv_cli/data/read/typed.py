@@ -13,12 +13,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dpdncv_cli.data.durations import spell_hours
 from dpdncv_cli.data.read import arrow
+from dpdncv_cli.data.reading import BOOLEAN, HOURS
 from dpdncv_cli.data.text import Text
 
 # Strings are read by the rules for text, and levels are levels whatever they look like. In rising
 # order, so that the highest among a table's parts holds.
 NUMBER, TEXT, LEVELS, UNUSABLE = range(4)
+TICKS_AN_HOUR = {"s": 3.6e3, "ms": 3.6e6, "us": 3.6e9, "ns": 3.6e12}
 
 
 def kind_of(arrow_type: Any) -> int:
@@ -27,11 +30,18 @@ def kind_of(arrow_type: Any) -> int:
         return NUMBER
     if types.is_boolean(arrow_type) or types.is_decimal(arrow_type) or types.is_null(arrow_type):
         return NUMBER
+    if types.is_duration(arrow_type):
+        return NUMBER
     if types.is_dictionary(arrow_type):
         return max(kind_of(arrow_type.value_type), LEVELS)
     if types.is_date(arrow_type) or types.is_time(arrow_type) or types.is_timestamp(arrow_type):
         return TEXT
     return TEXT if str(arrow_type) in ("string", "large_string", "string_view") else UNUSABLE
+
+
+def unit_of(arrow_type: Any) -> str | None:
+    """That of a column's numbers, if its type has one."""
+    return HOURS if pa.types.is_duration(arrow_type) else BOOLEAN if pa.types.is_boolean(arrow_type) else None
 
 
 @dataclass(frozen=True)
@@ -93,6 +103,8 @@ def numbers_of(array: Any) -> np.ndarray:
         return np.full(len(array), np.nan)
     if pa.types.is_decimal(array.type):  # the direct cast does not always round correctly
         array = array.cast(pa.string()).cast(pa.float64())
+    if pa.types.is_duration(array.type):
+        return arrow.to_numpy(array.cast(pa.int64())) / TICKS_AN_HOUR[array.type.unit]
     return arrow.to_numpy(array)
 
 
@@ -105,6 +117,10 @@ def text_of(array: Any, decimal: str, speller: Callable[[Any], str] | None = Non
         values = getattr(array, "storage", array).to_pylist()
         codes = np.array([-1 if value is None else k for k, value in enumerate(values)], dtype=np.int32)
         return Text.of(codes, ["" if value is None else speller(value) for value in values])
+    if pa.types.is_duration(array.type):
+        distinct, places = np.unique(hours := numbers_of(array), return_inverse=True)
+        spelled = [spell_hours(one) if one == one else "" for one in distinct.tolist()]
+        return Text.of(np.where(np.isnan(hours), -1, places), spelled)
     if pa.types.is_float32(array.type):  # by its shortest spelling, so that 0.1 stays 0.1
         array = array.cast(pa.string()).cast(pa.float64())
     if pa.types.is_floating(array.type):

@@ -1,4 +1,4 @@
-"""Numbers as people write them: `$859.00`, `52.1%`, `(1.41)`, `<4.5`, and dates. Each is judged with its column."""
+"""Numbers as people write them: `$859.00`, `52.1%`, `(1.41)` and `<4.5`. Each is judged with its column."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from collections import Counter
 import numpy as np
 
 from dpdncv_cli.data.cells import Numerals, amount_of, limit_of
-from dpdncv_cli.data.dates import DAYS, as_days
 from dpdncv_cli.data.faults import UNDETECTED
 from dpdncv_cli.data.limits import check_memory
+from dpdncv_cli.data.reading import FRACTION, HOURS, PERCENT
 from dpdncv_cli.data.table import Table
-from dpdncv_cli.data.text import Text
+from dpdncv_cli.data.text import Converted, Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import BelowLimit
 from dpdncv_cli.phrases import count, examples, quote
@@ -26,8 +26,11 @@ def read_amounts(table: Table) -> None:
         numbers, amounts = table.values[:, table.slots[j]], list(map(amount_of, faults.levels))
         units = Counter(amount.unit for amount in amounts if amount and amount.unit)
         unit = max(units, key=units.__getitem__, default=None)
-        if unit == "%" and (np.nan_to_num(numbers).any() or any(a and not a.unit for a in amounts)):
+        has_bare = np.nan_to_num(numbers).any() and table.units.get(j) != FRACTION
+        if unit == PERCENT and (has_bare or any(a and not a.unit for a in amounts)):
             continue  # beside a bare 0.4, 52% could be 52 or 0.52
+        if table.units.get(j) == HOURS or (unit != PERCENT and table.units.get(j) == FRACTION):
+            continue
         # Beside -1.2, brackets mark something other than a minus.
         has_minus = (numbers < 0).any()
         numerals = table.numerals
@@ -40,13 +43,21 @@ def read_amounts(table: Table) -> None:
             else numerals.parse(amount.digits)
             for cell, amount in zip(faults.levels, amounts, strict=True)
         ]
+        values = _in_unit(table, j, faults, values)
         if _resolve(table, j, values).any():
             k = next(k for k, value in enumerate(values) if value is not None)
             shown = shown or f"{quote(faults.levels[k])} as {values[k]:g}"
             columns.append(table.names[j])
-            table.units |= {j: unit} if unit else {}
+            table.units |= {j: unit} if unit and j not in table.units else {}
     if columns:
         table.notes.append(f"numbers as written in {examples(columns)}, such as {shown}")
+
+
+def _in_unit(table: Table, column: int, cells: Text, values: list[float | None]) -> list[float | None]:
+    """Among a workbook's cells that show percentages, the text `52%` is 0.52 as they are."""
+    if table.units.get(column) != FRACTION:
+        return values
+    return [value / 100 if value and "%" in cell else value for cell, value in zip(cells.levels, values, strict=True)]
 
 
 def _has_both_marks(digits: str, numerals: Numerals) -> bool:
@@ -69,7 +80,7 @@ def read_limits(table: Table, rule: BelowLimit | None) -> None:
         return limit if limit is None or rule == "limit" else limit / 2
 
     for j, faults in sorted(table.faults.items()):
-        if (cells := _resolve(table, j, list(map(value, faults.levels)))).any():
+        if (cells := _resolve(table, j, _in_unit(table, j, faults, list(map(value, faults.levels))))).any():
             table.censored[j] = cells
     if table.censored:
         cells_read = count(sum(int(cells.sum()) for cells in table.censored.values()), "cell")
@@ -88,20 +99,18 @@ def _resolve(table: Table, column: int, values: list[float | None]) -> np.ndarra
     return cells
 
 
-def read_dates(table: Table, orders: dict[int, str | None]) -> None:
-    """Make days of the text columns in `orders`, which gains the orders of day and month that the cells show."""
-    if not orders:
+def put_numbers(table: Table, columns: dict[int, Converted]) -> None:
+    """Give `columns` their numbers in the place of what they held. The table's array, which may be another's, stays."""
+    if not columns:
         return
     n_rows, width = table.values.shape
-    check_memory(8 * n_rows * (width + len(orders)), "the table with its dates as numbers")
-    values = np.empty((n_rows, width + len(orders)), order="F")
+    check_memory(8 * n_rows * (width + len(columns)), "the table with its dates as numbers")
+    values = np.empty((n_rows, width + len(columns)), order="F")
     values[:, :width] = table.values
-    slots, texts, faults = table.slots.copy(), dict(table.texts), dict(table.faults)
-    for slot, j in enumerate(orders, width):
-        values[:, slot], bad, orders[j] = as_days(table.text(j), table.names[j], orders[j])
-        texts.pop(j, None)
-        faults.pop(j, None)
-        faults |= {j: bad} if bad else {}
-        slots[j], table.units[j] = slot, DAYS
-    table.values, table.slots, table.texts, table.faults = values, slots, texts, faults
-    table.notes.append(f"{examples([table.names[j] for j in orders])} in days since 1970-01-01")
+    table.values, table.slots = values, table.slots.copy()
+    table.texts = {j: text for j, text in table.texts.items() if j not in columns}
+    table.faults = {j: text for j, text in table.faults.items() if j not in columns}
+    for slot, (j, column) in enumerate(columns.items(), width):
+        values[:, slot], table.slots[j] = column.numbers, slot
+        table.faults |= {j: column.faults} if column.faults else {}
+        table.forms[j], table.units[j] = column.form, column.form.unit or ""

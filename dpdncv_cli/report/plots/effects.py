@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.data.dates import DAYS
+from dpdncv_cli.data.reading import DAYS
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -18,14 +19,22 @@ Place = tuple[int, int]
 """A row and a column, from 0."""
 
 
+class Percentage(float):
+    """The number in a cell that shows it as a percentage: 0.52 for 52%."""
+
+
 @dataclass
 class Cells:
     """A sheet from A1 on."""
 
-    grid: np.ndarray  # of objects: numbers, strings, booleans and dates. "" is empty, and an error is its text
+    grid: (
+        np.ndarray
+    )  # of objects: numbers, strings, booleans, dates and durations. "" is empty, and an error is its text
     merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and the last cell of each
     uncalculated: list[Place] = field(default_factory=list)  # formulas with no saved result
     zeros: list[Place] = field(default_factory=list)  # the other formulas, if all of them have the result 0
+    hidden_rows: list[range] = field(default_factory=list)  # also by a filter, or in a group that is folded
+    hidden_columns: list[range] = field(default_factory=list)
 
 
 class Book(Protocol):
@@ -40,7 +49,7 @@ class Book(Protocol):
         """All of a sheet."""
 
 
-def make_grid(rows: list[list[Any]], more: dict[Place, str]) -> np.ndarray:
+def make_grid(rows: list[list[Any]], more: Mapping[Place, Any]) -> np.ndarray:
     """`rows` as an array, with the cells of `more` entered."""
     height = max([len(rows), *(row + 1 for row, _ in more)])
     width = max([0, *map(len, rows[:1]), *(column + 1 for _, column in more)])

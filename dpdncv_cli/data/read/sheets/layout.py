@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpdncv_cli.data.cells import spell_value
+from dpdncv_cli.data.cells import is_word, spell_value
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.sheets.book import address
+from dpdncv_cli.data.read.stacked import about_repeats, repeats_header
 from dpdncv_cli.data.read.text.blocks import FOOTER_LINES, SAMPLE_EXTRA_LINES, split_footer
 from dpdncv_cli.data.read.text.dialect import Dialect, detect_dialect
 from dpdncv_cli.options import ReadOptions
@@ -50,6 +51,8 @@ def find_layout(grid: np.ndarray, read: ReadOptions, label: str, names: Collecti
     rows, notes = _without_footer(grid, rows, columns, replace(dialect, width=len(columns)))
     warnings = [f"Left out the text below the table: {examples(notes)}."] if notes else []
     rows, strays = _without_strays(filled, rows, columns)
+    body = np.arange(top, rows.max(initial=top - 1) + 1)
+    repeats, n_repeats = _repeats(grid, body, used, dialect, label)
     filled[:top] = False
     filled[np.ix_(np.setdiff1d(np.arange(len(grid)), strays), columns)] = False
     if len(outside := np.argwhere(filled)):
@@ -60,7 +63,22 @@ def find_layout(grid: np.ndarray, read: ReadOptions, label: str, names: Collecti
         header = Header.numbered(len(columns))
     else:
         header = Header.of([written.get(j, "") for j in columns.tolist()])
-    return Layout(header, top, np.arange(top, rows.max(initial=top - 1) + 1), columns, dialect.notes, warnings)
+    return Layout(header, top, np.setdiff1d(body, repeats), columns, dialect.notes + about_repeats(n_repeats), warnings)
+
+
+def _repeats(
+    grid: np.ndarray, body: np.ndarray, used: np.ndarray, dialect: Dialect, label: str
+) -> tuple[list[int], int]:
+    """The rows that repeat the header, with any titles and units that do so too; and how often it repeats."""
+    names = dialect.names or []
+    key = next(filter(is_word, names), None)
+    if key is None or len(names) < 2:
+        return [], 0
+    suspects = body[(grid[np.ix_(body, used)] == key).any(axis=1)].tolist()
+    found = [row for row in suspects if repeats_header([spell_value(c, ".") for c in grid[row, used]], names, label)]
+    head = set(dialect.head) - {""}
+    near = {row + step for row in found for step in range(-len(dialect.head), len(dialect.head))}
+    return found + [row for row in near if body[0] <= row <= body[-1] and _line(grid[row, used]) in head], len(found)
 
 
 def _line(cells: Iterable[object]) -> str:

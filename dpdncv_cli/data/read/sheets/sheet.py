@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from datetime import timedelta
 from itertools import zip_longest
 
 import numpy as np
 
 from dpdncv_cli.data.cells import Numerals, is_number, limit_of, spell_value
 from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Request, lay_out
-from dpdncv_cli.data.read.sheets.book import Cells, Place, address
+from dpdncv_cli.data.read.sheets.book import Cells, Percentage, Place, address
 from dpdncv_cli.data.read.sheets.layout import find_layout
-from dpdncv_cli.data.read.text.decimals import detect_numerals
+from dpdncv_cli.data.read.text.decimals import Fitted, detect_numerals
 from dpdncv_cli.data.read.totals import is_label
+from dpdncv_cli.data.reading import FRACTION, HOURS
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import FEW_VALUES, Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
-from dpdncv_cli.phrases import count, examples
+from dpdncv_cli.phrases import EXAMPLES, count, examples
 
-_is_number_cell = np.frompyfunc(lambda cell: type(cell) in (int, float), 1, 1)
+_is_number_cell = np.frompyfunc(lambda cell: type(cell) in (int, float, Percentage), 1, 1)
+_type_of = np.frompyfunc(type, 1, 1)
 _spelled = np.frompyfunc(lambda cell: spell_value(cell, ".").strip(), 1, 1)
 
 
@@ -29,6 +32,9 @@ class SheetReader:
         grid, self._label, self._decimal = cells.grid, label, read.decimal
         is_text = grid != ""
         is_text[is_text] = ~_is_number_cell(grid[is_text]).astype(bool)
+        has_durations = {
+            j for j in np.flatnonzero(is_text.any(axis=0)) if timedelta in _type_of(grid[is_text[:, j], j]).tolist()
+        }
         grid[is_text] = _spelled(grid[is_text])
         uncalculated = _outside_totals(grid, cells.uncalculated)
         for place in uncalculated:
@@ -53,10 +59,15 @@ class SheetReader:
         self.notes += [f"{count(int(is_comment.sum()), 'comment line')} skipped"] * bool(is_comment.any())
         self.n_rows, self.has_numbers = len(self._body), bool(is_numeric.any())
         position = {column: j for j, column in enumerate(layout.columns.tolist())}
+        self._durations = {position[column] for column in has_durations if column in position}
+        rows = layout.rows[~is_comment & (body != "").any(axis=1)]
+        self._hidden_rows = rows[_mask(cells.hidden_rows, len(grid))[rows]] + 1
+        self._hidden_columns = np.flatnonzero(_mask(cells.hidden_columns, grid.shape[1])[layout.columns]).tolist()
         self._uncalculated = [
             (place, position[place[1]])
             for place in uncalculated
-            if place[1] in position and layout.top - read.header <= place[0] < layout.top + len(body)
+            if place[1] in position
+            and layout.top - read.header <= place[0] < layout.rows.max(initial=layout.top - 1) + 1
         ]
         spoilt = {j for _, j in self._uncalculated}
         first = (j for j in range(min(len(position), SPARE_COLUMNS)) if j not in spoilt)
@@ -85,7 +96,30 @@ class SheetReader:
         table, numeric = lay_out(self.header, self.n_rows, request, texts, numerals)
         for j in numeric.tolist():
             table.values[:, table.slots[j]] = self._number_cells(j)
+        table.units |= dict.fromkeys(self._durations & wanted, HOURS) | {
+            j: FRACTION for j in wanted if self._shows_percent(j)
+        }
+        self.warnings += self._about_hidden(wanted)
         return table
+
+    def _shows_percent(self, column: int) -> bool:
+        """Whether the column has such cells, and no other number but 0."""
+        cells = (cell for cell in self._body[self._is_numeric[:, column], column] if cell or type(cell) is Percentage)
+        return type(next(cells, None)) is Percentage and all(type(cell) is Percentage for cell in cells)
+
+    def _about_hidden(self, wanted: set[int]) -> list[str]:
+        """Hidden cells are data, as they are to the sheet's own formulas, but a user may not know of them."""
+        found, fixes = [], []
+        if len(rows := self._hidden_rows):
+            runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+            listed = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs[:EXAMPLES]]
+            more = ", ..." * (len(runs) > EXAMPLES)
+            found.append(f"{count(len(rows), 'hidden row')} (on the sheet, {', '.join(listed)}{more})")
+            fixes.append("delete the rows")
+        if names := [self.header.names[j] for j in self._hidden_columns if j in wanted]:
+            found.append(f"{count(len(names), 'hidden column')} ({examples(names)})")
+            fixes.append("name the columns in --drop when you fit")
+        return [f"Read {' and '.join(found)} like the others. To leave them out, {' and '.join(fixes)}."] * bool(found)
 
     def chunks(self, request: Request) -> Iterator[Table]:
         """The sheet as one chunk."""
@@ -110,9 +144,17 @@ class SheetReader:
         # Where every comma reads either way, it groups thousands only in columns that hold whole numbers otherwise.
         commas = (self._number_cells(j) for j, cells in columns.items() if "," in "".join(cells))
         is_doubtful = "," in stray or any((numbers % 1 > 0).any() for numbers in commas)
-        numerals = detect_numerals(rows, "\t" if is_doubtful else ",", self.warnings) or Numerals()
+        fitted = Fitted(request.reading, [self.header.names[j] for j in columns]) if request.reading else None
+        numerals = detect_numerals(rows, "\t" if is_doubtful else ",", self.warnings, fitted) or Numerals()
         self.notes += ["decimal comma in text cells"] * (numerals.decimal == ",")
         return Numerals(numerals.decimal, numerals.grouped and {".": ",", ",": "."}[numerals.decimal] not in stray)
+
+
+def _mask(spans: list[range], length: int) -> np.ndarray:
+    mask = np.zeros(length, dtype=bool)
+    for span in spans:
+        mask[span.start : span.stop] = True
+    return mask
 
 
 def _outside_totals(grid: np.ndarray, formulas: list[Place]) -> list[Place]:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice, zip_longest
+from typing import NamedTuple
+
+import numpy as np
 
 from dpdncv_cli.data.cells import Numerals, amount_of, is_number, is_word, limit_of
+from dpdncv_cli.data.reading import Reading
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import quote
 
@@ -16,12 +20,23 @@ JUDGED_CELLS = 20_000  # bounds the time spent on a table of whole numbers
 MARKED = re.compile(r"[.,]\d")
 
 
-def detect_numerals(rows: list[list[str]], sep: str, warnings: list[str]) -> Numerals | None:
+class Fitted(NamedTuple):
+    """What a model remembers of the numbers that it is to score."""
+
+    reading: Reading
+    names: Sequence[str]  # of the columns at hand
+    is_csv: bool = False  # whether commas separate them, so that a point is most likely the decimal mark
+
+
+def detect_numerals(
+    rows: list[list[str]], sep: str, warnings: list[str], fitted: Fitted | None = None
+) -> Numerals | None:
     """How the numbers in `rows` are written, or None if none of them has a point or a comma."""
     votes = {POINT: 0, COMMA: 0}
-    either: list[str] = []  # such as 1.234
+    either: dict[int, list[str]] = {}  # such as 1.234, by column
+    voters: list[int] = []
     mixed_with_whole = False
-    for column in islice(zip(*rows, strict=False), max(1, JUDGED_CELLS // max(1, len(rows)))):
+    for j, column in enumerate(islice(zip(*rows, strict=False), max(1, JUDGED_CELLS // max(1, len(rows))))):
         marked = [digits for cell in column if MARKED.search(cell) and (digits := _digits(cell))]
         if not marked or 2 * sum(is_word(cell) and not limit_of(cell) for cell in column) > len(column):
             continue
@@ -32,17 +47,69 @@ def detect_numerals(rows: list[list[str]], sep: str, warnings: list[str]) -> Num
                 votes[readings[0]] += 1
             else:
                 doubtful.append(cell)
-        either += doubtful
+        either |= {j: doubtful} if doubtful else {}
+        voters += [j] * (len(doubtful) < len(marked))
         # Whatever writes 21.250 for a fraction writes 950.000 too, and not 950.
         mixed_with_whole |= any(cell.endswith("0") for cell in doubtful) and any(map(str.isdecimal, column))
         if max(votes.values()) >= DECISIVE_CELLS:
             break
+    shown = None
     if any(votes.values()):
         # Where both marks occur, 1,234 could be either, so it is left to be reported as a bad cell.
         # So it is between semicolons, which are chosen to set the comma free for decimals.
         decimal = max(votes, key=votes.__getitem__).decimal
-        return Numerals(decimal, grouped=not all(votes.values()) and (sep, decimal) != (";", "."))
-    return _without_evidence(either, sep, mixed_with_whole, warnings) if either else None
+        is_sure = (sep, decimal) != (";", ".") or (fitted is not None and fitted.reading.numerals == POINT)
+        shown = Numerals(decimal, grouped=not all(votes.values()) and is_sure)
+    if fitted is not None and either:
+        shown = _as_fitted(either, shown, voters, fitted, warnings)
+    if shown or not either:
+        return shown
+    return _without_evidence(list(chain(*either.values())), sep, mixed_with_whole, warnings)
+
+
+def _as_fitted(
+    either: dict[int, list[str]], shown: Numerals | None, voters: list[int], fitted: Fitted, warnings: list[str]
+) -> Numerals | None:
+    """Read the cells that could be `either` as the other cells have `shown`, or else as the fit did.
+
+    The two readings are 1,000 times apart, so the sizes that the model's columns had can overrule both.
+    """
+    then, forms = fitted.reading.numerals, {j: fitted.reading.form(fitted.names[j]) for j in (*either, *voters)}
+    used = {j: (cells, form) for j, cells in either.items() if (form := forms[j])}
+    column = min(used or either)
+    cell, own = either[column][0], shown or then
+    likely, other = (POINT, COMMA) if own.decimal == "." else (COMMA, POINT)
+    strays = {
+        numerals: sum(form.strays(np.array(list(map(numerals.parse, cells)))) for cells, form in used.values())
+        for numerals in (likely, other)
+    }
+    is_settled = any(forms[j] for j in voters) or (fitted.is_csv and own.decimal == "." and "." in cell)
+
+    def warn(numerals: Numerals, reason: str) -> Numerals:
+        warnings.append(
+            f"Read {quote(cell)} in {quote(fitted.names[column])} as {numerals.parse(cell):.10g}, {reason}. "
+            f"If that is wrong, add --decimal {'.' if numerals.decimal == ',' else ','}"
+        )
+        return numerals
+
+    if not is_settled and 2 * strays[other] < strays[likely]:
+        return warn(other, "which is of the size that the fit had")
+    if shown:
+        differs = used and shown.decimal != then.decimal and shown.parse(cell) is not None
+        return warn(shown, "since this file has another decimal mark than the fit's") if differs else shown
+    if any(then.parse(cell) is None for cell in chain(*either.values())):
+        return likely if strays[likely] < strays[other] else None
+    is_open = not then.grouped or (fitted.is_csv and then.decimal == ",")
+    if used and is_open and not is_settled and (then.grouped or not strays[other]):
+        return warn(likely, "by the decimal mark of the fit")
+    return likely
+
+
+def string_numerals(strings: dict[str, list[str]], reading: Reading, warnings: list[str]) -> Numerals | None:
+    """How the numbers are written in some columns of a typed table that hold `strings`, by their names."""
+    columns = [[cell.strip() for cell in cells[:DECISIVE_CELLS]] for cells in strings.values()]
+    rows = [list(row) for row in zip_longest(*columns, fillvalue="")]
+    return detect_numerals(rows, ",", warnings, Fitted(reading, list(strings)))
 
 
 def _digits(cell: str) -> str | None:

@@ -15,16 +15,18 @@ from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Expected, Request, lay_out
 from dpdncv_cli.data.read.source import Stream
+from dpdncv_cli.data.read.stacked import about_repeats
 from dpdncv_cli.data.read.text.blocks import SAMPLE_BYTES, cut_blocks, geo_table, peek_lines, skip_lines, split_footer
-from dpdncv_cli.data.read.text.decimals import detect_numerals, marked_lines
+from dpdncv_cli.data.read.text.decimals import Fitted, detect_numerals, marked_lines
 from dpdncv_cli.data.read.text.decoding import Decoder
 from dpdncv_cli.data.read.text.dialect import JUDGED_ROWS, SPACES, detect_dialect, split_lines
+from dpdncv_cli.data.read.text.repeats import without_headers
 from dpdncv_cli.data.read.totals import may_hold_label
 from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
-from dpdncv_cli.phrases import count, examples, quote
+from dpdncv_cli.phrases import count, examples, quote, size
 
 if TYPE_CHECKING:
     from dpdncv_cli.data.read.text.fields import Fields
@@ -63,8 +65,10 @@ class DelimitedReader:
         self.header = Header.numbered(dialect.width) if dialect.names is None else Header.of(dialect.names)
         self._numerals = Numerals.given(read.decimal)
         self._knows_decimal = read.decimal is not None
+        is_csv = dialect.sep == "," and dialect.width > 1
+        self._fitted = Fitted(expected.reading, self.header.names, is_csv) if expected.reading else None
         self._learn_decimal(dialect.sample)
-        self._n_rows = self._n_comments = 0
+        self._n_rows = self._n_comments = self._n_repeats = 0
         self._warned_of_quotes = False
 
     def load(self, request: Request) -> Table:
@@ -90,7 +94,9 @@ class DelimitedReader:
         return range(min(self._dialect.width, SPARE_COLUMNS) if may_have else 0)
 
     def _learn_decimal(self, rows: list[list[str]]) -> None:
-        if not self._knows_decimal and (numerals := detect_numerals(rows, self._dialect.sep, self.warnings)):
+        if self._knows_decimal:
+            return
+        if numerals := detect_numerals(rows, self._dialect.sep, self.warnings, self._fitted):
             self._numerals, self._knows_decimal = numerals, True
             self.notes += ["decimal comma"] if numerals.decimal == "," else []
 
@@ -102,7 +108,7 @@ class DelimitedReader:
         for start in marked_lines(text, sep, SAMPLE_BYTES):
             lines, _ = peek_lines(iter([text[start:]]))
             rows = [record.cells for record in split_lines(lines, sep)]
-            self._learn_decimal([row for row in rows if len(row) >= self._dialect.width])
+            self._learn_decimal([row[: self._dialect.width] for row in rows if len(row) >= self._dialect.width])
             if self._knows_decimal:
                 return
 
@@ -121,6 +127,8 @@ class DelimitedReader:
         is_text = self._text_columns(request)
         unclosed = b""
         for number, (text, is_last) in enumerate(cut_blocks(self._pieces, self._dialect)):
+            text, n_repeats = without_headers(text, self._dialect, self._label)
+            self._n_repeats += n_repeats
             text = unclosed + (_single_spaced(text) if self._dialect.sep == SPACES else text)
             if is_last:
                 text, footer = split_footer(text, self._dialect)
@@ -141,6 +149,7 @@ class DelimitedReader:
             unclosed = b""
             self._n_rows += len(block.numbers)
             yield block
+        self.notes += about_repeats(self._n_repeats)
         if self._n_comments:
             self.notes.append(f"{count(self._n_comments, 'comment line')} skipped")
 
@@ -232,8 +241,14 @@ class DelimitedReader:
         return is_row
 
     def _check_quotes(self, strings: list[str], rows: np.ndarray, codes: np.ndarray) -> None:
-        """Warn where two stray quotes may have made one cell of the rows between them."""
+        """Refuse an overlong cell, and warn where two stray quotes may have made one of the rows between them."""
         sep, width = self._dialect.sep, self._dialect.width
+        if max(map(len, strings)) > MAX_QUOTED_BYTES:
+            code = max(range(len(strings)), key=lambda k: len(strings[k]))
+            raise InputError(
+                f"A cell in row {self._n_rows + rows[codes == code][0] + 1} of {self._label} is over the limit of "
+                f"{size(MAX_QUOTED_BYTES)}: {quote(strings[code])}. Check it for a stray quote, or shorten it."
+            )
         joined = (k for k, string in enumerate(strings) if "\n" in string and string.count(sep) >= width - 1)
         for code in islice(joined, 0 if self._warned_of_quotes else 1):
             self._warned_of_quotes = True

@@ -54,6 +54,7 @@ class Dialect:
     body_start: int  # the number of lines above the data
     sample: list[list[str]]  # the first data rows
     notes: list[str]
+    head: list[str]  # the lines above the data
 
 
 def split_lines(lines: list[str], sep: str) -> list[Record]:
@@ -273,4 +274,5 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str, names_wanted
         names = _column_names(first, rows, lines)
         width = len(names)
     sample = [row.cells[:width] for row in rows if len(row.cells) >= width]
-    return Dialect(sep, width, names, records[: top + depth][-1].end if depth else first.start, sample, notes)
+    body_start = records[: top + depth][-1].end if depth else first.start
+    return Dialect(sep, width, names, body_start, sample, notes, lines[:body_start])

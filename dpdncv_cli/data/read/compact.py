@@ -1,0 +1,42 @@
+"""Find the columns of numbers that are dates without their separators, such as 20210131."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from dpdncv_cli.data.cells import spell
+from dpdncv_cli.data.dates import share_of_dates
+from dpdncv_cli.data.table import Table
+
+FIRST_LOOK, SECOND_LOOK = 16, 500  # rows, and then distinct values
+FEWEST_DATES = 5  # one number in 27 has a month and a day by chance, and one in 8 a month
+DATED_SHARE = 0.8  # the others may be codes for missing, or slips
+LEAST = 100_101
+MONTH_PLACES = (0, 2, 4, 6, 8)  # how many digits follow the month, from yyyymm to yyyymmddhhmmss
+_SHORTENED = (re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])"), re.compile(r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"))
+
+
+def compact_dates(table: Table, columns: np.ndarray) -> tuple[list[int], list[int]]:
+    """Those of the numeric `columns` that hold whole dates, and those that look like yyyymm or yymmdd."""
+    whole, shortened = list[int](), list[int]()
+    if table.n_rows < FEWEST_DATES:
+        return whole, shortened
+    slots, rows = table.slots[columns], np.linspace(0, table.n_rows - 1, FIRST_LOOK).astype(np.intp)
+    large = np.flatnonzero(np.fmax.reduce([table.values[row][slots] for row in rows[::3]]) >= LEAST)
+    probes = table.values[np.ix_(rows, slots[large])]
+    filled = np.isfinite(probes)
+    digits = np.where(filled & (probes >= LEAST) & (probes < 1e14) & (probes == np.floor(probes)), probes, 0)
+    months = (digits.astype(np.int64) // 10**place % 100 for place in MONTH_PLACES)
+    dated = np.max([((month >= 1) & (month <= 12)).sum(axis=0) for month in months], axis=0)
+    for j in columns[large[dated > filled.sum(axis=0) / 2]].tolist():
+        distinct = np.unique((numbers := table.numbers(j)[0])[np.isfinite(numbers)])
+        cells = list(map(spell, distinct[:: len(distinct) // SECOND_LOOK + 1].tolist()))
+        if len(cells) < FEWEST_DATES or j in table.units:
+            continue
+        if share_of_dates(cells) >= DATED_SHARE:
+            whole.append(j)
+        elif any(all(map(pattern.fullmatch, cells)) for pattern in _SHORTENED):
+            shortened.append(j)
+    return whole, shortened
