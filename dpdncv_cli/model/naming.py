@@ -66,6 +66,7 @@ def name_equation(
         samples=None if sample.cases.codes is None else sample.count,
         below_limit=design.below_limit,
         derived=derived,
+        reading=design.reading(cols),
     )
     return Model(
         response=design.response,

@@ -43,7 +43,9 @@ def open_reader(data: Any, read: ReadOptions, expected: Expected) -> Iterator[Re
             label = label_of(read.join) if isinstance(read.join, str | os.PathLike) else "the second table"
             lacking = [entry for entry in expected.columns if not reader.header.among([entry])]
             with ExitStack() as stack:
-                second = _open_second(stack, read, Expected(columns=lacking + [read.on or ""] * bool(read.on)))
+                second = _open_second(
+                    stack, read, Expected(columns=lacking + [read.on or ""] * bool(read.on), reading=expected.reading)
+                )
                 reader = TableReader(joined(reader, second, label, read, expected), owned=True)
         with suggesting_transpose(reader, read):
             yield reader
