@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -32,6 +33,7 @@ class Form:
     sizes: tuple[float, float] | None = None  # about the least and the greatest absolute value, 0 aside
     pattern: str | None = None  # where the cells leave it open: such as d/m/y for dates, and h:mm for durations
     years: tuple[int, int] | None = None  # the first and the last of its dates
+    codebook: Mapping[str, str] | None = None  # its value labels
 
     def strays(self, numbers: np.ndarray) -> int:
         """How many of `numbers` are not of the size that the column had."""
@@ -46,7 +48,9 @@ class Reading:
     """How a fit read its table."""
 
     numerals: Numerals = field(default_factory=Numerals)
-    columns: dict[str, Form] = field(default_factory=dict)  # those that a model reads as numbers
+    columns: dict[str, Form] = field(
+        default_factory=dict
+    )  # those that a model reads as numbers, or that had value labels
 
     @cached_property
     def _folded(self) -> dict[str, Form]:

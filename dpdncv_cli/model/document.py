@@ -167,7 +167,7 @@ class StoredDomain(Struct):
 
 
 class StoredForm(Struct, omit_defaults=True):
-    """How a column of numbers, dates or durations was written."""
+    """How a column was written."""
 
     unit: Annotated[
         str | None, about("As in `terms`, or fraction (cells that show 0.52 as 52%), boolean, or binary (1 and 0).")
@@ -178,6 +178,7 @@ class StoredForm(Struct, omit_defaults=True):
         about("The order of the fields, where the cells left it open."),
     ] = None
     years: Annotated[tuple[Year, Year] | None, about("The first and the last. Two digits are read near them.")] = None
+    codebook: Annotated[dict[str, str] | None, about("The value label of each code.")] = None
 
 
 class StoredReading(Struct):
@@ -185,7 +186,7 @@ class StoredReading(Struct):
 
     decimal: Literal[".", ","]
     grouped: Annotated[bool, about("Whether the other mark is known to group thousands.")]
-    columns: Annotated[dict[str, StoredForm], about("Those that the model reads, but for the categorical ones.")]
+    columns: Annotated[dict[str, StoredForm], about("Those that the model reads, but for those of plain levels.")]
 
 
 class Document(Struct, rename={"lam": "lambda"}):

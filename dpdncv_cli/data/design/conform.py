@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dpdncv_cli.data.cells import BOOLEANS, Numerals, truth_of
+from dpdncv_cli.data.codebook import answered, as_codes, as_labels
 from dpdncv_cli.data.dates import as_days, order_of
 from dpdncv_cli.data.durations import as_hours
 from dpdncv_cli.data.read.loading import blank_codes
@@ -56,7 +57,10 @@ class Conformer:
             days = as_days(table.text(j), table.names[j], self._orders[j], form, na, mend=not self._is_older)
             self._orders[j] = order_of(days.form.pattern)
             return days
-        if j not in table.texts and j not in table.faults:
+        if form.codebook and j not in table.codebooks:  # an export of a labelled file has its codes, or its labels
+            labels = answered(as_labels(table.text(j), form.codebook, table.numerals), form.codebook)
+            return Converted(*as_codes(labels, form.codebook, table.numerals).as_numbers(table.numerals), Form(), [])
+        if j in table.codebooks or (j not in table.texts and j not in table.faults):
             return None
         if form.unit == HOURS:
             return as_hours(table.text(j), table.names[j], form)

@@ -9,10 +9,12 @@ from contextlib import suppress
 import numpy as np
 
 from dpdncv_cli.data.cells import MISSING_LEVEL, Numerals, amount_of, level_value, truth_of
+from dpdncv_cli.data.codebook import as_codes, as_labels
 from dpdncv_cli.data.dates import as_days, holds_dates
 from dpdncv_cli.data.durations import hours_of
 from dpdncv_cli.data.header import fold
-from dpdncv_cli.data.reading import Reading
+from dpdncv_cli.data.reading import Form, Reading
+from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 
@@ -23,6 +25,16 @@ Keys = Sequence[Hashable]
 def spelling_of(level: str) -> str:
     """A level without its letter case, width and final period."""
     return fold(level).rstrip(".")
+
+
+def relabelled(text: Text, known: Sequence[str], table: Table, column: int, fitted: Form | None) -> Text:
+    """The cells of a `column` as value labels if the fit had those and they are codes, and the other way round."""
+    cells, own = set(text.as_factor(table.numerals).levels) - {MISSING_LEVEL}, table.codebooks.get(column)
+    if fitted and fitted.codebook:
+        return text if own or cells.issubset(known) else as_labels(text, fitted.codebook, table.numerals)
+    if own and not cells.issubset(known) and own.keys() & set(known):
+        return as_codes(text, own, table.numerals)
+    return text
 
 
 def match_levels(

@@ -125,7 +125,7 @@ class Predictors:
             curved=self._roles.shapes.curved_terms(encoded),
             crossed=self._roles.shapes.crossed_terms(encoded),
             numerals=table.numerals,
-            forms=({} if read.classes else _form(own, column, used)) | self._side_forms(used),
+            forms=_form(own, column, used, bool(read.classes)) | self._side_forms(used),
         )
 
     def _side_forms(self, rows: np.ndarray) -> dict[str, Form]:
@@ -384,10 +384,13 @@ class Predictors:
             )
 
 
-def _form(table: Table, column: int, rows: np.ndarray) -> dict[str, Form]:
+def _form(table: Table, column: int, rows: np.ndarray, holds_labels: bool = False) -> dict[str, Form]:
     """How a column that is no predictor was written, by its name."""
+    name, codebook = table.names[column], table.codebooks.get(column)
+    if holds_labels:
+        return {name: Form(codebook=codebook)} if codebook else {}
     (form,) = forms_of(table.numbers(column)[0][rows[sized_rows(len(rows))], None], [table.units.get(column)])
-    return {table.names[column]: table.forms.get(column, form) if form.unit else form}
+    return {name: replace(table.forms.get(column, form) if form.unit else form, codebook=codebook)}
 
 
 def _about_cases(sides: dict[str, Side]) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.dates import POSIX_YEARS
 from dpdncv_cli.data.design.conform import Conformer
-from dpdncv_cli.data.design.levels import match_levels
+from dpdncv_cli.data.design.levels import match_levels, relabelled
 from dpdncv_cli.data.design.outcomes import Classes
 from dpdncv_cli.data.design.terms import Feature
 from dpdncv_cli.data.header import Header, NoSuchColumn
@@ -215,11 +215,14 @@ class RowStream:
             if f.level is None
         }
         forms |= self._reading.columns if self._reading else {}
-        return {j: forms[name] for name, j in columns.items() if name in forms}
+        levels = {f.column for f in self._features + self._extras if f.level is not None}
+        levels |= {str(self._response)} if self._classes else set()
+        return {j: forms[name] for name, j in columns.items() if name in forms and name not in levels}
 
     def _codes(self, table: Table, column: int, text: Text, known: Sequence[str]) -> tuple[list[int], Text]:
         """The place of each level of `text` among the `known` ones, or -1; and `text` with those levels."""
-        text = text.as_factor(table.numerals)
+        form = self._reading.form(table.names[column]) if self._reading else None
+        text = relabelled(text, known, table, column, form).as_factor(table.numerals)
         codes, respelled = match_levels(text.levels, known, table.numerals, self._reading, self._read.date_order)
         self._respelled.add(np.isin(text.levels, list(respelled))[text.codes, None], [table.names[column]])
         self._spellings = dict(islice((self._spellings | respelled).items(), EXAMPLES))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpdncv_cli.data.codebook import Codebook
 from dpdncv_cli.data.design.factors import Factor
 from dpdncv_cli.data.design.screening import strips
 from dpdncv_cli.data.header import unused_name
@@ -48,6 +49,7 @@ class Terms:
     logged: frozenset[int]  # the columns whose term is their log
     units: dict[int, str]
     times: dict[int, Form]  # how the dates and durations were written
+    codebooks: dict[int, Codebook]
     repeats: np.ndarray | None  # how many cases each row stands for
 
     def features(self, indices: list[int]) -> list[Feature]:
@@ -70,7 +72,8 @@ class Terms:
         return Feature(term, name, fill=fill, log=column in self.logged, unit=None if unit in UNSHOWN else unit)
 
     def forms(self, indices: np.ndarray) -> dict[str, Form]:
-        """How the columns of the terms at `indices` were written, as far as they are numbers."""
+        """How the columns of the terms at `indices` were written, but for those that are plain levels."""
+        labelled = sorted(self.codebooks.keys() & self.columns[indices].tolist())
         indices, found = indices[~np.isin(self.columns[indices], list(self.factors))], {}
         for place, strip in strips(self.X, sized_rows(len(self.X)), indices):
             columns = self.columns[indices[place]].tolist()
@@ -78,6 +81,9 @@ class Terms:
                 strip = np.exp(strip, out=strip.copy(), where=is_logged)
             for j, form in zip(columns, forms_of(strip, [self.units.get(j) for j in columns]), strict=True):
                 found[self.column_names[j]] = self.times.get(j, form) if form.unit else form
+        for j in labelled:
+            name = self.column_names[j]
+            found[name] = replace(found.get(name, Form()), codebook=self.codebooks[j])
         return found
 
     def whole_factors(self) -> tuple[np.ndarray, ...]:
@@ -154,6 +160,7 @@ def make_terms(
         logged,
         table.units,
         table.forms,
+        table.codebooks,
         repeats,
     )
 

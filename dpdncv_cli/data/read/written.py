@@ -113,4 +113,5 @@ def put_numbers(table: Table, columns: dict[int, Converted]) -> None:
     for slot, (j, column) in enumerate(columns.items(), width):
         values[:, slot], table.slots[j] = column.numbers, slot
         table.faults |= {j: column.faults} if column.faults else {}
-        table.forms[j], table.units[j] = column.form, column.form.unit or ""
+        table.forms[j] = column.form
+        table.units |= {j: column.form.unit} if column.form.unit else {}
