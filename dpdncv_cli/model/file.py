@@ -27,9 +27,13 @@ from dpdncv_cli.model.data import Details, Link, ModelData, Noise, Quasi, Standi
 from dpdncv_cli.model.document import FORMAT, FORMAT_VERSION, Document
 from dpdncv_cli.model.migrations import MIGRATIONS
 from dpdncv_cli.model.tables import std_errors
+from dpdncv_cli.options import METHOD_RULES
+from dpdncv_cli.phrases import size
 
-# Room for the matrices of a model with 2,000 terms.
-MOST_BYTES = 256 << 20
+# Room for the matrices of a model with 4,500 terms. A larger one is not written.
+MOST_BYTES = 2 << 30
+# No fit has a scale beyond this or its inverse, in the data's units, nor a pure number beyond its root.
+MOST_SCALE = 1e305
 # The fields that stand in the file as they do in a model.
 PLAIN = [field.name for field in fields(ModelData) if field.repr]
 
@@ -121,12 +125,30 @@ def to_document(model: ModelData) -> Document:
 
 
 def to_bytes(model: ModelData) -> bytes:
-    """One top-level field a line."""
-    lines = [
-        f'  "{key}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
-        for key, value in msgspec.to_builtins(to_document(model)).items()
-    ]
-    return ("{\n" + ",\n".join(lines) + "\n}\n").encode(errors="backslashreplace")
+    """One top-level field a line. What could not be opened again is refused."""
+    stored = msgspec.to_builtins(to_document(model))
+    try:
+        _model(_checked(stored))
+        lines = [_line(key, value) for key, value in stored.items()]
+    except _Damaged as damage:
+        raise InputError(
+            f"The model cannot be saved: {damage!s:.80} is out of range. Rescale the data, or remove wild values."
+        ) from None
+    content = b"{\n%b\n}\n" % b",\n".join(lines)
+    if len(content) > MOST_BYTES:
+        raise InputError(
+            f"A model of {len(model.coefficients):,} terms takes {size(len(content))}, over the limit of "
+            f"{size(MOST_BYTES)}. Keep fewer terms, or write the coefficients alone with --coef-out."
+        )
+    return content
+
+
+def _line(key: str, value: Any) -> bytes:
+    try:
+        text = json.dumps(value, ensure_ascii=False, allow_nan=False)
+    except ValueError:
+        raise _Damaged(repr(key)) from None
+    return f'  "{key}": {text}'.encode(errors="backslashreplace")
 
 
 def save(model: ModelData, path: FilePath) -> None:
@@ -229,13 +251,15 @@ def _derived(stored: Document) -> list[Derived]:
 def _model(stored: Document) -> ModelData:
     """The model of a file whose fields are each sound, if they also agree with each other."""
     _require((stored.df is not None) == (stored.errors == "t"), "df")
+    _require(stored.alpha is not None or "alpha" not in METHOD_RULES[stored.method].takes, "alpha")
+    _check_scales(stored)
     # Tools such as `jq -S` reorder an object's keys, so it is `terms` that gives the order.
     made, derived = [*stored.curves, *stored.products], _derived(stored)
     names = [term.term for term in stored.terms] + [one.term for one in made]
     _require(sorted(names) == sorted(stored.coefficients), "terms")
     _require(all(term.position < stored.width + len(stored.terms) for term in stored.terms), "position")
     _require(stored.stand_ins.keys() <= stored.coefficients.keys(), "stand_ins")
-    noise, size = stored.noise, len(stored.terms) + sum(one.width for one in derived)
+    noise, n_terms = stored.noise, len(stored.terms) + sum(one.width for one in derived)
     details = Details(
         [_feature(term) for term in stored.terms],
         [term.position for term in stored.terms],
@@ -244,7 +268,7 @@ def _model(stored: Document) -> ModelData:
         stored.select,
         stored.optimality.violation,
         stored.optimality.least_eigenvalue,
-        _geometry(stored.geometry, size, stored.has_intercept) if stored.geometry else None,
+        _geometry(stored.geometry, n_terms, stored.has_intercept) if stored.geometry else None,
         stored.array_width,
         stored.log_response,
         Noise(
@@ -278,6 +302,31 @@ def _model(stored: Document) -> ModelData:
     return ModelData(**plain, details=details)
 
 
+def _check_scales(stored: Document) -> None:
+    """A number can be finite and positive, and yet overflow as soon as it is used."""
+    noise, geometry, link = stored.noise, stored.geometry, stored.link
+    sigma = stored.sigma or noise.working_sigma
+    scales = {"sigma": [sigma], "scale": geometry.scale if geometry else [], "typical_weight": [noise.typical_weight]}
+    for name, values in scales.items():
+        _require(all(1 / MOST_SCALE < value < MOST_SCALE for value in values), name)
+    pure = {
+        "working_sigma": [noise.working_sigma / sigma * math.sqrt(noise.typical_weight) if stored.sigma else sigma],
+        "extra_variance": [noise.extra_variance],
+        "fit_variance": [noise.fit_variance],
+        "weight_sum": [geometry.weight_sum, 1 / geometry.weight_sum] if geometry else [],
+        "information": [link.information] if link else [],
+        "edge": [link.quasi.edge] if link and link.quasi else [],
+        "values": [
+            value
+            for curve in (noise.fitted, noise.tails, *(one.curve for one in noise.by))
+            if curve
+            for value in curve.values
+        ],
+    }
+    for name, values in pure.items():
+        _require(all(abs(value) < math.sqrt(MOST_SCALE) for value in values), name)
+
+
 def _reading(stored: document.StoredReading) -> Reading:
     columns = {name: Form(*msgspec.structs.astuple(form)) for name, form in stored.columns.items()}
     _require(
@@ -290,6 +339,9 @@ def _domain(stored: document.StoredDomain, k: int) -> Domain:
     vectors = [stored.low, stored.high, stored.centre, stored.scale, *stored.axes]
     _require(all(len(vector) == k for vector in vectors) and len(stored.spreads) == len(stored.axes) + 1, "domain")
     (low, high, centre, scale), axes = np.split(np.array(vectors, dtype=float), [4])
+    _require(
+        (scale / 4 <= high / 2 - low / 2 + 1 / MOST_SCALE**0.9).all(), "domain"
+    )  # no deviation is beyond the range
     return Domain(low, high, centre, scale, axes, np.array(stored.spreads), stored.limit)
 
 
@@ -298,9 +350,9 @@ def _geometry(stored: document.StoredGeometry, k: int, has_intercept: bool) -> G
     vectors = {"centre": k, "scale": k, "penalty_gradient": terms + 1}
     matrices = {"inverse_hessian": terms + 1, "covariance": terms + 1, "gram": terms, "core_gram": terms}
     parts: dict[str, Any] = {}
-    for name, size in (vectors | matrices).items():
+    for name, length in (vectors | matrices).items():
         values = getattr(stored, name)
-        _require(len(values) == size and (name in vectors or all(len(row) == size for row in values)), name)
-        parts[name] = np.array(values, dtype=float).reshape((size,) * (1 + (name in matrices)))
-    _require(max(np.abs(parts[name]).max(initial=0) for name in ("covariance", "gram")) < 1e200, "geometry")
+        _require(len(values) == length and (name in vectors or all(len(row) == length for row in values)), name)
+        parts[name] = np.array(values, dtype=float).reshape((length,) * (1 + (name in matrices)))
+    _require(all(np.abs(parts[name]).max(initial=0) < 1e200 for name in (*matrices, "penalty_gradient")), "geometry")
     return Geometry(**parts, weight_sum=stored.weight_sum, df=stored.df)

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import cause_of, size
 
@@ -27,6 +28,7 @@ STAT_MAGIC = {  # by the name of pyreadstat's reader
     "xport": re.compile(rb"HEADER RECORD\*{7}LIB"),
 }
 COPY_BYTES = 2**20
+READ_BYTES = 2**24
 MAGIC_BYTES = 512  # a tar archive names itself at byte 257
 COMPRESSIONS = {
     "gzip": re.compile(rb"\x1f\x8b"),
@@ -72,15 +74,18 @@ def read_bytes(source: str | os.PathLike[str], limit: int, what: str) -> bytes:
     """All of a file, or of standard input for "-". `what` is a noun such as "model file"."""
     what = what.removeprefix("the ").removeprefix("The ")
     with _open(source, what) as file:
+        pieces, n_bytes = [], 0
         try:
-            content: bytes = file.read(limit + 1)
+            while n_bytes <= limit and (piece := file.read(READ_BYTES)):  # one read would set aside all of the limit
+                pieces.append(piece)
+                check_memory(n_bytes := n_bytes + len(piece), f"the {what} {label_of(source)}")
         except OSError as error:
             raise InputError(f"Cannot read the {what} {label_of(source)}: {cause_of(error)}.") from None
-    if len(content) > limit:
+    if n_bytes > limit:
         raise InputError(
             f"The {what} {label_of(source)} is over the limit of {size(limit)}. Check that it is the right file."
         )
-    return content
+    return b"".join(pieces)
 
 
 class Stream:

@@ -156,7 +156,7 @@ def test_clock_times_are_hours_if_they_are_many_and_asked_for(design):
     assert_allclose(made.X[:, 0], MINUTES[:14] / 60)
     assert "as hours and minutes" in made.warnings[0]
     assert design(table_of(["08:00:00", "16:00:00"] * 9), keep="a").terms == ["a=16:00:00"]
-    assert design(table_of(["70:30", "50:50"] * 9)).terms == ["a=70:30"]
+    assert design(table_of(["70:30", "50:50"] * 9), keep="a").terms == ["a=70:30"]
 
 
 @pytest.mark.parametrize(
