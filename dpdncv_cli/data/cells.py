@@ -29,6 +29,7 @@ TRUTHS = {
     )
     for word in words.split()
 }
+OTHER_MARK = {".": ",", ",": "."}
 EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"

@@ -18,6 +18,7 @@ CHOICES = re.compile(r"\d{1,2}([,;|] ?\d{1,2})+")  # the answers to a question t
 UNDETECTED = re.compile(r"(?i)(<|≤|below ) ?(l?lo[dq]|[mr]?dl|rl|ql)|b(dl|l?o?[dq]|ql)")  # below a limit not given
 ABSENT = re.compile(r"(?i)n\.?[/ ]?d\.?|l?lo[dq]|not detected|undetermined")
 NO_DATE = re.compile(r"0[-/.: 0]*|-?9[-/.9]*|-1")
+ONE_MARK = "If it is one, write every column with one decimal mark, and name that with --decimal."
 FEW_GRADES = 12  # the years of school, or a scale from 0 to 10
 FEW_SPELLINGS = 5  # of a missing value in one column
 
@@ -43,8 +44,10 @@ def _is_level(cell: str, times: int) -> bool:
     return times > 1 or not any(map(str.isdigit, cell))
 
 
-def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str) -> str:
+def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str, has_limit_rule: bool) -> str:
     """What to say of a `cell` of `faults`. --na is offered only for words that stand for no value at all."""
+    if limit_of(cell) is not None and has_limit_rule:
+        return ONE_MARK
     if limit_of(cell) is not None:
         return (
             "It is a value below a limit: say what such cells stand for, with --below-limit half, "
@@ -66,7 +69,7 @@ def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str) -> str
     if amount and "(" in cell and (numbers < 0).any():
         return "Other cells have a minus sign, so the brackets may mean something else. Write it with or without one."
     if amount:
-        return "If it is one, name the decimal mark with --decimal, and write the whole column alike."
+        return ONE_MARK
     if truth_of(cell) is not None and np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
         return "Write the whole column as 1 and 0, or as true and false."
     if hours_of(cell) == hours_of(cell) or is_date(cell):
@@ -79,6 +82,8 @@ def way_out_of_time(cell: str, faults: Text, form: Form) -> str:
     if form.unit == HOURS:
         return f"Write it with hours, minutes and seconds, as in 0:59:30, or leave it empty.{_as_missing(cell, faults)}"
     fix = f"Write it as in 2024-01-31, or leave it empty.{_as_missing(cell, faults)}"
+    if re.fullmatch(r"\d{5}([.,]\d+)?", cell):
+        fix = "If it is a spreadsheet's number for a date, format the column as dates there. " + fix
     if (order := order_of(form.pattern)) and share_of_dates([cell]):
         fix += f" The others were read with {ORDERS[order]}; if that is wrong, name the order with --date-order."
     return fix

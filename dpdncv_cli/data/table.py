@@ -96,7 +96,7 @@ class Table:
         elif fold(cell) == fold(self.names[column]):
             fix = "If the row repeats the header, as in files that were stacked, delete it."
         else:
-            fix = way_out(cell, numbers, faults, fix)
+            fix = way_out(cell, numbers, faults, fix, self.below_limit is not None)
         raise InputError(f"{where}: {quote(cell)} is not a number{more}. {fix}")
 
     def may_be_header(self, n_rows: int) -> bool:

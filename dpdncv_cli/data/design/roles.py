@@ -15,7 +15,7 @@ from dpdncv_cli.data.design.response import values_name
 from dpdncv_cli.data.design.shapes import Shapes, resolve_shapes
 from dpdncv_cli.data.durations import as_hours, holds_durations
 from dpdncv_cli.data.header import Header
-from dpdncv_cli.data.read.compact import compact_dates
+from dpdncv_cli.data.read.compact import compact_dates, serial_dates
 from dpdncv_cli.data.read.formats import open_reader
 from dpdncv_cli.data.read.loading import about_totals, load
 from dpdncv_cli.data.read.reader import Expected, Request
@@ -245,8 +245,9 @@ def _read_times(table: Table, roles: Roles, read: ReadOptions) -> None:
     levels, names = roles.categorical | table.declared, table.names
     sides = [j for j in (roles.case_weights, roles.offset) if isinstance(j, int)]
     numbers = {*roles.responses, *sides, *roles.logged_by_name, *roles.drivers}
-    is_numeric = roles.predictors & (table.slots >= 0)
-    whole, shortened = compact_dates(table, np.flatnonzero(is_numeric))
+    numeric = np.flatnonzero(roles.predictors & (table.slots >= 0))
+    whole, shortened = compact_dates(table, numeric)
+    serials = serial_dates(table, numeric)
     dates, converted = [j for j in whole if j in roles.named and j not in levels], {}
     for j in sorted({*table.texts, *table.faults} - levels):
         if roles.predictors[j] or j in numbers:
@@ -261,9 +262,13 @@ def _read_times(table: Table, roles: Roles, read: ReadOptions) -> None:
     for unit, note in ((DAYS, "in days since 1970-01-01"), (HOURS, "in hours")):
         if found := [names[j] for j, own in sorted(table.units.items()) if own == unit and table.slots[j] >= 0]:
             table.notes.append(f"{examples(found)} {note}")
-    for columns, fix in ((whole, "add --keep"), (shortened, "write them as in 2024-01-31 and add --keep")):
+    for columns, fix in (
+        (whole, "name them in --keep"),
+        (shortened, "write them as in 2024-01-31 and name them in --keep"),
+        (serials, "format them as dates in a spreadsheet and name them in --keep"),
+    ):
         if found := [names[j] for j in columns if j not in converted and j not in levels]:
             table.warnings.append(
-                f"The numbers of {examples(found)} look like dates, and were taken as plain numbers, "
-                f"which jump at each year's end. For a trend in days, {fix}; or use --drop."
+                f"The numbers of {examples(found)} look like dates, and were taken as plain numbers. "
+                f"To read them as dates, {fix}; to leave them out, use --drop."
             )

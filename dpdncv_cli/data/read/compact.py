@@ -1,4 +1,4 @@
-"""Find the columns of numbers that are dates without their separators, such as 20210131."""
+"""Find the columns of numbers that are dates: without their separators, as 20210131, or as a spreadsheet's 44227."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ FEWEST_DATES = 5  # one number in 27 has a month and a day by chance, and one in
 DATED_SHARE = 0.8  # the others may be codes for missing, or slips
 LEAST = 100_101
 MONTH_PLACES = (0, 2, 4, 6, 8)  # how many digits follow the month, from yyyymm to yyyymmddhhmmss
+SERIALS = (30_000, 60_000)  # a spreadsheet's numbers for the days of 1982 to 2064
+DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|day|datum|fecha|time(stamp)?|datetime|born|dob)([ _.-].*)?)|.*[a-z]Date")
 _SHORTENED = (re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])"), re.compile(r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"))
 
 
@@ -40,3 +42,13 @@ def compact_dates(table: Table, columns: np.ndarray) -> tuple[list[int], list[in
         elif any(all(map(pattern.fullmatch, cells)) for pattern in _SHORTENED):
             shortened.append(j)
     return whole, shortened
+
+
+def serial_dates(table: Table, columns: np.ndarray) -> list[int]:
+    """Those of the numeric `columns` that are named like dates, and hold a spreadsheet's numbers for them."""
+    if not table.n_rows or table.header.positional:
+        return []
+    probe = np.fmax(table.values[0], table.values[-1])[table.slots[columns]]
+    suspects = columns[(probe >= SERIALS[0]) & (probe <= SERIALS[1])].tolist()
+    named = {j: table.numbers(j)[0] for j in suspects if j not in table.units and DATE_NAME.fullmatch(table.names[j])}
+    return [j for j, days in named.items() if SERIALS[0] <= np.nanmin(days) and np.nanmax(days) <= SERIALS[1]]

@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from dpdncv_cli.data.cells import Numerals, amount_of, limit_of
+from dpdncv_cli.data.cells import OTHER_MARK, Amount, Numerals, amount_of, limit_of
 from dpdncv_cli.data.faults import UNDETECTED
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.reading import FRACTION, HOURS, PERCENT
@@ -37,6 +37,8 @@ def read_amounts(table: Table) -> None:
         is_point_currency = unit in POINT_CURRENCIES and numerals.decimal == "."
         if is_point_currency or any(amount and _has_both_marks(amount.digits, numerals) for amount in amounts):
             numerals = Numerals(numerals.decimal, grouped=True)
+        if unit and not has_bare and _have_other_mark(amounts, numerals):
+            numerals = Numerals(OTHER_MARK[numerals.decimal])
         values = [
             None
             if amount is None or amount.unit not in (None, unit) or (has_minus and "(" in cell)
@@ -58,6 +60,13 @@ def _in_unit(table: Table, column: int, cells: Text, values: list[float | None])
     if table.units.get(column) != FRACTION:
         return values
     return [value / 100 if value and "%" in cell else value for cell, value in zip(cells.levels, values, strict=True)]
+
+
+def _have_other_mark(amounts: list[Amount | None], numerals: Numerals) -> bool:
+    """Whether a column's amounts all keep to another decimal mark than the table's, as text that was typed may."""
+    digits = [amount.digits for amount in amounts if amount]
+    own, other = Numerals(numerals.decimal, grouped=True), Numerals(OTHER_MARK[numerals.decimal])
+    return None in map(own.parse, digits) and None not in map(other.parse, digits)
 
 
 def _has_both_marks(digits: str, numerals: Numerals) -> bool:

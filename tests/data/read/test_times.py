@@ -83,13 +83,19 @@ def test_compact_dates_are_a_trend_if_asked_for_and_else_get_a_warning(form, des
     table = table_of(dates.strftime(form).astype(np.int64))
     for data in (table, table.to_csv(index=False), table.astype(float).to_csv(index=False)):
         assert_array_equal(design(data, keep="a").X[:, 0], days_of(dates))
-        assert re.search("look like dates.*add --keep", design(data).warnings[0])
+        assert re.search("look like dates.*in --keep", design(data).warnings[0])
 
 
 @pytest.mark.parametrize("form", ["%Y%m", "%y%m%d"])
 def test_shortened_dates_get_a_warning(form, design):
     made = design(table_of(pd.date_range("2021-11-03", periods=40, freq="31D").strftime(form).astype(int)), keep="a")
     assert "look like dates" in made.warnings[0]
+
+
+def test_a_spreadsheets_numbers_for_dates_get_a_warning_by_their_name(design):
+    table = table_of(45_000 + np.arange(20))
+    assert not design(table).warnings
+    assert "format them as dates" in design(table.rename(columns={"a": "Order date"})).warnings[0]
 
 
 def test_large_whole_numbers_are_no_dates(design):

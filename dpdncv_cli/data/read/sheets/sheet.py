@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from dpdncv_cli.data.cells import Numerals, is_number, limit_of, spell_value
+from dpdncv_cli.data.cells import OTHER_MARK, Numerals, is_number, limit_of, spell_value
 from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Request, lay_out
 from dpdncv_cli.data.read.sheets.book import Cells, Percentage, Place, address
 from dpdncv_cli.data.read.sheets.layout import find_layout
@@ -147,7 +147,7 @@ class SheetReader:
         fitted = Fitted(request.reading, [self.header.names[j] for j in columns]) if request.reading else None
         numerals = detect_numerals(rows, "\t" if is_doubtful else ",", self.warnings, fitted) or Numerals()
         self.notes += ["decimal comma in text cells"] * (numerals.decimal == ",")
-        return Numerals(numerals.decimal, numerals.grouped and {".": ",", ",": "."}[numerals.decimal] not in stray)
+        return Numerals(numerals.decimal, numerals.grouped and OTHER_MARK[numerals.decimal] not in stray)
 
 
 def _mask(spans: list[range], length: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpdncv_cli.data.cells import Numerals, amount_of, is_number, is_word, limit_of
+from dpdncv_cli.data.cells import OTHER_MARK, Numerals, amount_of, is_number, is_word, limit_of
 from dpdncv_cli.data.reading import Reading
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import quote
@@ -88,7 +88,7 @@ def _as_fitted(
     def warn(numerals: Numerals, reason: str) -> Numerals:
         warnings.append(
             f"Read {quote(cell)} in {quote(fitted.names[column])} as {numerals.parse(cell):.10g}, {reason}. "
-            f"If that is wrong, add --decimal {'.' if numerals.decimal == ',' else ','}"
+            f"If that is wrong, add --decimal {OTHER_MARK[numerals.decimal]}"
         )
         return numerals
 
