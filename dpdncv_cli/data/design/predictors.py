@@ -71,9 +71,7 @@ class Predictors:
         table, rows = self._table, self._rows
         if len(rows) < MIN_ROWS:
             raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}.")
-        own, column = (values_table(y.values, table.n_rows), 0) if isinstance(y, Values) else (table, y)
-        if own is not table:
-            read_limits(own, table.below_limit)
+        own, column = (response_table(y, table), 0) if isinstance(y, Values) else (table, y)
         read = read_response(own, column, rows, self._roles.options)
         response, logged = own.names[column], self._logged()
         values, log_response = read.values, self._roles.logs_values if isinstance(y, Values) else y in logged
@@ -382,6 +380,17 @@ class Predictors:
                 f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
                 f"a fit needs at least {MIN_ROWS}. {self._table.unmatched}".strip()
             )
+
+
+def response_table(y: Values, table: Table) -> Table:
+    """A response that is given beside a `table`. Cells that are no plain numbers are read by that table's options."""
+    own = values_table(y.values, table.n_rows)
+    if own.faults:
+        numbers, faults = own.faults[0].without(table.na, table.numerals).as_numbers(table.numerals)
+        values = np.fmin(own.values, numbers[:, None])  # each cell is NaN in one of the two
+        own = replace(own, values=values, faults={0: faults} if faults else {}, numerals=table.numerals)
+    read_limits(own, table.below_limit)
+    return own
 
 
 def _form(table: Table, column: int, rows: np.ndarray, holds_labels: bool = False) -> dict[str, Form]:
