@@ -10,7 +10,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data import Design, Predictors, Roles, Table, Values, load_table
-from dpdncv_cli.data.design.response import values_table
+from dpdncv_cli.data.design.predictors import response_table
 from dpdncv_cli.options import Options
 from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log
@@ -43,7 +43,7 @@ class Study:
         if not self.design.log_response:
             return self.design.y
         if isinstance(self.response, Values):
-            return values_table(self.response.values, self.table.n_rows).numbers(0)[0][self.design.rows - 1]
+            return response_table(self.response, self.table).numbers(0)[0][self.design.rows - 1]
         return self.table.numbers(self.response)[0][self.design.rows - 1]
 
     def design_without(self, places: Indices, frequencies: Floats) -> Design:
