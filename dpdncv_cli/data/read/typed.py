@@ -125,14 +125,20 @@ def text_of(array: Any, decimal: str, speller: Callable[[Any], str] | None = Non
         array = array.cast(pa.string()).cast(pa.float64())
     if pa.types.is_floating(array.type):
         return Text.of_numbers(numbers_of(array).astype(np.float64), decimal)
-    if str(array.type) == "string_view" and int(pa.__version__.partition(".")[0]) < 18:  # which has no cast yet
-        array = pa.array(array.to_pylist(), pa.large_string())
     is_timestamp = pa.types.is_timestamp(array.type)
     if is_timestamp and array.type.tz is not None:
-        array = array.cast(pa.timestamp(array.type.unit)) if array.type.tz == "UTC" else pc.local_timestamp(array)
+        array = _on_local_clocks(array)
     codes, strings = arrow.string_codes(array.cast(pa.large_string()))
     if is_timestamp:
         strings = [re.sub(r"( 00:00:00)?(\.0+)?$", "", string) for string in strings]
     if pa.types.is_decimal(array.type):
         strings = [string.replace(".", decimal) for string in strings]
     return Text(codes, strings)
+
+
+def _on_local_clocks(array: Any) -> Any:
+    plain = pa.timestamp(array.type.unit)
+    try:
+        return array.cast(plain) if array.type.tz == "UTC" else pc.local_timestamp(array)
+    except pa.ArrowInvalid:  # on Windows Arrow may have no database of zones, where pandas brings one
+        return pa.array(array.to_pandas().dt.tz_localize(None), plain)
