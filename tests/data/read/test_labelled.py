@@ -236,3 +236,29 @@ def test_without_the_extra_the_error_names_it(cli, cases, monkeypatch):
     for name in ("statfile", "labelled"):
         monkeypatch.delitem(sys.modules, f"dpdncv_cli.data.read.{name}", raising=False)
     assert '".[readstat]"' in cli("fit --y y", cases / "labelled.dta", status=2).err
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("response", ["y", "ill"])
+def test_codes_and_labels_are_scored_alike_whichever_were_fitted(response, save, survey, tmp_path):
+    survey["ill"] = 1 * (survey.y + np.random.default_rng(1).normal(size=120) > 6)
+    survey.loc[:4, "age"] = [99, 99, 99, -1, -1]
+    labels = {"site": SITES, "ill": {0: "well", 1: "ill"}, "age": {99: "refused"}}
+    labelled = save(survey, variable_value_labels=labels, missing_ranges={"age": [-1]})
+    clean = survey.assign(age=survey.age.where(survey.index > 4))
+    options = {"keep": ["a", "site", "age"], "x": ["a"], "family": "gaussian" if response == "y" else "binomial"}
+    expected = dpdncv_cli.predict(clean, plain := dpdncv_cli.fit(clean, response, **options))
+    dpdncv_cli.fit(labelled, response, **options).save(model := tmp_path / "model.json")
+    survey.to_csv(codes := tmp_path / "codes.csv", index=False)
+    words = clean.assign(site=survey.site.map(SITES), ill=survey.ill.map(labels["ill"]))
+    as_levels = dpdncv_cli.fit(clean, response, categorical=["site"], **options)
+    for data, fitted in ((labelled, model), (codes, model), (words, model), (labelled, plain), (labelled, as_levels)):
+        scored = dpdncv_cli.predict(data, fitted)
+        for column in ("prediction", "residual"):
+            assert scored[column].tolist() == pytest.approx(expected[column].tolist(), nan_ok=True, abs=1e-5)
+
+
+@pytest.mark.parametrize(("kind", "display"), [("sav", "TIME8"), ("xpt", "TIME8.")])
+def test_a_time_is_a_duration_also_beyond_a_day(kind, display, save, survey):
+    path = save(survey.assign(age=3600.0 * survey.age), kind, variable_format={"age": display})
+    assert dpdncv_cli.fit(path, "y", keep=["age"]).coefficients["age"] == pytest.approx(0.1, abs=0.005)
