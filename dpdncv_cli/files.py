@@ -66,7 +66,7 @@ def _problem_with(target: Path, sources: list[FilePath]) -> str | None:
         return "permission denied"
     if WINDOWS and target.is_file():
         try:
-            os.close(os.open(target, os.O_WRONLY))
+            target.rename(target)  # which takes the same right as replacing it
         except PermissionError:
             return "it is open in another program, or protected"
     return None

@@ -41,7 +41,7 @@ def stored(shared: Any) -> Iterator[Store]:
     Elsewhere it is closed before the workers open it, as Windows demands.
     """
     with ExitStack() as stack:
-        if OWN_FILES.is_dir():
+        if not WINDOWS and OWN_FILES.is_dir():
             file = stack.enter_context(tempfile.TemporaryFile(prefix="dpdncv-"))
             path, spans = f"/proc/{os.getpid()}/fd/{file.fileno()}", _write(shared, file)
         else:

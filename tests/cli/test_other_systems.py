@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pyarrow as pa
 import pytest
 
 from dpdncv_cli import files
+from dpdncv_cli.data.read import typed
 from dpdncv_cli.tasks import store
 
 
@@ -44,7 +46,7 @@ def windows(without_proc, monkeypatch):
 
     for name in ("fchown", "fchmod", "O_TMPFILE"):
         monkeypatch.delattr(os, name, raising=False)
-    for name, n_paths in (("replace", 2), ("unlink", 1), ("open", 1)):
+    for name, n_paths in (("replace", 2), ("rename", 2), ("unlink", 1), ("open", 1)):
         monkeypatch.setattr(os, name, unless_open(getattr(os, name), n_paths))
     for module in (files, store):
         monkeypatch.setattr(module, "WINDOWS", True)
@@ -86,3 +88,12 @@ def test_workers_find_the_table_by_its_name(without_proc, cli):
 def test_names_that_the_file_system_takes_for_one_are_refused(names, cli, monkeypatch):
     monkeypatch.setattr(files, "FOLDS_NAMES", True)
     assert "two outputs" in cli(f"fit data.csv --y y --weights-out {names}", status=2).err
+
+
+def test_times_keep_their_zone_where_arrow_knows_no_zones(monkeypatch):
+    def without_database(_):
+        raise pa.ArrowInvalid("Timezone database not found")
+
+    monkeypatch.setattr(typed.pc, "local_timestamp", without_database)
+    moments = pa.array([0, None], pa.timestamp("s", "Asia/Tokyo"))
+    assert typed.text_of(moments, ".").strings() == ["1970-01-01 09:00:00", ""]
