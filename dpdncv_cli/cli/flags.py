@@ -56,7 +56,7 @@ DataArgument = Annotated[
     str,
     typer.Argument(
         metavar="DATA",
-        help="A CSV, TSV, Parquet, Feather, Excel or ODS file, or - for standard input.",
+        help="A CSV, TSV, Parquet, Feather, Excel, ODS, Stata, SPSS or SAS file, or - for standard input.",
         show_default=False,
     ),
 ]
