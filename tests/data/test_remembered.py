@@ -5,7 +5,6 @@ import shlex
 import warnings
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -95,6 +94,11 @@ def test_a_file_of_another_convention_is_read_rightly_and_doubt_is_said(text, wo
     assert words in said if words else not said
 
 
+def test_the_columns_of_the_model_are_judged_however_wide_the_table(cars, write):
+    others = "".join(f"g{j}\t" for j in range(30_000))
+    assert cars.predict(write(f"{others}km\tkw\n" + "0\t" * 30_000 + "45.300\t85\n")) == pytest.approx(197, abs=0.05)
+
+
 def test_the_option_overrules_the_model(cars, write):
     values, _ = scored(cars, write("km\tkw\n45.300\t85\n"), decimal=".")
     assert values == scored(cars, pd.DataFrame({"km": [45.3], "kw": [85]}))[0]
@@ -130,7 +134,7 @@ def test_percentages_as_text_and_as_cells_are_one_thing(kind, cases, tmp_path, w
     text, book = write(table.to_csv(index=False)), write_book(tmp_path / f"book.{kind}", [list(table), *rows])
     expected = dpdncv_cli.predict(text, fitted(text))
     for source, scale in ((text, 1), (book, 100)):
-        for data in (text, book, table):
+        for data in (text, book, table, table.astype({"share": "category"})):
             found = dpdncv_cli.predict(data, fitted(source))
             assert_allclose(found[["prediction", "residual"]] * scale, expected[["prediction", "residual"]], atol=1e-5)
 
@@ -148,7 +152,6 @@ def test_percentages_meet_a_fit_to_bare_numbers_at_its_size(scale, cases):
 def test_a_percent_sign_that_is_only_printed_scales_nothing(cases, tmp_path):
     book = write_book(tmp_path / "new.xlsx", [["share", "z"], [(7.2, '0.0"%"'), -1.87]])
     assert scored(fitted(cases / "percent.csv"), book)[0] == pytest.approx(-1.23, abs=0.05)
-    assert openpyxl.load_workbook(book).active["A2"].number_format.endswith('"%"')
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ FIRST_LOOK, SECOND_LOOK = 16, 500  # rows, and then distinct values
 FEWEST_DATES = 5  # one number in 27 has a month and a day by chance, and one in 8 a month
 DATED_SHARE = 0.8  # the others may be codes for missing, or slips
 LEAST = 100_101
-MONTH_PLACES = (0, 2, 4, 6, 8)  # how many digits follow the month, from yyyymm to yyyymmddhhmmss
+# How many digits follow the year and the month: in yyyymm, yyyymmdd, that with a time of day, ddmmyyyy and mmddyyyy.
+LAYOUTS = ((2, 0), (4, 2), (8, 6), (10, 8), (0, 4), (0, 6))
 SERIALS = (30_000, 60_000)  # a spreadsheet's numbers for the days of 1982 to 2064
 DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|day|datum|fecha|time(stamp)?|datetime|born|dob)([ _.-].*)?)|.*[a-z]Date")
 _SHORTENED = (re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])"), re.compile(r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"))
@@ -27,12 +28,9 @@ def compact_dates(table: Table, columns: np.ndarray) -> tuple[list[int], list[in
         return whole, shortened
     slots, rows = table.slots[columns], np.linspace(0, table.n_rows - 1, FIRST_LOOK).astype(np.intp)
     large = np.flatnonzero(np.fmax.reduce([table.values[row][slots] for row in rows[::3]]) >= LEAST)
+    large = large[_may_be_dates(table.values[np.ix_(rows[::4], slots[large])]).any(axis=0)]
     probes = table.values[np.ix_(rows, slots[large])]
-    filled = np.isfinite(probes)
-    digits = np.where(filled & (probes >= LEAST) & (probes < 1e14) & (probes == np.floor(probes)), probes, 0)
-    months = (digits.astype(np.int64) // 10**place % 100 for place in MONTH_PLACES)
-    dated = np.max([((month >= 1) & (month <= 12)).sum(axis=0) for month in months], axis=0)
-    for j in columns[large[dated > filled.sum(axis=0) / 2]].tolist():
+    for j in columns[large[2 * _may_be_dates(probes).sum(axis=0) > np.isfinite(probes).sum(axis=0)]].tolist():
         distinct = np.unique((numbers := table.numbers(j)[0])[np.isfinite(numbers)])
         cells = list(map(spell, distinct[:: len(distinct) // SECOND_LOOK + 1].tolist()))
         if len(cells) < FEWEST_DATES or j in table.units:
@@ -42,6 +40,22 @@ def compact_dates(table: Table, columns: np.ndarray) -> tuple[list[int], list[in
         elif any(all(map(pattern.fullmatch, cells)) for pattern in _SHORTENED):
             shortened.append(j)
     return whole, shortened
+
+
+def _may_be_dates(numbers: np.ndarray) -> np.ndarray:
+    """A quick first look, for a mask of the whole numbers that have a year and a month in them."""
+    digits = np.where((numbers >= LEAST) & (numbers < 1e14) & (numbers == np.floor(numbers)), numbers, 0).astype(
+        np.int64
+    )
+
+    def has(place: int, width: int, low: int, high: int) -> np.ndarray:
+        field = digits // 10**place % 10**width
+        return (field >= low) & (field <= high)
+
+    found = (digits < 10**6) & has(2, 2, 1, 12) & has(0, 2, 1, 31)
+    for year, month in LAYOUTS:
+        found |= has(year, 4, 1900, 2099) & has(month, 2, 1, 12)
+    return found
 
 
 def serial_dates(table: Table, columns: np.ndarray) -> list[int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from datetime import timedelta
 from itertools import islice
 from typing import Any
 
@@ -60,6 +61,7 @@ class FrameReader:
         unusable = frozenset(others.keys() - texts.keys())
         table, numeric = lay_out(self.header, len(frame), request, texts, numerals, unusable, levels)
         table.units |= {j: UNITS[kinds[j]] for j in np.flatnonzero(np.isin(kinds, list(UNITS))).tolist()}
+        table.units |= {j: HOURS for j in texts if isinstance(next(iter(others[j].dropna()), None), timedelta)}
         for j in numeric[kinds[numeric] == "m"].tolist():
             seconds = frame.iloc[:, j].dt.total_seconds()
             table.values[:, table.slots[j]] = seconds.to_numpy(np.float64, na_value=np.nan) / 3_600

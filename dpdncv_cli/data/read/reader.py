@@ -77,7 +77,8 @@ def lay_out(
     """
     if request.na:
         texts = {j: text if j in request.labels else text.without(request.na, numerals) for j, text in texts.items()}
-    words = {j: text for j, text in texts.items() if j in request.as_text or j in declared or not text.is_numeric()}
+    levels = request.as_text if request.reading else request.as_text | declared  # a model knows its own
+    words = {j: text for j, text in texts.items() if j in levels or not text.is_numeric()}
     numeric = request.wanted[~np.isin(request.wanted, [*words, *unusable])]
     check_memory(8 * n_rows * len(numeric), f"a table of {n_rows:,} rows and {len(numeric):,} columns")
     slots = np.full(len(header.names), -1)

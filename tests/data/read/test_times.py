@@ -150,7 +150,7 @@ def test_durations_in_a_workbook(kind, code, minutes, design, tmp_path):
 def test_negative_and_missing_durations_and_those_that_are_levels(design, tmp_path):
     table = table_of(pd.to_timedelta([-90, None, 30, 0, 30, 1500], "min"))
     table.to_parquet(tmp_path / "t")
-    for data in (table, table.convert_dtypes(dtype_backend="pyarrow"), tmp_path / "t"):
+    for data in (table, table.astype(object), table.convert_dtypes(dtype_backend="pyarrow"), tmp_path / "t"):
         assert_allclose(design(data).X[:, 0], [-1.5, 0.5, 0, 0.5, 25])
         assert design(data, categorical="a", keep="a").terms[:3] == ["a=-1:30:00", "a=0:00:00", "a=25:00:00"]
 

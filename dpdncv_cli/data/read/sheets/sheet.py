@@ -63,11 +63,11 @@ class SheetReader:
         rows = layout.rows[~is_comment & (body != "").any(axis=1)]
         self._hidden_rows = rows[_mask(cells.hidden_rows, len(grid))[rows]] + 1
         self._hidden_columns = np.flatnonzero(_mask(cells.hidden_columns, grid.shape[1])[layout.columns]).tolist()
+        last = layout.rows.max(initial=layout.top - 1)
         self._uncalculated = [
             (place, position[place[1]])
             for place in uncalculated
-            if place[1] in position
-            and layout.top - read.header <= place[0] < layout.rows.max(initial=layout.top - 1) + 1
+            if place[1] in position and layout.top - read.header <= place[0] <= last
         ]
         spoilt = {j for _, j in self._uncalculated}
         first = (j for j in range(min(len(position), SPARE_COLUMNS)) if j not in spoilt)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
@@ -36,7 +36,11 @@ def detect_numerals(
     either: dict[int, list[str]] = {}  # such as 1.234, by column
     voters: list[int] = []
     mixed_with_whole = False
-    for j, column in enumerate(islice(zip(*rows, strict=False), max(1, JUDGED_CELLS // max(1, len(rows))))):
+    order: Iterable[int] = range(min(map(len, rows), default=0))
+    if fitted:  # the model's columns come first, since a wide table is not judged to its end
+        order = sorted(order, key=lambda j: fitted.names[j] not in fitted.reading.columns)
+    for j in islice(order, max(1, JUDGED_CELLS // max(1, len(rows)))):
+        column = [row[j] for row in rows]
         marked = [digits for cell in column if MARKED.search(cell) and (digits := _digits(cell))]
         if not marked or 2 * sum(is_word(cell) and not limit_of(cell) for cell in column) > len(column):
             continue
