@@ -16,7 +16,7 @@ from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.path import Method, PathMethod, Point
 from dpdncv_cli.core.tuning.trimming import trimmed_error
-from dpdncv_cli.options import FitOptions
+from dpdncv_cli.options import METHOD_RULES, FitOptions
 
 Mapper = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], Iterable[Any]]
 """Calls `function(shared, task)` for each task, perhaps in parallel, and gives the results in order."""
@@ -71,7 +71,9 @@ def errors_in(sample: Sample, fold: Floats, alpha: float) -> Callable[[Point], F
 
 
 def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:
-    options = replace(plan.options, tol=max(plan.options.tol, FOLD_TOL))
+    options = plan.options
+    if "tol" in METHOD_RULES[options.method].takes:
+        options = replace(options, tol=max(options.tol, FOLD_TOL))
     method = plan.make(plan.sample.cases.repeats - fold, options)
     assert isinstance(method, PathMethod)
     fold = _thinned(fold)

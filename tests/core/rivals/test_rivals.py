@@ -123,3 +123,10 @@ def test_sparse_lts_gets_past_a_wrong_fit_at_large_lambda(outliers, seed):
     assert found[["x11", "x7"]].tolist() == pytest.approx(
         [truth["coefficients"][term] for term in ("x11", "x7")], rel=0.15
     )
+
+
+@pytest.mark.parametrize("method", [name for name, rules in METHOD_RULES.items() if "select" in rules.takes])
+@pytest.mark.parametrize("select", ["auto", "hbic", "ebic", "cv"])
+def test_each_method_takes_each_selector(regression, method, select):
+    model = dpdncv_cli.fit(*regression(n=50, p=6, bad=0), method=method, select=select, folds=3)
+    assert model.coef[:3] == pytest.approx([2, -1.5, 1], abs=0.4)
