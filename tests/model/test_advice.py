@@ -71,3 +71,8 @@ def test_a_pile_at_a_limit_is_named_and_does_not_become_the_fit(sites):
 def test_an_empty_fit_and_many_outliers_are_explained(sites):
     assert "No column was selected" in told(sites.drop(columns=list("abc")))
     assert "before you delete" in told(sites.assign(y=sites.y + 20 * (sites.index < 60)))
+
+
+@pytest.mark.parametrize("unused", ["--drop x4", "--x x1,x2"])
+def test_a_log_that_applies_to_nothing_is_pointed_out(cli, unused):
+    assert "--log does nothing for 'x4'" in cli(f"fit data.csv --y y --log x4 {unused}").err

@@ -229,6 +229,11 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
         beyond = sorted(set(table.header.resolve_list(roles.options.keep, "--keep")) - set(roles.kept))
         if names := [table.names[j] for j in beyond if j not in roles.responses]:
             table.warnings.append(f"--keep also matches {examples(names)}, which only count if they are in --x.")
+    logs = {*roles.responses, *np.flatnonzero(roles.predictors).tolist(), roles.offset} if roles.logged_by_name else ()
+    if idle := [table.names[j] for j in sorted(roles.logged_by_name) if j not in logs]:
+        table.warnings.append(
+            f"--log does nothing for {examples(idle)}: it takes the log of the response, a candidate or the offset."
+        )
     if table.totals:
         table.warnings += [f"Left out {rows}." for rows in about_totals(table.totals, table.headers)]
         if is_file and table.totals[-1] == table.n_rows - 1:
