@@ -13,18 +13,20 @@ from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.gaussian import Gaussian
 from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.deletion import deciding_rows
 from dpdncv_cli.core.inference.geometry import MOST_LEVERAGE, Geometry
 from dpdncv_cli.core.inference.intervals import optimism, tail_widening
 from dpdncv_cli.core.inference.selection import Evidence
+from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.data import Design
 from dpdncv_cli.model.data import Noise, Standing, fitted_values, standardised_terms
-from dpdncv_cli.model.diagnosis import diagnose
+from dpdncv_cli.model.diagnosis import diagnose, lone_rows
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.extended import Extended
 from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.naming import finite, name_equation, name_link, name_noise, with_details, with_rows
-from dpdncv_cli.model.tables import residual_sheet
+from dpdncv_cli.model.tables import FIRM, coefficient_sheet, residual_sheet
 from dpdncv_cli.sheet import Sheet
 
 MOST_STAND_INS = 20
@@ -48,7 +50,10 @@ def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
         )
         fitted, residuals = linked.law.mean(eta), linked.residuals()
         residuals["weight"] *= loss.counted > 0
+    if weighed and tuned.estimator:
+        model = _with_verdicts(model, tuned.estimator, point, design)
     warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, tuned.examined[0])]
+    warnings += lone_rows(model.details.decided_by)
     model = with_rows(replace(model, warnings=warnings), design, sample, equation, fitted, residuals)
     if design.family == "gaussian":
         model = _with_intervals(model, tuned, equation.cols, residuals)
@@ -103,6 +108,16 @@ def _with_selection(model: Model, tuned: TunedPath, design: Design, evidence: di
         standings[design.terms[j]] = Standing(p_adjusted=0.0)
     least = finite(tuned.examined[0])
     return with_details(model, violation=finite(point.violation), least_eigenvalue=least, standings=standings)
+
+
+def _with_verdicts(model: Model, method: Estimator, point: Point, design: Design) -> Model:
+    """The model with the terms that one row decides, and the adjusted p-values as its table has them."""
+    decided = {design.terms[j]: int(design.rows[i]) for j, i in sorted(deciding_rows(method, point, FIRM).items())}
+    sheet, standings = coefficient_sheet(model := with_details(model, decided_by=decided)), model.details.standings
+    adjusted = dict(zip(sheet["term"], map(finite, sheet["p_adjusted"]), strict=True))
+    return with_details(
+        model, standings={term: replace(one, p_adjusted=adjusted[term]) for term, one in standings.items()}
+    )
 
 
 def _standings(design: Design, cols: Sequence[int], evidence: dict[int, Evidence]) -> dict[str, Standing]:

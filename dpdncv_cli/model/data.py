@@ -117,6 +117,8 @@ class Details:
     standings: dict[str, Standing] = field(default_factory=dict)
     """Of the terms that were selected, and not kept. Empty if they are not known."""
     kept: tuple[str, ...] = ()
+    decided_by: dict[str, int] = field(default_factory=dict, kw_only=True)
+    """The terms that one row decides, each with that row of the input."""
     samples: int | None = None
     """Their number, if some rows are replicates."""
     link: Link | None = None

@@ -17,7 +17,7 @@ from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.advice import MANY, advise, kind_of_response, many_outliers, pile_in_response
 from dpdncv_cli.model.family_advice import diagnose_family, few_events, lost_counts, unlogged_offset
-from dpdncv_cli.phrases import quote
+from dpdncv_cli.phrases import EXAMPLES, quote
 from dpdncv_cli.sheet import Sheet
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
@@ -77,6 +77,17 @@ def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curva
         first, second = (design.terms[j] for j in twins[0])
         more = f", and {len(twins) - 1} more such pairs" if len(twins) > 1 else ""
         yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
+
+
+def lone_rows(decided_by: dict[str, int]) -> list[str]:
+    """A warning if single rows decide some terms."""
+    named = [f"{quote(term)} (row {row})" for term, row in decided_by.items()]
+    more = f" and {len(named) - EXAMPLES:,} more" * (len(named) > EXAMPLES)
+    which, it = ("each of ", "such an estimate") if len(named) > 1 else ("", "its estimate")
+    return [
+        f"One row decides {which}{', '.join(named[:EXAMPLES])}{more}: the other rows show no such effect, or cannot. "
+        f"Check the row before you rely on {it}, or merge a rare level with another."
+    ] * bool(named)
 
 
 def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:

@@ -239,6 +239,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     goal: Goal = "explain"
     domain: Annotated[StoredDomain | None, about("Null in a file from before it was recorded.")] = None
     reading: Annotated[StoredReading | None, about("Null in a file from before it was recorded.")] = None
+    decided_by: Annotated[dict[str, Count], about("The terms that one row decides, each with that row.")] = {}
 
 
 def schema() -> dict[str, Any]:

@@ -109,6 +109,7 @@ def to_document(model: ModelData) -> Document:
         na=list(details.na),
         below_limit=details.below_limit,
         samples=details.samples,
+        decided_by=details.decided_by,
         curves=curves,
         products=products,
         noise=document.StoredNoise(
@@ -293,6 +294,7 @@ def _model(stored: Document) -> ModelData:
         _link(stored),
         below_limit=stored.below_limit,
         derived=derived,
+        decided_by=stored.decided_by,
         domain=_domain(stored.domain, len(stored.terms)) if stored.domain else None,
         reading=_reading(stored.reading) if stored.reading else None,
     )

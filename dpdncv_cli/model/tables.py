@@ -67,7 +67,7 @@ def coefficient_sheet(model: ModelData) -> Sheet:
     least = np.nan_to_num(np.where(np.isnan(groups["group_p_value"]), p_values, groups["group_p_value"]))
     with np.errstate(over="ignore"):
         ratio, low, high = np.where(is_curve, np.nan, np.exp([estimates, estimates - margin, estimates + margin]))
-    linked = model.family in RATIOS
+    linked, decided = model.family in RATIOS, [term in model.details.decided_by for term in terms]
     return {
         "term": list(terms),
         "estimate": estimates,
@@ -75,7 +75,7 @@ def coefficient_sheet(model: ModelData) -> Sheet:
         "ci_low": estimates - margin,
         "ci_high": estimates + margin,
         "p_value": p_values,
-        "p_adjusted": np.where(unsearched, p_values, np.maximum(adjusted, least)),
+        "p_adjusted": np.where(decided, 1.0, np.where(unsearched, p_values, np.maximum(adjusted, least))),
         "stand_ins": ["; ".join(model.stand_ins.get(term, ())) for term in terms],
         "more_stand_ins": np.array([standing.more_stand_ins for standing in standings], dtype=int),
         **({RATIOS[model.family]: ratio} if linked else {}),

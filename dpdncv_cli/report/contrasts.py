@@ -39,7 +39,8 @@ class Contrast:
 def doubtful_terms(model: Model) -> list[str]:
     sheet = coefficient_sheet(model)
     weak = (term for term, p in zip(sheet["term"], sheet["p_adjusted"], strict=True) if p >= FIRM)
-    return [term for term in weak if term in model.coefficients and term not in model.details.kept]
+    exempt = set(model.details.kept) - model.details.decided_by.keys()
+    return [term for term in weak if term in model.coefficients and term not in exempt]
 
 
 def carriers(model: Model) -> set[str]:

@@ -58,6 +58,8 @@ def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
     """A term's adjusted p-value, and what to make of it."""
     details, term, p = fit.model.details, sheet["term"][i], sheet["p_adjusted"][i]
     figure = "<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p)
+    if term in details.decided_by:
+        return [figure, "one row decides"]
     if term not in details.standings:
         return [figure, "kept by request" * (term in details.kept)]
     if not p < FIRM and any(i - details.has_intercept in one.cols for one in details.derived):

@@ -209,3 +209,14 @@ def test_a_factor_too_large_to_hold_together_is_refused_with_its_size():
     for options in ({"keep": "g"}, {"group_factors": True}, {"lam": 0}):
         with pytest.raises(dpdncv_cli.InputError, match=r"2,(599|60\d) terms in one fit of 5,200 rows"):
             dpdncv_cli.fit(table, "y", categorical="g", **options)
+
+
+def test_the_file_holds_the_adjusted_p_values_of_the_table(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(200, 3)), columns=list("abc"))
+    model = dpdncv_cli.fit(table, table.a * table.b + table.c + rng.normal(0, 0.5, 200), cross=[["a", "b"]])
+    model.save(tmp_path / "model.json")
+    stored = json.loads((tmp_path / "model.json").read_text())
+    expected = model.coef_table().set_index("term").p_adjusted.drop("(intercept)")
+    assert expected[["a", "b"]].min() > 0.01
+    assert {one["term"]: one["p_adjusted"] for one in stored["terms"] + stored["products"]} == expected.to_dict()

@@ -93,6 +93,8 @@ def _ranking(model: Model, effects: Sequence[Effect]) -> Table:
 
 
 def _evidence(model: Model, term: str, p_adjusted: float) -> str:
+    if term in model.details.decided_by:
+        return "one row decides"
     if term in model.details.kept:
         return "kept by request"
     if p_adjusted >= FIRM:

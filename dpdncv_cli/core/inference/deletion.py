@@ -1,0 +1,53 @@
+"""The terms that one row decides. The sandwich cannot see them: a row that its term fits exactly has no residual."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtrc
+
+from dpdncv_cli.core.arrays import Floats, invert_gram, quadratic_forms, weighted_gram
+from dpdncv_cli.core.basis.streamed import lean_design
+from dpdncv_cli.core.estimator import Estimator, loss_of
+from dpdncv_cli.core.tuning.path import Point
+
+# A row holds up a term if the term's variance would be this many times as large without it. Each of two like rows
+# doubles it, and the sandwich sees whether those agree.
+INFLATION = 4.0
+# A leverage this near to 1 is 1, but for rounding.
+ALONE = 1e-8
+
+
+def deciding_rows(method: Estimator, point: Point, level: float) -> dict[int, int]:
+    """For each column that one case holds up, and that fails its test at this `level` without it, that case's row.
+
+    The fit without a case is one step of weighted least squares away (Pregibon, 1981).
+    """
+    sample, (cols, b) = method.sample, method.units.coefficients(point.line)
+    A, first = lean_design(method.units, cols), int(sample.intercept)
+    at, used = point.law.local(eta := b @ A), loss_of(point.problem).used_weights(eta)
+    weights, counted = used * at.information, method.start.mixture.weights
+    covariance = invert_gram(weighted_gram(A, weights * counted))
+    leverage = weights * (counted > 0) * quadratic_forms(covariance, A)
+    step = covariance @ (A @ (used * counted * at.score))  # to the fit that nothing shrinks
+    cols, decided = np.concatenate([sample.keep, cols]), dict[int, int]()
+    blocks = {int(k): places for places in sample.groups.places(cols).values() for k in places}
+    for row in np.flatnonzero(leverage > 1 - 1 / INFLATION).tolist():
+        z, left = A[:, row : row + 1][:, 0], 1 - leverage[row]
+        pull, without = covariance @ z, b + step
+        if left := left * (left > ALONE):
+            without = without - pull * (used[row] * at.score[row] - weights[row] * (step @ z)) / left
+        inflated = weights[row] * pull**2 > (INFLATION - 1) * max(left, ALONE) * covariance.diagonal()
+        for k in np.flatnonzero(inflated[first:]).tolist():
+            own = first + blocks.get(k, np.array([k]))
+            statistic = _wald(without[own], covariance[np.ix_(own, own)], pull[own], left / weights[row])
+            searched = 1 if k < len(sample.keep) or method.options.lam == 0 else sample.blocks
+            if not searched * chdtrc(len(own), statistic) < level:
+                decided |= dict.fromkeys(cols[own - first].tolist(), row)
+    return decided
+
+
+def _wald(b: Floats, covariance: Floats, direction: Floats, precision: float) -> float:
+    """Wald's statistic, where `b` may also have moved along a direction by an amount of this precision, or any."""
+    inverse = invert_gram(covariance)
+    move = direction @ inverse @ b / (precision + direction @ inverse @ direction)
+    return float(abs((rest := b - move * direction) @ inverse @ rest) + precision * move**2)
