@@ -170,7 +170,8 @@ def test_a_model_reports_the_data_that_it_was_fitted_to(folder, table):
     with pytest.raises(dpdncv_cli.InputError, match="data has changed"):
         model.report("page.html")
     model.save("model.json")
-    assert len(pickle.dumps(model)) < X.nbytes
+    pickled = pickle.dumps(model)
+    assert sum(cell.tobytes() in pickled for cell in X.flat) <= 2 * len(model.coefficients)  # the ends of the effects
     for bare in (dpdncv_cli.load("model.json"), pickle.loads(pickle.dumps(model))):
         bare.report("page.html")
         estimates = {row[0]: float(row[1]) for row in Page().rows("estimates")}
