@@ -16,7 +16,7 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
 from dpdncv_cli.core.search.subsets import noise_gain
-from dpdncv_cli.core.settling import estimate_nuisance, raise_alpha, try_problem, without_prior
+from dpdncv_cli.core.settling import estimate_nuisance, grew, raise_alpha, try_problem, without_prior
 from dpdncv_cli.core.solver.descent import Descent, Problem, Solution, rebased, solve, stays_optimal
 from dpdncv_cli.core.solver.penalties import make_penalty
 from dpdncv_cli.core.tuning.criteria import PRICES, InformationCriterion
@@ -143,7 +143,7 @@ class Estimator(PathMethod):
 
         Among many columns HBIC's price is under that gain. With σ free such a fit collapses; a held σ lets it stand.
         """
-        sample, first, rows = self.sample, len(self.begin.cols), float(self.trusted.sum())
+        sample, first, rows = self.sample, len(self.start.fit.cols), float(self.trusted.sum())
         if self.options.selector not in PRICES or (added := point.size - first) <= 0:
             return False
         price = InformationCriterion.named(self.options.selector, sample.count, sample.rank).price
@@ -192,13 +192,18 @@ class Estimator(PathMethod):
 
     def settled(self, point: Point) -> Point:
         """A point of the path as it is reported: without the prior, and with its nuisance parameter estimated."""
-        settled, descent = self._settled(self.descent_at(point), point.lam or 0.0)
-        lam = (point.lam or 0.0) / self.units.unit
-        if lam and descent.slopes().max() > lam + descent.tolerance * descent.problem.unit:
+        lam, now = (point.lam or 0.0) / self.units.unit, point
+        while True:
+            settled, descent = self._settled(self.descent_at(now), point.lam or 0.0)
+            if not lam or descent.slopes().max() <= lam + descent.tolerance * descent.problem.unit:
+                break
             # Those steps have moved another column over its threshold.
-            fit = solve(descent.problem, lam, descent.solution())
-            if fit is not None and len(fit.cols) > point.size:
-                return replace(self.settled(self.point(point.lam or 0.0, fit, descent.problem)), misfit=point.misfit)
+            if (fit := solve(descent.problem, lam, descent.solution())) is None or len(fit.cols) <= now.size:
+                break
+            now, first = self.point(point.lam or 0.0, fit, descent.problem), self.descent_at(point)
+            if first.problem.prior and grew(first.b, fit.b, self.units.intercept):  # and the wider fit runs away
+                settled = replace(self._estimated(first, point.lam or 0.0)[0], running=point.line)
+                break
         return replace(settled, misfit=point.misfit)
 
     def _settled(self, descent: Descent, lam: float) -> tuple[Point, Descent]:

@@ -38,10 +38,10 @@ def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
 
     Also how far the coefficients moved without it.
     """
-    free, first, steps = copy.copy(held), int(held.problem.units.intercept), held.problem.max_iter
+    free, steps = copy.copy(held), held.problem.max_iter
     free.switch(replace(held.problem, prior=0.0))
     free.run(min(STEPS, steps))
-    if selected and np.linalg.norm(free.b[first:]) > MOST_GROWTH * np.linalg.norm(held.b[first:]):
+    if selected and grew(held.b, free.b, held.problem.units.intercept):
         return held, free.b - held.b
     if steps <= STEPS:  # it was cut short, and says nothing of where it would end
         return free, free.b - held.b
@@ -50,6 +50,10 @@ def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
     slope = gradient + price * free.pricing.directions(free.b)
     step = solve_definite(jittered(free.hessian()[np.ix_(on, on)]), slope[on])
     return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free, free.b - held.b
+
+
+def grew(before: Floats, after: Floats, intercept: bool) -> bool:
+    return bool(np.linalg.norm(after[intercept:]) > MOST_GROWTH * np.linalg.norm(before[intercept:]))
 
 
 class _Footing:

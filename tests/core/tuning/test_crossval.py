@@ -66,3 +66,9 @@ def test_shared_starts_do_not_let_noise_predict():
     rng = np.random.default_rng(0)
     path = dpdncv_cli.path(rng.normal(size=(1600, 300)), rng.normal(size=1600), **LASSO)
     assert path.cv_error.min() > 0.995 * path.cv_error[0]
+
+
+def test_a_column_that_enters_once_the_prior_is_lifted_does_not_separate_the_labels():
+    data, truth = dpdncv_cli.simulate(family="binomial", n=400, outliers="none", seed=3)
+    model = dpdncv_cli.fit(data, "target", family="binomial", penalty="mcp", select="cv")
+    assert np.abs(model.coef).max() < 3 * max(truth["coefficients"].values())
