@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, Phase, settings
 from dpdncv_cli.cli.main import run
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import LocationScale
 from dpdncv_cli.core.sample import Sample
 
 settings.register_profile(
@@ -58,7 +58,9 @@ def sample_of():
 
     def make(X, y, intercept=True, labels=None, structure=None, **law):
         ones = np.ones(len(y))
-        return Sample(Screen(X, intercept, 0, Cases(ones, labels)), Gaussian.of(y, intercept, ones, **law), structure)
+        return Sample(
+            Screen(X, intercept, 0, Cases(ones, labels)), LocationScale.of(y, intercept, ones, **law), structure
+        )
 
     return make
 

@@ -18,9 +18,9 @@ def baseline(family: str, known: Observations, new: Observations) -> Forecast:
         chance, none = _chances(known, new.offset), new.values * np.nan
         return Forecast(chance, none, none, chance, new.offset)
     exposure, scale = np.exp(known.offset), np.exp(new.offset)
-    mean = known.repeats @ known.values / (known.repeats @ exposure) * scale
-    lower, upper = (quantile(known.values / exposure, known.repeats, (1 + side * LEVEL) / 2) for side in (-1, 1))
-    typical = median(known.values, known.repeats) * scale if family == "gaussian" else mean
+    mean = known.frequencies @ known.values / (known.frequencies @ exposure) * scale
+    lower, upper = (quantile(known.values / exposure, known.frequencies, (1 + side * LEVEL) / 2) for side in (-1, 1))
+    typical = median(known.values, known.frequencies) * scale if family == "gaussian" else mean
     return Forecast(mean, lower * scale, upper * scale, typical, mean)
 
 

@@ -173,7 +173,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     models = {name: whole[0] for name, (whole, *_) in outcomes.items() if not isinstance(whole, str)}
     # One trimming for all, from the typical share of outliers that the robust methods find.
     shares = [
-        design.repeats @ np.isin(design.rows, model.outlier_rows) / model.n
+        design.frequencies @ np.isin(design.rows, model.outlier_rows) / model.n
         for model in models.values()
         if model.method != "ls"
     ]
@@ -195,7 +195,7 @@ def _record(name: str, outcomes: list[Any], trim: float, held: Observations) -> 
         std_error = math.sqrt(variance(held, moves))
     return {
         "method": name,
-        "cv_error": math.nan if error else trimmed_error(robust, trim, held.repeats),
+        "cv_error": math.nan if error else trimmed_error(robust, trim, held.frequencies),
         "size": model and len(model.coefficients),
         "sigma": model.sigma if model else math.nan,
         "outliers": model and len(model.outlier_rows),

@@ -148,7 +148,7 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
 
 def _split(design: Design, seen: Observations, folds: int, rng: np.random.Generator) -> list[Floats]:
     """Each fold's frequencies. Samples stay whole, and labels and counts are dealt out evenly."""
-    cases = Cases(design.repeats, design.replicates)
+    cases = Cases(design.frequencies, design.replicates)
     if folds > (n := round(cases.count)):
         raise InputError(f"{count(n, cases.noun)} are too few for {folds} folds. Lower --folds.")
     if (left := n - math.ceil(n / folds)) < FEWEST_FITTED:
@@ -157,7 +157,7 @@ def _split(design: Design, seen: Observations, folds: int, rng: np.random.Genera
         )
     if design.classes:
         for name, share in zip(design.classes.names, (1 - seen.values, seen.values), strict=True):
-            held = share @ seen.repeats if cases.codes is None else len(np.unique(cases.codes[share > 0]))
+            held = share @ seen.frequencies if cases.codes is None else len(np.unique(cases.codes[share > 0]))
             if held < folds:
                 raise InputError(
                     f"{folds} folds need as many {cases.noun}s of each label, and {quote(name)} has {held:g}. "
@@ -177,7 +177,9 @@ def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[Model, Foreca
 
 def _round(family: str, seen: Observations, split: list[Floats], forecasts: list[Forecast]) -> Round:
     places = [np.flatnonzero(fold) for fold in split]
-    plain = [baseline(family, seen.with_repeats(seen.repeats - fold), seen.with_repeats(fold)) for fold in split]
+    plain = [
+        baseline(family, seen.with_frequencies(seen.frequencies - fold), seen.with_frequencies(fold)) for fold in split
+    ]
     folds = np.repeat(np.arange(1, len(split) + 1), [len(part) for part in places])
     held, constant = seen.held_in(split), Forecast.joined(plain)
     if family == "binomial":  # near one half, the commoner label of the other folds is the rarer one of each fold
@@ -208,7 +210,7 @@ def score_model(data: Any, model: Model, options: Options) -> Evaluation:
     left_out = f"Left out {count(int((~usable).sum()), 'row')} of {len(y):,} with no usable response or prediction."
     repeats, samples = _cases(data, options, places := np.flatnonzero(usable))
     seen = Observations(y[places] / trials[places], trials[places], sheet["offset"][places], repeats, samples)
-    places, seen = places[repeats > 0], seen.with_repeats(repeats)
+    places, seen = places[repeats > 0], seen.with_frequencies(repeats)
     said = forecast({name: values[places] for name, values in sheet.items()})
     only = Round(places, np.ones(len(places), dtype=int), seen, said, baseline(model.family, seen, seen))
     labels = (sheet["row"], predictions.id_name, sheet["id"].tolist() if predictions.id_name else None)

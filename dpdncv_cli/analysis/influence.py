@@ -9,7 +9,7 @@ import numpy as np
 from dpdncv_cli.analysis.fit import fit
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import fitted_scale, fitted_values, geometry_for, needs_dpd
+from dpdncv_cli.model.data import fitted_scale, fitted_values, needs_dpd, sandwich_for
 from dpdncv_cli.model.discrete import Linked, check_sides
 from dpdncv_cli.model.influence import Influence, discrete_pulls, linear_pulls, measure, no_usable_row
 from dpdncv_cli.model.model import Model
@@ -31,7 +31,7 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
     model, design = result.model, result.design
     X, cases = design.X[:, result.equation.cols], result.tuned.method.sample.cases
     with numerics():
-        counted = loss_of(result.tuned.point.problem).counted * cases.total / cases.repeats
+        counted = loss_of(result.tuned.point.problem).counted * cases.total / cases.frequencies
         if model.details.link:
             pulls = discrete_pulls(Linked.of(model, X, design.y, result.extras), counted)
         else:
@@ -42,7 +42,7 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
 
 def _on_model(data: Any, model: Model, options: Options) -> Influence:
     """Measure any rows, real or hypothetical, against a saved model."""
-    geometry_for(model, "Influence")
+    sandwich_for(model, "Influence")
     stream = stream_rows(data, model, options.read, options.columns.id)
     chunks = list(stream)
     responses = [chunk.y for chunk in chunks if chunk.y is not None]

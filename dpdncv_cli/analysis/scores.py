@@ -28,35 +28,35 @@ class Observations:
     """In the response's own units. For labels, 0 or 1, or the share of successes."""
     trials: Floats
     offset: Floats
-    repeats: Floats
+    frequencies: Floats
     samples: Indices
-    """A code for each row's sample, or -1 where each of its `repeats` is a sample of its own."""
+    """A code for each row's sample, or -1 where each of its `frequencies` is a sample of its own."""
 
     @property
     def weights(self) -> Floats:
-        return self.repeats * self.trials
+        return self.frequencies * self.trials
 
     def take(self, places: Indices | Mask) -> Observations:
         return Observations(*(getattr(self, field.name)[places] for field in fields(self)))
 
-    def with_repeats(self, repeats: Floats) -> Observations:
+    def with_frequencies(self, frequencies: Floats) -> Observations:
         """Without the rows whose new frequency is 0."""
-        return replace(self, repeats=repeats).take(repeats > 0)
+        return replace(self, frequencies=frequencies).take(frequencies > 0)
 
     def held_in(self, folds: list[Floats]) -> Observations:
         """The rows of one fold after another, with their frequencies there."""
         places = np.concatenate([np.flatnonzero(fold) for fold in folds])
-        return replace(self.take(places), repeats=np.concatenate([fold[fold > 0] for fold in folds]))
+        return replace(self.take(places), frequencies=np.concatenate([fold[fold > 0] for fold in folds]))
 
 
 def observations(design: Design, y: Floats) -> Observations:
     """The rows of a design, whose response is `y` in the units to be scored."""
-    ones, codes = np.ones(len(y)), Cases(design.repeats, design.replicates).codes
+    ones, codes = np.ones(len(y)), Cases(design.frequencies, design.replicates).codes
     trials, offset = (
         design.trials.values if design.trials else ones,
         design.offset.values if design.offset else 0 * ones,
     )
-    return Observations(y / trials, trials, offset, design.repeats, np.full(len(y), -1) if codes is None else codes)
+    return Observations(y / trials, trials, offset, design.frequencies, np.full(len(y), -1) if codes is None else codes)
 
 
 @dataclass(frozen=True)
@@ -180,8 +180,8 @@ METRICS: dict[str, list[Callable[[Observations, Forecast], Score]]] = {
 def variance(seen: Observations, moves: Floats) -> float:
     """Of a figure, over the sampling of the scored rows. The rows of one sample move it together."""
     if seen.samples[0] < 0:
-        count, total = seen.repeats.sum(), seen.repeats @ moves**2
+        count, total = seen.frequencies.sum(), seen.frequencies @ moves**2
     else:
-        sums = tally(seen.samples * 1.0, seen.repeats * moves)[1]
+        sums = tally(seen.samples * 1.0, seen.frequencies * moves)[1]
         count, total = len(sums), sums @ sums
     return float(total * count / (count - 1)) if count > 1 else math.nan

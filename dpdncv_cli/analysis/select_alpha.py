@@ -91,7 +91,7 @@ def select_alpha(
 
 def _held_out_errors(plan: tuple[Sample, FitOptions, Sequence[float]], fold: Floats) -> Floats:
     sample, options, alphas = plan
-    start = start_for(training := sample.subset(sample.cases.repeats - fold), replace(options, alpha=DEFAULT_ALPHA))
+    start = start_for(training := sample.subset(sample.cases.frequencies - fold), replace(options, alpha=DEFAULT_ALPHA))
     fits = (fit_sample(training, replace(options, alpha=alpha), start) for alpha in alphas)
     return np.array([*map(errors_in(sample, fold, DEFAULT_ALPHA), (fit.point for fit in fits))])
 
@@ -104,11 +104,14 @@ def _prediction_errors(
         make_folds(sample, options.folds, options.seed),
         Estimator(sample, replace(options, alpha=DEFAULT_ALPHA), start),
     )
-    rows, repeats = (
+    rows, frequencies = (
         np.concatenate([np.flatnonzero(fold) for fold in folds]),
         np.concatenate([fold[fold > 0] for fold in folds]),
     )
     errors = np.hstack(list(mapper(_held_out_errors, (sample, options, alphas), folds)))
     return np.array(
-        [trimmed_error(r, judge.trim, repeats) for r in errors * np.sqrt(judge.row_weights * np.ones(sample.n))[rows]]
+        [
+            trimmed_error(r, judge.trim, frequencies)
+            for r in errors * np.sqrt(judge.row_weights * np.ones(sample.n))[rows]
+        ]
     )

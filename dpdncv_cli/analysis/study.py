@@ -51,7 +51,7 @@ class Study:
 
         The candidates stay those of the whole table: in a part of it, a factor of many levels can pass for an id.
         """
-        design, left = self.design, self.design.repeats - np.bincount(places, frequencies, len(self.design.y))
+        design, left = self.design, self.design.frequencies - np.bincount(places, frequencies, len(self.design.y))
         candidates = np.isin(np.arange(len(self.table.names)), design.encoded.columns)
         roles = replace(
             self.roles,

@@ -17,24 +17,24 @@ DEALT_CASES = 100_000
 
 
 class Cases:
-    def __init__(self, repeats: Floats, labels: Indices | None = None) -> None:
-        """`repeats` are the rows' frequencies. Rows with one label measure one sample."""
-        self.repeats, self.total, self.weights = repeats, float(repeats.sum()), repeats
+    def __init__(self, frequencies: Floats, labels: Indices | None = None) -> None:
+        """`frequencies` are the rows' frequencies. Rows with one label measure one sample."""
+        self.frequencies, self.total, self.weights = frequencies, float(frequencies.sum()), frequencies
         """`weights` says how many independent cases each row is."""
         self.count = self.total
         self.codes: Indices | None = None
         """Each row's sample, counted from 0, if any has several rows."""
         if labels is not None and len(distinct := np.unique(labels)) < len(labels):
             self.codes, self.count = distinct.searchsorted(labels), float(len(distinct))
-            self.weights = repeats / np.bincount(self.codes, repeats)[self.codes]
+            self.weights = frequencies / np.bincount(self.codes, frequencies)[self.codes]
 
     @property
     def noun(self) -> str:
-        return "sample" if self.codes is not None else "row" if self.total == len(self.repeats) else "case"
+        return "sample" if self.codes is not None else "row" if self.total == len(self.frequencies) else "case"
 
-    def subset(self, repeats: Floats) -> Cases:
+    def subset(self, frequencies: Floats) -> Cases:
         """Of the rows whose new frequency is not 0."""
-        return Cases(repeats[repeats > 0], None if self.codes is None else self.codes[repeats > 0])
+        return Cases(frequencies[frequencies > 0], None if self.codes is None else self.codes[frequencies > 0])
 
     def totals(self, values: Floats) -> Floats:
         """The sum over each sample's rows, along the last axis."""
@@ -44,9 +44,9 @@ class Cases:
 
     def searched(self, seed: int) -> Indices | slice:
         """The rows that a search looks at. A row comes as often as its cases are drawn."""
-        rng, n = np.random.default_rng(seed), len(self.repeats)
+        rng, n = np.random.default_rng(seed), len(self.frequencies)
         if self.codes is None:
-            ends = np.cumsum(self.repeats) * max(n / self.total, 1.0)
+            ends = np.cumsum(self.frequencies) * max(n / self.total, 1.0)
         else:
             order = np.lexsort((rng.random(n), self.codes))
             places = np.arange(n) - self.codes[order].searchsorted(self.codes[order])
@@ -60,17 +60,19 @@ class Cases:
         """The rows' frequencies in each of so many random parts. Samples stay whole, and `strata` are dealt evenly."""
         if self.codes is not None:
             part = _dealt(round(self.count), parts, rng, None if strata is None else self.totals(strata * self.weights))
-            return [self.repeats * (part[self.codes] == k) for k in range(parts)]
-        n, drawn = len(self.repeats), np.full(len(self.repeats), (self.repeats > 1).any())
+            return [self.frequencies * (part[self.codes] == k) for k in range(parts)]
+        n, drawn = len(self.frequencies), np.full(len(self.frequencies), (self.frequencies > 1).any())
         if strata is not None and drawn.any():
             levels = np.unique(strata, return_inverse=True)[1]
-            drawn = (totals := np.bincount(levels, self.repeats))[levels] > max(DEALT_CASES, 2 * n) / len(totals)
+            drawn = (totals := np.bincount(levels, self.frequencies))[levels] > max(DEALT_CASES, 2 * n) / len(totals)
         shares = np.zeros((parts, n))
         if drawn.any():
-            whole = rng.multinomial((repeats := self.repeats[drawn]).astype(np.int64), np.full(parts, 1 / parts)).T
-            shares[:, drawn] = whole + repeats % 1 * (rng.integers(parts, size=len(repeats)) == np.c_[:parts])
-        rows = np.repeat(np.arange(n), np.ceil(self.repeats * ~drawn).astype(np.intp))
-        sizes = np.minimum(self.repeats[rows] - (np.arange(len(rows)) - rows.searchsorted(rows)), 1)
+            whole = rng.multinomial(
+                (frequencies := self.frequencies[drawn]).astype(np.int64), np.full(parts, 1 / parts)
+            ).T
+            shares[:, drawn] = whole + frequencies % 1 * (rng.integers(parts, size=len(frequencies)) == np.c_[:parts])
+        rows = np.repeat(np.arange(n), np.ceil(self.frequencies * ~drawn).astype(np.intp))
+        sizes = np.minimum(self.frequencies[rows] - (np.arange(len(rows)) - rows.searchsorted(rows)), 1)
         part = _dealt(len(rows), parts, rng, None if strata is None else strata[rows])
         return list(shares + np.bincount(part * n + rows, sizes, parts * n).reshape(parts, n))
 

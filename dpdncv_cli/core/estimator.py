@@ -127,7 +127,7 @@ class Estimator(PathMethod):
                     break
                 lowest *= loss.law.nuisance < held.law.nuisance
                 if held.law.continuous and loss.law.nuisance > WIDENING * held.law.nuisance:
-                    loss = replace(held, law=held.law.stretched(math.log(WIDENING)))
+                    loss = replace(held, law=held.law.rescaled(math.log(WIDENING)))
                 problem = self.scaled(problem, loss, fit.eta)
             if fit is None or self._overfits(reached := self.point(lam, fit, problem)):
                 if upward:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.inference.geometry import Geometry, examine
+from dpdncv_cli.core.inference.sandwich import Sandwich, examine
 from dpdncv_cli.core.inference.selection import Evidence, weigh_selection
 from dpdncv_cli.core.methods import fold_maker, make_method, start_for
 from dpdncv_cli.core.sample import Sample
@@ -101,7 +101,7 @@ class TunedPath:
         return InformationCriterion.named("hbic", sample.count, sample.rank).values(points)
 
     @cached_property
-    def examined(self) -> tuple[float | None, Geometry | None]:
+    def examined(self) -> tuple[float | None, Sandwich | None]:
         """The second-order check, and the influence function and the sandwich covariance."""
         return examine(self.estimator, self.point) if self.estimator else (None, None)
 

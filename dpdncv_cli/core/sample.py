@@ -64,9 +64,11 @@ class Sample:
         """Whether the rows are so many that taking in noise columns hardly moves their weights."""
         return self.n > max(SEARCH_ROWS, 4 * self.p)
 
-    def subset(self, repeats: Floats) -> Sample:
+    def subset(self, frequencies: Floats) -> Sample:
         """The sample in which the rows have these frequencies, standardised afresh."""
-        screen = Screen(self.X[rows := np.flatnonzero(repeats)], self.intercept, self.seed, self.cases.subset(repeats))
+        screen = Screen(
+            self.X[rows := np.flatnonzero(frequencies)], self.intercept, self.seed, self.cases.subset(frequencies)
+        )
         return Sample(screen, self.family.on(rows), self.structure)
 
     @cached_property

@@ -46,8 +46,8 @@ def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
     if steps <= STEPS:  # it was cut short, and says nothing of where it would end
         return free, free.b - held.b
     # On the way to infinity the gradient vanishes, but Newton's step does not.
-    on, (gradient, price) = np.flatnonzero(free.b), free.derivatives()
-    slope = gradient + price * free.pricing.directions(free.b)
+    on, (gradient, derivative) = np.flatnonzero(free.b), free.derivatives()
+    slope = gradient + derivative * free.penalty_sum.directions(free.b)
     step = solve_definite(jittered(free.hessian()[np.ix_(on, on)]), slope[on])
     return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free, free.b - held.b
 
@@ -65,7 +65,7 @@ class _Footing:
         self.misfit = self._misfit()
 
     def _misfit(self) -> float:
-        return self.loss.misfit(self.descent.eta, self.trusted) if self.descent.pricing.lam else 0.0
+        return self.loss.misfit(self.descent.eta, self.trusted) if self.descent.penalty_sum.lam else 0.0
 
     def lost(self) -> bool:
         """Under a narrow σ, a penalty can take a column, or pull the fit on to a few rows whose σ looks right."""

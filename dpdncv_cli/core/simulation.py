@@ -21,7 +21,7 @@ INTERCEPTS, DISPERSION = {"gaussian": 0.0, "binomial": 0.0, "poisson": 1.0, "neg
 
 
 @dataclass
-class Rows:
+class SpoiledRows:
     """Some rows, to be spoiled in place."""
 
     X: Floats
@@ -31,60 +31,60 @@ class Rows:
     rng: np.random.Generator
 
 
-def _shift_y(rows: Rows) -> None:
+def _shift_y(rows: SpoiledRows) -> None:
     rows.y += FAR_SHIFT
 
 
-def _shift_x(rows: Rows) -> None:
+def _shift_x(rows: SpoiledRows) -> None:
     rows.X[:, :10] += FAR_SHIFT
 
 
-def _shift_either(rows: Rows) -> None:
+def _shift_either(rows: SpoiledRows) -> None:
     rows.y[::2] += FAR_SHIFT
     rows.X[1::2, :10] += FAR_SHIFT
 
 
-def _shift_mildly(rows: Rows) -> None:
+def _shift_mildly(rows: SpoiledRows) -> None:
     rows.y += 6 * rows.sigma
 
 
-def _gather(rows: Rows) -> None:
+def _gather(rows: SpoiledRows) -> None:
     true = rows.beta != 0
     rows.X[:, true] = rows.rng.normal(3, 0.1, (len(rows.y), np.count_nonzero(true)))
     rows.y[:] = -(rows.X @ rows.beta)
 
 
-def _decoy(rows: Rows) -> None:
+def _decoy(rows: SpoiledRows) -> None:
     rows.X[:, (rows.beta == 0).nonzero()[0][-5:]] += 8
     rows.y += FAR_SHIFT
 
 
-def _flip(rows: Rows) -> None:
+def _flip(rows: SpoiledRows) -> None:
     rows.y *= -1
 
 
-def _swap(rows: Rows) -> None:
+def _swap(rows: SpoiledRows) -> None:
     rows.y[:] = np.roll(rows.y, 1)
 
 
-def _misplace_point(rows: Rows) -> None:
+def _misplace_point(rows: SpoiledRows) -> None:
     rows.y *= 10
 
 
-def _censor(rows: Rows) -> None:
+def _censor(rows: SpoiledRows) -> None:
     rows.y[:] = -2 * math.hypot(*rows.beta, rows.sigma)
 
 
-def _batch_effect(rows: Rows) -> None:
+def _batch_effect(rows: SpoiledRows) -> None:
     rows.X += rows.rng.normal(0, 1.5, rows.X.shape[1])
 
 
-def _sentinel(rows: Rows) -> None:
+def _sentinel(rows: SpoiledRows) -> None:
     true = np.flatnonzero(rows.beta).tolist() or [0]
     rows.X[np.arange(len(rows.y)), rows.rng.choice(true, len(rows.y))] = -999
 
 
-CONTAMINATIONS: dict[str, Callable[[Rows], None]] = {
+CONTAMINATIONS: dict[str, Callable[[SpoiledRows], None]] = {
     "y": _shift_y,
     "x": _shift_x,
     "both": _shift_either,
@@ -100,15 +100,15 @@ CONTAMINATIONS: dict[str, Callable[[Rows], None]] = {
 }
 
 
-def _mislabel(rows: Rows) -> None:
+def _mislabel(rows: SpoiledRows) -> None:
     rows.y[:] = 1 - rows.y
 
 
-def _spike(rows: Rows) -> None:
+def _spike(rows: SpoiledRows) -> None:
     rows.y += SPIKE
 
 
-def _lose(rows: Rows) -> None:
+def _lose(rows: SpoiledRows) -> None:
     rows.y[:] = 0
 
 
@@ -155,7 +155,7 @@ def draw(options: SimulationOptions) -> Draw:
         np.argsort(-np.abs(eta))[:count] if options.outliers == "sure" else rng.choice(n, count, replace=False)
     )
     if count:
-        rows = Rows(X[spoiled], y[spoiled], beta, options.sigma, rng)
+        rows = SpoiledRows(X[spoiled], y[spoiled], beta, options.sigma, rng)
         kinds[options.outliers](rows)
         X[spoiled], y[spoiled] = rows.X, rows.y
     return Draw(X, y, beta, spoiled)

@@ -74,13 +74,13 @@ def kind_of_response(design: Design) -> str | None:
 
 def pile_in_response(design: Design) -> str | None:
     y = design.y
-    if design.below_limit or not (pile := piled(y, design.repeats)).any():
+    if design.below_limit or not (pile := piled(y, design.frequencies)).any():
         return None
-    values, counts = tally(y[pile], design.repeats[pile])
+    values, counts = tally(y[pile], design.frequencies[pile])
     value = values[counts.argmax()]
     shown = np.exp(value) if design.log_response else value
     return (
-        f"The response is {shown:g} in {counts.max():,.0f} of {design.repeats.sum():,.0f} rows, as at a "
+        f"The response is {shown:g} in {counts.max():,.0f} of {design.frequencies.sum():,.0f} rows, as at a "
         "limit or a code for missing. A line describes such a pile poorly: consider fitting the other rows alone."
     )
 
@@ -101,7 +101,7 @@ class _Misfit:
         self.some = np.flatnonzero(self.near)[:: len(self.near) // MOST_ROWS + 1]
 
     def reasons(self) -> Iterator[str]:
-        bad, n = round(self.design.repeats @ self.outlier), round(self.design.repeats.sum())
+        bad, n = round(self.design.frequencies @ self.outlier), round(self.design.frequencies.sum())
         limit = MANY_IF_NEAR if np.mean(self.outlier & self.near) >= NEAR else MANY
         chosen_cutoff = self.tuned.method.options.cutoff is not None
         reasons = [pile_in_response(self.design)]

@@ -11,11 +11,11 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import LocationScale
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
-from dpdncv_cli.core.inference.geometry import MOST_LEVERAGE, Geometry
 from dpdncv_cli.core.inference.intervals import optimism, tail_widening
+from dpdncv_cli.core.inference.sandwich import MOST_LEVERAGE, Sandwich
 from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.data import Design
@@ -35,12 +35,12 @@ MOST_STAND_INS = 20
 def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
     """Put names to the chosen fit. If it is to be `weighed`, say too what its selection is worth."""
     point, options, sample = tuned.point, tuned.method.options, tuned.method.sample
-    equation, geometry = _equation(tuned, design)
-    model = name_equation(design, sample, options, equation, point.law, geometry)
+    equation, sandwich = _equation(tuned, design)
+    model = name_equation(design, sample, options, equation, point.law, sandwich)
     model = _with_selection(model, tuned, design, tuned.evidence() if weighed else {})
     eta = in_pieces(lambda piece: fitted_values(model, design.X[piece][:, equation.cols]), sample.n)
     if design.family == "gaussian":
-        noise, extras = _noise(tuned, design, geometry)
+        noise, extras = _noise(tuned, design, sandwich)
         model, fitted = with_details(model, noise=noise), eta
         residuals = residual_sheet(model, design.y, fitted, noise.scales(fitted, extras)[0])
     else:
@@ -57,23 +57,23 @@ def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
     model = with_rows(replace(model, warnings=warnings), design, sample, equation, fitted, residuals)
     if design.family == "gaussian":
         model = _with_intervals(model, tuned, equation.cols, residuals)
-    elif geometry is None:
+    elif sandwich is None:
         doubt = (len(equation.coef) + sample.intercept) / (model.freedom * link.information)
         model = with_details(model, noise=Noise(extra_variance=min(doubt, 1.0)))
     return Fit(model, design, tuned, equation, extras)
 
 
-def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Geometry | None]:
+def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Sandwich | None]:
     """With the terms in the design's order."""
-    line, geometry = tuned.point.line, tuned.examined[1]
+    line, sandwich = tuned.point.line, tuned.examined[1]
     cols = line.cols[order := np.argsort(line.cols)]
     derived = design.derived_among(cols) if isinstance(design, Extended) else []
     equation = Equation(
         cols[: len(cols) - sum(one.width for one in derived)], derived, line.coef[order], line.intercept
     )
-    if geometry is None:
+    if sandwich is None:
         return equation, None
-    ordered, unit = geometry.reordered(order), _working_unit(tuned)
+    ordered, unit = sandwich.reordered(order), _working_unit(tuned)
     root = cache(lambda: ordered.root(unit))
     return replace(equation, root=lambda places: root()[ordered.intercept + places]), ordered
 
@@ -131,31 +131,31 @@ def _standings(design: Design, cols: Sequence[int], evidence: dict[int, Evidence
     return standings
 
 
-def _noise(tuned: TunedPath, design: Design, geometry: Geometry | None) -> tuple[Noise, Floats]:
+def _noise(tuned: TunedPath, design: Design, sandwich: Sandwich | None) -> tuple[Noise, Floats]:
     method, point, law = tuned.method, tuned.point, tuned.point.law
-    assert isinstance(law, Gaussian)
+    assert isinstance(law, LocationScale)
     spread = law.spread()
     if isinstance(method, Estimator) and spread.fitted:
         spread = spread.moved(method.start.fit.eta, method.sample.eta(point.line), method.trusted)
     noise, extras = name_noise(design, law, spread)
     # The jackknife's covariance errs on the wide side, by about the share of the rows that the terms use up.
-    unbiased = geometry.df / (geometry.df + len(geometry.gram)) if geometry else 1.0
+    unbiased = sandwich.df / (sandwich.df + len(sandwich.gram)) if sandwich else 1.0
     return replace(noise, working_sigma=_working_unit(tuned), fit_variance=unbiased), extras
 
 
 def _with_intervals(model: Model, tuned: TunedPath, cols: Indices, residuals: Sheet) -> Model:
     """The model with intervals as wide as its search and its own residuals ask for."""
-    geometry, sample, point = model.details.geometry, tuned.method.sample, tuned.point
+    sandwich, sample, point = model.details.sandwich, tuned.method.sample, tuned.point
     cases, share = sample.cases, (len(point.line.cols) + sample.intercept) / model.freedom
-    extra = optimism(sample, point, tuned.examined[1], model.freedom) + share * (geometry is None)
+    extra = optimism(sample, point, tuned.examined[1], model.freedom) + share * (sandwich is None)
 
     def studentised(rows: slice) -> Floats:
         leverage: Floats | float = share / (1 + share)  # without a geometry, every row has the mean
-        if geometry:
+        if sandwich:
             precisions = loss_of(point.problem).on(rows).precisions(residuals["residual"][rows])
-            leverage = geometry.leverage(standardised_terms(model, sample.X[rows][:, cols], "")) * precisions
-            leverage *= residuals["weight"][rows] * cases.total / cases.repeats[rows]
+            leverage = sandwich.leverage(standardised_terms(model, sample.X[rows][:, cols], "")) * precisions
+            leverage *= residuals["weight"][rows] * cases.total / cases.frequencies[rows]
         return np.abs(residuals["std_residual"][rows]) / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
 
-    tails = tail_widening(model.density, in_pieces(studentised, sample.n), cases.repeats, model.freedom)
+    tails = tail_widening(model.density, in_pieces(studentised, sample.n), cases.frequencies, model.freedom)
     return with_details(model, noise=replace(model.details.noise, extra_variance=extra, tails=tails))

@@ -13,7 +13,7 @@ from dpdncv_cli.core.basis.derived import Derived, derived_values
 from dpdncv_cli.core.families.densities import Density, make_density
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import Domain
-from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.data import Classes, Feature, Reading
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import BelowLimit, require_explaining
@@ -107,7 +107,7 @@ class Details:
     select: str
     violation: float | None
     least_eigenvalue: float | None
-    geometry: Geometry | None
+    sandwich: Sandwich | None
     array_width: int | None = None
     """The number of columns of the array that was fitted, if it was an array."""
     log_response: bool = False
@@ -209,8 +209,8 @@ class ModelData:
     def freedom(self) -> float:
         """The residual degrees of freedom."""
         details = self.details
-        if details.geometry:
-            return details.geometry.df
+        if details.sandwich:
+            return details.sandwich.df
         sound = (details.samples or self.n) * (1 - min(len(self.outlier_rows) / self.n, 0.5))
         used = len(self.coefficients) if self.goal == "explain" else 0  # its σ is that of rows that were left out
         return max(sound - used - details.has_intercept, sound / 10, 1.0)
@@ -232,7 +232,7 @@ def standardised_terms(model: ModelData, X: Floats, purpose: str) -> Floats:
     """The geometry's design for rows that hold the model's features."""
     if model.details.derived:
         X = np.hstack([X, derived_values(model.details.derived, X).T])
-    return geometry_for(model, purpose).design(X)
+    return sandwich_for(model, purpose).design(X)
 
 
 def typical_sigma(model: ModelData) -> float:
@@ -244,10 +244,10 @@ def fitted_scale(model: ModelData, y: Floats) -> Floats:
     return np.log(np.where(y > 0, y, np.nan)) if model.details.log_response else y
 
 
-def geometry_for(model: ModelData, purpose: str) -> Geometry:
+def sandwich_for(model: ModelData, purpose: str) -> Sandwich:
     """The model's geometry, or an error that says why it has none."""
-    if model.details.geometry is not None:
-        return model.details.geometry
+    if model.details.sandwich is not None:
+        return model.details.sandwich
     require_explaining(model.goal, purpose)
     if model.method != "dpd":
         raise needs_dpd(purpose, model.method)

@@ -9,9 +9,9 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, tally
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import LocationScale
 from dpdncv_cli.core.fit import TunedPath
-from dpdncv_cli.core.inference.geometry import SINGULAR
+from dpdncv_cli.core.inference.sandwich import SINGULAR
 from dpdncv_cli.core.shrinkage.learner import Shrunken
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
@@ -38,13 +38,13 @@ SWOLLEN = (
 
 
 def is_exact(tuned: TunedPath) -> bool:
-    return isinstance(law := tuned.point.law, Gaussian) and law.sigma <= 10 * EXACT
+    return isinstance(law := tuned.point.law, LocationScale) and law.sigma <= 10 * EXACT
 
 
 def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curvature: float | None) -> Iterator[str]:
     """Warnings about a fit with these residuals. `curvature` is the least eigenvalue of the second-order check."""
     point, method = tuned.point, tuned.method
-    n, bad = round(design.repeats.sum()), round(design.repeats @ rows["outlier"])
+    n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
     if design.family != "gaussian" and isinstance(method, Estimator):
         yield from diagnose_family(method, point, design, bad)
     elif is_exact(tuned):
@@ -91,13 +91,13 @@ def lone_rows(decided_by: dict[str, int]) -> list[str]:
 
 
 def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
-    n = round(design.repeats.sum())
+    n = round(design.frequencies.sum())
     if fitted_exactly <= terms or 2 * fitted_exactly < n:
         raise InputError(
             f"{n} rows are too few for a robust fit: it passes through {fitted_exactly} of them, "
             "which says nothing. Use more rows, or --alpha 0."
         )
-    values, counts = tally(design.y, design.repeats)
+    values, counts = tally(design.y, design.frequencies)
     if counts.max() >= fitted_exactly:
         return (
             f"The response is {values[counts.argmax()]:g} in {counts.max():.0f} of {n} rows, so the robust "
@@ -146,8 +146,8 @@ def _edge(tuned: TunedPath) -> str | None:
 
 def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, shrunken: Shrunken) -> Iterator[str]:
     """Warnings about a fit that predicts, which began from `tuned`."""
-    sample, sound = tuned.method.sample, design.repeats * ~rows["outlier"]
-    n, bad = round(design.repeats.sum()), round(design.repeats @ rows["outlier"])
+    sample, sound = tuned.method.sample, design.frequencies * ~rows["outlier"]
+    n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
     if design.family == "gaussian":
         yield from filter(
             None, [kind_of_response(design) or pile_in_response(design), _copy_of_response(tuned, design)]
@@ -155,7 +155,7 @@ def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, shrunken: S
     else:
         yield from few_events(design)
     if design.family in ("poisson", "negbin"):
-        yield from lost_counts(design, design.repeats * (rows["weight"] < 0.5))
+        yield from lost_counts(design, design.frequencies * (rows["weight"] < 0.5))
         yield from unlogged_offset(design, sound, tuned.point.law.nuisance)
     if sample.count < FEW_ROWS:
         yield f"{sample.count} {sample.cases.noun}s are very few: neither predictions nor outliers are reliable."
@@ -163,7 +163,8 @@ def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, shrunken: S
         yield many_outliers(bad, n)
     if shrunken.adopted and tuned.estimator:
         yield (
-            f"A straight fit sets {design.repeats @ (tuned.estimator.trusted == 0):,.0f} of {n:,} rows aside, but the "
+            f"A straight fit sets {design.frequencies @ (tuned.estimator.trusted == 0):,.0f} of {n:,} rows aside, "
+            "but the "
             "columns predict them, so they are fitted too. If they are errors, which --goal explain lists, remove them."
         )
     if shrunken.gain < LEAST_GAIN:

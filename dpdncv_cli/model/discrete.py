@@ -89,8 +89,8 @@ class Linked:
         from scipy.stats import nbinom  # slow to import
 
         model, dispersion = self.model, self.law.dispersion
-        if geometry := model.details.geometry:
-            doubt = np.expm1(np.minimum(geometry.fitted_variance(standardised_terms(model, self.X, "--interval")), 5.0))
+        if sandwich := model.details.sandwich:
+            doubt = np.expm1(np.minimum(sandwich.fitted_variance(standardised_terms(model, self.X, "--interval")), 5.0))
         else:  # that of a typical row
             doubt = np.full(len(mean), model.details.noise.extra_variance)
         mean = np.where(not_counts(np.floor(mean)), np.nan, mean)

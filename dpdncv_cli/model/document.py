@@ -140,7 +140,7 @@ class Optimality(Struct):
     least_eigenvalue: Annotated[float | None, about("Of the Hessian relative to its expected value.")]
 
 
-class StoredGeometry(Struct):
+class StoredSandwich(Struct):
     """For (intercept if any, coefficients, sigma), with terms standardised by `centre` and `scale`."""
 
     centre: list[float]
@@ -223,7 +223,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     width: Annotated[Position, about("The number of terms, with the constant columns that were left out.")]
     array_width: Annotated[int | None, about("The columns of the array that was fitted; null for named data.")]
     terms: Annotated[list[Term], about("In the order of `geometry`, where `curves` and `products` follow.")]
-    geometry: Annotated[StoredGeometry | None, about("Null if the fit has no standard errors.")]
+    geometry: Annotated[StoredSandwich | None, about("Null if the fit has no standard errors.")]
     spread: Annotated[Literal["constant", "fitted", "columns"], about("What sigma changes with; `noise` says how.")]
     log_response: Annotated[bool, about("Whether the model is of the response's natural log.")]
     noise: StoredNoise

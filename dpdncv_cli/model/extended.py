@@ -55,8 +55,8 @@ def extended(design: Design, options: FitOptions) -> Design:
         return design
     X, n, p = design.X, *design.X.shape
     with np.errstate(all="ignore"):
-        curves = {j: natural_spline(j, X[:, j], design.repeats) for j in design.curved}
-        centres = {j: _centre(X[:, j], design.repeats) * options.intercept for j in set(np.ravel(design.crossed))}
+        curves = {j: natural_spline(j, X[:, j], design.frequencies) for j in design.curved}
+        centres = {j: _centre(X[:, j], design.frequencies) * options.intercept for j in set(np.ravel(design.crossed))}
         derived: list[Derived] = [*filter(None, curves.values())]
         derived += [Product((a, b), (centres[a], centres[b])) for a, b in design.crossed]
         added = sum(one.width for one in derived)

@@ -33,7 +33,7 @@ OFF = 0.15
 
 def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -> Iterator[str]:
     """Warnings about a fit with so many outliers."""
-    n = round(design.repeats.sum())
+    n = round(design.frequencies.sum())
     yield from few_events(design)
     if point.running:
         yield _separation(method, point.running, design)
@@ -55,17 +55,17 @@ def diagnose_family(method: Estimator, point: Point, design: Design, bad: int) -
 
 
 def few_events(design: Design) -> Iterator[str]:
-    n, y, repeats = round(design.repeats.sum()), design.y, design.repeats
-    if design.classes and (rare := round(min(repeats @ y, repeats @ (1 - y)))) < FEW_EVENTS:
-        name = quote(design.classes.names[int(2 * repeats @ y < n)])
+    n, y, frequencies = round(design.frequencies.sum()), design.y, design.frequencies
+    if design.classes and (rare := round(min(frequencies @ y, frequencies @ (1 - y)))) < FEW_EVENTS:
+        name = quote(design.classes.names[int(2 * frequencies @ y < n)])
         yield f"The class {name} has only {count(rare, 'row')}, so neither the selection nor the odds are reliable."
-    elif not design.classes and (events := round(repeats @ (y > 0))) < min(FEW_EVENTS, n / 2):
+    elif not design.classes and (events := round(frequencies @ (y > 0))) < min(FEW_EVENTS, n / 2):
         yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
 
 
 def lost_counts(design: Design, dropped: Floats) -> Iterator[str]:
     """`dropped` are the frequencies of the rows without weight."""
-    if (lost := dropped @ design.y / (design.repeats @ design.y)) > OFF and dropped.sum() < FEWEST_CLUSTERED:
+    if (lost := dropped @ design.y / (design.frequencies @ design.y)) > OFF and dropped.sum() < FEWEST_CLUSTERED:
         yield (
             f"{lost:.0%} of the counts' total is in {count(round(dropped.sum()), 'outlier')}, and predictions leave "
             "it out. If such counts are real, --alpha 0 fits them too."
@@ -75,7 +75,7 @@ def lost_counts(design: Design, dropped: Floats) -> Iterator[str]:
 def _about_counts(method: Estimator, point: Point, design: Design) -> Iterator[str]:
     law, y, eta = point.law, design.y, method.sample.eta(point.line)
     assert isinstance(law, Discrete)
-    sound = design.repeats * (method.trusted > 0)
+    sound = design.frequencies * (method.trusted > 0)
     ratio = float(sound @ law.mean(eta)) / float(sound @ y + 1e-9)
     if method.options.given_alpha and not 1 - OFF < ratio < 1 / (1 - OFF):
         yield (
@@ -83,7 +83,7 @@ def _about_counts(method: Estimator, point: Point, design: Design) -> Iterator[s
             "with a long tail or many zeros. Leave out --alpha: the default gets their mean right whatever the law."
         )
     elif not method.options.given_alpha:
-        yield from lost_counts(design, design.repeats * (loss_of(point.problem).used_weights(eta) < 0.5))
+        yield from lost_counts(design, design.frequencies * (loss_of(point.problem).used_weights(eta) < 0.5))
     yield from unlogged_offset(design, sound, law.dispersion)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import Domain
-from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.data import Classes, Feature, Form, Reading, read_bytes
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.durations import SHORT
@@ -42,7 +42,7 @@ def _curve_part(curve: Curve) -> document.StoredCurve:
     return document.StoredCurve(curve.knots.tolist(), curve.values.tolist())
 
 
-def _as_lists(arrays: Geometry | Domain) -> dict[str, Any]:
+def _as_lists(arrays: Sandwich | Domain) -> dict[str, Any]:
     return {name: np.asarray(value).tolist() for name, value in vars(arrays).items()}
 
 
@@ -77,7 +77,7 @@ def _derived_parts(model: ModelData) -> tuple[list[document.StoredBend], list[do
 
 def to_document(model: ModelData) -> Document:
     details, sigma_error = model.details, float(std_errors(model)[-1])
-    noise, geometry = details.noise, details.geometry
+    noise, geometry = details.noise, details.sandwich
     drivers = zip(noise.drivers, noise.spread.by, strict=True)
     plain = {name: getattr(model, name) for name in (*PLAIN, "spread")}
     plain |= {"sigma": None if details.link else model.sigma, "hbic": None if math.isnan(model.hbic) else model.hbic}
@@ -102,7 +102,7 @@ def to_document(model: ModelData) -> Document:
             )
             for feature, position in zip(details.features, details.positions, strict=True)
         ],
-        geometry=document.StoredGeometry(**_as_lists(geometry)) if geometry else None,
+        geometry=document.StoredSandwich(**_as_lists(geometry)) if geometry else None,
         domain=document.StoredDomain(**_as_lists(details.domain)) if details.domain else None,
         reading=_reading_part(details.reading) if details.reading else None,
         log_response=details.log_response,
@@ -347,7 +347,7 @@ def _domain(stored: document.StoredDomain, k: int) -> Domain:
     return Domain(low, high, centre, scale, axes, np.array(stored.spreads), stored.limit)
 
 
-def _geometry(stored: document.StoredGeometry, k: int, has_intercept: bool) -> Geometry:
+def _geometry(stored: document.StoredSandwich, k: int, has_intercept: bool) -> Sandwich:
     terms = k + has_intercept
     vectors = {"centre": k, "scale": k, "penalty_gradient": terms + 1}
     matrices = {"inverse_hessian": terms + 1, "covariance": terms + 1, "gram": terms, "core_gram": terms}
@@ -357,4 +357,4 @@ def _geometry(stored: document.StoredGeometry, k: int, has_intercept: bool) -> G
         _require(len(values) == length and (name in vectors or all(len(row) == length for row in values)), name)
         parts[name] = np.array(values, dtype=float).reshape((length,) * (1 + (name in matrices)))
     _require(all(np.abs(parts[name]).max(initial=0) < 1e200 for name in (*matrices, "penalty_gradient")), "geometry")
-    return Geometry(**parts, weight_sum=stored.weight_sum, df=stored.df)
+    return Sandwich(**parts, weight_sum=stored.weight_sum, df=stored.df)

@@ -61,7 +61,7 @@ class Fit:
     @cached_property
     def _effects(self) -> Effects:
         model, design, sheet = self.model, self.design, self.weights
-        weights = design.repeats * (~sheet["outlier"] | sheet["outlier"].all())
+        weights = design.frequencies * (~sheet["outlier"] | sheet["outlier"].all())
         rows, fitted = np.flatnonzero(weights), sheet["fitted"]
         if len(rows) > MEASURED_ROWS:
             rows = np.sort(np.random.default_rng(0).choice(rows, MEASURED_ROWS, replace=False))

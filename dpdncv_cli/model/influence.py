@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Mask, bounded
-from dpdncv_cli.core.families.gaussian import Gaussian
-from dpdncv_cli.core.families.location_scale import LocationScale, influence_at_model
+from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.location_scale import LocationScaleLoss, influence_at_model
 from dpdncv_cli.core.families.spread import IMPORTANCE
-from dpdncv_cli.core.inference.geometry import distance_cutoff, row_gradients
+from dpdncv_cli.core.inference.sandwich import distance_cutoff, row_gradients
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import Scales, fitted_values, geometry_for, standardised_terms, typical_sigma
+from dpdncv_cli.model.data import Scales, fitted_values, sandwich_for, standardised_terms, typical_sigma
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import residual_sheet
@@ -61,7 +61,9 @@ class Pulls:
 def linear_pulls(model: Model, X: Floats, y: Floats, scales: Scales, counted: Floats | float = 1.0) -> Pulls:
     (tau, growth), working, zeros = scales, model.details.noise.working_sigma, np.zeros(len(y))
     columns = residual_sheet(model, y, fitted_values(model, X), tau)
-    typical = LocationScale(Gaussian(bounded(columns["residual"] / working), density=model.density), model.alpha or 0.0)
+    typical = LocationScaleLoss(
+        LocationScale(bounded(columns["residual"] / working), density=model.density), model.alpha or 0.0
+    )
     loss = replace(typical, law=replace(typical.law, tau=tau, importance=growth**IMPORTANCE), counted=counted)
     gradients, usual = (
         row_gradients(loss, standardised_terms(model, X, "Influence"), zeros),
@@ -91,7 +93,7 @@ def no_usable_row(model: Model) -> InputError:
 def measure(
     model: Model, X: Floats, pulls: Pulls, labels: tuple[Any, Any, Any], cutoff: float, warnings: list[str]
 ) -> Influence:
-    geometry, columns, to_sigma = geometry_for(model, "Influence"), dict(pulls.columns), pulls.to_sigma
+    sandwich, columns, to_sigma = sandwich_for(model, "Influence"), dict(pulls.columns), pulls.to_sigma
     unknown = np.isnan(s := columns["std_residual"])
     if unknown.all():
         raise no_usable_row(model)
@@ -102,25 +104,25 @@ def measure(
         model.details.noise.working_sigma,
         columns.pop("sigma"),
     )
-    leverage, distance = pulls.weights * geometry.leverage(A), geometry.distance(A)
-    change = np.where(unknown, np.nan, geometry.influence(pulls.gradients))
-    outlier, limit = np.abs(s) > cutoff, distance_cutoff(len(geometry.centre), model.n)
+    leverage, distance = pulls.weights * sandwich.leverage(A), sandwich.distance(A)
+    change = np.where(unknown, np.nan, sandwich.influence(pulls.gradients))
+    outlier, limit = np.abs(s) > cutoff, distance_cutoff(len(sandwich.centre), model.n)
     del columns["outlier"]
-    columns |= {"leverage": leverage, "influence": np.where(unknown, np.nan, to_sigma * geometry.length(change))}
+    columns |= {"leverage": leverage, "influence": np.where(unknown, np.nan, to_sigma * sandwich.length(change))}
     columns["outlier"] = _or_none(outlier, unknown)
     columns["kind"] = _or_none(np.array(KINDS)[outlier + 2 * (distance > limit)], unknown)
     columns["distance"] = distance
-    columns["ls_influence"] = np.abs(pulls.pearson) * np.sqrt(leverage * geometry.weight_sum)
-    columns["sensitivity"] = to_sigma * pulls.strongest * geometry.reach(A)
-    *terms, on_sigma = geometry.to_data_units(change, working)[model.details.reported]
+    columns["ls_influence"] = np.abs(pulls.pearson) * np.sqrt(leverage * sandwich.weight_sum)
+    columns["sensitivity"] = to_sigma * pulls.strongest * sandwich.reach(A)
+    *terms, on_sigma = sandwich.to_data_units(change, working)[model.details.reported]
     columns["if_sigma"] = on_sigma * (model.sigma / working)
-    columns["if_intercept"] = terms.pop(0) if geometry.intercept else np.zeros(len(s))
+    columns["if_intercept"] = terms.pop(0) if sandwich.intercept else np.zeros(len(s))
     for term, values in zip(model.coefficients, terms, strict=True):
         columns[free_name(f"if_{term}", columns)] = values
     columns["sigma"] = sigmas
     # Rows of the Gram matrix's root have, together, the second moments of the fitted rows.
-    values, vectors = np.linalg.eigh(geometry.gram)
-    reach = geometry.reach(vectors * np.sqrt(np.abs(values)))
+    values, vectors = np.linalg.eigh(sandwich.gram)
+    reach = sandwich.reach(vectors * np.sqrt(np.abs(values)))
     typical = to_sigma * float(np.linalg.norm(pulls.typical_strongest * reach))
     return Influence(model, row_sheet(*labels, columns), labels[2], cutoff, limit, typical, warnings)
 

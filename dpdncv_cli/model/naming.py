@@ -13,11 +13,11 @@ from dpdncv_cli.core.basis.derived import Bend, Equation, derived_values, renumb
 from dpdncv_cli.core.basis.splines import short_of_gaps
 from dpdncv_cli.core.estimator import Dpd
 from dpdncv_cli.core.families.family import Family
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import LocationScale
 from dpdncv_cli.core.families.quasi import QuasiPoisson
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import find_domain
-from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.data import Design
 from dpdncv_cli.model.data import Details, Link, Noise, Quasi
@@ -33,16 +33,16 @@ def finite(value: Any) -> float | None:
 
 
 def name_equation(
-    design: Design, sample: Sample, options: FitOptions, equation: Equation, law: Family, geometry: Geometry | None
+    design: Design, sample: Sample, options: FitOptions, equation: Equation, law: Family, sandwich: Sandwich | None
 ) -> Model:
     """The model with no noise or link yet, and nothing of how its terms were chosen."""
     linear, cols = design.family == "gaussian", equation.cols
     require_finite(*equation.coef, equation.intercept, law.nuisance, linear and 1 / np.float64(law.nuisance))
     if equation.derived:
-        equation, geometry = _restated(sample, equation, geometry)
+        equation, sandwich = _restated(sample, equation, sandwich)
     places = {j: k for k, j in enumerate(cols.tolist())}
     derived = [renumbered(one, places) for one in equation.derived]
-    if geometry is None:
+    if sandwich is None:
         derived = [replace(one, table=one.table[:1]) if isinstance(one, Bend) else one for one in derived]
     terms = design.terms[: min(design.owners, default=None)] if isinstance(design, Extended) else design.terms
     names = [*(terms[j] for j in cols), *names_of(equation.derived, terms)]
@@ -58,7 +58,7 @@ def name_equation(
         options.selector,
         None,
         None,
-        geometry,
+        sandwich,
         design.array_width,
         design.log_response,
         na=design.na,
@@ -86,7 +86,7 @@ def name_equation(
         n=round(sample.cases.total),
         p=sample.rank - (sum(one.width - 1 for one in design.derived) if isinstance(design, Extended) else 0),
         converged=True,
-        cutoff=float(options.cutoff or law.cutoff(design.repeats)),
+        cutoff=float(options.cutoff or law.cutoff(design.frequencies)),
         outlier_rows=[],
         warnings=[],
         stand_ins={},
@@ -97,26 +97,26 @@ def name_equation(
     )
 
 
-def _restated(sample: Sample, equation: Equation, geometry: Geometry | None) -> tuple[Equation, Geometry | None]:
-    X, weights, k = sample.X, sample.cases.repeats, len(equation.cols)
+def _restated(sample: Sample, equation: Equation, sandwich: Sandwich | None) -> tuple[Equation, Sandwich | None]:
+    X, weights, k = sample.X, sample.cases.frequencies, len(equation.cols)
     restated, convert = equation.restated(X, lambda x: weights * short_of_gaps(x, weights))
-    if geometry is None:
+    if sandwich is None:
         return restated, None
-    first = int(not geometry.intercept)
+    first = int(not sandwich.intercept)
     M = convert(np.eye(len(equation.coef) + 1))[first:, first:]
     Z = derived_values(restated.derived, sample.searched.X)
-    centre = np.append(geometry.centre[:k], np.median(Z, axis=1) * geometry.intercept)
+    centre = np.append(sandwich.centre[:k], np.median(Z, axis=1) * sandwich.intercept)
     scale = np.abs(Z - centre[k:, None]).mean(axis=1)
-    return restated, geometry.restated(M, centre, np.append(geometry.scale[:k], np.where(scale > 0, scale, 1)))
+    return restated, sandwich.restated(M, centre, np.append(sandwich.scale[:k], np.where(scale > 0, scale, 1)))
 
 
 def _typical_weight(design: Design, law: Family) -> float:
-    return typical_weight(design) if isinstance(law, Gaussian) and isinstance(law.known, np.ndarray) else 1.0
+    return typical_weight(design) if isinstance(law, LocationScale) and isinstance(law.known, np.ndarray) else 1.0
 
 
 def name_noise(design: Design, law: Family, spread: Spread | None = None) -> tuple[Noise, Floats]:
     """How the rows' σ differ, and the values of what they depend on. A `spread` stands in for the law's own."""
-    assert isinstance(law, Gaussian)
+    assert isinstance(law, LocationScale)
     spread, values = spread or law.spread(), np.empty((len(design.y), 0)) if law.drivers is None else law.drivers.T
     if spread.fitted:
         spread = replace(spread, fitted=Curve(law.centre + law.unit * spread.fitted.knots, spread.fitted.values))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.inference.geometry import distance_cutoff
 from dpdncv_cli.core.inference.intervals import interval_quantile
+from dpdncv_cli.core.inference.sandwich import distance_cutoff
 from dpdncv_cli.data import Rows, RowStream, positional_array
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import (
@@ -74,9 +74,9 @@ class Predictions:
         model, details = self.model, self.model.details
         if details.domain:
             far = details.domain.outside(rows.X)
-        elif geometry := details.geometry:
-            limit = OLDER_MARGIN * distance_cutoff(len(geometry.centre), model.n)
-            far = geometry.distance(standardised_terms(model, rows.X, "")) > limit
+        elif sandwich := details.sandwich:
+            limit = OLDER_MARGIN * distance_cutoff(len(sandwich.centre), model.n)
+            far = sandwich.distance(standardised_terms(model, rows.X, "")) > limit
         else:
             return {"unusual": [None] * len(rows.rows)}
         self._counted, self._unusual = self._counted + len(far), self._unusual + int((far | rows.unseen).sum())
@@ -165,11 +165,11 @@ def stream_rows(
 
 def prediction_margin(model: ModelData, X: Floats, tau: Floats | float, level: float) -> Floats:
     """Half the width of an interval for a new clean row: its error, and the uncertainty of the fit."""
-    geometry, noise, sigma = model.details.geometry, model.details.noise, typical_sigma(model)
+    sandwich, noise, sigma = model.details.sandwich, model.details.noise, typical_sigma(model)
     quantile = interval_quantile(model.density, level, model.freedom)
     if noise.tails is not None:
         quantile *= float(noise.tails(np.array(level)))
-    of_fit = geometry.fitted_variance(standardised_terms(model, X, "--interval")) if geometry else np.zeros(len(X))
+    of_fit = sandwich.fitted_variance(standardised_terms(model, X, "--interval")) if sandwich else np.zeros(len(X))
     of_fit *= noise.fit_variance * (noise.working_sigma / sigma) ** 2
     return quantile * sigma * np.sqrt((1 + noise.extra_variance) * tau**2 + of_fit)
 

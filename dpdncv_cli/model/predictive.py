@@ -34,7 +34,7 @@ def build_predictive(tuned: TunedPath, design: Design) -> Fit:
         noise, extras = name_noise(design, loss.law)
         model = with_details(model, noise=noise)
         residuals = residual_sheet(model, design.y, deleted, noise.scales(deleted, extras)[0])
-        tails = tail_widening(model.density, np.abs(residuals["std_residual"]), design.repeats, model.freedom)
+        tails = tail_widening(model.density, np.abs(residuals["std_residual"]), design.frequencies, model.freedom)
         model = with_details(model, noise=replace(noise, tails=tails, extra_variance=shrunken.optimism))
         residuals["residual"] = design.y - fitted
     else:

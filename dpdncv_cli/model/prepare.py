@@ -11,7 +11,7 @@ from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.families.choice import discrete_family
 from dpdncv_cli.core.families.densities import make_density
 from dpdncv_cli.core.families.family import Family
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import LocationScale
 from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
@@ -26,25 +26,25 @@ MOST_TOGETHER = 2500
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
-    return Screen(design.X, options.intercept, options.seed, Cases(design.repeats, design.replicates))
+    return Screen(design.X, options.intercept, options.seed, Cases(design.frequencies, design.replicates))
 
 
 def typical_weight(design: Design) -> float:
-    return 1.0 if design.case_weights is None else median(design.case_weights, design.repeats)
+    return 1.0 if design.case_weights is None else median(design.case_weights, design.frequencies)
 
 
 def make_family(design: Design, options: FitOptions) -> Family:
     if design.family != "gaussian":
         options.check_for(design.family)
         trials, offset = design.trials.values if design.trials else None, design.offset.values if design.offset else 0.0
-        return discrete_family(design.family, design.y, design.repeats, trials, offset)
+        return discrete_family(design.family, design.y, design.frequencies, trials, offset)
     known: Floats | float = 1.0
     if design.case_weights is not None and options.method in METHODS_FOR["case_weights"]:
         known = np.sqrt(typical_weight(design) / design.case_weights)
-    return Gaussian.of(
+    return LocationScale.of(
         design.y,
         options.intercept,
-        design.repeats,
+        design.frequencies,
         options.spread or "constant",
         asked=make_density(options.errors, options.df),
         known=known,
@@ -65,7 +65,7 @@ def _check_forced(design: Design, options: FitOptions) -> None:
 
 
 def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
-    n, kept = round(design.repeats.sum()), len(design.keep)
+    n, kept = round(design.frequencies.sum()), len(design.keep)
     if kept and n < kept + options.intercept + 2:
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
     groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []

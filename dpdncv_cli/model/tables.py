@@ -34,10 +34,10 @@ def residual_sheet(model: ModelData, y: Floats, fitted: Floats, tau: Floats | fl
 
 def std_errors(model: ModelData) -> Floats:
     """Of the intercept if there is one, the coefficients and σ. NaN where they are not known."""
-    geometry = model.details.geometry
-    if geometry is None:
+    sandwich = model.details.sandwich
+    if sandwich is None:
         return np.full(model.details.has_intercept + len(model.coefficients) + 1, np.nan)
-    errors = geometry.std_errors(working := model.details.noise.working_sigma)[model.details.reported]
+    errors = sandwich.std_errors(working := model.details.noise.working_sigma)[model.details.reported]
     errors[-1] = np.nan if model.sigma_held or model.details.link else errors[-1] * (model.sigma / working)
     return errors
 
@@ -45,7 +45,7 @@ def std_errors(model: ModelData) -> Floats:
 def coefficient_sheet(model: ModelData) -> Sheet:
     terms = ({INTERCEPT: model.intercept} if model.details.has_intercept else {}) | model.coefficients
     estimates, errors = np.array(list(terms.values())), std_errors(model)[:-1]
-    df = model.details.geometry.df if model.details.geometry else 1.0
+    df = model.details.sandwich.df if model.details.sandwich else 1.0
     margin = stdtrit(df, (1 + CONFIDENCE) / 2) * errors
     with np.errstate(all="ignore"):
         p_values = 2 * stdtr(df, -np.abs(estimates / errors))

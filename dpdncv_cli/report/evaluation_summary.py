@@ -25,7 +25,7 @@ AGREED_TERMS = 10
 
 def evaluation_summary(result: Evaluation) -> list[Part]:
     sheet, model, design = result.sheet, representative(result.models), result.study.design if result.study else None
-    n, p = model.n if design is None else round(design.repeats.sum()), max(one.p for one in result.models)
+    n, p = model.n if design is None else round(design.frequencies.sum()), max(one.p for one in result.models)
     rows = [
         [name, number(value), number(error, 2), number(plain), MEANINGS[name]]
         for name, value, error, plain in zip(*sheet.values(), strict=True)

@@ -77,7 +77,7 @@ def _tuning(fit: Fit) -> Text:
 
 
 def _about_family(fit: Fit) -> str:
-    model, ones = fit.model, round(fit.design.y @ fit.design.repeats)
+    model, ones = fit.model, round(fit.design.y @ fit.design.frequencies)
     if model.classes:
         return f"{ones:,} positive ({ones / model.n:.0%})"
     return "" if model.dispersion is None else f"dispersion = {number(model.dispersion, 3)}"

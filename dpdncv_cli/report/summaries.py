@@ -160,7 +160,7 @@ def comparison_summary(comparison: Comparison) -> list[Part]:
     header, votes = ["method", "CV error", "all rows", "±", "size", "σ", "outliers", "seconds"], comparison.agreement()
     agreed = ", ".join(f"{shorten(term, 14)} ({count})" for term, count in votes[:AGREED_TERMS])
     more = f", and {len(votes) - AGREED_TERMS:,} more" if len(votes) > AGREED_TERMS else ""
-    n, p = round(design.repeats.sum()), max(model.p for model in comparison.models.values())
+    n, p = round(design.frequencies.sum()), max(model.p for model in comparison.models.values())
     title = f"Terms, and how many of {count(len(comparison.selectors), 'method')} select them:"
     return [
         *heading(design.response, n, p, count(len(rows), "method"), design.notes),

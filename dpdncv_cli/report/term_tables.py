@@ -27,7 +27,7 @@ BAR_WIDTH = 16
 def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
     """As many terms as fit in `room` lines, and the number of lines."""
     model, sheet = fit.model, coefficient_sheet(fit.model)
-    first, inferred = int(model.details.has_intercept), model.details.geometry is not None
+    first, inferred = int(model.details.has_intercept), model.details.sandwich is not None
     order, notes = [*range(first), *(first + fit.by_strength()).tolist()], list[Text]()
     if model.coefficients and inferred:
         notes.append(line(f"Clear: p < {FIRM:g} even allowing for the search, which the intervals do not.", "dim"))

@@ -68,7 +68,7 @@ def test_among_thousands_of_skewed_columns_few_rows_are_unusual_by_chance():
 
 def test_an_older_model_marks_rows_by_its_geometry(root):
     model = dpdncv_cli.load(root / "tests" / "fixtures" / "model_v1.json")
-    centre = dict(zip(model.coefficients, model.details.geometry.centre, strict=True))
+    centre = dict(zip(model.coefficients, model.details.sandwich.centre, strict=True))
     rows = pd.DataFrame({f.column: f.levels[0] if f.levels else [centre[f.term], 1e6] for f in model.details.features})
     with pytest.warns(UserWarning, match="1 of 2 rows is unusual"):
         assert dpdncv_cli.predict(rows, model).unusual.tolist() == [False, True]

@@ -15,8 +15,8 @@ from dpdncv_cli.core.cases import Cases
 
 # A cell counts towards its row's remoteness by how far it lies beyond this many robust deviations.
 REMOTE = 2.5
-# A row is tame within this many robust deviations of the others.
-TAME = 4.0
+# A row has low leverage within this many robust deviations of the others.
+LOW_LEVERAGE = 4.0
 # An indicator of fewer rows than this cannot be told from outliers, so the searches pass it over.
 FEWEST_ROWS = 3
 # With no more rows than this, their Gram matrix costs less than the passes over X that it saves.
@@ -48,7 +48,7 @@ class Screen:
         other.X, other.usable = other.columns.X, self.usable.copy()
         for j in np.flatnonzero(self.tied & self.usable).tolist():  # a level may have too few of its rows among these
             other.usable[j] = np.count_nonzero(other.X[:, j] != self.columns.centre[j]) >= FEWEST_ROWS
-        vars(other).pop("apart", None)  # alone of what is cached, it is of all rows
+        vars(other).pop("high_leverage", None)  # alone of what is cached, it is of all rows
         return other
 
     def _measure(self, block: slice) -> None:
@@ -65,10 +65,10 @@ class Screen:
         if tied.any():
             # The typical step away from the common value is the unit, so an indicator is never clipped.
             steps = np.abs(self.X[:, block][:, tied] - centre[tied])
-            count = self.cases.repeats @ (steps > 0)
-            scale[tied] = np.where(count, self.cases.repeats @ steps / (count + 1e-300), np.inf)
+            count = self.cases.frequencies @ (steps > 0)
+            scale[tied] = np.where(count, self.cases.frequencies @ steps / (count + 1e-300), np.inf)
             self.usable[block][tied] = count >= FEWEST_ROWS
-            self.squares[block][tied] = self.cases.repeats @ (steps / scale[tied]) ** 2
+            self.squares[block][tied] = self.cases.frequencies @ (steps / scale[tied]) ** 2
         Z -= centre[:, None]
         Z /= scale[:, None]
         self.clipped[block] = clipped = np.clip(Z, -1e3, 1e3, out=np.empty(Z.shape, np.float32), casting="same_kind")
@@ -103,16 +103,16 @@ class Screen:
         return np.sqrt(np.abs(self.energy(np.ones((1, self.clipped.shape[1])))[0])) + np.float32(1e-6)
 
     @cached_property
-    def tame(self) -> Mask:
+    def low_leverage(self) -> Mask:
         """The rows that are not remote in X, cell by cell or on a leading principal component."""
-        tame = self.remoteness <= float(np.median(self.remoteness)) + TAME * mad(self.remoteness) + 1
+        low_leverage = self.remoteness <= float(np.median(self.remoteness)) + LOW_LEVERAGE * mad(self.remoteness) + 1
         for scores in self.components:
             if spread := mad(scores):
-                tame &= np.abs(scores - np.median(scores)) <= TAME * spread
-        return tame if tame.mean() > 0.5 else np.ones_like(tame)
+                low_leverage &= np.abs(scores - np.median(scores)) <= LOW_LEVERAGE * spread
+        return low_leverage if low_leverage.mean() > 0.5 else np.ones_like(low_leverage)
 
     @cached_property
-    def apart(self) -> Mask:
+    def high_leverage(self) -> Mask:
         """The rows beyond a gap in remoteness: a foreign batch or a code for missing, but no skewed tail."""
         remoteness = self.remoteness
         if not isinstance(self.rows, slice):
@@ -155,9 +155,9 @@ class Screen:
 class ScreenedPart(Screen):
     """The rows whose new frequency is not 0, in the units of all. It has only what a stepwise search asks for."""
 
-    def __init__(self, whole: Screen, repeats: Floats) -> None:
-        self.whole, self.places = whole, np.flatnonzero(repeats)
-        self.X, self.cases = whole.X[self.places], whole.cases.subset(repeats)
+    def __init__(self, whole: Screen, frequencies: Floats) -> None:
+        self.whole, self.places = whole, np.flatnonzero(frequencies)
+        self.X, self.cases = whole.X[self.places], whole.cases.subset(frequencies)
         self.columns = Columns(self.X, whole.columns.centre, whole.columns.scale)
         self.centred, self.seed, self.usable = whole.centred, whole.seed, whole.usable
 

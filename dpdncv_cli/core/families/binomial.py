@@ -27,44 +27,44 @@ class Labels(Discrete):
     wald_test_fades = True
 
     def local(self, eta: Floats) -> Local:
-        signed = (sign := 2 * self.y - 1) * self.link(eta)
+        signed = (sign := 2 * self.y - 1) * self.with_offset(eta)
         right, wrong = expit(signed), expit(-signed)
         return Local(np.log(right), sign * wrong, variance := right * wrong, variance)
 
     def half_deviance(self, eta: Floats) -> Floats:
-        return np.logaddexp(0, (1 - 2 * self.y) * self.link(eta))
+        return np.logaddexp(0, (1 - 2 * self.y) * self.with_offset(eta))
 
     def mean(self, eta: Floats) -> Floats:
-        return expit(self.link(eta))
+        return expit(self.with_offset(eta))
 
     def deviation(self, eta: Floats) -> Floats:
-        return np.sqrt(expit(eta := self.link(eta)) * expit(-eta))
+        return np.sqrt(expit(eta := self.with_offset(eta)) * expit(-eta))
 
-    def guess(self) -> Floats:
+    def initial_eta(self) -> Floats:
         return math.log(self.base_rate / (1 - self.base_rate)) + self.y - self.base_rate - self.offset
 
-    def outcomes(self, eta: Floats) -> tuple[Floats, Floats]:
+    def nodes(self, eta: Floats) -> tuple[Floats, Floats]:
         return np.array([[0.0], [1.0]]), np.ones((2, 1))
 
     def outlier_density(self) -> Floats:
         """A label drawn at random."""
         return np.where(self.y > 0, self.base_rate, 1 - self.base_rate)
 
-    def cutoff(self, repeats: Floats) -> float:
+    def cutoff(self, frequencies: Floats) -> float:
         return math.sqrt(-2 * math.log(UNLIKELY_LABEL * min(self.base_rate, 1 - self.base_rate)))
 
     def densities(self, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
         """A label drawn at random may well be the likely one."""
-        return (f := expit((2 * self.y - 1) * self.link(eta))), f, self.broad
+        return (f := expit((2 * self.y - 1) * self.with_offset(eta))), f, self.broad
 
-    def rarest(self, repeats: Floats) -> float:
-        return float(min(repeats @ self.y, repeats @ (1 - self.y)))
+    def rarest(self, frequencies: Floats) -> float:
+        return float(min(frequencies @ self.y, frequencies @ (1 - self.y)))
 
     def updated(self, eta: Floats, weights: Floats, terms: float) -> Self:
         return self
 
     def mass(self, eta: Floats, alpha: float) -> tuple[Floats, Floats, Floats]:
-        p, q, grown = expit(eta := self.link(eta)), expit(-eta), 1 + alpha
+        p, q, grown = expit(eta := self.with_offset(eta)), expit(-eta), 1 + alpha
         one, zero = p**grown, q**grown
         second = one * q * (grown * q - p) + zero * p * (grown * p - q)
         return one + zero, grown * (one * q - zero * p), grown * second
@@ -82,7 +82,7 @@ class Successes(Discrete):
         return self.trials
 
     def local(self, eta: Floats) -> Local:
-        y, m, p, q = self.y, self.trials, expit(link := self.link(eta)), expit(-link)
+        y, m, p, q = self.y, self.trials, expit(link := self.with_offset(eta)), expit(-link)
         # The beta function loses more to rounding than a smaller dispersion would change.
         if self.dispersion < 1e-8:
             inside, successes, failures = self._inside()
@@ -99,20 +99,20 @@ class Successes(Discrete):
         return inside * 1.0, np.where(inside, self.y, 1.0), np.where(inside, self.trials - self.y, 1.0)
 
     def half_deviance(self, eta: Floats) -> Floats:
-        (inside, successes, failures), eta = self._inside(), self.link(eta)
+        (inside, successes, failures), eta = self._inside(), self.with_offset(eta)
         at_an_end = self.trials * np.logaddexp(0, np.where(self.y > 0, -eta, eta))
         return np.where(inside, divergence(successes, failures, eta - np.log(successes / failures)), at_an_end)
 
     def mean(self, eta: Floats) -> Floats:
-        return expit(self.link(eta))
+        return expit(self.with_offset(eta))
 
     def deviation(self, eta: Floats) -> Floats:
-        return np.sqrt(expit(eta := self.link(eta)) * expit(-eta) / self.trials)
+        return np.sqrt(expit(eta := self.with_offset(eta)) * expit(-eta) / self.trials)
 
-    def guess(self) -> Floats:
+    def initial_eta(self) -> Floats:
         return np.log((self.y + 0.5) / (self.trials - self.y + 0.5)) - self.offset
 
-    def outcomes(self, eta: Floats) -> tuple[Floats, Floats]:
+    def nodes(self, eta: Floats) -> tuple[Floats, Floats]:
         centre, reach = self.trials * self.mean(eta), REACH * (self.trials * self.deviation(eta) + 2)
         low, high = np.maximum(np.floor(centre - reach), 0), np.minimum(np.ceil(centre + reach), self.trials)
         stride = np.ceil((high - low + 1) / LATTICE)
@@ -123,5 +123,5 @@ class Successes(Discrete):
         """Any number of successes is as likely as another."""
         return np.ones(len(self.y)) / (self.trials + 1)
 
-    def stretched(self, t: float) -> Self:
-        return super().stretched(t) if np.max(self.trials) > 1 else replace(self, dispersion=0.0)
+    def rescaled(self, t: float) -> Self:
+        return super().rescaled(t) if np.max(self.trials) > 1 else replace(self, dispersion=0.0)

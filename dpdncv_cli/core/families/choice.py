@@ -12,19 +12,21 @@ from dpdncv_cli.core.families.binomial import Labels, Successes
 from dpdncv_cli.core.families.counts import Counts
 from dpdncv_cli.core.families.discrete import Discrete
 from dpdncv_cli.core.families.family import Family
-from dpdncv_cli.core.families.gaussian import Gaussian
-from dpdncv_cli.core.families.location_scale import LocationScale
+from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.location_scale import LocationScaleLoss
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.quasi import QuasiPoisson
 
 
-def discrete_family(name: str, y: Floats, repeats: Floats, trials: Floats | None, offset: Floats | float) -> Discrete:
+def discrete_family(
+    name: str, y: Floats, frequencies: Floats, trials: Floats | None, offset: Floats | float
+) -> Discrete:
     """For responses that each stand for so many."""
     if name != "binomial":
-        return Counts.of(y, repeats, offset, disperses=name == "negbin")
+        return Counts.of(y, frequencies, offset, disperses=name == "negbin")
     if trials is None or (trials == 1).all():
-        return Labels(y, offset, base_rate=float(np.average(y, weights=repeats)))
-    return Successes(y, offset, slight=1 / (median(trials, repeats) + 1), trials=trials)
+        return Labels(y, offset, base_rate=float(np.average(y, weights=frequencies)))
+    return Successes(y, offset, slight=1 / (median(trials, frequencies) + 1), trials=trials)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,8 @@ def make_loss(
     Outliers that are set `aside` count for nothing, unless the loss surely lets go of them by itself.
     """
     counted = weights / count
-    if isinstance(law, Gaussian):
-        return LocationScale(replace(law, density=law.asked), alpha, counted)
+    if isinstance(law, LocationScale):
+        return LocationScaleLoss(replace(law, density=law.asked), alpha, counted)
     if isinstance(law, Counts) and alpha and not plain:
         return QuasiPoisson(replace(law, disperses=True), alpha, counted).judged_at(eta, weights, trusted, aside)
     counted = counted * ~aside if alpha else counted
@@ -61,4 +63,4 @@ def held_out_errors(family: Family, eta: Floats, nuisance: float, alpha: float) 
     if isinstance(family, Discrete):
         costs = DensityPower(replace(family, dispersion=nuisance), alpha).costs(eta)[0]
         return np.sqrt(2 * np.maximum(costs, 0))
-    return (family.y - eta) * family.unit if isinstance(family, Gaussian) else family.residuals(eta)
+    return (family.y - eta) * family.unit if isinstance(family, LocationScale) else family.residuals(eta)

@@ -27,17 +27,17 @@ class Counts(Discrete):
     """The least count of a cluster that lies beyond a gap, if there is one."""
 
     @classmethod
-    def of(cls, y: Floats, repeats: Floats, offset: Floats | float, disperses: bool) -> Counts:
+    def of(cls, y: Floats, frequencies: Floats, offset: Floats | float, disperses: bool) -> Counts:
         """Even under a tail as long as Pareto's with index 1, the 5 largest are seldom 3 times the next."""
-        values, counts = tally(y, repeats)
+        values, counts = tally(y, frequencies)
         above = np.cumsum(counts[::-1])[::-1][1:]
         few = (above >= FEWEST_CLUSTERED) & (2 * above < counts @ (values > 0))
         spikes = values[1:][few & (values[1:] > 3 * values[:-1])].min(initial=np.inf)
-        slight = 1 / (median(y, repeats) + 1)
+        slight = 1 / (median(y, frequencies) + 1)
         return cls(y, offset, 1.0, slight, disperses, values[-1], spikes if spikes < np.inf else 0.0)
 
     def local(self, eta: Floats) -> Local:
-        mu, phi = np.exp(link := self.link(eta)), self.dispersion
+        mu, phi = np.exp(link := self.with_offset(eta)), self.dispersion
         slope = (np.abs(link) < FARTHEST_ETA) / (1 + phi * mu)
         information = mu * slope
         return Local(
@@ -53,7 +53,7 @@ class Counts(Discrete):
         return f, f, self.broad * remoteness(np.sqrt(2 * np.maximum(lost, 0)))
 
     def half_deviance(self, eta: Floats) -> Floats:
-        y, phi, eta = self.y, self.dispersion, self.link(eta)
+        y, phi, eta = self.y, self.dispersion, self.with_offset(eta)
         gap = eta - np.log(np.maximum(y, 1))
         if not phi:
             return np.where(y == 0, np.exp(eta), y * (np.expm1(gap) - gap))
@@ -72,12 +72,12 @@ class Counts(Discrete):
         return peaks[self.y.astype(np.intp)] if few else peaks
 
     def mean(self, eta: Floats) -> Floats:
-        return np.exp(self.link(eta))
+        return np.exp(self.with_offset(eta))
 
     def deviation(self, eta: Floats) -> Floats:
         return np.sqrt(mu := self.mean(eta)) * np.sqrt(1 + self.dispersion * mu)
 
-    def guess(self) -> Floats:
+    def initial_eta(self) -> Floats:
         return np.log(self.y + 0.5) - self.offset
 
     def outlier_density(self) -> Floats:
@@ -92,8 +92,8 @@ class Counts(Discrete):
         """A fit must describe most of the counts above 0, since the zeros alone can be fitted exactly."""
         return math.inf if (inlier - 0.5) @ (weights * (self.y > 0)) < 0 else 0.0
 
-    def outcomes(self, eta: Floats) -> tuple[Floats, Floats]:
-        eta, middle, width = self.link(eta), EXACT_COUNTS / 2, EXACT_COUNTS / (2 * REACH)
+    def nodes(self, eta: Floats) -> tuple[Floats, Floats]:
+        eta, middle, width = self.with_offset(eta), EXACT_COUNTS / 2, EXACT_COUNTS / (2 * REACH)
         relative = np.sqrt(self.dispersion + np.exp(-eta))
         reach = REACH * relative + (REACH * relative) ** 2 / 2
         low = np.maximum(eta - reach, math.log(2 * width))
@@ -105,7 +105,7 @@ class Counts(Discrete):
 
     def mass(self, eta: Floats, alpha: float) -> tuple[Floats, Floats, Floats]:
         """From one smooth curve through log M, so that the loss and its derivatives agree exactly."""
-        place = np.fmin(np.fmax(eta := self.link(eta), -TABLE_END), TABLE_END) / TABLE_STEP
+        place = np.fmin(np.fmax(eta := self.with_offset(eta), -TABLE_END), TABLE_END) / TABLE_STEP
         piece = np.floor(place).astype(np.intp)
         first, last = int(piece.min()) & ~15, int(piece.max()) | 15
         t, value, slope, second = place - piece, *np.zeros((3, len(eta)))
@@ -116,7 +116,7 @@ class Counts(Discrete):
         return M, within * slope, within * (second / TABLE_STEP**2 + slope * slope)
 
     def score_moments(self, eta: Floats, alpha: float) -> Floats:
-        eta = np.fmin(np.fmax(self.link(eta), -TABLE_END), TABLE_END)
+        eta = np.fmin(np.fmax(self.with_offset(eta), -TABLE_END), TABLE_END)
         knots = np.arange(eta.min(), eta.max() + TABLE_STEP, 0.1)
         table = Family.score_moments(Counts(knots, dispersion=self.dispersion), knots, alpha)
         return np.exp([np.interp(eta, knots, np.log(row + 1e-300)) for row in table])

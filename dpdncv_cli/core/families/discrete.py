@@ -52,7 +52,7 @@ class Discrete(Family):
         """The response over this is on the scale of `mean`."""
         return 1.0
 
-    def link(self, eta: Floats) -> Floats:
+    def with_offset(self, eta: Floats) -> Floats:
         """With the offset."""
         return np.minimum(np.maximum(eta + self.offset, -FARTHEST_ETA), FARTHEST_ETA)
 
@@ -63,7 +63,7 @@ class Discrete(Family):
     def nuisance(self) -> float:
         return self.dispersion
 
-    def stretched(self, t: float) -> Self:
+    def rescaled(self, t: float) -> Self:
         dispersion = (self.dispersion + self.slight) * math.exp(2 * t) - self.slight
         return replace(self, dispersion=min(dispersion, MOST_DISPERSION) if dispersion > 1e-9 * self.slight else 0.0)
 

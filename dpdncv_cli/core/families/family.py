@@ -38,7 +38,7 @@ class Local(NamedTuple):
 class Family(ABC):
     """The responses of some rows, and their law. It knows nothing of X, of penalties or of the search.
 
-    A new law defines the four abstract members, and `nuisance` and `stretched` if it has such a parameter.
+    A new law defines the four abstract members, and `nuisance` and `rescaled` if it has such a parameter.
     """
 
     y: Floats
@@ -57,11 +57,11 @@ class Family(ABC):
         """The log density and its derivatives."""
 
     @abstractmethod
-    def guess(self) -> Floats:
+    def initial_eta(self) -> Floats:
         """A finite η for each row that about fits its response, like `mustart` of R's glm."""
 
     @abstractmethod
-    def outcomes(self, eta: Floats) -> tuple[Floats, Floats]:
+    def nodes(self, eta: Floats) -> tuple[Floats, Floats]:
         """Responses, along a new first axis, and weights that sum or integrate a smooth function times f."""
 
     @abstractmethod
@@ -73,7 +73,7 @@ class Family(ABC):
         """The parameter that sets the law's width, as it is reported."""
         return 0.0
 
-    def stretched(self, t: float) -> Self:
+    def rescaled(self, t: float) -> Self:
         """The law with a standard deviation about e^t times as large."""
         return self
 
@@ -87,14 +87,14 @@ class Family(ABC):
 
     def residuals(self, eta: Floats) -> Floats:
         """Deviance residuals: the signed root of twice the log-likelihood that a row loses to its own best η."""
-        best = self.guess()
+        best = self.initial_eta()
         return np.copysign(np.sqrt(2 * np.maximum(self.log_density(best) - self.log_density(eta), 0)), best - eta)
 
-    def cutoff(self, repeats: Floats) -> float:
+    def cutoff(self, frequencies: Floats) -> float:
         """The |residual| beyond which a row is called an outlier, where each stands for so many."""
-        return Normal().cutoff(float(repeats.sum()))
+        return Normal().cutoff(float(frequencies.sum()))
 
-    def rarest(self, repeats: Floats) -> float:
+    def rarest(self, frequencies: Floats) -> float:
         """The number of cases in the rarest class, if the response has classes."""
         return math.inf
 
@@ -117,7 +117,7 @@ class Family(ABC):
 
     def levels_off(self, eta: Floats, rows: Mask, weights: Floats) -> bool:
         """Whether rows that fall short of their η still have the highest responses: the end of a curve, not errors."""
-        if not (rows := rows & ((guess := self.guess()) < eta)).any() or not (others := weights * ~rows).any():
+        if not (rows := rows & ((guess := self.initial_eta()) < eta)).any() or not (others := weights * ~rows).any():
             return False
         return bool(others @ (guess >= np.median(guess[rows])) < 0.05 * others.sum())
 
@@ -135,8 +135,8 @@ class Family(ABC):
 
     def updated(self, eta: Floats, weights: Floats, terms: Any) -> Self:
         """One step towards the nuisance parameters that make the weighted rows likeliest, beside so many terms."""
-        step = newton_step(lambda t: -float(weights @ (self.stretched(t) if t else self).log_density(eta)))
-        return self.stretched(step)
+        step = newton_step(lambda t: -float(weights @ (self.rescaled(t) if t else self).log_density(eta)))
+        return self.rescaled(step)
 
     def variants(self, eta: Floats, inlier: Floats, robust: bool) -> Iterator[Self]:
         """Other laws that might account for these rows, if they gain more than their `price`."""
@@ -190,8 +190,8 @@ class Family(ABC):
     def integrated(self, sums: Callable[[Floats, Local], list[Floats]], eta: Floats) -> Floats:
         """Sums over each row's possible responses, in blocks of rows."""
         parts = []
-        for block in blocks(len(eta), len(self.on(slice(1)).outcomes(eta[:1])[0])):
-            responses, steps = (law := self.on(block)).outcomes(eta[block])
+        for block in blocks(len(eta), len(self.on(slice(1)).nodes(eta[:1])[0])):
+            responses, steps = (law := self.on(block)).nodes(eta[block])
             parts.append(sums(steps, replace(law, y=responses).local(eta[block])))
         return np.hstack(parts)
 

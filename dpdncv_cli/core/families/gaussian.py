@@ -37,7 +37,7 @@ CLUSTER_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian(Family):
+class LocationScale(Family):
     """`y` is in robust deviations from its median. For a stack of fits, `sigma` is a column and `eta` a matrix."""
 
     centre: float = 0.0
@@ -73,14 +73,14 @@ class Gaussian(Family):
     ROW_FIELDS = ("y", "known", "drivers", "votes", "tau", "importance")
 
     @classmethod
-    def of(cls, y: Floats, centred: bool, repeats: Floats, spread: str = "constant", **given: Any) -> Gaussian:
+    def of(cls, y: Floats, centred: bool, frequencies: Floats, spread: str = "constant", **given: Any) -> LocationScale:
         """For responses in the data's units, each of which stands for so many. `given` are further fields."""
-        centre = median(y, repeats) if centred else 0.0
+        centre = median(y, frequencies) if centred else 0.0
         # From half of the rounding step on, a normal density adds up to 1 over the grid.
-        least = rounding_step(y, repeats) / 2
-        unit = max(robust_spread(y - centre, repeats, centred=False), least) or 1.0
+        least = rounding_step(y, frequencies) / 2
+        unit = max(robust_spread(y - centre, frequencies, centred=False), least) or 1.0
         drivers = given.get("drivers")
-        by = () if drivers is None else tuple(normal_scores(column, repeats) for column in drivers)
+        by = () if drivers is None else tuple(normal_scores(column, frequencies) for column in drivers)
         return cls(
             bounded((y - centre) / unit),
             centre,
@@ -90,7 +90,7 @@ class Gaussian(Family):
             slopes=np.zeros(len(by) + 1),
             may_slope=spread == "auto",
             sloped=spread == "fitted",
-            votes=voters(y, repeats),
+            votes=voters(y, frequencies),
             tau=given.get("known", 1.0),
             **given,
         )
@@ -119,7 +119,7 @@ class Gaussian(Family):
     def least_variance(self) -> float:
         return float((self.least / self.sigma) ** 2 / 3)  # the variance of rounding
 
-    def stretched(self, t: float) -> Self:
+    def rescaled(self, t: float) -> Self:
         return self._but(sigma=self.sigma * math.exp(t))
 
     def stacked(self, sigmas: Floats, clustered: bool = False) -> Self:
@@ -137,14 +137,16 @@ class Gaussian(Family):
     def residuals(self, eta: Floats) -> Floats:
         return (self.y - eta) / (self.sigma * self.tau)
 
-    def guess(self) -> Floats:
+    def initial_eta(self) -> Floats:
         return self.y
 
-    def cutoff(self, repeats: Floats) -> float:
+    def cutoff(self, frequencies: Floats) -> float:
         """A rounded response is judged at a σ of half a step or more, so that one step off is no outlier."""
-        return self.asked.cutoff(float(repeats.sum())) * (max(self.least / self.sigma, 1) if self.least > EXACT else 1)
+        return self.asked.cutoff(float(frequencies.sum())) * (
+            max(self.least / self.sigma, 1) if self.least > EXACT else 1
+        )
 
-    def outcomes(self, eta: Floats) -> tuple[Floats, Floats]:
+    def nodes(self, eta: Floats) -> tuple[Floats, Floats]:
         (s, steps), scale = self.density.nodes(), self.sigma * self.tau
         return eta + scale * s[:, None], scale * steps[:, None]
 

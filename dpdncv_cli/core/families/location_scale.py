@@ -11,7 +11,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, PIECE_ROWS, Floats, median
 from dpdncv_cli.core.families.densities import Density
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import LocationScale
 from dpdncv_cli.core.families.loss import DensityPower, Scoring
 from dpdncv_cli.core.families.spread import IMPORTANCE
 
@@ -24,7 +24,7 @@ HUBER, WILD = 0.4, 6.0
 
 
 @dataclass(frozen=True, eq=False)
-class LocationScale(DensityPower[Gaussian]):
+class LocationScaleLoss(DensityPower[LocationScale]):
     """L = σ^-α (M - (1 + 1/α) mean f(s)^α) + 1/α, where s is a residual over its row's own σ."""
 
     @cached_property
@@ -91,16 +91,16 @@ class LocationScale(DensityPower[Gaussian]):
         law = self.law if estimated else self.law.measured(eta, trusted, 0)
         return 2 * math.log(max(law.sigma, law.least / 2, EXACT) * law.unit)
 
-    def drift(self, estimated: Gaussian, held: Gaussian) -> int:
+    def drift(self, estimated: LocationScale, held: LocationScale) -> int:
         """At α = 0, σ has no say in the weights."""
         ratio = estimated.sigma / held.sigma if self.alpha else 1.0
         return -1 if ratio < TIGHT or self.law.sigma < self.law.least else int(ratio > SWOLLEN)
 
-    def reported(self, eta: Floats, trusted: Floats, terms: float) -> Gaussian:
+    def reported(self, eta: Floats, trusted: Floats, terms: float) -> LocationScale:
         """σ allows for the degrees of freedom. At α = 0 it divides by n - k."""
         rows = float(trusted.sum())
         left = max(rows - term_cost(self.alpha) * terms, (rows - terms) / 2, 0.5)
-        return self.law.stretched(math.log(max(rows / left, 1.0)) / 2)
+        return self.law.rescaled(math.log(max(rows / left, 1.0)) / 2)
 
     def nuisance_derivatives(self, eta: Floats) -> tuple[Floats, Floats, float]:
         law, alpha, grown = self.law, self.alpha, 1 + self.alpha

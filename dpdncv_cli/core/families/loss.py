@@ -16,7 +16,7 @@ from dpdncv_cli.core.families.family import Family, newton_step
 F = TypeVar("F", bound=Family)
 
 
-class Evaluation(NamedTuple):
+class Derivatives(NamedTuple):
     """A loss, and its derivatives in each row's η."""
 
     value: float
@@ -43,11 +43,11 @@ class Loss(ABC):
     """All that the solver knows of a response."""
 
     @abstractmethod
-    def at(self, eta: Floats) -> Evaluation: ...
+    def at(self, eta: Floats) -> Derivatives: ...
 
     @property
     def unit(self) -> float:
-        """The change of η that tolerances and the geometry are measured in."""
+        """The change of η that tolerances and the sandwich are measured in."""
         return 1.0
 
 
@@ -58,9 +58,9 @@ class Squares(Loss):
     y: Floats
     weights: Floats
 
-    def at(self, eta: Floats) -> Evaluation:
+    def at(self, eta: Floats) -> Derivatives:
         score = self.weights * (r := self.y - eta)
-        return Evaluation(float(score @ r) / 2, score, self.weights, self.weights)
+        return Derivatives(float(score @ r) / 2, score, self.weights, self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class DensityPower(Loss, Generic[F]):
         return self.gain * self.counted
 
     def costs(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The parts of an `Evaluation` for each row, without its factor."""
+        """The parts of an `Derivatives` for each row, without its factor."""
         alpha, (log_f, u, information, observed) = self.alpha, self.law.local(eta)
         if not alpha:
             return -log_f, u, observed + 0 * u, information + 0 * u
@@ -96,16 +96,16 @@ class DensityPower(Loss, Generic[F]):
         costs = M - power - np.expm1(alpha * log_f) / alpha
         return costs, grown * u - slope, grown * (observed - alpha * u * u) + second, grown * information
 
-    def at(self, eta: Floats) -> Evaluation:
+    def at(self, eta: Floats) -> Derivatives:
         if len(eta) > PIECE_ROWS:
             value, parts = 0.0, np.empty((3, len(eta)))
             for piece in pieces(len(eta)):
                 own, *parts[:, piece] = self.on(piece).at(eta[piece])
                 value += own
-            return Evaluation(value, *parts)
+            return Derivatives(value, *parts)
         costs, score, curvature, bound = self.costs(eta)
         factors = self.factors
-        return Evaluation(float((factors * costs).sum()), factors * score, factors * curvature, factors * bound)
+        return Derivatives(float((factors * costs).sum()), factors * score, factors * curvature, factors * bound)
 
     def value(self, eta: Floats) -> float:
         if len(eta) > PIECE_ROWS:
@@ -179,8 +179,8 @@ class DensityPower(Loss, Generic[F]):
 
     def estimated(self, eta: Floats) -> tuple[Self, float]:
         """One step of the nuisance parameter towards the least loss, and its length."""
-        step = newton_step(lambda t: replace(self, law=self.law.stretched(t)).value(eta))
-        law = self.law.stretched(step)
+        step = newton_step(lambda t: replace(self, law=self.law.rescaled(t)).value(eta))
+        law = self.law.rescaled(step)
         return replace(self, law=law), abs(step) * (law.nuisance != self.law.nuisance)
 
     def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:

@@ -13,12 +13,12 @@ COMMON_SHARE = 0.1
 PILE_RATIO = 6
 
 
-def rounding_step(y: Floats, repeats: Floats) -> float:
+def rounding_step(y: Floats, frequencies: Floats) -> float:
     """The usual gap between neighbouring values that both repeat, or 0 if the ties are not from rounding.
 
     A pile at one value among continuous ones, as at a detection limit, has no neighbour that repeats.
     """
-    values, counts = tally(y, repeats)
+    values, counts = tally(y, frequencies)
     gaps, ties = np.diff(values), np.maximum(np.minimum(counts[:-1], counts[1:]) - 1, 0)
     if not ties.any():
         return 0.0
@@ -30,22 +30,22 @@ def rounding_step(y: Floats, repeats: Floats) -> float:
     return step if (on_grid or common) and np.isfinite(step) else 0.0
 
 
-def piled(y: Floats, repeats: Floats) -> Mask:
+def piled(y: Floats, frequencies: Floats) -> Mask:
     """The rows at a value that is far commoner than its neighbours: a detection limit, a cap, or a code."""
-    values, counts = tally(y, repeats)
+    values, counts = tally(y, frequencies)
     beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
     return np.isin(y, values[(counts >= max(COMMON_SHARE * counts.sum(), 4)) & (counts > PILE_RATIO * beside)])
 
 
-def voters(y: Floats, repeats: Floats) -> Mask | bool:
+def voters(y: Floats, frequencies: Floats) -> Mask | bool:
     """The rows off the piles, or off the largest if that leaves too few, or True for all.
 
     One pile of two thirds of the rows is the fit itself, since all the others may be bad.
     """
-    if not (piles := piled(y, repeats)).any():
+    if not (piles := piled(y, frequencies)).any():
         return True
-    values, counts = tally(y, repeats)
+    values, counts = tally(y, frequencies)
     for pile in (piles, piles & (y == values[counts.argmax()])):
-        if 0 < 3 * (repeats @ pile) < 2 * repeats.sum():
+        if 0 < 3 * (frequencies @ pile) < 2 * frequencies.sum():
             return ~pile
     return True

@@ -10,7 +10,7 @@ from scipy.special import stdtr
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram, quadratic_forms, runs, weighted_gram
 from dpdncv_cli.core.cases import SEARCH_ROWS
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.inference.geometry import examine
+from dpdncv_cli.core.inference.sandwich import examine
 from dpdncv_cli.core.search.subsets import REDUNDANT
 from dpdncv_cli.core.tuning.path import Point
 
@@ -37,13 +37,13 @@ def left_out(method: Estimator, point: Point, refits: int) -> Candidates:
             wider = method.unshrunk(np.append(own, cols[i]))
             # A level that completes its factor is reported against the reference, which is another contrast.
             same = set(wider.line.cols.tolist()) == {*point.line.cols.tolist(), cols[i]}
-            if same and (geometry := examine(method, wider)[1]):
+            if same and (sandwich := examine(method, wider)[1]):
                 place = wider.line.cols.tolist().index(cols[i])
                 estimates[i] = wider.line.coef[place]
-                errors[i] = geometry.std_errors(loss_of(wider.problem).unit * method.units.unit)[
+                errors[i] = sandwich.std_errors(loss_of(wider.problem).unit * method.units.unit)[
                     sample.intercept + place
                 ]
-                p_values[i] = 2 * stdtr(geometry.df, -abs(estimates[i] / errors[i]))
+                p_values[i] = 2 * stdtr(sandwich.df, -abs(estimates[i] / errors[i]))
     order = np.argsort(p_values, kind="stable")
     return Candidates(cols[order], estimates[order], errors[order], p_values[order])
 
@@ -70,11 +70,13 @@ def _one_step(method: Estimator, point: Point, cols: Indices) -> tuple[Floats, F
     left = np.where((left := whole - np.einsum("ij,ij->i", slopes, cross)) > REDUNDANT * whole, left, np.nan)
     estimates = (along - slopes @ pulled) / left
     for rows in parts:
-        A, repeats = (some := units.on(rows)).design(own), cases.repeats[rows]
-        rest = 1 - np.minimum(weights[rows] * quadratic_forms(inverse, A) / repeats, 0.9)
+        A, frequencies = (some := units.on(rows)).design(own), cases.frequencies[rows]
+        rest = 1 - np.minimum(weights[rows] * quadratic_forms(inverse, A) / frequencies, 0.9)
         for block in widths:
             Z = some.columns.take(cols[block]) - slopes[block] @ A
             pulls = Z * (score[rows] - estimates[block, None] * Z * weights[rows]) / rest
-            variances[block] += pulls**2 @ (1 / repeats) if cases.codes is None else (cases.totals(pulls) ** 2).sum(1)
+            variances[block] += (
+                pulls**2 @ (1 / frequencies) if cases.codes is None else (cases.totals(pulls) ** 2).sum(1)
+            )
     errors, unit = np.sqrt(np.maximum(variances, typical * left / 2)) / left, units.unit / units.columns.scale[cols]
     return estimates * unit, errors * unit

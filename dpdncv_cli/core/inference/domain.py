@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks, bounded, runs
-from dpdncv_cli.core.inference.geometry import distance_cutoff
+from dpdncv_cli.core.inference.sandwich import distance_cutoff
 
 # A value is far if it is beyond the fitted range by this share of it, or by as much as many columns make usual.
 MARGIN = 0.25

@@ -10,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 from dpdncv_cli.core.arrays import Floats, median, tally
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.spread import Curve
-from dpdncv_cli.core.inference.geometry import Geometry
+from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.tuning.path import Point
 
@@ -27,29 +27,29 @@ def interval_quantile(density: Density, level: float, df: float) -> float:
     return float(density.quantile(q) * stdtrit(df, q) / ndtri(q))
 
 
-def optimism(sample: Sample, point: Point, geometry: Geometry | None, df: float) -> float:
+def optimism(sample: Sample, point: Point, sandwich: Sandwich | None, df: float) -> float:
     """The share of σ² that a new row adds, since columns that were chosen fit their own rows too well.
 
     The best k of p noise columns each have a squared t-value of about L = 2 log(p/k). So a term near that
     limit owes most of its gain to the search, and a strong one little. A shrunken term costs one degree of freedom.
     """
     choices = sample.rank - len(sample.keep)
-    if point.shrunk or not point.size or point.problem is None or geometry is None:
+    if point.shrunk or not point.size or point.problem is None or sandwich is None:
         return max(min(point.size, choices - point.size), 0) / df
-    errors = geometry.std_errors(point.problem.loss.unit * sample.robust.unit)[int(geometry.intercept) : -1]
+    errors = sandwich.std_errors(point.problem.loss.unit * sample.robust.unit)[int(sandwich.intercept) : -1]
     squares, limit = (point.line.coef / errors)[len(sample.keep) :] ** 2, 2 * math.log(max(choices / point.size, 1))
     return 2 * limit * float(np.fmin(limit / squares, 1).sum()) / df
 
 
-def tail_widening(density: Density, sizes: Floats, repeats: Floats, df: float) -> Curve:
+def tail_widening(density: Density, sizes: Floats, frequencies: Floats, df: float) -> Curve:
     """For each level, how much wider an interval must be to hold that share of the rows that are not wild.
 
     `sizes` are the rows' studentised residuals, without their signs.
     """
     every = slice(None, None, len(sizes) // MOST_ROWS + 1)
-    sizes, repeats, total = sizes[every], repeats[every], repeats.sum()
-    tame = sizes <= max(WILD * density.cutoff(total), median(sizes, repeats))
-    values, counts = tally(sizes[tame], repeats[tame])
+    sizes, frequencies, total = sizes[every], frequencies[every], frequencies.sum()
+    tame = sizes <= max(WILD * density.cutoff(total), median(sizes, frequencies))
+    values, counts = tally(sizes[tame], frequencies[tame])
     ends = np.cumsum(counts)
     ranks = np.column_stack([np.minimum(ends - counts + 1, ends), ends]).ravel()
     found = np.interp(LEVELS * (ends[-1] + 1), ranks, values.repeat(2))

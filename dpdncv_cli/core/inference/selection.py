@@ -9,7 +9,7 @@ from scipy.special import chdtrc, expit
 
 from dpdncv_cli.core.arrays import Floats, Indices, least_squares
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.inference.geometry import Geometry, examine
+from dpdncv_cli.core.inference.sandwich import Sandwich, examine
 from dpdncv_cli.core.inference.stand_ins import find_stand_ins
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.stepwise import POOL, promising, stepwise, subsets_of
@@ -33,7 +33,7 @@ class Evidence:
     """Wald's test of its whole group in the fit as it is, or NaN."""
 
 
-def weigh_selection(method: Estimator, point: Point, geometry: Geometry | None) -> dict[int, Evidence]:
+def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) -> dict[int, Evidence]:
     """Test each selected block without shrinkage, and multiply by the number of blocks that were searched.
 
     Noise columns that were selected together vouch for each other. So a block is tested beside the core
@@ -42,7 +42,7 @@ def weigh_selection(method: Estimator, point: Point, geometry: Geometry | None) 
     sample, cols = method.sample, method.cols_of(point)
     if not len(cols):
         return {}
-    core, start, as_fitted = cols, method.start, _wald_tests(method, point, geometry)
+    core, start, as_fitted = cols, method.start, _wald_tests(method, point, sandwich)
     if method.options.lam != 0 and (method.options.selector != "auto" or point.shrunk):
         first = start.on(sample.groups.complete(np.intersect1d(start.fit.cols, cols)))
         core = np.intersect1d(stepwise(start.mixture, first, np.sort(cols)).cols, cols)
@@ -92,17 +92,17 @@ def _chance_of_rival(sample: Sample, rows: Linearised, core: Indices, barred: In
     return 0.0 if set(cols) <= set(rest) else float(expit((subsets.score_of(core) - subsets.score_of(cols)) / 2))
 
 
-def _wald_tests(method: Estimator, point: Point, geometry: Geometry | None) -> Floats:
+def _wald_tests(method: Estimator, point: Point, sandwich: Sandwich | None) -> Floats:
     """The p-value of each selected column's block, from the sandwich covariance."""
     cols = method.cols_of(point)
-    if geometry is None:
+    if sandwich is None:
         return np.full(len(cols), np.nan)
-    first = int(geometry.intercept) + len(method.sample.keep)
+    first = int(sandwich.intercept) + len(method.sample.keep)
     b = np.r_[
-        np.zeros(int(geometry.intercept)),
-        point.line.coef * geometry.scale / (loss_of(point.problem).unit * method.units.unit),
+        np.zeros(int(sandwich.intercept)),
+        point.line.coef * sandwich.scale / (loss_of(point.problem).unit * method.units.unit),
     ]
-    tests = np.array([geometry.wald_test(b, np.array([first + i])) for i in range(len(cols))])
+    tests = np.array([sandwich.wald_test(b, np.array([first + i])) for i in range(len(cols))])
     for places in method.sample.groups.places(cols).values():
-        tests[places] = geometry.wald_test(b, first + places)
+        tests[places] = sandwich.wald_test(b, first + places)
     return tests

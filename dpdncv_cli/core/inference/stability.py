@@ -55,27 +55,30 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
     if "select" in METHOD_RULES[options.method].takes:
         options = replace(options, select="cv")  # no criterion may end the path before it has terms enough
     halves = []
-    for repeats in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
-        shared = np.flatnonzero((repeats > 0) & (repeats < plan.sample.cases.repeats))
+    for frequencies in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
+        shared = np.flatnonzero((frequencies > 0) & (frequencies < plan.sample.cases.frequencies))
         try:
-            half = plan.sample.subset(repeats) if plan.start is None else None
-            cols, s = _along_path(make_method(half, options), plan.size) if half else _by_search(plan, repeats)
+            half = plan.sample.subset(frequencies) if plan.start is None else None
+            cols, s = _along_path(make_method(half, options), plan.size) if half else _by_search(plan, frequencies)
             cols = np.append(cols, plan.sample.structure.lacking(cols))
-            halves.append(Half(cols, np.flatnonzero(repeats)[np.abs(s) > plan.cutoff], shared))
+            halves.append(Half(cols, np.flatnonzero(frequencies)[np.abs(s) > plan.cutoff], shared))
         except InputError as error:
             halves.append(Half(NO_INDICES, NO_INDICES, shared, str(error)))
     return halves
 
 
-def _by_search(plan: Resampling, repeats: Floats) -> tuple[Indices, Floats]:
+def _by_search(plan: Resampling, frequencies: Floats) -> tuple[Indices, Floats]:
     """The best blocks, and the rows' standardised residuals.
 
     A half begins with no columns, but with the rows that all rows showed to be sound. Then it judges them afresh.
     """
     assert plan.start is not None
-    whole, held = plan.start.mixture, np.flatnonzero(repeats)
-    sample = Sample(ScreenedPart(plan.sample.screen, repeats), plan.sample.family.on(held), plan.sample.structure)
-    weights, trusted = (whole.weights * repeats / plan.sample.cases.repeats)[held], 1.0 * (plan.start.trusted[held] > 0)
+    whole, held = plan.start.mixture, np.flatnonzero(frequencies)
+    sample = Sample(ScreenedPart(plan.sample.screen, frequencies), plan.sample.family.on(held), plan.sample.structure)
+    weights, trusted = (
+        (whole.weights * frequencies / plan.sample.cases.frequencies)[held],
+        1.0 * (plan.start.trusted[held] > 0),
+    )
     plain, mixture = (
         Mixture(sample, None, weights * trusted),
         Mixture(sample, whole.remote[held] if whole.robust else None, weights),

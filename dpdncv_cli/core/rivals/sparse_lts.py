@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from dpdncv_cli.core.arrays import EXACT, NO_INDICES, Floats, Mask, largest
 from dpdncv_cli.core.families.densities import Density, Normal
-from dpdncv_cli.core.families.loss import Evaluation, Loss, Squares
+from dpdncv_cli.core.families.loss import Derivatives, Loss, Squares
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.solver.descent import Problem, Solution, solve
 from dpdncv_cli.core.solver.penalties import Lasso
@@ -44,7 +44,7 @@ class TrimmedSquares(Loss):
     y: Floats
     kept: int
 
-    def at(self, eta: Floats) -> Evaluation:
+    def at(self, eta: Floats) -> Derivatives:
         weights = np.zeros(len(eta))
         weights[largest(-np.abs(self.y - eta), self.kept)] = 1 / self.kept
         return Squares(self.y, weights).at(eta)
@@ -55,13 +55,15 @@ class SparseLts(PathMethod):
 
     def __init__(self, sample: Sample, options: FitOptions) -> None:
         super().__init__(sample, options)
-        tame = sample.screen.tame if isinstance(sample.screen.rows, slice) else ~sample.screen.apart
+        low_leverage = (
+            sample.screen.low_leverage if isinstance(sample.screen.rows, slice) else ~sample.screen.high_leverage
+        )
         # Robust spreads are noisy, and among many columns that makes some of them cheap.
-        self.units, self.y = sample.classical(tame * 1.0), sample.family.y
+        self.units, self.y = sample.classical(low_leverage * 1.0), sample.family.y
         self.kept = math.ceil(KEPT_SHARE * sample.n)
         self.problem = Problem(self.units, TrimmedSquares(self.y, self.kept), Lasso(), options.tol, MOST_STEPS)
         self.smallest = 2 + max(len(self.units.fixed), 1)
-        self.tame = tame & (np.abs(self.y) <= max(3.0, float(np.median(np.abs(self.y)))))
+        self.low_leverage = low_leverage & (np.abs(self.y) <= max(3.0, float(np.median(np.abs(self.y)))))
         self.null = Solution(NO_INDICES, np.zeros(len(self.units.fixed)))
         self.null = solve(self.problem, 1e300, self.null) or self.null
         # Rows far out in X raise the entry point of the raw columns, so it is capped at what a
@@ -73,7 +75,7 @@ class SparseLts(PathMethod):
         for lam in lams:
             working = lam / self.units.unit
             # Three rows seldom pick the few columns in which bad rows are remote, so one start skips those rows.
-            subsets = [self.tame, *(rng.permutation(self.sample.n) < self.smallest for _ in range(STARTS))]
+            subsets = [self.low_leverage, *(rng.permutation(self.sample.n) < self.smallest for _ in range(STARTS))]
             fresh = self._best([self._start(working, rows) for rows in subsets], working)
             carried = self._best([solve(self.problem, working, fit) for fit in carried + fresh], working)
             point = self._reweight(lam, carried[0])

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, NORMAL_IQR, Floats, Indices, Mask, least_squares, mad
-from dpdncv_cli.core.families.gaussian import Gaussian
+from dpdncv_cli.core.families.gaussian import LocationScale
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.elemental import trimmed_fits
 from dpdncv_cli.core.search.forward import Forward
@@ -48,8 +48,8 @@ def _in_doubt(candidate: Candidate) -> bool:
 class Explorer:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.units, self.n, self.rng = sample, sample.robust, sample.n, np.random.default_rng(sample.seed)
-        self.law = Gaussian.of(sample.family.guess(), sample.intercept, np.ones(sample.n))
-        self.mixture = Mixture(sample, ~sample.screen.tame)
+        self.law = LocationScale.of(sample.family.initial_eta(), sample.intercept, np.ones(sample.n))
+        self.mixture = Mixture(sample, ~sample.screen.low_leverage)
         self.found: list[Candidate] = []
         self.trail: Indices = NO_INDICES
         """The columns that the latest leading run took, also those past its best size."""
@@ -64,8 +64,8 @@ class Explorer:
     def explore(self) -> None:
         """A quick search that settles most tables, and wider ones while doubt remains."""
         y, screen, every = self.law.y, self.sample.screen, np.ones(self.n, dtype=bool)
-        core, patience = self._bulk() & screen.tame, max(5, min(self.n // 12, 12))
-        runs = [(every, MILD), (screen.tame, MILD), (core, MILD), (core, STERN), (every, 0), (core, 0)]
+        core, patience = self._bulk() & screen.low_leverage, max(5, min(self.n // 12, 12))
+        runs = [(every, MILD), (screen.low_leverage, MILD), (core, MILD), (core, STERN), (every, 0), (core, 0)]
         # A pile of tied responses can be most of the bulk, so the rows off it get runs of their own.
         self.from_rows([*runs, *((every & self.law.votes, alpha) for alpha in (MILD, 0))], patience)
         if 3 * (len(cols := self.sample.every()) + len(self.units.fixed)) <= min(self.n, ELEMENTAL_COLUMNS):
@@ -75,7 +75,7 @@ class Explorer:
         if self.in_doubt():
             # Bad rows that gather in X show on a principal component, and those that gather in y at one end.
             scores = [np.abs(score - np.median(score)) for score in (*screen.components, y)]
-            runs = [(screen.tame & (score <= np.quantile(score, PART)), MILD) for score in scores]
+            runs = [(screen.low_leverage & (score <= np.quantile(score, PART)), MILD) for score in scores]
             self.from_rows([*runs, (core, MILD / 3)], 2 * patience, max(int(width / 15), 1))
             self.reconsider_rows()
         if self.in_doubt():

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, Floats, Indices, largest, single_precision, solve_grams
-from dpdncv_cli.core.basis.screen import TAME
+from dpdncv_cli.core.basis.screen import LOW_LEVERAGE
 from dpdncv_cli.core.search.stack import EMPTY_SLOT, Candidate, Stack
 
 # The screen ignores the columns already chosen; this many of its best get their exact gain.
@@ -113,7 +113,7 @@ class Forward:
         Z = self.units.columns.take(picks.ravel()).reshape(*picks.shape, -1)
         Z[picks == EMPTY_SLOT] = 0
         # A row that is far out in a chosen column no longer steers a robust run.
-        fits.trust *= (np.abs(Z).max(axis=1) < TAME) | (fits.alpha == 0)[:, None]
+        fits.trust *= (np.abs(Z).max(axis=1) < LOW_LEVERAGE) | (fits.alpha == 0)[:, None]
         fits.cols = np.concatenate([fits.cols, picks], axis=1)
         fits.A = np.concatenate([fits.A, Z], axis=1)
         fits.b = np.concatenate([fits.b, np.zeros(picks.shape)], axis=1)

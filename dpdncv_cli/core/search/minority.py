@@ -9,15 +9,15 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, median
 from dpdncv_cli.core.basis.screen import FEWEST_ROWS
-from dpdncv_cli.core.search.mixture import Fit, Mixture
+from dpdncv_cli.core.search.mixture import Mixture, MixtureFit
 
 
-def minority(mixture: Mixture, fit: Fit) -> tuple[Indices, Floats] | None:
+def minority(mixture: Mixture, fit: MixtureFit) -> tuple[Indices, Floats] | None:
     """The fit's columns with one whose spread lies mostly in its outliers, and the rows that they then predict."""
     sample, columns, out = mixture.sample, mixture.units.columns, mixture.weights * (fit.inlier < 0.5)
     if not out.any() or not len(cols := np.setdiff1d(np.flatnonzero(sample.candidates), fit.cols, assume_unique=True)):
         return None
-    r, rows, along, held = fit.law.guess() - fit.eta, np.flatnonzero(out), *np.zeros((2, len(cols)))
+    r, rows, along, held = fit.law.initial_eta() - fit.eta, np.flatnonzero(out), *np.zeros((2, len(cols)))
     for block in blocks(len(rows), len(cols)):
         Z = columns.on(some := rows[block]).take(cols)
         along, held = along + Z @ (out * np.sign(r))[some], held + (Z * Z) @ out[some]

@@ -27,7 +27,7 @@ from dpdncv_cli.core.arrays import (
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.search.subsets import Linearised, price
+from dpdncv_cli.core.search.subsets import Linearised, size_prior
 
 # A weak signal fits labels as well as a strong one with many wrong rows. So the share of outliers has a
 # beta prior: worth one sound row, and for labels and counts this share of the rows and this many more.
@@ -39,7 +39,7 @@ SETTLED, MOST_STEPS = 0.1, 30
 
 
 @dataclass(frozen=True)
-class Fit:
+class MixtureFit:
     """Coefficients in the sample's robust units, the law with its nuisance parameters, and the rows' weights."""
 
     cols: Indices
@@ -92,22 +92,22 @@ class Mixture:
         enough = inlier @ self.weights >= np.maximum(len(self.units.fixed) + size + 1, self._sizes.sum() / 2)
         return np.where(enough, law.price(self.weights, inlier), np.inf)
 
-    def begin(self, cols: Indices, inlier: Floats | None = None) -> Fit:
+    def begin(self, cols: Indices, inlier: Floats | None = None) -> MixtureFit:
         """The fit on these columns that begins by trusting these rows, or all."""
         inlier = np.ones(self.sample.n) if inlier is None else inlier
         law, A, weights = self.sample.family, lean_design(self.units, cols), self.weights * inlier
-        b = least_squares(A, weights, weights * law.guess(), self._ridges(len(A)))
-        return self.fit(Fit(cols, b, eta := b @ A, law.updated(eta, weights, len(b)), inlier), A)
+        b = least_squares(A, weights, weights * law.initial_eta(), self._ridges(len(A)))
+        return self.fit(MixtureFit(cols, b, eta := b @ A, law.updated(eta, weights, len(b)), inlier), A)
 
-    def moved(self, fit: Fit, cols: Indices) -> Fit:
+    def moved(self, fit: MixtureFit, cols: Indices) -> MixtureFit:
         """The fit on other columns, from a scoring step."""
         A, rows = lean_design(self.units, cols), self.linearised(fit)
         b = least_squares(A, rows.weights, rows.weights * rows.eta + rows.score, self._ridges(len(A)))
         return self.fit(
-            Fit(cols, b, eta := b @ A, fit.law.updated(eta, self.weights * fit.inlier, len(b)), fit.inlier), A
+            MixtureFit(cols, b, eta := b @ A, fit.law.updated(eta, self.weights * fit.inlier, len(b)), fit.inlier), A
         )
 
-    def fit(self, begin: Fit, A: Floats | None = None) -> Fit:
+    def fit(self, begin: MixtureFit, A: Floats | None = None) -> MixtureFit:
         """The EM algorithm, with one scoring step for each M step."""
         A = lean_design(self.units, begin.cols) if A is None else A
         b, eta, law, inlier, ridges = begin.b, begin.eta, begin.law, begin.inlier, self._ridges(len(A))
@@ -130,9 +130,11 @@ class Mixture:
             b, law = moved, law.updated(eta, weights, _used_up(law, A, weights, precisions))
         deviance += self.price(law, inlier, len(begin.cols))
         cost = deviance + self._columns_price(begin.cols, eta, weights, precisions)
-        return Fit(begin.cols, b, eta, law, inlier, float(deviance), float(cost) if cost < math.inf else math.inf)
+        return MixtureFit(
+            begin.cols, b, eta, law, inlier, float(deviance), float(cost) if cost < math.inf else math.inf
+        )
 
-    def best_law(self, fit: Fit) -> Fit:
+    def best_law(self, fit: MixtureFit) -> MixtureFit:
         """Change one feature of the law at a time, while that lowers the cost."""
         A = lean_design(self.units, fit.cols)
         while True:
@@ -141,7 +143,7 @@ class Mixture:
                 return fit
             fit = min(others, key=lambda other: other.cost)
 
-    def _owed(self, wider: Fit, fit: Fit) -> float:
+    def _owed(self, wider: MixtureFit, fit: MixtureFit) -> float:
         """What a law that has a price gains on its one best row. It is not there to absorb a lone outlier."""
         if not wider.law.price(self.weights, wider.inlier) > fit.law.price(self.weights, fit.inlier):
             return 0.0
@@ -150,7 +152,7 @@ class Mixture:
         ]
         return max(2 * float(np.nanmax(np.log(totals[0] / totals[1]))), 0.0)
 
-    def linearised(self, fit: Fit) -> Linearised:
+    def linearised(self, fit: MixtureFit) -> Linearised:
         at, weights = fit.law.local(fit.eta), self.weights * fit.inlier
         count, least = max(float(weights.sum()), 3.0), fit.law.least_variance
         # A row that is far off where the information is tiny would otherwise swamp the sums of squares.
@@ -161,7 +163,7 @@ class Mixture:
         explained = eta - precisions @ eta / (precisions.sum() + 1e-300) * self.units.intercept
         signal = float(precisions * explained @ explained) / max(len(cols) + len(self.units.keep), 1)
         blocks = self.sample.groups.count(cols)
-        return price(len(cols), max(float(trusted.sum()), 3.0), max(self.sample.blocks, blocks), signal, blocks)
+        return size_prior(len(cols), max(float(trusted.sum()), 3.0), max(self.sample.blocks, blocks), signal, blocks)
 
     def _ridges(self, terms: int) -> Floats:
         ridges = np.full(terms, self.sample.family.prior_scale**-2)

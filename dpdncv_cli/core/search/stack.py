@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, decay, solve_grams
-from dpdncv_cli.core.families.gaussian import CLUSTER_SHARE, Gaussian
+from dpdncv_cli.core.families.gaussian import CLUSTER_SHARE, LocationScale
 from dpdncv_cli.core.search.mixture import Mixture
-from dpdncv_cli.core.search.subsets import price
+from dpdncv_cli.core.search.subsets import size_prior
 
 EMPTY_SLOT = -1
 
@@ -32,7 +32,7 @@ class Stack:
     """Fits along the first axis. Smaller ones are padded with empty slots."""
 
     mixture: Mixture
-    law: Gaussian
+    law: LocationScale
     cols: Indices
     A: Floats
     b: Floats
@@ -43,7 +43,7 @@ class Stack:
     alpha: Floats
 
     @classmethod
-    def of(cls, mixture: Mixture, law: Gaussian, candidates: Sequence[Candidate], alpha: float | Floats) -> Stack:
+    def of(cls, mixture: Mixture, law: LocationScale, candidates: Sequence[Candidate], alpha: float | Floats) -> Stack:
         units, count, slots = mixture.units, len(candidates), max(len(candidate.cols) for candidate in candidates)
         first = len(units.fixed)
         cols, b = np.full((count, slots), EMPTY_SLOT), np.zeros((count, first + slots))
@@ -105,10 +105,10 @@ class Stack:
             for whole, part in zip(found, other, strict=True):
                 whole[some[better]] = part[better]
         p, counts = self.mixture.sample.rank - len(self.mixture.units.keep), np.maximum(inlier.sum(axis=1), 3).tolist()
-        return sigma, inlier, cost + [price(k, n, p, n) for k, n in zip(sizes.tolist(), counts, strict=True)]
+        return sigma, inlier, cost + [size_prior(k, n, p, n) for k, n in zip(sizes.tolist(), counts, strict=True)]
 
     def _weighed(
-        self, law: Gaussian, eta: Floats, inlier: Floats, sizes: Indices, steps: int
+        self, law: LocationScale, eta: Floats, inlier: Floats, sizes: Indices, steps: int
     ) -> tuple[Floats, Floats, Floats]:
         for _ in range(steps):
             inlier = self.mixture.weigh(law, eta, inlier, 0)[1]

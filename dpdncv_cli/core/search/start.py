@@ -15,7 +15,7 @@ from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
 from dpdncv_cli.core.search.minority import minority
-from dpdncv_cli.core.search.mixture import Fit, Mixture
+from dpdncv_cli.core.search.mixture import Mixture, MixtureFit
 from dpdncv_cli.core.search.projection import projected
 from dpdncv_cli.core.search.stack import Candidate
 from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
@@ -34,7 +34,7 @@ AHEAD, DOUBTED = 5, 0.1
 @dataclass(frozen=True)
 class Start:
     mixture: Mixture
-    fit: Fit
+    fit: MixtureFit
     contested: bool = False
     """Whether a quite different fit explained the data about as well."""
     dense: bool = False
@@ -67,7 +67,7 @@ class Start:
             return self
         return replace(self, fit=self.mixture.best_law(self.on(cols)))
 
-    def on(self, cols: Indices) -> Fit:
+    def on(self, cols: Indices) -> MixtureFit:
         return self.fit if set(cols.tolist()) == set(self.fit.cols.tolist()) else self.mixture.moved(self.fit, cols)
 
 
@@ -96,18 +96,18 @@ def _carried(start: Start, sample: Sample) -> Start:
         return replace(start, mixture=whole, fit=replace(fit, eta=eta, law=law, inlier=fit.inlier[first]))
     remote = np.zeros(sample.n, dtype=bool) if some.robust else None
     if some.robust and not sample.family.continuous:
-        remote = sample.screen.apart
+        remote = sample.screen.high_leverage
         weights = weights * ~(remote & (some.weights == 0).any())
     whole, reach = Mixture(sample, remote, weights), np.abs(fit.law.residuals(fit.eta))[start.trusted > 0].max()
-    fit = whole.fit(Fit(fit.cols, fit.b, eta, law, 1.0 * (np.abs(law.residuals(eta)) <= reach)))
+    fit = whole.fit(MixtureFit(fit.cols, fit.b, eta, law, 1.0 * (np.abs(law.residuals(eta)) <= reach)))
     return replace(start, mixture=whole, fit=fit if start.dense else _with_minorities(whole, stepwise(whole, fit)))
 
 
 def _explored(sample: Sample) -> Start:
     """From the explorer's best fit and from all columns together, unless they are many and little is left."""
-    mixture, explorer = Mixture(sample, ~sample.screen.tame), Explorer(sample)
+    mixture, explorer = Mixture(sample, ~sample.screen.low_leverage), Explorer(sample)
 
-    def improved(found: Candidate) -> Fit:
+    def improved(found: Candidate) -> MixtureFit:
         return _improved(mixture, mixture.begin(sample.groups.complete(found.cols), found.inlier), explorer.trail)
 
     explorer.explore()
@@ -130,21 +130,21 @@ def _wary(sample: Sample) -> Start:
     They are set aside if a quarter of them are outliers, or if the fit that has them is worse for all the
     others (Hausman, 1978) by more than the slight differences between any two groups of real rows explain.
     """
-    whole = Mixture(sample, apart := sample.screen.apart)
-    if not apart.any():
+    whole = Mixture(sample, high_leverage := sample.screen.high_leverage)
+    if not high_leverage.any():
         return Start(whole, _from_nothing(whole))
-    central = Mixture(sample, apart, 1.0 * ~apart)
+    central = Mixture(sample, high_leverage, 1.0 * ~high_leverage)
     without = _from_nothing(central)
     fit = _with_minorities(whole, stepwise(whole, whole.fit(replace(without, inlier=central.weights))))
     deviances = [central.weigh(one.law, one.eta, one.inlier, 0)[0] for one in (fit, without)]
-    harmed = deviances[0] > deviances[1] + CLEARLY_WORSE + apart.sum() / 10
-    foreign = harmed or np.sum(fit.inlier[apart] < 0.5) >= max(FEWEST_ROWS, apart.sum() / 4)
-    if foreign and not sample.family.levels_off(without.eta, apart, central.weights):
+    harmed = deviances[0] > deviances[1] + CLEARLY_WORSE + high_leverage.sum() / 10
+    foreign = harmed or np.sum(fit.inlier[high_leverage] < 0.5) >= max(FEWEST_ROWS, high_leverage.sum() / 4)
+    if foreign and not sample.family.levels_off(without.eta, high_leverage, central.weights):
         return Start(central, without)
     return Start(whole, fit)
 
 
-def _from_nothing(mixture: Mixture) -> Fit:
+def _from_nothing(mixture: Mixture) -> MixtureFit:
     """Any ordinary rows are first fitted as they are, lest the law's tail be taken for outliers, or spikes for it."""
     if (ordinary := mixture.sample.family.ordinary()).all():
         fit = mixture.begin(NO_INDICES)
@@ -154,7 +154,7 @@ def _from_nothing(mixture: Mixture) -> Fit:
     return _with_minorities(mixture, _doubting(mixture, _improved(mixture, fit)))
 
 
-def _doubting(mixture: Mixture, fit: Fit) -> Fit:
+def _doubting(mixture: Mixture, fit: MixtureFit) -> MixtureFit:
     """A weak signal with no wrong rows and a strong one with many are two peaks of the likelihood.
 
     EM does not cross from the first to the second. So it also begins from a fuller fit, without its worst rows.
@@ -168,7 +168,7 @@ def _doubting(mixture: Mixture, fit: Fit) -> Fit:
     return fit
 
 
-def _with_minorities(mixture: Mixture, fit: Fit) -> Fit:
+def _with_minorities(mixture: Mixture, fit: MixtureFit) -> MixtureFit:
     while found := minority(mixture, fit):
         cols, inlier = found
         plain = Mixture(mixture.sample, None, mixture.weights * inlier)
@@ -182,12 +182,12 @@ def _with_minorities(mixture: Mixture, fit: Fit) -> Fit:
     return fit
 
 
-def _beats(other: Fit, fit: Fit) -> bool:
+def _beats(other: MixtureFit, fit: MixtureFit) -> bool:
     """A near tie goes to the fit that keeps suspect rows out."""
     return other.cost < fit.cost - 1 - PARDON * bool(((other.inlier > 0.5) & (fit.inlier < 0.5)).any())
 
 
-def _improved(mixture: Mixture, fit: Fit, hints: Indices = NO_INDICES) -> Fit:
+def _improved(mixture: Mixture, fit: MixtureFit, hints: Indices = NO_INDICES) -> MixtureFit:
     """Choose the law and the columns in turn."""
     fit = stepwise(mixture, first := mixture.best_law(fit), hints=hints)
     if fit is first or (second := mixture.best_law(fit)) is fit:
@@ -197,7 +197,10 @@ def _improved(mixture: Mixture, fit: Fit, hints: Indices = NO_INDICES) -> Fit:
 
 def start_from(sample: Sample, line: Coefficients, sigma: float) -> Start:
     """A start from another method's fit, which trusts the rows within three of its σ."""
-    mixture, sizes = Mixture(sample, np.zeros(sample.n, dtype=bool)), np.abs(sample.family.guess() - sample.eta(line))
+    mixture, sizes = (
+        Mixture(sample, np.zeros(sample.n, dtype=bool)),
+        np.abs(sample.family.initial_eta() - sample.eta(line)),
+    )
     inlier = sizes <= max(3 * sigma / sample.robust.unit, float(np.median(sizes)))
     cols = sample.groups.complete(sample.robust.coefficients(line)[0])
     return Start(mixture, _improved(mixture, mixture.begin(cols, inlier * 1.0)))

@@ -12,7 +12,7 @@ from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, largest
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.group_subsets import GroupSubsets
-from dpdncv_cli.core.search.mixture import Fit, Mixture
+from dpdncv_cli.core.search.mixture import Mixture, MixtureFit
 from dpdncv_cli.core.search.subsets import Linearised, Subsets
 
 # A move is sought among a fit's own columns, and this many that its residuals point to.
@@ -22,8 +22,8 @@ WORTH_TRYING = 4.0
 
 
 def stepwise(
-    mixture: Mixture, fit: Fit, pool: Indices | None = None, hints: Indices = NO_INDICES, moves: float = math.inf
-) -> Fit:
+    mixture: Mixture, fit: MixtureFit, pool: Indices | None = None, hints: Indices = NO_INDICES, moves: float = math.inf
+) -> MixtureFit:
     """Move while the cost falls: within `pool` if there is one, and otherwise also among the columns `hints`."""
     tried = {frozenset(fit.cols.tolist())}
     while moves > 0:
@@ -35,8 +35,8 @@ def stepwise(
 
 
 def _neighbours(
-    mixture: Mixture, fit: Fit, pool: Indices | None, hints: Indices, tried: set[frozenset[int]]
-) -> Iterator[Fit]:
+    mixture: Mixture, fit: MixtureFit, pool: Indices | None, hints: Indices, tried: set[frozenset[int]]
+) -> Iterator[MixtureFit]:
     sample, rows = mixture.sample, mixture.linearised(fit)
     subsets = subsets_of(sample, promising(sample, rows, np.union1d(fit.cols, hints)) if pool is None else pool, rows)
     now, size = subsets.score_of(fit.cols), sample.groups.count(fit.cols)

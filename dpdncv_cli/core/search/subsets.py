@@ -24,7 +24,7 @@ SPARE_ROWS = 0.3
 WEAKEST = 50.0
 
 
-def price(size: int, n: float, p: int, signal: float, blocks: int | None = None) -> float:
+def size_prior(size: int, n: float, p: int, signal: float, blocks: int | None = None) -> float:
     """What `--select auto` charges for `size` of `p` columns, whose mean squared t-value is `signal`.
 
     It is -2 log of a prior's mass: every size is as likely as another, and the effects are as large as
@@ -95,8 +95,8 @@ class Subsets:
         squares, n = max(squares, self.floor), self.rows.count
         explained = (self.total - squares) / max(size, 1)
         if self.rows.least_squares is None:
-            return squares + price(size, n, self.p, explained, blocks)
-        return n * math.log(squares / n) + price(size, n, self.p, explained / squares * (self.free - size), blocks)
+            return squares + size_prior(size, n, self.p, explained, blocks)
+        return n * math.log(squares / n) + size_prior(size, n, self.p, explained / squares * (self.free - size), blocks)
 
     @property
     def squares(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import NO_INDICES, Floats
 from dpdncv_cli.core.estimator import Dpd, Estimator
 from dpdncv_cli.core.families.choice import make_loss
-from dpdncv_cli.core.search.mixture import MOST_STEPS, SETTLED, Fit, Mixture
+from dpdncv_cli.core.search.mixture import MOST_STEPS, SETTLED, Mixture, MixtureFit
 from dpdncv_cli.core.shrinkage.learner import Shrunken
 
 # A law must describe this share of the rows that the fit used. One that does not has only found a tight core.
@@ -20,7 +20,7 @@ DESCRIBED = 0.85
 class _Held(Mixture):
     """The mixture about a linear predictor that does not move."""
 
-    def fit(self, begin: Fit, A: Floats | None = None) -> Fit:
+    def fit(self, begin: MixtureFit, A: Floats | None = None) -> MixtureFit:
         law, inlier, deviance = begin.law, begin.inlier, math.inf
         for _ in range(MOST_STEPS):
             law = law.updated(begin.eta, self.weights * inlier, 0)
@@ -35,7 +35,7 @@ def judging_loss(method: Estimator, shrunken: Shrunken) -> Dpd:
     sample, start, eta = method.sample, method.start, shrunken.deleted
     rows, robust, weights = sample.screen.rows, start.mixture.robust, sample.cases.weights
     some = _Held(sample.searched, start.mixture.remote[rows] if robust else None)
-    first = Fit(NO_INDICES, np.empty(0), eta[rows], start.fit.law.on(rows), 1.0 * shrunken.used[rows])
+    first = MixtureFit(NO_INDICES, np.empty(0), eta[rows], start.fit.law.on(rows), 1.0 * shrunken.used[rows])
     fit = some.best_law(some.fit(first))
     law, inlier = fit.law.carried_to(sample.family, eta), 1.0 * shrunken.used
     for _ in range(2):

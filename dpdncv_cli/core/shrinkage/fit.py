@@ -10,8 +10,8 @@ from dpdncv_cli.core.arrays import FARTHEST_X, Floats, Indices, Mask, bounded
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.shrinkage import proposals
-from dpdncv_cli.core.shrinkage.learner import Learner, Rows, Shrunken
-from dpdncv_cli.core.shrinkage.terms import CURVE, HELD_ROWS, PRODUCT, Terms
+from dpdncv_cli.core.shrinkage.learner import Learner, Shrunken, WeighedRows
+from dpdncv_cli.core.shrinkage.terms import CURVE, HELD_ROWS, PRODUCT, Basis
 from dpdncv_cli.core.tuning.path import Point
 
 # The rows are weighed again until the fit moves by under this share of its standard error, or so many times.
@@ -32,16 +32,16 @@ def shrink(method: Estimator, point: Point) -> Shrunken:
     if not sample.family.continuous or central @ ~wary.used < POPULATION * cases.sum():
         return wary
     trusting = _learn(method, point, start.aside)
-    new, old = (np.abs(sample.family.guess() - one.deleted) for one in (trusting, wary))
+    new, old = (np.abs(sample.family.initial_eta() - one.deleted) for one in (trusting, wary))
     return replace(trusting, adopted=True) if central @ new < PREDICTED * (central @ old) else wary
 
 
 def _learn(method: Estimator, point: Point, doubted: Mask) -> Shrunken:
     sample, cases, eta = method.sample, method.sample.cases, bounded(method.sample.eta(point.line), FARTHEST_X)
     terms = _straight_terms(sample, cases.weights * ~doubted)
-    whole, rows = Rows(loss_of(point.problem), cases, doubted, eta, eta), _learning_rows(sample)
+    whole, rows = WeighedRows(loss_of(point.problem), cases, doubted, eta, eta), _learning_rows(sample)
     # The end of a curve may be among the doubted rows, and needs knots. A code for missing does not.
-    near = cases.weights * ~(doubted & sample.screen.apart)
+    near = cases.weights * ~(doubted & sample.screen.high_leverage)
     if rows is None:
         learner = Learner(terms, whole, method, point)
     else:
@@ -61,18 +61,18 @@ def _learn(method: Estimator, point: Point, doubted: Mask) -> Shrunken:
     return learner.result()
 
 
-def _straight_terms(sample: Sample, sound: Floats) -> Terms:
+def _straight_terms(sample: Sample, sound: Floats) -> Basis:
     """A rare indicator is not scaled up: that few rows have a level is no reason to expect more of it."""
     columns, screen = sample.classical(sound).columns, sample.screen
     scale = np.where(screen.tied, np.maximum(columns.scale, screen.columns.scale / 2), columns.scale)
     cols = np.flatnonzero(np.isfinite(scale))
     labels = sample.groups.labels[cols] if sample.groups else np.full(len(cols), -1)
-    return Terms(replace(columns, scale=scale), cols, np.where(labels < 0, cols, sample.p + labels))
+    return Basis(replace(columns, scale=scale), cols, np.where(labels < 0, cols, sample.p + labels))
 
 
 def _learning_rows(sample: Sample) -> Indices | None:
     """What so many rows cannot show is worth under a thousandth of the error."""
-    rarest = sample.family.rarest(sample.cases.repeats)
+    rarest = sample.family.rarest(sample.cases.frequencies)
     if (count := round(max(HELD_ROWS, sample.n * RARE_CASES / max(rarest, 1)))) >= sample.n:
         return None
     return np.sort(np.random.default_rng(sample.seed).choice(sample.n, count, replace=False))

@@ -14,7 +14,7 @@ from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.estimator import Dpd, Estimator
 from dpdncv_cli.core.shrinkage.priors import Priors
 from dpdncv_cli.core.shrinkage.regression import Posterior, regression
-from dpdncv_cli.core.shrinkage.terms import CURVE, HELD_ROWS, PRODUCT, STRAIGHT, Terms
+from dpdncv_cli.core.shrinkage.terms import CURVE, HELD_ROWS, PRODUCT, STRAIGHT, Basis
 from dpdncv_cli.core.tuning.path import Point
 
 # An outlier of the default fit comes back if the loss would now give it this weight: 4.8σ off at the default α.
@@ -50,7 +50,7 @@ class Shrunken:
 
 
 @dataclass(frozen=True)
-class Rows:
+class WeighedRows:
     loss: Dpd
     cases: Cases
     doubted: Mask
@@ -60,15 +60,15 @@ class Rows:
     reach: Floats | None = None
     """How far off each `eta` could be, once a fit wider than the default has judged them."""
 
-    def on(self, rows: Indices) -> Rows:
-        cases = self.cases.subset(self.cases.repeats * np.isin(np.arange(len(self.eta)), rows))
-        return Rows(self.loss.on(rows), cases, self.doubted[rows], self.eta[rows], self.deleted[rows])
+    def on(self, rows: Indices) -> WeighedRows:
+        cases = self.cases.subset(self.cases.frequencies * np.isin(np.arange(len(self.eta)), rows))
+        return WeighedRows(self.loss.on(rows), cases, self.doubted[rows], self.eta[rows], self.deleted[rows])
 
 
 class Learner:
     posterior: Posterior
 
-    def __init__(self, terms: Terms, rows: Rows, method: Estimator, point: Point) -> None:
+    def __init__(self, terms: Basis, rows: WeighedRows, method: Estimator, point: Point) -> None:
         self.terms, self.rows, self.sample = terms, rows, method.sample
         self._weigh()
         common = self.regression.common_variance() if len(terms.cols) else 1.0
@@ -115,7 +115,7 @@ class Learner:
     def _pulls(self, leverage: Floats) -> Floats:
         """How far each row draws its own fitted value: one case of it, or all the rows of its sample."""
         cases, residuals = self.rows.cases, np.where(self.used, self.y - self.eta, 0)
-        leverage = np.clip(leverage, 0, 1 - 1e-9) / np.maximum(cases.repeats, 1)
+        leverage = np.clip(leverage, 0, 1 - 1e-9) / np.maximum(cases.frequencies, 1)
         pulls, roots = residuals * leverage / (1 - leverage), self.regression.roots
         if cases.codes is not None and len(pulls) <= HELD_ROWS:
             order = (weighed := np.flatnonzero(roots))[np.argsort(cases.codes[weighed], kind="stable")]
@@ -146,7 +146,7 @@ class Learner:
         self.posterior = replace(posterior, b=posterior.b[kept])
         self.regression.centres = self.regression.centres[kept]
 
-    def carry(self, columns: Columns, rows: Rows) -> None:
+    def carry(self, columns: Columns, rows: WeighedRows) -> None:
         """From the rows that were learned on to all."""
         self.terms, b = replace(self.terms, columns=columns), self.posterior.b
         eta = np.concatenate([b @ Z for _, Z in self.terms.pieces()]) + self._intercept()

@@ -11,7 +11,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.shrinkage.regression import Posterior
-from dpdncv_cli.core.shrinkage.terms import Terms
+from dpdncv_cli.core.shrinkage.terms import Basis
 
 # The grid's step in the log of the variance. It reaches this far under the least variance that is expected, and
 # over the largest.
@@ -38,7 +38,7 @@ class Priors:
         shares = (1 + ((self.logs - np.log(variance)) / spread) ** 2 / 4) ** -2.5
         self.expected[kind] = self.learned[kind] = shares / shares.sum()
 
-    def updated(self, terms: Terms, posterior: Posterior) -> Floats:
+    def updated(self, terms: Basis, posterior: Posterior) -> Floats:
         """Each term's new variance."""
         blocks, shares = terms.blocks, posterior.shares
         # What the data say of each term without its own prior: a precision, and a squared t-value.

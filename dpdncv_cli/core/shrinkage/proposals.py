@@ -11,7 +11,7 @@ from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.basis.splines import cosines
 from dpdncv_cli.core.inference.shapes import score_shapes, surprising
 from dpdncv_cli.core.sample import Structure
-from dpdncv_cli.core.shrinkage.terms import Terms
+from dpdncv_cli.core.shrinkage.terms import Basis
 
 # So many of the largest columns may bend, and so many of them may cross each other.
 CURVED, CROSSED = 40, 10
@@ -21,7 +21,7 @@ SHOWN = 10
 REACH = 3.0
 
 
-def curves(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
+def curves(terms: Basis, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
     """`cases` weigh the rows that place the knots, and `scores` are the weighted residuals."""
     Z, X = terms.columns.take(terms.cols), terms.columns.X
     shown = _clearest(score_shapes(Z, scores, NO_INDICES).squares, cases)
@@ -32,7 +32,7 @@ def curves(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: St
     return [*found, *filter(None, more)]
 
 
-def products(terms: Terms, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
+def products(terms: Basis, b: Floats, cases: Floats, scores: Floats, structure: Structure) -> list[Derived]:
     Z, cols, columns = terms.columns.take(terms.cols), terms.cols, terms.columns
     order = np.argsort(-_sizes(terms, Z, b, cases))
     _, places, squares = score_shapes(Z, scores, order[:CROSSED])
@@ -53,7 +53,7 @@ def _clearest(squares: Floats, cases: Floats) -> Indices:
     return (best := largest(squares, SHOWN))[squares[best] > limit]
 
 
-def _sizes(terms: Terms, Z: Floats, b: Floats, cases: Floats) -> Floats:
+def _sizes(terms: Basis, Z: Floats, b: Floats, cases: Floats) -> Floats:
     """The variance of what each column adds, with its curve."""
     shares, k = cases / cases.sum(), len(terms.cols)
     sizes = b[:k] ** 2 * np.concatenate([Z[part] ** 2 @ shares for part in blocks(k, len(cases))])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, matrix_root, require_finite
-from dpdncv_cli.core.shrinkage.terms import Terms
+from dpdncv_cli.core.shrinkage.terms import Basis
 
 # Sums of squares are known to about this share of their size.
 ROUNDING = 1e-13
@@ -39,7 +39,7 @@ class Regression(ABC):
     lengths: Floats
     """Their weighted sums of squares about those."""
 
-    def __init__(self, terms: Terms, y: Floats, weights: Floats, count: float, dispersion: float | None) -> None:
+    def __init__(self, terms: Basis, y: Floats, weights: Floats, count: float, dispersion: float | None) -> None:
         """The rows are `count` independent cases. A `dispersion` of None is estimated."""
         self.terms, self.weights, self.total, self.known = terms, weights, float(weights.sum()), dispersion
         self.level, self.roots, self.count = float(weights @ y / self.total), np.sqrt(weights), max(count - 1, 1)
@@ -85,12 +85,12 @@ class Regression(ABC):
         return Posterior(variances, b, shares.clip(ROUNDING, 1 - ROUNDING), dispersion, inverse)
 
 
-def regression(terms: Terms, y: Floats, weights: Floats, count: float, dispersion: float | None) -> Regression:
+def regression(terms: Basis, y: Floats, weights: Floats, count: float, dispersion: float | None) -> Regression:
     return (_ByRows if len(terms.blocks) > len(y) else _ByTerms)(terms, y, weights, count, dispersion)
 
 
 class _ByTerms(Regression):
-    def __init__(self, terms: Terms, y: Floats, weights: Floats, count: float, dispersion: float | None) -> None:
+    def __init__(self, terms: Basis, y: Floats, weights: Floats, count: float, dispersion: float | None) -> None:
         super().__init__(terms, y, weights, count, dispersion)
         size = len(terms.blocks)
         self.gram, (self.cross, sums) = np.zeros((size, size)), np.zeros((2, size))
@@ -133,7 +133,7 @@ class _ByTerms(Regression):
 
 
 class _ByRows(Regression):
-    def __init__(self, terms: Terms, y: Floats, weights: Floats, count: float, dispersion: float | None) -> None:
+    def __init__(self, terms: Basis, y: Floats, weights: Floats, count: float, dispersion: float | None) -> None:
         super().__init__(terms, y, weights, count, dispersion)
         self.centres = terms.whole @ weights / self.total
         self.A = terms.whole - self.centres[:, None]

@@ -18,7 +18,7 @@ HELD_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Basis:
     """Some columns, then the curves, then the products."""
 
     columns: Columns
@@ -47,20 +47,20 @@ class Terms:
         each = [np.ones(one.width) if isinstance(one, Bend) else [scale[list(one.cols)].prod()] for one in self.derived]
         return np.concatenate([scale[self.cols], *each])
 
-    def on(self, rows: Indices | slice) -> Terms:
+    def on(self, rows: Indices | slice) -> Basis:
         return replace(self, columns=self.columns.on(rows))
 
-    def adding(self, derived: Sequence[Derived]) -> Terms:
+    def adding(self, derived: Sequence[Derived]) -> Basis:
         return replace(self, derived=(*self.derived, *derived))
 
-    def only(self, kept: Mask) -> Terms:
+    def only(self, kept: Mask) -> Basis:
         """With the terms of some whole blocks."""
         first, derived = len(self.cols), []
         for one in self.derived:
             derived += [one] * bool(kept[first])
             first += one.width
         own = kept[: len(self.cols)]
-        return Terms(self.columns, self.cols[own], self.groups[own], tuple(derived))
+        return Basis(self.columns, self.cols[own], self.groups[own], tuple(derived))
 
     @cached_property
     def whole(self) -> Floats:

@@ -20,9 +20,9 @@ from dpdncv_cli.core.arrays import (
 from dpdncv_cli.core.basis.groups import GroupNorms
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.basis.units import Units
-from dpdncv_cli.core.families.loss import Evaluation, Loss, Squares
+from dpdncv_cli.core.families.loss import Derivatives, Loss, Squares
 from dpdncv_cli.core.solver.penalties import Lasso, Penalty
-from dpdncv_cli.core.solver.pricing import GroupPricing, Pricing
+from dpdncv_cli.core.solver.penalty_sum import GroupPenaltySum, PenaltySum
 
 # The least number of columns that join the working set after a check of all of them.
 JOINING = 10
@@ -48,11 +48,11 @@ class Problem:
     prior: float = 0.0
     """A slight ridge on all terms but the intercept, for a loss that may be least at infinity."""
 
-    def pricing(self, lam: float, cols: Indices) -> Pricing:
+    def penalty_sum(self, lam: float, cols: Indices) -> PenaltySum:
         first = len(self.units.fixed)
         if self.groups:
-            return GroupPricing(self.penalty, lam, first, self.groups, cols)
-        return Pricing(self.penalty, lam, first)
+            return GroupPenaltySum(self.penalty, lam, first, self.groups, cols)
+        return PenaltySum(self.penalty, lam, first)
 
     @property
     def unit(self) -> float:
@@ -104,13 +104,13 @@ def stays_optimal(problem: Problem, solution: Solution, old_lam: float, lam: flo
     """Whether a solution at `old_lam` also is one at `lam`: nothing is shrunk, and nothing enters."""
     if not solution.converged or solution.entry > lam:
         return False
-    return not problem.pricing(max(lam, old_lam), solution.cols).price(solution.b).any()
+    return not problem.penalty_sum(max(lam, old_lam), solution.cols).derivative(solution.b).any()
 
 
 def rebased(problem: Problem, solution: Solution, lam: float) -> tuple[Solution, bool]:
     """The solution with each whole, unshrunk factor against its usual reference, and whether any term is shrunk."""
-    price = problem.pricing(lam, solution.cols).price(solution.b)[len(problem.units.fixed) :]
-    shrunk = (price > 0) | bool(problem.ridge)
+    derivative = problem.penalty_sum(lam, solution.cols).derivative(solution.b)[len(problem.units.fixed) :]
+    shrunk = (derivative > 0) | bool(problem.ridge)
     cols, b = solution.cols, solution.b
     for levels in problem.units.factors:
         if not shrunk[np.isin(solution.cols, levels)].any():
@@ -129,7 +129,7 @@ class Descent:
     def __init__(self, problem: Problem, lam: float, cols: Indices, b: Floats) -> None:
         """The terms past the end of `b` begin at zero."""
         self.cols, self.first = problem.groups.complete(cols) if problem.groups else cols, len(problem.units.fixed)
-        self.A, self.pricing = lean_design(problem.units, self.cols), problem.pricing(lam, self.cols)
+        self.A, self.penalty_sum = lean_design(problem.units, self.cols), problem.penalty_sum(lam, self.cols)
         self.b = np.append(b, np.zeros(len(self.A) - len(b)))
         self.eta, self.violation = self.b @ self.A, np.inf
         self._latest: tuple[Floats, Floats] | None = None
@@ -151,20 +151,20 @@ class Descent:
         while True:
             if watch:
                 watch(self.value)
-            gradient, price = self.derivatives()
-            breach = self.pricing.breach(gradient, price, self.b)
+            gradient, derivative = self.derivatives()
+            breach = self.penalty_sum.breach(gradient, derivative, self.b)
             before, self.violation = self.violation, (breach / self.norms).max(initial=0) / self.problem.unit
             if self.violation <= self.tolerance or steps >= budget:
                 return max(steps, 1)
-            steps, value, settled = steps + 1, self.value, not (breach[self.pricing.sizes(self.b) == 0] > 0).any()
-            if not (settled and self.newton_step(gradient, price)):
-                self.safe_step(gradient, price)
+            steps, value, settled = steps + 1, self.value, not (breach[self.penalty_sum.sizes(self.b) == 0] > 0).any()
+            if not (settled and self.newton_step(gradient, derivative)):
+                self.safe_step(gradient, derivative)
             if not (self.value < value - _rounding(value) or self.violation < before):  # only rounding error is left
                 self.tolerance = max(self.tolerance, self.problem.tol**0.5)
                 return steps if self.violation <= self.tolerance else budget
 
     def solution(self) -> Solution:
-        on = self.pricing.sizes(self.b) != 0
+        on = self.penalty_sum.sizes(self.b) != 0
         on[: self.first] = True
         converged = bool(self.violation <= self.tolerance)
         return Solution(self.cols[on[self.first :]], self.b[on], self.eta, float(self.violation), converged)
@@ -174,20 +174,20 @@ class Descent:
         units, groups = self.problem.units, self.problem.groups
         slopes = units.columns.correlate(self.at.score)
         slopes = groups.slopes(slopes) if groups else np.abs(slopes)
-        slopes[self.cols[self.pricing.sizes(self.b)[self.first :] != 0]] = slopes[units.keep] = 0
+        slopes[self.cols[self.penalty_sum.sizes(self.b)[self.first :] != 0]] = slopes[units.keep] = 0
         return slopes
 
-    def objective(self, b: Floats, at: Evaluation) -> float:
-        return at.value + self.pricing.value(b) + float(self.ridges * b @ b) / 2
+    def objective(self, b: Floats, at: Derivatives) -> float:
+        return at.value + self.penalty_sum.value(b) + float(self.ridges * b @ b) / 2
 
     def derivatives(self) -> tuple[Floats, Floats]:
         """The gradient of Q's smooth part, and the penalty's slope for each term."""
-        return self.ridges * self.b - self.A @ self.at.score, self.pricing.price(self.b)
+        return self.ridges * self.b - self.A @ self.at.score, self.penalty_sum.derivative(self.b)
 
     def hessian(self, curvatures: Floats | None = None) -> Floats:
         """Of Q. `curvatures` stand in for the rows' own."""
         H = self._gram(self.at.curvature if curvatures is None else curvatures)
-        self.pricing.add_curvature(H, self.b)
+        self.penalty_sum.add_curvature(H, self.b)
         return H
 
     def _gram(self, weights: Floats) -> Floats:
@@ -200,23 +200,23 @@ class Descent:
         np.einsum("ii->i", G)[:] += self.ridges
         return G
 
-    def safe_step(self, gradient: Floats, price: Floats) -> None:
-        b = self.pricing.descend(self._gram(self.at.bound), gradient, price, self.b)
+    def safe_step(self, gradient: Floats, derivative: Floats) -> None:
+        b = self.penalty_sum.descend(self._gram(self.at.bound), gradient, derivative, self.b)
         for _ in range(30):
             if self._move(b):
                 return
             b = (b + self.b) / 2
 
-    def newton_step(self, gradient: Floats, price: Floats) -> bool:
+    def newton_step(self, gradient: Floats, derivative: Floats) -> bool:
         """Take a Newton step on the non-zero terms if it lowers Q, and say whether it did."""
-        free, step = (self.pricing.sizes(self.b) != 0).nonzero()[0], np.zeros(len(self.b))
-        slope = gradient + price * self.pricing.directions(self.b)
+        free, step = (self.penalty_sum.sizes(self.b) != 0).nonzero()[0], np.zeros(len(self.b))
+        slope = gradient + derivative * self.penalty_sum.directions(self.b)
         if (solved := solve_definite(jittered(self.hessian()[free][:, free]), -slope[free])) is None:
             return False
         step[free] = solved
         for length in (1.0, 0.25):
             b = self.b + length * step
-            b[self.pricing.crossed(b, self.b) & (price > 0)] = 0
+            b[self.penalty_sum.crossed(b, self.b) & (derivative > 0)] = 0
             if self._move(b):
                 return True
         return False

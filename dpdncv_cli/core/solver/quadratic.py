@@ -10,22 +10,22 @@ from dpdncv_cli.core.arrays import Floats, jittered, largest, solve_definite
 ENTERING = 8
 
 
-def weighted_lasso(G: Floats, gradient: Floats, price: Floats, b: Floats) -> Floats:
-    """Minimise d′Gd/2 + gradient′d + Σ price·|b + d| over d, and return b + d.
+def weighted_lasso(G: Floats, gradient: Floats, derivative: Floats, b: Floats) -> Floats:
+    """Minimise d′Gd/2 + gradient′d + Σ derivative·|b + d| over d, and return b + d.
 
     An active-set method: solve for the active terms with their signs fixed, stop at the first that
     reaches zero, and let in those that break the optimality conditions. Every step descends.
     """
     G, b, gradient = jittered(G), b.copy(), gradient.copy()
-    priced = price > 0
-    active, sign = (b != 0) | ~priced, np.sign(b)
+    penalised = derivative > 0
+    active, sign = (b != 0) | ~penalised, np.sign(b)
     for _ in range(10 * len(b) + 10):
         on = active.nonzero()[0]
         rows = G[on]
-        step = solve_definite(rows[:, on], -(gradient + price * sign)[on])
+        step = solve_definite(rows[:, on], -(gradient + derivative * sign)[on])
         if step is None:
             break
-        crossing = ((sign[on] * (b[on] + step) < 0) & priced[on]).nonzero()[0]
+        crossing = ((sign[on] * (b[on] + step) < 0) & penalised[on]).nonzero()[0]
         if len(crossing):
             reach = -b[on[crossing]] / step[crossing]
             step *= reach.min()
@@ -35,7 +35,7 @@ def weighted_lasso(G: Floats, gradient: Floats, price: Floats, b: Floats) -> Flo
             leaving = on[crossing[reach == reach.min()]]
             b[leaving], active[leaving] = 0, False
             continue
-        excess = np.abs(gradient) - price * (1 + 1e-9)
+        excess = np.abs(gradient) - derivative * (1 + 1e-9)
         excess[on] = 0
         entering = (excess > 0).nonzero()[0]
         if not len(entering):

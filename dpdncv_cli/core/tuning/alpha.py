@@ -8,7 +8,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, least_squares
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.inference.geometry import examine
+from dpdncv_cli.core.inference.sandwich import examine
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
@@ -26,10 +26,10 @@ def warwick_jones(sample: Sample, options: FitOptions, start: Start, alphas: Seq
     for i, alpha in enumerate(alphas if len(start.fit.b) else ()):
         method = Estimator(sample, FitOptions(alpha=alpha, errors=options.errors, df=options.df), start)
         point = method.unshrunk(start.fit.cols)
-        if (geometry := examine(method, point)[1]) is not None:
+        if (sandwich := examine(method, point)[1]) is not None:
             cols, b = method.units.coefficients(point.line)
             pilot = least_squares(method.units.design(cols), start.trusted, start.trusted * start.fit.eta)
-            variance = geometry.covariance[:-1, :-1].trace() * loss_of(point.problem).unit ** 2
+            variance = sandwich.covariance[:-1, :-1].trace() * loss_of(point.problem).unit ** 2
             errors[i] = (np.sum((b - pilot) ** 2) + variance) / method.loss.unit**2
     return errors
 

@@ -53,7 +53,7 @@ class _HeldOut:
 
     lams: Floats
     residuals: Floats
-    repeats: Floats
+    frequencies: Floats
 
     def at(self, lam: float) -> Floats:
         """The residuals at any λ. Past the ends of the path, the last fit stands in."""
@@ -74,7 +74,7 @@ def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:
     options = plan.options
     if "tol" in METHOD_RULES[options.method].takes:
         options = replace(options, tol=max(options.tol, FOLD_TOL))
-    method = plan.make(plan.sample.cases.repeats - fold, options)
+    method = plan.make(plan.sample.cases.frequencies - fold, options)
     assert isinstance(method, PathMethod)
     fold = _thinned(fold)
     errors_of, held_out = errors_in(plan.sample, fold, float(options.alpha or 0)), fold > 0
@@ -104,12 +104,12 @@ def _thinned(fold: Floats) -> Floats:
     return scored
 
 
-def _clearly_worse(r: Floats, best: Floats, trim: float, repeats: Floats) -> bool:
+def _clearly_worse(r: Floats, best: Floats, trim: float, frequencies: Floats) -> bool:
     """By a paired test of the squares, which are cut where the trimming begins."""
     largest = np.quantile(np.abs(best), 1 - trim) + 1e-300 if trim else max(np.abs(r).max(), np.abs(best).max())
     changes = np.minimum(np.abs(r) / largest, 1) ** 2 - np.minimum(np.abs(best) / largest, 1) ** 2
-    mean = np.average(changes, weights=repeats)
-    return bool(mean * repeats.sum() > CLEARLY * math.sqrt(repeats @ (changes - mean) ** 2))
+    mean = np.average(changes, weights=frequencies)
+    return bool(mean * frequencies.sum() > CLEARLY * math.sqrt(frequencies @ (changes - mean) ** 2))
 
 
 def cross_validate(method: PathMethod, make: Maker, mapper: Mapper) -> tuple[dict[float, float], float]:
@@ -119,10 +119,10 @@ def cross_validate(method: PathMethod, make: Maker, mapper: Mapper) -> tuple[dic
     plan = _Plan(sample, options, make, method.origin, trim, np.sqrt(method.row_weights * np.ones(sample.n)))
     paths = list(mapper(_hold_out, plan, folds))
     least, most = min(path.lams[-1] for path in paths), max(path.lams[0] for path in paths)
-    repeats = np.concatenate([path.repeats for path in paths])
+    frequencies = np.concatenate([path.frequencies for path in paths])
 
     @cache
     def error(lam: float) -> float:
-        return trimmed_error(np.concatenate([path.at(lam) for path in paths]), trim, repeats)
+        return trimmed_error(np.concatenate([path.at(lam) for path in paths]), trim, frequencies)
 
     return {lam: error(min(max(lam, least), most)) for lam in method.grid()}, least

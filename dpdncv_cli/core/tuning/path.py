@@ -72,7 +72,7 @@ class Method(ABC):
         """A rival's fit with this σ in working units. The information criteria take `scale` for it, if given."""
         family, size = self.sample.family, len(line.cols) - len(self.sample.keep)
         misfit = 2 * math.log(max(sigma if scale is None else scale, EXACT) * family.scaling[1])
-        return Point(lam, line, family.stretched(math.log(max(sigma, EXACT))), misfit, size)
+        return Point(lam, line, family.rescaled(math.log(max(sigma, EXACT))), misfit, size)
 
     @property
     def row_weights(self) -> Floats | float:

@@ -34,7 +34,7 @@ class QuickFold(PathMethod):
 
     def __init__(self, estimator: Estimator, training: Floats, options: FitOptions) -> None:
         super().__init__(sample := estimator.sample, options)
-        self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.repeats
+        self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.frequencies
         self.tall, begin = sample.tall, estimator.begin
         convex = isinstance(estimator.problem.penalty, Lasso)
         rough = ROUGH * estimator.problem.loss.unit / math.sqrt(sample.count)

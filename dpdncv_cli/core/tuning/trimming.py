@@ -16,9 +16,9 @@ def trim_for(outlier_share: float) -> float:
     return min(max(outlier_share + TRIM_MARGIN, LEAST_TRIM), MOST_TRIM)
 
 
-def trimmed_error(r: Floats, trim: float, repeats: Floats | None = None) -> float:
-    """The root mean square of the residuals without the largest `trim` of them. Each stands for its `repeats`."""
-    sizes, weights = np.abs(r), np.ones(len(r)) if repeats is None else repeats
+def trimmed_error(r: Floats, trim: float, frequencies: Floats | None = None) -> float:
+    """The root mean square of the residuals without the largest `trim` of them. Each stands for its `frequencies`."""
+    sizes, weights = np.abs(r), np.ones(len(r)) if frequencies is None else frequencies
     kept = math.ceil((1 - trim) * weights.sum() - 1e-9)
     if (weights == 1).all():
         sizes, weights = np.partition(sizes, kept - 1)[:kept], weights[:kept]

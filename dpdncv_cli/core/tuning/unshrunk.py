@@ -56,7 +56,9 @@ def _lams_of(method: Estimator, refit: Point) -> list[float]:
     entry = descent.slopes().max() * unit
     for lam in reversed(method.grid()):
         if lam >= entry:
-            if method.problem.pricing(lam / unit, descent.cols).price(descent.b).any() or (lams and not refit.size):
+            if method.problem.penalty_sum(lam / unit, descent.cols).derivative(descent.b).any() or (
+                lams and not refit.size
+            ):
                 break
             lams.append(lam)
     return lams

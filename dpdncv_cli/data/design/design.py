@@ -48,7 +48,7 @@ class Design:
     case_weights: np.ndarray | None
     replicates: np.ndarray | None  # a code for each row's sample
     groups: dict[str, np.ndarray]  # the terms that enter or leave together, by the group's label
-    repeats: np.ndarray  # how many cases each row stands for
+    frequencies: np.ndarray  # how many cases each row stands for
     family: str
     classes: Classes | None  # of a binary response
     trials: Side | None

@@ -51,12 +51,17 @@ class Factor:
 
 
 def make_factor(
-    name: str, text: Text, numerals: Numerals, forced: bool, declared: bool = False, repeats: np.ndarray | None = None
+    name: str,
+    text: Text,
+    numerals: Numerals,
+    forced: bool,
+    declared: bool = False,
+    frequencies: np.ndarray | None = None,
 ) -> Factor | Reason:
     """The factor for a column, or why it is no predictor.
 
     `forced` keeps dates and identifiers. A column that the input `declared` categorical may hold dates.
-    Each row stands for its `repeats`.
+    Each row stands for its `frequencies`.
     """
     present = [k for k, level in enumerate(text.levels) if level.strip() not in MISSING]
     if not present:
@@ -64,8 +69,8 @@ def make_factor(
     if not forced:
         if not declared and all(is_date(text.levels[k].strip()) for k in present):
             return DATES if holds_dates(text) else TIMES
-        n_cells, n_levels = _counts(text, repeats)[present].sum(), len(present)
-        n_rows = len(text.codes) if repeats is None else repeats.sum()
+        n_cells, n_levels = _counts(text, frequencies)[present].sum(), len(present)
+        n_rows = len(text.codes) if frequencies is None else frequencies.sum()
         if n_levels == n_rows or (n_levels > FEW_LEVELS and 2 * n_levels > n_cells):
             return IDENTIFIER
     text = text.as_factor(numerals)
@@ -76,8 +81,8 @@ def make_factor(
             f"Column {quote(name)} has {len(text.levels):,} levels, over the limit of {MAX_LEVELS:,}. "
             "Merge its rare levels, or leave it out with --drop."
         )
-    return Factor(text.codes, tuple(text.levels), int(_counts(text, repeats).argmax()))
+    return Factor(text.codes, tuple(text.levels), int(_counts(text, frequencies).argmax()))
 
 
-def _counts(text: Text, repeats: np.ndarray | None) -> np.ndarray:
-    return text.counts() if repeats is None else np.bincount(text.codes + 1, repeats, len(text.levels) + 1)[1:]
+def _counts(text: Text, frequencies: np.ndarray | None) -> np.ndarray:
+    return text.counts() if frequencies is None else np.bincount(text.codes + 1, frequencies, len(text.levels) + 1)[1:]

@@ -79,12 +79,12 @@ class Predictors:
             raise not_for_family("--log of the response", read.family, "which is fitted on a log scale already")
         observed, sides, left_out = self._observed(values, response)
         left_out += censoring(own, column, rows)
-        repeats = sides["frequency"].values if "frequency" in sides else None
+        frequencies = sides["frequency"].values if "frequency" in sides else None
         key = b"" if observed.all() else np.packbits(observed).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
             with memory_guard("the design matrix"):
-                self._cache[key] = self._encode(observed, response, logged, repeats)
+                self._cache[key] = self._encode(observed, response, logged, frequencies)
         usable, encoded, drivers, warnings = self._cache[key]
         used, values = rows[usable], values[usable]
         sides = {role: replace(side, values=side.values[usable]) for role, side in sides.items()}
@@ -114,7 +114,7 @@ class Predictors:
             case_weights=sides["weight"].values if "weight" in sides else None,
             replicates=replicates,
             groups=groups,
-            repeats=np.ones(len(used)) if repeats is None else repeats[usable],
+            frequencies=np.ones(len(used)) if frequencies is None else frequencies[usable],
             family=read.family,
             classes=read.classes,
             trials=sides.get("trials"),
@@ -211,7 +211,7 @@ class Predictors:
         return self._gappy
 
     def _encode(
-        self, observed: np.ndarray, response: str, logged: frozenset[int], repeats: np.ndarray | None
+        self, observed: np.ndarray, response: str, logged: frozenset[int], frequencies: np.ndarray | None
     ) -> tuple[np.ndarray, Terms, Terms | None, list[str]]:
         """The mask of the usable rows, their terms and those of σ, and the warnings that hold for any such response."""
         table, missing = self._table, self._roles.missing
@@ -252,7 +252,7 @@ class Predictors:
             filled = count(sum(gaps.values()), "missing value")
             warnings.append(f"Filled {filled} with the column's median, in {self._worst(gaps)}.")
 
-        weights = None if repeats is None else repeats[usable]
+        weights = None if frequencies is None else frequencies[usable]
         categories = self._factors(choice, rows, warnings, weights)
         for (noun, advice), columns in choice.left_out.items():
             names = [table.names[j] for j in sorted(columns)]
@@ -320,13 +320,13 @@ class Predictors:
         return dict(zip(columns[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)), incomplete
 
     def _factors(
-        self, choice: _Choice, rows: np.ndarray, warnings: list[str], repeats: np.ndarray | None
+        self, choice: _Choice, rows: np.ndarray, warnings: list[str], frequencies: np.ndarray | None
     ) -> dict[int, Factor]:
         table, made = self._table, {}
         for j in self._text:
             forced = j in self._roles.categorical or j in self._roles.kept
             factor = make_factor(
-                table.names[j], table.text(j).take(rows), table.numerals, forced, j in table.declared, repeats
+                table.names[j], table.text(j).take(rows), table.numerals, forced, j in table.declared, frequencies
             )
             if j in screening.pedigree(table.header) and not forced and j not in self._roles.named:
                 factor = ROW_NUMBERS

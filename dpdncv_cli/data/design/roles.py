@@ -95,8 +95,8 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     label, weights = one(columns.id, "--id"), one(column_name(columns.case_weights), "--case-weights")
     samples = one(column_name(columns.replicates), "--replicates")
     trials, offset = one(column_name(columns.trials), "--trials"), one(column_name(columns.offset), "--offset")
-    repeats = one(column_name(columns.frequencies), "--frequencies")
-    chosen[[j for j in (label, weights, samples, trials, offset, repeats) if j is not None]] = False
+    frequencies = one(column_name(columns.frequencies), "--frequencies")
+    chosen[[j for j in (label, weights, samples, trials, offset, frequencies) if j is not None]] = False
     for j in must_keep:
         if not chosen[j]:
             raise InputError(f"--keep: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
@@ -111,7 +111,7 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     else:
         responses, (logs, logs_values) = [], _without_name(header, logs, values_name(y))
     chosen[responses + _present(group)] = False
-    for j in set(responses) & {*drivers, weights, samples, trials, offset, repeats}:
+    for j in set(responses) & {*drivers, weights, samples, trials, offset, frequencies}:
         raise InputError(
             f"The response {quote(header.names[j])} cannot have a second part, such as --spread-by or --trials."
         )
@@ -135,7 +135,7 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         bool(columns.group_factors),
         _column_or_values(trials, columns.trials),
         _column_or_values(offset, columns.offset),
-        _column_or_values(repeats, columns.frequencies),
+        _column_or_values(frequencies, columns.frequencies),
         columns,
         shapes,
     )

@@ -50,11 +50,11 @@ class Terms:
     units: dict[int, str]
     times: dict[int, Form]  # how the dates and durations were written
     codebooks: dict[int, Codebook]
-    repeats: np.ndarray | None  # how many cases each row stands for
+    frequencies: np.ndarray | None  # how many cases each row stands for
 
     def features(self, indices: list[int]) -> list[Feature]:
         """The recipes for many terms, whose medians are quicker together."""
-        if not self.imputes or self.repeats is not None:
+        if not self.imputes or self.frequencies is not None:
             return [self.feature(k) for k in indices]
         parts = strips(self.X, np.arange(len(self.X)), np.array(indices, dtype=np.intp))
         medians = [median for _, strip in parts for median in np.median(strip, axis=0).tolist()]
@@ -67,7 +67,7 @@ class Terms:
         if factor := self.factors.get(column):
             return Feature(term, name, factor.levels[self.level_codes[k]], factor.levels)
         # Filling gaps with the median leaves the median as it was.
-        fill = _median(self.X[:, k], self.repeats) if self.imputes and median is None else median
+        fill = _median(self.X[:, k], self.frequencies) if self.imputes and median is None else median
         unit = self.units.get(column)
         return Feature(term, name, fill=fill, log=column in self.logged, unit=None if unit in UNSHOWN else unit)
 
@@ -111,7 +111,7 @@ def make_terms(
     idle: np.ndarray,
     to_fill: list[int] | None,
     logged: frozenset[int],
-    repeats: np.ndarray | None = None,
+    frequencies: np.ndarray | None = None,
 ) -> Terms:
     """The terms of the `numeric` columns and the `factors`, in input order.
 
@@ -139,7 +139,7 @@ def make_terms(
         for j in to_fill or ():
             column = X[:, firsts[j]]
             gaps = np.isnan(column)
-            column[gaps] = _median(column[~gaps], None if repeats is None else repeats[~gaps])
+            column[gaps] = _median(column[~gaps], None if frequencies is None else frequencies[~gaps])
         for j, factor in factors.items():
             span = slice(firsts[j], firsts[j] + widths[j])
             level_codes[span] = factor.indicated
@@ -161,14 +161,14 @@ def make_terms(
         table.units,
         table.forms,
         table.codebooks,
-        repeats,
+        frequencies,
     )
 
 
-def _median(values: np.ndarray, repeats: np.ndarray | None) -> float:
-    if repeats is None:
+def _median(values: np.ndarray, frequencies: np.ndarray | None) -> float:
+    if frequencies is None:
         return float(np.median(values))
-    ends = np.cumsum(repeats[order := np.argsort(values)])
+    ends = np.cumsum(frequencies[order := np.argsort(values)])
     return float(values[order][[ends.searchsorted(ends[-1] / 2, side) for side in ("left", "right")]].mean())
 
 

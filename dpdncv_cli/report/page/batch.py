@@ -15,10 +15,10 @@ from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section
 from dpdncv_cli.report.page.parts import (
+    Listing,
     Page,
     Picture,
     Section,
-    Table,
     figure_cell,
     first_of,
     listed,
@@ -105,7 +105,7 @@ def _models(batch: Batch) -> Section:
         for i, model in enumerate(batch.models)
     )
     header = ["Response", "Group", "Rows", "Terms", "Outliers", "σ", "Warnings", "Selected"]
-    return Section("Models", [Table.of(header, rows, first_of(len(batch.models), SUMMARY))])
+    return Section("Models", [Listing.of(header, rows, first_of(len(batch.models), SUMMARY))])
 
 
 def _terms(batch: Batch, names: list[str], common: list[str]) -> Section:
@@ -134,4 +134,4 @@ def _terms(batch: Batch, names: list[str], common: list[str]) -> Section:
         (6.4, 1.3 + 0.2 * len(drawn[:MOST_DRAWN])),
     )
     logs = "Beside a ratio, the estimate and its interval are logs." * bool(ratios)
-    return Section("Terms", [picture, Table.of(header, rows, sentences(logs, first_of(len(places), COEFFICIENTS)))])
+    return Section("Terms", [picture, Listing.of(header, rows, sentences(logs, first_of(len(places), COEFFICIENTS)))])

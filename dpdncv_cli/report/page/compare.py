@@ -12,11 +12,11 @@ from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.methods import Origin, methods_section
 from dpdncv_cli.report.page.parts import (
+    Listing,
     Page,
     Picture,
     Pictures,
     Section,
-    Table,
     figure_cell,
     first_of,
     listed,
@@ -91,7 +91,7 @@ def _errors(comparison: Comparison) -> Section:
         Picture.of(partial(mean_errors, comparison), "Error of all rows", "A few bad rows can decide it.", size),
     ]
     note = "The terms and the outliers are those of the fit to all rows."
-    return Section("Errors", ["Smaller is better.", Pictures(pictures), Table.of(header, rows, note)])
+    return Section("Errors", ["Smaller is better.", Pictures(pictures), Listing.of(header, rows, note)])
 
 
 def _terms(comparison: Comparison) -> Section | None:
@@ -107,6 +107,6 @@ def _terms(comparison: Comparison) -> Section | None:
         "Terms",
         [
             Picture.of(partial(selections, comparison), "What each method selects", caption, size),
-            Table.of(["Term", "Methods", "Which"], rows, first_of(len(votes), "--output")),
+            Listing.of(["Term", "Methods", "Which"], rows, first_of(len(votes), "--output")),
         ],
     )

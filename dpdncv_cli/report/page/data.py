@@ -18,7 +18,7 @@ MOST_LISTED = 30
 
 def size_of(design: Design) -> list[str]:
     """For the line under a page's title."""
-    cases = design.repeats.sum()
+    cases = design.frequencies.sum()
     rows = count(len(design.y), "row") + f" of {cases:,.0f} cases" * bool(cases != len(design.y))
     return [rows, count(len(np.unique(design.encoded.columns)), "candidate column")]
 
@@ -51,16 +51,15 @@ def data_section(study: Study, origin: Origin) -> Section:
 def _response(study: Study) -> str:
     design, y = study.design, study.observed()
     if design.classes:
-        tallies = (design.repeats @ (1 - y), design.repeats @ y)
+        tallies = (design.frequencies @ (1 - y), design.frequencies @ y)
         return series(
             [say("{} in {:,.0f}", named(name), n) for name, n in zip(design.classes.names, tallies, strict=True)]
         )
     if design.trials:
-        return f"{design.repeats @ y:,.0f} successes in {design.repeats @ design.trials.values:,.0f} trials"
+        trials = design.frequencies @ design.trials.values
+        return f"{design.frequencies @ y:,.0f} successes in {trials:,.0f} trials"
     kind = "numbers" if design.family == "gaussian" else "counts"
-    return (
-        f"{kind} from {rounded(y.min())} to {rounded(y.max())}, with a median of {rounded(median(y, design.repeats))}"
-    )
+    return f"{kind} from {rounded(y.min())} to {rounded(y.max())}, with a median of {rounded(median(y, design.frequencies))}"
 
 
 def _filled(study: Study, numeric: Indices) -> str:

@@ -20,10 +20,10 @@ from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Block,
     Cell,
+    Listing,
     Picture,
     Pictures,
     Section,
-    Table,
     figure_cell,
     first_of,
     listed,
@@ -77,7 +77,7 @@ def _importances(model: Model, effects: Sequence[Effect]) -> Picture:
     return Picture.of(partial(importances, model, first), title, caption, (5.4, 0.6 + 0.2 * len(first)))
 
 
-def _ranking(model: Model, effects: Sequence[Effect]) -> Table:
+def _ranking(model: Model, effects: Sequence[Effect]) -> Listing:
     rows = (
         [
             effect.column,
@@ -89,7 +89,7 @@ def _ranking(model: Model, effects: Sequence[Effect]) -> Table:
     )
     note = f"What a column adds is a standard deviation of {scale_name(model)}, over the rows that are no outliers."
     note = sentences(note, first_of(len(effects), "--effects-out"))
-    return Table.of(["Column", "Adds", "Shape", "Crossed with"], rows, note)
+    return Listing.of(["Column", "Adds", "Shape", "Crossed with"], rows, note)
 
 
 def _evidence(model: Model, term: str, p_adjusted: float) -> str:
@@ -103,7 +103,7 @@ def _evidence(model: Model, term: str, p_adjusted: float) -> str:
     return ("clear as a group" if grouped else "clear") if p_adjusted < FIRM else ""
 
 
-def _coefficients(model: Model, first: Sequence[str]) -> Table:
+def _coefficients(model: Model, first: Sequence[str]) -> Listing:
     sheet, ratio = coefficient_sheet(model), ratio_name(model)
     places = {term: i for i, term in enumerate(sheet["term"])}
 
@@ -121,11 +121,11 @@ def _coefficients(model: Model, first: Sequence[str]) -> Table:
         f"Each {ratio or 'estimate'} is for one unit of its term.",
         "The intercept is no ratio, but the fit where every term is 0." * bool(ratio and model.details.has_intercept),
         f"The adjusted p-value allows for the search among {model.p:,} terms, and is clear under {FIRM:g}. "
-        "The intervals take the selection as given." * (model.details.geometry is not None and model.lam != 0),
+        "The intervals take the selection as given." * (model.details.sandwich is not None and model.lam != 0),
         first_of(len(places), "--coef-out"),
     )
     header = ["Term", (ratio or "estimate").capitalize(), "95% low", "95% high", "Adjusted p", "Evidence"]
-    return Table.of(header, map(row, dict.fromkeys([*first, *model.coefficients, *places])), note)
+    return Listing.of(header, map(row, dict.fromkeys([*first, *model.coefficients, *places])), note)
 
 
 def _curves(fit: Fit, effects: Sequence[Effect]) -> list[Block]:
@@ -176,7 +176,7 @@ def misses_section(model: Model, candidates: Sheet | None) -> Section | None:
         )
         blocks += [
             "Some terms have stand-ins: columns so like them that the data cannot say which one matters.",
-            Table.of(["Selected term", "Could be replaced by"], rows),
+            Listing.of(["Selected term", "Could be replaced by"], rows),
         ]
     if candidates:
         blocks += _misses(model, candidates)
@@ -191,7 +191,7 @@ def _misses(model: Model, sheet: Sheet) -> list[Block]:
     which = f"The nearest {MISSES} of the {total:,} terms that were" if total > MISSES else "What was"
     return [
         f"{which} left out, each term as if it alone were added. Any of them may have a small effect.",
-        Table.of(
+        Listing.of(
             ["Term", (ratio_name(model) or "estimate").capitalize(), "p on its own", "Adjusted p"],
             islice(rows, min(total, MISSES)),
         ),

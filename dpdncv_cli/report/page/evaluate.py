@@ -16,11 +16,11 @@ from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, s
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Cell,
+    Listing,
     Page,
     Picture,
     Pictures,
     Section,
-    Table,
     figure_cell,
     listed,
     say,
@@ -106,7 +106,7 @@ def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
         for name, value, error, plain in zip(*result.sheet.values(), strict=True)
         if not np.isnan(value)
     )
-    table = Table.of(["Measure", "This model", "Standard error", "No columns", "Meaning"], rows)
+    table = Listing.of(["Measure", "This model", "Standard error", "No columns", "Meaning"], rows)
     pictures = [
         Picture.of(partial(draw, result), title, CAPTIONS[title]) for title, draw in panels(result).items() if drawn
     ]
@@ -130,7 +130,7 @@ def _worst_rows(result: Evaluation) -> Section:
     )
     predicted = f"Probability of {classes[1]}" if classes else "Predicted"
     header = ["Row", id_name or "", "Observed", predicted, "95% low", "95% high"]
-    return Section("Largest errors", [f"The {len(order)} rows that were predicted worst.", Table.of(header, rows)])
+    return Section("Largest errors", [f"The {len(order)} rows that were predicted worst.", Listing.of(header, rows)])
 
 
 def _terms(result: Evaluation) -> Section | None:
@@ -139,4 +139,4 @@ def _terms(result: Evaluation) -> Section | None:
     rows = ([term, share_cell(folds / len(result.models))] for term, folds in votes)
     note = f"Only the first {MOST_ROWS} of {len(votes):,} are listed." * (len(votes) > MOST_ROWS)
     lead = f"How many of the {len(result.models):,} fits select each term. A term that few select is a matter of luck."
-    return Section("Terms", [lead, Table.of(["Term", "Fits that select it"], rows, note)])
+    return Section("Terms", [lead, Listing.of(["Term", "Fits that select it"], rows, note)])

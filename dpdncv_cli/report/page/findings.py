@@ -118,10 +118,10 @@ def _either(levels: list[str]) -> str:
 
 
 def of_outliers(fit: Fit) -> str:
-    model, order, repeats = fit.model, worst_first(fit), fit.design.repeats
+    model, order, frequencies = fit.model, worst_first(fit), fit.design.frequencies
     if not len(order):
         return "No label looks wrong." if model.classes else "No row lies far off the fit."
-    one, rows = len(order) == 1, f"{len(order):,} of {len(repeats):,}"
+    one, rows = len(order) == 1, f"{len(order):,} of {len(frequencies):,}"
     what = (
         f"{rows} labels {'looks' if one else 'look'} wrong"
         if model.classes

@@ -17,10 +17,10 @@ from dpdncv_cli.report.layout import deviations
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Cell,
+    Listing,
     Picture,
     Pictures,
     Section,
-    Table,
     figure_cell,
     first_of,
     listed,
@@ -95,7 +95,7 @@ def outlier_section(fit: Fit, effects: Sequence[Effect]) -> Section:
         "the model lacks something.",
     )
     header = ["Row", design.id_name or "", *misfit, "Weight", "What is odd"]
-    return Section("Outliers", [lead, Table.of(header, rows, first_of(len(order), "--weights-out"))])
+    return Section("Outliers", [lead, Listing.of(header, rows, first_of(len(order), "--weights-out"))])
 
 
 def _misfit(fit: Fit, i: int, fitted: float) -> list[Cell | str]:

@@ -84,13 +84,13 @@ def _known(value: float | None) -> float:
 
 
 @dataclass(frozen=True)
-class Table:
+class Listing:
     header: Sequence[str]
     rows: list[list[Cell]]
     note: str
 
     @classmethod
-    def of(cls, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> Table:
+    def of(cls, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> Listing:
         """The first `MOST_ROWS` rows of cells and texts, without any column that is empty in all of them."""
         cells = [[c if isinstance(c, Cell) else Cell(c) for c in row] for row in islice(rows, MOST_ROWS)]
         full = [k for k in range(len(header)) if any(row[k].text not in ("", "–") for row in cells)]
@@ -143,7 +143,7 @@ class Code:
     text: str
 
 
-Block = str | Table | Picture | Pictures | Facts | Code
+Block = str | Listing | Picture | Pictures | Facts | Code
 """A `str` is a paragraph."""
 
 

@@ -15,10 +15,10 @@ from dpdncv_cli.report.page.outliers import row_names
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Cell,
+    Listing,
     Page,
     Picture,
     Section,
-    Table,
     figure_cell,
     first_of,
     listed,
@@ -96,7 +96,7 @@ def _terms(result: Stability) -> Section:
         "Terms",
         [
             Picture.of(partial(term_frequencies, result), "How often each term is selected", caption, size),
-            Table.of(header, rows, first_of(len(sheet["term"]), "--output")),
+            Listing.of(header, rows, first_of(len(sheet["term"]), "--output")),
             bounds,
         ],
     )
@@ -113,6 +113,8 @@ def _rows(result: Stability) -> Section:
         "Outliers",
         [
             Picture.of(partial(row_frequencies, result), "How often each row is an outlier", caption, (5.4, 2.7)),
-            Table.of(["Row", design.id_name or "", "Halves that flag it"], rows, first_of(len(flagged), "--rows-out")),
+            Listing.of(
+                ["Row", design.id_name or "", "Halves that flag it"], rows, first_of(len(flagged), "--rows-out")
+            ),
         ],
     )

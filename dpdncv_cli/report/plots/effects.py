@@ -136,7 +136,7 @@ def _rows(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[float, fl
 def _row_means(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[float, float], line: Floats) -> None:
     """One label or count says too little to draw, so the partial residuals are pooled, each by its information."""
     design, mean = fit.design, fit.weights["fitted"]
-    cases = design.repeats * (design.trials.values if design.trials else 1)
+    cases = design.frequencies * (design.trials.values if design.trials else 1)
     information = (
         cases
         * mean

@@ -65,7 +65,7 @@ def law_check(fit: Fit, axes: Axes) -> None:
     model, sheet, clean = fit.model, fit.weights, ~fit.weights["outlier"]
     if model.details.link:
         clean &= sheet["weight"] > 0
-        cases = fit.design.repeats * (fit.design.trials.values if fit.design.trials else 1)
+        cases = fit.design.frequencies * (fit.design.trials.values if fit.design.trials else 1)
         if clean.any():
             seen = sheet["fitted"] + sheet["residual"]
             calibrate(axes, model, seen[clean].clip(0), sheet["fitted"][clean], cases[clean], "fitted")

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from dpdncv_cli.core.families.densities import make_density
-from dpdncv_cli.core.families.gaussian import Gaussian
-from dpdncv_cli.core.families.location_scale import LocationScale
+from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.location_scale import LocationScaleLoss
 from dpdncv_cli.core.solver.penalties import Lasso, Mcp, Scad
 
 LAWS = {
@@ -22,7 +22,7 @@ def density(name):
 
 
 def loss_of(y, sigma, name="normal", alpha=0.4, **more):
-    return LocationScale(Gaussian(y, sigma=sigma, density=density(name), **more), alpha, 1 / len(y))
+    return LocationScaleLoss(LocationScale(y, sigma=sigma, density=density(name), **more), alpha, 1 / len(y))
 
 
 @pytest.mark.parametrize("name", LAWS)

@@ -28,10 +28,10 @@ class Gamma(Family):
         log_f = shape * (np.log(shape * ratio) - ratio) - np.log(self.y) - gammaln(shape)
         return Local(log_f, shape * (ratio - 1), shape + 0 * ratio, shape * ratio)
 
-    def guess(self):
+    def initial_eta(self):
         return np.log(self.y)
 
-    def outcomes(self, eta):
+    def nodes(self, eta):
         logs, step = np.linspace(-12 * self.cv, 5 * self.cv, 60, retstep=True)
         return (y := np.exp(eta + logs[:, None])), y * step
 
@@ -42,7 +42,7 @@ class Gamma(Family):
     def nuisance(self):
         return self.cv
 
-    def stretched(self, t):
+    def rescaled(self, t):
         return replace(self, cv=self.cv * np.exp(t))
 
 
@@ -62,13 +62,13 @@ def coefficients(point):
 
 @pytest.mark.parametrize("options", [{}, {"select": "ebic"}, {"penalty": "mcp"}, {"alpha": "auto"}])
 def test_it_finds_the_true_columns_beside_a_tenth_of_bad_rows(options):
-    X, y, tuned, geometry, evidence = fitted(**options)
+    X, y, tuned, sandwich, evidence = fitted(**options)
     assert coefficients(tuned.point) == pytest.approx(TRUTH, abs=0.08)
     assert tuned.point.law.cv == pytest.approx(1 / 3, rel=0.15)
     assert np.flatnonzero(tuned.method.trusted == 0).tolist() == list(range(20))
     assert max(found.p_adjusted for found in evidence.values()) < 1e-10
     oracle = sm.GLM(y[20:], sm.add_constant(X[20:, tuned.point.line.cols]), sm.families.Gamma(sm.families.links.Log()))
-    assert tuned.point.shrunk or geometry.std_errors(1.0)[:-1] == pytest.approx(oracle.fit().bse, rel=0.3)
+    assert tuned.point.shrunk or sandwich.std_errors(1.0)[:-1] == pytest.approx(oracle.fit().bse, rel=0.3)
     sizes = [point.size for point in tuned.path[0]]
     assert sizes[0] == 0 < 3 < sizes[-1]
 

@@ -30,7 +30,7 @@ SHEET = re.compile(rb"(%b>)(.*?)(?=</table:table>)" % _OPENING, re.DOTALL)  # it
 
 
 @dataclass
-class _Survey:
+class _OdsSurvey:
     """What a sheet's rows hold beside their values."""
 
     extent: Extent
@@ -129,7 +129,7 @@ class Ods:
 
     def cells(self, sheet: str) -> Cells:
         content = self._content(self._places[sheet])
-        survey = _Survey(Extent(f"the sheet {quote(sheet)} of {self._label}"), self._elapsed)
+        survey = _OdsSurvey(Extent(f"the sheet {quote(sheet)} of {self._label}"), self._elapsed)
         for _, element in iterparse(io.BytesIO(content)):
             if element.tag == f"{TABLE}table-row":
                 survey.add_row(element)

@@ -56,7 +56,7 @@ class Xlsx:
         return any(len(cell) for cell in self._elements(self._paths[sheet], "c"))
 
     def cells(self, sheet: str) -> Cells:
-        survey = _Survey(Extent(f"the sheet {quote(sheet)} of {self._label}"), self._string_bytes, self._formats)
+        survey = _XlsxSurvey(Extent(f"the sheet {quote(sheet)} of {self._label}"), self._string_bytes, self._formats)
         merged, hidden_columns = [], []
         for element in self._elements(self._paths[sheet], "row", "col", "mergeCell"):
             if element.tag.endswith("row"):
@@ -80,7 +80,7 @@ def _is_hidden(line: Element, size: str) -> bool:
     return line.get("hidden") in TRUE or line.get(size) in ("0", "0.0")
 
 
-class _Survey:
+class _XlsxSurvey:
     """What a sheet's rows hold beside their values."""
 
     def __init__(self, extent: Extent, string_bytes: list[int], formats: dict[str, str]) -> None:

@@ -64,7 +64,7 @@ def reweighted_derivative(result, row, epsilon):
         def objective(theta):
             b, law = theta[:-1], loss.law if point.held else replace(loss.law, sigma=theta[-1])
             mixed = replace(loss, law=law, counted=counted).at(b @ descent.A).value
-            return mixed + problem.penalty.value(np.abs(b[1:]), descent.pricing.lam).sum()
+            return mixed + problem.penalty.value(np.abs(b[1:]), descent.penalty_sum.lam).sum()
 
         begin = np.append(descent.b, loss.law.sigma)
         theta = optimize.minimize(objective, begin, method="BFGS", jac="3-point", options={"gtol": 1e-9}).x

@@ -12,8 +12,8 @@ from dpdncv_cli.core.solver.penalties import Penalty
 from dpdncv_cli.core.solver.quadratic import weighted_lasso
 
 
-class Pricing:
-    """Σ p_λ(|b_j|) over all but the `first` terms. `price` is p′ for each term."""
+class PenaltySum:
+    """Σ p_λ(|b_j|) over all but the `first` terms. `derivative` is p′ for each term."""
 
     def __init__(self, penalty: Penalty, lam: float, first: int) -> None:
         self.penalty, self.lam, self.first = penalty, lam, first
@@ -22,35 +22,35 @@ class Pricing:
         return np.abs(b)
 
     def directions(self, b: Floats) -> Floats:
-        """The penalty's gradient, over the price."""
+        """The penalty's gradient, over p′."""
         return np.sign(b)
 
     def value(self, b: Floats) -> float:
         return float(self.penalty.value(self.sizes(b)[self.first :], self.lam).sum())
 
-    def price(self, b: Floats) -> Floats:
-        price = self.penalty.slope(self.sizes(b), self.lam)
-        price[: self.first] = 0
-        return price
+    def derivative(self, b: Floats) -> Floats:
+        derivative = self.penalty.slope(self.sizes(b), self.lam)
+        derivative[: self.first] = 0
+        return derivative
 
-    def breach(self, gradient: Floats, price: Floats, b: Floats) -> Floats:
+    def breach(self, gradient: Floats, derivative: Floats, b: Floats) -> Floats:
         """How far each term is from its first-order condition. Negative where it is well held at zero."""
-        return np.abs(gradient + price * np.sign(b)) - price * (b == 0)
+        return np.abs(gradient + derivative * np.sign(b)) - derivative * (b == 0)
 
     def add_curvature(self, H: Floats, b: Floats) -> None:
         """Add the penalty's second derivatives to a Hessian."""
         np.einsum("ii->i", H)[self.first : len(b)] += self.penalty.curvature(np.abs(b[self.first :]), self.lam)
 
-    def descend(self, G: Floats, gradient: Floats, price: Floats, b: Floats) -> Floats:
+    def descend(self, G: Floats, gradient: Floats, derivative: Floats, b: Floats) -> Floats:
         """Lower d′Gd/2 + gradient′d plus the penalty's tangent, and return b + d."""
-        return weighted_lasso(G, gradient, price, b)
+        return weighted_lasso(G, gradient, derivative, b)
 
     def crossed(self, new: Floats, old: Floats) -> Mask:
         """The terms that a step has taken through zero."""
         return new * old < 0
 
 
-class GroupPricing(Pricing):
+class GroupPenaltySum(PenaltySum):
     """Each of a group's d terms has the group's size t, so the group costs d p_λ(t) = p_{λ√d}(√d t)."""
 
     def __init__(self, penalty: Penalty, lam: float, first: int, norms: GroupNorms, cols: Indices) -> None:
@@ -69,40 +69,40 @@ class GroupPricing(Pricing):
             directions[at] = metric @ b[at] / (_size(b[at], metric) or 1.0)
         return directions
 
-    def breach(self, gradient: Floats, price: Floats, b: Floats) -> Floats:
-        breach = np.abs(gradient + price * self.directions(b)) - price * (self.sizes(b) == 0)
+    def breach(self, gradient: Floats, derivative: Floats, b: Floats) -> Floats:
+        breach = np.abs(gradient + derivative * self.directions(b)) - derivative * (self.sizes(b) == 0)
         for at, metric in self.blocks:
             if not b[at].any():
-                breach[at] = _size(np.linalg.solve(metric, gradient[at]), metric) - price[at]
+                breach[at] = _size(np.linalg.solve(metric, gradient[at]), metric) - derivative[at]
         return breach
 
     def add_curvature(self, H: Floats, b: Floats) -> None:
-        sizes, directions, price = self.sizes(b), self.directions(b), self.price(b)
+        sizes, directions, derivative = self.sizes(b), self.directions(b), self.derivative(b)
         second = self.penalty.curvature(sizes, self.lam)
         for at, metric in self.blocks:
             if size := sizes[j := at[0]]:
                 along = np.outer(directions[at], directions[at]) / len(at)
-                H[np.ix_(at, at)] += second[j] * along + price[j] / size * (metric - along)
+                H[np.ix_(at, at)] += second[j] * along + derivative[j] / size * (metric - along)
             second[at] = 0
         np.einsum("ii->i", H)[self.first : len(b)] += second[self.first :]
 
-    def descend(self, G: Floats, gradient: Floats, price: Floats, b: Floats) -> Floats:
+    def descend(self, G: Floats, gradient: Floats, derivative: Floats, b: Floats) -> Floats:
         """A proximal step in each group lets it enter or leave. Then all move, with each norm bounded by a square."""
-        b, gradient, price = b.copy(), gradient.copy(), price.copy()
-        priced = [(at, metric) for at, metric in self.blocks if price[at[0]]]
-        for at, metric in priced:
+        b, gradient, derivative = b.copy(), gradient.copy(), derivative.copy()
+        penalised = [(at, metric) for at, metric in self.blocks if derivative[at[0]]]
+        for at, metric in penalised:
             steepest = float(np.linalg.eigvals(np.linalg.solve(metric, G[np.ix_(at, at)])).real.max()) + 1e-100
             target = b[at] - np.linalg.solve(metric, gradient[at]) / steepest
-            target *= max(1 - price[at[0]] / (steepest * _size(target, metric) + 1e-300), 0)
+            target *= max(1 - derivative[at[0]] / (steepest * _size(target, metric) + 1e-300), 0)
             gradient += (target - b[at]) @ G[at]
             b[at] = target
         G, free = G.copy(), np.ones(len(b), dtype=bool)
-        for at, metric in priced:
+        for at, metric in penalised:
             if size := _size(b[at], metric):
-                G[np.ix_(at, at)] += price[at[0]] / size * metric
-                gradient[at] += price[at[0]] / size * metric @ b[at]
-            free[at], price[at] = size > 0, 0
-        b[free] = weighted_lasso(G[free][:, free], gradient[free], price[free], b[free])
+                G[np.ix_(at, at)] += derivative[at[0]] / size * metric
+                gradient[at] += derivative[at[0]] / size * metric @ b[at]
+            free[at], derivative[at] = size > 0, 0
+        b[free] = weighted_lasso(G[free][:, free], gradient[free], derivative[free], b[free])
         return b
 
     def crossed(self, new: Floats, old: Floats) -> Mask:

@@ -31,7 +31,7 @@ TRIMMING_ROUNDS, CORE_SHARE = 5, 0.75
 
 
 @dataclass(frozen=True)
-class Geometry:
+class Sandwich:
     """The small matrices that give the influence of any row, and the uncertainty of the fit.
 
     They are for θ = (intercept if any, coefficients, nuisance), with the columns standardised by `centre`
@@ -55,8 +55,8 @@ class Geometry:
     def intercept(self) -> bool:
         return len(self.gram) > len(self.centre)
 
-    def reordered(self, order: Indices) -> Geometry:
-        """The same geometry, with the columns in another order."""
+    def reordered(self, order: Indices) -> Sandwich:
+        """The same sandwich, with the columns in another order."""
         first = int(self.intercept)
         terms = np.concatenate([np.arange(first), first + order])
         theta = np.append(terms, len(terms))
@@ -71,7 +71,7 @@ class Geometry:
             core_gram=self.core_gram[np.ix_(terms, terms)],
         )
 
-    def restated(self, M: Floats, centre: Floats, scale: Floats) -> Geometry:
+    def restated(self, M: Floats, centre: Floats, scale: Floats) -> Sandwich:
         """For other terms that span the same fits, whose coefficients in the data's units are M times these."""
         other, identity = replace(self, centre=centre, scale=scale), np.eye(len(self.covariance))
         N, old = identity.copy(), self.to_data_units(identity, 1.0)[:-1, :-1]
@@ -117,7 +117,7 @@ class Geometry:
         return np.einsum("ij,ij->j", self.covariance[:-1, :-1] @ A, A)
 
     def wald_test(self, b: Floats, places: Indices) -> float:
-        """The p-value for all of the terms at `places` being zero, with `b` in this geometry's units."""
+        """The p-value for all of the terms at `places` being zero, with `b` in this sandwich's units."""
         statistic = b[places] @ solve_grams(self.covariance[np.ix_(places, places)], b[places])
         return float(fdtrc(len(places), self.df, abs(statistic) / len(places)))
 
@@ -137,13 +137,13 @@ class Geometry:
         return self.to_data_units(matrix_root(self.covariance), unit)
 
 
-def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:
-    """The least relative eigenvalue of Q's Hessian, and the geometry if that is safely positive."""
+def examine(method: Estimator, point: Point) -> tuple[float, Sandwich | None]:
+    """The least relative eigenvalue of Q's Hessian, and the sandwich if that is safely positive."""
     descent, loss, cases = method.descent_at(point), loss_of(point.problem), method.sample.cases
     problem, A, eta, k = descent.problem, descent.A, descent.eta, len(descent.b)
     S, free = np.zeros((k + 1, k + 1)), slice(k)
     S[:k, :k] = descent.hessian(loss.inference_curvatures(eta))
-    penalty_gradient = descent.ridges * descent.b + descent.derivatives()[1] * descent.pricing.directions(descent.b)
+    penalty_gradient = descent.ridges * descent.b + descent.derivatives()[1] * descent.penalty_sum.directions(descent.b)
     cols = np.concatenate([problem.units.keep, descent.cols])
     del descent  # its derivatives for every row
     for piece in () if point.held else pieces(len(eta)):
@@ -152,8 +152,8 @@ def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:
             S[:, k], free = S[k], slice(k + 1)
 
     # The loss of one case, in the law's unit and with no gain, which is all that a model file needs to know.
-    plain = replace(loss, counted=loss.counted * cases.total / cases.repeats, gain=1.0)
-    w, precisions = loss.used_weights(eta) * cases.repeats, plain.precisions(eta) / plain.typical_precision(eta)
+    plain = replace(loss, counted=loss.counted * cases.total / cases.frequencies, gain=1.0)
+    w, precisions = loss.used_weights(eta) * cases.frequencies, plain.precisions(eta) / plain.typical_precision(eta)
     gram = weighted_gram(A, w * precisions) / (weight_sum := float(w.sum()))
     least = _least_relative_eigenvalue(S[free, free] * (np.mean(precisions) / problem.curvature), gram)
     if not least > SINGULAR:
@@ -164,7 +164,7 @@ def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:
     if cases.codes is not None:  # a term that varies within the samples uses up less than one of them
         samples = (df + k) * cases.count / cases.total
         df = min(max(samples - k, (samples - 1) / 2), df)
-    geometry = Geometry(
+    sandwich = Sandwich(
         problem.units.columns.centre[cols],
         problem.units.columns.scale[cols],
         inverse,
@@ -175,7 +175,7 @@ def examine(method: Estimator, point: Point) -> tuple[float, Geometry | None]:
         weight_sum,
         df=max(df, 1.0),
     )
-    return least, replace(geometry, covariance=_sandwich(geometry, plain, A, eta, precisions, cases))
+    return least, replace(sandwich, covariance=_sandwich(sandwich, plain, A, eta, precisions, cases))
 
 
 def row_gradients(loss: Dpd, A: Floats, eta: Floats) -> Floats:
@@ -228,27 +228,27 @@ def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
 
 
 def _sandwich(
-    geometry: Geometry, loss: Dpd, A: Floats, eta: Floats, precisions: Floats | float, cases: Cases
+    sandwich: Sandwich, loss: Dpd, A: Floats, eta: Floats, precisions: Floats | float, cases: Cases
 ) -> Floats:
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
-    size, n = len(geometry.covariance), len(eta)
+    size, n = len(sandwich.covariance), len(eta)
     covariance, expected, precisions = np.zeros((size, size)), np.zeros(size), np.broadcast_to(precisions, n)
     for piece in pieces(n) if cases.codes is None else [slice(None)]:
-        part, Z, repeats = loss.on(piece), A[:, piece], cases.repeats[piece]
+        part, Z, frequencies = loss.on(piece), A[:, piece], cases.frequencies[piece]
         used = part.used_weights(eta[piece])
-        leverage = np.minimum((w := used * precisions[piece]) * geometry.leverage(Z), MOST_LEVERAGE)
-        changes = geometry.influence(row_gradients(part, Z, eta[piece])) / cases.total
+        leverage = np.minimum((w := used * precisions[piece]) * sandwich.leverage(Z), MOST_LEVERAGE)
+        changes = sandwich.influence(row_gradients(part, Z, eta[piece])) / cases.total
         if cases.codes is None:
-            changes *= np.sqrt(repeats) / (1 - leverage)
+            changes *= np.sqrt(frequencies) / (1 - leverage)
         else:
             # A sample's rows pull as one. Its leverage is its share of the information along that pull.
-            changes = cases.totals(changes * repeats)
+            changes = cases.totals(changes * frequencies)
             moves = np.einsum("ij,ij->j", changes[:-1, cases.codes], Z)
-            own = cases.totals(w * repeats * moves**2) / geometry.weight_sum
-            changes /= 1 - np.minimum(own / (geometry.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
+            own = cases.totals(w * frequencies * moves**2) / sandwich.weight_sum
+            changes /= 1 - np.minimum(own / (sandwich.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
         # A row that a term fits alone has no residual to speak for it, so the law's variance does.
-        variances = part.moments(eta[piece])[1] * repeats * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
-        inverse, lone = geometry.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
+        variances = part.moments(eta[piece])[1] * frequencies * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
+        inverse, lone = sandwich.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
         covariance += changes @ changes.T + inverse @ weighted_gram(Z[:, lone], variances[lone]) @ inverse.T
         if not loss.law.continuous:
             expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
@@ -262,4 +262,4 @@ def _alike(loss: Dpd, eta: Floats, cases: Cases) -> float:
     if cases.codes is None:
         return 1.0
     scores = loss.at(eta).score
-    return float((cases.totals(scores * cases.repeats) ** 2).sum() / (cases.repeats @ scores**2 + 1e-300))
+    return float((cases.totals(scores * cases.frequencies) ** 2).sum() / (cases.frequencies @ scores**2 + 1e-300))
