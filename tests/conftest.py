@@ -14,7 +14,9 @@ from hypothesis import HealthCheck, Phase, settings
 from dpdncv_cli.cli.main import run
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.location_scale import LocationScale, StrayNumbers
+from dpdncv_cli.core.families.location_scale_loss import LocationScaleLoss
 from dpdncv_cli.core.sample import Sample
 
 settings.register_profile(
@@ -57,9 +59,11 @@ def sample_of():
     """The core's view of arrays."""
 
     def make(X, y, intercept=True, labels=None, structure=None, **law):
-        ones = np.ones(len(y))
+        line = LocationScale.of(y, intercept, ones := np.ones(len(y)), **law)
         return Sample(
-            Screen(X, intercept, 0, Cases(ones, labels)), LocationScale.of(y, intercept, ones, **law), structure
+            Screen(X, intercept, 0, Cases(ones, labels)),
+            Family(line, StrayNumbers(line.y), LocationScaleLoss),
+            structure,
         )
 
     return make

@@ -17,7 +17,6 @@ from dpdncv_cli.analysis.scored import hold_out
 from dpdncv_cli.analysis.scores import LEAST_CHANCE, Observations, observations, root_mean_square, variance
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.families.choice import held_out_errors
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data import Design
@@ -146,7 +145,9 @@ def _errors(design: Design, places: Indices, model: Model, predictions: Floats) 
         make_family(design, FitOptions()).on(places),
         link.quasi.dispersion if link.quasi else model.dispersion,
     )
-    return np.array([held_out_errors(law, eta, dispersion or 0.0, alpha) for alpha in (DEFAULT_ALPHA, 0.0)])
+    return np.array(
+        [law.loss.held_out_errors(law.law, eta, dispersion or 0.0, alpha) for alpha in (DEFAULT_ALPHA, 0.0)]
+    )
 
 
 def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | None = None) -> Comparison:

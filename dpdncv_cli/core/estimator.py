@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, require_finite
-from dpdncv_cli.core.families.choice import make_loss
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
@@ -65,10 +64,7 @@ class Estimator(PathMethod):
         self.origin = math.sqrt(2 * math.log(max(sample.rank, 2)) * variance) * self.spread * self.units.unit
 
     def make_loss(self) -> Dpd:
-        start, options = self.start, self.options
-        alpha, plain = float(options.alpha or 0), bool(options.given_alpha)
-        law, eta, count = start.fit.law, start.fit.eta, self.sample.cases.count
-        return make_loss(law, eta, alpha, start.mixture.weights, start.trusted, count, start.aside, plain)
+        return self.sample.family.loss.of(self.start.fit.law, float(self.options.alpha or 0), self.start.judged)
 
     def gain(self, loss: Dpd, curvature: float) -> float:
         """The factor on a loss of this curvature, which makes the fit independent of the response's units."""
@@ -106,7 +102,7 @@ class Estimator(PathMethod):
     @property
     def trim(self) -> float:
         """The held-out error of labels and counts is bounded, and needs no trimming."""
-        return trim_for(1 - self.trusted.sum() / self.sample.cases.count) * self.sample.family.continuous
+        return trim_for(1 - self.trusted.sum() / self.sample.cases.count) * self.sample.law.continuous
 
     def cols_of(self, point: Point) -> Indices:
         return point.line.cols[len(self.sample.keep) :]

@@ -46,6 +46,7 @@ class Structure:
 class Sample:
     def __init__(self, screen: Screen, family: Family, structure: Structure | None = None) -> None:
         self.screen, self.family, self.structure = screen, family, structure or Structure()
+        self.law = family.law
         self.X, self.intercept, self.seed, self.cases = screen.X, screen.centred, screen.seed, screen.cases
         self.keep, self.groups = self.structure.keep, self.structure.groups
         self.n, self.p = self.X.shape
@@ -97,10 +98,10 @@ class Sample:
         flat = self.keep[np.isinf(scale[self.keep])]
         scale[flat] = np.nan_to_num(self.screen.columns.scale[flat], posinf=1.0)
         columns = Columns(columns.X, columns.centre, scale)
-        return Units(columns, *self.family.scaling, self.keep, self.intercept, self.structure.factors)
+        return Units(columns, *self.law.scaling, self.keep, self.intercept, self.structure.factors)
 
     def eta(self, line: Coefficients, X: Floats | None = None) -> Floats:
-        centre, unit = self.family.scaling
+        centre, unit = self.law.scaling
         return np.nan_to_num((line.predict(self.X if X is None else X) - centre) / unit)
 
     def every(self, usable: Floats | None = None) -> Indices:

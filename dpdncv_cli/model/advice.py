@@ -9,6 +9,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Mask, robust_spread, tally
 from dpdncv_cli.core.families.rounding import piled
+from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.misfit import Gathering, find_bend, find_gathering, strongest_bend
 from dpdncv_cli.data import Design
@@ -147,7 +148,7 @@ class _Misfit:
         return None
 
     def _gathering(self, bends: bool) -> str | None:
-        constant = not getattr(self.tuned.point.law, "sloped", False) and len(self.cols)
+        constant = not getattr(self.tuned.point.law, "scales", RowScales()).sloped and len(self.cols)
         found = find_gathering(self.sample, self.outlier, self.fitted if constant else None)
         if found is None or (self._is_bad_leverage(found) and len(self.cols)):
             return None

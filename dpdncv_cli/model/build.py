@@ -11,7 +11,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
 from dpdncv_cli.core.inference.intervals import optimism, tail_widening

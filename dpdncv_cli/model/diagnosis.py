@@ -9,7 +9,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import EXACT, tally
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.sandwich import SINGULAR
 from dpdncv_cli.core.shrinkage.learner import Shrunken

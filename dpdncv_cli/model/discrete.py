@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.binomial import Labels, Successes
-from dpdncv_cli.core.families.counts import Counts
-from dpdncv_cli.core.families.discrete import Discrete
+from dpdncv_cli.core.families.binomial import Bernoulli, BernoulliLoss, BetaBinomial
+from dpdncv_cli.core.families.counts import CountLoss, NegativeBinomial, QuasiPoisson
+from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
-from dpdncv_cli.core.families.quasi import QuasiPoisson
 from dpdncv_cli.data import RowStream, not_counts
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, fitted_values, standardised_terms
@@ -29,7 +28,7 @@ class Linked:
 
     model: ModelData
     X: Floats
-    law: Discrete
+    law: GlmLaw
     """Its responses are NaN where they are not known, or where the law cannot give them."""
     given: Floats | None = None
     """Linear predictors that stand in for the model's own."""
@@ -45,9 +44,9 @@ class Linked:
             offset = extras[:, -1] if link.offset.fill is None else np.nan_to_num(extras[:, -1])
         if link.trials:
             trials = np.where(not_counts(extras[:, 0]) | (extras[:, 0] == 0), np.nan, extras[:, 0])
-            return cls(model, X, Successes(np.where(y <= trials, y, np.nan), offset, trials=trials))
+            return cls(model, X, BetaBinomial(np.where(y <= trials, y, np.nan), offset, trials=trials))
         dispersion = link.quasi.dispersion if link.quasi else model.dispersion or 0.0
-        return cls(model, X, Labels(y, offset) if link.classes else Counts(y, offset, dispersion))
+        return cls(model, X, Bernoulli(y, offset) if link.classes else NegativeBinomial(y, offset, dispersion))
 
     @cached_property
     def eta(self) -> Floats:
@@ -55,11 +54,12 @@ class Linked:
 
     @property
     def loss(self) -> DensityPower[Any]:
-        if isinstance(self.law, Counts) and (link := self.model.details.link) and link.quasi:
+        if isinstance(self.law, NegativeBinomial) and (link := self.model.details.link) and link.quasi:
             return QuasiPoisson(
                 self.law, self.model.alpha or 0.0, edge=link.quasi.edge, ceiling=link.quasi.ceiling or np.inf
             ).weighed_at(self.eta)
-        return DensityPower(self.law, self.model.alpha or 0.0)
+        kind: Any = {Bernoulli: BernoulliLoss, NegativeBinomial: CountLoss}.get(type(self.law), DensityPower)
+        return kind(self.law, self.model.alpha or 0.0)
 
     def residuals(self) -> Sheet:
         law, eta = self.law, self.eta

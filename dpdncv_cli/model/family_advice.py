@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.families.discrete import Discrete
-from dpdncv_cli.core.families.family import FEWEST_CLUSTERED
+from dpdncv_cli.core.families.glm import GlmLaw
+from dpdncv_cli.core.families.quasi import FEWEST_CLUSTERED
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
@@ -74,7 +74,7 @@ def lost_counts(design: Design, dropped: Floats) -> Iterator[str]:
 
 def _about_counts(method: Estimator, point: Point, design: Design) -> Iterator[str]:
     law, y, eta = point.law, design.y, method.sample.eta(point.line)
-    assert isinstance(law, Discrete)
+    assert isinstance(law, GlmLaw)
     sound = design.frequencies * (method.trusted > 0)
     ratio = float(sound @ law.mean(eta)) / float(sound @ y + 1e-9)
     if method.options.given_alpha and not 1 - OFF < ratio < 1 / (1 - OFF):
@@ -123,7 +123,7 @@ def _separation(method: Estimator, running: Coefficients, design: Design) -> str
 
 def _overdispersion(method: Estimator, design: Design) -> str | None:
     start, wide = method.start, method.start.fit.law
-    assert isinstance(wide, Discrete)
+    assert isinstance(wide, GlmLaw)
     if wide.disperses or not wide.dispersion:
         return None
     own, wider = (law.local(start.fit.eta) for law in (replace(wide, dispersion=0.0), wide))

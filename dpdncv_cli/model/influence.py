@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Mask, bounded
-from dpdncv_cli.core.families.gaussian import LocationScale
-from dpdncv_cli.core.families.location_scale import LocationScaleLoss, influence_at_model
-from dpdncv_cli.core.families.spread import IMPORTANCE
+from dpdncv_cli.core.families.location_scale import LocationScale
+from dpdncv_cli.core.families.location_scale_loss import LocationScaleLoss, influence_at_model
+from dpdncv_cli.core.families.spread import IMPORTANCE, RowScales
 from dpdncv_cli.core.inference.sandwich import distance_cutoff, row_gradients
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import Scales, fitted_values, sandwich_for, standardised_terms, typical_sigma
@@ -64,7 +64,9 @@ def linear_pulls(model: Model, X: Floats, y: Floats, scales: Scales, counted: Fl
     typical = LocationScaleLoss(
         LocationScale(bounded(columns["residual"] / working), density=model.density), model.alpha or 0.0
     )
-    loss = replace(typical, law=replace(typical.law, tau=tau, importance=growth**IMPORTANCE), counted=counted)
+    loss = replace(
+        typical, law=replace(typical.law, scales=RowScales(tau=tau, importance=growth**IMPORTANCE)), counted=counted
+    )
     gradients, usual = (
         row_gradients(loss, standardised_terms(model, X, "Influence"), zeros),
         typical.moments(zeros)[2, 0],

@@ -12,9 +12,9 @@ from dpdncv_cli.core.arrays import Floats, require_finite
 from dpdncv_cli.core.basis.derived import Bend, Equation, derived_values, renumbered
 from dpdncv_cli.core.basis.splines import short_of_gaps
 from dpdncv_cli.core.estimator import Dpd
-from dpdncv_cli.core.families.family import Family
-from dpdncv_cli.core.families.gaussian import LocationScale
-from dpdncv_cli.core.families.quasi import QuasiPoisson
+from dpdncv_cli.core.families.counts import QuasiPoisson
+from dpdncv_cli.core.families.law import Law
+from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import find_domain
 from dpdncv_cli.core.inference.sandwich import Sandwich
@@ -33,7 +33,7 @@ def finite(value: Any) -> float | None:
 
 
 def name_equation(
-    design: Design, sample: Sample, options: FitOptions, equation: Equation, law: Family, sandwich: Sandwich | None
+    design: Design, sample: Sample, options: FitOptions, equation: Equation, law: Law, sandwich: Sandwich | None
 ) -> Model:
     """The model with no noise or link yet, and nothing of how its terms were chosen."""
     linear, cols = design.family == "gaussian", equation.cols
@@ -86,7 +86,7 @@ def name_equation(
         n=round(sample.cases.total),
         p=sample.rank - (sum(one.width - 1 for one in design.derived) if isinstance(design, Extended) else 0),
         converged=True,
-        cutoff=float(options.cutoff or law.cutoff(design.frequencies)),
+        cutoff=float(options.cutoff or sample.family.outliers.cutoff(law, design.frequencies)),
         outlier_rows=[],
         warnings=[],
         stand_ins={},
@@ -110,25 +110,30 @@ def _restated(sample: Sample, equation: Equation, sandwich: Sandwich | None) -> 
     return restated, sandwich.restated(M, centre, np.append(sandwich.scale[:k], np.where(scale > 0, scale, 1)))
 
 
-def _typical_weight(design: Design, law: Family) -> float:
-    return typical_weight(design) if isinstance(law, LocationScale) and isinstance(law.known, np.ndarray) else 1.0
+def _typical_weight(design: Design, law: Law) -> float:
+    return (
+        typical_weight(design) if isinstance(law, LocationScale) and isinstance(law.scales.known, np.ndarray) else 1.0
+    )
 
 
-def name_noise(design: Design, law: Family, spread: Spread | None = None) -> tuple[Noise, Floats]:
+def name_noise(design: Design, law: Law, spread: Spread | None = None) -> tuple[Noise, Floats]:
     """How the rows' σ differ, and the values of what they depend on. A `spread` stands in for the law's own."""
     assert isinstance(law, LocationScale)
-    spread, values = spread or law.spread(), np.empty((len(design.y), 0)) if law.drivers is None else law.drivers.T
+    spread, values = (
+        spread or law.spread(),
+        np.empty((len(design.y), 0)) if law.scales.drivers is None else law.scales.drivers.T,
+    )
     if spread.fitted:
         spread = replace(spread, fitted=Curve(law.centre + law.unit * spread.fitted.knots, spread.fitted.values))
     drivers = [design.drivers.feature(k) for k in range(values.shape[1]) if design.drivers]
     noise = Noise(law.nuisance, spread, drivers)
-    if design.case_weights is None or not isinstance(law.known, np.ndarray):
+    if design.case_weights is None or not isinstance(law.scales.known, np.ndarray):
         return noise, values
     noise = replace(noise, weights_column=design.weights_name, typical_weight=typical_weight(design))
     return noise, np.column_stack([values, design.case_weights])
 
 
-def name_link(design: Design, law: Family, loss: Dpd, eta: Floats) -> tuple[Link, Floats]:
+def name_link(design: Design, law: Law, loss: Dpd, eta: Floats) -> tuple[Link, Floats]:
     """With the values of its features."""
     sides = design.trials, design.offset
     trials, offset = (None if side is None else side.feature for side in sides)

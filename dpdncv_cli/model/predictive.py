@@ -25,7 +25,7 @@ def build_predictive(tuned: TunedPath, design: Design) -> Fit:
     assert method is not None
     log.info("Shrinking, bending and crossing the columns")
     shrunken, sample = shrink(method, tuned.point), method.sample
-    loss, (centre, unit) = judging_loss(method, shrunken), sample.family.scaling
+    loss, (centre, unit) = judging_loss(method, shrunken), sample.law.scaling
     model = with_details(
         name_equation(design, sample, method.options, shrunken.equation, loss.law, None), select="evidence"
     )

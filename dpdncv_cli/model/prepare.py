@@ -8,10 +8,14 @@ from dpdncv_cli.core.arrays import Floats, median
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.core.families.choice import discrete_family
+from dpdncv_cli.core.families.binomial import Bernoulli, BernoulliLoss, BetaBinomial, RandomLabels, RandomSuccesses
+from dpdncv_cli.core.families.counts import CountLoss, NegativeBinomial, QuasiPoisson, StrayCounts
 from dpdncv_cli.core.families.densities import make_density
 from dpdncv_cli.core.families.family import Family
-from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.glm import DiscreteLoss
+from dpdncv_cli.core.families.location_scale import LocationScale, StrayNumbers
+from dpdncv_cli.core.families.location_scale_loss import LocationScaleLoss
+from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.data import Design
 from dpdncv_cli.errors import InputError
@@ -34,22 +38,26 @@ def typical_weight(design: Design) -> float:
 
 
 def make_family(design: Design, options: FitOptions) -> Family:
+    y, frequencies, offset = design.y, design.frequencies, design.offset.values if design.offset else 0.0
     if design.family != "gaussian":
         options.check_for(design.family)
-        trials, offset = design.trials.values if design.trials else None, design.offset.values if design.offset else 0.0
-        return discrete_family(design.family, design.y, design.frequencies, trials, offset)
+        if design.family != "binomial":
+            law = NegativeBinomial(y, offset, 1.0, 1 / (median(y, frequencies) + 1), design.family == "negbin")
+            quasi = options.alpha and not options.given_alpha
+            return Family(law, StrayCounts.of(y, frequencies), QuasiPoisson if quasi else CountLoss)
+        if design.trials is None or (design.trials.values == 1).all():
+            rate = float(np.average(y, weights=frequencies))
+            return Family(Bernoulli(y, offset, base_rate=rate), RandomLabels(y, rate), BernoulliLoss)
+        slight = 1 / (median(trials := design.trials.values, frequencies) + 1)
+        return Family(BetaBinomial(y, offset, slight=slight, trials=trials), RandomSuccesses(y, trials), DiscreteLoss)
     known: Floats | float = 1.0
     if design.case_weights is not None and options.method in METHODS_FOR["case_weights"]:
         known = np.sqrt(typical_weight(design) / design.case_weights)
-    return LocationScale.of(
-        design.y,
-        options.intercept,
-        design.frequencies,
-        options.spread or "constant",
-        asked=make_density(options.errors, options.df),
-        known=known,
-        drivers=design.drivers.X.T if design.drivers and options.method in METHODS_FOR["spread_by"] else None,
-    )
+    drivers = design.drivers.X.T if design.drivers and options.method in METHODS_FOR["spread_by"] else None
+    scales = RowScales.of(known, drivers, frequencies, options.spread == "fitted")
+    asked, may_slope = make_density(options.errors, options.df), options.spread == "auto"
+    line = LocationScale.of(y, options.intercept, frequencies, asked=asked, may_slope=may_slope, scales=scales)
+    return Family(line, StrayNumbers(line.y), LocationScaleLoss)
 
 
 def _check_forced(design: Design, options: FitOptions) -> None:

@@ -25,7 +25,7 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
     if not (near := near[rows]).any():
         return None
     scoring = loss_of(point.problem).on(rows).scoring(eta, eta, 1.0 * near)
-    share = BEND_SHARE * (1 if sample.family.continuous else DISCRETE_SHARE)
+    share = BEND_SHARE * (1 if sample.law.continuous else DISCRETE_SHARE)
     asked = {*((j, j) for j in design.curved), *design.crossed, *(pair[::-1] for pair in design.crossed)}
     made, weights = sample.structure.parents, np.where(near, np.nan_to_num(scoring.weights, posinf=0) + 1e-300, 0)
     found = find_shapes(sample.searched.screen, point.line.cols, np.nan_to_num(scoring.response), weights, share)

@@ -97,8 +97,8 @@ def test_an_effect_is_that_of_a_step_between_the_quartiles(folder, kind):
     X = pd.DataFrame({"trace": rng.normal(0, 0.001, n), "dose": rng.normal(500, 100, n)})
     line = 300 * X.trace - (X.dose - 500) / 100
     y, family, options = {
-        "numbers": (line + rng.normal(size=n), sm.families.LocationScale(), {"spread": "constant"}),
-        "logs": (line + rng.normal(size=n), sm.families.LocationScale(), {"spread": "constant", "log": "y"}),
+        "numbers": (line + rng.normal(size=n), sm.families.Gaussian(), {"spread": "constant"}),
+        "logs": (line + rng.normal(size=n), sm.families.Gaussian(), {"spread": "constant", "log": "y"}),
         "labels": (1 * (line > rng.logistic(size=n)), sm.families.Binomial(), {"family": "binomial"}),
         "counts": (rng.poisson(np.exp(line)), sm.families.Poisson(), {"family": "poisson"}),
     }[kind]

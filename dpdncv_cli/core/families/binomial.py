@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.special import betaln, digamma, expit
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.discrete import REACH, Discrete, divergence, log_even_odds
-from dpdncv_cli.core.families.family import Local
+from dpdncv_cli.core.families.glm import REACH, DiscreteLoss, GlmLaw, divergence, log_even_odds
+from dpdncv_cli.core.families.law import Local
+from dpdncv_cli.core.families.outliers import OutlierModel
 
 # Sums over the successes take at most this many evenly spaced values.
 LATTICE = 96
@@ -20,7 +21,7 @@ UNLIKELY_LABEL = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Labels(Discrete):
+class Bernoulli(GlmLaw):
     """The Bernoulli law. `base_rate` is the share of ones."""
 
     base_rate: float = 0.5
@@ -46,36 +47,45 @@ class Labels(Discrete):
     def nodes(self, eta: Floats) -> tuple[Floats, Floats]:
         return np.array([[0.0], [1.0]]), np.ones((2, 1))
 
-    def outlier_density(self) -> Floats:
-        """A label drawn at random."""
-        return np.where(self.y > 0, self.base_rate, 1 - self.base_rate)
-
-    def cutoff(self, frequencies: Floats) -> float:
-        return math.sqrt(-2 * math.log(UNLIKELY_LABEL * min(self.base_rate, 1 - self.base_rate)))
-
-    def densities(self, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
-        """A label drawn at random may well be the likely one."""
-        return (f := expit((2 * self.y - 1) * self.with_offset(eta))), f, self.broad
-
     def rarest(self, frequencies: Floats) -> float:
         return float(min(frequencies @ self.y, frequencies @ (1 - self.y)))
 
     def updated(self, eta: Floats, weights: Floats, terms: float) -> Self:
         return self
 
-    def mass(self, eta: Floats, alpha: float) -> tuple[Floats, Floats, Floats]:
-        p, q, grown = expit(eta := self.with_offset(eta)), expit(-eta), 1 + alpha
+
+@dataclass(frozen=True, eq=False)
+class BernoulliLoss(DiscreteLoss[Bernoulli]):
+    def mass(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        p, q, grown = expit(eta := self.law.with_offset(eta)), expit(-eta), 1 + self.alpha
         one, zero = p**grown, q**grown
         second = one * q * (grown * q - p) + zero * p * (grown * p - q)
         return one + zero, grown * (one * q - zero * p), grown * second
 
 
 @dataclass(frozen=True, eq=False)
-class Successes(Discrete):
+class RandomLabels(OutlierModel[Bernoulli]):
+    """An outlier is a label drawn at random. `base_rate` is the share of ones."""
+
+    base_rate: float = 0.5
+
+    def density(self) -> Floats:
+        return np.where(self.y > 0, self.base_rate, 1 - self.base_rate)
+
+    def densities(self, law: Bernoulli, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
+        """It may well be the likely one."""
+        return (f := expit((2 * self.y - 1) * law.with_offset(eta))), f, self.broad
+
+    def cutoff(self, law: Bernoulli, frequencies: Floats) -> float:
+        return math.sqrt(-2 * math.log(UNLIKELY_LABEL * min(self.base_rate, 1 - self.base_rate)))
+
+
+@dataclass(frozen=True, eq=False)
+class BetaBinomial(GlmLaw):
     """The binomial law. The search widens it to the beta-binomial, so that extra variance cannot recruit columns."""
 
     trials: Floats | float = 1.0
-    ROW_FIELDS = (*Discrete.ROW_FIELDS, "trials")
+    ROW_FIELDS = (*GlmLaw.ROW_FIELDS, "trials")
 
     @property
     def size(self) -> Floats | float:
@@ -119,9 +129,13 @@ class Successes(Discrete):
         y = low + stride * np.arange(min(LATTICE, np.nan_to_num(high - low).max() + 1))[:, None]
         return np.minimum(y, high), stride * (y <= high)
 
-    def outlier_density(self) -> Floats:
-        """Any number of successes is as likely as another."""
-        return np.ones(len(self.y)) / (self.trials + 1)
 
-    def rescaled(self, t: float) -> Self:
-        return super().rescaled(t) if np.max(self.trials) > 1 else replace(self, dispersion=0.0)
+@dataclass(frozen=True, eq=False)
+class RandomSuccesses(OutlierModel[BetaBinomial]):
+    """For an outlier, any number of successes is as likely as another."""
+
+    trials: Floats | float = 1.0
+    ROW_FIELDS = ("y", "trials")
+
+    def density(self) -> Floats:
+        return np.ones(len(self.y)) / (self.trials + 1)

@@ -1,138 +1,209 @@
-"""The DPD loss of a response with errors about a line, and the three σ of a fit: working, estimated and reported."""
+"""A response with errors about a line, y = η + σ τ ε, and its outliers. τ is a row's σ over the typical row's."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, PIECE_ROWS, Floats, median
-from dpdncv_cli.core.families.densities import Density
-from dpdncv_cli.core.families.gaussian import LocationScale
-from dpdncv_cli.core.families.loss import DensityPower, Scoring
-from dpdncv_cli.core.families.spread import IMPORTANCE
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask, bounded, decay, median, robust_spread
+from dpdncv_cli.core.families.densities import Density, Normal, StudentT
+from dpdncv_cli.core.families.law import Law, Local
+from dpdncv_cli.core.families.outliers import OutlierModel, remoteness
+from dpdncv_cli.core.families.rounding import rounding_step, voters
+from dpdncv_cli.core.families.spread import RowScales, Spread
 
-# An estimate of σ is believed within this band about the one that the trusted rows show. Over it, outliers
-# have got their weight back. Under it, the fit is drawing on to a core of the rows, where Q falls without bound.
-TIGHT, SWOLLEN = 0.9, 1.4
-# In a fit that predicts, a row loses weight from this over α deviations on: from one at the default α. An outlier of
-# the default fit has none unless it comes within so many deviations.
-HUBER, WILD = 0.4, 6.0
+# Long tails are Student's with about the degrees of freedom that real residuals have.
+NORMAL, LONG_TAILS = Normal(), StudentT(5.0)
+# A σ that changes with the fitted value must gain as much as three standard errors do, and more with few rows.
+SLOPE_PRICE = 9.0
+# The least share of the rows that may be a shifted cluster of outliers. Fewer may be a minority that holds a signal.
+CLUSTER_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class LocationScaleLoss(DensityPower[LocationScale]):
-    """L = σ^-α (M - (1 + 1/α) mean f(s)^α) + 1/α, where s is a residual over its row's own σ."""
+class LocationScale(Law):
+    """`y` is in robust deviations from its median. For a stack of fits, `sigma` is a column and `eta` a matrix."""
 
-    @cached_property
-    def factors(self) -> Floats | float:
-        return self.gain * self.counted * self.law.importance * self.law.tau**self.alpha
+    centre: float = 0.0
+    unit: float = 1.0
+    least: float = EXACT
+    """No fit is credited with a smaller σ."""
+    votes: Mask | bool = True
+    """The rows that speak for σ. A fit through a pile of tied responses would gain without limit."""
+    asked: Density = NORMAL
+    may_slope: bool = False
+    """Whether a σ that follows the fitted value is a variant."""
+
+    density: Density = NORMAL
+    sigma: Any = 1.0
+    scales: RowScales = field(default_factory=RowScales)
+
+    ROW_FIELDS = ("y", "votes", "scales")
+
+    @classmethod
+    def of(cls, y: Floats, centred: bool, frequencies: Floats, **given: Any) -> LocationScale:
+        """For responses in the data's units. `given` are further fields."""
+        centre = median(y, frequencies) if centred else 0.0
+        # From half of the rounding step on, a normal density adds up to 1 over the grid.
+        least = rounding_step(y, frequencies) / 2
+        unit = max(robust_spread(y - centre, frequencies, centred=False), least) or 1.0
+        return cls(
+            bounded((y - centre) / unit), centre, unit, max(least / unit, EXACT), voters(y, frequencies), **given
+        )
+
+    def but(self, **changes: Any) -> Self:
+        """Like `dataclasses.replace`, at a tenth of its cost."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, **changes)
+        return other
 
     @property
-    def unit(self) -> float:
-        return float(self.law.sigma)
+    def tau(self) -> Floats | float:
+        return self.scales.tau
 
     @property
-    def clean_weight(self) -> float:
-        return self.law.density.moments(self.alpha)[0]
+    def scaling(self) -> tuple[float, float]:
+        return self.centre, self.unit
 
     @property
-    def literal_gain(self) -> float:
-        return float(self.law.unit ** (-self.alpha - 2))
+    def nuisance(self) -> float:
+        return float(self.sigma * self.unit)
 
-    def value(self, eta: Floats) -> float:
-        """Without the derivatives, which are most of the work."""
-        if len(eta) > PIECE_ROWS or not self.alpha:
-            return super().value(eta)
-        law, alpha = self.law, self.alpha
-        log_power = alpha * law.log_density(eta)
-        costs = law.mass(eta, alpha)[0] - 1 - (1 + 1 / alpha) * np.expm1(np.maximum(log_power, -200))
-        return float((self.factors * costs).sum())
+    @property
+    def spreads_by_terms(self) -> bool:
+        return bool(self.scales.by)
 
-    def weights(self, eta: Floats) -> Floats:
-        return self.law.density.weights(self.law.residuals(eta), self.alpha)
+    @property
+    def least_variance(self) -> float:
+        return float((self.least / self.sigma) ** 2 / 3)  # the variance of rounding
 
-    def scoring(self, eta: Floats, deleted: Floats, sound: Floats) -> Scoring:
-        """Huber's weights, which keep the rows that only do not suit the model, and aim near the median."""
-        law = self.law
-        tau = law.tau / law.importance ** (1 / IMPORTANCE)  # what is known or asked for, and not the fitted slope
-        sizes = np.abs(law.y - deleted) / tau
-        spread = max(median(sizes, sound) * 2 / NORMAL_IQR, np.average(sizes, weights=sound) / 2, EXACT)
-        weights = 1 / np.maximum(self.alpha * sizes / (HUBER * spread), 1) / tau**2
-        return Scoring(law.y, weights, None, sizes < WILD * spread)
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.sigma <= 10 * EXACT)
 
-    def precisions(self, eta: Floats) -> Floats | float:
-        return self.counted * self.law.importance / self.law.tau**2
+    def rescaled(self, t: float) -> Self:
+        return self.but(sigma=self.sigma * math.exp(t))
 
-    def typical_precision(self, eta: Floats) -> float:
-        return 1.0
+    def as_asked(self) -> Self:
+        return self.but(density=self.asked)
 
-    def inference_curvatures(self, eta: Floats) -> Floats | None:
-        """At a sharp tip, their means under the law. Rows count by their weight, so outliers add no information."""
-        return None if self.law.density.smooth else self.moments(eta)[0] * self.weights(eta) / self.clean_weight
+    def local(self, eta: Floats) -> Local:
+        density, precision = self.density, (scale := self.sigma * self.tau) ** -2.0
+        s = (r := self.y - eta) / scale
+        weight, log_f = density.irls_weight(s) * precision, density.log_ratio(s) + np.log(density.peak / scale)
+        return Local(log_f, weight * r, weight, density.curvature(s) * precision)
 
-    def error_weights(self, eta: Floats) -> Floats | float:
-        return self.law.importance / self.law.tau**2
+    def log_density(self, eta: Floats) -> Floats:
+        return self.density.log_ratio(self.residuals(eta)) + np.log(self.density.peak / (self.sigma * self.tau))
 
-    def working(self, eta: Floats, trusted: Floats, terms: float, start: Self) -> Self:
-        """The start's σ, or as much more as shrinkage demands, lest the fit take its own bias for outliers.
+    def residuals(self, eta: Floats) -> Floats:
+        return (self.y - eta) / (self.sigma * self.tau)
 
-        A row with little weight lies as far off as a new one would, and must not be lost for that alone.
-        """
-        if not self.alpha:
+    def initial_eta(self) -> Floats:
+        return self.y
+
+    def updated(self, eta: Floats, weights: Floats, terms: Any) -> Self:
+        """σ matches the squares to their degrees of freedom."""
+        s, votes = self.residuals(eta), weights * self.votes
+        total = weights.sum(axis=-1, keepdims=eta.ndim > 1)
+        freedom = votes * np.maximum(1 - terms / (total + 1e-300), 0.1)
+        squares = votes * self.density.irls_weight(s) * s * s
+        ratio = (squares.sum(axis=-1) + 1e-300) / (freedom.sum(axis=-1) + 1e-300)
+        sigma = np.maximum(self.sigma * np.sqrt(ratio[:, None] if eta.ndim > 1 else ratio), self.least)
+        if not (self.scales.sloped or self.scales.by):
+            return self.but(sigma=sigma)
+        scales, factor = self.scales.updated(eta, weights, squares / ratio, freedom)
+        return self.but(sigma=max(sigma * factor, self.least))._with(scales, eta)
+
+    def _with(self, scales: RowScales, eta: Floats) -> Self:
+        return self.but(scales=scales.at(eta, self.least / self.sigma))
+
+    def spread(self) -> Spread:
+        """The curves of log τ, none of which takes σ under the least that rounding allows."""
+        return self.scales.spread(self.least / self.sigma)
+
+    def carried_to(self, other: Self, eta: Floats) -> Self:
+        return self.with_rows_of(other)._with(self.scales.with_rows_of(other.scales), eta)
+
+    def variants(self, eta: Floats, robust: bool) -> Iterator[Self]:
+        """Natural spread competes with bad rows as an explanation: long tails, and a σ that follows the fit."""
+        # Coarse rounding by itself makes the residuals peaked, and their spread change with the fitted value.
+        fine, scales = self.sigma > 1.5 * self.least, self.scales
+        if robust and (fine or self.density is not NORMAL):
+            yield self.but(density=LONG_TAILS if self.density is NORMAL else NORMAL)
+        if self.may_slope and np.ptp(eta) and (fine or scales.sloped):
+            slopes = np.r_[scales.slopes[:-1], 0]
+            yield self._with(replace(scales, sloped=not scales.sloped, level=None, slopes=slopes), eta)
+
+    def price(self, rows: float) -> float:
+        return SLOPE_PRICE * (1 + 30 / rows) * self.scales.sloped
+
+    def measured(self, eta: Floats, weights: Floats, terms: float) -> Self:
+        total, r = float(weights.sum()), (self.y - eta) / self.tau
+        sigma = self.asked.likeliest_scale(r, weights) * math.sqrt(total / max(total - terms, min(total / 10, 1)))
+        return self.but(density=self.asked, sigma=max(sigma, EXACT))
+
+
+@dataclass(frozen=True, eq=False)
+class StrayNumbers(OutlierModel[LocationScale]):
+    clustered: bool = False
+    """Whether the outliers are one shifted cluster."""
+    cluster: tuple[Floats, Floats] | None = None
+    """The centre and the width of their residuals, while those are held."""
+
+    def density(self) -> Floats:
+        """As broad as y itself: half its own bulk, and half Cauchy's tails for wild values."""
+        return 0.5 / (math.pi * (1 + self.y**2)) + 0.5 * _density(NORMAL, self.y, 1.0)
+
+    def held(self, eta: Floats, inlier: Floats) -> Self:
+        if not self.clustered:
             return self
-        sigma = max(self.law.measured(eta, trusted, 0).sigma, start.law.sigma, self.law.least)
-        return replace(self, law=replace(self.law, sigma=sigma / (1 - min(terms / trusted.sum(), 0.5))))
+        out = out if (out := inlier < 0.5).any() else ~out
+        return replace(self, cluster=_cluster(self.y[out] - eta[out], out[out]))
 
-    def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:
-        law = self.law if estimated else self.law.measured(eta, trusted, 0)
-        return 2 * math.log(max(law.sigma, law.least / 2, EXACT) * law.unit)
+    def densities(
+        self, law: LocationScale, eta: Floats, inlier: Floats, leverage: float
+    ) -> tuple[Floats, Floats, Floats]:
+        r, scale = self.y - eta, law.sigma * law.tau
+        outlying = self.broad
+        if self.clustered:
+            centre, width = self.cluster or _cluster(r, inlier < 0.5)
+            outlying = 0.9 * _density(NORMAL, r - centre, np.maximum(width, scale)) + 0.1 * outlying
+        f = _density(law.density, r, scale)
+        if not leverage:
+            return f, f, outlying
+        # A row is judged by its deleted residual, so that a fit does not vouch for itself.
+        deleted, scale = r / (1 - leverage * inlier), scale / np.sqrt(1 - leverage)
+        return f, _density(law.density, deleted, scale), outlying * remoteness(deleted / scale)
 
-    def drift(self, estimated: LocationScale, held: LocationScale) -> int:
-        """At α = 0, σ has no say in the weights."""
-        ratio = estimated.sigma / held.sigma if self.alpha else 1.0
-        return -1 if ratio < TIGHT or self.law.sigma < self.law.least else int(ratio > SWOLLEN)
+    def variants(self, law: LocationScale, inlier: Floats) -> Iterator[tuple[LocationScale, Self]]:
+        if not self.clustered and np.mean(inlier < 0.5) >= CLUSTER_SHARE:
+            yield law.but(density=NORMAL), replace(self, clustered=True)
 
-    def reported(self, eta: Floats, trusted: Floats, terms: float) -> LocationScale:
-        """σ allows for the degrees of freedom. At α = 0 it divides by n - k."""
-        rows = float(trusted.sum())
-        left = max(rows - term_cost(self.alpha) * terms, (rows - terms) / 2, 0.5)
-        return self.law.rescaled(math.log(max(rows / left, 1.0)) / 2)
+    def price(self, law: LocationScale, weights: Floats, inlier: Floats) -> Any:
+        """A cluster pays twice BIC's price for its centre and its width. A fit must describe most of the voters."""
+        price = 4 * math.log(weights.sum()) if self.clustered else 0.0
+        return price if law.votes is True else np.where((inlier - 0.5) @ (weights * law.votes) < 0, np.inf, price)
 
-    def nuisance_derivatives(self, eta: Floats) -> tuple[Floats, Floats, float]:
-        law, alpha, grown = self.law, self.alpha, 1 + self.alpha
-        _, score, curvature, _ = self.at(eta)
-        t, size = (law.y - eta) / law.sigma, self.factors * (law.density.peak / (law.sigma * law.tau)) ** alpha
-        room = size * (grown * self.weights(eta) - alpha * self.clean_weight) / law.sigma
-        cross = grown * score / law.sigma + t * curvature
-        return room - t * score, cross, float(t @ cross + grown * (t @ score - room.sum()) / law.sigma)
-
-
-def term_cost(alpha: float) -> float:
-    """The degrees of freedom that one fitted term takes from σ: 1 at α = 0, and 1.42 at 0.4.
-
-    A robust fit leans to the rows that it trusts, so it tightens them more than least squares does.
-    This is the first-order bias of the σ equation for normal errors, and serves for the other laws.
-    """
-    once, twice = 1 + alpha, 1 + 2 * alpha
-    cross = (2 + alpha) * twice**-1.5 - 3 * alpha * twice**-2.5
-    slope = (2 + alpha) * once**-1.5 - 3 * alpha * once**-2.5
-    return float(2 * cross * once**1.5 / slope - once**3 * twice**-1.5)
+    def cutoff(self, law: LocationScale, frequencies: Floats) -> float:
+        """A rounded response is judged at a σ of half a step or more, so that one step off is no outlier."""
+        return law.asked.cutoff(float(frequencies.sum())) * (max(law.least / law.sigma, 1) if law.least > EXACT else 1)
 
 
-def influence_at_model(density: Density, alpha: float, s: Floats) -> tuple[Floats, Floats]:
-    """The influence of a residual s, in σ, when the errors follow their law and no penalty acts.
+def _density(density: Density, r: Floats, scale: Floats | float) -> Floats:
+    return decay(density.log_ratio(r / scale)) * (density.peak / scale)
 
-    The first is to be multiplied by E[xx′]⁻¹x to give the influence on β. The second is that on σ.
-    """
-    (mean_weight, information, _), w = density.moments(alpha), density.weights(s, alpha)
-    kappa, psi = alpha / (1 + alpha) * mean_weight, w * density.irls_weight(s) * s
 
-    def psi_2_times_score(t: Floats) -> Floats:
-        score = 1 - density.irls_weight(t) * t * t
-        return (score * density.weights(t, alpha) - kappa) * score
+def _cluster(r: Floats, out: Mask) -> tuple[Floats, Floats]:
+    return (centre := _masked_median(r, out)), _masked_median(np.abs(r - centre), out) * (2 / NORMAL_IQR)
 
-    return psi / information, (kappa - w + s * psi) / density.expect(psi_2_times_score)
+
+def _masked_median(values: Floats, mask: Mask) -> Floats:
+    """The lower median of the masked values along the last axis, or of all if there are none."""
+    mask = mask | ~mask.any(axis=-1, keepdims=True)
+    ordered = np.sort(np.where(mask, values, np.inf), axis=-1)
+    return np.take_along_axis(ordered, (mask.sum(axis=-1, keepdims=True) - 1) // 2, axis=-1)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, Mask, decay, in_pieces, pieces
-from dpdncv_cli.core.families.family import Family, newton_step
+from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, Mask, blocks, decay, in_pieces, pieces
+from dpdncv_cli.core.families.law import Law, Local, newton_step
 
-F = TypeVar("F", bound=Family)
+L = TypeVar("L", bound=Law)
 
 
 class Derivatives(NamedTuple):
@@ -37,6 +38,20 @@ class Scoring(NamedTuple):
     """The variance of a row of weight 1, or None if the fit is to estimate it."""
     plausible: Mask | bool = False
     """The rows that are not wild beside the errors of this fit, if those may be wider than the loss's own."""
+
+
+class Judged(NamedTuple):
+    """What a start says of the rows."""
+
+    eta: Floats
+    weights: Floats
+    """How many independent cases each is."""
+    trusted: Floats
+    """The same, or 0 for an outlier."""
+    aside: Mask
+    """The outliers of high leverage, which a small change of β would make fit."""
+    total: float
+    """The cases that the loss is a mean over."""
 
 
 class Loss(ABC):
@@ -64,7 +79,7 @@ class Squares(Loss):
 
 
 @dataclass(frozen=True, eq=False)
-class DensityPower(Loss, Generic[F]):
+class DensityPower(Loss, Generic[L]):
     """The density power divergence (Basu, Harris, Hjort and Jones, 1998). A row costs
 
         ∫f^(1+α) - (1 + 1/α) f(y)^α + 1/α,    or -log f(y) at α = 0.
@@ -72,7 +87,7 @@ class DensityPower(Loss, Generic[F]):
     The law's nuisance parameter is held. The methods that return a new loss are those that move it.
     """
 
-    law: F
+    law: L
     alpha: float
     counted: Floats | float = 1.0
     """The factor on each row's cost."""
@@ -81,6 +96,16 @@ class DensityPower(Loss, Generic[F]):
 
     follows_the_search: ClassVar[bool] = True
     """Whether it rests on the law that the search did, and so can see no column that the search could not."""
+
+    @classmethod
+    def of(cls, law: L, alpha: float, rows: Judged) -> Self:
+        """The mean loss near a start. The outliers that it set aside count for nothing."""
+        return cls(law.as_asked(), alpha, rows.weights / rows.total * (~rows.aside if alpha else 1))
+
+    @classmethod
+    def held_out_errors(cls, law: L, eta: Floats, nuisance: float, alpha: float) -> Floats:
+        """How far rows are from the prediction of a fit with this nuisance parameter, so that the squares add up."""
+        return law.residuals(eta)
 
     @cached_property
     def factors(self) -> Floats | float:
@@ -91,10 +116,38 @@ class DensityPower(Loss, Generic[F]):
         alpha, (log_f, u, information, observed) = self.alpha, self.law.local(eta)
         if not alpha:
             return -log_f, u, observed + 0 * u, information + 0 * u
-        power, (M, slope, second) = decay(alpha * log_f), self.law.mass(eta, alpha)
+        power, (M, slope, second) = decay(alpha * log_f), self.mass(eta)
         grown = (1 + alpha) * power
         costs = M - power - np.expm1(alpha * log_f) / alpha
         return costs, grown * u - slope, grown * (observed - alpha * u * u) + second, grown * information
+
+    def mass(self, eta: Floats) -> Any:
+        """M = ∫f^(1+α), and its first two derivatives in η."""
+
+        def sums(steps: Floats, at: Local) -> list[Floats]:
+            powers, grown = steps * np.exp((1 + self.alpha) * at.log_f), 1 + self.alpha
+            terms = powers, grown * powers * at.score, grown * powers * (grown * at.score**2 - at.observed)
+            return [term.sum(axis=0) for term in terms]
+
+        return self._integrated(sums, eta)
+
+    def score_moments(self, eta: Floats) -> Floats:
+        """Of the DPD score f^α u - ∫f^(1+α) u under the law: its mean slope, its variance and its largest size."""
+
+        def sums(steps: Floats, at: Local) -> list[Floats]:
+            f, psi = steps * np.exp(at.log_f), np.exp(self.alpha * at.log_f) * at.score
+            psi -= (f * psi).sum(axis=0)
+            return [(f * psi * at.score).sum(axis=0), (f * psi * psi).sum(axis=0), np.abs(psi).max(axis=0)]
+
+        return self._integrated(sums, eta)
+
+    def _integrated(self, sums: Callable[[Floats, Local], list[Floats]], eta: Floats) -> Floats:
+        """Sums over each row's possible responses, in blocks of rows."""
+        parts = []
+        for block in blocks(len(eta), len(self.law.on(slice(1)).nodes(eta[:1])[0])):
+            responses, steps = (law := self.law.on(block)).nodes(eta[block])
+            parts.append(sums(steps, replace(law, y=responses).local(eta[block])))
+        return np.hstack(parts)
 
     def at(self, eta: Floats) -> Derivatives:
         if len(eta) > PIECE_ROWS:
@@ -161,13 +214,13 @@ class DensityPower(Loss, Generic[F]):
         """Of each row's score, if the row follows the law: its mean slope, its variance and its largest size."""
         if len(eta) > PIECE_ROWS:
             return in_pieces(lambda piece: self.on(piece).moments(eta[piece]), len(eta))
-        (slope, variance, largest), size = self.law.score_moments(eta, self.alpha), (1 + self.alpha) * self.factors
+        (slope, variance, largest), size = self.score_moments(eta), (1 + self.alpha) * self.factors
         return np.array([size * slope, size * size * variance, size * largest])
 
     def efficiency(self, eta: Floats, weights: Floats) -> float:
         """The precision of β on clean data, as a share of maximum likelihood's."""
-        slope, variance, _ = self.law.score_moments(eta, self.alpha) @ weights
-        return min(float(slope**2 / (variance * (self.law.score_moments(eta, 0.0)[0] @ weights))), 1.0)
+        slope, variance, _ = self.score_moments(eta) @ weights
+        return min(float(slope**2 / (variance * (replace(self, alpha=0.0).score_moments(eta)[0] @ weights))), 1.0)
 
     def measured(self, eta: Floats, trusted: Floats, terms: float) -> Self:
         """With the nuisance parameter that the trusted rows show, under a fit of so many terms."""
@@ -187,11 +240,11 @@ class DensityPower(Loss, Generic[F]):
         """What the information criteria take for -2 log-likelihood, for one row."""
         return -2 * float(trusted @ self.law.log_density(eta) / trusted.sum())
 
-    def drift(self, estimated: F, held: F) -> int:
+    def drift(self, estimated: L, held: L) -> int:
         """1 if the estimated nuisance parameter is too far over the measured one to be believed, -1 if under."""
         return 0
 
-    def reported(self, eta: Floats, trusted: Floats, terms: float) -> F:
+    def reported(self, eta: Floats, trusted: Floats, terms: float) -> L:
         """The law, once its nuisance parameter has been estimated with β."""
         return self.law
 

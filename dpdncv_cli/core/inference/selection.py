@@ -49,7 +49,7 @@ def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) 
     in_core, fit = np.isin(cols, core), start.on(core)
     rows = start.mixture.linearised(fit)
     p = subsets_of(sample, cols, rows).p_values(core)
-    if sample.family.wald_test_fades:
+    if sample.law.wald_test_fades:
         for i in np.flatnonzero(sample.groups.leaders(cols) & in_core & (p > SURE)):
             block = np.isin(cols, sample.groups.complete(cols[i : i + 1]))
             rise = start.mixture.moved(fit, cols[in_core & ~block]).deviance - fit.deviance

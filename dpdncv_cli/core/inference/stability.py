@@ -84,8 +84,8 @@ def _by_search(plan: Resampling, frequencies: Floats) -> tuple[Indices, Floats]:
         Mixture(sample, whole.remote[held] if whole.robust else None, weights),
     )
     first = stepwise(plain, plain.begin(NO_INDICES), moves=MOVES)
-    law = plan.start.fit.law.on(held).updated(first.eta, plain.weights, len(first.b))
-    rows = mixture.linearised(fit := mixture.fit(replace(first, law=law, inlier=trusted)))
+    family = plan.start.fit.family.on(held).updated(first.eta, plain.weights, len(first.b))
+    rows = mixture.linearised(fit := mixture.fit(replace(first, family=family, inlier=trusted)))
     cols = subsets_of(sample, promising(sample, rows, fit.cols), rows).resized(fit.cols, plan.size)
     return cols, fit.law.residuals(fit.eta)
 

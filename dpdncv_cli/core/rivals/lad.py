@@ -46,7 +46,7 @@ class Lad(PathMethod):
         A = A / spreads[:, None]
         reach = np.concatenate([np.ones(n), np.zeros(len(A) - len(cols)), n * lam / self.spreads[cols]])
         result = linprog(
-            np.append(-np.clip(self.sample.family.y, -FARTHEST, FARTHEST), np.zeros(len(A))),
+            np.append(-np.clip(self.sample.law.y, -FARTHEST, FARTHEST), np.zeros(len(A))),
             A_eq=np.hstack([A, np.eye(len(A))]),
             b_eq=np.zeros(len(A)),
             bounds=np.column_stack([-reach, reach]),
@@ -73,7 +73,7 @@ class Lad(PathMethod):
             yield self._point(lam, working[on], np.append(b[:first], b[first:][on]))
 
     def _point(self, lam: float, cols: Indices, b: Floats) -> Point:
-        sizes = np.sort(np.abs(self.sample.family.y - b @ self.units.design(cols)))
+        sizes = np.sort(np.abs(self.sample.law.y - b @ self.units.design(cols)))
         # The fit passes through as many rows as it has terms, and those say nothing about σ.
         sigma = float(np.median(sizes[min(len(b), len(sizes) - 1) :])) * 2 / NORMAL_IQR
         return self.plain_point(lam, self.units.line(cols, b), sigma, float(sizes.mean()))

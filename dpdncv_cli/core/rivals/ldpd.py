@@ -8,8 +8,8 @@ from typing import Self
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Dpd, Estimator
-from dpdncv_cli.core.families.gaussian import LocationScale
-from dpdncv_cli.core.families.location_scale import LocationScaleLoss
+from dpdncv_cli.core.families.location_scale import LocationScale
+from dpdncv_cli.core.families.location_scale_loss import LocationScaleLoss
 from dpdncv_cli.core.solver.descent import Problem
 
 
@@ -33,8 +33,7 @@ class LogDpd(LocationScaleLoss):
 
 class Ldpd(Estimator):
     def make_loss(self) -> Dpd:
-        loss = super().make_loss()
-        return LogDpd(loss.law, loss.alpha, loss.counted)
+        return LogDpd((loss := super().make_loss()).law, loss.alpha, loss.counted)
 
     def estimates(self, problem: Problem) -> bool:
         return True

@@ -28,7 +28,7 @@ class Likelihood(Estimator):
 
     def gain(self, loss: Dpd, curvature: float) -> float:
         """The loss is mean(r²)/2 for a continuous response, and otherwise the mean of -log f."""
-        return 1 / curvature if self.sample.family.continuous else 1.0
+        return 1 / curvature if self.sample.law.continuous else 1.0
 
     @property
     def trim(self) -> float:

@@ -52,7 +52,7 @@ class Ransac(Method):
             replace(
                 point,
                 lam=None,
-                law=point.law.carried_to(self.sample.family, self.sample.eta(point.line)),
+                law=point.law.carried_to(self.sample.law, self.sample.eta(point.line)),
                 violation=None,
                 problem=None,
             )
@@ -60,7 +60,7 @@ class Ransac(Method):
         ]
 
     def _agreeing(self, line: Coefficients) -> Mask:
-        r = self.sample.family.y - self.sample.eta(line)
+        r = self.sample.law.y - self.sample.eta(line)
         return np.abs(r) <= reach(r)
 
     def _consensus(self) -> Coefficients:

@@ -51,7 +51,7 @@ def sequence(sample: Sample, length: int) -> Iterator[int]:
     for block in blocks(*Z.shape):
         spread = np.median(np.abs(Z[block]), axis=1, keepdims=True) * (2 / NORMAL_IQR)
         Z[block] /= np.where(spread > 0, spread, 1)
-    current = winsorised_correlations(Z, sample.family.y)
+    current = winsorised_correlations(Z, sample.law.y)
     waiting = sample.candidates.copy()
     active: list[int] = []
     with_active: list[Floats] = []
@@ -83,7 +83,7 @@ class Rlars(Method):
 
     def points(self, enough: Callable[[list[Point]], bool]) -> list[Point]:
         sample = self.sample
-        units, y = sample.searched.robust, sample.searched.family.y
+        units, y = sample.searched.robust, sample.searched.law.y
         rng = np.random.default_rng(sample.seed)
         columns = sequence(sample.searched, min((len(y) - len(units.fixed)) // 2, LONGEST_SEQUENCE))
         cols: Indices = np.empty(0, dtype=np.intp)
@@ -94,7 +94,7 @@ class Rlars(Method):
             trimmed = trimmed_fits(units, y, cols, 100, rng)[:1] if len(cols) <= ELEMENTAL_COLUMNS else []
             begins = [b, *(fit.b for fit in trimmed)]
             b, sigma = min((s_estimate(A, y, begin, 8) for begin in begins), key=lambda fit: fit[1])
-            b = mm_estimate(sample.robust.design(cols), sample.family.y, b, sigma, steps=12)
+            b = mm_estimate(sample.robust.design(cols), sample.law.y, b, sigma, steps=12)
             points.append(self.plain_point(None, units.line(cols, b), sigma))
             if enough(points) or (entering := next(columns, None)) is None:
                 return points

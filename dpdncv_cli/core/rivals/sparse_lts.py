@@ -59,7 +59,7 @@ class SparseLts(PathMethod):
             sample.screen.low_leverage if isinstance(sample.screen.rows, slice) else ~sample.screen.high_leverage
         )
         # Robust spreads are noisy, and among many columns that makes some of them cheap.
-        self.units, self.y = sample.classical(low_leverage * 1.0), sample.family.y
+        self.units, self.y = sample.classical(low_leverage * 1.0), sample.law.y
         self.kept = math.ceil(KEPT_SHARE * sample.n)
         self.problem = Problem(self.units, TrimmedSquares(self.y, self.kept), Lasso(), options.tol, MOST_STEPS)
         self.smallest = 2 + max(len(self.units.fixed), 1)

@@ -1,6 +1,6 @@
 """A high-breakdown search for a continuous response: robust least squares, from many choices of rows.
 
-It works on the family's guess of each row's η, which for errors about a line is the response itself.
+It works on the law's initial η for each row, which for errors about a line is the response itself.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, NORMAL_IQR, Floats, Indices, Mask, least_squares, mad
-from dpdncv_cli.core.families.gaussian import LocationScale
+from dpdncv_cli.core.families.location_scale import LocationScale, StrayNumbers
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.elemental import trimmed_fits
 from dpdncv_cli.core.search.forward import Forward
@@ -48,8 +48,8 @@ def _in_doubt(candidate: Candidate) -> bool:
 class Explorer:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.units, self.n, self.rng = sample, sample.robust, sample.n, np.random.default_rng(sample.seed)
-        self.law = LocationScale.of(sample.family.initial_eta(), sample.intercept, np.ones(sample.n))
-        self.mixture = Mixture(sample, ~sample.screen.low_leverage)
+        self.law = LocationScale.of(sample.law.initial_eta(), sample.intercept, np.ones(sample.n))
+        self.mixture, self.outliers = Mixture(sample, ~sample.screen.low_leverage), StrayNumbers(self.law.y)
         self.found: list[Candidate] = []
         self.trail: Indices = NO_INDICES
         """The columns that the latest leading run took, also those past its best size."""
@@ -83,7 +83,7 @@ class Explorer:
             self.reconsider_rows()
 
     def stack(self, candidates: Sequence[Candidate], alpha: float | Floats) -> Stack:
-        return Stack.of(self.mixture, self.law, candidates, alpha)
+        return Stack.of(self.mixture, self.law, self.outliers, candidates, alpha)
 
     def level(self, rows: Mask, cols: Indices = NO_INDICES) -> Candidate:
         """The fit to some rows in which every slope is 0."""

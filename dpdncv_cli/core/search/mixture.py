@@ -26,6 +26,7 @@ from dpdncv_cli.core.arrays import (
 )
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.law import Law
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.subsets import Linearised, size_prior
 
@@ -45,13 +46,17 @@ class MixtureFit:
     cols: Indices
     b: Floats
     eta: Floats
-    law: Family
+    family: Family
     inlier: Floats
     """Each row's chance of following the law."""
     deviance: float = math.inf
     """-2 log of the likelihood and of the priors."""
     cost: float = math.inf
     """That, with the price of the columns."""
+
+    @property
+    def law(self) -> Law:
+        return self.family.law
 
 
 class Mixture:
@@ -63,7 +68,7 @@ class Mixture:
         self._parts = np.array([~self.remote, self.remote], dtype=float) if self.remote.any() else np.ones((1, 1))
         self._members = (self._parts * self.weights).T if self.remote.any() else self.weights[:, None]
         self._sizes = self._members.sum(axis=0)
-        central = 1.0 if sample.family.continuous else SOUND_SHARE * self._sizes[0] + SOUND_ROWS
+        central = 1.0 if sample.law.continuous else SOUND_SHARE * self._sizes[0] + SOUND_ROWS
         self._sound, self._most = np.array([[central, 1.0], [0.5, 1.0]])[:, : len(self._sizes)]
 
     def shares(self, inlier: Floats) -> Floats:
@@ -71,51 +76,54 @@ class Mixture:
         shares = (self._sizes - inlier @ self._members) / (self._sizes + self._sound)
         return np.minimum(np.maximum(shares, LEAST_SHARE), self._most)
 
-    def weigh(self, law: Family, eta: Floats, inlier: Floats, terms: int) -> tuple[Any, Floats]:
+    def weigh(self, family: Family, eta: Floats, inlier: Floats, terms: int) -> tuple[Any, Floats]:
         """The E step, for one fit or a stack: the deviance, and each row's new chance of following the law."""
         if not self.robust:
-            return -2 * law.log_density(eta) @ self.weights, np.ones(len(eta))
+            return -2 * family.law.log_density(eta) @ self.weights, np.ones(len(eta))
         share = (shares := self.shares(inlier)) @ self._parts
         leverage = min(terms / (float(inlier @ self.weights) + 1e-9), 0.9) if terms else 0.0
         if eta.shape[-1] > PIECE_ROWS:
-            law, share = law.separated(eta, inlier), np.broadcast_to(share, len(eta))
+            family, share = (
+                family._replace(outliers=family.outliers.held(eta, inlier)),
+                np.broadcast_to(share, len(eta)),
+            )
             logs, inlier = in_pieces(
-                lambda rows: _chances(law.on(rows), eta[rows], inlier[rows], leverage, share[rows]), len(eta)
+                lambda rows: _chances(family.on(rows), eta[rows], inlier[rows], leverage, share[rows]), len(eta)
             )
             inlier = inlier.copy()  # or it would hold on to the logs
         else:
-            logs, inlier = _chances(law, eta, inlier, leverage, share)
+            logs, inlier = _chances(family, eta, inlier, leverage, share)
         return -2 * (logs @ self.weights + np.log1p(-shares) @ self._sound), inlier
 
-    def price(self, law: Family, inlier: Floats, size: Any) -> Any:
+    def price(self, family: Family, inlier: Floats, size: Any) -> Any:
         """Of the law. A fit that describes under half of the rows, or no more than it has terms, is no fit."""
         enough = inlier @ self.weights >= np.maximum(len(self.units.fixed) + size + 1, self._sizes.sum() / 2)
-        return np.where(enough, law.price(self.weights, inlier), np.inf)
+        return np.where(enough, family.price(self.weights, inlier), np.inf)
 
     def begin(self, cols: Indices, inlier: Floats | None = None) -> MixtureFit:
         """The fit on these columns that begins by trusting these rows, or all."""
         inlier = np.ones(self.sample.n) if inlier is None else inlier
-        law, A, weights = self.sample.family, lean_design(self.units, cols), self.weights * inlier
-        b = least_squares(A, weights, weights * law.initial_eta(), self._ridges(len(A)))
-        return self.fit(MixtureFit(cols, b, eta := b @ A, law.updated(eta, weights, len(b)), inlier), A)
+        family, A, weights = self.sample.family, lean_design(self.units, cols), self.weights * inlier
+        b = least_squares(A, weights, weights * family.law.initial_eta(), self._ridges(len(A)))
+        return self.fit(MixtureFit(cols, b, eta := b @ A, family.updated(eta, weights, len(b)), inlier), A)
 
     def moved(self, fit: MixtureFit, cols: Indices) -> MixtureFit:
         """The fit on other columns, from a scoring step."""
         A, rows = lean_design(self.units, cols), self.linearised(fit)
         b = least_squares(A, rows.weights, rows.weights * rows.eta + rows.score, self._ridges(len(A)))
         return self.fit(
-            MixtureFit(cols, b, eta := b @ A, fit.law.updated(eta, self.weights * fit.inlier, len(b)), fit.inlier), A
+            MixtureFit(cols, b, eta := b @ A, fit.family.updated(eta, self.weights * fit.inlier, len(b)), fit.inlier), A
         )
 
     def fit(self, begin: MixtureFit, A: Floats | None = None) -> MixtureFit:
         """The EM algorithm, with one scoring step for each M step."""
         A = lean_design(self.units, begin.cols) if A is None else A
-        b, eta, law, inlier, ridges = begin.b, begin.eta, begin.law, begin.inlier, self._ridges(len(A))
+        b, eta, family, inlier, ridges = begin.b, begin.eta, begin.family, begin.inlier, self._ridges(len(A))
         deviance = math.inf
         for step in range(MOST_STEPS + 1):
-            before, (deviance, inlier) = deviance, self.weigh(law, eta, inlier, len(b))
+            before, (deviance, inlier) = deviance, self.weigh(family, eta, inlier, len(b))
             deviance, weights = deviance + ridges * b @ b, self.weights * inlier
-            likelihood, precisions, scores = _scored(law, eta, weights)
+            likelihood, precisions, scores = _scored(law := family.law, eta, weights)
             if not abs(before - deviance) > SETTLED * max(len(b) / 10, 1) or step == MOST_STEPS:
                 break
             move = least_squares(A, precisions, scores, ridges, ridges * b)
@@ -127,28 +135,30 @@ class Mixture:
                 if 2 * weights @ law.log_density(eta) - ridges * moved @ moved >= reached:
                     break
                 move /= 2
-            b, law = moved, law.updated(eta, weights, _used_up(law, A, weights, precisions))
-        deviance += self.price(law, inlier, len(begin.cols))
+            b, family = moved, family.updated(eta, weights, _used_up(law, A, weights, precisions))
+        deviance += self.price(family, inlier, len(begin.cols))
         cost = deviance + self._columns_price(begin.cols, eta, weights, precisions)
         return MixtureFit(
-            begin.cols, b, eta, law, inlier, float(deviance), float(cost) if cost < math.inf else math.inf
+            begin.cols, b, eta, family, inlier, float(deviance), float(cost) if cost < math.inf else math.inf
         )
 
     def best_law(self, fit: MixtureFit) -> MixtureFit:
         """Change one feature of the law at a time, while that lowers the cost."""
         A = lean_design(self.units, fit.cols)
         while True:
-            others = [self.fit(replace(fit, law=law), A) for law in fit.law.variants(fit.eta, fit.inlier, self.robust)]
+            variants = [(law, self.sample.family.outliers) for law in fit.law.variants(fit.eta, self.robust)]
+            variants += fit.family.outliers.variants(fit.law, fit.inlier)
+            others = [self.fit(replace(fit, family=Family(*pair, fit.family.loss)), A) for pair in variants]
             if not (others := [other for other in others if other.cost + self._owed(other, fit) < fit.cost - 1]):
                 return fit
             fit = min(others, key=lambda other: other.cost)
 
     def _owed(self, wider: MixtureFit, fit: MixtureFit) -> float:
         """What a law that has a price gains on its one best row. It is not there to absorb a lone outlier."""
-        if not wider.law.price(self.weights, wider.inlier) > fit.law.price(self.weights, fit.inlier):
+        if not wider.family.price(self.weights, wider.inlier) > fit.family.price(self.weights, fit.inlier):
             return 0.0
         totals = [
-            (parts := one.law.densities(one.eta, one.inlier, 0))[0] + LEAST_SHARE * parts[2] for one in (wider, fit)
+            (parts := one.family.densities(one.eta, one.inlier, 0))[0] + LEAST_SHARE * parts[2] for one in (wider, fit)
         ]
         return max(2 * float(np.nanmax(np.log(totals[0] / totals[1]))), 0.0)
 
@@ -166,12 +176,12 @@ class Mixture:
         return size_prior(len(cols), max(float(trusted.sum()), 3.0), max(self.sample.blocks, blocks), signal, blocks)
 
     def _ridges(self, terms: int) -> Floats:
-        ridges = np.full(terms, self.sample.family.prior_scale**-2)
+        ridges = np.full(terms, self.sample.law.prior_scale**-2)
         ridges[: self.units.intercept] = 0
         return ridges
 
 
-def _used_up(law: Family, A: Floats, weights: Floats, precisions: Floats) -> Floats | float:
+def _used_up(law: Law, A: Floats, weights: Floats, precisions: Floats) -> Floats | float:
     """The degrees of freedom that the terms take. Where levels have their own spread, each row pays by its leverage.
 
     Otherwise a level that its term fits exactly would seem to have no noise.
@@ -182,7 +192,7 @@ def _used_up(law: Family, A: Floats, weights: Floats, precisions: Floats) -> Flo
     return weights.sum() * leverage / np.maximum(weights, 1e-9)
 
 
-def _scored(law: Family, eta: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
+def _scored(law: Law, eta: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
     """The weighted rows' log-likelihood, and each one's information and score."""
     if len(eta) <= PIECE_ROWS:
         at = law.local(eta)
@@ -194,9 +204,9 @@ def _scored(law: Family, eta: Floats, weights: Floats) -> tuple[float, Floats, F
     return likelihood, parts[0], parts[1]
 
 
-def _chances(law: Family, eta: Floats, inlier: Floats, leverage: float, share: Floats) -> tuple[Floats, Floats]:
+def _chances(family: Family, eta: Floats, inlier: Floats, leverage: float, share: Floats) -> tuple[Floats, Floats]:
     """Each row's log-likelihood in the mixture, and its chance of following the law."""
-    f, deleted, outlying = law.densities(eta, inlier, leverage)
+    f, deleted, outlying = family.densities(eta, inlier, leverage)
     outlying, sound = share * outlying + 1e-300, 1 - share
     deleted = sound * deleted
     return np.log(sound * f + outlying), deleted / (deleted + outlying)

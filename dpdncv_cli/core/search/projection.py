@@ -23,7 +23,7 @@ NEARLY = 2 / 3
 
 def projected(sample: Sample, cols: Indices, trusted: Floats) -> Indices | None:
     """None if the dense model falls well short of the sparse one, `cols`, or has odds under 7 to 1 against none."""
-    rows, units, y = np.flatnonzero(trusted), sample.classical(trusted), sample.family.initial_eta()
+    rows, units, y = np.flatnonzero(trusted), sample.classical(trusted), sample.law.initial_eta()
     n, columns, candidates = len(rows), units.columns.on(rows), np.flatnonzero(sample.candidates)
     basis = np.linalg.qr(units.fixed[:, rows].T, mode="complete")[0][:, len(units.fixed) :]
     kernel = sum((Z := columns.take(candidates[block])).T @ Z for block in blocks(len(candidates), n // 8))

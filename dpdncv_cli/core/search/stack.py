@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, decay, solve_grams
-from dpdncv_cli.core.families.gaussian import CLUSTER_SHARE, LocationScale
+from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.location_scale import CLUSTER_SHARE, LocationScale, StrayNumbers
 from dpdncv_cli.core.search.mixture import Mixture
 from dpdncv_cli.core.search.subsets import size_prior
 
@@ -33,6 +35,7 @@ class Stack:
 
     mixture: Mixture
     law: LocationScale
+    outliers: StrayNumbers
     cols: Indices
     A: Floats
     b: Floats
@@ -43,7 +46,14 @@ class Stack:
     alpha: Floats
 
     @classmethod
-    def of(cls, mixture: Mixture, law: LocationScale, candidates: Sequence[Candidate], alpha: float | Floats) -> Stack:
+    def of(
+        cls,
+        mixture: Mixture,
+        law: LocationScale,
+        outliers: StrayNumbers,
+        candidates: Sequence[Candidate],
+        alpha: float | Floats,
+    ) -> Stack:
         units, count, slots = mixture.units, len(candidates), max(len(candidate.cols) for candidate in candidates)
         first = len(units.fixed)
         cols, b = np.full((count, slots), EMPTY_SLOT), np.zeros((count, first + slots))
@@ -53,11 +63,11 @@ class Stack:
         A[:, :first] = units.fixed
         A[:, first:][cols != EMPTY_SLOT] = units.columns.take(cols[cols != EMPTY_SLOT])
         r, sigma = law.y - (b[:, None] @ A)[:, 0], np.maximum([candidate.sigma for candidate in candidates], law.least)
-        return cls(mixture, law, cols, A, b, r, sigma, np.ones_like(r), np.full(count, alpha))
+        return cls(mixture, law, outliers, cols, A, b, r, sigma, np.ones_like(r), np.full(count, alpha))
 
     def __getitem__(self, which: Indices) -> Stack:
         parts = (self.cols, self.A, self.b, self.r, self.sigma, self.trust, self.alpha)
-        return Stack(self.mixture, self.law, *(part[which] for part in parts))  # type: ignore[arg-type]
+        return Stack(self.mixture, self.law, self.outliers, *(part[which] for part in parts))  # type: ignore[arg-type]
 
     @property
     def sizes(self) -> Indices:
@@ -95,12 +105,12 @@ class Stack:
 
     def ranked(self, steps: int, clusters: bool) -> tuple[Floats, Floats, Floats]:
         """Each fit's σ, inliers and cost in the mixture, after a few steps of EM that leave β as it is."""
-        law, sizes = self.law.stacked(self.sigma), self.sizes
-        found = self._weighed(law, self.law.y - self.r, np.full(self.r.shape, 1 - CLUSTER_SHARE), sizes, steps)
+        family, sizes = Family(self.law.but(sigma=self.sigma[:, None]), self.outliers), self.sizes
+        found = self._weighed(family, self.law.y - self.r, np.full(self.r.shape, 1 - CLUSTER_SHARE), sizes, steps)
         sigma, inlier, cost = found
         if clusters and len(some := np.flatnonzero((inlier < 0.5).mean(axis=1) >= CLUSTER_SHARE)):
-            law = law.stacked(sigma[some], clustered=True)
-            other = self._weighed(law, self.law.y - self.r[some], inlier[some], sizes[some], 1)
+            family = Family(self.law.but(sigma=sigma[some, None]), replace(self.outliers, clustered=True))
+            other = self._weighed(family, self.law.y - self.r[some], inlier[some], sizes[some], 1)
             better = other[2] < cost[some]
             for whole, part in zip(found, other, strict=True):
                 whole[some[better]] = part[better]
@@ -108,13 +118,14 @@ class Stack:
         return sigma, inlier, cost + [size_prior(k, n, p, n) for k, n in zip(sizes.tolist(), counts, strict=True)]
 
     def _weighed(
-        self, law: LocationScale, eta: Floats, inlier: Floats, sizes: Indices, steps: int
+        self, family: Family, eta: Floats, inlier: Floats, sizes: Indices, steps: int
     ) -> tuple[Floats, Floats, Floats]:
         for _ in range(steps):
-            inlier = self.mixture.weigh(law, eta, inlier, 0)[1]
-            law = law.updated(eta, inlier, (self.first + sizes)[:, None])
-        deviance, inlier = self.mixture.weigh(law, eta, inlier, 0)
-        return law.sigma[:, 0], inlier, np.fmin(deviance + self.mixture.price(law, inlier, sizes), np.inf)
+            inlier = self.mixture.weigh(family, eta, inlier, 0)[1]
+            family = family.updated(eta, inlier, (self.first + sizes)[:, None])
+        deviance, inlier = self.mixture.weigh(family, eta, inlier, 0)
+        sigma = cast(LocationScale, family.law).sigma[:, 0]
+        return sigma, inlier, np.fmin(deviance + self.mixture.price(family, inlier, sizes), np.inf)
 
     def candidates(self, clusters: bool = True) -> list[Candidate]:
         return [self.candidate(i, *parts) for i, parts in enumerate(zip(*self.ranked(3, clusters), strict=True))]

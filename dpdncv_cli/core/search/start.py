@@ -12,6 +12,8 @@ from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask
 from dpdncv_cli.core.basis.screen import FEWEST_ROWS
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.basis.units import Coefficients
+from dpdncv_cli.core.families.loss import Judged
+from dpdncv_cli.core.families.outliers import levels_off
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
 from dpdncv_cli.core.search.minority import minority
@@ -48,8 +50,12 @@ class Start:
 
     @property
     def aside(self) -> Mask:
-        """The outliers that lie apart in X, where a small change of β would make them fit."""
+        """The outliers of high leverage, where a small change of β would make them fit."""
         return self.mixture.remote & (self.trusted == 0)
+
+    @property
+    def judged(self) -> Judged:
+        return Judged(self.fit.eta, self.mixture.weights, self.trusted, self.aside, self.mixture.sample.cases.count)
 
     @property
     def rows(self) -> Linearised:
@@ -57,7 +63,7 @@ class Start:
 
     @cached_property
     def information(self) -> float:
-        """That of all rows on the intercept."""
+        """The Fisher information of all rows on the intercept."""
         return float(self.rows.weights.sum())
 
     def of_full_model(self) -> Start:
@@ -78,7 +84,7 @@ def find_start(sample: Sample, robust: bool = True) -> Start:
         mixture = Mixture(some, None)
         start = Start(mixture, _improved(mixture, mixture.begin(NO_INDICES)))
     else:
-        start = _explored(some) if sample.family.continuous else _wary(some)
+        start = _explored(some) if sample.law.continuous else _wary(some)
     if robust and start.fit.cost == math.inf:  # every fit calls most rows outliers, so the law is at fault
         return find_start(sample, robust=False)
     return start if some is sample else _carried(start, sample)
@@ -88,18 +94,18 @@ def _carried(start: Start, sample: Sample) -> Start:
     """From the searched rows to all."""
     fit, weights, some = start.fit, sample.cases.weights, start.mixture
     eta = fit.b @ lean_design(sample.robust, fit.cols)
-    law = fit.law.carried_to(sample.family, eta)
+    family = fit.family.carried_to(sample.family, eta)
     rows = np.arange(sample.n)[sample.screen.rows]
     if np.array_equal(np.bincount(rows, minlength=sample.n), weights):  # every case was searched
         first = np.unique(rows, return_index=True)[1]
         whole = Mixture(sample, some.remote[first] if some.robust else None, weights * some.weights[first])
-        return replace(start, mixture=whole, fit=replace(fit, eta=eta, law=law, inlier=fit.inlier[first]))
+        return replace(start, mixture=whole, fit=replace(fit, eta=eta, family=family, inlier=fit.inlier[first]))
     remote = np.zeros(sample.n, dtype=bool) if some.robust else None
-    if some.robust and not sample.family.continuous:
+    if some.robust and not sample.law.continuous:
         remote = sample.screen.high_leverage
         weights = weights * ~(remote & (some.weights == 0).any())
     whole, reach = Mixture(sample, remote, weights), np.abs(fit.law.residuals(fit.eta))[start.trusted > 0].max()
-    fit = whole.fit(MixtureFit(fit.cols, fit.b, eta, law, 1.0 * (np.abs(law.residuals(eta)) <= reach)))
+    fit = whole.fit(MixtureFit(fit.cols, fit.b, eta, family, 1.0 * (np.abs(family.law.residuals(eta)) <= reach)))
     return replace(start, mixture=whole, fit=fit if start.dense else _with_minorities(whole, stepwise(whole, fit)))
 
 
@@ -136,17 +142,17 @@ def _wary(sample: Sample) -> Start:
     central = Mixture(sample, high_leverage, 1.0 * ~high_leverage)
     without = _from_nothing(central)
     fit = _with_minorities(whole, stepwise(whole, whole.fit(replace(without, inlier=central.weights))))
-    deviances = [central.weigh(one.law, one.eta, one.inlier, 0)[0] for one in (fit, without)]
+    deviances = [central.weigh(one.family, one.eta, one.inlier, 0)[0] for one in (fit, without)]
     harmed = deviances[0] > deviances[1] + CLEARLY_WORSE + high_leverage.sum() / 10
     foreign = harmed or np.sum(fit.inlier[high_leverage] < 0.5) >= max(FEWEST_ROWS, high_leverage.sum() / 4)
-    if foreign and not sample.family.levels_off(without.eta, high_leverage, central.weights):
+    if foreign and not levels_off(sample.law, without.eta, high_leverage, central.weights):
         return Start(central, without)
     return Start(whole, fit)
 
 
 def _from_nothing(mixture: Mixture) -> MixtureFit:
     """Any ordinary rows are first fitted as they are, lest the law's tail be taken for outliers, or spikes for it."""
-    if (ordinary := mixture.sample.family.ordinary()).all():
+    if (ordinary := mixture.sample.family.outliers.ordinary()).all():
         fit = mixture.begin(NO_INDICES)
     else:
         plain = Mixture(mixture.sample, None, mixture.weights * ordinary)
@@ -174,8 +180,8 @@ def _with_minorities(mixture: Mixture, fit: MixtureFit) -> MixtureFit:
         plain = Mixture(mixture.sample, None, mixture.weights * inlier)
         afresh = mixture.begin(stepwise(plain, plain.begin(cols)).cols, inlier)
         # The law that describes the outliers so far may be needed for those that are left.
-        law = fit.law.updated(afresh.eta, mixture.weights * afresh.inlier, len(afresh.b))
-        other = min(afresh, mixture.fit(replace(afresh, law=law)), key=lambda one: one.cost)
+        family = fit.family.updated(afresh.eta, mixture.weights * afresh.inlier, len(afresh.b))
+        other = min(afresh, mixture.fit(replace(afresh, family=family)), key=lambda one: one.cost)
         if not _beats(other := _improved(mixture, other), fit):
             break
         fit = other
@@ -199,7 +205,7 @@ def start_from(sample: Sample, line: Coefficients, sigma: float) -> Start:
     """A start from another method's fit, which trusts the rows within three of its σ."""
     mixture, sizes = (
         Mixture(sample, np.zeros(sample.n, dtype=bool)),
-        np.abs(sample.family.initial_eta() - sample.eta(line)),
+        np.abs(sample.law.initial_eta() - sample.eta(line)),
     )
     inlier = sizes <= max(3 * sigma / sample.robust.unit, float(np.median(sizes)))
     cols = sample.groups.complete(sample.robust.coefficients(line)[0])

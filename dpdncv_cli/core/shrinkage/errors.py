@@ -9,7 +9,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats
 from dpdncv_cli.core.estimator import Dpd, Estimator
-from dpdncv_cli.core.families.choice import make_loss
+from dpdncv_cli.core.families.loss import Judged
 from dpdncv_cli.core.search.mixture import MOST_STEPS, SETTLED, Mixture, MixtureFit
 from dpdncv_cli.core.shrinkage.learner import Shrunken
 
@@ -21,13 +21,13 @@ class _Held(Mixture):
     """The mixture about a linear predictor that does not move."""
 
     def fit(self, begin: MixtureFit, A: Floats | None = None) -> MixtureFit:
-        law, inlier, deviance = begin.law, begin.inlier, math.inf
+        family, inlier, deviance = begin.family, begin.inlier, math.inf
         for _ in range(MOST_STEPS):
-            law = law.updated(begin.eta, self.weights * inlier, 0)
-            before, (deviance, inlier) = deviance, self.weigh(law, begin.eta, inlier, 0)
+            family = family.updated(begin.eta, self.weights * inlier, 0)
+            before, (deviance, inlier) = deviance, self.weigh(family, begin.eta, inlier, 0)
             if not abs(before - deviance) > SETTLED:
                 break
-        return replace(begin, law=law, inlier=inlier, cost=float(deviance + self.price(law, inlier, 0)))
+        return replace(begin, family=family, inlier=inlier, cost=float(deviance + self.price(family, inlier, 0)))
 
 
 def judging_loss(method: Estimator, shrunken: Shrunken) -> Dpd:
@@ -35,13 +35,14 @@ def judging_loss(method: Estimator, shrunken: Shrunken) -> Dpd:
     sample, start, eta = method.sample, method.start, shrunken.deleted
     rows, robust, weights = sample.screen.rows, start.mixture.robust, sample.cases.weights
     some = _Held(sample.searched, start.mixture.remote[rows] if robust else None)
-    first = MixtureFit(NO_INDICES, np.empty(0), eta[rows], start.fit.law.on(rows), 1.0 * shrunken.used[rows])
+    first = MixtureFit(NO_INDICES, np.empty(0), eta[rows], start.fit.family.on(rows), 1.0 * shrunken.used[rows])
     fit = some.best_law(some.fit(first))
-    law, inlier = fit.law.carried_to(sample.family, eta), 1.0 * shrunken.used
+    family, inlier = fit.family.carried_to(sample.family, eta), 1.0 * shrunken.used
     for _ in range(2):
-        inlier = Mixture(sample, start.mixture.remote if robust else None).weigh(law, eta, inlier, 0)[1]
+        inlier = Mixture(sample, start.mixture.remote if robust else None).weigh(family, eta, inlier, 0)[1]
     trusted, used = weights * (inlier > 0.5), weights * shrunken.used
     if not (fit.cost < math.inf and used @ (inlier > 0.5) > DESCRIBED * used.sum()):
-        law, trusted = start.fit.law.updated(eta, used, 0), used
+        family, trusted = start.fit.family.updated(eta, used, 0), used
     alpha, aside = float(method.options.alpha or 0), start.mixture.remote & ~shrunken.used
-    return make_loss(law, eta, alpha, weights, trusted, sample.cases.count, aside, False).measured(eta, trusted, 0)
+    judged = Judged(eta, weights, trusted, aside, sample.cases.count)
+    return family.loss.of(family.law, alpha, judged).measured(eta, trusted, 0)

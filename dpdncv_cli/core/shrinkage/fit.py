@@ -29,10 +29,10 @@ def shrink(method: Estimator, point: Point) -> Shrunken:
     wary = _learn(method, point, start.trusted == 0)
     # Bad rows cannot be predicted. So many as these may be a second population that can, though not from the first.
     central = cases * ~start.aside
-    if not sample.family.continuous or central @ ~wary.used < POPULATION * cases.sum():
+    if not sample.law.continuous or central @ ~wary.used < POPULATION * cases.sum():
         return wary
     trusting = _learn(method, point, start.aside)
-    new, old = (np.abs(sample.family.initial_eta() - one.deleted) for one in (trusting, wary))
+    new, old = (np.abs(sample.law.initial_eta() - one.deleted) for one in (trusting, wary))
     return replace(trusting, adopted=True) if central @ new < PREDICTED * (central @ old) else wary
 
 
@@ -72,7 +72,7 @@ def _straight_terms(sample: Sample, sound: Floats) -> Basis:
 
 def _learning_rows(sample: Sample) -> Indices | None:
     """What so many rows cannot show is worth under a thousandth of the error."""
-    rarest = sample.family.rarest(sample.cases.frequencies)
+    rarest = sample.law.rarest(sample.cases.frequencies)
     if (count := round(max(HELD_ROWS, sample.n * RARE_CASES / max(rarest, 1)))) >= sample.n:
         return None
     return np.sort(np.random.default_rng(sample.seed).choice(sample.n, count, replace=False))

@@ -77,7 +77,7 @@ class Learner:
         # Among thousands of columns a ridge shows no single one, so those of a sparse fit begin as large as they are.
         if not method.start.dense:
             sizes = np.bincount(point.line.cols, point.line.coef, self.sample.p)[terms.cols] * terms.scales
-            sizes = (sizes / self.sample.family.scaling[1]) ** 2 / self.regression.posterior(self.variances).dispersion
+            sizes = (sizes / self.sample.law.scaling[1]) ** 2 / self.regression.posterior(self.variances).dispersion
             self.variances = np.clip(sizes, common, np.exp(self.priors.logs[-1]))
 
     def _weigh(self) -> None:
@@ -158,7 +158,7 @@ class Learner:
 
     def result(self) -> Shrunken:
         terms, posterior, solved = self.terms, self.posterior, self.regression
-        centre, unit = self.sample.family.scaling
+        centre, unit = self.sample.law.scaling
         units = unit / terms.scales
         coef = posterior.b * units
         intercept = centre + unit * self._intercept() - coef[: len(terms.cols)] @ terms.columns.centre[terms.cols]

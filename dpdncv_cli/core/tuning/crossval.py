@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.choice import held_out_errors
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.path import Method, PathMethod, Point
@@ -67,7 +66,7 @@ class _HeldOut:
 def errors_in(sample: Sample, fold: Floats, alpha: float) -> Callable[[Point], Floats]:
     """Gives any fit's errors on the rows that a fold holds out."""
     X, family = np.asfortranarray(sample.X[rows := np.flatnonzero(fold)]), sample.family.on(rows)
-    return lambda point: held_out_errors(family, sample.eta(point.line, X), point.law.nuisance, alpha)
+    return lambda point: family.loss.held_out_errors(family.law, sample.eta(point.line, X), point.law.nuisance, alpha)
 
 
 def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:

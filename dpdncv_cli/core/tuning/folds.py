@@ -13,7 +13,7 @@ from dpdncv_cli.errors import InputError
 
 def split(sample: Sample, parts: int, rng: np.random.Generator) -> list[Floats]:
     """Labels and counts are dealt out evenly."""
-    return sample.cases.split(parts, rng, None if sample.family.continuous else sample.family.initial_eta())
+    return sample.cases.split(parts, rng, None if sample.law.continuous else sample.law.initial_eta())
 
 
 def make_folds(sample: Sample, count: int, seed: int) -> list[Floats]:
@@ -21,6 +21,6 @@ def make_folds(sample: Sample, count: int, seed: int) -> list[Floats]:
         raise InputError(
             f"{n} {sample.cases.noun}s are too few for {count} folds. Change --folds, or use --select hbic."
         )
-    if (rare := sample.family.rarest(sample.cases.frequencies)) < count:
+    if (rare := sample.law.rarest(sample.cases.frequencies)) < count:
         raise InputError(f"{count} folds need as many rows of each class, and one has {rare:g}. Lower --folds.")
     return [fold for fold in split(sample, count, np.random.default_rng(seed)) if fold.any()]

@@ -12,7 +12,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import EXACT, Floats, require_finite
 from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.families.densities import Density
-from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.law import Law
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.solver.descent import Problem
 from dpdncv_cli.core.tuning.trimming import trim_for
@@ -29,7 +29,7 @@ class Point:
 
     lam: float | None
     line: Coefficients
-    law: Family
+    law: Law
     """With its nuisance parameter as it is reported."""
     misfit: float
     """What the information criteria take for -2 log-likelihood, for one row: log σ² for errors about a line."""
@@ -70,9 +70,9 @@ class Method(ABC):
 
     def plain_point(self, lam: float | None, line: Coefficients, sigma: float, scale: float | None = None) -> Point:
         """A rival's fit with this σ in working units. The information criteria take `scale` for it, if given."""
-        family, size = self.sample.family, len(line.cols) - len(self.sample.keep)
-        misfit = 2 * math.log(max(sigma if scale is None else scale, EXACT) * family.scaling[1])
-        return Point(lam, line, family.rescaled(math.log(max(sigma, EXACT))), misfit, size)
+        law, size = self.sample.law, len(line.cols) - len(self.sample.keep)
+        misfit = 2 * math.log(max(sigma if scale is None else scale, EXACT) * law.scaling[1])
+        return Point(lam, line, law.rescaled(math.log(max(sigma, EXACT))), misfit, size)
 
     @property
     def row_weights(self) -> Floats | float:

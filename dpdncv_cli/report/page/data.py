@@ -59,7 +59,8 @@ def _response(study: Study) -> str:
         trials = design.frequencies @ design.trials.values
         return f"{design.frequencies @ y:,.0f} successes in {trials:,.0f} trials"
     kind = "numbers" if design.family == "gaussian" else "counts"
-    return f"{kind} from {rounded(y.min())} to {rounded(y.max())}, with a median of {rounded(median(y, design.frequencies))}"
+    middle = rounded(median(y, design.frequencies))
+    return f"{kind} from {rounded(y.min())} to {rounded(y.max())}, with a median of {middle}"
 
 
 def _filled(study: Study, numeric: Indices) -> str:

@@ -5,19 +5,23 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from dpdncv_cli.core.families.binomial import Labels, Successes
-from dpdncv_cli.core.families.counts import Counts
+from dpdncv_cli.core.families.binomial import Bernoulli, BernoulliLoss, BetaBinomial
+from dpdncv_cli.core.families.counts import CountLoss, NegativeBinomial
 from dpdncv_cli.core.families.loss import DensityPower
 
 ETA = np.array([-6.0, -1.3, 0.2, 1.7, 3.1, 4.4, 6.5])
 TRIALS = np.array([1.0, 3, 10, 50, 400, 2000, 7])
 LAWS = {
-    "labels": (Labels(ETA), stats.bernoulli(expit(ETA))),
-    "trials": (Successes(ETA, trials=TRIALS), stats.binom(TRIALS.astype(int), expit(ETA))),
-    "poisson": (Counts(ETA), stats.poisson(np.exp(ETA))),
-    "slight": (Counts(ETA, dispersion=0.01), stats.nbinom(100, 100 / (100 + np.exp(ETA)))),
-    "wide": (Counts(ETA, dispersion=2.0), stats.nbinom(0.5, 0.5 / (0.5 + np.exp(ETA)))),
+    "labels": (Bernoulli(ETA), stats.bernoulli(expit(ETA))),
+    "trials": (BetaBinomial(ETA, trials=TRIALS), stats.binom(TRIALS.astype(int), expit(ETA))),
+    "poisson": (NegativeBinomial(ETA), stats.poisson(np.exp(ETA))),
+    "slight": (NegativeBinomial(ETA, dispersion=0.01), stats.nbinom(100, 100 / (100 + np.exp(ETA)))),
+    "wide": (NegativeBinomial(ETA, dispersion=2.0), stats.nbinom(0.5, 0.5 / (0.5 + np.exp(ETA)))),
 }
+
+
+def loss_for(law, alpha):
+    return {Bernoulli: BernoulliLoss, NegativeBinomial: CountLoss}.get(type(law), DensityPower)(law, alpha)
 
 
 @pytest.fixture(params=LAWS)
@@ -35,7 +39,7 @@ def test_the_law_is_scipys(case):
 
 def test_the_beta_binomial_law_is_scipys():
     y, reference = TRIALS // 2, stats.betabinom(TRIALS.astype(int), expit(ETA) / 0.2, expit(-ETA) / 0.2)
-    law, h = Successes(y, dispersion=0.2, trials=TRIALS), 1e-6
+    law, h = BetaBinomial(y, dispersion=0.2, trials=TRIALS), 1e-6
     assert law.log_density(ETA) == pytest.approx(reference.logpmf(y))
     assert law.local(ETA).score == pytest.approx(
         (law.log_density(ETA + h) - law.log_density(ETA - h)) / (2 * h), abs=1e-4
@@ -47,12 +51,12 @@ def test_the_loss_is_the_sum_over_all_responses(case, alpha):
     law, reference = case
     mass = (reference.pmf(np.arange(40_000)[:, None]) ** (1 + alpha)).sum(axis=0)
     expected = mass - (1 + 1 / alpha) * reference.pmf(law.y) ** alpha + 1 / alpha
-    assert DensityPower(law, alpha).costs(ETA)[0] == pytest.approx(expected, abs=1e-7)
+    assert loss_for(law, alpha).costs(ETA)[0] == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("alpha", [0, 0.4, 1.5])
 def test_the_derivatives_match_finite_differences(case, alpha):
-    loss, h = DensityPower(case[0], alpha), 1e-6
+    loss, h = loss_for(case[0], alpha), 1e-6
     low, at, high = (loss.costs(ETA + side * h) for side in (-1, 0, 1))
     assert at[1] == pytest.approx((low[0] - high[0]) / (2 * h), abs=1e-6)
     assert at[2] == pytest.approx((low[1] - high[1]) / (2 * h), rel=1e-5, abs=1e-6)
@@ -61,5 +65,5 @@ def test_the_derivatives_match_finite_differences(case, alpha):
 def test_the_mass_of_huge_poisson_means_is_the_normal_laws():
     eta, alpha = np.linspace(25, 39.9, 300), 0.4
     expected = (2 * np.pi * np.exp(eta)) ** (-alpha / 2) / np.sqrt(1 + alpha)
-    ratios = np.array(Counts(eta).mass(eta, alpha)) / expected
+    ratios = np.array(CountLoss(NegativeBinomial(eta), alpha).mass(eta)) / expected
     assert ratios == pytest.approx(np.outer([1, -alpha / 2, alpha**2 / 4], np.ones(300)), abs=1e-3)

@@ -8,7 +8,9 @@ import statsmodels.api as sm
 from scipy.special import gammaln
 
 from dpdncv_cli.core.basis.screen import Screen
-from dpdncv_cli.core.families.family import Family, Local
+from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.law import Law, Local
+from dpdncv_cli.core.families.outliers import OutlierModel
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.options import FitOptions
@@ -18,7 +20,7 @@ TRUTH = {0: 0.6, 3: -0.5, 7: 0.4}
 
 
 @dataclass(frozen=True, eq=False)
-class Gamma(Family):
+class Gamma(Law):
     """With the mean e^η, and a coefficient of variation `cv`."""
 
     cv: float = 1.0
@@ -35,9 +37,6 @@ class Gamma(Family):
         logs, step = np.linspace(-12 * self.cv, 5 * self.cv, 60, retstep=True)
         return (y := np.exp(eta + logs[:, None])), y * step
 
-    def outlier_density(self):
-        return 1 / (self.y * np.pi * (1 + np.log(self.y) ** 2))
-
     @property
     def nuisance(self):
         return self.cv
@@ -46,13 +45,18 @@ class Gamma(Family):
         return replace(self, cv=self.cv * np.exp(t))
 
 
+class LogCauchy(OutlierModel):
+    def density(self):
+        return 1 / (self.y * np.pi * (1 + np.log(self.y) ** 2))
+
+
 def fitted(p=100, bad=20, **options):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, p))
     y = np.exp(1 + X[:, list(TRUTH)] @ list(TRUTH.values())) * rng.gamma(9, 1 / 9, 200)
     y[:bad] *= 30
     with numerics():
-        tuned = fit_sample(Sample(Screen(X), Gamma(y)), FitOptions(**options))
+        tuned = fit_sample(Sample(Screen(X), Family(Gamma(y), LogCauchy(y))), FitOptions(**options))
         return X, y, tuned, tuned.examined[1], tuned.evidence()
 
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import dpdncv_cli
 from dpdncv_cli.analysis.fit import fit
 from dpdncv_cli.core.families.densities import Normal
-from dpdncv_cli.core.families.location_scale import influence_at_model
+from dpdncv_cli.core.families.location_scale_loss import influence_at_model
 from dpdncv_cli.options import Options
 
 LAWS = {

@@ -1,17 +1,18 @@
-"""What the laws of labels and counts share."""
+"""What the laws of a generalised linear model share: a link, an offset and a dispersion."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 from scipy.special import gammaln
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.law import Law
+from dpdncv_cli.core.families.loss import DensityPower
 
 # η is cut here, where a mean's square is still finite and its inverse outweighs the square of any term.
 FARTHEST_ETA = 300.0
@@ -22,7 +23,7 @@ MOST_DISPERSION = 100.0
 
 
 @dataclass(frozen=True, eq=False)
-class Discrete(Family):
+class GlmLaw(Law):
     offset: Floats | float = 0.0
     dispersion: float = 0.0
     """How much wider the law is than the plain binomial or Poisson one."""
@@ -67,8 +68,25 @@ class Discrete(Family):
         dispersion = (self.dispersion + self.slight) * math.exp(2 * t) - self.slight
         return replace(self, dispersion=min(dispersion, MOST_DISPERSION) if dispersion > 1e-9 * self.slight else 0.0)
 
+    def as_asked(self) -> Self:
+        return self if self.disperses else replace(self, dispersion=0.0)
+
     def measured(self, eta: Floats, weights: Floats, terms: float) -> Self:
-        return super().measured(eta, weights, terms) if self.disperses else replace(self, dispersion=0.0)
+        return super().measured(eta, weights, terms) if self.disperses else self.as_asked()
+
+
+G = TypeVar("G", bound=GlmLaw)
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteLoss(DensityPower[G]):
+    @classmethod
+    def held_out_errors(cls, law: G, eta: Floats, nuisance: float, alpha: float) -> Floats:
+        """The root of twice the loss, which is a proper score at any α."""
+        return np.sqrt(2 * np.maximum(cls(replace(law, dispersion=nuisance), alpha).costs(eta)[0], 0))
+
+    def estimated(self, eta: Floats) -> tuple[Self, float]:
+        return super().estimated(eta) if self.law.disperses else (self, 0.0)
 
 
 def divergence(a: Floats, b: Floats | float, gap: Floats) -> Floats:
