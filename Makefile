@@ -18,7 +18,7 @@ lint: $(VENV)/.installed-dev
 
 # The model file's schema follows from its definition.
 schema: $(VENV)/.installed
-	$(BIN)/python -m dpdncv_cli.model.document >dpdncv_cli/model.schema.json
+	$(BIN)/python -m dpdncv_cli.model.file.document >dpdncv_cli/model.schema.json
 
 # Record the pinned fits again, after a change that is meant to move them.
 golden: $(VENV)/.installed-dev

@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.data import Design, Predictors, Responses, Values, load_table
+from dpdncv_cli.design import Design, Predictors, Responses, Values, load_table
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 
 SHAPES = {

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         simulate,
         stability,
     )
-    from dpdncv_cli.public import Model
+    from dpdncv_cli.api.model import Model
 
 __all__ = [
     "DpdncvError",

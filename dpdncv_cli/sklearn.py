@@ -13,9 +13,9 @@ from scipy.special import expit
 from dpdncv_cli import api
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data import positional_array
-from dpdncv_cli.data.design.outcomes import MOST_COUNT
-from dpdncv_cli.data.design.predictors import MIN_ROWS
 from dpdncv_cli.data.header import Header
+from dpdncv_cli.design.outcomes import MOST_COUNT
+from dpdncv_cli.design.predictors import MIN_ROWS
 from dpdncv_cli.errors import InputError, missing_extra
 from dpdncv_cli.model.data import fitted_values
 from dpdncv_cli.model.model import Model

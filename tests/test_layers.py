@@ -15,19 +15,18 @@ MODULES = {
 LAYERS = [
     {"__main__", "sklearn"},
     {"cli", "api"},
-    {"public"},
     {"report"},
     {"analysis"},
     {"model"},
     {"tasks"},
+    {"design"},
     {"core", "data"},
-    {"options", "files", "sheet", "phrases"},
-    {"checks"},
+    {"options", "files", "phrases"},
     {"errors", "version"},
 ]
 LIBRARIES = {
     "core": {"pandas", "pyarrow", "typer", "rich"},
-    **{layer: {"typer", "rich"} for layer in ("data", "tasks", "model", "analysis")},
+    **{layer: {"typer", "rich"} for layer in ("data", "design", "tasks", "model", "analysis")},
     "report": {"typer"},
     "cli": {"numpy", "scipy"},
 }
@@ -56,9 +55,8 @@ def test_imports_point_down(name):
     assert not {other.partition(".")[0] for other in found} & LIBRARIES.get(name, set())
 
 
-def test_readers_know_nothing_of_designs_and_our_method_nothing_of_its_rivals():
+def test_our_method_knows_nothing_of_its_rivals():
     for part, other in (
-        ("data.read", "data.design"),
         ("core.estimator", "core.rivals"),
         ("core.search", "core.rivals"),
     ):
@@ -69,7 +67,9 @@ def test_readers_know_nothing_of_designs_and_our_method_nothing_of_its_rivals():
 
 def test_the_core_knows_no_law_outside_of_its_families():
     """But for the explorer and the rivals, whose own working law is the normal one."""
-    general = {f"dpdncv_cli.core.families.{name}" for name in ("family", "loss", "choice", "densities", "spread")}
+    general = {
+        f"dpdncv_cli.core.families.{name}" for name in ("family", "law", "outliers", "loss", "densities", "spread")
+    }
     exempt = tuple(f"dpdncv_cli.core.{name}" for name in ("families", "rivals", "search.explore", "search.stack"))
     found = {
         name

@@ -14,15 +14,16 @@ import numpy as np
 from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.basis.screen import Screen
-from dpdncv_cli.data import Design, Predictors, Responses, Roles, Table, load_table, split_rows
+from dpdncv_cli.data import Table, split_rows
+from dpdncv_cli.data.sheet import Sheet, from_records
+from dpdncv_cli.design import Design, Predictors, Responses, Roles, load_table
 from dpdncv_cli.errors import InputError, explain
 from dpdncv_cli.files import FilePath, check_outputs
-from dpdncv_cli.model.file import from_bytes, to_bytes
+from dpdncv_cli.model.build.prepare import make_screen
+from dpdncv_cli.model.file.storage import from_bytes, to_bytes
 from dpdncv_cli.model.model import Model, as_model
-from dpdncv_cli.model.prepare import make_screen
 from dpdncv_cli.model.tables import COLUMNS, coefficient_sheet
 from dpdncv_cli.options import FitOptions, Options, as_names
-from dpdncv_cli.sheet import Sheet, from_records
 from dpdncv_cli.tasks.journal import COEFFICIENTS, JOURNAL, SUMMARY, BatchFolder, digest, file_names
 from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log

@@ -19,10 +19,11 @@ from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
-from dpdncv_cli.data import Design
+from dpdncv_cli.data.sheet import Sheet, from_records
+from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError, explain, suggest
+from dpdncv_cli.model.build.prepare import make_family, make_sample, typical_weight
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prepare import make_family, make_sample, typical_weight
 from dpdncv_cli.options import (
     DEFAULT_ALPHA,
     FAMILY_METHODS,
@@ -36,7 +37,6 @@ from dpdncv_cli.options import (
     not_for_method,
     require_explaining,
 )
-from dpdncv_cli.sheet import Sheet, from_records
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 

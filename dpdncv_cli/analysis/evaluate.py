@@ -16,19 +16,19 @@ from dpdncv_cli.analysis.baseline import baseline
 from dpdncv_cli.analysis.scored import Scored, forecast, hold_out
 from dpdncv_cli.analysis.scores import METRICS, Forecast, Observations, observations, variance
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.checks import check_count, check_number, flag
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.data import Design, Responses, Values, load_table, not_counts
-from dpdncv_cli.data.design.repeats import sample_codes
-from dpdncv_cli.data.design.response import values_table
-from dpdncv_cli.data.design.sides import read_sides
+from dpdncv_cli.data.sheet import Sheet, row_sheet
+from dpdncv_cli.design import Design, Responses, Values, load_table, not_counts
+from dpdncv_cli.design.repeats import sample_codes
+from dpdncv_cli.design.response import values_table
+from dpdncv_cli.design.sides import read_sides
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.influence import no_usable_row
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import Options, check_source
+from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
-from dpdncv_cli.sheet import Sheet, row_sheet
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from dpdncv_cli.checks import check_number
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prediction import Predictions
 from dpdncv_cli.options import Options, not_for_family
+from dpdncv_cli.options.checks import check_number
 
 
 def predict(data: Any, model: Model, options: Options, interval: float | None = None) -> Predictions:

@@ -11,11 +11,11 @@ from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.analysis.scores import LEVEL, Forecast
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.data import Rows
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import Chunk
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prediction import Predictions
 from dpdncv_cli.options import FitOptions, ReadOptions
-from dpdncv_cli.sheet import Sheet
 
 
 class Scored(Predictions):
@@ -25,7 +25,7 @@ class Scored(Predictions):
         super().__init__(data, model, read, id, None if model.family == "binomial" else LEVEL)
         self.id_name: str | None = None
 
-    def _columns(self, rows: Rows) -> Sheet:
+    def _columns(self, rows: Chunk) -> Sheet:
         columns, link, none = super()._columns(rows), self.model.details.link, np.full(len(rows.rows), np.nan)
         self.id_name = rows.id_name
         return {

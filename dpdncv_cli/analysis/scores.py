@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, tally
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 
 LEVEL = 0.95
 # `trimmed` leaves out this share of the rows whatever the fit, so that two runs can be compared.

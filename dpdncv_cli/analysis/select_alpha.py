@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.checks import check_choice, check_number
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.fit import fit_sample
@@ -20,14 +19,15 @@ from dpdncv_cli.core.tuning.alpha import GRID, best_alpha, warwick_jones
 from dpdncv_cli.core.tuning.crossval import Mapper, errors_in
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trimmed_error
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.build import build_fit
+from dpdncv_cli.model.build.explaining import build_fit
+from dpdncv_cli.model.build.extended import extended
+from dpdncv_cli.model.build.prepare import make_sample
 from dpdncv_cli.model.data import needs_dpd
-from dpdncv_cli.model.extended import extended
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prepare import make_sample
 from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options, require_explaining
-from dpdncv_cli.sheet import Sheet
+from dpdncv_cli.options.checks import check_choice, check_number
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log, track
 from dpdncv_cli.tasks.runner import Runner

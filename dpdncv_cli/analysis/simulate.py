@@ -7,8 +7,8 @@ from typing import Any
 
 from dpdncv_cli.core.simulation import DISPERSION, INTERCEPTS, draw
 from dpdncv_cli.data import check_memory
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.options import SimulationOptions
-from dpdncv_cli.sheet import Sheet
 
 RESPONSE = "target"
 

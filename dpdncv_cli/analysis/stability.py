@@ -9,16 +9,16 @@ import numpy as np
 
 from dpdncv_cli.analysis.fit import fit_whole
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.checks import check_count, check_number
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.inference.false_terms import Rule, choose_rule
 from dpdncv_cli.core.inference.stability import Half, Resampling, fit_halves, most_terms
+from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.options import Options, require_explaining
+from dpdncv_cli.options.checks import check_count, check_number
 from dpdncv_cli.phrases import EXAMPLES, count, quote
-from dpdncv_cli.sheet import Sheet, row_sheet
 from dpdncv_cli.tasks.runner import Runner
 
 RESAMPLES, EXPECTED_FALSE = 100, 1.0

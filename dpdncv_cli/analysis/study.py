@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.data import Design, Predictors, Roles, Table, Values, load_table
-from dpdncv_cli.data.design.predictors import response_table
+from dpdncv_cli.data import Table
+from dpdncv_cli.design import Design, Predictors, Roles, Values, load_table
+from dpdncv_cli.design.predictors import response_table
 from dpdncv_cli.options import Options
 from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log

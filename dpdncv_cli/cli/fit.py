@@ -73,6 +73,6 @@ def command(
 
 
 def _model_file(model: Any) -> bytes:
-    from dpdncv_cli.model.file import to_bytes  # only a command that writes a model pays for importing this
+    from dpdncv_cli.model.file.storage import to_bytes  # only a command that writes a model pays for importing this
 
     return to_bytes(model)

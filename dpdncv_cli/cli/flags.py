@@ -11,7 +11,6 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import typer
 
-from dpdncv_cli.checks import flag
 from dpdncv_cli.options import (
     BelowLimit,
     DateOrder,
@@ -25,6 +24,7 @@ from dpdncv_cli.options import (
     SpreadName,
     StartName,
 )
+from dpdncv_cli.options.checks import flag
 
 Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])

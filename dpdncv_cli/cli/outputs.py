@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dpdncv_cli.checks import check_choice
 from dpdncv_cli.cli.flags import Format
 from dpdncv_cli.cli.streams import redirected_to
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import check_outputs, is_input
+from dpdncv_cli.options.checks import check_choice
 
 
 @dataclass(frozen=True)

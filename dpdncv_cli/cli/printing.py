@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dpdncv_cli.data.sheet import Sheet
     from dpdncv_cli.report.layout import Part
-    from dpdncv_cli.sheet import Sheet
 
 
 def print_summary(parts: Sequence[Part]) -> None:

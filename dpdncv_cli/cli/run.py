@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dpdncv_cli.checks import flag
 from dpdncv_cli.cli.outputs import Outputs
 from dpdncv_cli.cli.printing import Spool, print_summary, print_table
 from dpdncv_cli.cli.progress import showing_progress
@@ -20,10 +19,11 @@ from dpdncv_cli.cli.streams import tell
 from dpdncv_cli.errors import DpdncvError, printable
 from dpdncv_cli.files import Staging
 from dpdncv_cli.options import Options
+from dpdncv_cli.options.checks import flag
 
 if TYPE_CHECKING:
+    from dpdncv_cli.data.sheet import Sheet
     from dpdncv_cli.report.layout import Part
-    from dpdncv_cli.sheet import Sheet
 
 
 def command_line(name: str, data: str, given: dict[str, Any]) -> str:

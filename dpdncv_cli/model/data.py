@@ -14,10 +14,11 @@ from dpdncv_cli.core.families.densities import Density, make_density
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.sandwich import Sandwich
-from dpdncv_cli.data import Classes, Feature, Reading
+from dpdncv_cli.data import Feature, Reading
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import Classes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import BelowLimit, require_explaining
-from dpdncv_cli.sheet import Sheet
 
 Scales = tuple[Floats | float, Floats | float]
 """Each row's σ over the typical row's, and the fitted value's factor in that."""

@@ -13,11 +13,11 @@ from dpdncv_cli.core.families.binomial import Bernoulli, BernoulliLoss, BetaBino
 from dpdncv_cli.core.families.counts import CountLoss, NegativeBinomial, QuasiPoisson
 from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
-from dpdncv_cli.data import RowStream, not_counts
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import RowStream, not_counts
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, fitted_values, standardised_terms
 from dpdncv_cli.phrases import quote
-from dpdncv_cli.sheet import Sheet
 
 RATIOS = {"binomial": "odds_ratio", "poisson": "rate_ratio", "negbin": "rate_ratio"}
 

@@ -10,9 +10,10 @@ from scipy.special import stdtrit
 
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, median, tally
 from dpdncv_cli.core.basis.derived import Bend, Equation
-from dpdncv_cli.data import Design, Feature
+from dpdncv_cli.data import Feature
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import Design
 from dpdncv_cli.model.tables import CONFIDENCE
-from dpdncv_cli.sheet import Sheet
 
 # An effect is given at every value of a column that has no more than this, and otherwise at so many.
 POINTS = 41

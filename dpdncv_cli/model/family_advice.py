@@ -15,7 +15,7 @@ from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.quasi import FEWEST_CLUSTERED
 from dpdncv_cli.core.tuning.path import Point
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import count, examples, quote
 

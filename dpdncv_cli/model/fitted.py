@@ -13,12 +13,12 @@ from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.derived import Equation
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.candidates import left_out
-from dpdncv_cli.data import Design
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import Design
 from dpdncv_cli.model.data import needs_dpd
 from dpdncv_cli.model.effects import Effect, Effects
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import require_explaining
-from dpdncv_cli.sheet import Sheet
 
 # The spread of a term is measured on about this many rows at most.
 MEASURED_ROWS = 50_000

@@ -12,13 +12,13 @@ from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.families.location_scale_loss import LocationScaleLoss, influence_at_model
 from dpdncv_cli.core.families.spread import IMPORTANCE, RowScales
 from dpdncv_cli.core.inference.sandwich import distance_cutoff, row_gradients
+from dpdncv_cli.data.sheet import Sheet, free_name, row_sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import Scales, fitted_values, sandwich_for, standardised_terms, typical_sigma
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.options import not_for_family
-from dpdncv_cli.sheet import Sheet, free_name, row_sheet
 
 KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")
 

@@ -26,7 +26,7 @@ class Model(ModelData):
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, atomically."""
-        from dpdncv_cli.model.file import save  # a plain fit does not pay for importing the file's definition
+        from dpdncv_cli.model.file.storage import save  # a plain fit does not pay for importing the file's definition
 
         save(self, path)
 
@@ -55,6 +55,6 @@ def representative(models: Sequence[Model]) -> Model:
 
 
 def load_model(source: FilePath) -> Model:
-    from dpdncv_cli.model.file import read_model
+    from dpdncv_cli.model.file.storage import read_model
 
     return as_model(read_model(source))

@@ -12,7 +12,9 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.inference.intervals import interval_quantile
 from dpdncv_cli.core.inference.sandwich import distance_cutoff
-from dpdncv_cli.data import Rows, RowStream, positional_array
+from dpdncv_cli.data import positional_array
+from dpdncv_cli.data.sheet import Sheet, row_sheet
+from dpdncv_cli.design import Chunk, RowStream
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import (
     ModelData,
@@ -26,7 +28,6 @@ from dpdncv_cli.model.discrete import Linked, check_sides
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import count, examples, quote
-from dpdncv_cli.sheet import Sheet, row_sheet
 from dpdncv_cli.tasks.numerics import numerics
 
 # Real columns have longer tails than the normal law that the geometry's cutoff is for.
@@ -69,7 +70,7 @@ class Predictions:
                 columns = self._columns(rows) | (self._marks(rows) if self._with_noise else {})
             yield row_sheet(rows.rows, rows.id_name, rows.ids, columns)
 
-    def _marks(self, rows: Rows) -> Sheet:
+    def _marks(self, rows: Chunk) -> Sheet:
         """An older model has only its geometry to go by, or nothing."""
         model, details = self.model, self.model.details
         if details.domain:
@@ -82,7 +83,7 @@ class Predictions:
         self._counted, self._unusual = self._counted + len(far), self._unusual + int((far | rows.unseen).sum())
         return {"unusual": far | rows.unseen}
 
-    def _columns(self, rows: Rows) -> Sheet:
+    def _columns(self, rows: Chunk) -> Sheet:
         if self.model.details.link:
             self._lacks = check_sides(self.model, self.stream, rows.y is not None)
             return Linked.of(self.model, rows.X, rows.y, rows.extras).predictions(rows.y is not None, self.interval)

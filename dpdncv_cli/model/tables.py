@@ -8,10 +8,10 @@ from scipy.special import stdtr, stdtrit
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.core.methods import METHODS
-from dpdncv_cli.data import INTERCEPT
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.data import ModelData, Standing, typical_sigma
 from dpdncv_cli.model.discrete import RATIOS
-from dpdncv_cli.sheet import Sheet
 
 CONFIDENCE = 0.95
 # A term is firm if its adjusted p-value is under this.

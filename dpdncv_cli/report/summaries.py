@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.text import Text
 
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import printable
 from dpdncv_cli.model.influence import KINDS, Influence
 from dpdncv_cli.phrases import count
@@ -27,7 +28,6 @@ from dpdncv_cli.report.layout import (
     weight,
 )
 from dpdncv_cli.report.text import number, shorten
-from dpdncv_cli.sheet import Sheet
 
 if TYPE_CHECKING:
     from dpdncv_cli.analysis.batch import Batch

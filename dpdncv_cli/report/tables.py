@@ -14,9 +14,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, Staging
-from dpdncv_cli.sheet import Sheet
 
 # A spreadsheet runs a cell that begins like this as a formula, unless it is a plain number.
 FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")

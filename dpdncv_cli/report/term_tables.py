@@ -8,6 +8,7 @@ import numpy as np
 from rich.text import Text
 
 from dpdncv_cli.core.basis.derived import Bend
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.model.discrete import RATIOS
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
@@ -15,7 +16,6 @@ from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import Part, grid, height, line, weight
 from dpdncv_cli.report.text import number, shorten
-from dpdncv_cli.sheet import Sheet
 
 # However long the warnings are, so many terms or columns are shown.
 FEWEST_SHOWN = 8

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import dpdncv_cli
-from dpdncv_cli.model.document import schema
+from dpdncv_cli.model.file.document import schema
 
 
 @pytest.fixture(params=["binomial", "poisson", "negbin"])

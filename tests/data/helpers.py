@@ -6,21 +6,21 @@ from odf import number, opendocument, style
 from odf import table as ods
 from odf import text as odt
 
-from dpdncv_cli import data
-from dpdncv_cli.data.design.roles import resolve_roles
+from dpdncv_cli import design
+from dpdncv_cli.design.roles import resolve_roles
 
 
 def load_table(source, read, columns, responses=()):
-    return data.load_table(source, read, columns, data.Responses(responses))[0]
+    return design.load_table(source, read, columns, design.Responses(responses))[0]
 
 
 def predictors(table, columns, exclude=(), rows=None):
-    return data.Predictors(table, resolve_roles(table.header, columns, data.Responses(exclude)), rows=rows)
+    return design.Predictors(table, resolve_roles(table.header, columns, design.Responses(exclude)), rows=rows)
 
 
 def build_design(table, y, columns, exclude=(), rows=None):
     if not isinstance(y, str):
-        return predictors(table, columns, exclude, rows).design(data.Values(y))
+        return predictors(table, columns, exclude, rows).design(design.Values(y))
     return predictors(table, columns, [y, *exclude], rows).design(table.header.resolve(y, "--y"))
 
 

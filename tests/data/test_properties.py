@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from dpdncv_cli.data import Feature, RowStream
+from dpdncv_cli.data import Feature
+from dpdncv_cli.design import RowStream
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 from tests.data.helpers import build_design, load_table

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import dpdncv_cli
 from dpdncv_cli import InputError
-from dpdncv_cli.model import file as modelfile
+from dpdncv_cli.model.file import storage as modelfile
 from dpdncv_cli.model.model import as_model
 from tests.data.helpers import FORMATS, write_book
 

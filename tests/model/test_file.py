@@ -9,8 +9,8 @@ import pytest
 
 import dpdncv_cli
 from dpdncv_cli import InputError
-from dpdncv_cli.model import file as modelfile
-from dpdncv_cli.model.document import FORMAT_VERSION, schema
+from dpdncv_cli.model.file import storage as modelfile
+from dpdncv_cli.model.file.document import FORMAT_VERSION, schema
 from dpdncv_cli.model.model import as_model
 from dpdncv_cli.options import METHOD_RULES
 

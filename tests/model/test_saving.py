@@ -12,7 +12,7 @@ import pytest
 import dpdncv_cli
 from dpdncv_cli import InputError
 from dpdncv_cli.cli.main import run
-from dpdncv_cli.model import file as modelfile
+from dpdncv_cli.model.file import storage as modelfile
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"a": RNG.normal(size=150), "b": RNG.random(150) + 1, "w": RNG.random(150) + 0.5}).assign(

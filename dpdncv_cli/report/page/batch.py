@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from dpdncv_cli.analysis.batch import Batch
-from dpdncv_cli.data import INTERCEPT
+from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.discrete import RATIOS
 from dpdncv_cli.model.model import representative
 from dpdncv_cli.phrases import count

@@ -6,8 +6,8 @@ import numpy as np
 
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Indices, median
-from dpdncv_cli.data import Design
-from dpdncv_cli.data.design.screening import strips
+from dpdncv_cli.design import Design
+from dpdncv_cli.design.screening import strips
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.page.methods import Origin
 from dpdncv_cli.report.page.parts import Facts, Section, listed, named, say, series

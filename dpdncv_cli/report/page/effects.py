@@ -10,7 +10,8 @@ from itertools import islice
 import numpy as np
 
 from dpdncv_cli.core.basis.derived import Bend
-from dpdncv_cli.data import INTERCEPT
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
@@ -33,7 +34,6 @@ from dpdncv_cli.report.page.parts import (
 )
 from dpdncv_cli.report.plots.effects import MOST_LEVELS, curve, forest, importances
 from dpdncv_cli.report.text import aligned, shorten
-from dpdncv_cli.sheet import Sheet
 
 MISSES, MOST_CURVES = 10, 12
 # A fit that predicts keeps columns that add under this share of what the first does. Their panels would be flat.

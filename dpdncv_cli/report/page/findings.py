@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model
@@ -16,7 +17,6 @@ from dpdncv_cli.report.contrasts import Contrast, carriers, doubtful_terms, rati
 from dpdncv_cli.report.page.outliers import row_names, worst_first
 from dpdncv_cli.report.page.parts import MOST_NAMED, listed, named, say, sentences, series
 from dpdncv_cli.report.text import aligned, rounded
-from dpdncv_cli.sheet import Sheet
 
 DESCRIBED = 3
 # A curve turns if it comes back by this share of its height.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import METHOD_RULES
 from dpdncv_cli.report.page.parts import Block, Code, Section, listed, named, say, sentences, series

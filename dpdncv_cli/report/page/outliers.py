@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from dpdncv_cli.core.arrays import Indices
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.model import Model

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dpdncv_cli.data import Feature, split_rows
-from dpdncv_cli.data.design import factors
+from dpdncv_cli.design import factors
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 from tests.data.helpers import build_design, load_table, predictors

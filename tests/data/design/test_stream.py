@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dpdncv_cli.data import Feature, RowStream
+from dpdncv_cli.data import Feature
+from dpdncv_cli.design import RowStream
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 

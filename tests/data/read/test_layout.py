@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dpdncv_cli
 from dpdncv_cli import InputError
-from dpdncv_cli.data import Predictors, load_table
+from dpdncv_cli.design import Predictors, load_table
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 
 

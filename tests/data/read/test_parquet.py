@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from dpdncv_cli.data import Feature, RowStream
+from dpdncv_cli.data import Feature
 from dpdncv_cli.data.read import parquet
+from dpdncv_cli.design import RowStream
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 from tests.data.helpers import load_table

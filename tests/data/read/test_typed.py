@@ -46,7 +46,7 @@ def test_intervals_and_periods_are_spelled_as_pandas_does(kind, tmp_path):
     table = load_table(path, ReadOptions(), ColumnOptions())
     assert [table.text(j).strings() for j in range(3)] == expected
     unregistered = (
-        "import sys; from dpdncv_cli.data import *; from dpdncv_cli.options import *;"
+        "import sys; from dpdncv_cli.design import *; from dpdncv_cli.options import *;"
         "t, _ = load_table(sys.argv[1], ReadOptions(), ColumnOptions(), 'band');"
         "print([t.text(j).strings() for j in range(3)])"
     )

@@ -15,7 +15,7 @@ RELATIONSHIPS = "http://schemas.openxmlformats.org/package/2006/relationships"
 USUAL = {"officeDocument": "xl/workbook.xml", "sharedStrings": "xl/sharedStrings.xml", "styles": "xl/styles.xml"}
 
 
-class Link(NamedTuple):
+class Relationship(NamedTuple):
     """A relationship."""
 
     type: str
@@ -37,17 +37,17 @@ class Package:
         """Those of the workbook, by their ids."""
         self.strings, self.styles = self._part("sharedStrings", self.links), self._part("styles", self.links)
 
-    def _links(self, part: str) -> dict[str, Link]:
+    def _links(self, part: str) -> dict[str, Relationship]:
         folder, name = posixpath.split(part)
         links = {}
         for link in self.elements(posixpath.join(folder, "_rels", f"{name}.rels"), "Relationship"):
             path = unquote(target := link.get("Target", "")).replace("\\", "/")
             found = posixpath.normpath(posixpath.join("/", folder, path)).lstrip("/")
             found = found if found.lower() in self._entries else path  # some programs leave out the first slash
-            links[link.get("Id", "")] = Link(link.get("Type", ""), target, found)
+            links[link.get("Id", "")] = Relationship(link.get("Type", ""), target, found)
         return links
 
-    def _part(self, kind: str, links: dict[str, Link]) -> str:
+    def _part(self, kind: str, links: dict[str, Relationship]) -> str:
         return next((link.part for link in links.values() if link.kind == kind), USUAL[kind])
 
     def elements(self, part: str, *tags: str) -> Iterator[Element]:
@@ -92,7 +92,7 @@ class Package:
         return copied
 
 
-def _relationships(links: dict[str, Link], targets: dict[str, str]) -> bytes:
+def _relationships(links: dict[str, Relationship], targets: dict[str, str]) -> bytes:
     root = Element("Relationships", xmlns=RELATIONSHIPS)
     root.extend([Element("Relationship", Id=id, Type=link.type, Target=targets[id]) for id, link in links.items()])
     return tostring(root)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from dpdncv_cli.checks import check_choice, check_count, check_number, flag
 from dpdncv_cli.errors import InputError, suggest
+from dpdncv_cli.options.checks import check_choice, check_count, check_number, flag
 
 Missing = Literal["drop", "impute", "error"]
 BelowLimit = Literal["limit", "half", "missing"]

@@ -6,31 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpdncv_cli.core.arrays import median
 from dpdncv_cli.data.codebook import Codebook
-from dpdncv_cli.data.design.factors import Factor
-from dpdncv_cli.data.design.screening import strips
+from dpdncv_cli.data.feature import Feature, natural_log
 from dpdncv_cli.data.header import unused_name
 from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.reading import UNSHOWN, Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table, as_run
-from dpdncv_cli.errors import InputError
-from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.design.factors import Factor
+from dpdncv_cli.design.screening import strips
 
 INTERCEPT = "(intercept)"
 FIT_COPIES = 1  # of the matrix, which a fit makes to scale it
-
-
-@dataclass(frozen=True)
-class Feature:
-    """How to make one term from a table."""
-
-    term: str
-    column: str
-    level: str | None = None  # set for an indicator
-    levels: tuple[str, ...] = ()  # for an indicator: every level of its column in the fit
-    fill: float | None = None  # the median, under --missing impute
-    log: bool = False  # whether the term is the column's natural log, of which `fill` is then the median
-    unit: str | None = None  # how the column was written: a currency, the percent sign, `days` or `hours`
 
 
 @dataclass(eq=False)
@@ -57,17 +44,17 @@ class Terms:
         if not self.imputes or self.frequencies is not None:
             return [self.feature(k) for k in indices]
         parts = strips(self.X, np.arange(len(self.X)), np.array(indices, dtype=np.intp))
-        medians = [median for _, strip in parts for median in np.median(strip, axis=0).tolist()]
-        return [self.feature(k, median) for k, median in zip(indices, medians, strict=True)]
+        medians = [middle for _, strip in parts for middle in np.median(strip, axis=0).tolist()]
+        return [self.feature(k, middle) for k, middle in zip(indices, medians, strict=True)]
 
-    def feature(self, k: int, median: float | None = None) -> Feature:
-        """The recipe for term `k`, whose `median` may be known."""
+    def feature(self, k: int, middle: float | None = None) -> Feature:
+        """The recipe for term `k`, whose `middle` may be known."""
         column = int(self.columns[k])
         term, name = self.names[k], self.column_names[column]
         if factor := self.factors.get(column):
             return Feature(term, name, factor.levels[self.level_codes[k]], factor.levels)
         # Filling gaps with the median leaves the median as it was.
-        fill = _median(self.X[:, k], self.frequencies) if self.imputes and median is None else median
+        fill = median(self.X[:, k], self.frequencies) if self.imputes and middle is None else middle
         unit = self.units.get(column)
         return Feature(term, name, fill=fill, log=column in self.logged, unit=None if unit in UNSHOWN else unit)
 
@@ -90,17 +77,6 @@ class Terms:
         """The terms of each factor that has one for every level, the reference's first."""
         spans = {j: np.flatnonzero(self.columns == j) for j, factor in self.factors.items() if factor.whole}
         return tuple(np.r_[span[(k := self.factors[j].reference)], np.delete(span, k)] for j, span in spans.items())
-
-
-def natural_log(values: np.ndarray, name: str, rows: np.ndarray) -> np.ndarray:
-    """The log of a column's values in the 0-based `rows`."""
-    if len(bad := np.flatnonzero(values <= 0)):
-        more = f" ({count(len(bad), 'such cell')} in all)" if len(bad) > 1 else ""
-        raise InputError(
-            f"--log: column {quote(name)}, row {rows[bad[0]] + 1}: {values[bad[0]]:g} has no log{more}. "
-            "Add a constant to the column first, or leave it out of --log."
-        )
-    return np.log(values)
 
 
 def make_terms(
@@ -139,7 +115,7 @@ def make_terms(
         for j in to_fill or ():
             column = X[:, firsts[j]]
             gaps = np.isnan(column)
-            column[gaps] = _median(column[~gaps], None if frequencies is None else frequencies[~gaps])
+            column[gaps] = median(column[~gaps], None if frequencies is None else frequencies[~gaps])
         for j, factor in factors.items():
             span = slice(firsts[j], firsts[j] + widths[j])
             level_codes[span] = factor.indicated
@@ -163,13 +139,6 @@ def make_terms(
         table.codebooks,
         frequencies,
     )
-
-
-def _median(values: np.ndarray, frequencies: np.ndarray | None) -> float:
-    if frequencies is None:
-        return float(np.median(values))
-    ends = np.cumsum(frequencies[order := np.argsort(values)])
-    return float(values[order][[ends.searchsorted(ends[-1] / 2, side) for side in ("left", "right")]].mean())
 
 
 def _is_row_major(values: np.ndarray) -> bool:

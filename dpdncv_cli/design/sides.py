@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.data.design.design import Side
-from dpdncv_cli.data.design.outcomes import MOST_COUNT, check_counts, check_offset, check_successes
-from dpdncv_cli.data.design.response import case_weights, values_table
-from dpdncv_cli.data.design.roles import Roles, Values
-from dpdncv_cli.data.design.terms import Feature, natural_log
+from dpdncv_cli.data.feature import Feature, natural_log
 from dpdncv_cli.data.table import Table
+from dpdncv_cli.design.design import Side
+from dpdncv_cli.design.outcomes import MOST_COUNT, check_counts, check_offset, check_successes
+from dpdncv_cli.design.response import case_weights, values_table
+from dpdncv_cli.design.roles import Roles, Values
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import quote
 

@@ -11,7 +11,7 @@ from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.misfit import BEND_SHARE
 from dpdncv_cli.core.inference.shapes import find_shapes
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 from dpdncv_cli.phrases import quote
 
 # Most of a label or a count is chance, so a shape matters if it takes up this share of what matters for numbers.

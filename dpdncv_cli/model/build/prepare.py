@@ -17,9 +17,9 @@ from dpdncv_cli.core.families.location_scale import LocationScale, StrayNumbers
 from dpdncv_cli.core.families.location_scale_loss import LocationScaleLoss
 from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.sample import Sample, Structure
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.extended import Extended
+from dpdncv_cli.model.build.extended import Extended
 from dpdncv_cli.options import METHODS_FOR, FitOptions
 from dpdncv_cli.phrases import quote
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from dpdncv_cli.analysis.fit import fit_whole
 from dpdncv_cli.analysis.study import Study
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model import model as plain
@@ -18,7 +19,6 @@ from dpdncv_cli.model.effects import effect_sheet
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.options import Options
 from dpdncv_cli.report.tables import file_format
-from dpdncv_cli.sheet import Sheet
 from dpdncv_cli.tasks.numerics import numerics
 
 if TYPE_CHECKING:

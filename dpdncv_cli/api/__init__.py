@@ -19,12 +19,12 @@ from dpdncv_cli.analysis import predict as predicting
 from dpdncv_cli.analysis import select_alpha as alpha_choices
 from dpdncv_cli.analysis import simulate as simulations
 from dpdncv_cli.analysis import stability as resampling
+from dpdncv_cli.api.model import Call, Model
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.files import FilePath
 from dpdncv_cli.model import model as models
 from dpdncv_cli.options import Options, SimulationOptions, check_source, require_explaining
-from dpdncv_cli.public import Call, Model
 from dpdncv_cli.report.tables import write_files
-from dpdncv_cli.sheet import Sheet
 
 if TYPE_CHECKING:
     import pandas as pd

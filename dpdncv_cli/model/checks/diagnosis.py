@@ -13,12 +13,12 @@ from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.sandwich import SINGULAR
 from dpdncv_cli.core.shrinkage.learner import Shrunken
-from dpdncv_cli.data import Design
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.advice import MANY, advise, kind_of_response, many_outliers, pile_in_response
+from dpdncv_cli.model.checks.residuals import MANY, advise, kind_of_response, many_outliers, pile_in_response
 from dpdncv_cli.model.family_advice import diagnose_family, few_events, lost_counts, unlogged_offset
 from dpdncv_cli.phrases import EXAMPLES, quote
-from dpdncv_cli.sheet import Sheet
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
 BREAKDOWN_SHARE = 0.4

@@ -9,9 +9,9 @@ import shlex
 import numpy as np
 
 from dpdncv_cli.data.cells import MISSING
-from dpdncv_cli.data.design.screening import strips
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
+from dpdncv_cli.design.screening import strips
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import count, quote
 

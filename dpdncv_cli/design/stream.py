@@ -12,11 +12,9 @@ import numpy as np
 
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.dates import POSIX_YEARS
-from dpdncv_cli.data.design.conform import Conformer
-from dpdncv_cli.data.design.levels import match_levels, relabelled
-from dpdncv_cli.data.design.outcomes import Classes
-from dpdncv_cli.data.design.terms import Feature
+from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.header import Header, NoSuchColumn
+from dpdncv_cli.data.levels import match_levels, relabelled
 from dpdncv_cli.data.read.formats import open_reader
 from dpdncv_cli.data.read.loading import about_totals, load_chunks
 from dpdncv_cli.data.read.reader import Expected, Request
@@ -24,13 +22,15 @@ from dpdncv_cli.data.read.written import read_limits
 from dpdncv_cli.data.reading import DAYS, Form, Reading
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
+from dpdncv_cli.design.conform import Conformer
+from dpdncv_cli.design.outcomes import Classes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
 
 
 @dataclass(eq=False)
-class Rows:
+class Chunk:
     """One chunk of new data."""
 
     X: np.ndarray  # one column for each feature; NaN where a number is missing and has no fill
@@ -56,7 +56,7 @@ class _Tally:
 
 
 class RowStream:
-    """Iterates over chunks of `Rows`, at least one. `warnings` and `notes` are complete afterwards."""
+    """Iterates over chunks of `Chunk`, at least one. `warnings` and `notes` are complete afterwards."""
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class RowStream:
         self.warnings: list[str] = []
         self.notes: list[str] = []
 
-    def __iter__(self) -> Iterator[Rows]:
+    def __iter__(self) -> Iterator[Chunk]:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
         self._no_log, self._respelled = _Tally(), _Tally()
         self._spellings: dict[str, str] = {}
@@ -128,7 +128,7 @@ class RowStream:
                 conform(table)
                 values, unseen = self._matrix(table, columns)
                 X, extras = np.hsplit(values, [len(self._features)])
-                yield Rows(
+                yield Chunk(
                     X=X,
                     extras=extras,
                     unseen=unseen,

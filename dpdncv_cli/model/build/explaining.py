@@ -18,16 +18,16 @@ from dpdncv_cli.core.inference.intervals import optimism, tail_widening
 from dpdncv_cli.core.inference.sandwich import MOST_LEVERAGE, Sandwich
 from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.core.tuning.path import Point
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 from dpdncv_cli.model.data import Noise, Standing, fitted_values, standardised_terms
-from dpdncv_cli.model.diagnosis import diagnose, lone_rows
+from dpdncv_cli.model.checks.diagnosis import diagnose, lone_rows
 from dpdncv_cli.model.discrete import Linked
-from dpdncv_cli.model.extended import Extended
+from dpdncv_cli.model.build.extended import Extended
 from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.naming import finite, name_equation, name_link, name_noise, with_details, with_rows
+from dpdncv_cli.model.build.naming import finite, name_equation, name_link, name_noise, with_details, with_rows
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet, residual_sheet
-from dpdncv_cli.sheet import Sheet
+from dpdncv_cli.data.sheet import Sheet
 
 MOST_STAND_INS = 20
 

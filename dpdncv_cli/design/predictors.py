@@ -10,20 +10,21 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from dpdncv_cli.data.codebook import in_order_of_codes
-from dpdncv_cli.data.design import screening
-from dpdncv_cli.data.design.design import Design, Side
-from dpdncv_cli.data.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
-from dpdncv_cli.data.design.outcomes import Classes
-from dpdncv_cli.data.design.repeats import blank_ids, copied_rows, heads_blocks, repeated_ids, sample_codes
-from dpdncv_cli.data.design.response import censoring, read_response, values_table
-from dpdncv_cli.data.design.roles import Roles, Values
-from dpdncv_cli.data.design.sides import read_sides
-from dpdncv_cli.data.design.terms import Terms, make_terms, natural_log
 from dpdncv_cli.data.faults import are_levels
+from dpdncv_cli.data.feature import natural_log
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.read.written import read_limits
 from dpdncv_cli.data.reading import Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table
+from dpdncv_cli.design import screening
+from dpdncv_cli.design.design import Design, Side
+from dpdncv_cli.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
+from dpdncv_cli.design.outcomes import Classes
+from dpdncv_cli.design.repeats import blank_ids, copied_rows, heads_blocks, repeated_ids, sample_codes
+from dpdncv_cli.design.response import censoring, read_response, values_table
+from dpdncv_cli.design.roles import Roles, Values
+from dpdncv_cli.design.sides import read_sides
+from dpdncv_cli.design.terms import Terms, make_terms
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import not_for_family
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote

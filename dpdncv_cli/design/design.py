@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dpdncv_cli.data.cells import Numerals
-from dpdncv_cli.data.design.outcomes import Classes
-from dpdncv_cli.data.design.terms import Feature, Terms
+from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
+from dpdncv_cli.design.outcomes import Classes
+from dpdncv_cli.design.terms import Terms
 from dpdncv_cli.options import BelowLimit
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.data.design.outcomes import Classes, check_counts, find_classes, holds_words, labels_of
 from dpdncv_cli.data.read.memory import open_in_memory
 from dpdncv_cli.data.read.reader import Request
 from dpdncv_cli.data.read.written import read_amounts
 from dpdncv_cli.data.table import Table
+from dpdncv_cli.design.outcomes import Classes, check_counts, find_classes, holds_words, labels_of
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, ReadOptions
 from dpdncv_cli.phrases import examples, quote

@@ -8,7 +8,7 @@ import numpy as np
 
 from dpdncv_cli.data.cells import MISSING, Numerals, is_date
 from dpdncv_cli.data.dates import holds_dates
-from dpdncv_cli.data.design.levels import spelling_of
+from dpdncv_cli.data.levels import spelling_of
 from dpdncv_cli.data.limits import MAX_LEVELS
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError

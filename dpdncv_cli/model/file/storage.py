@@ -16,16 +16,17 @@ from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.sandwich import Sandwich
-from dpdncv_cli.data import Classes, Feature, Form, Reading, read_bytes
+from dpdncv_cli.data import Feature, Form, Reading, read_bytes
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.durations import SHORT
 from dpdncv_cli.data.reading import HOURS
+from dpdncv_cli.design import Classes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
-from dpdncv_cli.model import document
 from dpdncv_cli.model.data import Details, Link, ModelData, Noise, Quasi, Standing
-from dpdncv_cli.model.document import FORMAT, FORMAT_VERSION, Document
-from dpdncv_cli.model.migrations import MIGRATIONS
+from dpdncv_cli.model.file import document
+from dpdncv_cli.model.file.document import FORMAT, FORMAT_VERSION, Document
+from dpdncv_cli.model.file.migrations import MIGRATIONS
 from dpdncv_cli.model.tables import std_errors
 from dpdncv_cli.options import METHOD_RULES
 from dpdncv_cli.phrases import size

@@ -12,10 +12,10 @@ from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.misfit import Gathering, find_bend, find_gathering, strongest_bend
-from dpdncv_cli.data import Design
-from dpdncv_cli.model.shape_advice import missing_shapes
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import Design
+from dpdncv_cli.model.checks.shapes import missing_shapes
 from dpdncv_cli.phrases import quote
-from dpdncv_cli.sheet import Sheet
 
 # Many rows are set aside from the first share on, or from the second if the third share of all rows
 # are outliers that lie within twice the cutoff, as the tail of sound errors would.

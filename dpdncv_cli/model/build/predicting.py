@@ -10,11 +10,11 @@ from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.intervals import tail_widening
 from dpdncv_cli.core.shrinkage.errors import judging_loss
 from dpdncv_cli.core.shrinkage.fit import shrink
-from dpdncv_cli.data import Design
-from dpdncv_cli.model.diagnosis import diagnose_shrunken
+from dpdncv_cli.design import Design
+from dpdncv_cli.model.checks.diagnosis import diagnose_shrunken
 from dpdncv_cli.model.discrete import Linked
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.naming import name_equation, name_link, name_noise, with_details, with_rows
+from dpdncv_cli.model.build.naming import name_equation, name_link, name_noise, with_details, with_rows
 from dpdncv_cli.model.tables import residual_sheet
 from dpdncv_cli.tasks.progress import log
 

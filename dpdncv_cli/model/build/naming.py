@@ -19,13 +19,13 @@ from dpdncv_cli.core.families.spread import Curve, Spread
 from dpdncv_cli.core.inference.domain import find_domain
 from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.data import Design
+from dpdncv_cli.design import Design
 from dpdncv_cli.model.data import Details, Link, Noise, Quasi
-from dpdncv_cli.model.extended import Extended, names_of
+from dpdncv_cli.model.build.extended import Extended, names_of
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prepare import typical_weight
+from dpdncv_cli.model.build.prepare import typical_weight
 from dpdncv_cli.options import FitOptions
-from dpdncv_cli.sheet import Sheet, row_sheet
+from dpdncv_cli.data.sheet import Sheet, row_sheet
 
 
 def finite(value: Any) -> float | None:

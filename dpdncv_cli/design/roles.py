@@ -10,9 +10,6 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.data.dates import as_days, holds_dates
-from dpdncv_cli.data.design.repeats import blank_ids
-from dpdncv_cli.data.design.response import values_name
-from dpdncv_cli.data.design.shapes import Shapes, resolve_shapes
 from dpdncv_cli.data.durations import as_hours, holds_durations
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.compact import compact_dates, serial_dates
@@ -22,6 +19,9 @@ from dpdncv_cli.data.read.reader import Expected, Request
 from dpdncv_cli.data.read.written import put_numbers, read_limits
 from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.data.table import Table
+from dpdncv_cli.design.repeats import blank_ids
+from dpdncv_cli.design.response import values_name
+from dpdncv_cli.design.shapes import Shapes, resolve_shapes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions, Missing, ReadOptions, column_name
 from dpdncv_cli.phrases import examples, quote

@@ -1,1 +1,0 @@
-"""From a table to a design matrix, whatever the table was read from."""

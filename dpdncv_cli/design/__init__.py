@@ -1,0 +1,22 @@
+"""From a table to a design matrix, whatever the table was read from."""
+
+from dpdncv_cli.design.design import Design
+from dpdncv_cli.design.outcomes import Classes, not_counts
+from dpdncv_cli.design.predictors import Predictors
+from dpdncv_cli.design.roles import Responses, Roles, Values, load_table
+from dpdncv_cli.design.stream import Chunk, RowStream
+from dpdncv_cli.design.terms import INTERCEPT
+
+__all__ = [
+    "INTERCEPT",
+    "Chunk",
+    "Classes",
+    "Design",
+    "Predictors",
+    "Responses",
+    "Roles",
+    "RowStream",
+    "Values",
+    "load_table",
+    "not_counts",
+]

@@ -1,0 +1,1 @@
+"""The model file: its definition, its migrations, and its reading and writing."""
