@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
+from dpdncv_cli.analysis.simulate import Draw, draw
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.simulation import Draw, draw
 from dpdncv_cli.options import SimulationOptions
 
 COMMAND = str(Path(sys.executable).with_name("dpdncv"))

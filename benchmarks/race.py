@@ -23,8 +23,8 @@ from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
 import dpdncv_cli
+from dpdncv_cli.analysis.simulate import Draw
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.simulation import Draw
 
 # The family, the rows, the columns and the number of tables.
 RACES = (

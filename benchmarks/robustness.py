@@ -10,7 +10,7 @@ import argparse
 from common import header, oracle, replicate, row, simulate, squared_error
 
 import dpdncv_cli
-from dpdncv_cli.core.simulation import CONTAMINATIONS
+from dpdncv_cli.responses.registry import simulator
 
 SHARES = (0.1, 0.2, 0.3)
 
@@ -25,7 +25,7 @@ def main() -> None:
     parser.add_argument("--reps", type=int, default=200, help="half in Setting A and half in B")
     seeds = range(parser.parse_args().reps)
     header("`--outliers`", *(f"{share:.0%} bad" for share in SHARES))
-    for kind in CONTAMINATIONS:
+    for kind in simulator("gaussian").spoilers:
         results = [replicate(errors, seeds, outliers=kind, share=share).T for share in SHARES]
         row(f"`{kind}`", *(f"{(ours > 20 * best.mean()).mean():.1%}" for ours, best in results))
 

@@ -2,10 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 QUOTED_CHARACTERS = 60  # enough to recognise a name or a line, and keeps a message on one line
 EXAMPLES = 3  # enough to show a pattern among thousands of columns
+
+Phrase = tuple[str, ...]
+"""A template, and then the user's name for each {} in it. A report decides how to show a name."""
+
+
+def slots(parts: Sequence[Phrase]) -> Phrase:
+    """Such as `a, b and c`."""
+    texts = [part[0] for part in parts]
+    joined = " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+    return joined, *(name for part in parts for name in part[1:])
 
 
 def quote(text: str) -> str:
@@ -37,3 +49,26 @@ def cause_of(error: BaseException) -> str:
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     line = text.splitlines()[0][: 2 * QUOTED_CHARACTERS]
     return "".join(filter(str.isprintable, line)).rstrip(". ")
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if 10 ** (digits - 1) <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
+
+
+def grouped(value: float, decimals: int) -> str:
+    """Four digits have no separator, since they may be a year."""
+    return f"{value:{',' * bool(abs(value) >= 1e4)}.{decimals}f}"
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """A number for a sentence or an axis: with no trailing zeros, with separators, and with a true minus."""
+    if not math.isfinite(value):
+        return number(value).replace("-", "−")
+    text = grouped(value, 0) if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+    return text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")

@@ -14,7 +14,7 @@ from dpdncv_cli import api
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data import positional_array
 from dpdncv_cli.data.header import Header
-from dpdncv_cli.design.outcomes import MOST_COUNT
+from dpdncv_cli.design.beside import MOST_CASES
 from dpdncv_cli.design.predictors import MIN_ROWS
 from dpdncv_cli.errors import InputError, missing_extra
 from dpdncv_cli.model.data import fitted_values
@@ -45,8 +45,8 @@ def _frequencies(sample_weight: Any, n_rows: int) -> Floats:
         raise InputError(f"sample_weight must have one value for each of the {n_rows:,} rows, not {weights.shape}.")
     if not (counted := int(np.count_nonzero(weights))):
         raise InputError("Every sample_weight is zero, so there is nothing to fit.")
-    if (total := weights.sum()) > MOST_COUNT:
-        raise InputError(f"sample_weight counts cases, and adds up to over {MOST_COUNT:g}. Divide it by its mean.")
+    if (total := weights.sum()) > MOST_CASES:
+        raise InputError(f"sample_weight counts cases, and adds up to over {MOST_CASES:g}. Divide it by its mean.")
     if total < counted:
         weights = np.round(weights / total * counted, 12)  # so that equal shares are 1 exactly
     if weights.sum() < MIN_ROWS:

@@ -20,13 +20,14 @@ LAYERS = [
     {"model"},
     {"tasks"},
     {"design"},
+    {"responses"},
     {"core", "data"},
     {"options", "files", "phrases"},
     {"errors", "version"},
 ]
 LIBRARIES = {
     "core": {"pandas", "pyarrow", "typer", "rich"},
-    **{layer: {"typer", "rich"} for layer in ("data", "design", "tasks", "model", "analysis")},
+    **{layer: {"typer", "rich"} for layer in ("data", "responses", "design", "tasks", "model", "analysis")},
     "report": {"typer"},
     "cli": {"numpy", "scipy"},
 }

@@ -17,8 +17,8 @@ from dpdncv_cli import options
 from dpdncv_cli.cli.main import COMMANDS, make_app
 from dpdncv_cli.core.families.densities import DENSITIES
 from dpdncv_cli.core.methods import METHODS
-from dpdncv_cli.core.simulation import KINDS_BY_FAMILY
 from dpdncv_cli.core.solver.penalties import PENALTIES
+from dpdncv_cli.responses.registry import KINDS, simulator
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_data" / "README.md"]
@@ -31,8 +31,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "sample_dat
         (options.ErrorLaw, DENSITIES),
         (options.MethodName, METHODS),
         (options.MethodName, options.METHOD_RULES),
-        (options.Contamination, set().union(["none"], *KINDS_BY_FAMILY.values())),
-        (options.FamilyName, KINDS_BY_FAMILY),
+        (options.Contamination, set().union(["none"], *(simulator(family).spoilers for family in KINDS))),
+        (options.FamilyName, KINDS),
     ],
 )
 def test_each_choice_has_its_code_and_its_docs(choices, table):

@@ -19,8 +19,8 @@ from dpdncv_cli.data.sheet import Sheet, from_records
 from dpdncv_cli.design import Design, Predictors, Responses, Roles, load_table
 from dpdncv_cli.errors import InputError, explain
 from dpdncv_cli.files import FilePath, check_outputs
-from dpdncv_cli.model.build.prepare import make_screen
 from dpdncv_cli.model.file.storage import from_bytes, to_bytes
+from dpdncv_cli.model.making.prepare import make_screen
 from dpdncv_cli.model.model import Model, as_model
 from dpdncv_cli.model.tables import COLUMNS, coefficient_sheet
 from dpdncv_cli.options import FitOptions, Options, as_names

@@ -10,23 +10,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.analysis.scored import hold_out
-from dpdncv_cli.analysis.scores import LEAST_CHANCE, Observations, observations, root_mean_square, variance
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data.sheet import Sheet, from_records
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError, explain, suggest
-from dpdncv_cli.model.build.prepare import make_family, make_sample, typical_weight
+from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import (
-    DEFAULT_ALPHA,
-    FAMILY_METHODS,
     GAMMAS,
     METHOD_RULES,
     METHODS_FOR,
@@ -34,9 +30,12 @@ from dpdncv_cli.options import (
     Options,
     as_names,
     is_given,
+    methods_for,
     not_for_method,
     require_explaining,
 )
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.scores import root_mean_square, variance
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
@@ -73,16 +72,12 @@ class Comparison:
     @property
     def measure(self) -> str:
         """What the error is."""
-        if self.design.family == "gaussian":
-            return f"root mean square of the best {1 - self.trim:.0%} of held-out residuals"
-        return f"root of twice the held-out DPD loss at α = {DEFAULT_ALPHA:g}"
+        return self.design.kind.words.errors[0].format(kept=f"{1 - self.trim:.0%}")
 
     @property
     def mean_measure(self) -> str:
         """What the untrimmed error is."""
-        if self.design.family == "gaussian":
-            return "root mean square of all held-out residuals"
-        return "root of twice the held-out log loss"
+        return self.design.kind.words.errors[1]
 
     @property
     def selectors(self) -> dict[str, Model]:
@@ -125,29 +120,10 @@ def _run(study: Study, task: tuple[FitOptions, Floats | None]) -> tuple[Any, flo
         if fold is None:
             return fit_design(study.design, options).model, time.perf_counter() - began
         model, said = hold_out(study, options, places := np.flatnonzero(fold), fold[places])
-        return _errors(study.design, places, model, said.values), time.perf_counter() - began
+        errors = study.design.kind.held_out_errors(study.design.observed, places, said["eta"], model.details.fitted)
+        return errors, time.perf_counter() - began
     except Exception as error:
         return explain(error)
-
-
-def _errors(design: Design, places: Indices, model: Model, predictions: Floats) -> Floats:
-    """Of some rows, on the scale that was fitted: first by the robust loss, and then by the plain one."""
-    if (link := model.details.link) is None:
-        r = design.y[places] - (np.log(predictions) if design.log_response else predictions)
-        if design.case_weights is not None:
-            r *= np.sqrt(design.case_weights[places] / typical_weight(design))
-        return np.array([r, r])
-    means = predictions.clip(LEAST_CHANCE, 1 - LEAST_CHANCE if design.family == "binomial" else None)
-    eta = (logit if design.family == "binomial" else np.log)(means) - (
-        design.offset.values[places] if design.offset else 0
-    )
-    law, dispersion = (
-        make_family(design, FitOptions()).on(places),
-        link.quasi.dispersion if link.quasi else model.dispersion,
-    )
-    return np.array(
-        [law.loss.held_out_errors(law.law, eta, dispersion or 0.0, alpha) for alpha in (DEFAULT_ALPHA, 0.0)]
-    )
 
 
 def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | None = None) -> Comparison:
@@ -161,10 +137,10 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
             if setting.method not in able:
                 raise not_for_method(option, setting.method, able)
         settings = {name: one for name, one in settings.items() if one.method in able}
-    if design.family != "gaussian":
-        settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in FAMILY_METHODS}
-        for setting in settings.values():
-            setting.check_for(design.family)
+    family = design.kind.family
+    settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in methods_for(family)}
+    for setting in settings.values():
+        setting.check_for(family)
     with numerics():
         folds = make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)
     parts = [None, *folds]
@@ -178,15 +154,14 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
         for model in models.values()
         if model.method != "ls"
     ]
-    trim = trim_for(float(np.median(shares)) if shares else 0.0) if design.family == "gaussian" else 0.0
-    seen = observations(design, design.y)
-    held = replace(seen.held_in(folds), trials=np.ones(sum(map(np.count_nonzero, folds))))  # a row has one loss
+    trim = trim_for(float(np.median(shares)) if shares else 0.0) if design.kind.trims else 0.0
+    held = replace(design.observed.held_in(folds), sides={})  # a row has one loss, whatever its trials
     records = [_record(name, outcome, trim, held) for name, outcome in outcomes.items()]
     failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
     return Comparison(from_records(records), models, study, len(parts) - 1, trim, [*design.warnings, *failures])
 
 
-def _record(name: str, outcomes: list[Any], trim: float, held: Observations) -> dict[str, Any]:
+def _record(name: str, outcomes: list[Any], trim: float, held: Observed) -> dict[str, Any]:
     whole, *folds = outcomes
     error = next((outcome for outcome in outcomes if isinstance(outcome, str)), None)
     model, seconds = (None, math.nan) if isinstance(whole, str) else whole

@@ -12,23 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.analysis.baseline import baseline
-from dpdncv_cli.analysis.scored import Scored, forecast, hold_out
-from dpdncv_cli.analysis.scores import METRICS, Forecast, Observations, observations, variance
+from dpdncv_cli.analysis.scored import hold_out, joined, scored
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.data.sheet import Sheet, row_sheet
-from dpdncv_cli.design import Design, Responses, Values, load_table, not_counts
+from dpdncv_cli.design import Design, Responses, load_table
+from dpdncv_cli.design.beside import column_of, frequencies_in
 from dpdncv_cli.design.repeats import sample_codes
-from dpdncv_cli.design.response import values_table
-from dpdncv_cli.design.sides import read_sides
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.influence import no_usable_row
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import Options, check_source
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.response import Response
+from dpdncv_cli.responses.scores import Forecast, Metric, variance
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
@@ -46,7 +46,7 @@ class Round:
     places: Indices
     """Among the rows that are scored. A row whose cases fall in several folds comes once for each."""
     folds: Indices
-    seen: Observations
+    seen: Observed
     said: Forecast
     baseline: Forecast
 
@@ -68,20 +68,23 @@ class Evaluation:
         return len(self.models) // len(self.rounds)
 
     @cached_property
+    def metrics(self) -> list[Metric]:
+        return self.models[0].details.kind.metrics(self.rounds[0].seen)
+
+    @cached_property
     def sheet(self) -> Sheet:
         """Repeats steady the figures. They bring no new rows, so they do not shrink the standard errors."""
-        metrics = METRICS[self.models[0].family]
         with numerics():
             figures = [
                 [
-                    (value, variance(one.seen, moves), metric(one.seen, one.baseline)[0])
-                    for metric in metrics
-                    for value, moves in [metric(one.seen, one.said)]
+                    (value, variance(one.seen, moves), metric.score(one.seen, one.baseline)[0])
+                    for metric in self.metrics
+                    for value, moves in [metric.score(one.seen, one.said)]
                 ]
                 for one in self.rounds
             ]
         values, variances, baselines = np.mean(figures, axis=0).T
-        names = [metric.__name__ for metric in metrics]
+        names = [metric.name for metric in self.metrics]
         return {"metric": names, "value": values, "std_error": np.sqrt(variances), "baseline": baselines}
 
     def rows(self) -> Sheet:
@@ -89,8 +92,8 @@ class Evaluation:
         parts = []
         for number, one in enumerate(self.rounds, start=1):
             order, seen, said = np.argsort(one.places, kind="stable"), one.seen, one.said
-            part = {"place": one.places, "fold": one.folds, "observed": seen.values, "prediction": said.values}
-            part |= {} if self.models[0].family == "binomial" else {"lower": said.lower, "upper": said.upper}
+            part = {"place": one.places, "fold": one.folds, "observed": seen.values, "prediction": said["prediction"]}
+            part |= {name: said[name] for name in ("lower", "upper") if name in said}
             part |= {"repeat": np.full(len(order), number), "cases": seen.weights}
             parts.append({name: values[order] for name, values in part.items()})
         columns: Sheet = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -130,10 +133,9 @@ def evaluate(data: Any, y: Any, options: Options, repeats: int = 1, scheduler: s
 def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None) -> Evaluation:
     """Redo the whole fit without each fold, and predict that fold."""
     design, options = study.design, study.options.fit
-    if design.family != "gaussian":
-        options.check_for(design.family)
-    seen, rng = observations(design, study.observed()), np.random.default_rng(options.seed)
-    splits = [_split(design, seen, options.folds, rng) for _ in range(repeats)]
+    options.check_for(design.kind.family)
+    seen, rng = design.observed, np.random.default_rng(options.seed)
+    splits = [_split(design, options.folds, rng) for _ in range(repeats)]
     tasks = [(places := np.flatnonzero(fold), fold[places]) for split in splits for fold in split]
     results = Runner(options.jobs, scheduler, "Fitting without each fold")(_try_fold, study, tasks)
     if failures := [result for result in results if isinstance(result, str)]:
@@ -141,12 +143,12 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
             f"The fit failed in {len(failures)} of {len(results)} folds; more --folds leave it more rows. {failures[0]}"
         )
     forecasts = iter(said for _, said in results)
-    rounds = [_round(design.family, seen, split, [next(forecasts) for _ in split]) for split in splits]
+    rounds = [_round(design.kind, seen, split, [next(forecasts) for _ in split]) for split in splits]
     models, labels = [model for model, _ in results], (design.rows, design.id_name, design.ids)
     return Evaluation(rounds, models, study, labels, design.notes, [*design.warnings, *_warnings(rounds, models)])
 
 
-def _split(design: Design, seen: Observations, folds: int, rng: np.random.Generator) -> list[Floats]:
+def _split(design: Design, folds: int, rng: np.random.Generator) -> list[Floats]:
     """Each fold's frequencies. Samples stay whole, and labels and counts are dealt out evenly."""
     cases = Cases(design.frequencies, design.replicates)
     if folds > (n := round(cases.count)):
@@ -155,16 +157,14 @@ def _split(design: Design, seen: Observations, folds: int, rng: np.random.Genera
         raise InputError(
             f"{count(n, cases.noun)} are too few for {folds} folds: a fit would have {left}, and needs {FEWEST_FITTED}."
         )
-    if design.classes:
-        for name, share in zip(design.classes.names, (1 - seen.values, seen.values), strict=True):
-            held = share @ seen.frequencies if cases.codes is None else len(np.unique(cases.codes[share > 0]))
-            if held < folds:
-                raise InputError(
-                    f"{folds} folds need as many {cases.noun}s of each label, and {quote(name)} has {held:g}. "
-                    + ("Lower --folds." if held >= 2 else "That is too few to hold any out.")
-                )
-    strata = None if design.family == "gaussian" else seen.values
-    return [fold for fold in cases.split(folds, rng, strata) if fold.any()]
+    for name, rows in design.kind.classes_of(design.observed).items():
+        held = rows @ design.frequencies if cases.codes is None else len(np.unique(cases.codes[rows]))
+        if held < folds:
+            raise InputError(
+                f"{folds} folds need as many {cases.noun}s of each label, and {quote(name)} has {held:g}. "
+                + ("Lower --folds." if held >= 2 else "That is too few to hold any out.")
+            )
+    return [fold for fold in cases.split(folds, rng, design.kind.strata(design.observed)) if fold.any()]
 
 
 def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[Model, Forecast] | str:
@@ -175,16 +175,14 @@ def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[Model, Foreca
         return str(error)
 
 
-def _round(family: str, seen: Observations, split: list[Floats], forecasts: list[Forecast]) -> Round:
+def _round(kind: Response, seen: Observed, split: list[Floats], forecasts: list[Forecast]) -> Round:
     places = [np.flatnonzero(fold) for fold in split]
     plain = [
-        baseline(family, seen.with_frequencies(seen.frequencies - fold), seen.with_frequencies(fold)) for fold in split
+        kind.baseline(seen.with_frequencies(seen.frequencies - fold), seen.with_frequencies(fold), seen)
+        for fold in split
     ]
     folds = np.repeat(np.arange(1, len(split) + 1), [len(part) for part in places])
-    held, constant = seen.held_in(split), Forecast.joined(plain)
-    if family == "binomial":  # near one half, the commoner label of the other folds is the rarer one of each fold
-        constant = replace(constant, typical=baseline(family, seen, held).typical)
-    return Round(np.concatenate(places), folds, held, Forecast.joined(forecasts), constant)
+    return Round(np.concatenate(places), folds, seen.held_in(split), joined(forecasts), joined(plain))
 
 
 def _warnings(rounds: list[Round], models: list[Model]) -> list[str]:
@@ -192,42 +190,37 @@ def _warnings(rounds: list[Round], models: list[Model]) -> list[str]:
     warnings = []
     if stalled := sum(not model.converged for model in models):
         warnings.append(f"The fit did not converge in {stalled} of {len(models)} folds. Raise --max-iter.")
-    if lost := max(np.count_nonzero(~np.isfinite(one.said.values)) for one in rounds):
+    if lost := max(np.count_nonzero(~np.isfinite(one.said["prediction"])) for one in rounds):
         warnings.append(f"The prediction is not finite in {count(int(lost), 'row')}, which --rows-out shows.")
     return warnings
 
 
 def score_model(data: Any, model: Model, options: Options) -> Evaluation:
     """Score a saved model on rows that hold its response. The baseline is made from those same rows."""
-    predictions = Scored(data, model, options.read, options.columns.id)
-    sheet, link = predictions.sheet(), model.details.link
-    y, trials = sheet["observed"], sheet["trials"]
-    usable = ~np.isnan(y + sheet["prediction"] + trials)
-    if link:
-        usable &= ~(not_counts(y) | not_counts(trials)) & (trials > 0) & (y <= (trials if link.trials else np.inf))
-    if not usable.any():
+    seen, said, labels, predictions = scored(data, model, options.read, options.columns.id)
+    if not (usable := ~np.isnan(seen.values + said["prediction"])).any():
         raise no_usable_row(model)
-    left_out = f"Left out {count(int((~usable).sum()), 'row')} of {len(y):,} with no usable response or prediction."
+    left_out = (
+        f"Left out {count(int((~usable).sum()), 'row')} of {len(usable):,} with no usable response or prediction."
+    )
     repeats, samples = _cases(data, options, places := np.flatnonzero(usable))
-    seen = Observations(y[places] / trials[places], trials[places], sheet["offset"][places], repeats, samples)
-    places, seen = places[repeats > 0], seen.with_frequencies(repeats)
-    said = forecast({name: values[places] for name, values in sheet.items()})
-    only = Round(places, np.ones(len(places), dtype=int), seen, said, baseline(model.family, seen, seen))
-    labels = (sheet["row"], predictions.id_name, sheet["id"].tolist() if predictions.id_name else None)
+    places, seen = places[repeats > 0], replace(seen.take(places), samples=samples).with_frequencies(repeats)
+    said, plain = {name: values[places] for name, values in said.items()}, model.details.kind.baseline(seen, seen, seen)
+    only = Round(places, np.ones(len(places), dtype=int), seen, said, plain)
     warnings = predictions.warnings + [left_out] * (not usable.all())
     return Evaluation([only], [model], None, labels, predictions.stream.notes, warnings)
 
 
-def _cases(data: Any, options: Options, rows: Indices) -> tuple[Floats, Indices]:
+def _cases(data: Any, options: Options, rows: Indices) -> tuple[Floats, Indices | None]:
     """The frequencies and the samples of some rows. No model holds their columns, so they are read apart."""
-    columns, repeats, samples = options.columns, np.ones(len(rows)), np.full(len(rows), -1)
+    repeats: Floats
+    columns, repeats, samples = options.columns, np.ones(len(rows)), None
     if columns.frequencies is None and columns.replicates is None:
         return repeats, samples
     table, roles = load_table(data, options.read, replace(columns, drop=("*",)), Responses(()))
     if roles.frequencies is not None:
-        repeats = read_sides(table, roles, rows, repeats, "")["frequency"].values
-    if isinstance(roles.replicates, Values):
-        samples = sample_codes(values_table(roles.replicates.values, table.n_rows, "replicates"), 0, rows)
-    elif roles.replicates is not None:
-        samples = sample_codes(table, roles.replicates, rows)
+        repeats = frequencies_in(column_of(table, roles.frequencies, rows, "frequencies"))
+    if roles.replicates is not None:
+        column = column_of(table, roles.replicates, rows, "replicates")
+        samples = sample_codes(column.table, column.position, rows)
     return repeats, samples

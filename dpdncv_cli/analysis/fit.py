@@ -12,10 +12,10 @@ from dpdncv_cli.core.tuning.crossval import Mapper, in_turn
 from dpdncv_cli.core.tuning.path import PathMethod
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.build.explaining import Fit, build_fit
-from dpdncv_cli.model.build.extended import extended
-from dpdncv_cli.model.build.predicting import build_predictive
-from dpdncv_cli.model.build.prepare import make_sample
+from dpdncv_cli.model.making.explaining import Fit, build_fit
+from dpdncv_cli.model.making.extended import extended
+from dpdncv_cli.model.making.predicting import build_predictive
+from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import METHOD_RULES, FitOptions, Options, require_explaining
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log

@@ -9,12 +9,12 @@ import numpy as np
 from dpdncv_cli.analysis.fit import fit
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import fitted_scale, fitted_values, needs_dpd, sandwich_for
-from dpdncv_cli.model.discrete import Linked, check_sides
-from dpdncv_cli.model.influence import Influence, discrete_pulls, linear_pulls, measure, no_usable_row
+from dpdncv_cli.model.data import needs_dpd, sandwich_for
+from dpdncv_cli.model.influence import Influence, measure, no_usable_row
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.prediction import row_scales, stream_rows, weight_warnings
+from dpdncv_cli.model.prediction import observed_in, stream_rows
 from dpdncv_cli.options import Options, require_explaining
+from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.tasks.numerics import numerics
 
 
@@ -32,12 +32,8 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
     X, cases = design.X[:, result.equation.cols], result.tuned.method.sample.cases
     with numerics():
         counted = loss_of(result.tuned.point.problem).counted * cases.total / cases.frequencies
-        if model.details.link:
-            pulls = discrete_pulls(Linked.of(model, X, design.y, result.extras), counted)
-        else:
-            scales = model.details.noise.scales(result.weights["fitted"], result.extras)
-            pulls = linear_pulls(model, X, design.y, scales, counted)
-        return measure(model, X, pulls, (design.rows, design.id_name, design.ids), model.cutoff, model.warnings)
+        labels = design.rows, design.id_name, design.ids
+        return measure(model, X, design.observed, labels, model.cutoff, model.warnings, counted)
 
 
 def _on_model(data: Any, model: Model, options: Options) -> Influence:
@@ -45,8 +41,7 @@ def _on_model(data: Any, model: Model, options: Options) -> Influence:
     sandwich_for(model, "Influence")
     stream = stream_rows(data, model, options.read, options.columns.id)
     chunks = list(stream)
-    responses = [chunk.y for chunk in chunks if chunk.y is not None]
-    if not responses:
+    if chunks[0].y is None:
         raise InputError(f"Influence depends on the residual, so the data needs the response {model.response!r}.")
     X, rows = np.concatenate([chunk.X for chunk in chunks]), np.concatenate([chunk.rows for chunk in chunks])
     ids = None if chunks[0].ids is None else [label for chunk in chunks for label in chunk.ids or ()]
@@ -54,10 +49,6 @@ def _on_model(data: Any, model: Model, options: Options) -> Influence:
     if not len(X):
         raise no_usable_row(model)
     with numerics():
-        y, extras = fitted_scale(model, np.concatenate(responses)), np.concatenate([chunk.extras for chunk in chunks])
-        if model.details.link:
-            warnings, pulls = check_sides(model, stream, True), discrete_pulls(Linked.of(model, X, y, extras))
-        else:
-            scales = row_scales(model, stream, fitted_values(model, X), extras, "Influence")
-            warnings, pulls = weight_warnings(model, stream), linear_pulls(model, X, y, scales)
-        return measure(model, X, pulls, (rows, chunks[0].id_name, ids), cutoff, stream.warnings + warnings)
+        seen, warnings = Observed.joined([observed_in(model, stream, chunk) for chunk in chunks]), list(stream.warnings)
+        seen = model.details.fitted.completed(seen, stream.absent, "Influence", warnings)
+        return measure(model, X, seen, (rows, chunks[0].id_name, ids), cutoff, warnings)

@@ -13,6 +13,6 @@ from dpdncv_cli.options.checks import check_number
 def predict(data: Any, model: Model, options: Options, interval: float | None = None) -> Predictions:
     if interval is not None:
         check_number("interval", interval, 0, 1, strict=True)
-        if model.family == "binomial":
-            raise not_for_family("--interval", model.family, "whose prediction is a probability and so says as much")
+        if reason := model.details.kind.no_interval:
+            raise not_for_family("--interval", model.family, reason)
     return Predictions(data, model, options.read, options.columns.id, interval)

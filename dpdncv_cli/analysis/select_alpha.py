@@ -11,6 +11,7 @@ import numpy as np
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator, loss_of
+from dpdncv_cli.core.families.densities import make_density
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.methods import start_for
 from dpdncv_cli.core.sample import Sample
@@ -21,10 +22,10 @@ from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trimmed_error
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.build.explaining import build_fit
-from dpdncv_cli.model.build.extended import extended
-from dpdncv_cli.model.build.prepare import make_sample
 from dpdncv_cli.model.data import needs_dpd
+from dpdncv_cli.model.making.explaining import build_fit
+from dpdncv_cli.model.making.extended import extended
+from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options, require_explaining
 from dpdncv_cli.options.checks import check_choice, check_number
@@ -83,7 +84,7 @@ def select_alpha(
         "size": np.array([len(model.coefficients) for model in models]),
         "efficiency": np.array(efficiencies),
         "selected": np.arange(len(grid)) == chosen,
-        "weight_at_4_sigma": models[0].density.weights(np.array(4.0), 1.0) ** np.array(grid),
+        "weight_at_4_sigma": make_density(settings.errors, settings.df).weights(np.array(4.0), 1.0) ** np.array(grid),
         "outliers": np.array([len(model.outlier_rows) for model in models]),
     }
     return AlphaChoice(sheet, criterion, models[chosen], design.notes)

@@ -11,7 +11,6 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data import Table
 from dpdncv_cli.design import Design, Predictors, Roles, Values, load_table
-from dpdncv_cli.design.predictors import response_table
 from dpdncv_cli.options import Options
 from dpdncv_cli.tasks.numerics import reserve_workspace
 from dpdncv_cli.tasks.progress import log
@@ -39,14 +38,6 @@ class Study:
         design = Predictors(table, roles, intercept=options.fit.intercept).design(response)
         return cls(table, roles, response, design, options)
 
-    def observed(self) -> Floats:
-        """The response of the design's rows in its own units: as it was read, and not back from its log."""
-        if not self.design.log_response:
-            return self.design.y
-        if isinstance(self.response, Values):
-            return response_table(self.response, self.table).numbers(0)[0][self.design.rows - 1]
-        return self.table.numbers(self.response)[0][self.design.rows - 1]
-
     def design_without(self, places: Indices, frequencies: Floats) -> Design:
         """The design without so many cases of the rows at `places`, with its own medians and levels.
 
@@ -71,7 +62,7 @@ class Study:
         import pandas as pd
 
         table, design, rows = self.table, self.design, self.design.rows[places] - 1
-        wanted = sorted(table.header.position[name] for name in names)
+        wanted = sorted({table.header.position[name] for name in names}.union(self.roles.drivers))
         factors = [j for j in wanted if j in design.encoded.factors or (design.drivers and j in design.drivers.factors)]
         numeric = np.setdiff1d(wanted, factors).astype(np.intp)
         numbers = table.values[np.ix_(rows, table.slots[numeric])]
@@ -80,8 +71,7 @@ class Study:
         for j in factors:
             text = table.text(j).take(rows).as_factor(table.numerals)
             others[table.names[j]] = pd.Categorical.from_codes(text.codes, text.levels)
-        if design.weights_name is not None and design.case_weights is not None:
-            others[design.weights_name] = design.case_weights[places]
-        for side in filter(None, (design.trials, design.offset)):
-            others[side.feature.column] = np.exp(side.values[places]) if side.feature.log else side.values[places]
+        for role in self.roles.sides:
+            side, values = design.kind.sides[role], design.observed.sides[role][places]
+            others[side.column] = np.exp(values) if side.log else values
         return pd.concat([frame.drop(columns=list(others), errors="ignore"), pd.DataFrame(others)], axis=1)

@@ -99,6 +99,12 @@ def median(values: Floats, weights: Floats | None = None) -> float:
     )
 
 
+def quantile(values: Floats, weights: Floats, level: float) -> float:
+    """The least value that has this share of the weight at or under it."""
+    distinct, counts = tally(values, weights)
+    return float(distinct[np.cumsum(counts).searchsorted(level * counts.sum() * (1 - 1e-12))])
+
+
 def mad(values: Floats) -> float:
     """The median absolute deviation, scaled to estimate a normal's standard deviation."""
     return median(np.abs(values - median(values))) * 2 / NORMAL_IQR

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dpdncv_cli.data.cells import MISSING_LEVEL, Numerals, amount_of, level_value, truth_of
+from dpdncv_cli.data.cells import MISSING_LEVEL, Numerals, amount_of, level_of, level_value, truth_of
 from dpdncv_cli.data.codebook import as_codes, as_labels
 from dpdncv_cli.data.dates import as_days, holds_dates
 from dpdncv_cli.data.durations import hours_of
@@ -16,7 +16,8 @@ from dpdncv_cli.data.header import fold
 from dpdncv_cli.data.reading import Form, Reading
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, suggest
+from dpdncv_cli.phrases import examples, quote
 
 Keys = Sequence[Hashable]
 """What some levels stand for; None for one that stands for nothing of the kind."""
@@ -98,3 +99,12 @@ def _amount(level: str, *numerals: Numerals) -> float | None:
 
 def _days(days: np.ndarray) -> Keys:
     return [day if day == day else None for day in days.tolist()]
+
+
+def named_level(levels: Sequence[str], given: str, numerals: Numerals, owner: str) -> str:
+    """The level that a user means. `owner` begins the error if there is none."""
+    wanted = level_of(given, numerals)
+    for key in (str, lambda level: level_value(level, numerals), str.casefold):
+        if len(matches := [level for level in levels if key(level) == key(wanted)]) == 1:
+            return matches[0]
+    raise InputError(f"{owner} has no {quote(given)}, only {examples(levels)}.{suggest(given, levels)}")

@@ -1,16 +1,15 @@
 """From a table to a design matrix, whatever the table was read from."""
 
+from dpdncv_cli.design.beside import Values
 from dpdncv_cli.design.design import Design
-from dpdncv_cli.design.outcomes import Classes, not_counts
 from dpdncv_cli.design.predictors import Predictors
-from dpdncv_cli.design.roles import Responses, Roles, Values, load_table
+from dpdncv_cli.design.roles import Responses, Roles, load_table
 from dpdncv_cli.design.stream import Chunk, RowStream
 from dpdncv_cli.design.terms import INTERCEPT
 
 __all__ = [
     "INTERCEPT",
     "Chunk",
-    "Classes",
     "Design",
     "Predictors",
     "Responses",
@@ -18,5 +17,4 @@ __all__ = [
     "RowStream",
     "Values",
     "load_table",
-    "not_counts",
 ]

@@ -10,17 +10,10 @@ import numpy as np
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
-from dpdncv_cli.design.outcomes import Classes
 from dpdncv_cli.design.terms import Terms
 from dpdncv_cli.options import BelowLimit
-
-
-@dataclass(frozen=True)
-class Side:
-    """A column that is neither the response nor a candidate."""
-
-    feature: Feature
-    values: np.ndarray
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.response import Response
 
 
 @dataclass(eq=False)
@@ -28,8 +21,9 @@ class Design:
     """What a fit needs. `X` may be the caller's own array or the table's, so it is never written to."""
 
     X: np.ndarray
-    y: np.ndarray
-    response: str
+    y: np.ndarray  # on the scale that is fitted
+    kind: Response
+    observed: Observed
     terms: list[str]
     width: int  # the number of terms with the numeric columns that were left out, and no reference level
     positions: np.ndarray  # of `terms` among those; -1 for a reference level
@@ -43,22 +37,23 @@ class Design:
     factors: tuple[np.ndarray, ...]  # the terms of each factor that has a spare one, which is the first
     array_width: int | None  # the columns of the input, if they have only positions
     na: tuple[str, ...]
-    log_response: bool
     drivers: Terms | None  # what σ depends on
-    weights_name: str | None
-    case_weights: np.ndarray | None
     replicates: np.ndarray | None  # a code for each row's sample
     groups: dict[str, np.ndarray]  # the terms that enter or leave together, by the group's label
-    frequencies: np.ndarray  # how many cases each row stands for
-    family: str
-    classes: Classes | None  # of a binary response
-    trials: Side | None
-    offset: Side | None
     below_limit: BelowLimit | None
     curved: list[int]  # the terms that may have a curve
     crossed: list[tuple[int, int]]  # the pairs of terms whose product is a candidate
     numerals: Numerals
     forms: dict[str, Form]  # of the response and the sides
+
+    @property
+    def response(self) -> str:
+        return self.kind.name
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """How many cases each row stands for."""
+        return self.observed.frequencies
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""

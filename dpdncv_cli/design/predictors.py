@@ -9,25 +9,25 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.data.codebook import in_order_of_codes
 from dpdncv_cli.data.faults import are_levels
-from dpdncv_cli.data.feature import natural_log
 from dpdncv_cli.data.limits import memory_guard
-from dpdncv_cli.data.read.written import read_limits
 from dpdncv_cli.data.reading import Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design import screening
-from dpdncv_cli.design.design import Design, Side
+from dpdncv_cli.design.beside import Values, censoring, column_of, frequencies_in, values_table
+from dpdncv_cli.design.design import Design
 from dpdncv_cli.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
-from dpdncv_cli.design.outcomes import Classes
 from dpdncv_cli.design.repeats import blank_ids, copied_rows, heads_blocks, repeated_ids, sample_codes
-from dpdncv_cli.design.response import censoring, read_response, values_table
-from dpdncv_cli.design.roles import Roles, Values
-from dpdncv_cli.design.sides import read_sides
+from dpdncv_cli.design.roles import Roles
 from dpdncv_cli.design.terms import Terms, make_terms
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import not_for_family
+from dpdncv_cli.options import SIDES
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.registry import read_response
+from dpdncv_cli.responses.source import ResponseColumns
 
 MIN_ROWS = 3  # a slope and an intercept leave no residual with fewer
 NOT_NUMBERS = " For a column of categories use --categorical, and to leave it out --drop."
@@ -72,30 +72,38 @@ class Predictors:
         table, rows = self._table, self._rows
         if len(rows) < MIN_ROWS:
             raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}.")
-        own, column = (response_table(y, table), 0) if isinstance(y, Values) else (table, y)
-        read = read_response(own, column, rows, self._roles.options)
-        response, logged = own.names[column], self._logged()
-        values, log_response = read.values, self._roles.logs_values if isinstance(y, Values) else y in logged
-        if log_response and read.family != "gaussian":
-            raise not_for_family("--log of the response", read.family, "which is fitted on a log scale already")
-        observed, sides, left_out = self._observed(values, response)
-        left_out += censoring(own, column, rows)
-        frequencies = sides["frequency"].values if "frequency" in sides else None
+        roles, logged = self._roles, self._logged()
+        own = column_of(table, y, rows, "y", roles.logs_values if isinstance(y, Values) else y in logged)
+        sides = {role: column_of(table, j, rows, role, j in roles.logged) for role, j in roles.sides.items()}
+        kind, seen = read_response(source := ResponseColumns(own, sides, roles.options))
+        response, frequencies, notes = own.name, None, list(table.notes)
+        if roles.frequencies is not None:
+            frequencies = frequencies_in(counted := column_of(table, roles.frequencies, rows, "frequencies"))
+            seen = replace(seen, frequencies=frequencies)
+        observed = kind.informative(seen, self._observed(source, seen), source.warnings) & (seen.frequencies > 0)
         key = b"" if observed.all() else np.packbits(observed).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
             with memory_guard("the design matrix"):
                 self._cache[key] = self._encode(observed, response, logged, frequencies)
         usable, encoded, drivers, warnings = self._cache[key]
-        used, values = rows[usable], values[usable]
-        sides = {role: replace(side, values=side.values[usable]) for role, side in sides.items()}
-        _check_varies(values / sides["trials"].values if "trials" in sides else values, response, read.classes)
-        replicates, about_rows = self._replicates(encoded.X, values, used)
+        used, seen = rows[usable], seen.take(usable)
+        kind.check(seen, used)
+        if frequencies is not None:
+            notes.append(
+                f"{count(len(used), 'row')} stand for {seen.frequencies.sum():,.0f} cases, by {quote(counted.name)}"
+            )
+        replicates, about_rows = self._replicates(encoded.X, seen.y, used)
+        if drivers:
+            keys = [f"spread_by {name}" for name in drivers.names]
+            kind = replace(kind, sides={key: drivers.feature(k) for k, key in enumerate(keys)} | kind.sides)
+            seen = replace(seen, sides=dict(zip(keys, drivers.X.T, strict=True)) | seen.sides)
         groups, about_groups = self._groups(encoded)
         return Design(
             X=encoded.X,
-            y=natural_log(values, response, used) if log_response else values,
-            response=response,
+            y=kind.fitted_scale(seen.y),
+            kind=kind,
+            observed=replace(seen, samples=Cases(seen.frequencies, replicates).codes),
             terms=encoded.names,
             width=encoded.width,
             positions=encoded.positions,
@@ -103,33 +111,24 @@ class Predictors:
             rows=used + 1,
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
-            notes=[*table.notes, *_about_cases(sides)],
-            warnings=table.warnings + list(read.warnings) + left_out + warnings + about_groups + about_rows,
+            notes=notes,
+            warnings=table.warnings + source.warnings + censoring(own) + warnings + about_groups + about_rows,
             encoded=encoded,
             array_width=len(table.names) if table.header.positional else None,
             na=table.na,
             factors=encoded.whole_factors() if self._intercept else (),
-            log_response=log_response,
             drivers=drivers,
-            weights_name=sides["weight"].feature.column if "weight" in sides else None,
-            case_weights=sides["weight"].values if "weight" in sides else None,
             replicates=replicates,
             groups=groups,
-            frequencies=np.ones(len(used)) if frequencies is None else frequencies[usable],
-            family=read.family,
-            classes=read.classes,
-            trials=sides.get("trials"),
-            offset=sides.get("offset"),
             below_limit=table.below_limit,
             curved=self._roles.shapes.curved_terms(encoded),
             crossed=self._roles.shapes.crossed_terms(encoded),
             numerals=table.numerals,
-            forms=_form(own, column, used, bool(read.classes)) | self._side_forms(used),
+            forms=_form(own.table, own.position, used, bool(kind.levels)) | self._side_forms(used),
         )
 
     def _side_forms(self, rows: np.ndarray) -> dict[str, Form]:
-        sides = (self._roles.case_weights, self._roles.trials, self._roles.offset)
-        return {name: form for j in sides if isinstance(j, int) for name, form in _form(self._table, j, rows).items()}
+        return {name: form for j in self._roles.side_columns for name, form in _form(self._table, j, rows).items()}
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
         table, given = self._table, self._roles.replicates
@@ -173,28 +172,19 @@ class Predictors:
             raise InputError(f"--log: {quote(table.names[j])} holds levels, not numbers, so it has no log.")
         return roles.logged - words
 
-    def _observed(self, values: np.ndarray, response: str) -> tuple[np.ndarray, dict[str, Side], list[str]]:
-        """A mask of the rows with a response, and with weight and trials above 0; the sides; and warnings."""
-        sides = read_sides(self._table, self._roles, self._rows, values, response)
-        needed = {f"the response {quote(response)}": (response, values)}
-        for role, side in sides.items():
-            needed[f"the {role} {quote(side.feature.column)}"] = (side.feature.column, side.values)
-        observed, warnings = np.ones(len(values), dtype=bool), []
-        for what, (name, column) in needed.items():
-            if (gaps := np.isnan(column) & observed).any():
+    def _observed(self, source: ResponseColumns, seen: Observed) -> np.ndarray:
+        """A mask of the rows that have a response and all its sides."""
+        needed = [("response", source.response.name, seen.y)]
+        needed += [(SIDES[role], column.name, seen.sides[role]) for role, column in source.sides.items()]
+        observed = np.ones(len(seen.y), dtype=bool)
+        for what, name, values in needed:
+            if (gaps := np.isnan(values) & observed).any():
                 if self._roles.missing == "error":
                     raise _missing_error(name, self._rows[gaps][0])
-                warnings.append(f"Dropped {count(int(gaps.sum()), 'row')} where {what} is missing.")
+                rows = count(int(gaps.sum()), "row")
+                source.warnings.append(f"Dropped {rows} where the {what} {quote(name)} is missing.")
                 observed &= ~gaps
-        for role in sides.keys() - {"offset"}:
-            observed &= sides[role].values > 0
-        if "offset" in sides and (idle := np.isneginf(sides["offset"].values) & observed).any():
-            name = quote(sides["offset"].feature.column)
-            warnings.append(
-                f"Left out {count(int(idle.sum()), 'row')} where {name} is 0: with no exposure they say nothing."
-            )
-            observed &= ~idle
-        return observed, sides, warnings
+        return observed
 
     def _columns_with_gaps(self) -> np.ndarray:
         """Refuse bad cells among the numeric predictors, and find those that may have missing values."""
@@ -383,17 +373,6 @@ class Predictors:
             )
 
 
-def response_table(y: Values, table: Table) -> Table:
-    """A response that is given beside a `table`. Cells that are no plain numbers are read by that table's options."""
-    own = values_table(y.values, table.n_rows)
-    if own.faults:
-        numbers, faults = own.faults[0].without(table.na, table.numerals).as_numbers(table.numerals)
-        values = np.fmin(own.values, numbers[:, None])  # each cell is NaN in one of the two
-        own = replace(own, values=values, faults={0: faults} if faults else {}, numerals=table.numerals)
-    read_limits(own, table.below_limit)
-    return own
-
-
 def _form(table: Table, column: int, rows: np.ndarray, holds_labels: bool = False) -> dict[str, Form]:
     """How a column that is no predictor was written, by its name."""
     name, codebook = table.names[column], table.codebooks.get(column)
@@ -403,29 +382,12 @@ def _form(table: Table, column: int, rows: np.ndarray, holds_labels: bool = Fals
     return {name: replace(table.forms.get(column, form) if form.unit else form, codebook=codebook)}
 
 
-def _about_cases(sides: dict[str, Side]) -> list[str]:
-    if (side := sides.get("frequency")) is None:
-        return []
-    return [
-        f"{count(len(side.values), 'row')} stand for {side.values.sum():,.0f} cases, by {quote(side.feature.column)}"
-    ]
-
-
 def _holds_levels(table: Table, column: int) -> bool:
     rows = table.data_rows()
     faults = table.faults[column].take(rows)
     if not faults.levels or column in table.units or table.may_be_header(rows[faults.codes >= 0][-1] + 1):
         return False
     return are_levels(table.numbers(column)[0][rows], faults)
-
-
-def _check_varies(values: np.ndarray, response: str, classes: Classes | None) -> None:
-    if values.min() == values.max():
-        value = quote(classes.names[int(values[0])]) if classes else f"{values[0]:g}"
-        raise InputError(
-            f"The response {quote(response)} is constant ({value} in every usable row), "
-            "so there is nothing to fit. Choose another with --y."
-        )
 
 
 def _missing_error(name: str, row: int) -> InputError:

@@ -19,11 +19,12 @@ from dpdncv_cli.data.read.reader import Expected, Request
 from dpdncv_cli.data.read.written import put_numbers, read_limits
 from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.data.table import Table
+from dpdncv_cli.design.beside import Values, values_name
 from dpdncv_cli.design.repeats import blank_ids
-from dpdncv_cli.design.response import values_name
 from dpdncv_cli.design.shapes import Shapes, resolve_shapes
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import ColumnOptions, Missing, ReadOptions, column_name
+from dpdncv_cli.options import SIDES, ColumnOptions, Missing, ReadOptions, column_name
+from dpdncv_cli.options.checks import flag
 from dpdncv_cli.phrases import examples, quote
 
 
@@ -46,23 +47,26 @@ class Roles:
     drivers: list[int]
     id: int | None
     by: int | None
-    case_weights: int | Values | None
+    sides: dict[str, int | Values]
+    """By the options that name them."""
     missing: Missing
     replicates: int | Values | None
     groups: dict[str, list[int]]
     """By the LIST that names each."""
     group_factors: bool
-    trials: int | Values | None
-    offset: int | Values | None
     frequencies: int | Values | None
     options: ColumnOptions
     """As they were given."""
     shapes: Shapes
 
+    @property
+    def side_columns(self) -> list[int]:
+        return [j for j in self.sides.values() if isinstance(j, int)]
+
     def request(self, header: Header, na: tuple[str, ...]) -> Request:
         """What to read, with the predictors side by side."""
         labels = header.indexes + _present(self.id)
-        weights = [j for j in (self.case_weights, self.trials, self.offset, self.frequencies) if isinstance(j, int)]
+        weights = [j for j in (*self.sides.values(), self.frequencies) if isinstance(j, int)]
         drivers = [j for j in self.drivers if not self.predictors[j]]
         samples = [self.replicates] if isinstance(self.replicates, int) else []
         others = list(dict.fromkeys(self.responses + _present(self.by) + weights + labels + drivers + samples))
@@ -92,11 +96,12 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     listed, must_keep = names(columns.x, "--x", globs=False), names(columns.keep, "--keep", globs=False)
     chosen[listed + must_keep] = True
     chosen[names(columns.drop, "--drop")] = False
-    label, weights = one(columns.id, "--id"), one(column_name(columns.case_weights), "--case-weights")
-    samples = one(column_name(columns.replicates), "--replicates")
-    trials, offset = one(column_name(columns.trials), "--trials"), one(column_name(columns.offset), "--offset")
-    frequencies = one(column_name(columns.frequencies), "--frequencies")
-    chosen[[j for j in (label, weights, samples, trials, offset, frequencies) if j is not None]] = False
+    label, beside = one(columns.id, "--id"), dict[str, int | Values]()
+    for name in (*SIDES, "replicates", "frequencies"):
+        if (given := getattr(columns, name)) is not None:
+            beside[name] = header.resolve(given, flag(name)) if isinstance(given, str) else Values(given)
+    taken = [j for j in beside.values() if isinstance(j, int)]
+    chosen[taken + _present(label)] = False
     for j in must_keep:
         if not chosen[j]:
             raise InputError(f"--keep: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
@@ -111,7 +116,7 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
     else:
         responses, (logs, logs_values) = [], _without_name(header, logs, values_name(y))
     chosen[responses + _present(group)] = False
-    for j in set(responses) & {*drivers, weights, samples, trials, offset, frequencies}:
+    for j in set(responses) & {*drivers, *taken}:
         raise InputError(
             f"The response {quote(header.names[j])} cannot have a second part, such as --spread-by or --trials."
         )
@@ -128,14 +133,12 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         drivers,
         label,
         group,
-        _column_or_values(weights, columns.case_weights),
+        {name: given for name, given in beside.items() if name in SIDES},
         columns.missing,
-        _column_or_values(samples, columns.replicates),
+        beside.get("replicates"),
         _resolve_groups(header, columns.group, chosen, set(kept)),
         bool(columns.group_factors),
-        _column_or_values(trials, columns.trials),
-        _column_or_values(offset, columns.offset),
-        _column_or_values(frequencies, columns.frequencies),
+        beside.get("frequencies"),
         columns,
         shapes,
     )
@@ -145,10 +148,6 @@ def _kept(header: Header, entries: Sequence[str], candidates: np.ndarray) -> lis
     """The columns of --keep. A glob that matches any of the `candidates` stands for those alone."""
     matches = [header.resolve_list([part], "--keep") for part in header.parts(entries, "--keep")]
     return list(dict.fromkeys(j for found in matches for j in [j for j in found if candidates[j]] or found))
-
-
-def _column_or_values(column: int | None, given: Any) -> int | Values | None:
-    return column if column is not None or given is None else Values(given)
 
 
 def _resolve_groups(
@@ -188,13 +187,6 @@ class Responses:
     entries: Sequence[str]
 
 
-@dataclass(frozen=True, eq=False)
-class Values:
-    """A value for each row, given in place of a column's name."""
-
-    values: Any
-
-
 def _without_name(header: Header, entries: list[str], name: str) -> tuple[list[str], bool]:
     """A LIST without a name that is not the table's, and whether it had the name."""
     had = any(name in (entry, *entry.split(",")) for entry in entries)
@@ -229,7 +221,11 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
         beyond = sorted(set(table.header.resolve_list(roles.options.keep, "--keep")) - set(roles.kept))
         if names := [table.names[j] for j in beyond if j not in roles.responses]:
             table.warnings.append(f"--keep also matches {examples(names)}, which only count if they are in --x.")
-    logs = {*roles.responses, *np.flatnonzero(roles.predictors).tolist(), roles.offset} if roles.logged_by_name else ()
+    logs = (
+        {*roles.responses, *np.flatnonzero(roles.predictors).tolist(), roles.sides.get("offset")}
+        if roles.logged_by_name
+        else ()
+    )
     if idle := [table.names[j] for j in sorted(roles.logged_by_name) if j not in logs]:
         table.warnings.append(
             f"--log does nothing for {examples(idle)}: it takes the log of the response, a candidate or the offset."
@@ -248,8 +244,7 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
 def _read_times(table: Table, roles: Roles, read: ReadOptions) -> None:
     """Make days of the dates that are asked for, and hours of the durations."""
     levels, names = roles.categorical | table.declared, table.names
-    sides = [j for j in (roles.case_weights, roles.offset) if isinstance(j, int)]
-    numbers = {*roles.responses, *sides, *roles.logged_by_name, *roles.drivers}
+    numbers = {*roles.responses, *roles.side_columns, *roles.logged_by_name, *roles.drivers}
     numeric = np.flatnonzero(roles.predictors & (table.slots >= 0))
     whole, shortened = compact_dates(table, numeric)
     serials = serial_dates(table, numeric)

@@ -10,9 +10,9 @@ from itertools import combinations, product
 import numpy as np
 
 from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.levels import named_level
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design.factors import Factor
-from dpdncv_cli.design.outcomes import named_level
 from dpdncv_cli.design.terms import Terms
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -23,7 +23,6 @@ from dpdncv_cli.data.reading import DAYS, Form, Reading
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.design.conform import Conformer
-from dpdncv_cli.design.outcomes import Classes
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
@@ -68,16 +67,17 @@ class RowStream:
         id: str | None = None,
         extras: Sequence[Feature] = (),
         array_width: int | None = None,
-        classes: Classes | None = None,
+        labels: Mapping[str, float] | None = None,
         reading: Reading | None = None,
     ) -> None:
         """A prediction needs the `features`. The `extras` are read if they are there.
 
         `array_width` is that of the array that the features were named after, if they were.
-        `reading` is how the fit read its table, which older models do not know.
+        `reading` is how the fit read its table, which older models do not know. `labels` are the codes of
+        the response's, if it has any.
         """
-        self._array_width, self._classes, self._reading = array_width, classes, reading
-        self._extras = list(extras)
+        self._array_width, self._labels, self._reading = array_width, labels or {}, reading
+        self.extras = list(extras)
         self.absent: list[str] = []
         """The columns of the `extras` that the input lacks."""
         self._data, self._features, self._read = data, list(features), read
@@ -93,12 +93,12 @@ class RowStream:
         self._totals: list[int] = []
         self._headers: list[int] = []
         names = list(dict.fromkeys(feature.column for feature in self._features))
-        verbatim = {f.column for f in self._features + self._extras if f.level is not None} | {self._id or ""} - {""}
+        verbatim = {f.column for f in self._features + self.extras if f.level is not None} | {self._id or ""} - {""}
         expected = Expected(self._id, names, sorted(verbatim), names, self._reading)
         with open_reader(self._data, self._read, expected) as reader:
             header = reader.header
             columns = self._match(header)
-            found = {f.column: header.find(f.column, "The model's column") for f in self._extras}
+            found = {f.column: header.find(f.column, "The model's column") for f in self.extras}
             self.absent[:] = [name for name, j in found.items() if j is None]
             columns |= {name: j for name, j in found.items() if j is not None and name not in columns}
             response = None if self._response is None else header.find(self._response, "The model's response")
@@ -106,7 +106,7 @@ class RowStream:
                 response = None
             labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
             wanted = {*columns.values(), *labels, *([] if response is None else [response])}
-            indicators = [f for f in self._features + self._extras if f.level is not None and f.column in columns]
+            indicators = [f for f in self._features + self.extras if f.level is not None and f.column in columns]
             forms = self._forms(columns if response is None else columns | {str(self._response): response})
             conform = Conformer(forms, self._read.date_order, is_older=self._reading is None)
             as_text = {columns[feature.column] for feature in indicators}
@@ -174,7 +174,7 @@ class RowStream:
 
     def _matrix(self, table: Table, columns: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
         """The features and the extras, and a mask of the rows with an unseen level."""
-        features = self._features + self._extras
+        features = self._features + self.extras
         rows = table.data_rows() if table.totals else None
         X = np.full((table.n_rows - len(table.totals), len(features)), np.nan, order="F")
         no_log = np.zeros(X.shape, dtype=bool, order="F")
@@ -211,12 +211,12 @@ class RowStream:
         """How the fit had those of `columns` that it read as numbers."""
         forms = {
             f.column: Form(f.unit, years=POSIX_YEARS if f.unit == DAYS and self._reading is None else None)
-            for f in self._features + self._extras
+            for f in self._features + self.extras
             if f.level is None
         }
         forms |= self._reading.columns if self._reading else {}
-        levels = {f.column for f in self._features + self._extras if f.level is not None}
-        levels |= {str(self._response)} if self._classes else set()
+        levels = {f.column for f in self._features + self.extras if f.level is not None}
+        levels |= {str(self._response)} if self._labels else set()
         return {j: forms[name] for name, j in columns.items() if name in forms and name not in levels}
 
     def _codes(self, table: Table, column: int, text: Text, known: Sequence[str]) -> tuple[list[int], Text]:
@@ -237,19 +237,14 @@ class RowStream:
         self._unseen_levels = list(dict.fromkeys([*self._unseen_levels, *islice(unseen, EXAMPLES)]))[:EXAMPLES]
         return np.array(codes, dtype=np.intp)[text.codes]
 
-    def _labels(self, table: Table, column: int, classes: Classes) -> tuple[np.ndarray, np.ndarray]:
-        """A column as 1, 0 or NaN, and a mask of the cells that are neither a label nor missing."""
-        known = (MISSING_LEVEL, classes.positive, *classes.negatives)
-        codes, text = self._codes(table, column, table.text(column), known)
-        places = np.array(codes, dtype=np.intp)[text.codes]
-        return np.where(places > 0, places == 1, np.nan), places < 0
-
     def _response_values(self, table: Table, column: int) -> np.ndarray:
         """The response. A prediction does not need it, so a bad cell counts as missing."""
         if column in table.unusable:
             return np.full(table.n_rows, np.nan)
-        if self._classes:
-            numbers, bad = self._labels(table, column, self._classes)
+        if self._labels:
+            codes, text = self._codes(table, column, table.text(column), (MISSING_LEVEL, *self._labels))
+            places = np.array(codes, dtype=np.intp)[text.codes]
+            numbers, bad = np.array([np.nan, *self._labels.values()])[places], places < 0
         else:
             numbers, faults = table.numbers(column)
             bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
@@ -269,7 +264,7 @@ class RowStream:
             (
                 self._bad_responses,
                 "Took the response {columns} as missing in {rows} where it is not "
-                + ("a label of the fit." if self._classes else "a number."),
+                + ("a label of the fit." if self._labels else "a number."),
             ),
         )
         return [

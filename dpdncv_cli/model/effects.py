@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from dpdncv_cli.core.arrays import Floats, Indices, blocks, median, tally
+from dpdncv_cli.core.arrays import Floats, Indices, blocks, median, quantile
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.sheet import Sheet
@@ -161,8 +161,7 @@ class Effect:
         return (np.geomspace if self.feature.log else np.linspace)(distinct[0], distinct[-1], POINTS)
 
     def quantiles(self, *shares: float) -> Floats:
-        values, counts = tally(self.x, self.shared.weights)
-        return values[np.cumsum(counts).searchsorted(np.multiply(shares, counts.sum())).clip(max=len(values) - 1)]
+        return np.array([quantile(self.x, self.shared.weights, share) for share in shares])
 
     def band(self) -> Band:
         """The effect at `values`."""

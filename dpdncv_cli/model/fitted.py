@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,8 +31,8 @@ class Fit:
     """Under the goal `predict`, the default fit that it began from."""
     equation: Equation
     """In the design's columns, with its products centred."""
-    extras: Floats
-    """The values of what each row's σ depends on."""
+    expected: Floats
+    """What each row is judged against: under the goal `predict`, its value in the fit to the other rows."""
 
     @property
     def weights(self) -> Sheet:
@@ -65,8 +64,7 @@ class Fit:
         rows, fitted = np.flatnonzero(weights), sheet["fitted"]
         if len(rows) > MEASURED_ROWS:
             rows = np.sort(np.random.default_rng(0).choice(rows, MEASURED_ROWS, replace=False))
-        slope = 1.0 if model.family == "gaussian" else fitted * (1 - fitted * (model.family == "binomial")) + 1e-100
-        names, residuals = list(model.coefficients), sheet["residual"] / slope
+        names, residuals = list(model.coefficients), sheet["residual"] / design.kind.slope(fitted)
         features, selected = model.details.features, model.goal == "explain"
         return Effects(design, self.equation, names, features, weights, rows, residuals, model.freedom, selected)
 
@@ -76,8 +74,7 @@ class Fit:
         tuned, (points, scores, chosen) = self.tuned, self.tuned.path
         sheet: Sheet = {
             "lambda": np.array([point.lam for point in points], dtype=float),
-            "sigma": np.array([point.law.nuisance for point in points])
-            * (math.nan if self.model.details.link else math.sqrt(self.model.details.noise.typical_weight)),
+            "sigma": np.array([self.model.details.fitted.sigma_of(point.law) for point in points]),
             "hbic": tuned.hbic(points),
             "size": np.array([len({self.design.terms[j] for j in point.line.cols}) for point in points]),
             "converged": np.array([point.converged for point in points]),

@@ -10,27 +10,19 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.inference.intervals import interval_quantile
 from dpdncv_cli.core.inference.sandwich import distance_cutoff
 from dpdncv_cli.data import positional_array
 from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.design import Chunk, RowStream
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import (
-    ModelData,
-    Scales,
-    fitted_scale,
-    fitted_values,
-    standardised_terms,
-    typical_sigma,
-)
-from dpdncv_cli.model.discrete import Linked, check_sides
-from dpdncv_cli.model.tables import residual_sheet
+from dpdncv_cli.model.data import ModelData, fitted_values, standardised_terms
 from dpdncv_cli.options import ReadOptions
-from dpdncv_cli.phrases import count, examples, quote
+from dpdncv_cli.phrases import count
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.response import Interval
 from dpdncv_cli.tasks.numerics import numerics
 
-# Real columns have longer tails than the normal law that the geometry's cutoff is for.
+# Real columns have longer tails than the normal law that the sandwich's cutoff is for.
 OLDER_MARGIN = 1.5
 
 
@@ -51,7 +43,6 @@ class Predictions:
         self._with_noise = with_noise
         self.model, self.interval = model, interval
         self.stream = stream_rows(data, model, read, id, with_noise=with_noise)
-        self._needs_sigma = False
         self._lacks: list[str] = []
         self._counted = self._unusual = 0
 
@@ -61,17 +52,29 @@ class Predictions:
             f"{self._unusual:,} of {count(self._counted, 'row')} {'is' if self._unusual == 1 else 'are'} unusual: far "
             "from the rows that were fitted, where a prediction may be much worse than its interval says."
         )
-        weights = weight_warnings(self.model, self.stream) if self._needs_sigma else []
-        return self.stream.warnings + self._lacks + weights + [far] * bool(self._unusual)
+        return self.stream.warnings + self._lacks + [far] * bool(self._unusual)
 
     def __iter__(self) -> Iterator[Sheet]:
+        return (row_sheet(rows.rows, rows.id_name, rows.ids, columns) for rows, _, _, columns in self.chunks())
+
+    def chunks(self) -> Iterator[tuple[Chunk, Observed, Floats, Sheet]]:
+        """Each with what was observed in it, its linear predictor, and the columns of its table."""
+        model, fitted, sandwich = self.model, self.model.details.fitted, self.model.details.sandwich
         for rows in self.stream:
             with numerics():
-                columns = self._columns(rows) | (self._marks(rows) if self._with_noise else {})
-            yield row_sheet(rows.rows, rows.id_name, rows.ids, columns)
+                self._lacks, has_response, interval = [], rows.y is not None, None
+                need = "--interval" if self.interval else "" if has_response else None
+                seen = fitted.completed(observed_in(model, self.stream, rows), self.stream.absent, need, self._lacks)
+                if self.interval:
+                    variance = sandwich.fitted_variance(standardised_terms(model, rows.X, "")) if sandwich else None
+                    interval = Interval(self.interval, variance, model.freedom)
+                columns = fitted.predictions(seen, eta := fitted_values(model, rows.X), interval, has_response)
+                if self._with_noise:
+                    columns |= self._marks(rows) | fitted.later_columns(seen, eta)
+            yield rows, seen, eta, columns
 
     def _marks(self, rows: Chunk) -> Sheet:
-        """An older model has only its geometry to go by, or nothing."""
+        """An older model has only its sandwich to go by, or nothing."""
         model, details = self.model, self.model.details
         if details.domain:
             far = details.domain.outside(rows.X)
@@ -83,43 +86,13 @@ class Predictions:
         self._counted, self._unusual = self._counted + len(far), self._unusual + int((far | rows.unseen).sum())
         return {"unusual": far | rows.unseen}
 
-    def _columns(self, rows: Chunk) -> Sheet:
-        if self.model.details.link:
-            self._lacks = check_sides(self.model, self.stream, rows.y is not None)
-            return Linked.of(self.model, rows.X, rows.y, rows.extras).predictions(rows.y is not None, self.interval)
-        model, fitted = self.model, fitted_values(self.model, rows.X)
-        original = np.exp if model.details.log_response else np.asarray
-        columns = {"prediction": original(fitted)}
-        self._needs_sigma = self._with_noise and (self.interval is not None or rows.y is not None)
-        if not self._needs_sigma:
-            return columns
-        tau = row_scales(model, self.stream, fitted, rows.extras, "--interval" if self.interval else None)[0]
-        if self.interval is not None:
-            margin = prediction_margin(model, rows.X, tau, self.interval)
-            columns |= {"lower": original(fitted - margin), "upper": original(fitted + margin)}
-        if rows.y is not None:
-            weight = residual_sheet(model, fitted_scale(model, rows.y), fitted, tau)["weight"]
-            columns |= {"residual": rows.y - columns["prediction"], "weight": weight}
-        return columns
 
-
-def row_scales(model: ModelData, stream: RowStream, fitted: Floats, extras: Floats, purpose: str | None) -> Scales:
-    """The σ of new rows. Without their case weights they count as typical; `purpose` needs all else."""
-    noise = model.details.noise
-    if purpose and (absent := [name for name in stream.absent if name in model.spread_by]):
-        raise InputError(f"{purpose} needs each row's σ, which depends on {examples(absent)}. Add that to the data.")
-    if noise.weights_column in stream.absent:
-        extras = np.column_stack([extras[:, :-1], np.full(len(extras), noise.typical_weight)])
-    return noise.scales(fitted, extras)
-
-
-def weight_warnings(model: ModelData, stream: RowStream) -> list[str]:
-    noise = model.details.noise
-    if noise.weights_column is None or noise.weights_column not in stream.absent:
-        return []
-    return [
-        f"The data lacks {quote(noise.weights_column)}, so each row has the typical weight, {noise.typical_weight:g}."
-    ]
+def observed_in(model: ModelData, stream: RowStream, rows: Chunk) -> Observed:
+    """NaN stands for what was not read, and for a response that the law cannot give."""
+    kind, unknown = model.details.kind, np.full(len(rows.rows), np.nan)
+    read = dict(zip(stream.extras, rows.extras.T, strict=True))
+    sides = {role: read.get(side, unknown) for role, side in kind.sides.items()}
+    return kind.possible(Observed.of(unknown if rows.y is None else rows.y, sides))
 
 
 def stream_rows(
@@ -127,22 +100,21 @@ def stream_rows(
 ) -> RowStream:
     """The model's terms from new data. An array has no names, so it must have the columns of the fit."""
     details = model.details
-    extras = details.link.features if details.link else details.noise.features if with_noise else []
+    extras = list((details.kind.sides if with_noise else details.kind.needed).values())
     read = replace(
         read, na=tuple(dict.fromkeys((*read.na, *details.na))), below_limit=read.below_limit or details.below_limit
     )
     features, width = details.features, details.array_width or details.width
     if (array := positional_array(data)) is None:
-        response, classes = model.response if with_noise else None, details.link.classes if details.link else None
         return RowStream(
             data,
             features,
             read,
-            response=response,
+            response=model.response if with_noise else None,
             id=id,
             extras=extras,
             array_width=details.array_width,
-            classes=classes,
+            labels=details.kind.levels,
             reading=details.reading,
         )
     array, read = array.T if read.transpose else array, replace(read, transpose=False)
@@ -162,17 +134,6 @@ def stream_rows(
             )
             reading = replace(reading, columns={name: form for name, form in forms if form})
     return RowStream(array, features, read, extras=extras, reading=reading)
-
-
-def prediction_margin(model: ModelData, X: Floats, tau: Floats | float, level: float) -> Floats:
-    """Half the width of an interval for a new clean row: its error, and the uncertainty of the fit."""
-    sandwich, noise, sigma = model.details.sandwich, model.details.noise, typical_sigma(model)
-    quantile = interval_quantile(model.density, level, model.freedom)
-    if noise.tails is not None:
-        quantile *= float(noise.tails(np.array(level)))
-    of_fit = sandwich.fitted_variance(standardised_terms(model, X, "--interval")) if sandwich else np.zeros(len(X))
-    of_fit *= noise.fit_variance * (noise.working_sigma / sigma) ** 2
-    return quantile * sigma * np.sqrt((1 + noise.extra_variance) * tau**2 + of_fit)
 
 
 def predict_values(model: ModelData, data: Any) -> Floats:

@@ -7,11 +7,9 @@ from scipy.special import stdtr, stdtrit
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.basis.derived import Bend
-from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import INTERCEPT
-from dpdncv_cli.model.data import ModelData, Standing, typical_sigma
-from dpdncv_cli.model.discrete import RATIOS
+from dpdncv_cli.model.data import ModelData, Standing
 
 CONFIDENCE = 0.95
 # A term is firm if its adjusted p-value is under this.
@@ -19,26 +17,13 @@ FIRM = 0.05
 COLUMNS = ("term", "estimate", "std_error", "ci_low", "ci_high", "p_value", "p_adjusted", "stand_ins", "more_stand_ins")
 
 
-def residual_sheet(model: ModelData, y: Floats, fitted: Floats, tau: Floats | float) -> Sheet:
-    """`y` is on the scale that was fitted."""
-    sigma = typical_sigma(model) * tau * np.ones(len(y))
-    s = (y - fitted) / sigma
-    return {
-        "residual": y - fitted,
-        "std_residual": s,
-        "weight": np.where(np.isnan(s), np.nan, METHODS[model.method].weights(s, model.density, model.alpha or 0.0)),
-        "outlier": np.abs(s) > model.cutoff,
-        "sigma": sigma,
-    }
-
-
 def std_errors(model: ModelData) -> Floats:
     """Of the intercept if there is one, the coefficients and σ. NaN where they are not known."""
     sandwich = model.details.sandwich
     if sandwich is None:
         return np.full(model.details.has_intercept + len(model.coefficients) + 1, np.nan)
-    errors = sandwich.std_errors(working := model.details.noise.working_sigma)[model.details.reported]
-    errors[-1] = np.nan if model.sigma_held or model.details.link else errors[-1] * (model.sigma / working)
+    errors = sandwich.std_errors(working := model.details.fitted.unit)[model.details.reported]
+    errors[-1] = np.nan if model.sigma_held else errors[-1] * (model.sigma / working)
     return errors
 
 
@@ -67,7 +52,7 @@ def coefficient_sheet(model: ModelData) -> Sheet:
     least = np.nan_to_num(np.where(np.isnan(groups["group_p_value"]), p_values, groups["group_p_value"]))
     with np.errstate(over="ignore"):
         ratio, low, high = np.where(is_curve, np.nan, np.exp([estimates, estimates - margin, estimates + margin]))
-    linked, decided = model.family in RATIOS, [term in model.details.decided_by for term in terms]
+    linked, decided = model.details.kind.ratio_column, [term in model.details.decided_by for term in terms]
     return {
         "term": list(terms),
         "estimate": estimates,
@@ -78,7 +63,7 @@ def coefficient_sheet(model: ModelData) -> Sheet:
         "p_adjusted": np.where(decided, 1.0, np.where(unsearched, p_values, np.maximum(adjusted, least))),
         "stand_ins": ["; ".join(model.stand_ins.get(term, ())) for term in terms],
         "more_stand_ins": np.array([standing.more_stand_ins for standing in standings], dtype=int),
-        **({RATIOS[model.family]: ratio} if linked else {}),
+        **({linked: ratio} if linked else {}),
         **(groups if any(groups["term_group"]) else {}),
         **({"ratio_low": low, "ratio_high": high} if linked else {}),
     }

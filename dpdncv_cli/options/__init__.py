@@ -130,11 +130,15 @@ class ColumnOptions:
                 if self.family not in (None, "binomial"):
                     raise InputError(f"{flag(name)} applies to --family binomial only.")
                 object.__setattr__(self, "family", "binomial")
-        if self.family not in (None, "gaussian"):
-            self.check_for(str(self.family))
+        if self.family is not None:
+            self.check_for(self.family)
 
     def check_for(self, family: str) -> None:
-        """Refuse what a binary or count response cannot take."""
+        """Refuse what this family cannot take."""
+        if family == "gaussian":
+            if self.offset is not None:
+                raise InputError("--offset is for labels, counts and amounts. Add --family, or subtract it from --y.")
+            return
         if self.spread_by:
             raise not_for_family("--spread-by", family, NO_SIGMA)
         if self.case_weights is not None:
@@ -145,8 +149,12 @@ class ColumnOptions:
 
 
 NO_SIGMA = "whose law sets each row's spread"
-# The methods that have a form for a binary or count response.
-FAMILY_METHODS = ("dpd", "ls")
+# The options that name a column which the response's law depends on, and what one value of each is called.
+SIDES = {"case_weights": "weight", "trials": "trials", "offset": "offset"}
+
+
+def methods_for(family: str) -> tuple[str, ...]:
+    return tuple(METHOD_RULES) if family == "gaussian" else ("dpd", "ls")
 
 
 def not_for_family(option: str, family: str, reason: str) -> InputError:
@@ -291,8 +299,10 @@ class FitOptions:
         return "fixed" if self.lam is not None else self.select or METHOD_RULES[self.method].select
 
     def check_for(self, family: str) -> None:
-        """Refuse what a binary or count response cannot take."""
-        if self.method not in FAMILY_METHODS:
+        """Refuse what this family cannot take."""
+        if family == "gaussian":
+            return
+        if self.method not in methods_for(family):
             reason = "as it fits a line to numbers. Use dpd, or ls for maximum likelihood"
             raise not_for_family(f"--method {self.method}", family, reason)
         if self.start != "auto":
@@ -383,8 +393,8 @@ class Options:
                 raise not_for_method(name, self.fit.method, users)
         if self.columns.curve and not self.fit.intercept:
             raise InputError("--curve needs an intercept, since a curve has no level of its own. Drop --no-intercept.")
-        if self.columns.family not in (None, "gaussian"):
-            self.fit.check_for(str(self.columns.family))
+        if self.columns.family is not None:
+            self.fit.check_for(self.columns.family)
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:

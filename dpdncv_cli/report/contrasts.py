@@ -13,8 +13,9 @@ from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
+from dpdncv_cli.phrases import rounded
 from dpdncv_cli.report.layout import response_name
-from dpdncv_cli.report.text import rounded, shorten
+from dpdncv_cli.report.text import shorten
 
 # A column's step spans its middle half or, where that is one value, the first of these that has two.
 SPANS = ((0.25, 0.75), (0.05, 0.95), (1e-12, 1.0))
@@ -89,9 +90,7 @@ def _of_levels(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
 
 def ratio_name(model: Model) -> str | None:
     """What an effect is called once it is taken off a log scale, if the model has one."""
-    if model.details.link:
-        return "odds ratio" if model.family == "binomial" else "rate ratio"
-    return "ratio" if model.details.log_response else None
+    return model.details.kind.words.ratio
 
 
 def shown(model: Model, effects: Floats | Sequence[float]) -> Floats:
@@ -101,6 +100,5 @@ def shown(model: Model, effects: Floats | Sequence[float]) -> Floats:
 
 def scale_name(model: Model) -> str:
     """What the effects add up to."""
-    if model.details.link:
-        return "the log odds" if model.family == "binomial" else "the log mean"
-    return shorten(response_name(model), 24)
+    scale = model.details.kind.words.scale
+    return shorten(response_name(model), 24) if scale == "prediction" else f"the {scale}"

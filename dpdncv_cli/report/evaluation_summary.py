@@ -6,7 +6,8 @@ from rich.text import Text
 
 from dpdncv_cli.analysis.evaluate import Evaluation
 from dpdncv_cli.model.model import representative
-from dpdncv_cli.report.accuracy import MEANINGS, how_held_out, verdict
+from dpdncv_cli.phrases import number
+from dpdncv_cli.report.accuracy import how_held_out, verdict
 from dpdncv_cli.report.layout import (
     SCREEN_LINES,
     Part,
@@ -18,7 +19,7 @@ from dpdncv_cli.report.layout import (
     response_name,
     warning_lines,
 )
-from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.report.text import shorten
 
 AGREED_TERMS = 10
 
@@ -27,8 +28,8 @@ def evaluation_summary(result: Evaluation) -> list[Part]:
     sheet, model, design = result.sheet, representative(result.models), result.study.design if result.study else None
     n, p = model.n if design is None else round(design.frequencies.sum()), max(one.p for one in result.models)
     rows = [
-        [name, number(value), number(error, 2), number(plain), MEANINGS[name]]
-        for name, value, error, plain in zip(*sheet.values(), strict=True)
+        [name, number(value), number(error, 2), number(plain), metric.meaning]
+        for metric, name, value, error, plain in zip(result.metrics, *sheet.values(), strict=True)
     ]
     top = [*heading(response_name(model), n, p, method_title(model), result.notes), line(how_held_out(result)), line()]
     below = [line("The baseline is a model with no columns.", "dim"), line(), line(" ".join(verdict(result)))]

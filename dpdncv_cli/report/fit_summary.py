@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from rich.text import Text
 
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, std_errors
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import count, number
 from dpdncv_cli.report.layout import (
     SCREEN_LINES,
     WIDTH,
@@ -22,17 +24,26 @@ from dpdncv_cli.report.layout import (
     listing,
     model_heading,
     outliers_named,
+    residual_name,
     side_by_side,
     warning_lines,
     weight,
 )
 from dpdncv_cli.report.term_tables import column_table, term_table
-from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.report.text import plain, shorten
 
 WORST_ROWS, CHART_WIDTH, PATH_ROWS, MISSES = 5, 32, 10, 5
 # The chart needs the whole path, which on a larger table would take longer than the fit.
 CHARTED_CELLS = 2_000_000
 CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BIC", "cv_error": "CV error"}
+# The heading of each fact about a row, and how it is written.
+FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "label": ("label", lambda label: shorten(label, 7)),
+    "chance": ("chance", weight),
+    "observed": ("seen", "{:.6g}".format),
+    "expected": ("fitted", lambda value: f"{value:.{6 if value >= 1e4 else 4}g}"),
+    "residual": ("", deviations),
+}
 
 
 def fit_summary(fit: Fit) -> list[Part]:
@@ -41,7 +52,10 @@ def fit_summary(fit: Fit) -> list[Part]:
     top = [
         *model_heading(fit.model, fit.design.notes),
         (_tuning if explains else _shrinkage)(fit),
-        *_spread(fit),
+        *(
+            line(plain(remark, 60 // len(remark)))
+            for remark in fit.model.details.fitted.remarks(fit.weights, not explains)
+        ),
         line(),
     ]
     bottom = [*(_nearest_misses(fit) if explains else ()), line(), _outlier_line(fit)]
@@ -58,43 +72,19 @@ def _shrinkage(fit: Fit) -> Text:
     model, effects = fit.model, fit.effects()
     shapes = [(sum(effect.curved for effect in effects), "curved"), (sum(bool(e.crossed) for e in effects), "crossed")]
     used = ", ".join([f"{count(len(effects), 'column')} used", *(f"{many:,} {how}" for many, how in shapes if many)])
-    spread = _about_family(fit) if model.details.link else f"σ = {number(model.sigma)} on rows left out"
+    spread = model.details.fitted.figures(fit.design.observed, np.nan, predicts=True)
     return line("   ".join(filter(None, [used, spread])))
 
 
 def _tuning(fit: Fit) -> Text:
-    model, error = fit.model, std_errors(fit.model)[-1]
-    sigma = f"σ = {number(model.sigma)}" + (" (held)" if model.sigma_held else "")
-    sigma += "" if np.isnan(error) else f" ± {number(error, 2)}"
-    if model.details.link:
-        sigma = _about_family(fit)
+    model = fit.model
+    sigma = model.details.fitted.figures(fit.design.observed, std_errors(model)[-1], predicts=False)
     how = "given" if model.details.select == "fixed" else f"by {CRITERIA[fit.criterion]}"
     if fit.criterion == "auto":
         how = "auto, unshrunk" if fit.tuned.point.refitted else "auto"
     choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
     state = "converged" if model.converged else "NOT converged"
     return line("   ".join(filter(None, [f"{len(model.coefficients):,} selected", sigma, choice, state])))
-
-
-def _about_family(fit: Fit) -> str:
-    model, ones = fit.model, round(fit.design.y @ fit.design.frequencies)
-    if model.classes:
-        return f"{ones:,} positive ({ones / model.n:.0%})"
-    return "" if model.dispersion is None else f"dispersion = {number(model.dispersion, 3)}"
-
-
-def _spread(fit: Fit) -> list[Text]:
-    """What σ changes with, and how far."""
-    model, noise = fit.model, fit.model.details.noise
-    if model.details.link and (offset := model.details.link.offset):
-        return [line(f"Offset: {shorten(offset.term, 60)}")]
-    causes = ["the fitted value"] * (model.spread == "fitted") + [shorten(name, 14) for name in model.spread_by[:3]]
-    if noise.weights_column is not None:
-        causes.append(f"the weights {shorten(noise.weights_column, 14)}")
-    if not causes:
-        return []
-    low, high = fit.weights["sigma"].min(), fit.weights["sigma"].max()
-    return [line(f"σ changes with {', '.join(causes)}: from {number(low, 3)} to {number(high, 3)}")]
 
 
 def _nearest_misses(fit: Fit) -> list[Text]:
@@ -113,34 +103,24 @@ def _outlier_line(fit: Fit) -> Text:
     """By their ids if they have any, and then the worst first."""
     model, sheet, ids = fit.model, fit.weights, fit.design.ids
     worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[: len(model.outlier_rows)]
-    limit = f"(chance under {np.exp(-(model.cutoff**2) / 2):.2g})" if model.classes else f"beyond {model.cutoff:.3g}σ"
-    title = f"{outliers_named(model, len(worst))} {limit}"
+    title = f"{outliers_named(model, len(worst))} {model.details.fitted.outlier_rule()[0]}"
     return listing(title, model.outlier_rows) if ids is None else listing(title, [ids[i] for i in worst[:40]], "")
 
 
 def _worst_rows(fit: Fit) -> Part:
     sheet, ids = fit.weights, fit.design.ids
     worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[:WORST_ROWS]
+    model, shown = fit.model, fit.design.kind.look.facts
+    facts = (model.details.fitted.facts(fit.design.observed, sheet, fit.expected, i) for i in worst)
     rows = [
         [
-            f"{sheet['row'][i]}" if ids is None else shorten(ids[i], 14 if fit.model.details.link else 22),
-            *_misfit(fit, i),
+            f"{sheet['row'][i]}" if ids is None else shorten(ids[i], 30 - 8 * len(shown)),
+            *(FACTS[name][1](own[name]) for name in shown),
             weight(sheet["weight"][i]),
         ]
-        for i in worst
+        for i, own in zip(worst, facts, strict=True)
     ]
-    shown = ["label", "chance"] if fit.model.classes else ["seen", "fitted"] if fit.model.details.link else ["resid/σ"]
-    return grid(["worst rows", *shown, "weight"], rows)
-
-
-def _misfit(fit: Fit, i: int) -> list[str]:
-    """How a row differs from its fit."""
-    model, y, s, fitted = fit.model, fit.design.y[i], fit.weights["std_residual"][i], fit.weights["fitted"][i]
-    if model.classes:
-        return [shorten(model.classes[int(y)], 7), weight(np.exp(-s * s / 2))]
-    if model.details.link:
-        return [f"{y:.6g}", f"{fitted * (fit.design.trials.values[i] if fit.design.trials else 1):.4g}"]
-    return [deviations(s)]
+    return grid(["worst rows", *(FACTS[name][0] or residual_name(model) for name in shown), "weight"], rows)
 
 
 def _chart(fit: Fit) -> Text:
@@ -158,7 +138,6 @@ def _chart(fit: Fit) -> Text:
 def path_summary(fit: Fit) -> list[Part]:
     """The points where the selection changes, nearest to the chosen one."""
     (points, scores, chosen), terms = fit.tuned.path, fit.design.terms
-    to_unit_weight = np.nan if fit.model.details.link else fit.model.sigma / fit.tuned.point.law.nuisance
     sets = [set(point.line.cols.tolist()) for point in points]
     changes = [i for i in range(len(points)) if i in (0, chosen) or sets[i] != sets[i - 1]]
     top, chart = [*model_heading(fit.model, fit.design.notes), _tuning(fit)], _chart(fit)
@@ -171,7 +150,7 @@ def path_summary(fit: Fit) -> list[Part]:
         moves = [f"+{terms[j]}" for j in sorted(sets[i] - before)] + [f"-{terms[j]}" for j in sorted(before - sets[i])]
         figures = [
             number(point.lam),
-            number(point.law.nuisance * to_unit_weight),
+            number(fit.model.details.fitted.sigma_of(point.law)),
             number(scores[i]),
             str(len(sets[i])),
         ]

@@ -14,13 +14,12 @@ from rich.text import Text
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.errors import printable
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.phrases import count
-from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.phrases import count, number
+from dpdncv_cli.report.text import shorten
 
 # Summaries have this width everywhere, so that a terminal and a pipe get the same text.
 WIDTH, SCREEN_LINES = 80, 24
 BLOCKS = " ▁▂▃▄▅▆▇█"
-FAMILY_TITLES = {"binomial": "logistic", "poisson": "Poisson", "negbin": "negbin"}
 Part = Text | Table
 
 
@@ -85,13 +84,7 @@ def method_title(model: Model) -> str:
     """Such as `DPD (α = 0.4), SCAD`."""
     if model.goal == "predict":
         return f"{'robust ' * bool(model.alpha)}fit for prediction"
-    method = (
-        "sparse LTS" if model.method == "slts" else "least squares" if model.method == "ls" else model.method.upper()
-    )
-    if model.details.link:
-        method = f"{FAMILY_TITLES[model.family]} {'likelihood' if model.method == 'ls' else method}"
-    if model.details.link and model.details.link.quasi:
-        method = "robust quasi-Poisson"
+    method = model.details.fitted.title("sparse LTS" if model.method == "slts" else model.method.upper())
     parts = [method if model.alpha is None else f"{method} (α = {model.alpha:g})"]
     if model.penalty:
         parts.append("lasso" if model.penalty == "lasso" else model.penalty.upper())
@@ -115,20 +108,19 @@ def reading_notes(notes: Sequence[str]) -> list[Text]:
 
 
 def response_name(model: Model) -> str:
-    if model.classes:
-        return f"{shorten(model.response, 12)}={model.classes[1]}"
-    return f"log({model.response})" if model.details.log_response else model.response
+    name, *label = model.details.kind.outcome
+    if label:
+        return f"{shorten(name, 12)}={label[0]}"
+    return f"log({name})" if model.details.kind.log else name
 
 
 def outliers_named(model: Model, number: int) -> str:
-    if model.classes:
-        return count(number, "label") + (" that looks wrong" if number == 1 else " that look wrong")
-    return count(number, "outlier")
+    return f"{number:,} {model.details.kind.words.outlier[number != 1]}"
 
 
 def residual_name(model: Model) -> str:
     """Of a standardised residual, in a table."""
-    return "dev. resid" if model.details.link else "resid/σ"
+    return model.details.kind.words.residual[1]
 
 
 def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:

@@ -6,9 +6,9 @@ import numpy as np
 from rich.text import Text
 
 from dpdncv_cli.analysis.stability import Stability
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import count, number
 from dpdncv_cli.report.layout import SCREEN_LINES, Part, grid, height, line, listing, model_heading, warning_lines
-from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.report.text import shorten
 
 BAR_WIDTH = 20
 # So many of the terms that are not stable are shown after the others, if there is room.

@@ -12,7 +12,7 @@ from rich.text import Text
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import printable
 from dpdncv_cli.model.influence import KINDS, Influence
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import count, number
 from dpdncv_cli.report.layout import (
     SCREEN_LINES,
     Part,
@@ -27,7 +27,7 @@ from dpdncv_cli.report.layout import (
     warning_lines,
     weight,
 )
-from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.report.text import shorten
 
 if TYPE_CHECKING:
     from dpdncv_cli.analysis.batch import Batch
@@ -88,11 +88,7 @@ def influence_summary(result: Influence) -> list[Part]:
             ["row", "kind", residual_name(model), "weight", "leverage", "influence", "at α=0"], rows, left=(0, 1)
         )
 
-    moves = "fitted values move by influence × σ"
-    if link := model.details.link:
-        moves = (
-            f"log {'odds' if model.family == 'binomial' else 'means'} move by influence × {link.information**-0.5:.3g}"
-        )
+    moves = model.details.fitted.movement
     parts: list[Part] = [
         *model_heading(model),
         line(", ".join(f"{sheet['kind'].count(kind):,} {kind}" for kind in KINDS)),

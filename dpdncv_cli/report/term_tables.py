@@ -9,13 +9,12 @@ from rich.text import Text
 
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.sheet import Sheet
-from dpdncv_cli.model.discrete import RATIOS
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import count, number
 from dpdncv_cli.report.layout import Part, grid, height, line, weight
-from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.report.text import shorten
 
 # However long the warnings are, so many terms or columns are shown.
 FEWEST_SHOWN = 8
@@ -38,14 +37,13 @@ def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
         order, hidden = order[: shown - 1], order[shown - 1 :]
         clear = f" ({np.count_nonzero(sheet['p_adjusted'][hidden] < FIRM):,} clear)" * inferred
         notes.insert(0, line(f"… and {count(len(hidden), 'smaller term')}{clear}; --format csv lists all.", "dim"))
-    keys = (
-        (RATIOS[model.family], "ratio_low", "ratio_high") if model.details.link else ("estimate", "ci_low", "ci_high")
-    )
+    ratio = model.details.kind.ratio_column
+    keys = (ratio, "ratio_low", "ratio_high") if ratio else ("estimate", "ci_low", "ci_high")
     made = dict(zip(range(len(sheet["term"]) - 1, -1, -1), reversed(model.details.derived), strict=False))
     rows = []
     for i in order:
         # A ratio for one unit of a large column differs from 1 only in its later digits.
-        size = abs(sheet["estimate"][i]) if model.details.link else 1.0
+        size = abs(sheet["estimate"][i]) if ratio else 1.0
         digits = int(np.clip(2 - np.floor(np.log10(size + 1e-300)), 4, 8))
         figures = ["curved", "", ""] if isinstance(made.get(i), Bend) else [number(sheet[k][i], digits) for k in keys]
         cells = [*figures, *_evidence(fit, sheet, i)] if inferred else figures[:1]
@@ -82,7 +80,7 @@ def _stand_ins(fit: Fit, sheet: Sheet, order: list[int]) -> Iterator[Text]:
 def column_table(fit: Fit, room: int) -> tuple[list[Part], int]:
     """As many columns as fit in `room` lines, and the number of lines."""
     model, effects = fit.model, fit.effects()
-    scale = "log odds" if model.family == "binomial" else "log mean" if model.details.link else "prediction"
+    scale = model.details.kind.words.scale
     notes = [line(f"Adds: how far a column moves the {scale}, as a standard deviation.", "dim")]
     if len(effects) > (shown := max(room - 1 - height(notes), FEWEST_SHOWN + 1)):
         effects, hidden = effects[: shown - 1], len(effects) - shown + 1

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import unicodedata
-from typing import Any
 
 from rich.cells import cell_len
 
 from dpdncv_cli.errors import printable
+from dpdncv_cli.phrases import Phrase, grouped, rounded
 
 
 def shorten(text: str, width: int) -> str:
@@ -24,29 +24,6 @@ def shorten(text: str, width: int) -> str:
     return f"{head}…{tail}"
 
 
-def number(value: Any, digits: int = 4) -> str:
-    if value is None or math.isnan(value):
-        return "–"
-    if math.isinf(value):
-        return "∞" if value > 0 else "-∞"
-    if 10 ** (digits - 1) <= abs(value) < 1e7:
-        return f"{value:.0f}"
-    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
-
-
-def _grouped(value: float, decimals: int) -> str:
-    """Four digits have no separator, since they may be a year."""
-    return f"{value:{',' * bool(abs(value) >= 1e4)}.{decimals}f}"
-
-
-def rounded(value: float, digits: int = 3) -> str:
-    """A number for a sentence or an axis: with no trailing zeros, with separators, and with a true minus."""
-    if not math.isfinite(value):
-        return number(value).replace("-", "−")
-    text = _grouped(value, 0) if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
-    return text.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")
-
-
 def aligned(estimate: float, low: float, high: float) -> list[str]:
     """An estimate and its interval, all to the decimal that gives the interval's width two digits."""
     values = (estimate, low, high)
@@ -56,4 +33,8 @@ def aligned(estimate: float, low: float, high: float) -> list[str]:
         return [rounded(value, 2) for value in values]
     decimals = max(1 - math.floor(math.log10(min(high - low, max(abs(estimate), (high - low) / 100)))), 0)
     # An end that is near 0 keeps a digit, which shows on what side it lies.
-    return [_grouped(v, decimals).replace("-", "−") if round(v, decimals) else rounded(v, 1) for v in values]
+    return [grouped(v, decimals).replace("-", "−") if round(v, decimals) else rounded(v, 1) for v in values]
+
+
+def plain(phrase: Phrase, width: int) -> str:
+    return phrase[0].format(*(shorten(name, width) for name in phrase[1:]))

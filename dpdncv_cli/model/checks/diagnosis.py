@@ -7,18 +7,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, tally
+from dpdncv_cli.core.arrays import tally
+from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.sandwich import SINGULAR
 from dpdncv_cli.core.shrinkage.learner import Shrunken
-from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.checks.residuals import MANY, advise, kind_of_response, many_outliers, pile_in_response
-from dpdncv_cli.model.family_advice import diagnose_family, few_events, lost_counts, unlogged_offset
-from dpdncv_cli.phrases import EXAMPLES, quote
+from dpdncv_cli.model.checks.residuals import MANY, advise, many_outliers, pile_in_response
+from dpdncv_cli.model.data import ModelData
+from dpdncv_cli.phrases import EXAMPLES, examples, quote
+from dpdncv_cli.responses.registry import better_kind
+from dpdncv_cli.responses.response import Review
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
 BREAKDOWN_SHARE = 0.4
@@ -37,17 +38,15 @@ SWOLLEN = (
 )
 
 
-def is_exact(tuned: TunedPath) -> bool:
-    return isinstance(law := tuned.point.law, LocationScale) and law.sigma <= 10 * EXACT
-
-
-def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curvature: float | None) -> Iterator[str]:
-    """Warnings about a fit with these residuals. `curvature` is the least eigenvalue of the second-order check."""
-    point, method = tuned.point, tuned.method
+def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str]:
+    """Warnings about a fit that explains."""
+    point, method, curvature, rows = tuned.point, tuned.method, tuned.examined[0], model.rows
+    assert rows is not None
     n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
-    if design.family != "gaussian" and isinstance(method, Estimator):
-        yield from diagnose_family(method, point, design, bad)
-    elif is_exact(tuned):
+    yield from _of_response(tuned, design, model)
+    if point.running:
+        yield _separation(point.running, design)
+    if point.law.is_exact:
         yield _exact_fit(design, n - bad, len(point.line.cols) + method.sample.intercept)
     elif point.swollen:
         yield SWOLLEN
@@ -60,8 +59,8 @@ def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curva
     if (independent := method.sample.count) < FEW_ROWS:
         what = method.sample.cases.noun
         yield f"{independent} {what}s are very few: neither the selection nor the outliers are reliable."
-    elif not is_exact(tuned) and method.options.method == "dpd":
-        yield from advise(tuned, design, rows, cutoff)
+    elif not point.law.is_exact and method.options.method == "dpd":
+        yield from advise(tuned, design, rows, model.cutoff)
     if copy := _copy_of_response(tuned, design):
         yield copy
     if edge := _edge(tuned):
@@ -77,6 +76,26 @@ def diagnose(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float, curva
         first, second = (design.terms[j] for j in twins[0])
         more = f", and {len(twins) - 1} more such pairs" if len(twins) > 1 else ""
         yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
+
+
+def _of_response(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str]:
+    if isinstance(method := tuned.method, Estimator) and model.rows:
+        review = Review(design.observed, model.rows, method.options, method.start.judged, method.start.fit.law)
+        yield from model.details.fitted.warnings(review)
+
+
+def _separation(running: Coefficients, design: Design) -> str:
+    """It names the terms that, once let go, move some row's η by 1, or else move it most."""
+    reach = np.abs(running.coef) * [np.ptp(design.X[:, j]) for j in running.cols]
+    names = list(dict.fromkeys(design.terms[j] for j in running.cols[reach >= min(reach.max(initial=0), 1)]))
+    estimates, held = "their estimates", "them: trust their signs, and not their sizes or intervals"
+    if len(names) == 1:
+        estimates, held = "its estimate", "it: trust its sign, and not its size or interval"
+    others = " The other terms are not affected." * (len(names) < len({design.terms[j] for j in running.cols}))
+    return (
+        f"{design.kind.words.separation} by {examples(names) or 'the offset'}, or nearly, so {estimates} would run "
+        f"to infinity or far out. A slight ridge holds {held}.{others}"
+    )
 
 
 def lone_rows(decided_by: dict[str, int]) -> list[str]:
@@ -109,12 +128,7 @@ def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
 def _copy_of_response(tuned: TunedPath, design: Design) -> str | None:
     """A selected column that alone leaves under a thousandth of the response's variance, and hides the others."""
     cols, rows = tuned.point.line.cols, tuned.method.sample.screen.rows
-    if (
-        tuned.method.sample.blocks < 2
-        or not len(cols)
-        or len(y := design.y[rows]) < FEW_ROWS
-        or design.family != "gaussian"
-    ):
+    if tuned.method.sample.blocks < 2 or not len(cols) or len(y := design.y[rows]) < FEW_ROWS:
         return None
     Z = np.vstack([y, design.X[rows][:, cols].T])
     Z = (Z := Z - np.median(Z, axis=1, keepdims=True)) / np.abs(Z).max(axis=1, keepdims=True)
@@ -144,19 +158,13 @@ def _edge(tuned: TunedPath) -> str | None:
     return None
 
 
-def diagnose_shrunken(tuned: TunedPath, design: Design, rows: Sheet, shrunken: Shrunken) -> Iterator[str]:
+def diagnose_shrunken(tuned: TunedPath, design: Design, model: ModelData, shrunken: Shrunken) -> Iterator[str]:
     """Warnings about a fit that predicts, which began from `tuned`."""
-    sample, sound = tuned.method.sample, design.frequencies * ~rows["outlier"]
-    n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
-    if design.family == "gaussian":
-        yield from filter(
-            None, [kind_of_response(design) or pile_in_response(design), _copy_of_response(tuned, design)]
-        )
-    else:
-        yield from few_events(design)
-    if design.family in ("poisson", "negbin"):
-        yield from lost_counts(design, design.frequencies * (rows["weight"] < 0.5))
-        yield from unlogged_offset(design, sound, tuned.point.law.nuisance)
+    assert model.rows is not None
+    sample, n, bad = tuned.method.sample, model.n, round(design.frequencies @ model.rows["outlier"])
+    yield from _of_response(tuned, design, model)
+    unsuited = better_kind(design.kind, design.observed) or pile_in_response(tuned, design)
+    yield from filter(None, [unsuited, _copy_of_response(tuned, design)])
     if sample.count < FEW_ROWS:
         yield f"{sample.count} {sample.cases.noun}s are very few: neither predictions nor outliers are reliable."
     elif bad > max(MANY * n, 4) and tuned.method.options.cutoff is None:

@@ -1,4 +1,4 @@
-"""Why rows are off a linear fit, where the data shows it, and which option helps."""
+"""Why rows are off a fit, where the data shows it, and which option helps."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Mask, robust_spread, tally
+from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.fit import TunedPath
@@ -15,7 +16,8 @@ from dpdncv_cli.core.inference.misfit import Gathering, find_bend, find_gatherin
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.shapes import missing_shapes
-from dpdncv_cli.phrases import quote
+from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.responses.registry import better_kind
 
 # Many rows are set aside from the first share on, or from the second if the third share of all rows
 # are outliers that lie within twice the cutoff, as the tail of sound errors would.
@@ -29,17 +31,12 @@ MOST_ROWS = 5000
 STRAIGHTENED = 1 / 3
 # The logs of all selected columns are tried together up to this many.
 MOST_LOGS = 4
-# Counts are small whole numbers with a long upper tail, which ratings lack.
-SMALL_COUNT, COUNT_SKEW = 20, 0.4
 
 
 def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iterator[str]:
-    """Warnings about a linear fit with the residuals `rows`. Another kind of response explains all the rest."""
-    if design.family == "gaussian":
-        kind = kind_of_response(design)
-        yield from [kind] if kind else _Misfit(tuned, design, rows, cutoff).reasons()
-    elif shapes := missing_shapes(tuned, design, ~rows["outlier"]):
-        yield shapes
+    """Warnings about a fit with the residuals `rows`. Another kind of response explains all the rest."""
+    kind = better_kind(design.kind, design.observed)
+    yield from [kind] if kind else _Misfit(tuned, design, rows, cutoff).reasons()
     if (
         tuned.estimator
         and tuned.estimator.start.dense
@@ -58,28 +55,12 @@ def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iter
         )
 
 
-def kind_of_response(design: Design) -> str | None:
-    y, name = design.y, quote(design.response)
-    if ((y == y.min()) | (y == y.max())).all():
-        return f"The response {name} has only two values, which a line fits poorly. Use --family binomial."
-    if design.log_response or y.min() != 0 or np.median(y) > SMALL_COUNT or (y != np.round(y)).any():
-        return None
-    centred = (bulk := np.minimum(y, max(np.quantile(y, 0.95), 2))) - bulk.mean()
-    if not np.isin([1, 2], y).all() or y.var() < 0.8 * y.mean() or np.mean(centred**3) < COUNT_SKEW * bulk.std() ** 3:
-        return None
-    return (
-        f"The response {name} looks like counts, whose large values a line takes for outliers. "
-        "Use --family negbin, or --family poisson if their variance is their mean."
-    )
-
-
-def pile_in_response(design: Design) -> str | None:
+def pile_in_response(tuned: TunedPath, design: Design) -> str | None:
     y = design.y
-    if design.below_limit or not (pile := piled(y, design.frequencies)).any():
+    if not tuned.point.law.continuous or design.below_limit or not (pile := piled(y, design.frequencies)).any():
         return None
     values, counts = tally(y[pile], design.frequencies[pile])
-    value = values[counts.argmax()]
-    shown = np.exp(value) if design.log_response else value
+    shown = design.kind.own_units(values[counts.argmax()])
     return (
         f"The response is {shown:g} in {counts.max():,.0f} of {design.frequencies.sum():,.0f} rows, as at a "
         "limit or a code for missing. A line describes such a pile poorly: consider fitting the other rows alone."
@@ -105,12 +86,23 @@ class _Misfit:
         bad, n = round(self.design.frequencies @ self.outlier), round(self.design.frequencies.sum())
         limit = MANY_IF_NEAR if np.mean(self.outlier & self.near) >= NEAR else MANY
         chosen_cutoff = self.tuned.method.options.cutoff is not None
-        reasons = [pile_in_response(self.design)]
-        if not reasons[0]:
+        reasons = [pile_in_response(self.tuned, self.design)]
+        if not self.tuned.point.law.continuous:  # one row says too little to look for where outliers gather
+            limit, reasons = MANY, [missing_shapes(self.tuned, self.design, ~self.outlier), self._set_aside()]
+        elif not reasons[0]:
             reasons = [bend := self._bend(), None if chosen_cutoff else self._gathering(bends=bool(bend))]
         yield from filter(None, reasons)
         if bad > limit * n and bad >= FEWEST_OF_MANY and not chosen_cutoff:
             yield many_outliers(bad, n)
+
+    def _set_aside(self) -> str | None:
+        if not len(aside := self.design.rows[loss_of(self.tuned.point.problem).counted == 0]):
+            return None
+        listed = ", ".join(map(str, aside[:5])) + (", ..." if len(aside) > 5 else "")
+        return (
+            f"{count(len(aside), 'row')} ({listed}) are far out in the columns and do not follow the others, so "
+            "they have no weight. If a column is only skewed, --log it."
+        )
 
     def _bend(self) -> str | None:
         """A log is the simplest remedy, where it works."""
@@ -136,7 +128,7 @@ class _Misfit:
         ]
         own = [k for k in loggable if k == place]
         trials = [(False, own)] if own else []
-        if not design.log_response and design.y.min() > 0:
+        if not design.kind.log and design.y.min() > 0:
             trials += [(True, []), (True, own), (True, loggable if len(loggable) <= MOST_LOGS else [])]
         for of_response, places in trials:
             logged, y = design.X[np.ix_(self.some, self.cols)].T, design.y[self.some]

@@ -6,9 +6,13 @@ import json
 from typing import Annotated, Any, Final, Literal
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
 
+from dpdncv_cli.core.families.spread import Curve
+from dpdncv_cli.data import Feature
 from dpdncv_cli.options import BelowLimit, ErrorLaw, FamilyName, Goal, MethodName, PenaltyName
+from dpdncv_cli.responses.response import require
 
 FORMAT: Final = "dpdncv-model"
 FORMAT_VERSION: Final = 4
@@ -38,6 +42,9 @@ class Recipe(Struct, kw_only=True, omit_defaults=True):
     fill: Annotated[float | None, about("What stands in for a missing value of the term.")]
     log: Annotated[bool, about("Whether the term is the column's natural log.")]
     unit: Annotated[str | None, about("How the column was written: a currency, %, days for dates, or hours.")] = None
+
+    def restored(self) -> Feature:
+        return Feature(self.term, self.column, self.level, tuple(self.levels), self.fill, self.log, self.unit)
 
 
 class Term(Recipe, kw_only=True):
@@ -85,6 +92,10 @@ class StoredCurve(Struct):
 
     knots: Annotated[list[float], Meta(min_length=1)]
     values: list[float]
+
+    def restored(self) -> Curve:
+        require(len(self.knots) == len(self.values) and self.knots == sorted(self.knots), "knots")
+        return Curve(np.array(self.knots), np.array(self.values))
 
 
 class Driver(Recipe, kw_only=True):

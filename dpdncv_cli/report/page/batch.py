@@ -9,7 +9,6 @@ import numpy as np
 
 from dpdncv_cli.analysis.batch import Batch
 from dpdncv_cli.design import INTERCEPT
-from dpdncv_cli.model.discrete import RATIOS
 from dpdncv_cli.model.model import representative
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import method_title
@@ -112,7 +111,7 @@ def _terms(batch: Batch, names: list[str], common: list[str]) -> Section:
     sheet = batch.coefficients
     places = [i for i, term in enumerate(sheet["term"]) if term != INTERCEPT]
     places.sort(key=lambda i: np.nan_to_num(sheet["p_adjusted"][i], nan=2.0))
-    ratios = [name for name in dict.fromkeys(RATIOS.values()) if name in sheet]
+    ratios = [name for name in sheet if name.endswith("_ratio")]
     rows = (
         [
             sheet["response"][i],

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dpdncv_cli.analysis.compare import Comparison
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import count, rounded
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.methods import Origin, methods_section
@@ -26,7 +26,6 @@ from dpdncv_cli.report.page.parts import (
     whole_cell,
 )
 from dpdncv_cli.report.plots.choices import mean_errors, robust_errors, selections
-from dpdncv_cli.report.text import rounded
 
 
 def comparison_page(comparison: Comparison, origin: Origin) -> Page:

@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.core.arrays import Indices, median
+from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.design import Design
 from dpdncv_cli.design.screening import strips
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.page.methods import Origin
-from dpdncv_cli.report.page.parts import Facts, Section, listed, named, say, series
-from dpdncv_cli.report.text import rounded
+from dpdncv_cli.report.page.parts import Facts, Section, listed, named, phrased, say, series
 
 MOST_LISTED = 30
 
@@ -38,7 +37,7 @@ def data_section(study: Study, origin: Origin) -> Section:
             "{}{}", origin.data and say("{}: ", origin.data), f"{table.n_rows:,} rows, {len(table.names):,} columns"
         ),
         "Read with": "; ".join(design.notes),
-        "Response": say("{}: {}", named(design.response), _response(study)),
+        "Response": say("{}: {}", named(design.response), phrased(design.kind.describe(design.observed))),
         "Rows used": f"{len(design.rows):,}{samples}",
         "Rows left out": f"{len(dropped):,} (row{'s' * (len(dropped) > 1)} {numbers})" if len(dropped) else "None",
         "Candidate columns": series(kinds),
@@ -46,21 +45,6 @@ def data_section(study: Study, origin: Origin) -> Section:
         "Gaps filled": _filled(study, np.setdiff1d(used, list(design.encoded.factors)).astype(int)) or "None",
     }
     return Section("Data", [Facts(facts)])
-
-
-def _response(study: Study) -> str:
-    design, y = study.design, study.observed()
-    if design.classes:
-        tallies = (design.frequencies @ (1 - y), design.frequencies @ y)
-        return series(
-            [say("{} in {:,.0f}", named(name), n) for name, n in zip(design.classes.names, tallies, strict=True)]
-        )
-    if design.trials:
-        trials = design.frequencies @ design.trials.values
-        return f"{design.frequencies @ y:,.0f} successes in {trials:,.0f} trials"
-    kind = "numbers" if design.family == "gaussian" else "counts"
-    middle = rounded(median(y, design.frequencies))
-    return f"{kind} from {rounded(y.min())} to {rounded(y.max())}, with a median of {middle}"
 
 
 def _filled(study: Study, numeric: Indices) -> str:

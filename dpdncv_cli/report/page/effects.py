@@ -137,7 +137,7 @@ def _curves(fit: Fit, effects: Sequence[Effect]) -> list[Block]:
         "Each panel shows how the fit departs from that of a typical row as one column changes.",
         "Bands and bars are 95% intervals." * any(math.isfinite(effect.band()[1][0]) for effect in drawn),
         "Dots are groups of rows, less what the other columns explain, and ticks show where the rows lie."
-        if fit.model.details.link
+        if fit.design.kind.look.pooled
         else "Dots are the rows, less what the other columns explain, and triangles are outliers.",
         f"These are {len(drawn)} of the {len(effects):,} columns." * (len(effects) > len(drawn)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from dpdncv_cli.analysis.evaluate import Evaluation
 from dpdncv_cli.model.model import representative
 from dpdncv_cli.phrases import count
-from dpdncv_cli.report.accuracy import MEANINGS, verdict
+from dpdncv_cli.report.accuracy import verdict
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
@@ -28,19 +28,6 @@ from dpdncv_cli.report.page.parts import (
 )
 from dpdncv_cli.report.plots.accuracy import panels
 
-TITLES = {
-    "rmse": "RMSE",
-    "mae": "MAE",
-    "r2": "R²",
-    "trimmed": "Trimmed RMSE",
-    "coverage": "Coverage",
-    "log_loss": "Log loss",
-    "brier": "Brier score",
-    "auc": "AUC",
-    "accuracy": "Accuracy",
-    "deviance": "Deviance",
-    "total_ratio": "Total ratio",
-}
 CAPTIONS = {
     "Predictions": "Each point is a row. On the dashed line the prediction is exact.",
     "Size of the errors": "The sooner a curve rises, the smaller its errors. Outliers cannot distort this.",
@@ -102,8 +89,8 @@ def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
         else f"The rows were split into {result.folds:,} parts, and each was predicted by a fresh fit to the rest."
     )
     rows = (
-        [TITLES[name], figure_cell(value), figure_cell(error, 2), figure_cell(plain), MEANINGS[name]]
-        for name, value, error, plain in zip(*result.sheet.values(), strict=True)
+        [metric.title, figure_cell(value), figure_cell(error, 2), figure_cell(plain), metric.meaning]
+        for metric, _, value, error, plain in zip(result.metrics, *result.sheet.values(), strict=True)
         if not np.isnan(value)
     )
     table = Listing.of(["Measure", "This model", "Standard error", "No columns", "Meaning"], rows)
@@ -115,20 +102,21 @@ def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
 
 def _worst_rows(result: Evaluation) -> Section:
     first, model, (numbers, id_name, ids) = result.rounds[0], result.models[0], result.labels
-    seen, said, classes = first.seen.values, first.said.values, model.classes
-    misses = np.abs(np.sqrt(seen) - np.sqrt(said) if model.family in ("poisson", "negbin") else seen - said)
+    seen, said, kind = first.seen.values, first.said["prediction"], model.details.kind
+    misses = np.abs(np.sqrt(seen) - np.sqrt(said) if kind.look.axis == "root" else seen - said)
+    ends = [first.said.get(name, said * np.nan) for name in ("lower", "upper")]
     order = np.argsort(-misses, kind="stable")
     order = order[np.sort(np.unique(first.places[order], return_index=True)[1])][:WORST_ROWS]
     rows = (
         [
             Cell(str(number := numbers[first.places[i]]), number),
             ids[first.places[i]] if ids else "",
-            classes[round(seen[i])] if classes else figure_cell(seen[i], 4),
-            *(figure_cell(values[i], 4) for values in (said, first.said.lower, first.said.upper)),
+            shown if isinstance(shown := kind.shown(seen[i]), str) else figure_cell(shown, 4),
+            *(figure_cell(values[i], 4) for values in (said, *ends)),
         ]
         for i in order
     )
-    predicted = f"Probability of {classes[1]}" if classes else "Predicted"
+    predicted = next((f"Probability of {label}" for label in kind.outcome[1:]), "Predicted")
     header = ["Row", id_name or "", "Observed", predicted, "95% low", "95% high"]
     return Section("Largest errors", [f"The {len(order)} rows that were predicted worst.", Listing.of(header, rows)])
 

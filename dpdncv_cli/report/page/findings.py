@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
 
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.model.effects import Effect
@@ -15,8 +14,8 @@ from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.contrasts import Contrast, carriers, doubtful_terms, ratio_name, shown, written
 from dpdncv_cli.report.page.outliers import row_names, worst_first
-from dpdncv_cli.report.page.parts import MOST_NAMED, listed, named, say, sentences, series
-from dpdncv_cli.report.text import aligned, rounded
+from dpdncv_cli.report.page.parts import MOST_NAMED, listed, named, phrased, say, sentences, series
+from dpdncv_cli.report.text import aligned
 
 DESCRIBED = 3
 # A curve turns if it comes back by this share of its height.
@@ -26,7 +25,8 @@ TURN = 0.2
 def of_columns(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> list[str]:
     if not model.coefficients:
         weak = f"An effect may still be there, and too weak to see in {count(model.n, 'row')}."
-        return [sentences(say("<b>No column was selected.</b>"), weak, _constant(model))]
+        same = phrased(model.details.kind.constant(model.intercept)) if model.details.has_intercept else ""
+        return [sentences(say("<b>No column was selected.</b>"), weak, same)]
     columns = [effect.column for effect in effects] or list(dict.fromkeys(f.column for f in model.details.features))
     sure = sorted((one for one in contrasts if not one.doubtful), key=lambda one: abs(one.estimate))
     largest = {one.effect: one for one in sure}
@@ -34,17 +34,6 @@ def of_columns(model: Model, effects: Sequence[Effect], contrasts: Sequence[Cont
     described = [words for words in described if words][:DESCRIBED]
     caveat = "Each effect holds the other columns fixed, and none shows a cause." * bool(described and len(effects) > 1)
     return [_selection(model, columns, effects), *described, sentences(_shapes(effects), caveat)]
-
-
-def _constant(model: Model) -> str:
-    link = model.details.link
-    if (link and link.offset) or not model.details.has_intercept:
-        return ""
-    if model.family == "binomial":
-        return f"The fit gives every row the same chance, {rounded(100 * expit(model.intercept), 2)}%."
-    return say(
-        "The fit gives every row the same {}, {}.", named(model.response), rounded(shown(model, [model.intercept])[0])
-    )
 
 
 def of_misses(candidates: Sheet | None) -> str:
@@ -96,17 +85,10 @@ def _turn(effect: Effect) -> str:
 
 
 def _effect(model: Model, one: Contrast) -> str:
-    link, response, falls = model.details.link, named(model.response), one.estimate < 0 and not ratio_name(model)
+    falls = one.estimate < 0 and not ratio_name(model)
     figures = (-one.estimate, -one.high, -one.low) if falls else (one.estimate, one.low, one.high)
     estimate, low, high = aligned(*shown(model, figures))
-    if not ratio_name(model):
-        change = say("{} is {} {}", response, estimate, "lower" if falls else "higher")
-    elif model.family == "binomial":
-        event = say("{} = {}", response, named(model.classes[1])) if model.classes else response
-        change = say("the odds of {} are {} times as high", event, estimate)
-    else:
-        subject = say("the {} of {}", "rate" if link.offset else "mean", response) if link else response
-        change = say("{} is {} times as high", subject, estimate)
+    change = phrased(model.details.kind.change(estimate, falls))
     interval = f" (95% interval {low} to {high})" * (one.low < one.high)
     start, end = (_either(values) if one.effect.levels else values[0] for values in (one.start, one.end))
     step = say("Where {} is {} rather than {}, {}{}.", named(one.effect.column), end, start, change, interval)
@@ -118,16 +100,13 @@ def _either(levels: list[str]) -> str:
 
 
 def of_outliers(fit: Fit) -> str:
-    model, order, frequencies = fit.model, worst_first(fit), fit.design.frequencies
+    order, frequencies = worst_first(fit), fit.design.frequencies
+    noun, *does = fit.design.kind.words.astray
     if not len(order):
-        return "No label looks wrong." if model.classes else "No row lies far off the fit."
-    one, rows = len(order) == 1, f"{len(order):,} of {len(frequencies):,}"
-    what = (
-        f"{rows} labels {'looks' if one else 'look'} wrong"
-        if model.classes
-        else f"{rows} rows {'lies' if one else 'lie'} far off the fit"
-    )
+        return f"No {noun} {does[0]}."
+    one = len(order) == 1
+    what = f"{len(order):,} of {len(frequencies):,} {noun}s {does[not one]}"
     weight = float(np.median(fit.weights["weight"][order]))
     counted = "little" if weight < 0.25 else "less" if weight < 0.9 else ""
-    weighed = f", and {'counts' if one else 'count'} for {counted} in it" * bool(counted and not model.classes)
+    weighed = f", and {'counts' if one else 'count'} for {counted} in it" * bool(counted)
     return say("<b>{}</b>{}: {}.", what, weighed, row_names(fit.design, order))

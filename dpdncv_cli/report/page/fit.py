@@ -93,5 +93,5 @@ def model_page(model: Model) -> Page:
 
 
 def _title(model: Model) -> str:
-    outcome = f"{model.response} = {model.classes[1]}" if model.classes else model.response
+    outcome = " = ".join(model.details.kind.outcome)
     return f"Predicting {outcome}" if model.goal == "predict" else f"Predictors of {outcome}"

@@ -9,15 +9,14 @@ import numpy as np
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import METHOD_RULES
-from dpdncv_cli.report.page.parts import Block, Code, Section, listed, named, say, sentences, series
-from dpdncv_cli.report.text import rounded
+from dpdncv_cli.phrases import rounded
+from dpdncv_cli.report.page.parts import Block, Code, Section, listed, named, phrased, say, sentences
 from dpdncv_cli.version import __version__
 
 CITATION = say(
     "Ghosh, A. and Majumdar, S. <cite>Ultrahigh-dimensional Robust and Efficient Sparse Regression using Non-Concave "
     "Penalized Density Power Divergence.</cite>"
 )
-REGRESSIONS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson", "negbin": "negative binomial"}
 PENALTIES = {"scad": "a SCAD penalty", "mcp": "a minimax concave penalty", "lasso": "a lasso penalty"}
 SELECTORS = {
     "auto": "by a Bayesian criterion that allows for the number of candidates",
@@ -51,22 +50,15 @@ def methods_section(origin: Origin, *paragraphs: str) -> Section:
 
 def estimator(model: Model, shared: bool = False, subject: str = "") -> str:
     """How a model was fitted or, if `shared`, several like it. `subject` stands for their responses."""
-    link, details = model.details.link, model.details
-    response = subject or say("{}{}", "the natural log of " * details.log_response, named(model.response))
-    kind = "quasi-Poisson" if link and link.quasi else REGRESSIONS[model.family]
-    bends = model.goal == "predict" or bool(details.derived)
-    offset = say(", with the offset {}", named(link.offset.term)) if link and link.offset else ""
+    details, predicts = model.details, model.goal == "predict"
+    response = subject or say("{}{}", "the natural log of " * details.kind.log, named(model.response))
+    name, loss, law = details.fitted.methods(_loss(model), not (predicts or details.derived), predicts)
+    offset = say(", with the offset {}", named(side.term)) if (side := details.kind.sides.get("offset")) else ""
     return sentences(
-        say(
-            "We fitted a {}regression of {}{}, {}.",
-            "" if kind == "linear" and bends else f"{kind} ",
-            response,
-            offset,
-            _loss(model),
-        ),
+        say("We fitted a {} of {}{}, {}.", f"{name} regression".strip(), response, offset, loss),
         SHRINKAGE if model.goal == "predict" else _selection(model, shared),
         say("{} stayed in the model throughout.", listed(details.kept)) if details.kept else "",
-        "" if link or shared else _errors(model),
+        "" if shared else phrased(law),
     )
 
 
@@ -81,16 +73,10 @@ def shapes(design: Design) -> str:
 
 
 def _loss(model: Model) -> str:
-    link = model.details.link
-    if link and link.quasi:
-        return "giving less weight to counts that lie far beyond the tail of a fitted negative binomial law"
     if model.method == "ls" or (model.method == "dpd" and model.alpha == 0):
-        return "by maximum likelihood" if link or model.errors != "normal" else "by least squares"
+        return "by maximum likelihood"
     if model.goal == "predict":
-        rest = "" if link else ", with Huber's weights for the others"
-        return (
-            f"leaving out the rows that a first fit by density power divergence (Ghosh and Majumdar) found wild{rest}"
-        )
+        return "leaving out the rows that a first fit by density power divergence (Ghosh and Majumdar) found wild"
     if model.method != "dpd":
         return f"by {METHOD_RULES[model.method].about}"
     alpha = "α chosen for each fit" if model.alpha is None else f"α = {model.alpha:g}"
@@ -111,12 +97,3 @@ def _selection(model: Model, shared: bool) -> str:
     tuning += [f"λ = {rounded(model.lam)}"] * (not shared) + [f"ridge {model.ridge:g}"] * bool(model.ridge)
     values = f" ({', '.join(tuning)})" * bool(tuning)
     return f"{among} with {PENALTIES[model.penalty]}{values}, whose strength was chosen {how}."
-
-
-def _errors(model: Model) -> str:
-    law = f"Student's t with {model.df:g} degrees of freedom" if model.df else f"the {model.errors} law"
-    noise = model.details.noise
-    causes = ["the fitted value"] * (model.spread == "fitted") + [named(name) for name in model.spread_by]
-    causes += [say("the weights {}", named(noise.weights_column))] if noise.weights_column else []
-    spread = say(" in a typical row, changing with {}", series(causes)) if causes else ""
-    return say("Errors were taken to follow {}, with σ = {}{}.", law, rounded(model.sigma), spread)

@@ -15,8 +15,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dpdncv_cli.errors import printable
+from dpdncv_cli.phrases import Phrase, number
 from dpdncv_cli.report.plots.canvas import PANEL, save
-from dpdncv_cli.report.text import number, shorten
+from dpdncv_cli.report.text import shorten
 
 # These keep a page light enough to send, whatever the table's size.
 MOST_ROWS, LONGEST_NAME, DOTS_PER_INCH = 500, 80, 140
@@ -36,6 +37,10 @@ def as_text(value: Any) -> Any:
 def named(name: str) -> Markup:
     """A user's name for a column, a level or a row."""
     return say('<bdi class="name">{}</bdi>', shorten(name, LONGEST_NAME))
+
+
+def phrased(phrase: Phrase) -> Markup:
+    return Markup.escape(phrase[0]).format(*map(named, phrase[1:]))
 
 
 def listed(names: Sequence[str], most: int = MOST_NAMED) -> Markup:

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from dpdncv_cli.analysis.evaluate import Evaluation
-from dpdncv_cli.analysis.scores import LEVEL, quantile
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, quantile
 from dpdncv_cli.model.model import Model
 from dpdncv_cli.report.accuracy import how_held_out
 from dpdncv_cli.report.plots.canvas import (
@@ -29,6 +28,7 @@ from dpdncv_cli.report.plots.canvas import (
     points,
     widened,
 )
+from dpdncv_cli.responses.scores import LEVEL, typical
 
 # Calibration has up to this many groups, each of at least so many cases.
 GROUPS, GROUP_CASES = 10, 12
@@ -48,23 +48,20 @@ def draw_evaluation(result: Evaluation, figure: Figure) -> None:
 
 def panels(result: Evaluation) -> dict[str, Panel]:
     """By their titles. Each shows the first repeat."""
-    family = result.models[0].family
-    if family == "binomial":
-        return {"Calibration": calibration, "ROC curve": roc}
-    if family == "gaussian":
-        return {"Predictions": predictions, "Size of the errors": errors}
-    return {"Predictions": predictions, "Calibration": calibration}
+    drawings = {"Predictions": predictions, "Size of the errors": errors, "Calibration": calibration, "ROC curve": roc}
+    return {title: drawings[title] for title in result.models[0].details.kind.look.panels}
 
 
 def predictions(result: Evaluation, axes: Axes) -> None:
-    model, seen, said = result.models[0], result.rounds[0].seen.values, result.rounds[0].said.values
-    logged = model.details.log_response and seen.min() > 0
-    forth, back = (np.log, np.exp) if logged else (np.sqrt, np.square) if model.details.link else (np.array, np.array)
+    model, seen, said = result.models[0], result.rounds[0].seen.values, result.rounds[0].said["prediction"]
+    axis = model.details.kind.look.axis
+    logged, rooted = axis == "log" and seen.min() > 0, axis == "root"
+    forth, back = (np.log, np.exp) if logged else (np.sqrt, np.square) if rooted else (np.array, np.array)
     ends = np.array([bulk(forth(values)) for values in (seen, said)])
     low, high = back(np.array([ends.min(), ends.max()]))
     beyond = ~((np.minimum(seen, said) >= low - 1e-9 * abs(low)) & (np.maximum(seen, said) <= high + 1e-9 * abs(high)))
     edges = np.array(widened(ends.min(), ends.max(), 0.04 * beyond.any() + 1e-9))
-    low, high = back(edges.clip(0) if model.details.link else edges)
+    low, high = back(edges.clip(0) if rooted else edges)
     points(axes, said[~beyond], seen[~beyond], SKY, len(seen))
     if beyond.any():
         off_scale(axes, said[beyond].clip(low, high), seen[beyond].clip(low, high), len(seen))
@@ -72,7 +69,7 @@ def predictions(result: Evaluation, axes: Axes) -> None:
     for side in ("x", "y"):
         if logged:
             log_scale(axes, side)
-        elif model.details.link:
+        elif rooted:
             getattr(axes, f"set_{side}scale")("function", functions=(_signed_root, _signed_square))
             getattr(axes, f"set_{side}lim")(_signed_square(np.array(widened(low**0.5, high**0.5))))
             getattr(axes, f"set_{side}ticks")(_root_ticks(low, high))
@@ -89,8 +86,11 @@ def _signed_square(values: Floats) -> Floats:
 
 
 def _root_ticks(low: float, high: float) -> list[float]:
-    """Round counts that stand about evenly on a square-root scale."""
-    ticks = {float(f"{round(root**2):.{1 if high > 3 * low else 2}g}") for root in np.linspace(low**0.5, high**0.5, 6)}
+    """Round values that stand about evenly on a square-root scale."""
+    ticks = {
+        float(f"{root**2 if high < 5 else round(root**2):.{1 if high > 3 * low else 2}g}")
+        for root in np.linspace(low**0.5, high**0.5, 6)
+    }
     return sorted(tick for tick in ticks if low <= tick <= high)
 
 
@@ -98,7 +98,7 @@ def errors(result: Evaluation, axes: Axes) -> None:
     """The share of the rows within each error: unlike a mean, no outlier can move it."""
     first, levels, ends = result.rounds[0], np.linspace(0, 1, 101), []
     for name, said, colour, style in (("model", first.said, BLUE, "-"), ("no columns", first.baseline, GREY, "--")):
-        sizes = np.abs(first.seen.values - said.typical)
+        sizes = np.abs(first.seen.values - typical(said))
         order = np.argsort(sizes)
         shares = np.cumsum(first.seen.weights[order]) / first.seen.weights.sum()
         axes.plot(np.interp(levels, shares, sizes[order]), levels, style, color=colour, label=name)
@@ -112,25 +112,20 @@ def errors(result: Evaluation, axes: Axes) -> None:
 
 def calibration(result: Evaluation, axes: Axes) -> None:
     first = result.rounds[0]
-    calibrate(axes, result.models[0], first.seen.values, first.said.values, first.seen.weights, "predicted")
+    calibrate(axes, result.models[0], first.seen.values, first.said["prediction"], first.seen.weights, "predicted")
 
 
 def calibrate(axes: Axes, model: Model, seen: Floats, said: Floats, weights: Floats, verb: str) -> None:
     """The mean response against the mean prediction, in groups of rows with a like prediction."""
     groups, z = like_groups(said, weights), float(ndtri((1 + LEVEL) / 2))
-    cases = np.bincount(groups, weights)
+    cases: Floats = np.bincount(groups, weights) * 1.0
     expected, found = (np.bincount(groups, weights * values) / cases for values in (said, seen))
-    if model.family == "binomial":  # Wilson's interval
-        centre = (found * cases + z**2 / 2) / (cases + z**2)
-        margin = z * np.sqrt(cases * found * (1 - found) + z**2 / 4) / (cases + z**2)
-        axes.set(xlabel=f"{verb} chance of {outcome(model, 20)}", ylabel="observed share")
-    else:
-        gaps = seen - said - (found - expected)[groups]
-        centre, margin = found, z * np.sqrt(np.bincount(groups, weights * gaps**2)) / cases
-        axes.set(xlabel=f"{verb} mean of {label(model.response)}", ylabel="observed mean")
-    axes.vlines(expected, (centre - margin).clip(0), centre + margin, color=BLUE, linewidth=0.9)
+    gaps, kind = seen - said - (found - expected)[groups], model.details.kind
+    low, high = kind.mean_interval(found, cases, np.sqrt(np.bincount(groups, weights * gaps**2)) / cases, z)
+    axes.set(xlabel=f"{verb} {kind.words.mean[0]} of {outcome(model, 20)}", ylabel=f"observed {kind.words.mean[1]}")
+    axes.vlines(expected, low.clip(0), high, color=BLUE, linewidth=0.9)
     axes.plot(expected, found, "o", color=BLUE, ms=3.5)
-    reach = max(np.nanmax(centre + margin), np.nanmax(expected))
+    reach = float(np.nanmax([high, expected]))
     axes.plot([0, reach], [0, reach], **GUIDE)
 
 
@@ -146,7 +141,7 @@ def like_groups(values: Floats, weights: Floats) -> Indices:
 
 def roc(result: Evaluation, axes: Axes) -> None:
     seen = result.rounds[0].seen
-    rank = np.unique(-result.rounds[0].said.values, return_inverse=True)[1]
+    rank = np.unique(-result.rounds[0].said["prediction"], return_inverse=True)[1]
     false, true = (np.r_[0, np.cumsum(np.bincount(rank, seen.weights * s))] for s in (1 - seen.values, seen.values))
     shown = np.unique(np.linspace(0, len(true) - 1, CORNERS).round().astype(int))
     axes.plot(false[shown] / false[-1], true[shown] / true[-1], color=BLUE, label="model")

@@ -22,9 +22,9 @@ from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, MaxNLocato
 
 from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.phrases import examples
+from dpdncv_cli.phrases import examples, rounded
 from dpdncv_cli.report.layout import method_title, response_name
-from dpdncv_cli.report.text import rounded, shorten
+from dpdncv_cli.report.text import shorten
 
 FORMATS = ("png", "svg", "pdf")
 # In inches: two columns of a journal, and one.
@@ -133,9 +133,9 @@ def label(text: str, width: int = 24) -> str:
 
 def outcome(model: Model, width: int = 24) -> str:
     """What is predicted. A label such as 1 or yes says nothing without its column."""
-    if not model.classes:
+    if len(names := model.details.kind.outcome) == 1:
         return label(model.response, width)
-    positive = label(model.classes[1], width // 2)
+    positive = label(names[1], width // 2)
     return f"{label(model.response, width - len(positive))} = {positive}"
 
 
@@ -209,7 +209,7 @@ def log_scale(axes: Axes, side: Side) -> None:
     plain_ticks(axes, side)
 
 
-def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False) -> None:
+def residual_scale(axes: Axes, s: Floats, cutoff: float, name: str) -> None:
     """Mark the cutoff, and turn logarithmic beyond it if outliers would squeeze the other rows flat."""
     for side in (-cutoff, cutoff):
         axes.axhline(side, **GUIDE)
@@ -221,4 +221,4 @@ def residual_scale(axes: Axes, s: Floats, cutoff: float, deviance: bool = False)
             ticks = (-100, -10, -2, 0, 2, 10, 100)
             axes.set_yticks([tick for tick in ticks if low <= tick <= high])
         plain_ticks(axes, "y")
-    axes.set_ylabel("deviance residual" if deviance else "residual / σ")
+    axes.set_ylabel(name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,9 +13,9 @@ from dpdncv_cli.analysis.compare import Comparison
 from dpdncv_cli.analysis.select_alpha import AlphaChoice
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.model.model import Model
+from dpdncv_cli.phrases import rounded
 from dpdncv_cli.report.plots.canvas import BLUE, GUIDE, INK, ORANGE, PAGE_WIDTH, PALE, SKY, YELLOW, label, log_scale
 from dpdncv_cli.report.summaries import ALPHA_CRITERIA
-from dpdncv_cli.report.text import rounded
 
 MOST_TERMS = 20
 # Values that span more than this factor get a logarithmic axis.
@@ -67,16 +68,16 @@ def _lines(axes: Axes, names: Sequence[str]) -> Indices:
 
 def robust_errors(comparison: Comparison, axes: Axes) -> None:
     _errors(comparison, axes, np.array(comparison.sheet["cv_error"]), None)
-    numbers = comparison.design.family == "gaussian"
-    axes.set_xlabel(
-        f"root mean square of the best {1 - comparison.trim:.0%}" if numbers else "root of twice the DPD loss"
-    )
+    axes.set_xlabel(_short(comparison.measure))
 
 
 def mean_errors(comparison: Comparison, axes: Axes) -> None:
     _errors(comparison, axes, np.array(comparison.sheet["cv_mean_error"]), np.array(comparison.sheet["cv_std_error"]))
-    measure = "root mean square" if comparison.design.family == "gaussian" else "root of twice the log loss"
-    axes.set_xlabel(f"{measure}, ± standard error")
+    axes.set_xlabel(f"{_short(comparison.mean_measure)}, ± standard error")
+
+
+def _short(measure: str) -> str:
+    return re.sub(r"( of( all)?)? held-out residuals| held-out| at α.*", "", measure)
 
 
 def _errors(comparison: Comparison, axes: Axes, errors: Floats, margins: Floats | None) -> None:

@@ -91,13 +91,13 @@ def curve(fit: Fit, effect: Effect, axes: Axes) -> None:
         axes.plot(places[values], shown(model, band[0]), "s", color=BLUE, ms=4, zorder=3)
         span = -0.5, len(values) - 0.5
     else:
-        if model.details.link:  # a long tail's ratios would squeeze those of all other rows flat
+        if fit.design.kind.look.pooled:  # a long tail's ratios would squeeze those of all other rows flat
             ends = values.searchsorted(effect.quantiles(0.005, 0.995)) + np.array([-1, 1])
             values, band = values[usual := slice(*ends.clip(0))], band[:, usual]
         axes.fill_between(values, *shown(model, band[1:]), color=BLUE, alpha=0.18, linewidth=0, zorder=2)
         axes.plot(values, shown(model, band[0]), color=BLUE, zorder=3)
         span = values[0], values[-1]
-    (_row_means if model.details.link else _rows)(fit, effect, axes, x, span, band[0])
+    (_row_means if fit.design.kind.look.pooled else _rows)(fit, effect, axes, x, span, band[0])
     axes.axhline(1 if ratio_name(model) else 0, **GUIDE)
     if ratio_name(model):
         log_scale(axes, "y")
@@ -135,14 +135,8 @@ def _rows(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[float, fl
 
 def _row_means(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[float, float], line: Floats) -> None:
     """One label or count says too little to draw, so the partial residuals are pooled, each by its information."""
-    design, mean = fit.design, fit.weights["fitted"]
-    cases = design.frequencies * (design.trials.values if design.trials else 1)
-    information = (
-        cases
-        * mean
-        * (1 - mean if design.family == "binomial" else fit.weights["weight"])
-        * (fit.weights["weight"] > 0)
-    )
+    cases = fit.design.observed.weights
+    information = cases * fit.model.details.fitted.information(fit.weights)
     if (used := (information > 0) & (span[0] <= x) & (x <= span[1])).any():
         x, information, partial = x[used], information[used], effect.partial_residuals()[used]
         groups = np.unique(x, return_inverse=True)[1] if effect.levels else like_groups(x, cases[used])

@@ -53,5 +53,5 @@ def _checks(fit: Fit) -> Band:
     return 2.2, [
         (f"▲ {outliers_named(model, len(model.outlier_rows))}", partial(residuals, fit)),
         ("Weights", partial(weights, fit)),
-        ("Calibration" if model.details.link else "Q-Q plot, without outliers", partial(law_check, fit)),
+        ("Calibration" if fit.design.kind.look.pooled else "Q-Q plot, without outliers", partial(law_check, fit)),
     ]

@@ -40,7 +40,7 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
     outliers.axvline(result.distance_cutoff, **GUIDE)
     if np.nanmax(distance, initial=0) > 5 * result.distance_cutoff:
         outliers.set_xscale("symlog", linthresh=result.distance_cutoff)
-    residual_scale(outliers, s, result.cutoff, deviance := bool(result.model.details.link))
+    residual_scale(outliers, s, result.cutoff, name := result.model.details.kind.words.residual[0])
     outliers.set(title="Outlier map", xlabel="robust distance in the selected columns")
     unusual = np.nan_to_num(np.maximum(np.abs(s) / result.cutoff, distance / result.distance_cutoff))
     name_points(outliers, distance, s, names, np.argsort(-unusual)[: np.count_nonzero(unusual > 1)], most=20)
@@ -50,7 +50,7 @@ def draw_outlier_map(result: Influence, figure: Figure) -> None:
         pull.set_xscale("symlog", linthresh=result.cutoff)
     pull.set(
         title="Influence against the residual",
-        xlabel="|deviance residual|" if deviance else "|residual| / σ",
+        xlabel=f"|{name}|",
         ylabel="influence",
         xlim=(0, 1.3 * reach),
     )

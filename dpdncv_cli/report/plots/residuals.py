@@ -24,27 +24,19 @@ from dpdncv_cli.report.plots.names import name_points
 QUANTILES, STEPS, STEP_ROWS = 600, 10, 20
 
 
-def expected(fit: Fit) -> Floats:
-    """What each row is judged against. Under --goal predict, a number is judged by the fit to the other rows."""
-    sheet = fit.weights
-    if fit.model.details.link or fit.model.goal == "explain":
-        return sheet["fitted"]
-    return fit.design.y - sheet["std_residual"] * sheet["sigma"]
-
-
 def residuals(fit: Fit, axes: Axes) -> None:
     """Against the fitted value or, for a model with no terms, against the row's number."""
     sheet, model = fit.weights, fit.model
-    s, outlier, fitted = sheet["std_residual"], sheet["outlier"], expected(fit)
-    flat, logged = not np.ptp(sheet["fitted"]), model.details.log_response
-    x = sheet["row"] if flat else np.exp(fitted) if logged else fitted
+    s, outlier, kind, flat = sheet["std_residual"], sheet["outlier"], fit.design.kind, not np.ptp(sheet["fitted"])
+    x = sheet["row"] if flat else kind.own_units(fit.expected)
     rows_and_outliers(axes, x, s, outlier)
-    if not model.details.link:
+    if not kind.look.pooled:
         _trend(axes, x[~outlier], s[~outlier])
-    residual_scale(axes, s, model.cutoff, deviance=bool(model.details.link))
-    if not flat and (logged or (model.family in ("poisson", "negbin") and np.ptp(np.log10(fitted)) > 1.5)):
+    residual_scale(axes, s, model.cutoff, kind.words.residual[0])
+    if not flat and (kind.look.axis == "log" or (kind.look.axis == "root" and np.ptp(np.log10(x)) > 1.5)):
         log_scale(axes, "x")
-    axes.set_xlabel("row" if flat else f"fitted {'chance of ' * (model.family == 'binomial')}{outcome(model, 20)}")
+    what = f"{kind.words.mean[0]} of " * kind.look.pooled
+    axes.set_xlabel("row" if flat else f"fitted {what}{outcome(model, 20)}")
     worst = np.argsort(-np.abs(s), kind="stable")[: outlier.sum()]
     name_points(axes, x, s, fit.design.ids or list(map(str, sheet["row"])), worst)
 
@@ -63,9 +55,9 @@ def weights(fit: Fit, axes: Axes) -> None:
 def law_check(fit: Fit, axes: Axes) -> None:
     """Whether the rows that are no outliers follow the law: a Q-Q plot for numbers, and otherwise the calibration."""
     model, sheet, clean = fit.model, fit.weights, ~fit.weights["outlier"]
-    if model.details.link:
+    if fit.design.kind.look.pooled:
         clean &= sheet["weight"] > 0
-        cases = fit.design.frequencies * (fit.design.trials.values if fit.design.trials else 1)
+        cases = fit.design.observed.weights
         if clean.any():
             seen = sheet["fitted"] + sheet["residual"]
             calibrate(axes, model, seen[clean].clip(0), sheet["fitted"][clean], cases[clean], "fitted")
@@ -73,9 +65,7 @@ def law_check(fit: Fit, axes: Axes) -> None:
     # Outliers would shift every other row's rank.
     ordered = np.sort(sheet["std_residual"][clean])
     ranks = np.unique(np.linspace(0, len(ordered) - 1, min(len(ordered), QUANTILES)).round().astype(int))
-    levels = (ranks + 0.5) / len(ordered) - 0.5
-    points(
-        axes, np.sign(levels) * [model.density.quantile(0.5 + abs(level)) for level in levels], ordered[ranks], SKY, 0
-    )
+    levels, density = (ranks + 0.5) / len(ordered) - 0.5, model.details.fitted.error_density("A Q-Q plot")
+    points(axes, np.sign(levels) * [density.quantile(0.5 + abs(level)) for level in levels], ordered[ranks], SKY, 0)
     axes.axline((0, 0), slope=1, **GUIDE).set_zorder(3)
     axes.set(xlabel=f"quantile of the {model.errors} law", ylabel="residual / σ")

@@ -7,12 +7,12 @@ from sklearn.linear_model import BayesianRidge, Ridge
 from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.shrinkage.priors import Priors
 from dpdncv_cli.core.shrinkage.regression import regression
-from dpdncv_cli.core.shrinkage.terms import STRAIGHT, Terms
+from dpdncv_cli.core.shrinkage.terms import STRAIGHT, Basis
 
 
 def terms_of(X):
     p = X.shape[1]
-    return Terms(Columns(X, np.zeros(p), np.ones(p)), np.arange(p), np.arange(p))
+    return Basis(Columns(X, np.zeros(p), np.ones(p)), np.arange(p), np.arange(p))
 
 
 @pytest.mark.parametrize("p", [6, 70], ids=["tall", "wide"])

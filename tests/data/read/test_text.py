@@ -233,7 +233,7 @@ def test_floats_are_correctly_rounded_on_each_route(tail, read):
 
 
 @pytest.mark.parametrize(
-    ("content", "absent"), [(CLEAN, "pandas scipy pyarrow"), ('a,g,y\n1,"p",2\n,q,1-2\n', "pandas scipy")]
+    ("content", "absent"), [(CLEAN, "pandas scipy.stats pyarrow"), ('a,g,y\n1,"p",2\n,q,1-2\n', "pandas scipy.stats")]
 )
 def test_reading_imports_little(content, absent, write):
     script = (

@@ -4,63 +4,54 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.families.location_scale import LocationScale
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
-from dpdncv_cli.core.inference.intervals import optimism, tail_widening
+from dpdncv_cli.core.inference.intervals import optimism
 from dpdncv_cli.core.inference.sandwich import MOST_LEVERAGE, Sandwich
 from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.design import Design
-from dpdncv_cli.model.data import Noise, Standing, fitted_values, standardised_terms
 from dpdncv_cli.model.checks.diagnosis import diagnose, lone_rows
-from dpdncv_cli.model.discrete import Linked
-from dpdncv_cli.model.build.extended import Extended
+from dpdncv_cli.model.data import Standing, standardised_terms, summed
 from dpdncv_cli.model.fitted import Fit as Fit
+from dpdncv_cli.model.making.extended import Extended
+from dpdncv_cli.model.making.naming import cutoff_for, finite, name_equation, with_details, with_intervals, with_rows
 from dpdncv_cli.model.model import Model
-from dpdncv_cli.model.build.naming import finite, name_equation, name_link, name_noise, with_details, with_rows
-from dpdncv_cli.model.tables import FIRM, coefficient_sheet, residual_sheet
-from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.model.tables import FIRM, coefficient_sheet
+from dpdncv_cli.responses.response import Doubts, Estimate
 
 MOST_STAND_INS = 20
 
 
 def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
     """Put names to the chosen fit. If it is to be `weighed`, say too what its selection is worth."""
-    point, options, sample = tuned.point, tuned.method.options, tuned.method.sample
-    equation, sandwich = _equation(tuned, design)
-    model = name_equation(design, sample, options, equation, point.law, sandwich)
+    point, options, sample, method = tuned.point, tuned.method.options, tuned.method.sample, tuned.method
+    (equation, sandwich), cols = _equation(tuned, design), np.sort(point.line.cols)
+
+    def line(piece: slice) -> Floats:
+        return summed(equation.intercept, (X := design.X[piece][:, cols]).T, equation.coef, len(X))
+
+    eta, cutoff = in_pieces(line, sample.n), cutoff_for(sample, options, point.law)
+    loss, start = (loss_of(point.problem), method.start.judged) if isinstance(method, Estimator) else (None, None)
+    estimate = Estimate(design.observed, options, point.law, loss, eta, cutoff, _working_unit(tuned), start, point.held)
+    model = name_equation(design, sample, equation, estimate, sandwich)
     model = _with_selection(model, tuned, design, tuned.evidence() if weighed else {})
-    eta = in_pieces(lambda piece: fitted_values(model, design.X[piece][:, equation.cols]), sample.n)
-    if design.family == "gaussian":
-        noise, extras = _noise(tuned, design, sandwich)
-        model, fitted = with_details(model, noise=noise), eta
-        residuals = residual_sheet(model, design.y, fitted, noise.scales(fitted, extras)[0])
-    else:
-        link, extras = name_link(design, point.law, loss := loss_of(point.problem), eta)
-        linked = replace(
-            Linked.of(model := with_details(model, link=link), design.X[:, :0], design.y, extras), given=eta
-        )
-        fitted, residuals = linked.law.mean(eta), linked.residuals()
-        residuals["weight"] *= loss.counted > 0
+    residuals = model.details.fitted.residuals(design.observed, eta)
+    residuals["weight"] *= loss is None or loss.counted > 0
     if weighed and tuned.estimator:
         model = _with_verdicts(model, tuned.estimator, point, design)
-    warnings = [*design.warnings, *diagnose(tuned, design, residuals, model.cutoff, tuned.examined[0])]
-    warnings += lone_rows(model.details.decided_by)
-    model = with_rows(replace(model, warnings=warnings), design, sample, equation, fitted, residuals)
-    if design.family == "gaussian":
-        model = _with_intervals(model, tuned, equation.cols, residuals)
-    elif sandwich is None:
-        doubt = (len(equation.coef) + sample.intercept) / (model.freedom * link.information)
-        model = with_details(model, noise=Noise(extra_variance=min(doubt, 1.0)))
-    return Fit(model, design, tuned, equation, extras)
+    model = with_rows(model, design, sample, equation.cols, eta, residuals)
+    model = with_intervals(model, design, _doubts(model, tuned, equation.cols, eta))
+    assert model.rows is not None
+    warnings = [*design.warnings, *diagnose(tuned, design, model), *lone_rows(model.details.decided_by)]
+    return Fit(replace(model, warnings=warnings), design, tuned, equation, model.rows["fitted"])
 
 
 def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Sandwich | None]:
@@ -79,9 +70,13 @@ def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Sandwich | No
 
 
 def _working_unit(tuned: TunedPath) -> float:
-    """That of the descent, and so of the geometry."""
+    """That of the descent, and so of the sandwich."""
     point = tuned.point
-    return point.problem.loss.unit * point.law.scaling[1] if point.problem and tuned.estimator else point.law.nuisance
+    return (
+        point.problem.loss.unit * point.law.scaling[1]
+        if isinstance(tuned.method, Estimator) and point.problem
+        else point.law.nuisance
+    )
 
 
 def _with_selection(model: Model, tuned: TunedPath, design: Design, evidence: dict[int, Evidence]) -> Model:
@@ -97,7 +92,6 @@ def _with_selection(model: Model, tuned: TunedPath, design: Design, evidence: di
         penalty=options.penalty,
         lam=finite(point.lam),
         gamma=finite(options.gamma),
-        sigma_held=point.held and design.family == "gaussian",
         hbic=float(tuned.hbic([point])[0]),
         converged=bool(point.converged),
         stand_ins=stand_ins,
@@ -131,31 +125,19 @@ def _standings(design: Design, cols: Sequence[int], evidence: dict[int, Evidence
     return standings
 
 
-def _noise(tuned: TunedPath, design: Design, sandwich: Sandwich | None) -> tuple[Noise, Floats]:
-    method, point, law = tuned.method, tuned.point, tuned.point.law
-    assert isinstance(law, LocationScale)
-    spread = law.spread()
-    if isinstance(method, Estimator) and spread.fitted:
-        spread = spread.moved(method.start.fit.eta, method.sample.eta(point.line), method.trusted)
-    noise, extras = name_noise(design, law, spread)
-    # The jackknife's covariance errs on the wide side, by about the share of the rows that the terms use up.
-    unbiased = sandwich.df / (sandwich.df + len(sandwich.gram)) if sandwich else 1.0
-    return replace(noise, working_sigma=_working_unit(tuned), fit_variance=unbiased), extras
-
-
-def _with_intervals(model: Model, tuned: TunedPath, cols: Indices, residuals: Sheet) -> Model:
-    """The model with intervals as wide as its search and its own residuals ask for."""
-    sandwich, sample, point = model.details.sandwich, tuned.method.sample, tuned.point
+def _doubts(model: Model, tuned: TunedPath, cols: Indices, eta: Floats) -> Doubts:
+    sandwich, sample, point, sheet = model.details.sandwich, tuned.method.sample, tuned.point, model.rows
     cases, share = sample.cases, (len(point.line.cols) + sample.intercept) / model.freedom
-    extra = optimism(sample, point, tuned.examined[1], model.freedom) + share * (sandwich is None)
+    chosen = partial(optimism, sample, point, tuned.examined[1], model.freedom)
+    if sandwich is None:  # every row has the mean leverage
+        return Doubts(chosen, share, 1.0, model.freedom, lambda: min(share / (1 + share), MOST_LEVERAGE))
 
-    def studentised(rows: slice) -> Floats:
-        leverage: Floats | float = share / (1 + share)  # without a geometry, every row has the mean
-        if sandwich:
-            precisions = loss_of(point.problem).on(rows).precisions(residuals["residual"][rows])
-            leverage = sandwich.leverage(standardised_terms(model, sample.X[rows][:, cols], "")) * precisions
-            leverage *= residuals["weight"][rows] * cases.total / cases.frequencies[rows]
-        return np.abs(residuals["std_residual"][rows]) / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
+    def leverage(rows: slice) -> Floats:
+        assert sheet is not None
+        weights = loss_of(point.problem).on(rows).precisions(eta[rows]) * sheet["weight"][rows]
+        own = sandwich.leverage(standardised_terms(model, sample.X[rows][:, cols], ""))
+        return np.minimum(own * weights * cases.total / cases.frequencies[rows], MOST_LEVERAGE)
 
-    tails = tail_widening(model.density, in_pieces(studentised, sample.n), cases.frequencies, model.freedom)
-    return with_details(model, noise=replace(model.details.noise, extra_variance=extra, tails=tails))
+    # The jackknife's covariance errs on the wide side, by about the share of the rows that the terms use up.
+    unbiased = sandwich.df / (sandwich.df + len(sandwich.gram))
+    return Doubts(chosen, 0.0, unbiased, model.freedom, lambda: in_pieces(leverage, sample.n))

@@ -13,8 +13,8 @@ from dpdncv_cli.core.arrays import Floats, Indices, median
 from dpdncv_cli.core.basis.derived import Bend, Derived, Product
 from dpdncv_cli.core.basis.splines import natural_spline
 from dpdncv_cli.data import Feature, check_memory
-from dpdncv_cli.design import Design
 from dpdncv_cli.data.header import unused_name
+from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import examples, quote

@@ -1,0 +1,54 @@
+"""From a table and options to the arrays that the core takes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpdncv_cli.core.basis.groups import Groups
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.sample import Sample, Structure
+from dpdncv_cli.design import Design
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.making.extended import Extended
+from dpdncv_cli.options import METHODS_FOR, FitOptions
+from dpdncv_cli.phrases import quote
+
+# Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
+UNSCALED_DIGITS = 20
+# A fit's time grows as the cube of the terms that it must hold together. So many take some minutes.
+MOST_TOGETHER = 2500
+
+
+def make_screen(design: Design, options: FitOptions) -> Screen:
+    return Screen(design.X, options.intercept, options.seed, Cases(design.frequencies, design.replicates))
+
+
+def _check_forced(design: Design, options: FitOptions) -> None:
+    forced = {f"The group {quote(label)}": len(terms) for label, terms in design.groups.items()}
+    forced["--keep"] = len(design.keep)
+    if options.lam == 0 and not options.ridge and len(design.terms) < len(design.y):
+        forced["--lambda 0"] = len(design.terms)
+    if forced[cause := max(forced, key=forced.__getitem__)] > MOST_TOGETHER:
+        raise InputError(
+            f"{cause} puts {forced[cause]:,} terms in one fit of {len(design.y):,} rows, over the limit of "
+            f"{MOST_TOGETHER:,}. Merge rare levels, or leave the terms to be selected one by one."
+        )
+
+
+def make_sample(design: Design, options: FitOptions, screen: Screen | None = None) -> Sample:
+    n, kept = round(design.frequencies.sum()), len(design.keep)
+    if kept and n < kept + options.intercept + 2:
+        raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
+    groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
+    _check_forced(design, options)
+    parents = design.parents if isinstance(design, Extended) else {}
+    blocks = Groups(groups, len(design.terms))
+    structure = Structure(design.keep, design.factors, blocks, parents, design.curved, design.crossed)
+    options.check_for(design.kind.family)
+    sample = Sample(screen or make_screen(design, options), design.kind.family_of(design.observed, options), structure)
+    if not options.standardize:
+        spreads = np.append(sample.screen.columns.scale, sample.robust.unit)
+        if np.abs(np.log10(spreads[np.isfinite(spreads)])).max() > UNSCALED_DIGITS:
+            raise InputError("The data's units are too extreme for --no-standardize. Rescale it, or drop the option.")
+    return sample

@@ -1,0 +1,255 @@
+"""What the responses of a generalised linear model share: a link, an offset, and a law that sets each row's spread."""
+
+from __future__ import annotations
+
+import shlex
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
+from dpdncv_cli.core.families.densities import Density
+from dpdncv_cli.core.families.glm import GlmLaw
+from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.data.feature import Feature, natural_log
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
+from dpdncv_cli.phrases import Phrase, count, quote
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.response import Doubts, Estimate, FittedResponse, Interval, Response, Review, require
+from dpdncv_cli.responses.source import Column, ResponseColumns
+
+# Beyond this, a count's own noise is under the precision of the fit.
+MOST_COUNT = 1e13
+# No exposure has a log as large as this.
+MOST_OFFSET = 40.0
+# With fewer rows than this in a class, or with so few responses above zero, little can be learned.
+FEW_EVENTS = 10
+# A law is near enough if the variance exceeds its own by under this share.
+SLIGHT = 0.25
+# A rival account must gain this much in -2 log-likelihood: about three standard errors.
+CLEAR = 9.0
+RESIDUAL = "deviance residual", "dev. resid"
+DPD_ERRORS = f"root of twice the held-out DPD loss at α = {DEFAULT_ALPHA:g}", "root of twice the held-out log loss"
+
+
+def not_counts(values: Floats) -> Mask:
+    return (values < 0) | (values > MOST_COUNT) | (np.floor(values) < values)
+
+
+def checked_counts(values: Floats, column: Column, what: str, instead: str) -> Floats:
+    """`instead` is the way out for values that are no counts at all."""
+    for i in np.flatnonzero(not_counts(values))[:1].tolist():
+        fault = (
+            "negative" if values[i] < 0 else f"over {MOST_COUNT:g}" if values[i] > MOST_COUNT else "not a whole number"
+        )
+        raise column.fault(what, i, f"{values[i]:.15g} is {fault}, so it cannot be fitted as a count. {instead}")
+    return values
+
+
+@dataclass(frozen=True)
+class Glm(Response):
+    fitted_form: ClassVar[Any]
+
+    @classmethod
+    def with_offset(cls, source: ResponseColumns, family: str, y: Floats, **more: Any) -> tuple[Self, Observed]:
+        if source.response.logged:
+            raise not_for_family("--log of the response", family, "which is fitted on a log scale already")
+        if (column := source.sides.get("offset")) is None:
+            return cls(source.response.name, family, **more), Observed.of(y, {})
+        name, offset = column.name, _log_exposure(column, y) if column.logged else column.numbers()
+        if (largest := np.nan_to_num(np.abs(offset), posinf=0).max(initial=0)) > MOST_OFFSET:
+            raise InputError(
+                f"--offset: {quote(name)} reaches {largest:g}, but an offset is on the log scale. "
+                f"If it is an exposure, add --log {shlex.quote(name)}."
+            )
+        # New data cannot be expected to hold values that were given beside the table.
+        side = Feature(
+            f"log({name})" if column.logged else name, name, fill=0.0 if column.given else None, log=column.logged
+        )
+        return cls(source.response.name, family, {"offset": side}, **more), Observed.of(y, {"offset": offset})
+
+    def informative(self, seen: Observed, rows: Mask, warnings: list[str]) -> Mask:
+        rows = rows & (seen.trials > 0)
+        if (idle := np.isneginf(seen.side("offset", 0.0)) & rows).any():
+            name = quote(self.sides["offset"].column)
+            warnings.append(
+                f"Left out {count(int(idle.sum()), 'row')} where {name} is 0: with no exposure they say nothing."
+            )
+        return rows & ~idle
+
+    def fitted(self, estimate: Estimate) -> FittedResponse:
+        options, loss = estimate.options, estimate.loss
+        assert loss is not None
+        common = self, options.method, float(options.alpha or 0), estimate.cutoff, loss.typical_precision(estimate.eta)
+        return self.fitted_form(*common).learned(estimate.law, loss)
+
+    @classmethod
+    def restored(cls, stored: Any) -> FittedResponse:
+        require((link := stored.link) is not None, "link")
+        require(stored.sigma is None, "sigma")
+        sides = {role: side.restored() for role in ("trials", "offset") if (side := getattr(link, role))}
+        levels = dict.fromkeys(link.classes.negatives, 0.0) | {link.classes.positive: 1.0} if link.classes else {}
+        common = stored.method, stored.alpha or 0.0, stored.cutoff, link.information, stored.noise.extra_variance
+        return cls.fitted_form(cls(stored.response, stored.family, sides, levels), *common).loaded(stored)
+
+    def held_out_errors(self, seen: Observed, places: Indices, eta: Floats, fit: FittedResponse) -> Floats:
+        assert isinstance(fit, FittedGlm)
+        law, _, loss = self.family_of(seen, FitOptions()).on(places)
+        return np.array([loss.held_out_errors(law, eta, fit.dispersion, alpha) for alpha in (DEFAULT_ALPHA, 0.0)])
+
+    def strata(self, seen: Observed) -> Floats:
+        return seen.values
+
+
+def offset_of(seen: Observed) -> Floats | float:
+    return seen.sides.get("offset", 0.0)
+
+
+def _log_exposure(column: Column, events: Floats) -> Floats:
+    """-∞ where there is none. Such a row can have no events, and so says nothing."""
+    exposure = column.numbers()
+    for i in np.flatnonzero((exposure < 0) | ((exposure == 0) & (events > 0)))[:1].tolist():
+        fault = (
+            f"{exposure[i]:g} is negative"
+            if exposure[i]
+            else f"the response is {events[i]:g}, but there is no exposure"
+        )
+        raise column.fault("--offset: column", i, f"{fault}. Correct that row, or remove it.")
+    return np.where(exposure == 0, -np.inf, natural_log(np.where(exposure == 0, 1, exposure), column.name, column.rows))
+
+
+@dataclass(frozen=True)
+class FittedGlm(FittedResponse):
+    typical_information: float
+    """That of the typical row, against which the sandwich weighs the others."""
+    doubt: float = 0.0
+    """The variance of a typical row's η, if there is no sandwich."""
+    dispersion: float = field(default=0.0, kw_only=True)
+    """Of the law that judges the rows."""
+
+    @abstractmethod
+    def law(self, seen: Observed) -> GlmLaw: ...
+
+    @abstractmethod
+    def loss_of(self, law: Any, eta: Floats) -> DensityPower[Any]: ...
+
+    def learned(self, law: Any, loss: Any) -> Self:
+        """With the nuisance parameters of a fit."""
+        return self
+
+    def loaded(self, stored: Any) -> Self:
+        """With those of a model file."""
+        return self
+
+    def bounds(self, law: Any, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
+        """Of a prediction interval, where `doubt` is the mean's variance over its square."""
+        raise NotImplementedError
+
+    @property
+    def typical_precision(self) -> float:
+        return self.typical_information
+
+    @property
+    def deviation(self) -> float:
+        return float(self.typical_information**-0.5)
+
+    @property
+    def movement(self) -> str:
+        return f"{self.kind.words.scale.removesuffix('s')}s move by influence × {self.deviation:.3g}"
+
+    def error_density(self, purpose: str) -> Density:
+        raise not_for_family(purpose, self.kind.family, "whose influence differs with each row's mean")
+
+    def mean(self, seen: Observed, eta: Floats) -> Floats:
+        return self.law(seen).mean(eta)
+
+    def residuals(self, seen: Observed, eta: Floats) -> Sheet:
+        law = self.law(seen)
+        s = np.where(np.isnan(seen.y), np.nan, law.residuals(eta))
+        return {
+            "residual": seen.values - self.mean(seen, eta),
+            "std_residual": s,
+            "weight": np.where(np.isnan(s), np.nan, self.loss_of(law, eta).weights(eta)),
+            "outlier": np.abs(s) > self.cutoff,
+            "sigma": law.deviation(eta),
+        }
+
+    def predictions(self, seen: Observed, eta: Floats, interval: Interval | None, has_response: bool) -> Sheet:
+        columns: Sheet = {"prediction": (mean := self.mean(seen, eta))}
+        if interval:
+            variance = interval.variance
+            doubt = np.full(len(mean), self.doubt) if variance is None else np.expm1(np.minimum(variance, 5.0))
+            columns["lower"], columns["upper"] = self.bounds(self.law(seen), mean, doubt, interval.level)
+        if has_response:
+            columns |= {
+                name: values for name, values in self.residuals(seen, eta).items() if name in ("residual", "weight")
+            }
+        return columns
+
+    def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
+        if (side := self.kind.sides.get("offset")) is None:
+            return seen
+        if side.column in absent:
+            if side.fill is None:
+                raise InputError(f"The data lacks the model's offset, {quote(side.column)}. Add that column.")
+            warnings.append(f"The data has no column {quote(side.column)}, so the offset is 0.")
+        return (
+            seen
+            if side.fill is None
+            else replace(seen, sides=seen.sides | {"offset": np.nan_to_num(seen.sides["offset"])})
+        )
+
+    def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
+        return replace(self, doubt=min(doubts.unknown / self.typical_information, 1.0))
+
+    def stored(self) -> dict[str, Any]:
+        link = {role: self.kind.sides.get(role) for role in ("trials", "offset")}
+        return {
+            "link": link | {"information": self.typical_information, "classes": None, "quasi": None},
+            "noise": {"extra_variance": self.doubt},
+        }
+
+    def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
+        return replace(self.loss_of(self.law(seen), eta), counted=counted), eta
+
+    def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
+        return (slopes := loss.moments(eta)[2]), float(np.nanmedian(slopes))
+
+    def named(self, family: str, method: str) -> str:
+        return f"{family} {'likelihood' if self.method == 'ls' else method}"
+
+    def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
+        return [("Offset: {}", side.term) for role, side in self.kind.sides.items() if role == "offset"]
+
+    def outlier_rule(self) -> tuple[str, str]:
+        return f"beyond {self.cutoff:.3g}σ", f"A row was flagged if its deviance residual was over {self.cutoff:.3g}"
+
+    def facts(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> dict[str, str | float]:
+        return {"observed": seen.y[i], "expected": expected[i] * seen.trials[i], "residual": rows["std_residual"][i]}
+
+    def warnings(self, review: Review) -> Iterator[str]:
+        cases, y = review.seen.frequencies, review.seen.y
+        if (events := round(float(cases @ (y > 0)))) < min(FEW_EVENTS, cases.sum() / 2):
+            yield f"The response is above 0 in only {count(events, 'row')}, so the fit is not reliable."
+
+
+def too_narrow(review: Review, warning: str) -> Iterator[str]:
+    """The `warning`, with {times} filled in, if the rows vary clearly more than a law without a dispersion allows."""
+    wide, (eta, _, trusted, _, _), options = review.searched, review.start, review.options
+    assert isinstance(wide, GlmLaw)
+    if wide.disperses or not wide.dispersion or options.goal != "explain":
+        return
+    own, wider = (law.local(eta) for law in (wide.as_asked(), wide))
+    factor = float((own.information @ trusted) / (wider.information @ trusted))
+    if factor < 1 + SLIGHT or 2 * (wider.log_f - own.log_f) @ trusted < CLEAR:
+        return
+    warning = warning.format(times=f"{factor:.3g}" if factor > 10 else f"{factor:.1f}")
+    bad, n = round(review.seen.frequencies @ review.rows["outlier"]), round(review.seen.frequencies.sum())
+    if options.given_alpha and options.alpha and options.cutoff is None and 2 * bad > n:
+        raise InputError(f"{warning} Under this law {bad:,} of {n:,} rows would be outliers.")
+    yield warning

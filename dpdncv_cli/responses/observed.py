@@ -1,0 +1,62 @@
+"""The responses of some rows, with the columns that stand beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Observed:
+    y: Floats
+    """In the response's own units, or the code of its label. NaN where it is not known."""
+    sides: dict[str, Floats]
+    """By their roles, such as `offset`."""
+    frequencies: Floats
+    samples: Indices | None = None
+    """A code for each row's sample, if some rows are replicates."""
+
+    @classmethod
+    def of(cls, y: Floats, sides: dict[str, Floats]) -> Observed:
+        """Rows that are one case each."""
+        return cls(y, sides, np.broadcast_to(1.0, len(y)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Observed]) -> Observed:
+        sides = {role: np.concatenate([part.sides[role] for part in parts]) for role in parts[0].sides}
+        return cls.of(np.concatenate([part.y for part in parts]), sides)
+
+    def side(self, role: str, default: float) -> Floats:
+        return self.sides[role] if role in self.sides else np.broadcast_to(default, len(self.y))
+
+    @property
+    def trials(self) -> Floats:
+        """How many observations each case holds."""
+        return self.side("trials", 1.0)
+
+    @property
+    def values(self) -> Floats:
+        """On the scale of a prediction."""
+        return self.y / self.trials
+
+    @property
+    def weights(self) -> Floats:
+        return self.frequencies * self.trials
+
+    def take(self, places: Indices | Mask) -> Observed:
+        sides = {role: values[places] for role, values in self.sides.items()}
+        samples = None if self.samples is None else self.samples[places]
+        return Observed(self.y[places], sides, self.frequencies[places], samples)
+
+    def with_frequencies(self, frequencies: Floats) -> Observed:
+        """Without the rows whose new frequency is 0."""
+        return replace(self, frequencies=frequencies).take(frequencies > 0)
+
+    def held_in(self, folds: list[Floats]) -> Observed:
+        """The rows of one fold after another, with their frequencies there."""
+        places = np.concatenate([np.flatnonzero(fold) for fold in folds])
+        return replace(self.take(places), frequencies=np.concatenate([fold[fold > 0] for fold in folds]))

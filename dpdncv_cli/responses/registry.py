@@ -1,0 +1,30 @@
+"""The kind of each family, and of a response that names none."""
+
+from __future__ import annotations
+
+from dpdncv_cli.responses.counts import Counts
+from dpdncv_cli.responses.labels import Successes, labels_in
+from dpdncv_cli.responses.numbers import Numbers
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.response import Response
+from dpdncv_cli.responses.source import ResponseColumns
+from dpdncv_cli.responses.spoiling import Simulator
+
+KINDS: dict[str, type[Response]] = {"gaussian": Numbers, "binomial": Successes, "poisson": Counts, "negbin": Counts}
+
+
+def read_response(source: ResponseColumns) -> tuple[Response, Observed]:
+    """As of the family that is asked for, or else of its own."""
+    two_labels = source.response.holds_words and len(labels_in(source.response)[1]) <= 2
+    source.options.check_for(family := source.options.family or ("binomial" if two_labels else "gaussian"))
+    return KINDS[family].read(source, family)
+
+
+def better_kind(kind: Response, seen: Observed) -> str | None:
+    """A warning if a response that was fitted as plain numbers looks to be of another kind."""
+    claims = (other.claims(seen, kind.name) for other in KINDS.values() if isinstance(kind, Numbers))
+    return next(filter(None, claims), None)
+
+
+def simulator(family: str) -> Simulator:
+    return KINDS[family].simulator(family)

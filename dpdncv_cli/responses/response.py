@@ -1,0 +1,396 @@
+"""What every kind of response answers, before a fit and after it."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, median
+from dpdncv_cli.core.families.densities import Density
+from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.law import Law
+from dpdncv_cli.core.families.loss import DensityPower, Judged
+from dpdncv_cli.data import Feature
+from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import FitOptions
+from dpdncv_cli.phrases import Phrase, quote, rounded
+from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.scores import Forecast, Metric
+from dpdncv_cli.responses.source import ResponseColumns
+from dpdncv_cli.responses.spoiling import Simulator
+
+
+@dataclass(frozen=True)
+class Words:
+    """What a report calls things."""
+
+    values: str
+    """Such as `counts`."""
+    scale: str
+    """What the effects add up to, such as `log odds`."""
+    ratio: str | None
+    """What an effect is called once it is taken off a log scale."""
+    mean: tuple[str, str]
+    """What a prediction is and what that is among rows, such as `chance` and `share`."""
+    residual: tuple[str, str]
+    """A standardised one, in full and for a narrow column."""
+    errors: tuple[str, str]
+    """What `compare` measures: robustly, where {kept} is the share of the rows, and over all rows."""
+    separation: str = ""
+    """What has happened if estimates run to infinity."""
+    outlier: tuple[str, str] = ("outlier", "outliers")
+    astray: tuple[str, str, str] = ("row", "lies far off the fit", "lie far off the fit")
+    """What an outlier is, and what one does and several do."""
+
+
+@dataclass(frozen=True)
+class Look:
+    """How a report shows the rows."""
+
+    axis: Literal["linear", "log", "root"]
+    """Of a prediction."""
+    pooled: bool
+    """Whether one row says too little to draw, so that like rows are drawn as one."""
+    panels: tuple[str, str]
+    """Of held-out predictions."""
+    facts: tuple[str, ...]
+    """Which of a row's `facts` a narrow table has."""
+    scatter: str = ""
+    """What the residuals of a sound fit look like."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit, as far as it bears on the response."""
+
+    seen: Observed
+    options: FitOptions
+    law: Law
+    loss: DensityPower[Any] | None
+    """None for a method that does not descend on one."""
+    eta: Floats
+    """By which each row is judged, in the data's units."""
+    cutoff: float
+    unit: float
+    """That of η in the sandwich."""
+    start: Judged | None = None
+    """Of the search, if the law's shape is still that of the start."""
+    held: bool = False
+    """Whether the nuisance parameter was held in the descent."""
+
+
+class Doubts(NamedTuple):
+    """What a new row's prediction is unsure of, as shares of the errors' variance."""
+
+    optimism: Callable[[], float]
+    """Since the fit's choices suit its own rows too well."""
+    unknown: float
+    """The fitted value's variance in a typical row, if no sandwich gives each row's."""
+    counted: float
+    """The share of the sandwich's variance that counts."""
+    freedom: float
+    leverage: Callable[[], Floats | float]
+
+
+class Interval(NamedTuple):
+    level: float
+    variance: Floats | None
+    """Of each row's η, in the sandwich's unit, if there is one."""
+    freedom: float
+
+
+class Review(NamedTuple):
+    """What the warnings about a fit look at."""
+
+    seen: Observed
+    rows: Sheet
+    """The table of weights."""
+    options: FitOptions
+    start: Judged
+    searched: Law
+    """The law of the search."""
+
+
+@dataclass(frozen=True)
+class Response(ABC):
+    """A kind of response, and the columns that one is read from. It knows nothing of X or of any output format."""
+
+    name: str
+    family: str
+    sides: dict[str, Feature] = field(default_factory=dict)
+    """The columns beside it that its law depends on, by their roles."""
+    levels: dict[str, float] = field(default_factory=dict)
+    """The code of each label, if it is read as labels."""
+    log: bool = False
+    """Whether its natural log is fitted."""
+
+    no_interval: ClassVar[str | None] = None
+    """Why its predictions have no interval, if they have none."""
+    ratio_column: ClassVar[str | None] = None
+    trims: ClassVar[bool] = False
+    """Whether a robust error must leave out the worst rows, since its own are not bounded."""
+
+    @staticmethod
+    @abstractmethod
+    def simulator(family: str) -> Simulator: ...
+
+    # Reading
+
+    @classmethod
+    @abstractmethod
+    def read(cls, source: ResponseColumns, family: str) -> tuple[Response, Observed]:
+        """Refuse what cannot be of this kind."""
+
+    @classmethod
+    def claims(cls, seen: Observed, name: str) -> str | None:
+        """A warning, if values that were fitted as plain numbers look to be of this kind."""
+        return None
+
+    def informative(self, seen: Observed, rows: Mask, warnings: list[str]) -> Mask:
+        """Those of the `rows` that say anything."""
+        return rows
+
+    def possible(self, seen: Observed) -> Observed:
+        """New rows, with NaN for any response that the law cannot give."""
+        return seen
+
+    def check(self, seen: Observed, rows: Indices) -> None:
+        """Refuse usable rows that cannot be fitted. `rows` are the table's, from 0."""
+        if np.ptp(values := seen.values) == 0:
+            value = quote(shown) if isinstance(shown := self.shown(values[0]), str) else f"{shown:g}"
+            raise InputError(
+                f"The response {quote(self.name)} is constant ({value} in every usable row), "
+                "so there is nothing to fit. Choose another with --y."
+            )
+
+    def fitted_scale(self, y: Floats) -> Floats:
+        return y
+
+    def own_units(self, fitted: Any) -> Any:
+        """Fitted values as predictions."""
+        return fitted
+
+    @property
+    def needed(self) -> dict[str, Feature]:
+        """The sides that a bare prediction reads."""
+        return self.sides
+
+    # Fitting
+
+    @abstractmethod
+    def family_of(self, seen: Observed, options: FitOptions) -> Family: ...
+
+    @abstractmethod
+    def fitted(self, estimate: Estimate) -> FittedResponse: ...
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, stored: Any) -> FittedResponse:
+        """From the fields of a model file. It calls `require` for what they must agree on."""
+
+    # Evaluating
+
+    @abstractmethod
+    def metrics(self, seen: Observed) -> list[Metric]: ...
+
+    @abstractmethod
+    def baseline(self, known: Observed, new: Observed, whole: Observed) -> Forecast:
+        """What a model with no columns says of `new` rows, from the `known` ones among the `whole`."""
+
+    @abstractmethod
+    def verdict(self, ours: Mapping[str, float], plain: Mapping[str, float]) -> tuple[str, list[str]]:
+        """The metric that decides whether a model beats the baseline, and what to say after `On held-out rows`."""
+
+    @abstractmethod
+    def held_out_errors(self, seen: Observed, places: Indices, eta: Floats, fit: FittedResponse) -> Floats:
+        """Of some rows, on a scale that all methods share: first by a robust loss, and then by a plain one."""
+
+    def strata(self, seen: Observed) -> Floats | None:
+        """Values that folds deal out evenly."""
+        return None
+
+    def classes_of(self, seen: Observed) -> dict[str, Mask]:
+        """The rows of each label that every fold needs."""
+        return {}
+
+    # Reporting
+
+    @property
+    @abstractmethod
+    def words(self) -> Words: ...
+
+    @property
+    @abstractmethod
+    def look(self) -> Look: ...
+
+    @property
+    def classes(self) -> list[str] | None:
+        return None
+
+    @property
+    def outcome(self) -> tuple[str, ...]:
+        """What is predicted: the response, and any label of it."""
+        return (self.name,)
+
+    def shown(self, value: float) -> str | float:
+        return value
+
+    def describe(self, seen: Observed) -> Phrase:
+        low, middle, high = (rounded(value) for value in (seen.y.min(), median(seen.y, seen.frequencies), seen.y.max()))
+        return (f"{self.words.values} from {low} to {high}, with a median of {middle}",)
+
+    @abstractmethod
+    def change(self, size: str, falls: bool) -> Phrase:
+        """An effect of this size, as a difference or a ratio."""
+
+    @abstractmethod
+    def constant(self, eta: float) -> Phrase:
+        """What a fit with no terms says of every row, or nothing."""
+
+    def slope(self, fitted: Floats) -> Floats | float:
+        """Of the fitted value in η."""
+        return 1.0
+
+    def mean_interval(self, means: Floats, cases: Floats, errors: Floats, z: float) -> tuple[Floats, Floats]:
+        """Of the mean response in groups of rows, whose standard `errors` are as their own spread shows."""
+        return means - z * errors, means + z * errors
+
+
+@dataclass(frozen=True)
+class FittedResponse(ABC):
+    """The law that a model gives a row at any η. It knows nothing of how it was fitted."""
+
+    kind: Response
+    method: str
+    alpha: float
+    cutoff: float
+
+    # Predicting
+
+    @abstractmethod
+    def mean(self, seen: Observed, eta: Floats) -> Floats:
+        """The fitted value."""
+
+    @abstractmethod
+    def residuals(self, seen: Observed, eta: Floats) -> Sheet:
+        """`residual`, `std_residual`, `weight`, `outlier` and `sigma`, on the scale of `mean`."""
+
+    @abstractmethod
+    def predictions(self, seen: Observed, eta: Floats, interval: Interval | None, has_response: bool) -> Sheet:
+        """`prediction`, `lower` and `upper` with an interval, `residual` and `weight` with a response, and any more."""
+
+    def later_columns(self, seen: Observed, eta: Floats) -> Sheet:
+        """Those that follow `unusual` in a table of predictions."""
+        return {}
+
+    @abstractmethod
+    def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
+        """New rows that lack these columns. `need` names what asks for each row's whole law, and is empty if only
+        residuals do."""
+
+    @abstractmethod
+    def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
+        """With intervals as wide as the fit's own rows ask for."""
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]:
+        """Its fields of the model file."""
+
+    # Influence
+
+    @abstractmethod
+    def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
+        """That of the rows as the sandwich has it, and their η in its terms."""
+
+    @abstractmethod
+    def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
+        """The largest slope that any response could give each row's loss, and a typical row's."""
+
+    @property
+    def unit(self) -> float:
+        """That of η in the sandwich."""
+        return 1.0
+
+    @property
+    def typical_precision(self) -> float:
+        """That against which the sandwich weighs each row's."""
+        return 1.0
+
+    @property
+    @abstractmethod
+    def deviation(self) -> float:
+        """A typical row's standard deviation, as a change of η."""
+
+    @abstractmethod
+    def error_density(self, purpose: str) -> Density:
+        """The one law of all rows' errors, or an error that says why there is none."""
+
+    # What a model shows
+
+    @property
+    def nuisance(self) -> dict[str, Any]:
+        """Any of `sigma`, `sigma_held`, `dispersion`, `spread`, `spread_by` and `parameters`."""
+        return {}
+
+    @property
+    def movement(self) -> str:
+        """What a row's influence is a change of, and in what unit."""
+        return "fitted values move by influence × σ"
+
+    @property
+    def estimator(self) -> str:
+        return self.method
+
+    def sigma_of(self, law: Law) -> float:
+        """Of another fit on the same path."""
+        return math.nan
+
+    def warnings(self, review: Review) -> Iterator[str]:
+        return iter(())
+
+    @abstractmethod
+    def title(self, method: str) -> str:
+        """The fit's name, from that of its method."""
+
+    @abstractmethod
+    def methods(self, loss: str, linear: bool, predicts: bool) -> tuple[str, str, Phrase]:
+        """For a paper: the regression's name, how it was fitted if not by this `loss`, and a sentence on its law."""
+
+    @abstractmethod
+    def figures(self, seen: Observed, error: float, predicts: bool) -> str:
+        """Its nuisance parameters in a few words. `error` is the standard error of σ."""
+
+    @abstractmethod
+    def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
+        """What else a summary says of the law."""
+
+    @abstractmethod
+    def outlier_rule(self) -> tuple[str, str]:
+        """When a row is an outlier: in a few words, and in a sentence without its period."""
+
+    @abstractmethod
+    def facts(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> dict[str, str | float]:
+        """How row `i` differs from its fit: some of `label`, `chance`, `observed`, `expected` and `residual`."""
+
+    def oddity(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> Phrase:
+        """The same in words."""
+        return ("Too high." if rows["std_residual"][i] > 0 else "Too low.",)
+
+    def information(self, rows: Sheet) -> Floats:
+        """How much each observation counts where like rows are pooled."""
+        return rows["weight"] / rows["sigma"] ** 2
+
+
+class Damaged(Exception):
+    """A model file's field is missing or wrong. The message names it."""
+
+
+def require(condition: object, key: str) -> None:
+    if not condition:
+        raise Damaged(repr(key))

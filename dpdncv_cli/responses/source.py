@@ -1,0 +1,63 @@
+"""Where a response and its sides stand in a table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.data import Table
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ColumnOptions
+from dpdncv_cli.phrases import examples, quote
+
+
+@dataclass(frozen=True)
+class Column:
+    table: Table
+    position: int
+    rows: Indices
+    """Those to read, from 0."""
+    logged: bool = False
+    """Whether --log names it."""
+    given: bool = False
+    """Whether it was given as values beside the table."""
+
+    @property
+    def name(self) -> str:
+        return self.table.names[self.position]
+
+    @property
+    def holds_words(self) -> bool:
+        return self.position in self.table.texts and not self.table.texts[self.position].is_numeric()
+
+    def numbers(self) -> Floats:
+        """NaN where they are missing."""
+        return self.table.checked_numbers(self.position, self.rows)
+
+    def fault(self, what: str, place: int, words: str) -> InputError:
+        return InputError(f"{what} {quote(self.name)}, row {self.rows[place] + 1}: {words}")
+
+
+@dataclass(frozen=True)
+class ResponseColumns:
+    response: Column
+    sides: dict[str, Column]
+    """By the options that name them."""
+    options: ColumnOptions
+    warnings: list[str] = field(default_factory=list)
+    """Reading adds to these."""
+
+    def numbers(self) -> Floats:
+        """The response as numbers, NaN where they are missing."""
+        column, name = self.response, quote(self.response.name)
+        if column.holds_words and column.position not in column.table.codebooks:
+            raise InputError(
+                f"The response {name} holds text ({examples(column.table.texts[column.position].levels)}), "
+                "not numbers. A logistic fit takes two labels: correct any that are misspelt, set one against the rest "
+                "with --positive, or choose another column with --y."
+            )
+        if np.isnan(values := column.numbers()).all():
+            raise InputError(f"The response {name} has no values. Choose another with --y.")
+        return values
