@@ -113,7 +113,7 @@ class ModelData:
     """For each term that has any, the columns that could take its place, the likeliest first."""
     family: str
     dispersion: float | None
-    """Of `negbin`, whose variance is μ + `dispersion` μ²."""
+    """The φ in the variance of a family that has one."""
     goal: str
     details: Details = field(repr=False)
     rows: Sheet | None = field(default=None, repr=False)
@@ -128,6 +128,16 @@ class ModelData:
     def spread_by(self) -> list[str]:
         """The columns that σ depends on."""
         return list(self.details.fitted.nuisance.get("spread_by", ()))
+
+    @property
+    def estimator(self) -> str:
+        """The `method`, or `quasi-likelihood` where that found the mean and the DPD only judged the rows."""
+        return self.details.fitted.estimator
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Those of the response's law that have no name of their own here."""
+        return dict(self.details.fitted.nuisance.get("parameters", {}))
 
     @property
     def classes(self) -> list[str] | None:

@@ -13,6 +13,7 @@ from dpdncv_cli.core.arrays import Floats, median
 from dpdncv_cli.core.families.counts import CountLoss, NegativeBinomial, QuasiPoisson, StrayCounts
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, number, quote
 from dpdncv_cli.responses import scores
@@ -43,6 +44,7 @@ class FittedCounts(FittedLogMean):
 
     def loaded(self, stored: Any) -> Self:
         require((stored.dispersion is not None) == self._disperses, "dispersion")
+        require((stored.dispersion or 0) <= 1e3, "dispersion")
         return super(FittedCounts, replace(self, dispersion=stored.dispersion or 0.0)).loaded(stored)
 
     def bounds(self, law: Any, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
@@ -64,6 +66,26 @@ class FittedCounts(FittedLogMean):
             review,
             f"The counts vary {{times}} times as much as Poisson's law allows, so {effect}. Use --family negbin.",
         )
+
+    @property
+    def estimator(self) -> str:
+        return "quasi-likelihood" if self.edge else self.method
+
+    def for_total(self, review: Review) -> str:
+        if self.edge:
+            return super().for_total(review)
+        if not self.alpha:
+            return "This law does not suit them. With --family poisson and --alpha 0 they add up exactly."
+        return (
+            "This law does not suit them, as happens with a long tail or many zeros. "
+            "Leave out --alpha: the default gets their mean right whatever the law."
+        )
+
+    def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
+        which = "quasi-likelihood; --alpha would make it the DPD loss"
+        if not self.edge:
+            which = f"{'the DPD loss' if self.alpha else 'maximum likelihood'}; without --alpha it is quasi-likelihood"
+        return [(f"Estimator: {which}",)] * (self.method == "dpd" and not predicts) + super().remarks(rows, predicts)
 
     def title(self, method: str) -> str:
         return "robust quasi-Poisson" if self.edge else self.named("negbin" if self._disperses else "Poisson", method)

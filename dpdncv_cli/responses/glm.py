@@ -240,8 +240,10 @@ class FittedGlm(FittedResponse):
 
 def too_narrow(review: Review, warning: str) -> Iterator[str]:
     """The `warning`, with {times} filled in, if the rows vary clearly more than a law without a dispersion allows."""
-    wide, (eta, _, trusted, _, _), options = review.searched, review.start, review.options
+    wide = review.searched
     assert isinstance(wide, GlmLaw)
+    assert review.start is not None
+    (eta, _, trusted, _, _), options = review.start, review.options
     if wide.disperses or not wide.dispersion or options.goal != "explain":
         return
     own, wider = (law.local(eta) for law in (wide.as_asked(), wide))

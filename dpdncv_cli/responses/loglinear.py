@@ -88,7 +88,7 @@ class FittedLogMean(FittedGlm):
         side, y = self.kind.sides.get("offset"), review.seen.y
         if not side or side.log or (offset := review.seen.sides["offset"]).min() < 0:
             return
-        sound = review.seen.frequencies * (review.start.trusted > 0)
+        sound = review.seen.frequencies * ~review.rows["outlier"]
         # Poisson's likelihood with one rate for all rows, over the variance that the law has for a unit of the mean.
         logged, plain = (sound * y @ (logs - logsumexp(logs, b=sound)) for logs in (np.log(offset + 1e-9), offset))
         if 2 * (logged - plain) > CLEAR * (sound @ review.rows["sigma"] ** 2) / (sound @ review.rows["fitted"]):

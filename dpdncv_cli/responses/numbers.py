@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, bounded, median
 from dpdncv_cli.core.families.densities import Density, make_density
@@ -33,6 +34,7 @@ from dpdncv_cli.responses.response import (
     Interval,
     Look,
     Response,
+    Review,
     Words,
     require,
 )
@@ -179,10 +181,12 @@ class Numbers(Response):
             noise.extra_variance,
             noise.fit_variance,
             noise.tails and noise.tails.restored(),
+            stored.parameters.get("log_smearing", 0.0),
         )
 
     def metrics(self, seen: Observed) -> list[scores.Metric]:
-        return [scores.RMSE, scores.MAE, scores.R2, scores.TRIMMED, scores.COVERAGE]
+        totals = [scores.TOTAL_RATIO] * bool(seen.y.min() >= 0)
+        return [scores.RMSE, scores.MAE, scores.R2, scores.TRIMMED, scores.COVERAGE, *totals]
 
     def baseline(self, known: Observed, new: Observed, whole: Observed) -> scores.Forecast:
         """The median is the constant to beat by an absolute or a trimmed error."""
@@ -255,6 +259,8 @@ class FittedNumbers(FittedResponse):
     """The share of the sandwich that counts towards that variance."""
     tails: Curve | None = None
     """The factor by which an interval of each level is wider than the error law has it."""
+    smearing: float = 0.0
+    """Under --log, the log of the factor by which means exceed those of a lognormal law (Duan, 1983)."""
 
     @property
     def unit(self) -> float:
@@ -296,6 +302,18 @@ class FittedNumbers(FittedResponse):
             columns |= {"residual": seen.y - columns["prediction"], "weight": self.residuals(seen, eta)["weight"]}
         return columns
 
+    def later_columns(self, seen: Observed, eta: Floats) -> Sheet:
+        if not self.kind.log:
+            return {}
+        return {"mean": np.exp(eta + (self.deviation * self._scales(seen, eta)[0]) ** 2 / 2 + self.smearing)}
+
+    def _smearing(self, seen: Observed, rows: Sheet) -> float:
+        """That at which the means of the rows that are no outliers add up to them."""
+        if not self.kind.log or not (sound := seen.frequencies * ~rows["outlier"]).any():
+            return 0.0
+        means = (logs := np.log(seen.y)) + rows["sigma"] * (rows["sigma"] / 2 - rows["std_residual"])
+        return float(logsumexp(logs, b=sound) - logsumexp(means, b=sound))
+
     def _margin(self, tau: Floats | float, interval: Interval) -> Floats:
         """Half the width of an interval for a new clean row: its error, and the uncertainty of the fit."""
         quantile = interval_quantile(self.error_density(), interval.level, interval.freedom)
@@ -320,7 +338,11 @@ class FittedNumbers(FittedResponse):
         sizes = np.abs(rows["std_residual"]) / np.sqrt(1 - doubts.leverage())
         tails = tail_widening(self.error_density(), sizes, seen.frequencies, doubts.freedom)
         return replace(
-            self, extra_variance=doubts.optimism() + doubts.unknown, fit_variance=doubts.counted, tails=tails
+            self,
+            extra_variance=doubts.optimism() + doubts.unknown,
+            fit_variance=doubts.counted,
+            smearing=self._smearing(seen, rows),
+            tails=tails,
         )
 
     def stored(self) -> dict[str, Any]:
@@ -345,12 +367,21 @@ class FittedNumbers(FittedResponse):
         return {
             "sigma": self.sigma,
             "sigma_held": self.held,
+            "parameters": {"log_smearing": self.smearing} if self.kind.log else {},
             "spread": "fitted" if self.spread.fitted else "columns" if self.spread.by else "constant",
             "spread_by": list(dict.fromkeys(side.column for side in self.kind.drivers.values())),
         }
 
     def sigma_of(self, law: Law) -> float:
         return law.nuisance * math.sqrt(self.typical_weight)
+
+    def for_total(self, review: Review) -> str:
+        real = ", with --alpha 0 if the outliers are real" * bool(review.rows["outlier"].any())
+        if self.kind.log:
+            return (
+                f"Under --log they are medians. For totals use the column mean of predict, or --family tweedie{real}."
+            )
+        return f"A line follows the typical rows. For totals use --family tweedie{real}."
 
     def title(self, method: str) -> str:
         return "least squares" if self.method == "ls" else method

@@ -112,9 +112,9 @@ class Review(NamedTuple):
     rows: Sheet
     """The table of weights."""
     options: FitOptions
-    start: Judged
-    searched: Law
-    """The law of the search."""
+    start: Judged | None
+    searched: Law | None
+    """The law of the search, if the method has one."""
 
 
 @dataclass(frozen=True)
@@ -353,6 +353,12 @@ class FittedResponse(ABC):
 
     def warnings(self, review: Review) -> Iterator[str]:
         return iter(())
+
+    def for_total(self, review: Review) -> str:
+        """What to use if the predictions do not add up to the responses."""
+        if self.alpha:
+            return "If such rows are real, --alpha 0 fits them too."
+        return "The model may lack a term, or its intercept."
 
     @abstractmethod
     def title(self, method: str) -> str:

@@ -17,7 +17,7 @@ from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.residuals import MANY, advise, many_outliers, pile_in_response
 from dpdncv_cli.model.data import ModelData
-from dpdncv_cli.phrases import EXAMPLES, examples, quote
+from dpdncv_cli.phrases import EXAMPLES, count, examples, quote, rounded
 from dpdncv_cli.responses.registry import better_kind
 from dpdncv_cli.responses.response import Review
 
@@ -31,6 +31,8 @@ BARELY_STABLE = 0.05
 COPY = 0.999
 # Noise alone seldom gains this much in -2 log-likelihood on rows that were left out.
 LEAST_GAIN = 4.0
+# A total is off from this share on.
+OFF = 0.15
 
 SWOLLEN = (
     "σ was held at the robust start's value, since estimating it let the bad rows back in. "
@@ -79,9 +81,21 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
 
 
 def _of_response(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str]:
-    if isinstance(method := tuned.method, Estimator) and model.rows:
-        review = Review(design.observed, model.rows, method.options, method.start.judged, method.start.fit.law)
-        yield from model.details.fitted.warnings(review)
+    """What its kind has to say, and whether the predictions add up."""
+    method, seen, fitted, rows = tuned.method, design.observed, model.details.fitted, model.rows
+    assert rows is not None
+    start = (method.start.judged, method.start.fit.law) if isinstance(method, Estimator) else (None, None)
+    yield from fitted.warnings(review := Review(seen, rows, method.options, *start))
+    if seen.y.min() < 0:
+        return
+    ratio = seen.weights @ design.kind.own_units(rows["fitted"]) / (total := seen.frequencies @ seen.y)
+    if abs(ratio - 1) > OFF:
+        light = seen.frequencies * (rows["weight"] < 0.5) * (rows["residual"] > 0)
+        held = f"; {light @ seen.y / total:.0%} of that is in {count(round(light.sum()), 'row')} of little weight"
+        yield (
+            f"The predictions add up to {rounded(100 * ratio, 2)}% of the total of {quote(design.response)}"
+            f"{held * bool(ratio < 1 and light @ seen.y > OFF / 2 * total)}. {fitted.for_total(review)}"
+        )
 
 
 def _separation(running: Coefficients, design: Design) -> str:
@@ -118,9 +132,10 @@ def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
         )
     values, counts = tally(design.y, design.frequencies)
     if counts.max() >= fitted_exactly:
+        fix = better_kind(design.kind, design.observed) or "Use --alpha 0, or fit the other rows alone."
         return (
             f"The response is {values[counts.argmax()]:g} in {counts.max():.0f} of {n} rows, so the robust "
-            "fit is that constant and all other rows are outliers. Use --alpha 0, or fit the other rows alone."
+            f"fit is that constant and all other rows are outliers. {fix}"
         )
     return f"{fitted_exactly} of {n} rows lie exactly on the fitted plane, so σ is only rounding error."
 

@@ -127,21 +127,21 @@ class StoredClasses(Struct):
 
 
 class StoredQuasi(Struct):
-    """How the rows of a quasi-Poisson fit are judged."""
+    """How the rows of a fit by quasi-likelihood are judged."""
 
-    dispersion: Annotated[float, Meta(ge=0, le=1e3), about("Of the negative binomial law, under poisson too.")]
+    dispersion: Annotated[float, Meta(ge=0, le=1e3), about("Of the law that judges them, under poisson too.")]
     edge: Annotated[Positive, about("The normal score from which a row loses weight.")]
-    ceiling: Annotated[Positive | None, about("From here on, a count that is not predicted has no weight.")]
+    ceiling: Annotated[Positive | None, about("From here on, a response that is not predicted has no weight.")]
 
 
 class StoredLink(Struct):
-    """What a binary or count response needs beside the coefficients, which are on the log odds or the log mean."""
+    """What a response with a link needs beside the coefficients, which are on the log odds or the log mean."""
 
     classes: StoredClasses | None
     trials: Recipe | None
     offset: Recipe | None
     information: Annotated[Positive, about("The typical row's, against which `geometry` weighs the others.")]
-    quasi: Annotated[StoredQuasi | None, about("Null unless the counts were fitted by quasi-likelihood.")]
+    quasi: Annotated[StoredQuasi | None, about("Null unless quasi-likelihood weighed the rows.")]
 
 
 class Optimality(Struct):
@@ -242,7 +242,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     stand_ins: Annotated[dict[str, list[str]], about("The columns that could take a term's place.")]
     samples: Annotated[Count | None, about("The independent samples, if some rows are replicates.")]
     family: FamilyName
-    dispersion: Annotated[Annotated[float, Meta(ge=0, le=1e3)] | None, about("Of negbin: variance = mu + this * mu^2.")]
+    dispersion: Annotated[NotNegative | None, about("The phi in the variance of a family that has one.")]
     link: Annotated[StoredLink | None, about("Null for gaussian, which alone has a sigma.")]
     below_limit: Annotated[BelowLimit | None, about("What a cell such as <4.5 stands for, in new data too.")] = None
     curves: list[StoredBend] = []
@@ -251,6 +251,8 @@ class Document(Struct, rename={"lam": "lambda"}):
     domain: Annotated[StoredDomain | None, about("Null in a file from before it was recorded.")] = None
     reading: Annotated[StoredReading | None, about("Null in a file from before it was recorded.")] = None
     decided_by: Annotated[dict[str, Count], about("The terms that one row decides, each with that row.")] = {}
+    estimator: Annotated[str | None, about("The method, or quasi-likelihood. It follows from the other fields.")] = None
+    parameters: Annotated[dict[str, float], about("Any more of the response's law, by name.")] = {}
 
 
 def schema() -> dict[str, Any]:

@@ -57,7 +57,10 @@ def _made(model: ModelData) -> dict[str, list[dict[str, Any]]]:
 
 def to_document(model: ModelData) -> Document:
     details, own, reading = model.details, model.details.fitted.stored(), model.details.reading
-    stored = {"lambda" if name == "lam" else name: getattr(model, name) for name in (*PLAIN, "spread")}
+    stored = {
+        "lambda" if name == "lam" else name: getattr(model, name)
+        for name in (*PLAIN, "spread", "estimator", "parameters")
+    }
     unknown = {"sigma": model.sigma, "hbic": model.hbic}
     stored |= {name: None if math.isnan(value) else value for name, value in unknown.items()}
     stored |= {name: getattr(details, name) for name in DETAILS} | _made(model)

@@ -54,7 +54,7 @@ def test_spikes_do_no_harm(law):
 def test_a_lone_outlier_that_holds_much_of_the_total_is_named():
     X, y = drawn("narrow")
     y[0] = y[1:].sum()
-    assert "50% of the counts' total is in 1 outlier" in dpdncv_cli.fit(X, y, family="negbin").warnings[0]
+    assert "50% of that is in 1 row of little weight" in dpdncv_cli.fit(X, y, family="negbin").warnings[0]
 
 
 @pytest.mark.parametrize(("name", "slope"), [("long_tailed_counts", 0.5), ("zeros_and_heaps", 0.33)])
