@@ -86,7 +86,7 @@ class Glm(Response):
         options, loss = estimate.options, estimate.loss
         assert loss is not None
         common = self, options.method, float(options.alpha or 0), estimate.cutoff, loss.typical_precision(estimate.eta)
-        return self.fitted_form(*common).learned(estimate.law, loss)
+        return self.fitted_form(*common).learned(estimate)
 
     @classmethod
     def restored(cls, stored: Any) -> FittedResponse:
@@ -138,7 +138,7 @@ class FittedGlm(FittedResponse):
     @abstractmethod
     def loss_of(self, law: Any, eta: Floats) -> DensityPower[Any]: ...
 
-    def learned(self, law: Any, loss: Any) -> Self:
+    def learned(self, estimate: Estimate) -> Self:
         """With the nuisance parameters of a fit."""
         return self
 

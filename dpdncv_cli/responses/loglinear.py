@@ -18,7 +18,7 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.phrases import Phrase, quote, rounded
 from dpdncv_cli.responses.glm import CLEAR, FittedGlm, Glm
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Look, Review, require
+from dpdncv_cli.responses.response import Estimate, Look, Review, require
 from dpdncv_cli.responses.scores import Forecast, constant_forecast
 
 
@@ -59,11 +59,12 @@ class FittedLogMean(FittedGlm):
     def loss_of(self, law: Any, eta: Floats) -> DensityPower[Any]:
         return QuasiLoss(law, self.alpha, edge=self.edge or np.inf, ceiling=self.ceiling or np.inf).weighed_at(eta)
 
-    def learned(self, law: Any, loss: Any) -> Self:
+    def learned(self, estimate: Estimate) -> Self:
         edge, ceiling = (
-            float(value) if (value := getattr(loss, name, np.inf)) < np.inf else None for name in ("edge", "ceiling")
+            float(value) if (value := getattr(estimate.loss, name, np.inf)) < np.inf else None
+            for name in ("edge", "ceiling")
         )
-        return replace(self, dispersion=float(law.nuisance), edge=edge, ceiling=ceiling)
+        return replace(self, dispersion=float(estimate.law.nuisance), edge=edge, ceiling=ceiling)
 
     def loaded(self, stored: Any) -> Self:
         require(not (stored.link.classes or stored.link.trials), "link")

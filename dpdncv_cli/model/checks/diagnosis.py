@@ -13,13 +13,14 @@ from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.sandwich import SINGULAR
 from dpdncv_cli.core.shrinkage.learner import Shrunken
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.residuals import MANY, advise, many_outliers, pile_in_response
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote, rounded
 from dpdncv_cli.responses.registry import better_kind
-from dpdncv_cli.responses.response import Review
+from dpdncv_cli.responses.response import FittedResponse, Review
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
 BREAKDOWN_SHARE = 0.4
@@ -45,7 +46,7 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     point, method, curvature, rows = tuned.point, tuned.method, tuned.examined[0], model.rows
     assert rows is not None
     n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
-    yield from _of_response(tuned, design, model)
+    yield from model.details.fitted.warnings(review := _review(tuned, design, rows))
     if point.running:
         yield _separation(point.running, design)
     if point.law.is_exact:
@@ -63,6 +64,7 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
         yield f"{independent} {what}s are very few: neither the selection nor the outliers are reliable."
     elif not point.law.is_exact and method.options.method == "dpd":
         yield from advise(tuned, design, rows, model.cutoff)
+    yield from _total(model.details.fitted, review)
     if copy := _copy_of_response(tuned, design):
         yield copy
     if edge := _edge(tuned):
@@ -80,20 +82,23 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
         yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
 
 
-def _of_response(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str]:
-    """What its kind has to say, and whether the predictions add up."""
-    method, seen, fitted, rows = tuned.method, design.observed, model.details.fitted, model.rows
-    assert rows is not None
+def _review(tuned: TunedPath, design: Design, rows: Sheet) -> Review:
+    method = tuned.method
     start = (method.start.judged, method.start.fit.law) if isinstance(method, Estimator) else (None, None)
-    yield from fitted.warnings(review := Review(seen, rows, method.options, *start))
+    return Review(design.observed, rows, method.options, *start)
+
+
+def _total(fitted: FittedResponse, review: Review) -> Iterator[str]:
+    """A warning if a response is never negative, and the predictions do not add up to it."""
+    seen, rows = review.seen, review.rows
     if seen.y.min() < 0:
         return
-    ratio = seen.weights @ design.kind.own_units(rows["fitted"]) / (total := seen.frequencies @ seen.y)
+    ratio = seen.weights @ fitted.kind.own_units(rows["fitted"]) / (total := seen.frequencies @ seen.y)
     if abs(ratio - 1) > OFF:
         light = seen.frequencies * (rows["weight"] < 0.5) * (rows["residual"] > 0)
         held = f"; {light @ seen.y / total:.0%} of that is in {count(round(light.sum()), 'row')} of little weight"
         yield (
-            f"The predictions add up to {rounded(100 * ratio, 2)}% of the total of {quote(design.response)}"
+            f"The predictions add up to {rounded(100 * ratio, 2)}% of the total of {quote(fitted.kind.name)}"
             f"{held * bool(ratio < 1 and light @ seen.y > OFF / 2 * total)}. {fitted.for_total(review)}"
         )
 
@@ -177,9 +182,10 @@ def diagnose_shrunken(tuned: TunedPath, design: Design, model: ModelData, shrunk
     """Warnings about a fit that predicts, which began from `tuned`."""
     assert model.rows is not None
     sample, n, bad = tuned.method.sample, model.n, round(design.frequencies @ model.rows["outlier"])
-    yield from _of_response(tuned, design, model)
+    yield from model.details.fitted.warnings(review := _review(tuned, design, model.rows))
     unsuited = better_kind(design.kind, design.observed) or pile_in_response(tuned, design)
     yield from filter(None, [unsuited, _copy_of_response(tuned, design)])
+    yield from _total(model.details.fitted, review)
     if sample.count < FEW_ROWS:
         yield f"{sample.count} {sample.cases.noun}s are very few: neither predictions nor outliers are reliable."
     elif bad > max(MANY * n, 4) and tuned.method.options.cutoff is None:
