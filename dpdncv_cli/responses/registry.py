@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dpdncv_cli.responses.amounts import Amounts
 from dpdncv_cli.responses.counts import Counts
 from dpdncv_cli.responses.labels import Successes, labels_in
 from dpdncv_cli.responses.numbers import Numbers
@@ -10,7 +11,13 @@ from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import Simulator
 
-KINDS: dict[str, type[Response]] = {"gaussian": Numbers, "binomial": Successes, "poisson": Counts, "negbin": Counts}
+KINDS: dict[str, type[Response]] = {
+    "gaussian": Numbers,
+    "binomial": Successes,
+    "poisson": Counts,
+    "negbin": Counts,
+    "tweedie": Amounts,
+}
 
 
 def read_response(source: ResponseColumns) -> tuple[Response, Observed]:
