@@ -10,11 +10,15 @@ from scipy.special import ndtri
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, largest
 from dpdncv_cli.core.basis.clipped import Clipped
 from dpdncv_cli.core.basis.screen import Screen
-from dpdncv_cli.core.inference.misfit import CHANCE, REACH
+from dpdncv_cli.core.inference.misfit import CHANCE
 
+# Residuals and terms are cut this many deviations out, so that a few rows cannot make a shape.
+REACH = 3.0
 # Products are sought among a fit's own columns, and this many whose squares follow the squared residuals.
 SUSPECTS = 50
 MOST_SHAPES = 4
+# This stands for the fitted value among the columns. It is named only if it bends so much more than any of them.
+FITTED, MORE = -1, 1.25
 
 
 def surprising(tests: int, chance: float) -> float:
@@ -59,30 +63,42 @@ def _variances(scores: Floats) -> Floats:
     return (scores**2 + np.mean(scores**2)) / 2
 
 
-def find_shapes(screen: Screen, own: Indices, y: Floats, weights: Floats, share: float) -> list[tuple[int, int]]:
+def find_shapes(
+    screen: Screen, own: Indices, y: Floats, weights: Floats, share: float, most: int = MOST_SHAPES
+) -> dict[tuple[int, int], float]:
     """The pairs of columns whose products a weighted fit on `own` clearly lacks. A square is a pair too.
 
-    Each takes up this `share` of what those before it leave, since a large one hides the next.
+    Each comes with the share that it takes up of what those before it leave, since a large one hides the next.
     """
-    rows, found, Z = np.flatnonzero(weights), list[tuple[int, int]](), screen.clipped
-
-    def columns(cols: Indices) -> Floats:
-        return np.clip(screen.columns.take(cols)[:, rows], -1e3, 1e3)
-
+    rows, found, Z = np.flatnonzero(weights), dict[tuple[int, int], float](), screen.clipped
     y, root, scores = y[rows], np.sqrt(weights[rows] / weights[rows].mean()), np.zeros(len(weights))
-    Q = _basis(np.vstack([np.ones(len(y)), columns(own)]) * root)
-    while len(found) < MOST_SHAPES and len(y) > 2 * len(Q) + 10:
+    Q = _basis(np.vstack([np.ones(len(y)), np.clip(screen.columns.take(own)[:, rows], -1e3, 1e3)]) * root)
+    fitted = (fitted := (Q @ (y * root)) @ Q / root) - np.median(fitted)
+    fitted /= fitted.std() or 1.0
+
+    def both(pair: tuple[int, int]) -> Floats:
+        return np.array([fitted, fitted]) if FITTED in pair else screen.columns.take(np.array(pair))[:, rows]
+
+    def limit(a: int, b: int) -> float:
+        rivals = len(Z) * (len(Z) - 1) // 2 if a != b else len(own) + 1 if a == FITTED or a in own else len(Z)
+        return surprising(rivals, CHANCE / 2)
+
+    while len(found) < most and len(y) > 2 * len(Q) + 8:
         r = _tamed(y * root - (Q @ (y * root)) @ Q)
         scores[rows] = r * root
         squares, pairs, products = score_shapes(Z, scores, own[: SUSPECTS // 2])
-        tried = [(j, j) for j in largest(squares, 2).tolist()] + [*map(tuple, pairs[largest(products, 2)].tolist())]
-        tests = [(_test(Z[np.array(pair)][:, rows], Q, root, r), pair) for pair in tried if pair not in found]
-        limits = surprising(len(Z), CHANCE / 2), surprising(len(Z) * (len(Z) - 1) // 2, CHANCE / 2)
-        passed = [(taken, pair) for (taken, z), pair in tests if taken >= share and z > limits[pair[0] != pair[1]]]
+        bent = {
+            *largest(squares, 2).tolist(),
+            *own[largest(squares[own], 1)].tolist(),
+            *[FITTED] * (len(own) > 1 and not found),
+        }
+        tried = [(j, j) for j in bent] + [*map(tuple, pairs[largest(products, 2)].tolist())]
+        tests = [(_test(both(pair), Q, root, r), pair) for pair in tried if pair not in found]
+        passed = {pair: taken for (taken, z), pair in tests if taken >= share and z > limit(*pair)}
         if not passed:
             break
-        found.append(pair := max(passed)[1])
-        a, b = columns(np.array(pair))
+        pair = max(passed, key=lambda pair: passed[pair] / (MORE if FITTED in pair else 1))
+        found[pair], (a, b) = passed[pair], np.clip(both(pair), -1e3, 1e3)
         Q = _basis(np.vstack([Q, np.array([a, b, a * b, *[a**3] * (pair[0] == pair[1])]) * root]))
     return found
 

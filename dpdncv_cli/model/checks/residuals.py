@@ -12,7 +12,7 @@ from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.core.fit import TunedPath
-from dpdncv_cli.core.inference.misfit import Gathering, find_bend, find_gathering, strongest_bend
+from dpdncv_cli.core.inference.misfit import Gathering, find_gathering
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.shapes import missing_shapes
@@ -25,12 +25,6 @@ MANY, MANY_IF_NEAR, NEAR = 0.15, 0.1, 0.05
 FEWEST_OF_MANY = 5
 # Outliers lie on both sides if each side has this share of them.
 BOTH_SIDES = 0.2
-# A bend is looked for in about this many evenly spaced rows.
-MOST_ROWS = 5000
-# A log is advised only if it leaves under this share of a bend.
-STRAIGHTENED = 1 / 3
-# The logs of all selected columns are tried together up to this many.
-MOST_LOGS = 4
 
 
 def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iterator[str]:
@@ -77,10 +71,9 @@ def many_outliers(bad: int, n: int) -> str:
 class _Misfit:
     def __init__(self, tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> None:
         self.tuned, self.design, self.sample = tuned, design, tuned.method.sample
-        self.s, self.outlier, self.sigma = rows["std_residual"], rows["outlier"], rows["sigma"]
+        self.s, self.outlier = rows["std_residual"], rows["outlier"]
         self.fitted, self.cols = design.y - rows["residual"], tuned.point.line.cols
         self.near: Mask = np.abs(self.s) < 2 * cutoff
-        self.some = np.flatnonzero(self.near)[:: len(self.near) // MOST_ROWS + 1]
 
     def reasons(self) -> Iterator[str]:
         bad, n = round(self.design.frequencies @ self.outlier), round(self.design.frequencies.sum())
@@ -90,7 +83,10 @@ class _Misfit:
         if not self.tuned.point.law.continuous:  # one row says too little to look for where outliers gather
             limit, reasons = MANY, [missing_shapes(self.tuned, self.design, ~self.outlier), self._set_aside()]
         elif not reasons[0]:
-            reasons = [bend := self._bend(), None if chosen_cutoff else self._gathering(bends=bool(bend))]
+            reasons = [
+                bend := missing_shapes(self.tuned, self.design, self.near),
+                None if chosen_cutoff else self._gathering(bends=bool(bend)),
+            ]
         yield from filter(None, reasons)
         if bad > limit * n and bad >= FEWEST_OF_MANY and not chosen_cutoff:
             yield many_outliers(bad, n)
@@ -103,41 +99,6 @@ class _Misfit:
             f"{count(len(aside), 'row')} ({listed}) are far out in the columns and do not follow the others, so "
             "they have no weight. If a column is only skewed, --log it."
         )
-
-    def _bend(self) -> str | None:
-        """A log is the simplest remedy, where it works."""
-        rows, bend = self.near, None
-        if len(self.cols) and rows.sum() >= 2 * len(self.cols) + 10 and not self.sample.structure.parents:
-            Z, y = self.sample.X[np.ix_(self.some, self.cols)].T, self.design.y[self.some]
-            bend = find_bend(Z, y, (self.sigma.min() / self.sigma[self.some]) ** 2)
-        if bend is None:
-            return missing_shapes(self.tuned, self.design, rows)
-        column = None if bend.place is None else self.design.features([self.cols[bend.place]])[0].column
-        where = quote(column) if column else "the fitted value"
-        start = f"The residuals bend with {where}, so the relation is not straight."
-        if logs := self._straightening_logs(bend.place, bend.share):
-            return f"{start} {logs} straightens it."
-        fix = f"Add --curve {shlex.quote(column)}" if column else "Transform the response, or use --goal predict"
-        return missing_shapes(self.tuned, self.design, rows) or f"{start} {fix}."
-
-    def _straightening_logs(self, place: int | None, share: float) -> str | None:
-        """The --log that takes a bend away, if there is one. Each is tried on the selected terms."""
-        design, features = self.design, self.design.features(self.cols)
-        loggable = [
-            k for k, f in enumerate(features) if f.level is None and not f.log and design.X[:, self.cols[k]].min() > 0
-        ]
-        own = [k for k in loggable if k == place]
-        trials = [(False, own)] if own else []
-        if not design.kind.log and design.y.min() > 0:
-            trials += [(True, []), (True, own), (True, loggable if len(loggable) <= MOST_LOGS else [])]
-        for of_response, places in trials:
-            logged, y = design.X[np.ix_(self.some, self.cols)].T, design.y[self.some]
-            logged[places] = np.log(logged[places])
-            weights = np.ones(len(y)) if of_response else (self.sigma.min() / self.sigma[self.some]) ** 2
-            if strongest_bend(logged, np.log(y) if of_response else y, weights).share < STRAIGHTENED * share:
-                names = [design.response] * of_response + [features[k].column for k in places]
-                return f"--log {shlex.quote(','.join(names))}"
-        return None
 
     def _gathering(self, bends: bool) -> str | None:
         constant = not getattr(self.tuned.point.law, "scales", RowScales()).sloped and len(self.cols)

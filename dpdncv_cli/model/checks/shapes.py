@@ -6,16 +6,22 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Mask
+from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.fit import TunedPath
-from dpdncv_cli.core.inference.misfit import BEND_SHARE
-from dpdncv_cli.core.inference.shapes import find_shapes
+from dpdncv_cli.core.inference.shapes import FITTED, find_shapes
 from dpdncv_cli.design import Design
 from dpdncv_cli.phrases import quote
 
-# Most of a label or a count is chance, so a shape matters if it takes up this share of what matters for numbers.
-DISCRETE_SHARE = 0.2
+# A shape matters if it takes up this share of the residuals' variance, or the second where most of a row is chance.
+MATTERS, MATTERS_IF_DISCRETE = 0.1, 0.02
+# A log is advised if it leaves under this share of a shape.
+STRAIGHTENED = 1 / 3
+# The logs of all selected columns are tried together up to this many.
+MOST_LOGS = 4
+OF_FITTED = "Transform the response, or use --goal predict."
 
 
 def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
@@ -25,14 +31,25 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
     if not (near := near[rows]).any():
         return None
     scoring = loss_of(point.problem).on(rows).scoring(eta, eta, 1.0 * near)
-    share = BEND_SHARE * (1 if sample.law.continuous else DISCRETE_SHARE)
+    share = MATTERS if sample.law.continuous else MATTERS_IF_DISCRETE
     asked = {*((j, j) for j in design.curved), *design.crossed, *(pair[::-1] for pair in design.crossed)}
     made, weights = sample.structure.parents, np.where(near, np.nan_to_num(scoring.weights, posinf=0) + 1e-300, 0)
     found = find_shapes(sample.searched.screen, point.line.cols, np.nan_to_num(scoring.response), weights, share)
+    if found and sample.law.continuous and not made:
+        (first, other), taken = next(iter(found.items()))
+        where = (
+            "the fitted value"
+            if FITTED in (first, other) or first != other
+            else quote(design.features([first])[0].column)
+        )
+        if logs := _straightening_logs(tuned, design, first, weights, STRAIGHTENED * taken):
+            return f"The residuals bend with {where}, so the relation is not straight. {logs} straightens it."
+        if first == FITTED:
+            return f"The residuals bend with {where}, so the relation is not straight. {OF_FITTED}"
     pairs = [
         [feature.column for feature in design.features(pair)]
         for pair in found
-        if pair not in asked and not made.keys() & pair
+        if FITTED not in pair and pair not in asked and not made.keys() & pair
     ]
     curves = list(dict.fromkeys(a for a, b in pairs if a == b))
     products = list(dict.fromkeys((a, b) for a, b in pairs if a != b))
@@ -44,3 +61,23 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
     flags = [f"--curve {shlex.quote(name)}" for name in curves]
     flags += [f"--cross {shlex.quote(','.join(pair))}" for pair in products]
     return f"The residuals {' and '.join(seen)}, which this fit leaves out. Add {' '.join(flags)} to fit that."
+
+
+def _straightening_logs(tuned: TunedPath, design: Design, bent: int, weights: Floats, share: float) -> str | None:
+    """The --log that leaves no shape of this `share`, if there is one. Each is tried on the selected terms."""
+    cols, rows = tuned.point.line.cols, tuned.method.sample.screen.rows
+    features, X, y = design.features(cols), design.X[rows][:, cols], design.y[rows]
+    loggable = [k for k, f in enumerate(features) if f.level is None and not f.log and design.X[:, cols[k]].min() > 0]
+    own = [k for k in loggable if cols[k] == bent]
+    trials = [(False, own)] if own else []
+    if len(cols) and not design.kind.log and design.y.min() > 0:
+        trials += [(True, []), (True, own), (True, loggable if len(loggable) <= MOST_LOGS else [])]
+    for of_response, places in trials:
+        logged = X.copy()
+        logged[:, places] = np.log(X[:, places])
+        screen = Screen(logged, True, 0, Cases(np.ones(len(y)), None))
+        response, own_weights = (np.log(y), 1.0 * (weights > 0)) if of_response else (y, weights)
+        if not find_shapes(screen, np.arange(len(cols)), response, own_weights, share, most=1):
+            names = [design.response] * of_response + [features[k].column for k in places]
+            return f"--log {shlex.quote(','.join(names))}"
+    return None
