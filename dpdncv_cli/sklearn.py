@@ -11,6 +11,7 @@ from scipy.sparse import issparse
 from scipy.special import expit
 
 from dpdncv_cli import api
+from dpdncv_cli.api.model import Model
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data import positional_array
 from dpdncv_cli.data.header import Header
@@ -18,7 +19,6 @@ from dpdncv_cli.design.beside import MOST_CASES
 from dpdncv_cli.design.predictors import MIN_ROWS
 from dpdncv_cli.errors import InputError, missing_extra
 from dpdncv_cli.model.data import fitted_values
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.phrases import count
 
 try:

@@ -1,10 +1,14 @@
 """Imports point down, form no cycle, and leave other modules' private members alone."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
+from typing import get_args
 
 import pytest
+
+from dpdncv_cli.options import FamilyName
 
 ROOT = Path(__file__).parents[1]
 MODULES = {
@@ -96,3 +100,25 @@ def test_private_names_stay_in_their_module():
         used |= {name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names}
         strays += [(module, name) for name in used - own if name.startswith("_") and not name.endswith("__")]
     assert strays == []
+
+
+def test_only_a_response_knows_its_kind():
+    """The options check names before any data is read, and the scikit-learn classifier asks for its own."""
+    exempt = {"responses", "options", "sklearn"}
+    own = {f"dpdncv_cli.responses.{name}" for name in ("numbers", "labels", "counts", "amounts", "glm", "loglinear")}
+    assert own < MODULES.keys()
+    names, proxies, strays = set(get_args(FamilyName)), {"classes", "dispersion", "link", "trials"}, []
+    for module in (module for module in MODULES if layer(module) not in exempt):
+        strays += [(module, name) for name in own.intersection(imports(module))]
+        for node in ast.walk(MODULES[module]):
+            if isinstance(node, ast.Constant) and node.value in names and not module.endswith(".migrations"):
+                strays.append((module, node.value))
+            if isinstance(node, ast.If | ast.IfExp) and layer(module) != "core" and ".model.file." not in module:
+                asked = {part.attr for part in ast.walk(node.test) if isinstance(part, ast.Attribute)}
+                strays += [(module, name) for name in asked & proxies]
+    assert strays == []
+
+
+def test_each_class_has_a_name_of_its_own():
+    classes = (node for tree in MODULES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in Counter(node.name for node in classes).items() if count > 1] == []

@@ -19,9 +19,9 @@ from dpdncv_cli.data.sheet import Sheet, from_records
 from dpdncv_cli.design import Design, Predictors, Responses, Roles, load_table
 from dpdncv_cli.errors import InputError, explain
 from dpdncv_cli.files import FilePath, check_outputs
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.file.storage import from_bytes, to_bytes
 from dpdncv_cli.model.making.prepare import make_screen
-from dpdncv_cli.model.model import Model, as_model
 from dpdncv_cli.model.tables import COLUMNS, coefficient_sheet
 from dpdncv_cli.options import FitOptions, Options, as_names
 from dpdncv_cli.tasks.journal import COEFFICIENTS, JOURNAL, SUMMARY, BatchFolder, digest, file_names
@@ -39,7 +39,7 @@ COEFFICIENT_COLUMNS = ("response", "group", *COLUMNS)
 class Batch:
     summary: Sheet
     coefficients: Sheet
-    models: list[Model | None]
+    models: list[ModelData | None]
     """One for each row of the summary."""
     folder: BatchFolder
     resumed: int
@@ -125,8 +125,8 @@ def batch(
     return Batch(summary, coefficients, models, folder, len(tasks) - len(pending), bench.table.notes, warnings)
 
 
-def _model(outcome: bytes | str | None) -> Model | None:
-    return as_model(from_bytes(outcome)) if isinstance(outcome, bytes) else None
+def _model(outcome: bytes | str | None) -> ModelData | None:
+    return from_bytes(outcome) if isinstance(outcome, bytes) else None
 
 
 def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tuple[Workbench, list[Task]]:
@@ -142,7 +142,7 @@ def _plan(data: Any, y: tuple[str, ...], by: str | None, options: Options) -> tu
 
 
 def _tabulate(
-    tasks: list[Task], names: list[str], outcomes: list[Any], models: list[Model | None]
+    tasks: list[Task], names: list[str], outcomes: list[Any], models: list[ModelData | None]
 ) -> tuple[Sheet, Sheet]:
     records = []
     long: Sheet = {column: [] for column in COEFFICIENT_COLUMNS}

@@ -20,8 +20,8 @@ from dpdncv_cli.core.tuning.trimming import trim_for, trimmed_error
 from dpdncv_cli.data.sheet import Sheet, from_records
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError, explain, suggest
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.making.prepare import make_sample
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import (
     GAMMAS,
     METHOD_RULES,
@@ -51,7 +51,7 @@ KNOWN = (
 @dataclass(frozen=True)
 class Comparison:
     sheet: Sheet
-    models: dict[str, Model]
+    models: dict[str, ModelData]
     """The fit to all rows of each method that gave one."""
     study: Study
     folds: int
@@ -80,7 +80,7 @@ class Comparison:
         return self.design.kind.words.errors[1]
 
     @property
-    def selectors(self) -> dict[str, Model]:
+    def selectors(self) -> dict[str, ModelData]:
         """The models but for one that predicts, which keeps whatever term it can use."""
         return {name: model for name, model in self.models.items() if model.goal == "explain"}
 

@@ -21,8 +21,8 @@ from dpdncv_cli.design import Design, Responses, load_table
 from dpdncv_cli.design.beside import column_of, frequencies_in
 from dpdncv_cli.design.repeats import sample_codes
 from dpdncv_cli.errors import DpdncvError, InputError
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.influence import no_usable_row
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import Options, check_source
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
@@ -54,7 +54,7 @@ class Round:
 @dataclass(frozen=True)
 class Evaluation:
     rounds: list[Round]
-    models: list[Model]
+    models: list[ModelData]
     """One for each fold, or the saved one."""
     study: Study | None
     """None if a saved model was scored."""
@@ -167,7 +167,7 @@ def _split(design: Design, folds: int, rng: np.random.Generator) -> list[Floats]
     return [fold for fold in cases.split(folds, rng, design.kind.strata(design.observed)) if fold.any()]
 
 
-def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[Model, Forecast] | str:
+def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[ModelData, Forecast] | str:
     """The fit without a fold and what it says of that fold, or else why there is none."""
     try:
         return hold_out(study, replace(study.options.fit, jobs=1), *fold)
@@ -185,7 +185,7 @@ def _round(kind: Response, seen: Observed, split: list[Floats], forecasts: list[
     return Round(np.concatenate(places), folds, seen.held_in(split), joined(forecasts), joined(plain))
 
 
-def _warnings(rounds: list[Round], models: list[Model]) -> list[str]:
+def _warnings(rounds: list[Round], models: list[ModelData]) -> list[str]:
     """Those of the folds' fits would count other rows than the table's, so only what bears on the figures is told."""
     warnings = []
     if stalled := sum(not model.converged for model in models):
@@ -195,7 +195,7 @@ def _warnings(rounds: list[Round], models: list[Model]) -> list[str]:
     return warnings
 
 
-def score_model(data: Any, model: Model, options: Options) -> Evaluation:
+def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     """Score a saved model on rows that hold its response. The baseline is made from those same rows."""
     seen, said, labels, predictions = scored(data, model, options.read, options.columns.id)
     if not (usable := ~np.isnan(seen.values + said["prediction"])).any():

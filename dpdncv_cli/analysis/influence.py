@@ -9,16 +9,15 @@ import numpy as np
 from dpdncv_cli.analysis.fit import fit
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import needs_dpd, sandwich_for
+from dpdncv_cli.model.data import ModelData, needs_dpd, sandwich_for
 from dpdncv_cli.model.influence import Influence, measure, no_usable_row
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.prediction import observed_in, stream_rows
 from dpdncv_cli.options import Options, require_explaining
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.tasks.numerics import numerics
 
 
-def influence(data: Any, y: Any, model: Model | None, options: Options) -> Influence:
+def influence(data: Any, y: Any, model: ModelData | None, options: Options) -> Influence:
     return _of_fit(data, y, options) if model is None else _on_model(data, model, options)
 
 
@@ -36,7 +35,7 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
         return measure(model, X, design.observed, labels, model.cutoff, model.warnings, counted)
 
 
-def _on_model(data: Any, model: Model, options: Options) -> Influence:
+def _on_model(data: Any, model: ModelData, options: Options) -> Influence:
     """Measure any rows, real or hypothetical, against a saved model."""
     sandwich_for(model, "Influence")
     stream = stream_rows(data, model, options.read, options.columns.id)

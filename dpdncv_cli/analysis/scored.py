@@ -10,7 +10,7 @@ import numpy as np
 from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.prediction import Predictions
 from dpdncv_cli.options import FitOptions, ReadOptions
 from dpdncv_cli.responses.observed import Observed
@@ -25,7 +25,7 @@ class Scored(NamedTuple):
     predictions: Predictions
 
 
-def scored(data: Any, model: Model, read: ReadOptions, id: str | None = None) -> Scored:
+def scored(data: Any, model: ModelData, read: ReadOptions, id: str | None = None) -> Scored:
     """With intervals, if the model has any."""
     predictions = Predictions(data, model, read, id, None if model.details.kind.no_interval else LEVEL)
     chunks, seen, etas, sheets = zip(*predictions.chunks(), strict=True)
@@ -44,7 +44,7 @@ def joined(parts: list[Forecast]) -> Forecast:
     }
 
 
-def hold_out(study: Study, options: FitOptions, places: Indices, frequencies: Floats) -> tuple[Model, Forecast]:
+def hold_out(study: Study, options: FitOptions, places: Indices, frequencies: Floats) -> tuple[ModelData, Forecast]:
     """The fit without so many cases of the rows at `places`, and what it says of those rows."""
     model = fit_design(study.design_without(places, frequencies), options, weighed=False).model
     rows = study.new_rows(places, {feature.column for feature in model.details.features})

@@ -22,11 +22,10 @@ from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trimmed_error
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import needs_dpd
+from dpdncv_cli.model.data import ModelData, needs_dpd
 from dpdncv_cli.model.making.explaining import build_fit
 from dpdncv_cli.model.making.extended import extended
 from dpdncv_cli.model.making.prepare import make_sample
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options, require_explaining
 from dpdncv_cli.options.checks import check_choice, check_number
 from dpdncv_cli.tasks.numerics import numerics
@@ -38,7 +37,7 @@ from dpdncv_cli.tasks.runner import Runner
 class AlphaChoice:
     sheet: Sheet
     criterion: str
-    model: Model
+    model: ModelData
     """The fit at the chosen α."""
     notes: list[str]
 

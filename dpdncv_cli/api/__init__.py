@@ -22,7 +22,6 @@ from dpdncv_cli.analysis import stability as resampling
 from dpdncv_cli.api.model import Call, Model
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.files import FilePath
-from dpdncv_cli.model import model as models
 from dpdncv_cli.options import Options, SimulationOptions, check_source, require_explaining
 from dpdncv_cli.report.tables import write_files
 
@@ -38,8 +37,8 @@ def _frame(chunks: Sequence[Sheet], messages: Sequence[str] = ()) -> pd.DataFram
     return pd.concat([pd.DataFrame(chunk) for chunk in chunks], ignore_index=True)
 
 
-def _model(model: Model | FilePath) -> models.Model:
-    return model if isinstance(model, models.Model) else load(model)
+def _model(model: Model | FilePath) -> Model:
+    return model if isinstance(model, Model) else load(model)
 
 
 def fit(X: Any, y: Any, **options: Any) -> Model:
@@ -162,4 +161,6 @@ def simulate(**options: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
 
 def load(path: FilePath) -> Model:
     """Read a model file."""
-    return Model.of(models.load_model(path))
+    from dpdncv_cli.model.file.storage import read_model
+
+    return Model.of(read_model(path))

@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 from dpdncv_cli.analysis.fit import fit_whole
 from dpdncv_cli.analysis.study import Study
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
-from dpdncv_cli.model import model as plain
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import effect_sheet
 from dpdncv_cli.model.fitted import Fit
+from dpdncv_cli.model.prediction import predict_values
+from dpdncv_cli.model.tables import coefficient_sheet
 from dpdncv_cli.options import Options
 from dpdncv_cli.report.tables import file_format
 from dpdncv_cli.tasks.numerics import numerics
@@ -65,7 +68,7 @@ def _literal(value: Any, name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Model(plain.Model):
+class Model(ModelData):
     """A fitted model in the data's own units. Make one with `fit` or `load`."""
 
     # None of these is part of the public API.
@@ -74,7 +77,7 @@ class Model(plain.Model):
     effects: Sheet | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, model: plain.Model) -> Model:
+    def of(cls, model: ModelData) -> Model:
         return cls(**{one.name: getattr(model, one.name) for one in fields(model)})
 
     @classmethod
@@ -95,10 +98,30 @@ class Model(plain.Model):
         own = {one.name: getattr(self, one.name) for one in fields(self) if one.name != "call"}
         return replace(self, **deepcopy(own, memo))
 
+    def predict(self, X: Any) -> Floats:
+        """A prediction for each row of an array, a DataFrame or a file; NaN where a needed value is missing."""
+        return predict_values(self, X)
+
+    def coef_table(self) -> pd.DataFrame:
+        """Estimates with standard errors, 95% intervals and p-values, conditional on the selected columns."""
+        import pandas as pd
+
+        return pd.DataFrame(coefficient_sheet(self))
+
+    def weight_table(self) -> pd.DataFrame:
+        """Each fitted row's residual and weight. A model file does not hold these; use `predict` there."""
+        import pandas as pd
+
+        if self.rows is None:
+            raise InputError("A loaded model has no rows. Use dpdncv_cli.predict(data, model) for their weights.")
+        return pd.DataFrame(self.rows)
+
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, atomically, and never over a file that it was fitted to."""
+        from dpdncv_cli.model.file.storage import to_bytes  # a plain fit does not pay for the file's definition
+
         check_outputs([path], self.inputs)
-        super().save(path)
+        write_atomically(path, to_bytes(self))
 
     def report(self, path: FilePath, *, evaluate: bool = True) -> None:
         """Write the page of `fit --report`. Its held-out accuracy costs several fits, unless `evaluate` is off.

@@ -21,7 +21,7 @@ OUTPUT = [
 def command(data: flags.DataArgument, *, y: str | None, model: str | None, rows_out: str | None, **given: Any) -> None:
     """Measure how well the model predicts rows that it has not seen."""
     from dpdncv_cli.analysis.evaluate import check_request, evaluate, score_model
-    from dpdncv_cli.model.model import load_model
+    from dpdncv_cli.model.file.storage import read_model
     from dpdncv_cli.report.evaluation_summary import evaluation_summary
 
     with Run(given, [data, model], [rows_out]) as run:
@@ -30,7 +30,7 @@ def command(data: flags.DataArgument, *, y: str | None, model: str | None, rows_
         if model is None:
             result = evaluate(data, y, run.options(), 1 if repeats is None else repeats, scheduler)
         else:
-            result = score_model(data, load_model(model), run.options())
+            result = score_model(data, read_model(model), run.options())
         run.warnings = result.warnings
         if rows_out is not None:
             run.write(rows_out, [result.rows()])

@@ -22,14 +22,14 @@ OUTPUT = [
 def command(data: flags.DataArgument, *, y: str | None, model: str | None, surface: bool | None, **given: Any) -> None:
     """Measure how much each row moves the fit."""
     from dpdncv_cli.analysis.influence import influence
-    from dpdncv_cli.model.model import load_model
+    from dpdncv_cli.model.file.storage import read_model
     from dpdncv_cli.report.summaries import influence_summary
 
     with Run(given, [data, model]) as run:
         check_source(y, model, run.given)
         if surface and run.outputs.plot is None:
             raise InputError("--surface chooses what --plot draws. Add --plot FILE.")
-        result = influence(data, y, None if model is None else load_model(model), run.options())
+        result = influence(data, y, None if model is None else read_model(model), run.options())
         run.warnings = result.warnings
         run.plot("influence", "draw_surfaces" if surface else "draw_outlier_map", result)
         run.show(result.sheet, lambda: influence_summary(result))

@@ -17,9 +17,9 @@ OWN = [
 def command(data: flags.DataArgument, *, model: str, interval: float | None, **given: Any) -> None:
     """Predict each row of a table from a saved model."""
     from dpdncv_cli.analysis.predict import predict
-    from dpdncv_cli.model.model import load_model
+    from dpdncv_cli.model.file.storage import read_model
 
     with Run(given, [data, model], default_format="csv") as run:
-        predictions = predict(data, load_model(model), run.options(), interval)
+        predictions = predict(data, read_model(model), run.options(), interval)
         run.stream(predictions)
         run.warnings = predictions.warnings

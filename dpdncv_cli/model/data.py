@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
@@ -198,3 +198,8 @@ def needs_dpd(purpose: str, method: str) -> InputError:
         f"{purpose} rests on the derivatives of the DPD loss, so it does not apply to --method {method}. "
         "Use --method dpd; with --alpha 0 that is least squares."
     )
+
+
+def representative(models: Sequence[ModelData]) -> ModelData:
+    """One that describes how all were fitted. It has no α if each chose its own."""
+    return models[0] if len({model.alpha for model in models}) == 1 else replace(models[0], alpha=None)

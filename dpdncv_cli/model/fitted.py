@@ -14,9 +14,8 @@ from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
-from dpdncv_cli.model.data import needs_dpd
+from dpdncv_cli.model.data import ModelData, needs_dpd
 from dpdncv_cli.model.effects import Effect, Effects
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import require_explaining
 
 # The spread of a term is measured on about this many rows at most.
@@ -25,7 +24,7 @@ MEASURED_ROWS = 50_000
 
 @dataclass(frozen=True)
 class Fit:
-    model: Model
+    model: ModelData
     design: Design
     tuned: TunedPath
     """Under the goal `predict`, the default fit that it began from."""

@@ -12,8 +12,7 @@ from dpdncv_cli.core.families.location_scale_loss import influence_at_model
 from dpdncv_cli.core.inference.sandwich import distance_cutoff, row_gradients
 from dpdncv_cli.data.sheet import Sheet, free_name, row_sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import fitted_values, sandwich_for, standardised_terms
-from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.data import ModelData, fitted_values, sandwich_for, standardised_terms
 from dpdncv_cli.responses.observed import Observed
 
 KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")
@@ -21,7 +20,7 @@ KINDS = ("regular", "vertical outlier", "good leverage", "bad leverage")
 
 @dataclass(frozen=True)
 class Influence:
-    model: Model
+    model: ModelData
     sheet: Sheet
     labels: list[str] | None
     cutoff: float
@@ -35,12 +34,12 @@ def _or_none(values: Any, unknown: Mask) -> list[Any]:
     return [None if missing else value for value, missing in zip(values.tolist(), unknown, strict=True)]
 
 
-def no_usable_row(model: Model) -> InputError:
+def no_usable_row(model: ModelData) -> InputError:
     return InputError(f"No row has both the response {model.response!r} and all of the model's columns.")
 
 
 def measure(
-    model: Model,
+    model: ModelData,
     X: Floats,
     seen: Observed,
     labels: tuple[Any, Any, Any],
@@ -95,7 +94,7 @@ class Surface:
     on_sigma: Floats
 
 
-def surfaces(model: Model) -> list[Surface]:
+def surfaces(model: ModelData) -> list[Surface]:
     """The influence functions under the model's error law, at α = 0 and at the model's α."""
     density = model.details.fitted.error_density("--surface")
     distance, s = np.meshgrid(np.linspace(0, 5, 21), np.linspace(-8, 8, 129))

@@ -10,8 +10,8 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data.reading import DAYS, HOURS
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.phrases import rounded
 from dpdncv_cli.report.layout import response_name
@@ -37,19 +37,19 @@ class Contrast:
     high: float
 
 
-def doubtful_terms(model: Model) -> list[str]:
+def doubtful_terms(model: ModelData) -> list[str]:
     sheet = coefficient_sheet(model)
     weak = (term for term, p in zip(sheet["term"], sheet["p_adjusted"], strict=True) if p >= FIRM)
     exempt = set(model.details.kept) - model.details.decided_by.keys()
     return [term for term in weak if term in model.coefficients and term not in exempt]
 
 
-def carriers(model: Model) -> set[str]:
+def carriers(model: ModelData) -> set[str]:
     """The terms that a curve or a product is made from. They come with it, whatever their own evidence."""
     return {model.details.features[k].term for one in model.details.derived for k in one.cols}
 
 
-def contrasts(model: Model, effects: Sequence[Effect]) -> list[Contrast]:
+def contrasts(model: ModelData, effects: Sequence[Effect]) -> list[Contrast]:
     """Those of the first columns."""
     doubtful = set(doubtful_terms(model))
     each = (_of_levels(effect, doubtful) if effect.levels else _of_numbers(effect, doubtful) for effect in effects)
@@ -88,17 +88,17 @@ def _of_levels(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
         yield Contrast(effect, before, after, doubtful.issuperset(behind), *effect.contrast(start[0], end[0]))
 
 
-def ratio_name(model: Model) -> str | None:
+def ratio_name(model: ModelData) -> str | None:
     """What an effect is called once it is taken off a log scale, if the model has one."""
     return model.details.kind.words.ratio
 
 
-def shown(model: Model, effects: Floats | Sequence[float]) -> Floats:
+def shown(model: ModelData, effects: Floats | Sequence[float]) -> Floats:
     """Effects as differences or as ratios."""
     return np.exp(np.clip(effects, -700, 700)) if ratio_name(model) else np.array(effects)
 
 
-def scale_name(model: Model) -> str:
+def scale_name(model: ModelData) -> str:
     """What the effects add up to."""
     scale = model.details.kind.words.scale
     return shorten(response_name(model), 24) if scale == "prediction" else f"the {scale}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from rich.text import Text
 
 from dpdncv_cli.analysis.evaluate import Evaluation
-from dpdncv_cli.model.model import representative
+from dpdncv_cli.model.data import representative
 from dpdncv_cli.phrases import number
 from dpdncv_cli.report.accuracy import how_held_out, verdict
 from dpdncv_cli.report.layout import (

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.errors import printable
-from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import count, number
 from dpdncv_cli.report.text import shorten
 
@@ -80,7 +80,7 @@ def side_by_side(left: Part, right: Part) -> Table:
     return table
 
 
-def method_title(model: Model) -> str:
+def method_title(model: ModelData) -> str:
     """Such as `DPD (α = 0.4), SCAD`."""
     if model.goal == "predict":
         return f"{'robust ' * bool(model.alpha)}fit for prediction"
@@ -107,23 +107,23 @@ def reading_notes(notes: Sequence[str]) -> list[Text]:
     return [line("Read with: " + "; ".join(notes), "dim")] if notes else []
 
 
-def response_name(model: Model) -> str:
+def response_name(model: ModelData) -> str:
     name, *label = model.details.kind.outcome
     if label:
         return f"{shorten(name, 12)}={label[0]}"
     return f"log({name})" if model.details.kind.log else name
 
 
-def outliers_named(model: Model, number: int) -> str:
+def outliers_named(model: ModelData, number: int) -> str:
     return f"{number:,} {model.details.kind.words.outlier[number != 1]}"
 
 
-def residual_name(model: Model) -> str:
+def residual_name(model: ModelData) -> str:
     """Of a standardised residual, in a table."""
     return model.details.kind.words.residual[1]
 
 
-def model_heading(model: Model, notes: Sequence[str] = ()) -> list[Text]:
+def model_heading(model: ModelData, notes: Sequence[str] = ()) -> list[Text]:
     return heading(response_name(model), model.n, model.p, method_title(model), notes, model.details.samples)
 
 

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import dpdncv_cli
 from dpdncv_cli import InputError
 from dpdncv_cli.model.file import storage as modelfile
-from dpdncv_cli.model.model import as_model
 from tests.data.helpers import FORMATS, write_book
 
 RNG = np.random.default_rng(0)
@@ -21,7 +20,7 @@ NOISE = RNG.normal(0, 0.01, 60)
 
 def fitted(data, y="y", **options):
     """By way of its file."""
-    return as_model(modelfile.from_bytes(modelfile.to_bytes(dpdncv_cli.fit(data, y, **options))))
+    return dpdncv_cli.Model.of(modelfile.from_bytes(modelfile.to_bytes(dpdncv_cli.fit(data, y, **options))))
 
 
 def scored(model, data, **options):
@@ -276,7 +275,7 @@ def test_a_model_of_version_3_reads_new_rows_as_its_release_did(cases):
     def older(name, y="y", **options):
         stored = json.loads(modelfile.to_bytes(dpdncv_cli.fit(cases / name, y, **options))) | {"format_version": 3}
         del stored["reading"]
-        return as_model(modelfile.from_bytes(json.dumps(stored).encode()))
+        return dpdncv_cli.Model.of(modelfile.from_bytes(json.dumps(stored).encode()))
 
     for model, new, as_read in (
         (older("thousands.tsv", "preis"), "thousands_new.tsv", {"km": [45.3, 72.15], "kw": [85, 110]}),

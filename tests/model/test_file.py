@@ -11,7 +11,6 @@ import dpdncv_cli
 from dpdncv_cli import InputError
 from dpdncv_cli.model.file import storage as modelfile
 from dpdncv_cli.model.file.document import FORMAT_VERSION, schema
-from dpdncv_cli.model.model import as_model
 from dpdncv_cli.options import METHOD_RULES
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "model_v1.json"
@@ -111,7 +110,9 @@ def test_a_model_does_not_grow_with_the_unselected_columns(regression):
 
 def test_sorting_the_keys_does_not_change_a_model():
     content = json.dumps(json.loads(VERSION_1.read_bytes()), sort_keys=True).encode()
-    assert as_model(modelfile.from_bytes(content)).coef_table().equals(dpdncv_cli.load(VERSION_1).coef_table())
+    assert (
+        dpdncv_cli.Model.of(modelfile.from_bytes(content)).coef_table().equals(dpdncv_cli.load(VERSION_1).coef_table())
+    )
 
 
 @pytest.mark.parametrize(
@@ -160,7 +161,7 @@ def test_a_damaged_model_is_refused_or_predicts_by_what_it_says(value):
         else:
             node[key] = value
         try:
-            model = as_model(modelfile.from_bytes(json.dumps(document).encode()))
+            model = dpdncv_cli.Model.of(modelfile.from_bytes(json.dumps(document).encode()))
             table, _ = dpdncv_cli.predict(NEW, model, interval=0.9), dpdncv_cli.influence(NEW, model=model)
         except InputError as error:
             assert "\n" not in str(error)

@@ -20,7 +20,7 @@ from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.durations import SHORT
 from dpdncv_cli.data.reading import HOURS
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.files import FilePath, check_outputs, write_atomically
+from dpdncv_cli.files import FilePath
 from dpdncv_cli.model.data import Details, ModelData, Standing
 from dpdncv_cli.model.file import document
 from dpdncv_cli.model.file.document import FORMAT, FORMAT_VERSION, Document
@@ -107,11 +107,6 @@ def _line(key: str, value: Any) -> bytes:
     except ValueError:
         raise Damaged(repr(key)) from None
     return f'  "{key}": {text}'.encode(errors="backslashreplace")
-
-
-def save(model: ModelData, path: FilePath) -> None:
-    check_outputs([path])
-    write_atomically(path, to_bytes(model))
 
 
 def read_model(source: FilePath) -> ModelData:

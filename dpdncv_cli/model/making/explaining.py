@@ -19,11 +19,10 @@ from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.diagnosis import diagnose, lone_rows
-from dpdncv_cli.model.data import Standing, standardised_terms, summed
+from dpdncv_cli.model.data import ModelData, Standing, standardised_terms, summed
 from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.making.extended import Extended
 from dpdncv_cli.model.making.naming import cutoff_for, finite, name_equation, with_details, with_intervals, with_rows
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.responses.response import Doubts, Estimate
 
@@ -79,7 +78,7 @@ def _working_unit(tuned: TunedPath) -> float:
     )
 
 
-def _with_selection(model: Model, tuned: TunedPath, design: Design, evidence: dict[int, Evidence]) -> Model:
+def _with_selection(model: ModelData, tuned: TunedPath, design: Design, evidence: dict[int, Evidence]) -> ModelData:
     """The model with how its terms were chosen, and what that choice is worth."""
     point, options = tuned.point, tuned.method.options
     stand_ins = {
@@ -104,7 +103,7 @@ def _with_selection(model: Model, tuned: TunedPath, design: Design, evidence: di
     return with_details(model, violation=finite(point.violation), least_eigenvalue=least, standings=standings)
 
 
-def _with_verdicts(model: Model, method: Estimator, point: Point, design: Design) -> Model:
+def _with_verdicts(model: ModelData, method: Estimator, point: Point, design: Design) -> ModelData:
     """The model with the terms that one row decides, and the adjusted p-values as its table has them."""
     decided = {design.terms[j]: int(design.rows[i]) for j, i in sorted(deciding_rows(method, point, FIRM).items())}
     sheet, standings = coefficient_sheet(model := with_details(model, decided_by=decided)), model.details.standings
@@ -125,7 +124,7 @@ def _standings(design: Design, cols: Sequence[int], evidence: dict[int, Evidence
     return standings
 
 
-def _doubts(model: Model, tuned: TunedPath, cols: Indices, eta: Floats) -> Doubts:
+def _doubts(model: ModelData, tuned: TunedPath, cols: Indices, eta: Floats) -> Doubts:
     sandwich, sample, point, sheet = model.details.sandwich, tuned.method.sample, tuned.point, model.rows
     cases, share = sample.cases, (len(point.line.cols) + sample.intercept) / model.freedom
     chosen = partial(optimism, sample, point, tuned.examined[1], model.freedom)

@@ -17,9 +17,8 @@ from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.design import Design
-from dpdncv_cli.model.data import Details
+from dpdncv_cli.model.data import Details, ModelData
 from dpdncv_cli.model.making.extended import Extended, names_of
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.responses.response import Doubts, Estimate
 
@@ -30,7 +29,7 @@ def finite(value: Any) -> float | None:
 
 def name_equation(
     design: Design, sample: Sample, equation: Equation, estimate: Estimate, sandwich: Sandwich | None
-) -> Model:
+) -> ModelData:
     """The model with nothing yet of its rows, or of how its terms were chosen."""
     cols, options = equation.cols, estimate.options
     require_finite(*equation.coef, equation.intercept, estimate.law.nuisance, 1 / np.float64(estimate.unit))
@@ -65,7 +64,7 @@ def name_equation(
         derived=derived,
         reading=design.reading(cols),
     )
-    return Model(
+    return ModelData(
         response=design.response,
         method=options.method,
         penalty=None,
@@ -107,11 +106,13 @@ def _restated(sample: Sample, equation: Equation, sandwich: Sandwich | None) -> 
     return restated, sandwich.restated(M, centre, np.append(sandwich.scale[:k], np.where(scale > 0, scale, 1)))
 
 
-def with_details(model: Model, **changes: Any) -> Model:
+def with_details(model: ModelData, **changes: Any) -> ModelData:
     return replace(model, details=replace(model.details, **changes))
 
 
-def with_rows(model: Model, design: Design, sample: Sample, cols: Indices, eta: Floats, residuals: Sheet) -> Model:
+def with_rows(
+    model: ModelData, design: Design, sample: Sample, cols: Indices, eta: Floats, residuals: Sheet
+) -> ModelData:
     """The model with its rows, its outliers, and where the other rows lie."""
     outlier, fitted = residuals["outlier"], model.details.fitted.mean(design.observed, eta)
     rows = row_sheet(design.rows, design.id_name, design.ids, {"fitted": fitted, **residuals})
@@ -119,7 +120,7 @@ def with_rows(model: Model, design: Design, sample: Sample, cols: Indices, eta: 
     return with_details(replace(model, outlier_rows=design.rows[outlier].tolist(), rows=rows), domain=domain)
 
 
-def with_intervals(model: Model, design: Design, doubts: Doubts) -> Model:
+def with_intervals(model: ModelData, design: Design, doubts: Doubts) -> ModelData:
     """The model with intervals as wide as its search and its own residuals ask for."""
     assert model.rows is not None
     return with_details(model, fitted=model.details.fitted.calibrated(design.observed, model.rows, doubts))

@@ -9,7 +9,7 @@ import numpy as np
 
 from dpdncv_cli.analysis.batch import Batch
 from dpdncv_cli.design import INTERCEPT
-from dpdncv_cli.model.model import representative
+from dpdncv_cli.model.data import representative
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section

@@ -12,9 +12,9 @@ import numpy as np
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import INTERCEPT
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, carriers, ratio_name, scale_name, shown
 from dpdncv_cli.report.page.parts import (
@@ -49,7 +49,7 @@ def effects_section(fit: Fit, contrasts: Sequence[Contrast]) -> Section | None:
     return Section("Effects", [overview, *_curves(fit, effects)])
 
 
-def estimates_section(model: Model, effects: Sequence[Effect]) -> Section | None:
+def estimates_section(model: ModelData, effects: Sequence[Effect]) -> Section | None:
     """A saved model has no `effects`, which take its rows."""
     if not model.coefficients:
         return None
@@ -58,7 +58,7 @@ def estimates_section(model: Model, effects: Sequence[Effect]) -> Section | None
     return Section("Estimates", [_coefficients(model, [term for effect in effects for term in effect.terms])])
 
 
-def _forest(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> Picture:
+def _forest(model: ModelData, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> Picture:
     caption = sentences(
         "A column of numbers takes a usual step: from its lower to its upper quartile, where those differ."
         * any(not one.effect.levels for one in contrasts),
@@ -70,14 +70,14 @@ def _forest(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contras
     return Picture.of(partial(forest, model, contrasts), title, caption, (6.8, 0.6 + 0.22 * len(contrasts)))
 
 
-def _importances(model: Model, effects: Sequence[Effect]) -> Picture:
+def _importances(model: ModelData, effects: Sequence[Effect]) -> Picture:
     first = effects[:MOST_CONTRASTS]
     title = "What each column adds" if len(first) == len(effects) else f"The {len(first)} columns that add most"
     caption = "Columns that move together share their effect, so a short bar does not show that one is idle."
     return Picture.of(partial(importances, model, first), title, caption, (5.4, 0.6 + 0.2 * len(first)))
 
 
-def _ranking(model: Model, effects: Sequence[Effect]) -> Listing:
+def _ranking(model: ModelData, effects: Sequence[Effect]) -> Listing:
     rows = (
         [
             effect.column,
@@ -92,7 +92,7 @@ def _ranking(model: Model, effects: Sequence[Effect]) -> Listing:
     return Listing.of(["Column", "Adds", "Shape", "Crossed with"], rows, note)
 
 
-def _evidence(model: Model, term: str, p_adjusted: float) -> str:
+def _evidence(model: ModelData, term: str, p_adjusted: float) -> str:
     if term in model.details.decided_by:
         return "one row decides"
     if term in model.details.kept:
@@ -103,7 +103,7 @@ def _evidence(model: Model, term: str, p_adjusted: float) -> str:
     return ("clear as a group" if grouped else "clear") if p_adjusted < FIRM else ""
 
 
-def _coefficients(model: Model, first: Sequence[str]) -> Listing:
+def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
     sheet, ratio = coefficient_sheet(model), ratio_name(model)
     places = {term: i for i, term in enumerate(sheet["term"])}
 
@@ -167,7 +167,7 @@ def left_out(fit: Fit) -> Sheet | None:
     return fit.candidates() if tested else None
 
 
-def misses_section(model: Model, candidates: Sheet | None) -> Section | None:
+def misses_section(model: ModelData, candidates: Sheet | None) -> Section | None:
     blocks: list[Block] = []
     if model.stand_ins:
         rows = (
@@ -183,7 +183,7 @@ def misses_section(model: Model, candidates: Sheet | None) -> Section | None:
     return Section("Near misses", blocks) if blocks else None
 
 
-def _misses(model: Model, sheet: Sheet) -> list[Block]:
+def _misses(model: ModelData, sheet: Sheet) -> list[Block]:
     if not (total := int(np.isfinite(sheet["p_value"]).sum())):  # the last level of a factor cannot be added
         return []
     figures = zip(sheet["term"], shown(model, sheet["estimate"]), sheet["p_value"], sheet["p_adjusted"], strict=True)

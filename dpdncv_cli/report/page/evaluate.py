@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dpdncv_cli.analysis.evaluate import Evaluation
-from dpdncv_cli.model.model import representative
+from dpdncv_cli.model.data import representative
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.accuracy import verdict
 from dpdncv_cli.report.layout import method_title

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.contrasts import Contrast, carriers, doubtful_terms, ratio_name, shown, written
@@ -22,7 +22,7 @@ DESCRIBED = 3
 TURN = 0.2
 
 
-def of_columns(model: Model, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> list[str]:
+def of_columns(model: ModelData, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> list[str]:
     if not model.coefficients:
         weak = f"An effect may still be there, and too weak to see in {count(model.n, 'row')}."
         same = phrased(model.details.kind.constant(model.intercept)) if model.details.has_intercept else ""
@@ -44,7 +44,7 @@ def of_misses(candidates: Sheet | None) -> str:
     return say("Left out, but near: {}.", listed([candidates["term"][i] for i in near], 4)) if len(near) else ""
 
 
-def _selection(model: Model, columns: list[str], effects: Sequence[Effect]) -> str:
+def _selection(model: ModelData, columns: list[str], effects: Sequence[Effect]) -> str:
     size, offered = count(len(columns), "column"), len(set(effects[0].shared.design.encoded.columns)) if effects else 0
     if offered > len(columns):
         size = f"{len(columns):,} of the {offered:,} columns"
@@ -84,7 +84,7 @@ def _turn(effect: Effect) -> str:
     return ""
 
 
-def _effect(model: Model, one: Contrast) -> str:
+def _effect(model: ModelData, one: Contrast) -> str:
     falls = one.estimate < 0 and not ratio_name(model)
     figures = (-one.estimate, -one.high, -one.low) if falls else (one.estimate, one.low, one.high)
     estimate, low, high = aligned(*shown(model, figures))

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from dpdncv_cli.analysis.evaluate import Evaluation, cross_validate
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.accuracy import verdict
 from dpdncv_cli.report.contrasts import contrasts
@@ -73,7 +73,7 @@ def fit_page(result: Reported, origin: Origin) -> Page:
     )
 
 
-def model_page(model: Model) -> Page:
+def model_page(model: ModelData) -> Page:
     """A model file holds no rows, so its page has no figures of them."""
     rows = say(": {}", listed(list(map(str, model.outlier_rows)), 20)) if model.outlier_rows else ""
     return Page(
@@ -92,6 +92,6 @@ def model_page(model: Model) -> Page:
     )
 
 
-def _title(model: Model) -> str:
+def _title(model: ModelData) -> str:
     outcome = " = ".join(model.details.kind.outcome)
     return f"Predicting {outcome}" if model.goal == "predict" else f"Predictors of {outcome}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdncv_cli.design import Design
-from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.options import METHOD_RULES
 from dpdncv_cli.phrases import rounded
 from dpdncv_cli.report.page.parts import Block, Code, Section, listed, named, phrased, say, sentences
@@ -48,7 +48,7 @@ def methods_section(origin: Origin, *paragraphs: str) -> Section:
     return Section("Methods", [sentences(*paragraphs, software), say("<b>Reference.</b> {}", CITATION), *repeat])
 
 
-def estimator(model: Model, shared: bool = False, subject: str = "") -> str:
+def estimator(model: ModelData, shared: bool = False, subject: str = "") -> str:
     """How a model was fitted or, if `shared`, several like it. `subject` stands for their responses."""
     details, predicts = model.details, model.goal == "predict"
     response = subject or say("{}{}", "the natural log of " * details.kind.log, named(model.response))
@@ -72,7 +72,7 @@ def shapes(design: Design) -> str:
     )
 
 
-def _loss(model: Model) -> str:
+def _loss(model: ModelData) -> str:
     if model.method == "ls" or (model.method == "dpd" and model.alpha == 0):
         return "by maximum likelihood"
     if model.goal == "predict":
@@ -86,7 +86,7 @@ def _loss(model: Model) -> str:
     )
 
 
-def _selection(model: Model, shared: bool) -> str:
+def _selection(model: ModelData, shared: bool) -> str:
     if model.lam == 0:
         return "No term was penalised."
     among = "Terms were selected" if shared else f"Terms were selected from {model.p:,} candidates"

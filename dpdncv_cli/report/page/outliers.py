@@ -10,9 +10,9 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.design import Design
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.phrases import rounded
 from dpdncv_cli.report.layout import deviations
 from dpdncv_cli.report.page.parts import (
@@ -59,7 +59,7 @@ def row_names(design: Design, places: Indices, most: int = 5) -> str:
     return say("row{} {}", "s" * (len(places) > 1), listed(list(map(str, design.rows[places])), most))
 
 
-def rule(model: Model) -> str:
+def rule(model: ModelData) -> str:
     """When a row is called an outlier."""
     others = ", in the fit to the other rows" * (model.goal == "predict")
     return f"{model.details.fitted.outlier_rule()[1]}{others}."

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from dpdncv_cli.analysis.evaluate import Evaluation
 from dpdncv_cli.core.arrays import Floats, Indices, quantile
-from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.report.accuracy import how_held_out
 from dpdncv_cli.report.plots.canvas import (
     BLUE,
@@ -115,7 +115,7 @@ def calibration(result: Evaluation, axes: Axes) -> None:
     calibrate(axes, result.models[0], first.seen.values, first.said["prediction"], first.seen.weights, "predicted")
 
 
-def calibrate(axes: Axes, model: Model, seen: Floats, said: Floats, weights: Floats, verb: str) -> None:
+def calibrate(axes: Axes, model: ModelData, seen: Floats, said: Floats, weights: Floats, verb: str) -> None:
     """The mean response against the mean prediction, in groups of rows with a like prediction."""
     groups, z = like_groups(said, weights), float(ndtri((1 + LEVEL) / 2))
     cases: Floats = np.bincount(groups, weights) * 1.0

@@ -21,7 +21,7 @@ from matplotlib.font_manager import FontProperties, findfont, fontManager, get_f
 from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from dpdncv_cli.core.arrays import Floats, Mask
-from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import examples, rounded
 from dpdncv_cli.report.layout import method_title, response_name
 from dpdncv_cli.report.text import shorten
@@ -131,7 +131,7 @@ def label(text: str, width: int = 24) -> str:
     return shorten(text, width)
 
 
-def outcome(model: Model, width: int = 24) -> str:
+def outcome(model: ModelData, width: int = 24) -> str:
     """What is predicted. A label such as 1 or yes says nothing without its column."""
     if len(names := model.details.kind.outcome) == 1:
         return label(model.response, width)
@@ -139,7 +139,7 @@ def outcome(model: Model, width: int = 24) -> str:
     return f"{label(model.response, width - len(positive))} = {positive}"
 
 
-def title(figure: Figure, model: Model) -> None:
+def title(figure: Figure, model: ModelData) -> None:
     figure.suptitle(f"{label(response_name(model), 40)}: {method_title(model)}", fontweight="bold")
 
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from dpdncv_cli.analysis.compare import Comparison
 from dpdncv_cli.analysis.select_alpha import AlphaChoice
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.model.model import Model
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import rounded
 from dpdncv_cli.report.plots.canvas import BLUE, GUIDE, INK, ORANGE, PAGE_WIDTH, PALE, SKY, YELLOW, label, log_scale
 from dpdncv_cli.report.summaries import ALPHA_CRITERIA
@@ -97,7 +97,7 @@ def selections(comparison: Comparison, axes: Axes) -> None:
     sign_grid({name: comparison.selectors[name] for name in names if name in comparison.selectors}, terms, axes)
 
 
-def sign_grid(models: Mapping[str, Model], terms: Sequence[str], axes: Axes) -> None:
+def sign_grid(models: Mapping[str, ModelData], terms: Sequence[str], axes: Axes) -> None:
     """Which model has which term, and with what sign."""
     places = _lines(axes, list(models))
     signs = np.sign([[model.coefficients.get(term, 0) for term in terms] for model in models.values()])

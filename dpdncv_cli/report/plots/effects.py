@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data.reading import DAYS
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.model import Model
 from dpdncv_cli.report.contrasts import Contrast, ratio_name, scale_name, shown
 from dpdncv_cli.report.plots.accuracy import like_groups
 from dpdncv_cli.report.plots.canvas import (
@@ -35,7 +35,7 @@ from dpdncv_cli.report.text import aligned
 MOST_LEVELS = 10
 
 
-def forest(model: Model, contrasts: Sequence[Contrast], axes: Axes) -> None:
+def forest(model: ModelData, contrasts: Sequence[Contrast], axes: Axes) -> None:
     """Effects with their intervals, and the same in figures on the right."""
     places, figures = -np.arange(len(contrasts)), [shown(model, (c.estimate, c.low, c.high)) for c in contrasts]
     estimates, low, high = np.transpose(figures)
@@ -70,7 +70,7 @@ def _levels(levels: list[str]) -> str:
     return label(joined, 16) if len(levels) == 1 or len(joined) <= 16 else f"{len(levels):,} other levels"
 
 
-def _effect_name(model: Model, width: int, line: int = 80) -> str:
+def _effect_name(model: ModelData, width: int, line: int = 80) -> str:
     """With the outcome cut to `width`, on a second line if one would be longer than `line`."""
     lead, of = f"{ratio} of" if (ratio := ratio_name(model)) else "difference in", outcome(model, width)
     return ("\n" if len(lead + of) > line else " ").join((lead, of))
@@ -149,7 +149,7 @@ def _row_means(fit: Fit, effect: Effect, axes: Axes, x: Floats, span: tuple[floa
             axes.plot(marks, 0 * marks, "|", color=GREY, ms=7, mew=0.5, transform=axes.get_xaxis_transform())
 
 
-def importances(model: Model, effects: Sequence[Effect], axes: Axes) -> None:
+def importances(model: ModelData, effects: Sequence[Effect], axes: Axes) -> None:
     places = -np.arange(len(effects))
     bars = axes.barh(places, [effect.importance for effect in effects], height=0.7, color=SKY)
     shapes = [", ".join(["curved"] * effect.curved + ["crossed"] * bool(effect.crossed)) for effect in effects]
