@@ -29,7 +29,7 @@ def case(name):
 
 FITS = {
     "paper": (simulated(), {}),
-    "paper by hbic": (simulated(setting="A", outliers="x"), {"select": "hbic", "spread": "constant"}),
+    "paper by hbic": (simulated(setting="B", outliers="x", sigma=1), {"select": "hbic"}),
     "leverage cluster": (simulated(outliers="cluster", share=0.25), {"penalty": "mcp"}),
     "lasso by cv": (simulated(p=50), {"penalty": "lasso", "select": "cv"}),
     "t errors": (simulated(p=50, seed=1), {"errors": "t", "lam": 0.1}),
@@ -48,11 +48,11 @@ FITS = {
 }
 
 
-def record(name):
+def record(name, without=None):
     data, options = FITS[name]
-    model = dpdncv_cli.fit(*data(), **options)
+    model = dpdncv_cli.fit(*data(), **{option: value for option, value in options.items() if option != without})
     spread = {"sigma": model.sigma} if model.family == "gaussian" else {"dispersion": model.dispersion or 0.0}
-    figures = {"(intercept)": model.intercept, **model.coefficients, **spread}
+    figures = {"(intercept)": model.intercept, **model.coefficients, **spread, "lambda": model.lam or 0.0}
     return {"figures": {key: float(f"{value:.6g}") for key, value in figures.items()}, "outliers": model.outlier_rows}
 
 
@@ -61,6 +61,11 @@ def test_the_fit_is_the_recorded_one(name):
     found, expected = record(name), json.loads(GOLDEN.read_text())[name]
     assert found["figures"] == pytest.approx(expected["figures"], rel=1e-3, abs=1e-6)
     assert found["outliers"] == expected["outliers"]
+
+
+@pytest.mark.parametrize(("name", "option"), [(name, option) for name in FITS for option in FITS[name][1]])
+def test_the_record_would_show_an_option_that_was_ignored(name, option):
+    assert record(name, without=option)["figures"] != pytest.approx(record(name)["figures"], rel=1e-3, abs=1e-6)
 
 
 if __name__ == "__main__":

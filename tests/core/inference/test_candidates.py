@@ -15,11 +15,16 @@ def test_each_is_as_if_it_alone_were_added(regression, n):
     assert list(table) == ["term", "estimate", "std_error", "p_value", "p_adjusted"]
     assert len(table) == 60 - len(own)
     assert table.p_value.is_monotonic_increasing
-    assert table.p_adjusted.to_numpy() == pytest.approx(np.minimum(60 * table.p_value, 1))
     for row in table[::10].itertuples():
         expected = sm.OLS(y, sm.add_constant(X[:, [*own, int(row.term[1:]) - 1]])).fit(cov_type="HC3")
         assert row.estimate == pytest.approx(expected.params[-1], abs=1e-6)
         assert row.std_error == pytest.approx(expected.bse[-1], rel=0.05)
+        assert row.p_value == pytest.approx(expected.pvalues[-1], rel=0.3)
+
+
+def test_noise_passes_the_adjusted_test_as_often_as_it_should(regression):
+    tables = (dpdncv_cli.candidates(*regression(n=150, p=60, bad=0, seed=seed)) for seed in range(60))
+    assert np.mean([table.p_adjusted.min() < 0.7 for table in tables]) == pytest.approx(1 - np.exp(-0.7), abs=0.2)
 
 
 def test_the_summary_names_the_nearest_misses_and_the_file_has_them_all(cli):

@@ -66,7 +66,7 @@ def test_the_papers_starts_lead_to_the_truth(regression, start):
     assert dpdncv_cli.fit(X, y, start=start).coef == pytest.approx(np.r_[2, -1.5, 1, np.zeros(117)], abs=0.25)
 
 
-@pytest.mark.parametrize("seed", [1, 13])
+@pytest.mark.parametrize("seed", range(14))
 def test_a_pile_of_censored_rows_does_not_hide_strong_effects(seed):
     data, truth = dpdncv_cli.simulate(setting="A", outliers="censor", share=0.3, seed=seed)
     assert dpdncv_cli.fit(data, "target").coefficients == pytest.approx(truth["coefficients"], abs=0.4)
@@ -79,7 +79,8 @@ def test_shrinking_strong_effects_does_not_let_the_outliers_in(options):
     assert {term: found.get(term, 0) for term in truth["coefficients"]} == pytest.approx(truth["coefficients"], abs=0.5)
 
 
-@pytest.mark.parametrize(("setting", "seed", "alpha"), [("A", 2, 0.4), ("A", 29, 0.4), ("B", 12, 0.8)])
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("setting", "alpha"), [("A", 0.4), ("B", 0.8)])
 def test_estimating_sigma_does_not_slide_a_shrunken_fit_off_its_rows(setting, seed, alpha):
     data, truth = dpdncv_cli.simulate(setting=setting, outliers="none" if setting == "A" else "y", seed=seed)
     found = dpdncv_cli.fit(data, "target", method="ldpd", alpha=alpha).coefficients

@@ -23,7 +23,8 @@ def test_two_labels_are_a_binary_response_with_the_baseline_as_0(data, labels):
     table = dpdncv_cli.predict(data, model)
     assert table["class"].tolist() == np.where(table.prediction > 0.5, *labels[::-1]).tolist()
     assert (table["class"] == data.sick).mean() > 0.75
-    assert model.coef_table().odds_ratio.iloc[1] == pytest.approx(np.exp(model.coefficients["x1"]))
+    before, after = (1 / (1 / model.predict(data.assign(x1=data.x1 + step)) - 1) for step in (0, 1))
+    assert after / before == pytest.approx(model.coef_table().odds_ratio.iloc[1])
 
 
 def test_numbers_stay_a_linear_fit(data):
