@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import header, replicate, row
-from labels_and_counts import ridge
+from families import ridge
 from public_tables import load
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LassoCV, LassoLarsCV, RidgeCV
@@ -29,7 +29,7 @@ import dpdncv_cli
 
 FOLDS, MOST_ROWS = 3, 1500
 FAMILIES = {"numbers": "gaussian", "wide": "gaussian", "labels": "binomial", "counts": "negbin"}
-LISTS = {"numbers": "real_tables", "wide": "wide_tables", "labels": "labels_and_counts", "counts": "labels_and_counts"}
+LISTS = {"numbers": "real_tables", "wide": "wide_tables", "labels": "families", "counts": "families"}
 Peer = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 

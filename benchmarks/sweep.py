@@ -32,6 +32,8 @@ def families(y: pd.Series) -> Iterator[str]:
         yield "gaussian"
         if y.min() >= 0 and (y == y.round()).all() and y.median() < 1000:
             yield from ("poisson", "negbin")
+        elif y.min() >= 0:
+            yield "tweedie"
 
 
 @cache
@@ -45,6 +47,8 @@ def loss(family: str, y: np.ndarray, guess: Any) -> float:
         return float(np.abs(y - guess).mean())
     if family == "binomial":
         return float(-np.log(np.where(y > 0, guess, 1 - guess).clip(1e-6)).mean())
+    if family == "tweedie":
+        return float(np.mean(4 * (np.sqrt(y) - np.sqrt(guess)) ** 2 / np.sqrt(guess)))
     return float(np.mean(y * np.log(y.clip(1e-9) / np.maximum(guess, 1e-9)) - y + guess))
 
 
