@@ -29,7 +29,7 @@ def case(name):
 
 FITS = {
     "paper": (simulated(), {}),
-    "paper by hbic": (simulated(setting="B", outliers="x", sigma=1), {"select": "hbic"}),
+    "paper by hbic": (simulated(setting="B", outliers="x", sigma=2), {"select": "hbic"}),
     "leverage cluster": (simulated(outliers="cluster", share=0.25), {"penalty": "mcp"}),
     "lasso by cv": (simulated(p=50), {"penalty": "lasso", "select": "cv"}),
     "t errors": (simulated(p=50, seed=1), {"errors": "t", "lam": 0.1}),

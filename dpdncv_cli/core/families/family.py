@@ -31,4 +31,4 @@ class Family(NamedTuple):
         return self.outliers.densities(self.law, eta, inlier, leverage)
 
     def price(self, weights: Floats, inlier: Floats) -> Any:
-        return self.law.price(float(weights.sum())) + self.outliers.price(self.law, weights, inlier)
+        return self.law.price() + self.outliers.price(self.law, weights, inlier)

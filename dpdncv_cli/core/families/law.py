@@ -114,7 +114,7 @@ class Law(RowWise, ABC):
         """Other laws that might account for these rows, if they gain more than their `price`."""
         return iter(())
 
-    def price(self, rows: float) -> float:
+    def price(self) -> float:
         """What this law's optional parameters cost, in -2 log-likelihood."""
         return 0.0
 

@@ -18,7 +18,7 @@ from dpdncv_cli.core.families.spread import RowScales, Spread
 
 # Long tails are Student's with about the degrees of freedom that real residuals have.
 NORMAL, LONG_TAILS = Normal(), StudentT(5.0)
-# A σ that changes with the fitted value must gain as much as three standard errors do, and more with few rows.
+# A σ that changes with the fitted value must gain as much as three standard errors do.
 SLOPE_PRICE = 9.0
 # The least share of the rows that may be a shifted cluster of outliers. Fewer may be a minority that holds a signal.
 CLUSTER_SHARE = 0.1
@@ -139,8 +139,8 @@ class LocationScale(Law):
             slopes = np.r_[scales.slopes[:-1], 0]
             yield self._with(replace(scales, sloped=not scales.sloped, level=None, slopes=slopes), eta)
 
-    def price(self, rows: float) -> float:
-        return SLOPE_PRICE * (1 + 30 / rows) * self.scales.sloped
+    def price(self) -> float:
+        return SLOPE_PRICE * self.scales.sloped
 
     def measured(self, eta: Floats, weights: Floats, terms: float) -> Self:
         total, r = float(weights.sum()), (self.y - eta) / self.tau

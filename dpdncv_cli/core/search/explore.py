@@ -68,8 +68,6 @@ class Explorer:
         runs = [(every, MILD), (screen.low_leverage, MILD), (core, MILD), (core, STERN), (every, 0), (core, 0)]
         # A pile of tied responses can be most of the bulk, so the rows off it get runs of their own.
         self.from_rows([*runs, *((every & self.law.votes, alpha) for alpha in (MILD, 0))], patience)
-        if 3 * (len(cols := self.sample.every()) + len(self.units.fixed)) <= min(self.n, ELEMENTAL_COLUMNS):
-            self._keep(self._polished(trimmed_fits(self.units, y, cols, 2 * DRAWS, self.rng), WARY), MILD)
         self.reconsider_rows()
         width = BEAM * min(150 / self.n, 1) ** 2
         if self.in_doubt():

@@ -30,9 +30,6 @@ from dpdncv_cli.core.families.law import Law
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.subsets import Linearised, size_prior
 
-# A weak signal fits labels as well as a strong one with many wrong rows. So the share of outliers has a
-# beta prior: worth one sound row, and for labels and counts this share of the rows and this many more.
-SOUND_SHARE, SOUND_ROWS = 0.02, 3.0
 # Outliers are never thought rarer than this.
 LEAST_SHARE = 0.005
 # EM ends once a step changes -2 log-likelihood by less than this for every ten terms, or after so many steps.
@@ -68,12 +65,14 @@ class Mixture:
         self._parts = np.array([~self.remote, self.remote], dtype=float) if self.remote.any() else np.ones((1, 1))
         self._members = (self._parts * self.weights).T if self.remote.any() else self.weights[:, None]
         self._sizes = self._members.sum(axis=0)
-        central = 1.0 if sample.law.continuous else SOUND_SHARE * self._sizes[0] + SOUND_ROWS
-        self._sound, self._most = np.array([[central, 1.0], [0.5, 1.0]])[:, : len(self._sizes)]
+        self._most = np.array([0.5, 1.0])[: len(self._sizes)]
 
     def shares(self, inlier: Floats) -> Floats:
-        """The share of outliers among the central rows, at most a half, and among any remote ones."""
-        shares = (self._sizes - inlier @ self._members) / (self._sizes + self._sound)
+        """The share of outliers among the central rows, at most a half, and among any remote ones.
+
+        Each has a beta prior that is worth one sound row.
+        """
+        shares = (self._sizes - inlier @ self._members) / (self._sizes + 1)
         return np.minimum(np.maximum(shares, LEAST_SHARE), self._most)
 
     def weigh(self, family: Family, eta: Floats, inlier: Floats, terms: int) -> tuple[Any, Floats]:
@@ -93,7 +92,7 @@ class Mixture:
             inlier = inlier.copy()  # or it would hold on to the logs
         else:
             logs, inlier = _chances(family, eta, inlier, leverage, share)
-        return -2 * (logs @ self.weights + np.log1p(-shares) @ self._sound), inlier
+        return -2 * (logs @ self.weights + np.log1p(-shares).sum(axis=-1)), inlier
 
     def price(self, family: Family, inlier: Floats, size: Any) -> Any:
         """Of the law. A fit that describes under half of the rows, or no more than it has terms, is no fit."""

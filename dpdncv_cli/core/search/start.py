@@ -13,7 +13,6 @@ from dpdncv_cli.core.basis.screen import FEWEST_ROWS
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.families.loss import Judged
-from dpdncv_cli.core.families.outliers import levels_off
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
 from dpdncv_cli.core.search.minority import minority
@@ -114,7 +113,7 @@ def _explored(sample: Sample) -> Start:
     mixture, explorer = Mixture(sample, ~sample.screen.low_leverage), Explorer(sample)
 
     def improved(found: Candidate) -> MixtureFit:
-        return _improved(mixture, mixture.begin(sample.groups.complete(found.cols), found.inlier), explorer.trail)
+        return _improved(mixture, mixture.begin(sample.groups.complete(found.cols), found.inlier))
 
     explorer.explore()
     best, every, doubted = improved(explorer.best), sample.every(), explorer.in_doubt()
@@ -145,9 +144,7 @@ def _wary(sample: Sample) -> Start:
     deviances = [central.weigh(one.family, one.eta, one.inlier, 0)[0] for one in (fit, without)]
     harmed = deviances[0] > deviances[1] + CLEARLY_WORSE + high_leverage.sum() / 10
     foreign = harmed or np.sum(fit.inlier[high_leverage] < 0.5) >= max(FEWEST_ROWS, high_leverage.sum() / 4)
-    if foreign and not levels_off(sample.law, without.eta, high_leverage, central.weights):
-        return Start(central, without)
-    return Start(whole, fit)
+    return Start(central, without) if foreign else Start(whole, fit)
 
 
 def _from_nothing(mixture: Mixture) -> MixtureFit:
@@ -193,12 +190,9 @@ def _beats(other: MixtureFit, fit: MixtureFit) -> bool:
     return other.cost < fit.cost - 1 - PARDON * bool(((other.inlier > 0.5) & (fit.inlier < 0.5)).any())
 
 
-def _improved(mixture: Mixture, fit: MixtureFit, hints: Indices = NO_INDICES) -> MixtureFit:
-    """Choose the law and the columns in turn."""
-    fit = stepwise(mixture, first := mixture.best_law(fit), hints=hints)
-    if fit is first or (second := mixture.best_law(fit)) is fit:
-        return fit
-    return stepwise(mixture, second, hints=hints)
+def _improved(mixture: Mixture, fit: MixtureFit) -> MixtureFit:
+    """Choose the law, and then the columns."""
+    return stepwise(mixture, mixture.best_law(fit))
 
 
 def start_from(sample: Sample, line: Coefficients, sigma: float) -> Start:

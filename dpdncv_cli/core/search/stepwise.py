@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, largest
+from dpdncv_cli.core.arrays import Floats, Indices, largest
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.group_subsets import GroupSubsets
@@ -21,13 +21,11 @@ POOL = 100
 WORTH_TRYING = 4.0
 
 
-def stepwise(
-    mixture: Mixture, fit: MixtureFit, pool: Indices | None = None, hints: Indices = NO_INDICES, moves: float = math.inf
-) -> MixtureFit:
-    """Move while the cost falls: within `pool` if there is one, and otherwise also among the columns `hints`."""
+def stepwise(mixture: Mixture, fit: MixtureFit, pool: Indices | None = None, moves: float = math.inf) -> MixtureFit:
+    """Move while the cost falls, within `pool` if there is one."""
     tried = {frozenset(fit.cols.tolist())}
     while moves > 0:
-        better = (other for other in _neighbours(mixture, fit, pool, hints, tried) if other.cost < fit.cost)
+        better = (other for other in _neighbours(mixture, fit, pool, tried) if other.cost < fit.cost)
         if (found := next(better, None)) is None:
             break
         fit, moves = found, moves - 1
@@ -35,10 +33,10 @@ def stepwise(
 
 
 def _neighbours(
-    mixture: Mixture, fit: MixtureFit, pool: Indices | None, hints: Indices, tried: set[frozenset[int]]
+    mixture: Mixture, fit: MixtureFit, pool: Indices | None, tried: set[frozenset[int]]
 ) -> Iterator[MixtureFit]:
     sample, rows = mixture.sample, mixture.linearised(fit)
-    subsets = subsets_of(sample, promising(sample, rows, np.union1d(fit.cols, hints)) if pool is None else pool, rows)
+    subsets = subsets_of(sample, promising(sample, rows, fit.cols) if pool is None else pool, rows)
     now, size = subsets.score_of(fit.cols), sample.groups.count(fit.cols)
     # Unless the scale is profiled out, the squares only approximate the likelihood.
     nearby = (subsets.resized(fit.cols, size + step) for step in (1, -1) if rows.least_squares is None)

@@ -45,7 +45,7 @@ def test_it_finds_the_curve_and_the_product_and_ranks_their_columns():
     assert effects["x2"].curved and effects["x3"].crossed[0] == "x4"
     assert not effects["x1"].curved
     assert result.model.sigma == pytest.approx(0.32, abs=0.04)
-    assert result.model.coef_table().p_value.isna().all()
+    assert dpdncv_cli.Model.of(result.model).coef_table().p_value.isna().all()
     assert error_of(*noisy(400)) < 0.13
 
 
