@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from dpdncv_cli.analysis.scored import hold_out, joined, scored
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.design import Design, Responses, load_table
 from dpdncv_cli.design.beside import column_of, frequencies_in
@@ -23,7 +23,8 @@ from dpdncv_cli.design.repeats import sample_codes
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.influence import no_usable_row
-from dpdncv_cli.options import Options, check_source
+from dpdncv_cli.model.making.prepare import make_sample
+from dpdncv_cli.options import FitOptions, Options, check_source
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
 from dpdncv_cli.responses.observed import Observed
@@ -35,8 +36,6 @@ from dpdncv_cli.tasks.runner import Runner
 MOST_REPEATS = 1000
 # These options say how rows count, which a saved model cannot know of new ones.
 COUNTING = ("frequencies", "replicates")
-# What a fit needs of rows or samples.
-FEWEST_FITTED = 3
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,10 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     design, options = study.design, study.options.fit
     options.check_for(design.kind.family)
     seen, rng = design.observed, np.random.default_rng(options.seed)
-    splits = [_split(design, options.folds, rng) for _ in range(repeats)]
+    _check_labels(design, options.folds)
+    with numerics():
+        sample = make_sample(design, FitOptions())
+        splits = [make_folds(sample, options.folds, rng) for _ in range(repeats)]
     tasks = [(places := np.flatnonzero(fold), fold[places]) for split in splits for fold in split]
     results = Runner(options.jobs, scheduler, "Fitting without each fold")(_try_fold, study, tasks)
     if failures := [result for result in results if isinstance(result, str)]:
@@ -148,15 +150,8 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     return Evaluation(rounds, models, study, labels, design.notes, [*design.warnings, *_warnings(rounds, models)])
 
 
-def _split(design: Design, folds: int, rng: np.random.Generator) -> list[Floats]:
-    """Each fold's frequencies. Samples stay whole, and labels and counts are dealt out evenly."""
+def _check_labels(design: Design, folds: int) -> None:
     cases = Cases(design.frequencies, design.replicates)
-    if folds > (n := round(cases.count)):
-        raise InputError(f"{count(n, cases.noun)} are too few for {folds} folds. Lower --folds.")
-    if (left := n - math.ceil(n / folds)) < FEWEST_FITTED:
-        raise InputError(
-            f"{count(n, cases.noun)} are too few for {folds} folds: a fit would have {left}, and needs {FEWEST_FITTED}."
-        )
     for name, rows in design.kind.classes_of(design.observed).items():
         held = rows @ design.frequencies if cases.codes is None else len(np.unique(cases.codes[rows]))
         if held < folds:
@@ -164,7 +159,6 @@ def _split(design: Design, folds: int, rng: np.random.Generator) -> list[Floats]
                 f"{folds} folds need as many {cases.noun}s of each label, and {quote(name)} has {held:g}. "
                 + ("Lower --folds." if held >= 2 else "That is too few to hold any out.")
             )
-    return [fold for fold in cases.split(folds, rng, design.kind.strata(design.observed)) if fold.any()]
 
 
 def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[ModelData, Forecast] | str:

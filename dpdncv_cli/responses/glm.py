@@ -102,9 +102,6 @@ class Glm(Response):
         law, _, loss = self.family_of(seen, FitOptions()).on(places)
         return np.array([loss.held_out_errors(law, eta, fit.dispersion, alpha) for alpha in (DEFAULT_ALPHA, 0.0)])
 
-    def strata(self, seen: Observed) -> Floats:
-        return seen.values
-
 
 def offset_of(seen: Observed) -> Floats | float:
     return seen.sides.get("offset", 0.0)

@@ -211,10 +211,6 @@ class Response(ABC):
     def held_out_errors(self, seen: Observed, places: Indices, eta: Floats, fit: FittedResponse) -> Floats:
         """Of some rows, on a scale that all methods share: first by a robust loss, and then by a plain one."""
 
-    def strata(self, seen: Observed) -> Floats | None:
-        """Values that folds deal out evenly."""
-        return None
-
     def classes_of(self, seen: Observed) -> dict[str, Mask]:
         """The rows of each label that every fold needs."""
         return {}
