@@ -42,7 +42,7 @@ def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) 
     sample, cols = method.sample, method.cols_of(point)
     if not len(cols):
         return {}
-    core, start, as_fitted = cols, method.start, _wald_tests(method, point, sandwich)
+    core, start, as_fitted = cols, method.start, wald_tests(method, point, sandwich)
     if method.options.lam != 0 and (method.options.selector != "auto" or point.shrunk):
         first = start.on(sample.groups.complete(np.intersect1d(start.fit.cols, cols)))
         core = np.intersect1d(stepwise(start.mixture, first, np.sort(cols)).cols, cols)
@@ -59,7 +59,7 @@ def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) 
     elif len(core):
         refit = method.unshrunk(core)
         by_column = dict(
-            zip(method.cols_of(refit).tolist(), _wald_tests(method, refit, examine(method, refit)[1]), strict=True)
+            zip(method.cols_of(refit).tolist(), wald_tests(method, refit, examine(method, refit)[1]), strict=True)
         )
         p[in_core] = np.maximum(p[in_core], [by_column.get(j, 0.0) for j in cols[in_core].tolist()])
     single = sample.groups.labels[cols] < 0 if sample.groups else np.ones(len(cols), dtype=bool)
@@ -92,7 +92,7 @@ def _chance_of_rival(sample: Sample, rows: Linearised, core: Indices, barred: In
     return 0.0 if set(cols) <= set(rest) else float(expit((subsets.score_of(core) - subsets.score_of(cols)) / 2))
 
 
-def _wald_tests(method: Estimator, point: Point, sandwich: Sandwich | None) -> Floats:
+def wald_tests(method: Estimator, point: Point, sandwich: Sandwich | None) -> Floats:
     """The p-value of each selected column's block, from the sandwich covariance."""
     cols = method.cols_of(point)
     if sandwich is None:

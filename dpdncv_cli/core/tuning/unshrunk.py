@@ -9,17 +9,26 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.inference.candidates import left_out
+from dpdncv_cli.core.inference.sandwich import examine
+from dpdncv_cli.core.inference.selection import wald_tests
 from dpdncv_cli.core.search.stepwise import subsets_of
 from dpdncv_cli.core.tuning.criteria import InformationCriterion
 from dpdncv_cli.core.tuning.path import Point
 
 # A column that the search passed over is taken in if its own adjusted p-value is under this.
 OVERLOOKED = 0.01
+# One that it chose leaves if its p-value is over this, even with no allowance for the search.
+UNSUPPORTED = 0.05
 
 
 def unshrunk_point(method: Estimator) -> Point:
     """At the middle of the λ for which it is a local minimum of Q. If there are none, it stays marked as a refit."""
     refit = method.unshrunk(method.start.fit.cols)
+    # A law whose tail is too short takes chance for evidence. The sandwich needs no law.
+    while not (method.loss.follows_the_search or refit.running) and len(cols := method.cols_of(refit)):
+        if not (p := wald_tests(method, refit, examine(method, refit)[1])).max() > UNSUPPORTED:
+            break
+        refit = method.unshrunk(np.setdiff1d(cols, method.sample.groups.complete(cols[[p.argmax()]])))
     while not method.loss.follows_the_search and refit.size < method.max_size():
         found, cols = left_out(method, refit, refits=1), method.cols_of(refit)
         if (
