@@ -9,6 +9,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.families.tweedie import LEAST, POWER, QuasiTweedie, StrayAmounts, Tweedie, quantile_ratio
 from dpdncv_cli.errors import InputError
@@ -28,18 +29,27 @@ DISPERSION, SPIKE = 2.0, 200
 SMALLEST, LARGEST = 1e-60, 1e60
 # A prediction's η may go this far beyond those of the fitted rows.
 MARGIN = 1.0
-PARAMETERS = "power", "typical_amount", "lowest_eta", "highest_eta"
+PARAMETERS = "power", "typical_amount", "weighing_dispersion", "lowest_eta", "highest_eta"
 
 
 @dataclass(frozen=True)
 class FittedAmounts(FittedLogMean):
     typical: float = field(default=1.0, kw_only=True)
     """The amount in which `dispersion` is measured."""
+    width: float = field(default=1.0, kw_only=True)
+    """The dispersion at which rows are weighed."""
     reach: tuple[float, float] = field(default=(-np.inf, np.inf), kw_only=True)
     """A prediction's η is cut here, since the link makes an astronomical mean of one far cell."""
 
     def law(self, seen: Observed) -> Tweedie:
         return Tweedie(seen.y, offset_of(seen), self.dispersion, least=LEAST * self.typical, unit=self.typical)
+
+    def loss_of(self, law: Any, eta: Floats) -> DensityPower[Any]:
+        return self.quasi_loss(QuasiTweedie, law, width=self.width).weighed_at(eta)
+
+    @property
+    def deviation(self) -> float:
+        return float(super().deviation * self.dispersion**0.5)
 
     def mean(self, seen: Observed, eta: Floats) -> Floats:
         return super().mean(seen, eta.clip(*self.reach))
@@ -47,16 +57,18 @@ class FittedAmounts(FittedLogMean):
     def learned(self, estimate: Estimate) -> Self:
         law, eta = estimate.law, estimate.eta
         assert isinstance(law, Tweedie)
-        assert estimate.loss is not None
+        assert isinstance(estimate.loss, QuasiTweedie)
         used = (weights := estimate.loss.used_weights(eta)) >= weights.max() / 2
         reach = float(eta[used].min()) - MARGIN, float(min(eta[used].max(), law.initial_eta()[used].max())) + MARGIN
-        return replace(super().learned(estimate), typical=law.unit, reach=reach)
+        return replace(super().learned(estimate), typical=law.unit, width=estimate.loss.width or 1.0, reach=reach)
 
     def loaded(self, stored: Any) -> Self:
-        power, typical, *reach = (stored.parameters.get(name, np.nan) for name in PARAMETERS)
-        require(power == POWER and SMALLEST <= typical <= LARGEST and reach[0] <= reach[1], "parameters")
+        power, typical, width, *reach = (stored.parameters.get(name, np.nan) for name in PARAMETERS)
+        require(
+            power == POWER and SMALLEST <= typical <= LARGEST and width > 1e-13 and reach[0] <= reach[1], "parameters"
+        )
         require(1e-13 < (dispersion := (stored.dispersion or 0) / typical ** (2 - POWER)) < 1e3, "dispersion")
-        return replace(super().loaded(stored), dispersion=dispersion, typical=typical, reach=tuple(reach))
+        return replace(super().loaded(stored), dispersion=dispersion, typical=typical, width=width, reach=tuple(reach))
 
     def bounds(self, law: Any, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
         """The uncertainty of the fit counts as more dispersion."""
@@ -65,7 +77,7 @@ class FittedAmounts(FittedLogMean):
 
     @property
     def nuisance(self) -> dict[str, Any]:
-        parameters = dict(zip(PARAMETERS, (POWER, self.typical, *self.reach), strict=True))
+        parameters = dict(zip(PARAMETERS, (POWER, self.typical, self.width, *self.reach), strict=True))
         return {"dispersion": self.dispersion * self.typical ** (2 - POWER), "parameters": parameters}
 
     @property

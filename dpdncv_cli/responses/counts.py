@@ -40,7 +40,7 @@ class FittedCounts(FittedLogMean):
         return NegativeBinomial(seen.y, offset_of(seen), self.dispersion)
 
     def loss_of(self, law: Any, eta: Floats) -> DensityPower[Any]:
-        return super().loss_of(law, eta) if self.edge else CountLoss(law, self.alpha)
+        return self.quasi_loss(QuasiPoisson, law).weighed_at(eta) if self.edge else CountLoss(law, self.alpha)
 
     def loaded(self, stored: Any) -> Self:
         require((stored.dispersion is not None) == self._disperses, "dispersion")

@@ -202,7 +202,7 @@ class FittedGlm(FittedResponse):
         )
 
     def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
-        return replace(self, doubt=min(doubts.unknown / self.typical_information, 1.0))
+        return replace(self, doubt=min(doubts.unknown * self.deviation**2, 1.0))
 
     def stored(self) -> dict[str, Any]:
         link = {role: self.kind.sides.get(role) for role in ("trials", "offset")}

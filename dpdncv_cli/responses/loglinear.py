@@ -56,8 +56,8 @@ class FittedLogMean(FittedGlm):
     ceiling: float | None = field(default=None, kw_only=True)
     """The least of a cluster of spikes, if there was one."""
 
-    def loss_of(self, law: Any, eta: Floats) -> DensityPower[Any]:
-        return QuasiLoss(law, self.alpha, edge=self.edge or np.inf, ceiling=self.ceiling or np.inf).weighed_at(eta)
+    def quasi_loss(self, kind: type[QuasiLoss[Any]], law: Any, **more: Any) -> QuasiLoss[Any]:
+        return kind(law, self.alpha, edge=self.edge or np.inf, ceiling=self.ceiling or np.inf, **more)
 
     def learned(self, estimate: Estimate) -> Self:
         edge, ceiling = (

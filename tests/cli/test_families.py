@@ -9,7 +9,7 @@ import dpdncv_cli
 from dpdncv_cli.model.file.document import schema
 
 
-@pytest.fixture(params=["binomial", "poisson", "negbin"])
+@pytest.fixture(params=["binomial", "poisson", "negbin", "tweedie"])
 def family(request, cli):
     cli(f"simulate --family {request.param} --n 300 --p 15 --size 2 --share 0.03 -o drawn.csv")
     return request.param
@@ -17,7 +17,7 @@ def family(request, cli):
 
 def test_a_saved_model_gives_what_the_fit_gave(cli, family):
     summary = cli(f"fit drawn.csv --y target --family {family} -o model.json --weights-out w.csv --plot fit.png").out
-    assert ("odds ratio" if family == "binomial" else "rate ratio") in summary
+    assert {"binomial": "odds ratio", "tweedie": "mean ratio"}.get(family, "rate ratio") in summary
     jsonschema.validate(json.loads(Path("model.json").read_text()), schema())
     cli("predict drawn.csv --model model.json -o new.csv")
     new, fitted = pd.read_csv("new.csv"), pd.read_csv("w.csv")
@@ -25,7 +25,7 @@ def test_a_saved_model_gives_what_the_fit_gave(cli, family):
     saved, own = (
         cli(f"influence drawn.csv {way}").out for way in ("--model model.json", f"--y target --family {family}")
     )
-    assert saved == own
+    assert saved.split("\n! ")[0].strip() == own.split("\n! ")[0].strip()  # the warnings are those of the fit
 
 
 @pytest.mark.parametrize(

@@ -146,3 +146,22 @@ def test_counts_name_their_estimator(cli, tmp_path, flags, estimator, words):
         == dpdncv_cli.load(tmp_path / "m.json").estimator
         == estimator
     )
+
+
+def test_a_lognormal_tail_recruits_no_columns_and_keeps_its_total():
+    false, totals = [], []
+    for rng in map(np.random.default_rng, range(8)):
+        mean = np.exp(3 + (X := rng.normal(size=(1000, 50)))[:, :2] @ [0.6, -0.5])
+        y = mean * rng.lognormal(-(1.5**2) / 2, 1.5, 1000) * (rng.random(1000) < 0.7) / 0.7
+        model = dpdncv_cli.fit(X, y, family="tweedie")
+        assert model.coef[:2].all()
+        false.append(np.count_nonzero(model.coef[2:]))
+        totals.append(model.predict(X).sum() / mean.sum())
+    assert np.mean(false) < 1
+    assert np.mean(totals) == pytest.approx(1, abs=0.1)
+
+
+def test_without_robustness_a_rows_influence_is_that_of_least_squares():
+    X, y = amounts(p=3)
+    table = dpdncv_cli.influence(X, y, family="tweedie", alpha=0, lam=0)
+    assert (table.influence / table.ls_influence).median() == pytest.approx(1, rel=0.15)

@@ -100,6 +100,9 @@ class StrayAmounts(Spikes):
 
 @dataclass(frozen=True, eq=False)
 class QuasiTweedie(QuasiLoss[Tweedie]):
+    width: float | None = None
+    """The dispersion at which the rows are weighed, once the law's own has been measured."""
+
     @classmethod
     def of(cls, law: Tweedie, alpha: float, rows: Judged) -> Self:
         """Amounts are often lognormal, and then the likelihood's dispersion takes their tail for outliers.
@@ -110,14 +113,14 @@ class QuasiTweedie(QuasiLoss[Tweedie]):
         middle, upper = (quantile(law.y / mean, positive, 1 - tail) for tail in TAILS)
         scores = -ndtri(np.multiply(TAILS, positive.sum() / rows.weights.sum()))
         spread = min(math.log(upper / middle) / (scores[1] - scores[0]), 3)
-        wide = math.expm1(spread**2) * math.sqrt(median(mean, rows.weights) / law.unit)
-        return super().of(replace(law, dispersion=max(law.dispersion, wide)), alpha, rows)
+        width = max(math.expm1(spread**2) * math.sqrt(median(mean, rows.weights) / law.unit), law.dispersion)
+        return replace(super().of(replace(law, dispersion=width), alpha, rows), width=width)
 
     def weights(self, eta: Floats) -> Floats:
         """An ordinary amount is not wild because its mean is tiny: the line more likely fails at a column's end."""
-        law, mean = self.law, self.law.mean(eta)
+        law, mean = replace(self.law, dispersion=self.width or self.law.dispersion), self.law.mean(eta)
         lifted = np.where(law.y < ABSURD * mean, np.maximum(np.minimum(law.y, law.unit) / mean, 1), 1)
-        return super().weights(eta + np.log(lifted))
+        return QuasiLoss.weights(replace(self, law=law), eta + np.log(lifted))
 
     @classmethod
     def held_out_errors(cls, law: Tweedie, eta: Floats, nuisance: float, alpha: float) -> Floats:

@@ -91,7 +91,8 @@ def _root_ticks(low: float, high: float) -> list[float]:
         float(f"{root**2 if high < 5 else round(root**2):.{1 if high > 3 * low else 2}g}")
         for root in np.linspace(low**0.5, high**0.5, 6)
     }
-    return sorted(tick for tick in ticks if low <= tick <= high)
+    inside = np.sort([tick for tick in ticks if low <= tick <= high])
+    return list(inside[np.diff(np.sqrt(inside), append=np.inf) > (high**0.5 - low**0.5) / 10])
 
 
 def errors(result: Evaluation, axes: Axes) -> None:
