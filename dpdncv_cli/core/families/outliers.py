@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, decay
+from dpdncv_cli.core.arrays import Floats, Mask, decay
 from dpdncv_cli.core.families.densities import Normal
 from dpdncv_cli.core.families.law import Law, RowWise
 
@@ -65,3 +65,10 @@ def remoteness(s: Floats) -> Floats:
     """A smooth step from 0 to 1 at a residual of `NEAR`."""
     near = np.minimum(NEAR**2 / (s * s + 1e-300), 1e6) ** 2
     return 1 / (1 + near * near)
+
+
+def levels_off(law: Law, eta: Floats, rows: Mask, weights: Floats) -> bool:
+    """Whether rows that fall short of their η still have the highest responses: the end of a curve, not errors."""
+    if not (rows := rows & ((own := law.initial_eta()) < eta)).any() or not (others := weights * ~rows).any():
+        return False
+    return bool(others @ (own >= np.median(own[rows])) < 0.05 * others.sum())

@@ -10,11 +10,11 @@ from typing import Self, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from dpdncv_cli.core.arrays import Floats, Mask, decay, tally
+from dpdncv_cli.core.arrays import Floats, decay, tally
 from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.law import Local
 from dpdncv_cli.core.families.loss import DensityPower, Judged, Scoring, pearson
-from dpdncv_cli.core.families.outliers import OutlierModel, remoteness
+from dpdncv_cli.core.families.outliers import OutlierModel, levels_off, remoteness
 
 # Fewer outliers than this are not taken for a cluster.
 FEWEST_CLUSTERED = 5
@@ -87,13 +87,6 @@ def least_spike(y: Floats, frequencies: Floats) -> float:
     return float(np.nan_to_num(values[1:][few & (values[1:] > 3 * values[:-1])].min(initial=np.inf), posinf=0))
 
 
-def _levels_off(law: LogLinear, eta: Floats, rows: Mask, weights: Floats) -> bool:
-    """Whether rows that fall short of their η still have the highest responses: the end of a curve, not errors."""
-    if not (rows := rows & ((own := law.initial_eta()) < eta)).any() or not (others := weights * ~rows).any():
-        return False
-    return bool(others @ (own >= np.median(own[rows])) < 0.05 * others.sum())
-
-
 M = TypeVar("M", bound=LogLinear)
 
 
@@ -137,7 +130,7 @@ class QuasiLoss(DensityPower[M]):
         ).weighed_at(eta)
         # A row far under its mean tames the curve at the end of a skewed column, unless it is in error.
         short = (law.y < mu) & ((loss.held == 0) | (aside & (law.residuals(eta) < -edge))) & (cases > 0)
-        return replace(loss, held=np.where(short, _levels_off(law, eta, short, cases), loss.held))
+        return replace(loss, held=np.where(short, levels_off(law, eta, short, cases), loss.held))
 
     def _lognormal(self, eta: Floats) -> tuple[Floats, Floats]:
         """The mean, and the log deviation of the lognormal law with the same variance. Real tails are about as long."""

@@ -13,6 +13,7 @@ from dpdncv_cli.core.basis.screen import FEWEST_ROWS
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.families.loss import Judged
+from dpdncv_cli.core.families.outliers import levels_off
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
 from dpdncv_cli.core.search.minority import minority
@@ -144,7 +145,9 @@ def _wary(sample: Sample) -> Start:
     deviances = [central.weigh(one.family, one.eta, one.inlier, 0)[0] for one in (fit, without)]
     harmed = deviances[0] > deviances[1] + CLEARLY_WORSE + high_leverage.sum() / 10
     foreign = harmed or np.sum(fit.inlier[high_leverage] < 0.5) >= max(FEWEST_ROWS, high_leverage.sum() / 4)
-    return Start(central, without) if foreign else Start(whole, fit)
+    if foreign and not levels_off(sample.law, without.eta, high_leverage, central.weights):
+        return Start(central, without)
+    return Start(whole, fit)
 
 
 def _from_nothing(mixture: Mixture) -> MixtureFit:
