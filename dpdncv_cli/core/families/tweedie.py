@@ -114,7 +114,9 @@ class QuasiTweedie(QuasiLoss[Tweedie]):
         scores = -ndtri(np.multiply(TAILS, positive.sum() / rows.weights.sum()))
         spread = min(math.log(upper / middle) / (scores[1] - scores[0]), 3)
         width = max(math.expm1(spread**2) * math.sqrt(median(mean, rows.weights) / law.unit), law.dispersion)
-        return replace(super().of(replace(law, dispersion=width), alpha, rows), width=width)
+        # Where a level has few amounts above 0, the start can fit its zeros exactly, and any mean is then absurd.
+        eta = rows.eta + np.log(np.maximum(np.minimum(law.y, law.unit) / mean, 1)) * ~rows.aside
+        return replace(super().of(replace(law, dispersion=width), alpha, rows._replace(eta=eta)), width=width)
 
     def weights(self, eta: Floats) -> Floats:
         """An ordinary amount is not wild because its mean is tiny: the line more likely fails at a column's end."""
