@@ -194,8 +194,11 @@ def _beats(other: MixtureFit, fit: MixtureFit) -> bool:
 
 
 def _improved(mixture: Mixture, fit: MixtureFit) -> MixtureFit:
-    """Choose the law, and then the columns."""
-    return stepwise(mixture, mixture.best_law(fit))
+    """Choose the law and the columns in turn."""
+    fit = stepwise(mixture, first := mixture.best_law(fit))
+    if fit is first or (second := mixture.best_law(fit)) is fit:
+        return fit
+    return stepwise(mixture, second)
 
 
 def start_from(sample: Sample, line: Coefficients, sigma: float) -> Start:
