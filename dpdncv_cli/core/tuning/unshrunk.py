@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from dpdncv_cli.core.arrays import Floats
-from dpdncv_cli.core.estimator import Estimator
+from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.core.inference.sandwich import examine
 from dpdncv_cli.core.inference.selection import wald_tests
@@ -24,11 +25,8 @@ UNSUPPORTED = 0.05
 def unshrunk_point(method: Estimator) -> Point:
     """At the middle of the λ for which it is a local minimum of Q. If there are none, it stays marked as a refit."""
     refit = method.unshrunk(method.start.fit.cols)
-    # A law whose tail is too short takes chance for evidence. The sandwich needs no law.
-    while not (method.loss.follows_the_search or refit.running) and len(cols := method.cols_of(refit)):
-        if not (p := wald_tests(method, refit, examine(method, refit)[1])).max() > UNSUPPORTED:
-            break
-        refit = method.unshrunk(np.setdiff1d(cols, method.sample.groups.complete(cols[[p.argmax()]])))
+    while not method.loss.follows_the_search and (fewer := _without_unsupported(method, refit)):
+        refit = fewer
     while not method.loss.follows_the_search and refit.size < method.max_size():
         found, cols = left_out(method, refit, refits=1), method.cols_of(refit)
         if (
@@ -41,6 +39,22 @@ def unshrunk_point(method: Estimator) -> Point:
         refit = wider
     lams = _lams_of(method, refit)
     return replace(refit, lam=lams[len(lams) // 2], refitted=False) if lams else refit
+
+
+def _without_unsupported(method: Estimator, refit: Point) -> Point | None:
+    """A law whose tail is too short takes chance for evidence. So the weakest block must pass a test that needs no law.
+
+    Wald's, by the sandwich, is weak where one row has most of the leverage, so the quasi-likelihood ratio may stand in.
+    """
+    if refit.running or not len(cols := method.cols_of(refit)):
+        return None
+    if not (p := wald_tests(method, refit, examine(method, refit)[1])).max() > UNSUPPORTED:
+        return None
+    fewer = method.unshrunk(np.setdiff1d(cols, method.sample.groups.complete(cols[[p.argmax()]])))
+    loss, (full, reduced) = loss_of(refit.problem), (method.sample.eta(one.line) for one in (refit, fewer))
+    slope, variance, _ = loss.moments(full).sum(axis=1)
+    rise = 2 * (loss.value(reduced) - loss.value(full)) * slope / variance
+    return fewer if chdtrc(refit.size - fewer.size, max(rise, 0)) > UNSUPPORTED else None
 
 
 def path_through(method: Estimator, chosen: Point, criterion: InformationCriterion) -> tuple[list[Point], Floats, int]:
