@@ -134,9 +134,9 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     design, options = study.design, study.options.fit
     options.check_for(design.kind.family)
     seen, rng = design.observed, np.random.default_rng(options.seed)
-    _check_labels(design, options.folds)
     with numerics():
         sample = make_sample(design, FitOptions())
+        _check_labels(design, sample.cases, options.folds)
         splits = [make_folds(sample, options.folds, rng) for _ in range(repeats)]
     tasks = [(places := np.flatnonzero(fold), fold[places]) for split in splits for fold in split]
     results = Runner(options.jobs, scheduler, "Fitting without each fold")(_try_fold, study, tasks)
@@ -150,8 +150,7 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     return Evaluation(rounds, models, study, labels, design.notes, [*design.warnings, *_warnings(rounds, models)])
 
 
-def _check_labels(design: Design, folds: int) -> None:
-    cases = Cases(design.frequencies, design.replicates)
+def _check_labels(design: Design, cases: Cases, folds: int) -> None:
     for name, rows in design.kind.classes_of(design.observed).items():
         held = rows @ design.frequencies if cases.codes is None else len(np.unique(cases.codes[rows]))
         if held < folds:

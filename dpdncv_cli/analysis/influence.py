@@ -11,7 +11,7 @@ from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, needs_dpd, sandwich_for
 from dpdncv_cli.model.influence import Influence, measure, no_usable_row
-from dpdncv_cli.model.prediction import observed_in, stream_rows
+from dpdncv_cli.model.prediction import observed_in, row_labels, stream_rows
 from dpdncv_cli.options import Options, require_explaining
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.tasks.numerics import numerics
@@ -42,12 +42,11 @@ def _on_model(data: Any, model: ModelData, options: Options) -> Influence:
     chunks = list(stream)
     if chunks[0].y is None:
         raise InputError(f"Influence depends on the residual, so the data needs the response {model.response!r}.")
-    X, rows = np.concatenate([chunk.X for chunk in chunks]), np.concatenate([chunk.rows for chunk in chunks])
-    ids = None if chunks[0].ids is None else [label for chunk in chunks for label in chunk.ids or ()]
+    X = np.concatenate([chunk.X for chunk in chunks])
     cutoff = options.fit.cutoff or model.cutoff
     if not len(X):
         raise no_usable_row(model)
     with numerics():
         seen, warnings = Observed.joined([observed_in(model, stream, chunk) for chunk in chunks]), list(stream.warnings)
         seen = model.details.fitted.completed(seen, stream.absent, "Influence", warnings)
-        return measure(model, X, seen, (rows, chunks[0].id_name, ids), cutoff, warnings)
+        return measure(model, X, seen, row_labels(chunks), cutoff, warnings)

@@ -11,7 +11,7 @@ from dpdncv_cli.analysis.fit import fit_design
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.model.data import ModelData
-from dpdncv_cli.model.prediction import Predictions
+from dpdncv_cli.model.prediction import Predictions, row_labels
 from dpdncv_cli.options import FitOptions, ReadOptions
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import LEVEL, Forecast
@@ -33,9 +33,7 @@ def scored(data: Any, model: ModelData, read: ReadOptions, id: str | None = None
         {"eta": eta} | {k: v for k, v in sheet.items() if isinstance(v, np.ndarray)}
         for eta, sheet in zip(etas, sheets, strict=True)
     ]
-    ids = None if chunks[0].ids is None else [name for chunk in chunks for name in chunk.ids]
-    labels = np.concatenate([chunk.rows for chunk in chunks]), chunks[0].id_name, ids
-    return Scored(Observed.joined(seen), joined(said), labels, predictions)
+    return Scored(Observed.joined(seen), joined(said), row_labels(chunks), predictions)
 
 
 def joined(parts: list[Forecast]) -> Forecast:

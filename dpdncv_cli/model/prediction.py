@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -85,6 +85,12 @@ class Predictions:
             return {"unusual": [None] * len(rows.rows)}
         self._counted, self._unusual = self._counted + len(far), self._unusual + int((far | rows.unseen).sum())
         return {"unusual": far | rows.unseen}
+
+
+def row_labels(chunks: Sequence[Chunk]) -> tuple[Any, str | None, list[str] | None]:
+    """The rows' numbers, the name of their ids, and those."""
+    ids = None if chunks[0].ids is None else [name for chunk in chunks for name in chunk.ids or ()]
+    return np.concatenate([chunk.rows for chunk in chunks]), chunks[0].id_name, ids
 
 
 def observed_in(model: ModelData, stream: RowStream, rows: Chunk) -> Observed:

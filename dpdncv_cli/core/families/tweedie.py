@@ -65,6 +65,10 @@ class Tweedie(LogLinear):
     def deviation(self, eta: Floats) -> Floats:
         return self.unit * math.sqrt(self.dispersion) * self._root_mean(eta) ** POWER
 
+    def lift(self, mean: Floats) -> Floats:
+        """The rise of η that takes a mean up to its amount, or to the typical one if that is less."""
+        return np.log(np.maximum(np.minimum(self.y, self.unit) / mean, 1))
+
     def rescaled(self, t: float) -> Self:
         return replace(self, dispersion=min(max(self.dispersion * math.exp(2 * t), 1e-12), MOST_DISPERSION))
 
@@ -115,14 +119,14 @@ class QuasiTweedie(QuasiLoss[Tweedie]):
         spread = min(math.log(upper / middle) / (scores[1] - scores[0]), 3)
         width = max(math.expm1(spread**2) * math.sqrt(median(mean, rows.weights) / law.unit), law.dispersion)
         # Where a level has few amounts above 0, the start can fit its zeros exactly, and any mean is then absurd.
-        eta = rows.eta + np.log(np.maximum(np.minimum(law.y, law.unit) / mean, 1)) * ~rows.aside
+        eta = rows.eta + law.lift(mean) * ~rows.aside
         return replace(super().of(replace(law, dispersion=width), alpha, rows._replace(eta=eta)), width=width)
 
     def weights(self, eta: Floats) -> Floats:
         """An ordinary amount is not wild because its mean is tiny: the line more likely fails at a column's end."""
         law, mean = replace(self.law, dispersion=self.width or self.law.dispersion), self.law.mean(eta)
-        lifted = np.where(law.y < ABSURD * mean, np.maximum(np.minimum(law.y, law.unit) / mean, 1), 1)
-        return QuasiLoss.weights(replace(self, law=law), eta + np.log(lifted))
+        lift = np.where(law.y < ABSURD * mean, law.lift(mean), 0)
+        return QuasiLoss.weights(replace(self, law=law), eta + lift)
 
     @classmethod
     def held_out_errors(cls, law: Tweedie, eta: Floats, nuisance: float, alpha: float) -> Floats:
