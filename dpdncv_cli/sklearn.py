@@ -13,10 +13,9 @@ from scipy.special import expit
 from dpdncv_cli import api
 from dpdncv_cli.api.model import Model
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.cases import FEWEST_CASES, MOST_CASES
 from dpdncv_cli.data import positional_array
 from dpdncv_cli.data.header import Header
-from dpdncv_cli.design.beside import MOST_CASES
-from dpdncv_cli.design.predictors import MIN_ROWS
 from dpdncv_cli.errors import InputError, missing_extra
 from dpdncv_cli.model.data import fitted_values
 from dpdncv_cli.phrases import count
@@ -49,8 +48,8 @@ def _frequencies(sample_weight: Any, n_rows: int) -> Floats:
         raise InputError(f"sample_weight counts cases, and adds up to over {MOST_CASES:g}. Divide it by its mean.")
     if total < counted:
         weights = np.round(weights / total * counted, 12)  # so that equal shares are 1 exactly
-    if weights.sum() < MIN_ROWS:
-        raise InputError(f"sample_weight leaves {count(counted, 'row')}; a fit needs at least {MIN_ROWS}.")
+    if weights.sum() < FEWEST_CASES:
+        raise InputError(f"sample_weight leaves {count(counted, 'row')}; a fit needs at least {FEWEST_CASES}.")
     return np.asarray(weights)
 
 

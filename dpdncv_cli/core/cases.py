@@ -8,6 +8,8 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 
+# A slope and an intercept leave no residual with fewer cases. Beyond the most, one more is under a fit's precision.
+FEWEST_CASES, MOST_CASES = 3, 1e13
 # A search looks at this many cases at most: more would cost time and not change which fit it finds.
 SEARCH_ROWS = 1500
 # It looks at one row of each sample, or at more if that leaves it fewer rows than this.

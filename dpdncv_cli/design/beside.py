@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.cases import FEWEST_CASES, MOST_CASES
 from dpdncv_cli.data.read.memory import open_in_memory
 from dpdncv_cli.data.read.reader import Request
 from dpdncv_cli.data.read.written import read_amounts, read_limits
@@ -16,9 +17,6 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.source import Column
-
-# Beyond this, one case more is under the precision of the fit.
-MOST_CASES = 1e13
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +80,9 @@ def frequencies_in(column: Column) -> Floats:
         raise column.fault(what, i, f"{fault}. Give its number of cases; 0 leaves it out.")
     if not frequencies.any():
         raise InputError(f"{what} {quote(column.name)}: every weight is zero, so there is nothing to fit.")
-    if not 3 <= (total := frequencies.sum()) <= MOST_CASES:
+    if not FEWEST_CASES <= (total := frequencies.sum()) <= MOST_CASES:
         raise InputError(
-            f"{what} {quote(column.name)} adds up to {total:g} cases, and a fit takes from 3 to {MOST_CASES:g}. "
-            "Give counts, not shares."
+            f"{what} {quote(column.name)} adds up to {total:g} cases, and a fit takes from "
+            f"{FEWEST_CASES} to {MOST_CASES:g}. Give counts, not shares."
         )
     return frequencies

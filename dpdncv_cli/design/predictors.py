@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.cases import FEWEST_CASES, Cases
 from dpdncv_cli.data.codebook import in_order_of_codes
 from dpdncv_cli.data.faults import are_levels
 from dpdncv_cli.data.limits import memory_guard
@@ -29,7 +29,6 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.registry import read_response
 from dpdncv_cli.responses.source import ResponseColumns
 
-MIN_ROWS = 3  # a slope and an intercept leave no residual with fewer
 NOT_NUMBERS = " For a column of categories use --categorical, and to leave it out --drop."
 
 
@@ -70,8 +69,8 @@ class Predictors:
     def design(self, y: int | Values) -> Design:
         """The design for one of the responses."""
         table, rows = self._table, self._rows
-        if len(rows) < MIN_ROWS:
-            raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {MIN_ROWS}.")
+        if len(rows) < FEWEST_CASES:
+            raise InputError(f"The table has {count(len(rows), 'data row')}; a fit needs at least {FEWEST_CASES}.")
         roles, logged = self._roles, self._logged()
         own = column_of(table, y, rows, "y", roles.logs_values if isinstance(y, Values) else y in logged)
         sides = {role: column_of(table, j, rows, role, j in roles.logged) for role, j in roles.sides.items()}
@@ -138,10 +137,10 @@ class Predictors:
         if isinstance(given, Values):
             table, given = values_table(given.values, table.n_rows, "replicates"), 0
         codes = sample_codes(table, given, rows)
-        if (samples := len(np.unique(codes))) < MIN_ROWS:
+        if (samples := len(np.unique(codes))) < FEWEST_CASES:
             raise InputError(
                 f"--replicates: {quote(table.names[given])} makes {count(samples, 'sample')} of the rows; a fit needs "
-                f"at least {MIN_ROWS}. Name the column that tells the samples apart."
+                f"at least {FEWEST_CASES}. Name the column that tells the samples apart."
             )
         # Where a missing value has taken a sample's first row, the pattern shows only in the whole table.
         return codes, blank_ids(table, given, self._rows, "--replicates")
@@ -366,10 +365,10 @@ class Predictors:
             )
 
     def _check_enough(self, n_rows: int) -> None:
-        if n_rows < MIN_ROWS:
+        if n_rows < FEWEST_CASES:
             raise InputError(
                 f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
-                f"a fit needs at least {MIN_ROWS}. {self._table.unmatched}".strip()
+                f"a fit needs at least {FEWEST_CASES}. {self._table.unmatched}".strip()
             )
 
 

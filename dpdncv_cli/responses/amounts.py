@@ -21,7 +21,7 @@ from dpdncv_cli.responses.loglinear import FittedLogMean, LogMean
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Estimate, Response, Words, require
 from dpdncv_cli.responses.source import ResponseColumns
-from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, SpoiledRows, lose, misplace_point
+from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, adding, lose, misplace_point
 
 # Of simulated amounts, about a quarter are 0 at this dispersion. A spike adds so much.
 DISPERSION, SPIKE = 2.0, 200
@@ -70,7 +70,7 @@ class FittedAmounts(FittedLogMean):
         require(1e-13 < (dispersion := (stored.dispersion or 0) / typical ** (2 - POWER)) < 1e3, "dispersion")
         return replace(super().loaded(stored), dispersion=dispersion, typical=typical, width=width, reach=tuple(reach))
 
-    def bounds(self, law: Any, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
+    def bounds(self, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
         """The uncertainty of the fit counts as more dispersion."""
         variation = self.dispersion * (mean / self.typical) ** (POWER - 2)
         return [mean * quantile_ratio(variation + (1 + variation) * doubt, (1 + side * level) / 2) for side in (-1, 1)]
@@ -107,7 +107,7 @@ class Amounts(LogMean):
             root = np.exp(np.minimum(eta, 30) / 2)
             return rng.gamma(rng.poisson(2 * root / DISPERSION), DISPERSION * root / 2)
 
-        spoilers = ANY_KIND | {"y": _spike, "units": misplace_point, "censor": lose}
+        spoilers = ANY_KIND | {"y": adding(SPIKE), "units": misplace_point, "censor": lose}
         return Simulator(draw, spoilers, 1.0, True, lambda _: {"sigma": None, "dispersion": DISPERSION}, float)
 
     @classmethod
@@ -153,7 +153,3 @@ class Amounts(LogMean):
 def _deviance(seen: Observed, said: scores.Forecast) -> scores.Score:
     root = np.sqrt(np.maximum(said["prediction"], SMALLEST**2))
     return scores.average(seen, 4 * (np.sqrt(seen.y) - root) ** 2 / root)
-
-
-def _spike(rows: SpoiledRows) -> None:
-    rows.y += SPIKE

@@ -22,7 +22,7 @@ from dpdncv_cli.responses.loglinear import FittedLogMean, LogMean
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Response, Review, Words, require
 from dpdncv_cli.responses.source import ResponseColumns
-from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, SpoiledRows, lose, misplace_point
+from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, adding, lose, misplace_point
 
 # Counts are small whole numbers with a long upper tail, which ratings lack.
 SMALL_COUNT, COUNT_SKEW = 20, 0.4
@@ -47,7 +47,7 @@ class FittedCounts(FittedLogMean):
         require((stored.dispersion or 0) <= 1e3, "dispersion")
         return super(FittedCounts, replace(self, dispersion=stored.dispersion or 0.0)).loaded(stored)
 
-    def bounds(self, law: Any, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
+    def bounds(self, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
         """The uncertainty of the fit counts as more dispersion."""
         from scipy.stats import nbinom  # slow to import
 
@@ -112,7 +112,7 @@ class Counts(LogMean):
 
         truth: dict[str, float | None] = {"sigma": None, **({"dispersion": DISPERSION} if family == "negbin" else {})}
         return Simulator(
-            draw, ANY_KIND | {"y": _spike, "units": misplace_point, "censor": lose}, 1.0, True, lambda _: truth
+            draw, ANY_KIND | {"y": adding(SPIKE), "units": misplace_point, "censor": lose}, 1.0, True, lambda _: truth
         )
 
     @classmethod
@@ -161,7 +161,3 @@ class Counts(LogMean):
 def _deviance(seen: Observed, said: scores.Forecast) -> scores.Score:
     y, mean = seen.y, np.maximum(said["prediction"], scores.LEAST_CHANCE)
     return scores.average(seen, 2 * (xlogy(y, y / mean) - y + mean))
-
-
-def _spike(rows: SpoiledRows) -> None:
-    rows.y += SPIKE

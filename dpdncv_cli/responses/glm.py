@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
+from dpdncv_cli.core.cases import MOST_CASES
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
@@ -23,8 +24,6 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Doubts, Estimate, FittedResponse, Interval, Response, Review, require
 from dpdncv_cli.responses.source import Column, ResponseColumns
 
-# Beyond this, a count's own noise is under the precision of the fit.
-MOST_COUNT = 1e13
 # No exposure has a log as large as this.
 MOST_OFFSET = 40.0
 # With fewer rows than this in a class, or with so few responses above zero, little can be learned.
@@ -38,14 +37,14 @@ DPD_ERRORS = f"root of twice the held-out DPD loss at α = {DEFAULT_ALPHA:g}", "
 
 
 def not_counts(values: Floats) -> Mask:
-    return (values < 0) | (values > MOST_COUNT) | (np.floor(values) < values)
+    return (values < 0) | (values > MOST_CASES) | (np.floor(values) < values)
 
 
 def checked_counts(values: Floats, column: Column, what: str, instead: str) -> Floats:
     """`instead` is the way out for values that are no counts at all."""
     for i in np.flatnonzero(not_counts(values))[:1].tolist():
         fault = (
-            "negative" if values[i] < 0 else f"over {MOST_COUNT:g}" if values[i] > MOST_COUNT else "not a whole number"
+            "negative" if values[i] < 0 else f"over {MOST_CASES:g}" if values[i] > MOST_CASES else "not a whole number"
         )
         raise column.fault(what, i, f"{values[i]:.15g} is {fault}, so it cannot be fitted as a count. {instead}")
     return values
@@ -143,7 +142,7 @@ class FittedGlm(FittedResponse):
         """With those of a model file."""
         return self
 
-    def bounds(self, law: Any, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
+    def bounds(self, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
         """Of a prediction interval, where `doubt` is the mean's variance over its square."""
         raise NotImplementedError
 
@@ -181,7 +180,7 @@ class FittedGlm(FittedResponse):
         if interval:
             variance = interval.variance
             doubt = np.full(len(mean), self.doubt) if variance is None else np.expm1(np.minimum(variance, 5.0))
-            columns["lower"], columns["upper"] = self.bounds(self.law(seen), mean, doubt, interval.level)
+            columns["lower"], columns["upper"] = self.bounds(mean, doubt, interval.level)
         if has_response:
             columns |= {
                 name: values for name, values in self.residuals(seen, eta).items() if name in ("residual", "weight")

@@ -39,7 +39,7 @@ from dpdncv_cli.responses.response import (
     require,
 )
 from dpdncv_cli.responses.source import ResponseColumns
-from dpdncv_cli.responses.spoiling import ANY_KIND, FAR_SHIFT, Simulator, SpoiledRows, misplace_point
+from dpdncv_cli.responses.spoiling import ANY_KIND, FAR_SHIFT, Simulator, SpoiledRows, adding, misplace_point
 
 WEIGHTS = "case_weights"
 # Under normal errors the rmse is 1.27 times the trimmed one. From this ratio on, a few rows make most of it.
@@ -63,7 +63,13 @@ class Numbers(Response):
 
     @staticmethod
     def simulator(family: str) -> Simulator:
-        own = {"y": _shift_y, "both": _shift_either, "mild": _shift_mildly, "cluster": _gather, "decoy": _decoy}
+        own = {
+            "y": adding(FAR_SHIFT),
+            "both": _shift_either,
+            "mild": _shift_mildly,
+            "cluster": _gather,
+            "decoy": _decoy,
+        }
         return Simulator(
             lambda eta, sigma, rng: eta + rng.normal(0, sigma, len(eta)),
             own | ANY_KIND | {"flip": _flip, "units": misplace_point, "censor": _censor},
@@ -432,10 +438,6 @@ class FittedNumbers(FittedResponse):
         if not y.min() < y[i] < y.max() and (alike := np.count_nonzero(y[rows["outlier"]] == y[i])) >= FEWEST_ALIKE:
             side += f" {alike:,} outliers have this very value, which may be a limit or a code."
         return (side,)
-
-
-def _shift_y(rows: SpoiledRows) -> None:
-    rows.y += FAR_SHIFT
 
 
 def _shift_either(rows: SpoiledRows) -> None:

@@ -39,6 +39,13 @@ class Simulator:
     dtype: type = int
 
 
+def adding(amount: float) -> Spoiler:
+    def add(rows: SpoiledRows) -> None:
+        rows.y += amount
+
+    return add
+
+
 def _shift_x(rows: SpoiledRows) -> None:
     rows.X[:, :10] += FAR_SHIFT
 

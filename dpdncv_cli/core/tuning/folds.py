@@ -7,11 +7,9 @@ import math
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.cases import FEWEST_CASES
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.errors import InputError
-
-# What a fit needs of rows or samples.
-FEWEST_FITTED = 3
 
 
 def split(sample: Sample, parts: int, rng: np.random.Generator) -> list[Floats]:
@@ -24,8 +22,8 @@ def make_folds(sample: Sample, count: int, seed: int | np.random.Generator) -> l
     few = f"{(n := sample.count)} {sample.cases.noun}s are too few for {count} folds"
     if count > n:
         raise InputError(f"{few}. Lower --folds.")
-    if (left := n - math.ceil(n / count)) < FEWEST_FITTED:
-        raise InputError(f"{few}: a fit would have {left}, and needs {FEWEST_FITTED}.")
+    if (left := n - math.ceil(n / count)) < FEWEST_CASES:
+        raise InputError(f"{few}: a fit would have {left}, and needs {FEWEST_CASES}.")
     if (rare := sample.law.rarest(sample.cases.frequencies)) < count:
         raise InputError(f"{count} folds need as many rows of each class, and one has {rare:g}. Lower --folds.")
     return [fold for fold in split(sample, count, np.random.default_rng(seed)) if fold.any()]
