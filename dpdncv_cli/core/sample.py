@@ -31,10 +31,18 @@ class Structure:
     curved: Sequence[int] = ()
     crossed: Sequence[tuple[int, int]] = ()
     """The curves and the products that were asked for."""
+    barred: Indices = field(default_factory=lambda: NO_INDICES)
+    """Columns that no fit may use."""
 
     def lacking(self, cols: Indices) -> Indices:
         """The parents of some columns that are not among them."""
         return np.setdiff1d([j for col in cols.tolist() for j in self.parents.get(col, ())], cols).astype(np.intp)
+
+    def barring(self, cols: Indices) -> Structure:
+        """Without these columns. The rest of their groups stay."""
+        others = [np.setdiff1d(members, cols) for members in self.groups.members]
+        keep, barred = np.setdiff1d(self.keep, cols), np.union1d(self.barred, cols)
+        return replace(self, keep=keep, barred=barred, groups=Groups(others, len(self.groups.labels)))
 
     def keeping(self, cols: Indices) -> Structure:
         """With these columns unpenalised too, and the rest of their groups."""
@@ -52,13 +60,13 @@ class Sample:
         self.n, self.p = self.X.shape
         self.count = round(self.cases.count)
         """The number of independent cases."""
-        self.rank = self.p - len(self.structure.factors)
+        self.rank = self.p - len(self.structure.factors) - len(self.structure.barred)
         """The number of terms without the spare ones."""
         self.blocks = self.rank - len(self.keep) - self.groups.surplus
         """The number of groups and single columns that a search chooses among."""
         self.candidates = screen.usable.copy()
         """The columns that a search may select."""
-        self.candidates[self.keep] = False
+        self.candidates[self.keep] = self.candidates[self.structure.barred] = False
 
     @property
     def tall(self) -> bool:
@@ -95,6 +103,7 @@ class Sample:
     def _units(self, columns: Columns) -> Units:
         """A kept column stays in, even where it is constant."""
         scale = columns.scale.copy()
+        scale[self.structure.barred] = np.inf
         flat = self.keep[np.isinf(scale[self.keep])]
         scale[flat] = np.nan_to_num(self.screen.columns.scale[flat], posinf=1.0)
         columns = Columns(columns.X, columns.centre, scale)

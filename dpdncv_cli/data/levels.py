@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
@@ -19,6 +20,11 @@ from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError, suggest
 from dpdncv_cli.phrases import examples, quote
 
+# A level like these is the one that others are set against.
+BASELINE = re.compile(
+    r"(?i)no?|false|neg(ative)?|-|controls?|ctrl|normal|healthy|benign|absent|none|placebo|wt|wild.?type|untreated"
+    r"|(no|non|not)[ _-].*|non\w{4,}"
+)
 Keys = Sequence[Hashable]
 """What some levels stand for; None for one that stands for nothing of the kind."""
 
@@ -26,6 +32,12 @@ Keys = Sequence[Hashable]
 def spelling_of(level: str) -> str:
     """A level without its letter case, width and final period."""
     return fold(level).rstrip(".")
+
+
+def baseline_of(levels: Sequence[str]) -> str | None:
+    """The one level that is named like a control, if there is just one."""
+    found = [level for level in levels if BASELINE.fullmatch(level)]
+    return found[0] if len(found) == 1 else None
 
 
 def relabelled(text: Text, known: Sequence[str], table: Table, column: int, fitted: Form | None) -> Text:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
@@ -54,6 +56,26 @@ class Design:
     def frequencies(self) -> np.ndarray:
         """How many cases each row stands for."""
         return self.observed.frequencies
+
+    @property
+    def cases(self) -> Cases:
+        return Cases(self.frequencies, self.replicates)
+
+    def on(self, rows: np.ndarray) -> Self:
+        """The same terms in the rows of a mask."""
+        if rows.all():
+            return self
+        encoded, places = self.encoded.on(rows), np.flatnonzero(rows)
+        return replace(
+            self,
+            X=encoded.X if self.X is self.encoded.X else self.X[rows],
+            y=self.y[rows],
+            observed=self.observed.take(rows),
+            rows=self.rows[rows],
+            ids=self.ids and [self.ids[i] for i in places],
+            encoded=encoded,
+            replicates=None if self.replicates is None else self.replicates[rows],
+        )
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """How to make the terms at `indices` from new data."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -12,6 +11,7 @@ import numpy as np
 from dpdncv_cli.core.cases import FEWEST_CASES, Cases
 from dpdncv_cli.data.codebook import in_order_of_codes
 from dpdncv_cli.data.faults import are_levels
+from dpdncv_cli.data.levels import baseline_of
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.reading import Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table
@@ -272,9 +272,13 @@ class Predictors:
         Without an intercept, the levels of one factor take its place.
         """
         roles = self._roles
+        for j in roles.exposures.keys() & factors.keys():
+            if (level := baseline_of(factors[j].levels)) is not None:
+                factors = factors | {j: replace(factors[j], reference=factors[j].levels.index(level))}
         factors = roles.shapes.with_references(self._table, factors, self._words)
         if self._intercept:
-            as_one = {*roles.kept, *roles.shapes.references, *chain(*roles.groups.values(), *roles.shapes.crossed)}
+            as_one = {*roles.kept, *roles.exposures, *roles.shapes.references}
+            as_one.update(*roles.groups.values(), *roles.shapes.crossed)
             whole = [j for j in factors if len(factors[j].levels) > 2 and j not in as_one and not roles.group_factors]
         else:
             whole = sorted(factors, key=lambda j: j not in roles.kept)[:1]
@@ -314,7 +318,7 @@ class Predictors:
     ) -> dict[int, Factor]:
         table, made = self._table, {}
         for j in self._text:
-            forced = j in self._roles.categorical or j in self._roles.kept
+            forced = j in self._roles.categorical or j in self._roles.kept or self._roles.exposures.get(j, False)
             factor = make_factor(
                 table.names[j], table.text(j).take(rows), table.numerals, forced, j in table.declared, frequencies
             )

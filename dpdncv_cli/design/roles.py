@@ -58,6 +58,8 @@ class Roles:
     options: ColumnOptions
     """As they were given."""
     shapes: Shapes
+    exposures: dict[int, bool]
+    """The columns whose effects are asked for, and whether each was named outright."""
 
     @property
     def side_columns(self) -> list[int]:
@@ -82,7 +84,9 @@ def _present(column: int | None) -> list[int]:
     return [] if column is None else [column]
 
 
-def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None = None) -> Roles:
+def resolve_roles(
+    header: Header, columns: ColumnOptions, y: Any, by: str | None = None, of: Sequence[str] = ()
+) -> Roles:
     """`y` is a column's name, a `Responses` list, or values."""
     names = header.resolve_list
 
@@ -91,10 +95,11 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
 
     chosen = np.full(len(header.names), not columns.x)
     chosen[names(columns.x, "--x")] = True
-    chosen[kept := _kept(header, columns.keep, chosen)] = True
+    chosen[kept := _among(header, columns.keep, chosen, "--keep")] = True
+    chosen[exposures := _among(header, of, chosen, "--of")] = True
     chosen[header.indexes] = False
     listed, must_keep = names(columns.x, "--x", globs=False), names(columns.keep, "--keep", globs=False)
-    chosen[listed + must_keep] = True
+    chosen[listed + must_keep + (asked := names(of, "--of", globs=False))] = True
     chosen[names(columns.drop, "--drop")] = False
     label, beside = one(columns.id, "--id"), dict[str, int | Values]()
     for name in (*SIDES, "replicates", "frequencies"):
@@ -102,9 +107,9 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
             beside[name] = header.resolve(given, flag(name)) if isinstance(given, str) else Values(given)
     taken = [j for j in beside.values() if isinstance(j, int)]
     chosen[taken + _present(label)] = False
-    for j in must_keep:
+    for option, j in [*(("--keep", j) for j in must_keep), *(("--of", j) for j in asked)]:
         if not chosen[j]:
-            raise InputError(f"--keep: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
+            raise InputError(f"{option}: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
     drivers, categorical = names(columns.spread_by, "--spread-by"), names(columns.categorical, "--categorical")
 
     group = one(by or None, "--by")
@@ -120,12 +125,14 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         raise InputError(
             f"The response {quote(header.names[j])} cannot have a second part, such as --spread-by or --trials."
         )
+    for j in set(responses) & set(asked):
+        raise InputError(f"--of: {quote(header.names[j])} is the response too. Name the column whose effect you want.")
     shapes = resolve_shapes(header, columns, chosen)
     return Roles(
         chosen,
         responses,
         kept,
-        frozenset(kept + listed) | shapes.named,
+        frozenset(kept + listed + asked) | shapes.named,
         frozenset(categorical),
         frozenset(names(logs, "--log")),
         frozenset(names(logs, "--log", globs=False)),
@@ -141,12 +148,13 @@ def resolve_roles(header: Header, columns: ColumnOptions, y: Any, by: str | None
         beside.get("frequencies"),
         columns,
         shapes,
+        {j: j in asked for j in exposures if chosen[j]},
     )
 
 
-def _kept(header: Header, entries: Sequence[str], candidates: np.ndarray) -> list[int]:
-    """The columns of --keep. A glob that matches any of the `candidates` stands for those alone."""
-    matches = [header.resolve_list([part], "--keep") for part in header.parts(entries, "--keep")]
+def _among(header: Header, entries: Sequence[str], candidates: np.ndarray, option: str) -> list[int]:
+    """The columns of --keep or --of. A glob that matches any of the `candidates` stands for those alone."""
+    matches = [header.resolve_list([part], option) for part in header.parts(entries, option)]
     return list(dict.fromkeys(j for found in matches for j in [j for j in found if candidates[j]] or found))
 
 
@@ -196,13 +204,13 @@ def _without_name(header: Header, entries: list[str], name: str) -> tuple[list[s
 
 
 def load_table(
-    data: Any, read: ReadOptions, columns: ColumnOptions, y: Any, by: str | None = None
+    data: Any, read: ReadOptions, columns: ColumnOptions, y: Any, by: str | None = None, of: Sequence[str] = ()
 ) -> tuple[Table, Roles]:
     """Read the columns that have a part to play."""
     responses = y.entries if isinstance(y, Responses) else [y] if isinstance(y, str) else []
     ids = [name for name in (columns.id, by, column_name(columns.replicates)) if name]
     with open_reader(data, read, Expected(columns.id, responses, [*ids, *columns.categorical])) as reader:
-        roles = resolve_roles(reader.header, columns, y, by)
+        roles = resolve_roles(reader.header, columns, y, by, of)
         table = load(reader, roles.request(reader.header, read.na))
     table = _for_fitting(table, roles, read, is_file=isinstance(data, str | os.PathLike))
     if table.header.indexes and not read.transpose and read.join is None:

@@ -39,6 +39,11 @@ class Terms:
     codebooks: dict[int, Codebook]
     frequencies: np.ndarray | None  # how many cases each row stands for
 
+    def on(self, rows: np.ndarray) -> Terms:
+        factors = {j: replace(factor, codes=factor.codes[rows]) for j, factor in self.factors.items()}
+        frequencies = None if self.frequencies is None else self.frequencies[rows]
+        return replace(self, X=self.X[rows], factors=factors, frequencies=frequencies)
+
     def features(self, indices: list[int]) -> list[Feature]:
         """The recipes for many terms, whose medians are quicker together."""
         if not self.imputes or self.frequencies is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from dpdncv_cli.errors import InputError, suggest
@@ -297,6 +297,10 @@ class FitOptions:
     def selector(self) -> str:
         """How λ, or the size, is chosen."""
         return "fixed" if self.lam is not None else self.select or METHOD_RULES[self.method].select
+
+    def for_the_mean(self) -> FitOptions:
+        """The same search, for a fit in which every row counts in full."""
+        return replace(self, alpha=0.0, errors="normal", df=None, spread="constant", start="auto")
 
     def check_for(self, family: str) -> None:
         """Refuse what this family cannot take."""

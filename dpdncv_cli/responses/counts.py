@@ -145,7 +145,8 @@ class Counts(LogMean):
         """The plain DPD loss is for those who ask for an α."""
         y, frequencies = seen.y, seen.frequencies
         law = NegativeBinomial(y, offset_of(seen), 1.0, 1 / (median(y, frequencies) + 1), self.family == "negbin")
-        loss = QuasiPoisson if options.alpha and not options.given_alpha else CountLoss
+        by_default = options.alpha is not None and not options.given_alpha
+        loss = QuasiPoisson if by_default and (options.alpha or options.goal == "explain") else CountLoss
         return Family(law, StrayCounts.of(y, frequencies), loss)
 
     def metrics(self, seen: Observed) -> list[scores.Metric]:

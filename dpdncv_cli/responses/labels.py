@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -19,7 +18,7 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.codebook import answered, in_order_of_codes
-from dpdncv_cli.data.levels import named_level
+from dpdncv_cli.data.levels import baseline_of, named_level
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
@@ -41,12 +40,6 @@ from dpdncv_cli.responses.response import FittedResponse, Interval, Look, Respon
 from dpdncv_cli.responses.scores import LEAST_CHANCE, Forecast, Metric, Score, average, typical
 from dpdncv_cli.responses.source import Column, ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, SpoiledRows
-
-# Of two labels, one like these is the baseline. Otherwise the first in order is, as in R.
-BASELINE = re.compile(
-    r"(?i)no?|false|neg(ative)?|-|controls?|ctrl|normal|healthy|benign|absent|none|placebo|wt|wild.?type|untreated"
-    r"|(no|non|not)[ _-].*|non\w{4,}"
-)
 
 
 @dataclass(frozen=True)
@@ -308,7 +301,7 @@ def _positive(column: Column, labels: list[str], given: object) -> str:
     if labels == [codebook.get(code, code) for code in "01"]:
         return labels[1]
     if len(labels) == 2:
-        return labels[0] if BASELINE.fullmatch(labels[1]) and not BASELINE.fullmatch(labels[0]) else labels[1]
+        return labels[baseline_of(labels) != labels[1]]  # or else the second in order, as in R
     other = "Fit two of them at a time" if column.holds_words else "If it counts successes, add --trials"
     raise InputError(
         f"The response {name} has {len(labels):,} values ({examples(labels)}), and --family binomial takes two. "

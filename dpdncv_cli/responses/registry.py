@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.options import FitOptions
 from dpdncv_cli.responses.amounts import Amounts
 from dpdncv_cli.responses.counts import Counts
 from dpdncv_cli.responses.labels import Successes, labels_in
@@ -35,3 +38,8 @@ def better_kind(kind: Response, seen: Observed) -> str | None:
 
 def simulator(family: str) -> Simulator:
     return KINDS[family].simulator(family)
+
+
+def as_numbers(values: Floats, frequencies: Floats, intercept: bool) -> Family:
+    """For a predictor that is regressed on the others."""
+    return Numbers("", "gaussian").family_of(Observed(values, {}, frequencies), FitOptions(intercept=intercept))

@@ -22,6 +22,11 @@ class Coefficients:
     def predict(self, X: Floats) -> Floats:
         return in_pieces(lambda piece: self.intercept + X[piece][:, self.cols] @ self.coef, len(X))
 
+    def reaching(self, X: Floats) -> Indices:
+        """The columns that move some row by 1, or else move one most."""
+        reach = np.abs(self.coef) * [np.ptp(X[:, j]) for j in self.cols]
+        return self.cols[reach >= min(reach.max(initial=0), 1)]
+
 
 @dataclass(frozen=True)
 class Units:

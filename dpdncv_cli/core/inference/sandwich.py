@@ -11,6 +11,7 @@ from dpdncv_cli.core.arrays import (
     Floats,
     Indices,
     bounded,
+    in_pieces,
     invert_gram,
     matrix_root,
     pieces,
@@ -151,8 +152,7 @@ def examine(method: Estimator, point: Point) -> tuple[float, Sandwich | None]:
             S[k] += np.append(A[:, piece] @ parts[1], parts[2])
             S[:, k], free = S[k], slice(k + 1)
 
-    # The loss of one case, in the law's unit and with no gain, which is all that a model file needs to know.
-    plain = replace(loss, counted=loss.counted * cases.total / cases.frequencies, gain=1.0)
+    plain = _of_one_case(loss, cases)
     w, precisions = loss.used_weights(eta) * cases.frequencies, plain.precisions(eta) / plain.typical_precision(eta)
     gram = weighted_gram(A, w * precisions) / (weight_sum := float(w.sum()))
     least = _least_relative_eigenvalue(S[free, free] * (np.mean(precisions) / problem.curvature), gram)
@@ -176,6 +176,23 @@ def examine(method: Estimator, point: Point) -> tuple[float, Sandwich | None]:
         df=max(df, 1.0),
     )
     return least, replace(sandwich, covariance=_sandwich(sandwich, plain, A, eta, precisions, cases))
+
+
+def _of_one_case(loss: Dpd, cases: Cases) -> Dpd:
+    """In the law's unit and with no gain, which is all that a model file needs to know."""
+    return replace(loss, counted=loss.counted * cases.total / cases.frequencies, gain=1.0)
+
+
+def row_pulls(method: Estimator, point: Point, sandwich: Sandwich, places: Indices) -> Floats:
+    """By how much one case of each row moves the coefficients at `places` among the fit's, in the data's units."""
+    cases, units, eta = method.sample.cases, method.units, method.sample.eta(point.line)
+    loss, own = _of_one_case(loss_of(point.problem), cases), sandwich.intercept + places
+
+    def pulls(piece: slice) -> Floats:
+        gradients = row_gradients(loss.on(piece), units.on(piece).design(method.cols_of(point)), eta[piece])
+        return -sandwich.inverse_hessian[own] @ gradients
+
+    return in_pieces(pulls, len(eta)) * (loss.unit * units.unit / cases.total / sandwich.scale[places, None])
 
 
 def row_gradients(loss: Dpd, A: Floats, eta: Floats) -> Floats:

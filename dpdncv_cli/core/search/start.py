@@ -71,6 +71,10 @@ class Start:
         sample = self.mixture.sample
         if len(cols := sample.every()) + len(sample.robust.fixed) > (1 - SPARE_ROWS) * sample.count:
             return self
+        return self.refitted(cols)
+
+    def refitted(self, cols: Indices) -> Start:
+        """With the rows judged by these columns."""
         return replace(self, fit=self.mixture.best_law(self.on(cols)))
 
     def on(self, cols: Indices) -> MixtureFit:
