@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -29,11 +29,11 @@ class Study:
     options: Options
 
     @classmethod
-    def read(cls, data: Any, y: Any, options: Options) -> Study:
-        """`y` is a column's name, or its values."""
+    def read(cls, data: Any, y: Any, options: Options, of: Sequence[str] = ()) -> Study:
+        """`y` is a column's name, or its values. `of` names any exposures."""
         reserve_workspace()
         log.info("Reading the table")
-        table, roles = load_table(data, options.read, options.columns, y)
+        table, roles = load_table(data, options.read, options.columns, y, of=of)
         response = roles.responses[0] if roles.responses else Values(y)
         design = Predictors(table, roles, intercept=options.fit.intercept).design(response)
         return cls(table, roles, response, design, options)

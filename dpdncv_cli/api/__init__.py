@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from dpdncv_cli.analysis import batch as batches
 from dpdncv_cli.analysis import compare as comparisons
+from dpdncv_cli.analysis import effect as effects
 from dpdncv_cli.analysis import evaluate as evaluations
 from dpdncv_cli.analysis import fit as fits
 from dpdncv_cli.analysis import influence as influences
@@ -57,6 +58,12 @@ def candidates(X: Any, y: Any, **options: Any) -> pd.DataFrame:
     require_explaining((parsed := Options.parse(options)).fit.goal, "The table of candidates")
     result = fits.fit(X, y, parsed)
     return _frame([result.candidates()], result.model.warnings)
+
+
+def effect(X: Any, y: Any, *, of: Sequence[str] | str, scheduler: str | None = None, **options: Any) -> pd.DataFrame:
+    """The robust and the average effect of each column of `of`, with controls chosen from the other candidates."""
+    result = effects.effect(X, y, of, Options.parse(options), scheduler)
+    return _frame([result.sheet], result.warnings)
 
 
 def predict(data: Any, model: Model | FilePath, *, interval: float | None = None, **options: Any) -> pd.DataFrame:

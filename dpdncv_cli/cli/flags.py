@@ -48,7 +48,7 @@ LEADING = {
         "plot",
         "report",
     ),
-    *("model", "interval", "repeats", "resamples", "alphas", "methods", "out_dir", "by"),
+    *("of", "model", "interval", "repeats", "resamples", "alphas", "methods", "out_dir", "by"),
     *("n", "p", "outliers", "share"),
 }
 
@@ -186,7 +186,7 @@ SEARCH = [
     option("seed", int, "The seed of the searches and the folds. Default: 0.", "Search"),
     option("tol", float, "The tolerance of the optimality conditions, in σ. Default: 1e-7.", "Search"),
     option("max_iter", int, "The most steps for one λ. Default: 1000.", "Search"),
-    option("jobs", int, "Processes for folds, resamples, methods or a batch; -1 is all cores. Default: 1.", "Search"),
+    option("jobs", int, "Processes for folds, exposures and the like; -1 is all cores. Default: 1.", "Search"),
 ]
 CUTOFF = option("cutoff", float, "The |residual|/σ that marks an outlier. Default: 2.5 or more, by the rows.", "Model")
 SCHEDULER = option("scheduler", str, "Run on the Dask cluster at this address.", "Search", metavar="ADDRESS")

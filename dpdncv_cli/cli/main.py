@@ -18,7 +18,7 @@ from dpdncv_cli.errors import DpdncvError, InputError, explain, printable
 from dpdncv_cli.version import __version__
 
 COMMANDS = (
-    *("fit", "path", "predict", "evaluate", "stability"),
+    *("fit", "effect", "path", "predict", "evaluate", "stability"),
     *("influence", "select-alpha", "compare", "batch", "simulate"),
 )
 STOPPING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGBREAK")

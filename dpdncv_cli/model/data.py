@@ -80,7 +80,7 @@ class Details:
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
-    """The contents of a model. `details`, `rows` and `freedom` are not part of the public API."""
+    """The contents of a model. `details`, `rows`, `searched` and `freedom` are not part of the public API."""
 
     response: str
     method: str
@@ -150,6 +150,11 @@ class ModelData:
         coef = np.zeros(max([self.details.width, *(j + 1 for j in self.details.positions)]))
         coef[self.details.positions] = list(self.coefficients.values())[: len(self.details.positions)]
         return coef
+
+    @property
+    def searched(self) -> bool:
+        """Whether any term was left for the fit to select."""
+        return self.lam != 0 and self.p > len(self.details.kept)
 
     @property
     def freedom(self) -> float:

@@ -84,7 +84,10 @@ def _tuning(fit: Fit) -> Text:
         how = "auto, unshrunk" if fit.tuned.point.refitted else "auto"
     choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
     state = "converged" if model.converged else "NOT converged"
-    return line("   ".join(filter(None, [f"{len(model.coefficients):,} selected", sigma, choice, state])))
+    size = f"{len(model.coefficients):,} selected"
+    if not model.searched:
+        size, choice = f"{count(len(model.coefficients), 'term')}, with no selection", ""
+    return line("   ".join(filter(None, [size, sigma, choice, state])))
 
 
 def _nearest_misses(fit: Fit) -> list[Text]:

@@ -31,12 +31,12 @@ def height(lines: Iterable[Text]) -> int:
     return sum(part.plain.count("\n") + 1 for part in lines)
 
 
-def listing(text: str, rows: Sequence[int | str], noun: str = "row") -> Text:
+def listing(text: str, rows: Sequence[int | str], noun: str = "row", indent: int = 0) -> Text:
     """`text`, and as many of the rows' numbers or names as fit on its line."""
     names = [shorten(str(row), 24) for row in rows[:40]]
     start = f"{text}: " + f"{noun}{'s' * (len(rows) > 1)} " * bool(noun)
     lines = (start + ", ".join(names[:k]) + ", …" * (k < len(rows)) for k in range(len(names), 0, -1))
-    return line(next((one for one in lines if cell_len(one) <= WIDTH), text))
+    return line(next((one for one in lines if cell_len(one) <= WIDTH - indent), text))
 
 
 def _characters(text: str, cells: int) -> int:
@@ -151,6 +151,10 @@ def bar_chart(title: str, values: Floats, chosen: int, ends: tuple[str, str], wi
 
 def weight(value: float) -> str:
     return "–" if np.isnan(value) else f"{value:.3f}"
+
+
+def p_value(p: float) -> str:
+    return "<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p)
 
 
 def deviations(value: float) -> str:

@@ -13,7 +13,7 @@ from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.phrases import count, number
-from dpdncv_cli.report.layout import Part, grid, height, line, weight
+from dpdncv_cli.report.layout import Part, grid, height, line, p_value
 from dpdncv_cli.report.text import shorten
 
 # However long the warnings are, so many terms or columns are shown.
@@ -28,13 +28,16 @@ def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
     model, sheet = fit.model, coefficient_sheet(fit.model)
     first, inferred = int(model.details.has_intercept), model.details.sandwich is not None
     order, notes = [*range(first), *(first + fit.by_strength()).tolist()], list[Text]()
-    if model.coefficients and inferred:
+    if model.details.standings and inferred:
         notes.append(line(f"Clear: p < {FIRM:g} even allowing for the search, which the intervals do not.", "dim"))
     if any(isinstance(one, Bend) for one in model.details.derived):
         notes.append(line("A curve has no one slope: --effects-out lists it, and --report draws it.", "dim"))
     notes[:0] = _stand_ins(fit, sheet, order[:FEWEST_SHOWN])
+    kept = [i for i in order if sheet["term"][i] in model.details.kept]
     if len(order) > (shown := max(room - 1 - height(notes), FEWEST_SHOWN + first + 1)):
-        order, hidden = order[: shown - 1], order[shown - 1 :]
+        visible = {*order[: shown - 1], *kept}
+        order, hidden = [i for i in order if i in visible], [i for i in order if i not in visible]
+    if len(order) < len(sheet["term"]):
         clear = f" ({np.count_nonzero(sheet['p_adjusted'][hidden] < FIRM):,} clear)" * inferred
         notes.insert(0, line(f"… and {count(len(hidden), 'smaller term')}{clear}; --format csv lists all.", "dim"))
     ratio = model.details.kind.ratio_column
@@ -55,7 +58,7 @@ def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
 def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
     """A term's adjusted p-value, and what to make of it."""
     details, term, p = fit.model.details, sheet["term"][i], sheet["p_adjusted"][i]
-    figure = "<1e-15" if p < 1e-15 else f"{p:.0e}" if p < 1e-3 else weight(p)
+    figure = p_value(p)
     if term in details.decided_by:
         return [figure, "one row decides"]
     if term not in details.standings:

@@ -17,6 +17,7 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.residuals import MANY, advise, many_outliers, pile_in_response
+from dpdncv_cli.model.checks.shapes import missing_shapes
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote, rounded
 from dpdncv_cli.responses.registry import better_kind
@@ -35,6 +36,7 @@ LEAST_GAIN = 4.0
 # A total is off from this share on.
 OFF = 0.15
 
+NOT_CONVERGED = "The fit did not converge. Raise --max-iter, or loosen --tol."
 SWOLLEN = (
     "σ was held at the robust start's value, since estimating it let the bad rows back in. "
     "A larger --alpha resists them better."
@@ -54,7 +56,7 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     elif point.swollen:
         yield SWOLLEN
     if not point.converged:
-        yield "The fit did not converge. Raise --max-iter, or loosen --tol."
+        yield NOT_CONVERGED
     if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
         yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
     elif isinstance(method, Estimator) and method.options.alpha and method.start.contested:
@@ -82,6 +84,21 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
         yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
 
 
+def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, exposure: str) -> Iterator[str]:
+    """Warnings about the fit of an exposure and its controls."""
+    assert model.rows is not None
+    yield from model.details.fitted.warnings(_review(tuned, design, model.rows))
+    if not tuned.point.converged:
+        yield NOT_CONVERGED
+    if (sample := tuned.method.sample).count < FEW_ROWS:
+        yield f"{sample.count} {sample.cases.noun}s are very few: neither the controls nor the outliers are reliable."
+    elif unsuited := better_kind(design.kind, design.observed):
+        yield unsuited
+    else:
+        yield from filter(None, [missing_shapes(tuned, design, ~model.rows["outlier"], exposure)])
+    yield from filter(None, [_copy_of_response(tuned, design)])
+
+
 def _review(tuned: TunedPath, design: Design, rows: Sheet) -> Review:
     method = tuned.method
     start = (method.start.judged, method.start.fit.law) if isinstance(method, Estimator) else (None, None)
@@ -104,9 +121,7 @@ def _total(fitted: FittedResponse, review: Review) -> Iterator[str]:
 
 
 def _separation(running: Coefficients, design: Design) -> str:
-    """It names the terms that, once let go, move some row's η by 1, or else move it most."""
-    reach = np.abs(running.coef) * [np.ptp(design.X[:, j]) for j in running.cols]
-    names = list(dict.fromkeys(design.terms[j] for j in running.cols[reach >= min(reach.max(initial=0), 1)]))
+    names = list(dict.fromkeys(design.terms[j] for j in running.reaching(design.X)))
     estimates, held = "their estimates", "them: trust their signs, and not their sizes or intervals"
     if len(names) == 1:
         estimates, held = "its estimate", "it: trust its sign, and not its size or interval"
@@ -137,7 +152,7 @@ def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
         )
     values, counts = tally(design.y, design.frequencies)
     if counts.max() >= fitted_exactly:
-        fix = better_kind(design.kind, design.observed) or "Use --alpha 0, or fit the other rows alone."
+        fix = better_kind(design.kind, design.observed) or "With --alpha 0 they count in full."
         return (
             f"The response is {values[counts.argmax()]:g} in {counts.max():.0f} of {n} rows, so the robust "
             f"fit is that constant and all other rows are outliers. {fix}"

@@ -57,7 +57,8 @@ def pile_in_response(tuned: TunedPath, design: Design) -> str | None:
     shown = design.kind.own_units(values[counts.argmax()])
     return (
         f"The response is {shown:g} in {counts.max():,.0f} of {design.frequencies.sum():,.0f} rows, as at a "
-        "limit or a code for missing. A line describes such a pile poorly: consider fitting the other rows alone."
+        "limit or a code for missing. A line describes such a pile poorly. If it is a code, leave those cells empty; "
+        "if it is real, --alpha 0 counts those rows in full."
     )
 
 

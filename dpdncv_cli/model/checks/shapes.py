@@ -24,8 +24,8 @@ MOST_LOGS = 4
 OF_FITTED = "Transform the response, or use --goal predict."
 
 
-def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
-    """In the `near` rows, among those that were searched."""
+def missing_shapes(tuned: TunedPath, design: Design, near: Mask, exposure: str | None = None) -> str | None:
+    """In the `near` rows, among those that were searched. An `exposure` can have no shape of its own."""
     point, sample = tuned.point, tuned.method.sample
     rows, eta = sample.screen.rows, sample.eta(point.line, sample.searched.X)
     if not (near := near[rows]).any():
@@ -51,6 +51,16 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
         for pair in found
         if FITTED not in pair and pair not in asked and not made.keys() & pair
     ]
+    if own := next((pair for pair in pairs if exposure in pair), None):
+        how, shape = (
+            ("is not straight", "--curve")
+            if own[0] == own[1]
+            else (f"depends on {quote(own[own[0] == exposure])}", "--cross")
+        )
+        flags = f"--keep {shlex.quote(str(exposure))} {shape} {shlex.quote(','.join(dict.fromkeys(own)))}"
+        return (
+            f"The effect of {quote(str(exposure))} {how}, so one figure only sums it up. To see how, use fit {flags}."
+        )
     curves = list(dict.fromkeys(a for a, b in pairs if a == b))
     products = list(dict.fromkeys((a, b) for a, b in pairs if a != b))
     if not pairs or (curves and not sample.intercept):
@@ -58,9 +68,9 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask) -> str | None:
     seen = [f"bend with {' and '.join(map(quote, curves))}"] * bool(curves)
     crossed = ", and of ".join(f"{quote(a)} and {quote(b)}" for a, b in products)
     seen += [f"follow the product of {crossed}"] * bool(products)
-    flags = [f"--curve {shlex.quote(name)}" for name in curves]
-    flags += [f"--cross {shlex.quote(','.join(pair))}" for pair in products]
-    return f"The residuals {' and '.join(seen)}, which this fit leaves out. Add {' '.join(flags)} to fit that."
+    added = [f"--curve {shlex.quote(name)}" for name in curves]
+    added += [f"--cross {shlex.quote(','.join(pair))}" for pair in products]
+    return f"The residuals {' and '.join(seen)}, which this fit leaves out. Add {' '.join(added)} to fit that."
 
 
 def _straightening_logs(tuned: TunedPath, design: Design, bent: int, weights: Floats, share: float) -> str | None:

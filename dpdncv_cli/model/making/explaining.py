@@ -19,6 +19,7 @@ from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.diagnosis import diagnose, lone_rows
+from dpdncv_cli.model.checks.exposures import confounding
 from dpdncv_cli.model.data import ModelData, Standing, standardised_terms, summed
 from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.making.extended import Extended
@@ -30,7 +31,15 @@ MOST_STAND_INS = 20
 
 
 def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
-    """Put names to the chosen fit. If it is to be `weighed`, say too what its selection is worth."""
+    """The chosen fit with its warnings. If it is to be `weighed`, say too what its selection is worth."""
+    model, equation = name_fit(tuned, design, weighed)
+    assert model.rows is not None
+    warnings = [*design.warnings, *diagnose(tuned, design, model), *lone_rows(model.details.decided_by)]
+    warnings += confounding(tuned, design) if weighed else []
+    return Fit(replace(model, warnings=warnings), design, tuned, equation, model.rows["fitted"])
+
+
+def name_fit(tuned: TunedPath, design: Design, weighed: bool) -> tuple[ModelData, Equation]:
     point, options, sample, method = tuned.point, tuned.method.options, tuned.method.sample, tuned.method
     (equation, sandwich), cols = _equation(tuned, design), np.sort(point.line.cols)
 
@@ -47,10 +56,7 @@ def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
     if weighed and tuned.estimator:
         model = _with_verdicts(model, tuned.estimator, point, design)
     model = with_rows(model, design, sample, equation.cols, eta, residuals)
-    model = with_intervals(model, design, _doubts(model, tuned, equation.cols, eta))
-    assert model.rows is not None
-    warnings = [*design.warnings, *diagnose(tuned, design, model), *lone_rows(model.details.decided_by)]
-    return Fit(replace(model, warnings=warnings), design, tuned, equation, model.rows["fitted"])
+    return with_intervals(model, design, _doubts(model, tuned, equation.cols, eta)), equation
 
 
 def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Sandwich | None]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.basis.screen import Screen
-from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
@@ -21,7 +20,7 @@ MOST_TOGETHER = 2500
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
-    return Screen(design.X, options.intercept, options.seed, Cases(design.frequencies, design.replicates))
+    return Screen(design.X, options.intercept, options.seed, design.cases)
 
 
 def _check_forced(design: Design, options: FitOptions) -> None:

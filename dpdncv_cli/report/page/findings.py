@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from markupsafe import Markup
 
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.model.data import ModelData
@@ -12,28 +13,37 @@ from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.phrases import count
-from dpdncv_cli.report.contrasts import Contrast, carriers, doubtful_terms, ratio_name, shown, written
+from dpdncv_cli.report.contrasts import Contrast, carriers, contrasts, doubtful_terms, ratio_name, shown, written
 from dpdncv_cli.report.page.outliers import row_names, worst_first
 from dpdncv_cli.report.page.parts import MOST_NAMED, listed, named, phrased, say, sentences, series
 from dpdncv_cli.report.text import aligned
 
-DESCRIBED = 3
+DESCRIBED, MOST_KEPT = 3, 10
 # A curve turns if it comes back by this share of its height.
 TURN = 0.2
 
 
-def of_columns(model: ModelData, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> list[str]:
+def of_columns(model: ModelData, effects: Sequence[Effect], steps: Sequence[Contrast]) -> list[str]:
     if not model.coefficients:
         weak = f"An effect may still be there, and too weak to see in {count(model.n, 'row')}."
         same = phrased(model.details.kind.constant(model.intercept)) if model.details.has_intercept else ""
         return [sentences(say("<b>No column was selected.</b>"), weak, same)]
     columns = [effect.column for effect in effects] or list(dict.fromkeys(f.column for f in model.details.features))
-    sure = sorted((one for one in contrasts if not one.doubtful), key=lambda one: abs(one.estimate))
+    sure = sorted((one for one in steps if not one.doubtful), key=lambda one: abs(one.estimate))
     largest = {one.effect: one for one in sure}
-    described = [_effect(model, largest[effect]) for effect in effects if effect in largest]
-    described = [words for words in described if words][:DESCRIBED]
+    kept = [effect for effect in effects if set(effect.terms) & set(model.details.kept)]
+    described = [_effect(model, largest[effect]) for effect in effects if effect in largest and effect not in kept]
+    described = [*_of_kept(model, kept), *[words for words in described if words][:DESCRIBED]]
     caveat = "Each effect holds the other columns fixed, and none shows a cause." * bool(described and len(effects) > 1)
     return [_selection(model, columns, effects), *described, sentences(_shapes(effects), caveat)]
+
+
+def _of_kept(model: ModelData, effects: Sequence[Effect]) -> list[str]:
+    """Each was asked about, so it is stated even where it shows nothing."""
+    steps = [contrasts(model, [effect]) for effect in effects[:MOST_KEPT]]
+    more = f"The table of estimates has the other {count(len(effects) - MOST_KEPT, 'kept column')}."
+    stated = [_effect(model, max(own, key=lambda one: abs(one.estimate)), True) for own in steps if own]
+    return stated + [more] * (len(effects) > MOST_KEPT)
 
 
 def of_misses(candidates: Sheet | None) -> str:
@@ -84,7 +94,7 @@ def _turn(effect: Effect) -> str:
     return ""
 
 
-def _effect(model: ModelData, one: Contrast) -> str:
+def _effect(model: ModelData, one: Contrast, kept: bool = False) -> str:
     falls = one.estimate < 0 and not ratio_name(model)
     figures = (-one.estimate, -one.high, -one.low) if falls else (one.estimate, one.low, one.high)
     estimate, low, high = aligned(*shown(model, figures))
@@ -92,7 +102,9 @@ def _effect(model: ModelData, one: Contrast) -> str:
     interval = f" (95% interval {low} to {high})" * (one.low < one.high)
     start, end = (_either(values) if one.effect.levels else values[0] for values in (one.start, one.end))
     step = say("Where {} is {} rather than {}, {}{}.", named(one.effect.column), end, start, change, interval)
-    return sentences("" if one.low < 0 < one.high else step, _turn(one.effect) if one.effect.curved else "")
+    if one.low < 0 < one.high:
+        step = sentences(step, "That could be no effect at all.") if kept else Markup()
+    return sentences(step, _turn(one.effect) if one.effect.curved else "")
 
 
 def _either(levels: list[str]) -> str:

@@ -15,8 +15,8 @@ from dpdncv_cli.report.accuracy import verdict
 from dpdncv_cli.report.contrasts import contrasts
 from dpdncv_cli.report.layout import method_title, outliers_named
 from dpdncv_cli.report.page import findings
+from dpdncv_cli.report.page.columns import effects_section, estimates_section, left_out, misses_section
 from dpdncv_cli.report.page.data import data_section, size_of
-from dpdncv_cli.report.page.effects import effects_section, estimates_section, left_out, misses_section
 from dpdncv_cli.report.page.evaluate import accuracy_section, validation
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
 from dpdncv_cli.report.page.outliers import checks_section, outlier_section, rule

@@ -50,15 +50,32 @@ def methods_section(origin: Origin, *paragraphs: str) -> Section:
 
 def estimator(model: ModelData, shared: bool = False, subject: str = "") -> str:
     """How a model was fitted or, if `shared`, several like it. `subject` stands for their responses."""
+    details, (fitted, law) = model.details, regression(model, subject)
+    return sentences(
+        fitted,
+        SHRINKAGE if model.goal == "predict" else _selection(model, shared),
+        say("{} stayed in the model throughout.", listed(details.kept)) if details.kept and model.searched else "",
+        "" if shared else law,
+        "" if shared or details.sandwich is None else errors(model),
+        "They take the selection as given." * (not shared and details.sandwich is not None and model.searched),
+    )
+
+
+def regression(model: ModelData, subject: str = "") -> tuple[str, str]:
+    """A sentence on what was fitted and by what loss, and one on its law."""
     details, predicts = model.details, model.goal == "predict"
     response = subject or say("{}{}", "the natural log of " * details.kind.log, named(model.response))
     name, loss, law = details.fitted.methods(_loss(model), not (predicts or details.derived), predicts)
     offset = say(", with the offset {}", named(side.term)) if (side := details.kind.sides.get("offset")) else ""
-    return sentences(
-        say("We fitted a {} of {}{}, {}.", f"{name} regression".strip(), response, offset, loss),
-        SHRINKAGE if model.goal == "predict" else _selection(model, shared),
-        say("{} stayed in the model throughout.", listed(details.kept)) if details.kept else "",
-        "" if shared else phrased(law),
+    return say("We fitted a {} of {}{}, {}.", f"{name} regression".strip(), response, offset, loss), phrased(law)
+
+
+def errors(model: ModelData) -> str:
+    """How the standard errors were computed."""
+    together = ", with the rows of a sample taken together" * (model.details.samples is not None)
+    return (
+        f"Standard errors are the sandwich estimator's, corrected for leverage as in the jackknife (HC3){together}, "
+        "and intervals and tests use Student's t."
     )
 
 
@@ -87,8 +104,8 @@ def _loss(model: ModelData) -> str:
 
 
 def _selection(model: ModelData, shared: bool) -> str:
-    if model.lam == 0:
-        return "No term was penalised."
+    if not model.searched:
+        return "All terms were fitted, with no selection and no penalty."
     among = "Terms were selected" if shared else f"Terms were selected from {model.p:,} candidates"
     how = SELECTORS[model.details.select]
     if model.penalty is None or model.lam is None:

@@ -42,9 +42,14 @@ def forest(model: ModelData, contrasts: Sequence[Contrast], axes: Axes) -> None:
     axes.hlines(places, low, high, color=BLUE, linewidth=1.1)
     fills = ["white" if one.doubtful else BLUE for one in contrasts]
     axes.scatter(estimates, places, s=20, marker="s", c=fills, edgecolors=BLUE, linewidths=1, zorder=3)
+    forest_frame(model, list(map(_step, contrasts)), figures, axes)
+
+
+def forest_frame(model: ModelData, names: list[str], figures: Sequence[Floats], axes: Axes) -> None:
+    """For effects that are drawn at 0, -1 and so on."""
     axes.axvline(1 if ratio_name(model) else 0, **GUIDE)
-    axes.set_yticks(places, list(map(_step, contrasts)))
-    axes.set(xlabel=_effect_name(model, 30), ylim=(0.4 - len(contrasts), 0.6))
+    axes.set_yticks(places := -np.arange(len(names)), names)
+    axes.set(xlabel=_effect_name(model, 30), ylim=(0.4 - len(names), 0.6))
     if ratio_name(model):
         log_scale(axes, "x")
     else:

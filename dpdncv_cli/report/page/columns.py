@@ -121,7 +121,7 @@ def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
         f"Each {ratio or 'estimate'} is for one unit of its term.",
         "The intercept is no ratio, but the fit where every term is 0." * bool(ratio and model.details.has_intercept),
         f"The adjusted p-value allows for the search among {model.p:,} terms, and is clear under {FIRM:g}. "
-        "The intervals take the selection as given." * (model.details.sandwich is not None and model.lam != 0),
+        "The intervals take the selection as given." * (model.details.sandwich is not None and model.searched),
         first_of(len(places), "--coef-out"),
     )
     header = ["Term", (ratio or "estimate").capitalize(), "95% low", "95% high", "Adjusted p", "Evidence"]

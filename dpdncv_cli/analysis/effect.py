@@ -1,0 +1,159 @@
+"""`effect`: what each exposure does to the response, allowing for controls that are chosen from the rest."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.analysis.study import Study
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.data.sheet import Sheet, from_records
+from dpdncv_cli.design import Design
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.checks.diagnosis import diagnose_adjusted
+from dpdncv_cli.model.checks.exposures import about_exposures
+from dpdncv_cli.model.data import ModelData, needs_dpd
+from dpdncv_cli.model.exposure import Exposure, Slopes, adjusted, exposure_of, unadjusted
+from dpdncv_cli.model.making.explaining import name_fit
+from dpdncv_cli.model.making.extended import extended
+from dpdncv_cli.model.making.prepare import make_screen
+from dpdncv_cli.options import FitOptions, Options, as_names, require_explaining
+from dpdncv_cli.phrases import count, examples, quote
+from dpdncv_cli.tasks.numerics import numerics
+from dpdncv_cli.tasks.runner import Runner
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the exposures share."""
+
+    design: Design
+    screen: Screen
+    options: FitOptions
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    study: Study
+    exposures: list[Exposure]
+    model: ModelData
+    """The robust fit of the first, which says how all were fitted."""
+    warnings: list[str]
+
+    @cached_property
+    def sheet(self) -> Sheet:
+        sheet = from_records([record for exposure in self.exposures for record in _records(exposure)])
+        for name in ("estimate", "std_error", "ci_low", "ci_high", "p_value", "q_value"):
+            sheet[name] = np.array(sheet[name], dtype=float)
+        for estimand in self.exposures[0].estimands:
+            rows = np.array(sheet["estimand"]) == estimand
+            sheet["q_value"][rows] = q_values(sheet["p_value"][rows])
+        if ratio := self.study.design.kind.ratio_column:
+            with np.errstate(over="ignore"):
+                figures = np.exp([sheet[name] for name in ("estimate", "ci_low", "ci_high")])
+            sheet |= dict(zip((ratio, "ratio_low", "ratio_high"), figures, strict=True))
+        return sheet
+
+    def ranked(self) -> list[Exposure]:
+        """The clearest robust effect first."""
+        return sorted(self.exposures, key=lambda exposure: exposure.estimands["robust"].slopes.joint)
+
+    def unadjusted(self, exposure: Exposure) -> dict[str, Slopes]:
+        """For the estimands that have one. Only a report asks for these fits."""
+        design, options, found = self.study.design, self.study.options.fit, {}
+        for estimand, own in (("robust", options), ("average", options.for_the_mean())):
+            with numerics(), suppress(InputError):
+                found[estimand] = unadjusted(design, self.study.table.header.position[exposure.column], own)
+        return found
+
+
+def q_values(p_values: Floats) -> Floats:
+    """Benjamini and Hochberg's."""
+    order, q = np.argsort(-p_values), np.empty(len(p_values))
+    q[order] = np.minimum.accumulate(p_values[order] * len(q) / np.arange(len(q), 0, -1))
+    return q
+
+
+def _records(exposure: Exposure) -> list[dict[str, Any]]:
+    """A factor's joint test comes last, under the column's name."""
+    records = []
+    for k, term in enumerate([*exposure.terms, *[exposure.column] * (len(exposure.terms) > 1)]):
+        for name, estimand in exposure.estimands.items():
+            slopes, own = estimand.slopes, k < len(exposure.terms)
+            estimate, low, high = slopes.bands[k] if own else [np.nan] * 3
+            records.append(
+                {"term": term, "estimand": name, "estimate": estimate, "std_error": slopes.errors[k] if own else np.nan}
+                | {"ci_low": low, "ci_high": high, "p_value": slopes.p_values[k] if own else slopes.joint}
+                | {"q_value": np.nan, "controls": "; ".join(estimand.controls)}
+            )
+    return records
+
+
+def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None = None) -> Adjusted:
+    require_explaining(options.fit.goal, "An effect with its interval")
+    if options.fit.method != "dpd":
+        raise needs_dpd("An effect's interval", options.fit.method)
+    study = Study.read(data, y, options, as_names(of))
+    columns, design = _exposures(study), extended(study.design, options.fit)
+    with numerics():
+        plan = Plan(design, make_screen(design, options.fit), replace(options.fit, jobs=1))
+    tasks = [(column, not k) for k, column in enumerate(columns)]
+    results = Runner(options.fit.jobs, scheduler, "Estimating each effect")(_try_exposure, plan, tasks)
+    failures = [result for result in results if isinstance(result, str)]
+    if not (done := [(j, one) for j, one in zip(columns, results, strict=True) if not isinstance(one, str)]):
+        raise InputError(failures[0])
+    with numerics():
+        model = done[0][1][1] or _estimated(plan, done[0][0], True)[1]
+    assert model is not None
+    exposures = [exposure for _, (exposure, _) in done]
+    lost = [study.table.names[j] for j, result in zip(columns, results, strict=True) if isinstance(result, str)]
+    warnings = [f"No effect for {count(len(lost), 'column')} ({examples(lost)}): {why}" for why in failures[:1]]
+    warnings += [*design.warnings, *model.warnings, *about_exposures(design, exposures)]
+    return Adjusted(study, exposures, model, warnings)
+
+
+def _exposures(study: Study) -> list[int]:
+    """A glob passes over the columns that are of no use."""
+    roles, names, used = study.roles, study.table.names, set(study.design.encoded.columns.tolist())
+    for j in (j for j, outright in roles.exposures.items() if outright and j not in used):
+        raise InputError(
+            f"--of: {quote(names[j])} has no two different values in the usable rows, so it has no effect."
+        )
+    if not (columns := [j for j in roles.exposures if j in used]):
+        raise InputError("--of names no column that varies, other than the response.")
+    if len(columns) == 1 and columns[0] in roles.shapes.named:
+        raise InputError(
+            f"effect gives {quote(names[columns[0]])} one slope, so take it out of --curve and --cross. "
+            "To see how its effect varies, use them in fit, with --keep."
+        )
+    if not study.options.fit.intercept and study.design.encoded.factors.keys() & set(columns):
+        raise InputError("A level's effect is set against the reference level, which needs an intercept.")
+    return columns
+
+
+def _try_exposure(plan: Plan, task: tuple[int, bool]) -> tuple[Exposure, ModelData | None] | str:
+    try:
+        return _estimated(plan, *task)
+    except InputError as error:
+        return str(error)
+
+
+def _estimated(plan: Plan, column: int, described: bool) -> tuple[Exposure, ModelData | None]:
+    """The fits of all exposures have much the same faults, so only one is `described`."""
+    design, options = plan.design, plan.options
+    robust = adjusted(design, column, options, plan.screen)
+    plain = options.for_the_mean()
+    average = (
+        robust if options.alpha == 0 and options.errors == "normal" else adjusted(design, column, plain, plan.screen)
+    )
+    exposure = exposure_of(design, column, robust, average)
+    if not described:
+        return exposure, None
+    model = name_fit(robust.tuned, design := design.on(robust.rows), weighed=False)[0]
+    warnings = list(diagnose_adjusted(robust.tuned, design, model, exposure.column))
+    return exposure, replace(model, rows=None, warnings=warnings)

@@ -1,0 +1,35 @@
+"""`dpdncv effect`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dpdncv_cli.cli import flags
+from dpdncv_cli.cli.run import Run
+
+EXAMPLE = "dpdncv effect sample_data/data.csv --y target --of x2"
+OWN = [
+    flags.option(
+        "of",
+        list[str],
+        "The exposures: each is taken in turn. Names or globs.",
+        "Columns",
+        metavar="LIST",
+        required=True,
+    )
+]
+OUTPUT = flags.output("the effects", plot="the effects before and after adjusting", report=True)
+
+
+@flags.takes(flags.RESPONSE, OWN, flags.FITTING, [flags.SCHEDULER], OUTPUT)
+def command(data: flags.DataArgument, *, y: str, of: list[str], scheduler: str | None, **given: Any) -> None:
+    """Estimate what a treatment or an exposure does, allowing for the other columns."""
+    from dpdncv_cli.analysis.effect import effect
+    from dpdncv_cli.report.effect_summary import effect_summary
+
+    with Run(given, [data]) as run:
+        result = effect(data, y, of, run.options(), scheduler)
+        run.warnings = result.warnings
+        run.plot("exposures", "draw_exposures", result)
+        run.report("effect", "effect_page", result, data, y=y, of=of)
+        run.show(result.sheet, lambda: effect_summary(result))

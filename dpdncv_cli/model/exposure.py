@@ -1,0 +1,196 @@
+"""One exposure's robust and average effects, with names: their controls, and the rows that tell them apart."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, stdtr, stdtrit
+
+from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.basis.screen import Screen
+from dpdncv_cli.core.effect import Adjustment, Determined, adjust
+from dpdncv_cli.core.estimator import loss_of
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.deletion import deciding_rows
+from dpdncv_cli.core.inference.sandwich import row_pulls
+from dpdncv_cli.core.sample import Sample, Structure
+from dpdncv_cli.design import Design
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.making.prepare import make_sample
+from dpdncv_cli.model.tables import CONFIDENCE, FIRM
+from dpdncv_cli.options import FitOptions
+from dpdncv_cli.phrases import examples, quote
+from dpdncv_cli.responses.registry import as_numbers
+from dpdncv_cli.responses.scores import variance
+
+# Why a control is in the fit, by whether the response and the exposure asked for it.
+KEPT, BOTH, RESPONSE, EXPOSURE, SPARE = "kept", "both", "response", "exposure", "spare"
+# A row under this weight counts for little. So many of the rows that tell the estimands apart are recorded.
+LIGHT, MOST_ROWS = 0.5, 50
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Of an exposure's terms, in the data's units."""
+
+    estimates: Floats
+    errors: Floats
+    df: float
+    joint: float
+    """The p-value for all of them being 0."""
+
+    @property
+    def bands(self) -> Floats:
+        """For each term, its estimate and the ends of its interval."""
+        return self.estimates[:, None] + np.outer(self.errors, [0, -1, 1]) * stdtrit(self.df, (1 + CONFIDENCE) / 2)
+
+    @property
+    def p_values(self) -> Floats:
+        return 2 * stdtr(self.df, -np.abs(self.estimates / self.errors))
+
+
+@dataclass(frozen=True)
+class Estimand:
+    slopes: Slopes
+    controls: dict[str, str]
+    """Each term, and why it was chosen."""
+    unexplained: float
+    """The least share of a term's variance that they leave."""
+    left_out: Indices
+    """The design's rows that are wild in the exposure or in the candidates."""
+    separated: bool
+    decided_by: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The average effect less the robust one, in the term where that is clearest."""
+
+    term: int
+    p_value: float
+    light: int
+    """The number of rows that the robust fit gives little weight."""
+    share: float
+    """Of the gap, which those rows account for."""
+    above: float
+    """The share of them that lie above that fit."""
+    rows: Indices
+    """Those of the design that pull the average away most."""
+    pulls: Floats
+
+
+@dataclass(frozen=True)
+class Exposure:
+    column: str
+    terms: list[str]
+    estimands: dict[str, Estimand]
+    """`robust` and `average`."""
+    gap: Gap | None
+
+
+def terms_of(design: Design, column: int) -> Indices:
+    return np.flatnonzero(design.encoded.columns == column)
+
+
+def adjusted(design: Design, column: int, options: FitOptions, screen: Screen) -> Adjustment:
+    """An exposure has one slope, so none of its curves or products is a control."""
+    terms, name = terms_of(design, column), quote(design.encoded.column_names[column])
+    if abs(np.corrcoef(design.X[:, terms[0]], design.observed.y)[0, 1]) > 1 - 1e-12:
+        raise InputError(f"--of: {name} is a copy of the response {quote(design.response)}. Name another column.")
+    sample = make_sample(replace(design, keep=np.union1d(design.keep, terms)), options, screen)
+    made = np.array([j for j, cols in sample.structure.parents.items() if np.isin(cols, terms).any()], dtype=np.intp)
+    structure = sample.structure.barring(np.append(terms, made))
+    sample = Sample(screen, sample.family, replace(structure, keep=sample.keep, barred=made))
+    try:
+        return adjust(sample, terms, options, as_numbers)
+    except Determined as error:
+        columns = list(dict.fromkeys(feature.column for feature in design.features(error.cols)))
+        raise InputError(
+            f"{name} is determined by {examples(columns) or 'the intercept'}, so its own effect cannot be told from "
+            "theirs. Leave out with --drop what is no confounder."
+        ) from None
+
+
+def exposure_of(design: Design, column: int, robust: Adjustment, average: Adjustment) -> Exposure:
+    terms = terms_of(design, column)
+    estimands = {"robust": _estimand(design, terms, robust), "average": _estimand(design, terms, average)}
+    gap = (
+        None if robust is average else _gap(design, terms, robust, average, *(one.slopes for one in estimands.values()))
+    )
+    return Exposure(design.encoded.column_names[column], [design.terms[j] for j in terms], estimands, gap)
+
+
+def unadjusted(design: Design, column: int, options: FitOptions) -> Slopes:
+    """With no controls at all."""
+    terms = terms_of(design, column)
+    screen = Screen(design.X[:, terms], options.intercept, options.seed, design.cases)
+    sample = Sample(screen, design.kind.family_of(design.observed, options), Structure(own := np.arange(len(terms))))
+    return _slopes(adjust(sample, own, options, as_numbers).tuned, own, design.terms[terms[0]])
+
+
+def _places(tuned: TunedPath, terms: Indices) -> Indices:
+    return tuned.method.sample.keep.searchsorted(terms)
+
+
+def _slopes(tuned: TunedPath, terms: Indices, name: str) -> Slopes:
+    if (sandwich := tuned.examined[1]) is None or tuned.point.law.is_exact:
+        raise InputError(
+            f"The effect of {quote(name)} has no standard error: the fit is exact, or its terms are collinear in the "
+            "rows that have weight. Keep fewer columns, or try --alpha 0."
+        )
+    places, unit = _places(tuned, terms), loss_of(tuned.point.problem).unit * tuned.point.law.scaling[1]
+    b, own = (
+        np.append(np.zeros(int(sandwich.intercept)), tuned.point.line.coef * sandwich.scale / unit),
+        sandwich.intercept + places,
+    )
+    return Slopes(
+        tuned.point.line.coef[places], sandwich.std_errors(unit)[own], sandwich.df, sandwich.wald_test(b, own)
+    )
+
+
+def _estimand(design: Design, terms: Indices, found: Adjustment) -> Estimand:
+    tuned, point, controls = found.tuned, found.tuned.point, dict[str, str]()
+    slopes, reasons = _slopes(tuned, terms, design.terms[terms[0]]), ((SPARE, EXPOSURE), (RESPONSE, BOTH))
+    for j in np.setdiff1d(point.line.cols, terms).tolist():
+        controls[design.terms[j]] = (
+            KEPT if j in design.keep else reasons[j in found.for_response][j in found.for_exposure]
+        )
+    assert tuned.estimator is not None
+    rows = design.rows[found.rows]
+    decided = {
+        design.terms[j]: int(rows[i]) for j, i in deciding_rows(tuned.estimator, point, FIRM).items() if j in terms
+    }
+    separated = point.running is not None and bool(np.isin(point.running.reaching(tuned.method.sample.X), terms).any())
+    return Estimand(slopes, controls, float(found.unexplained.min()), np.flatnonzero(~found.rows), separated, decided)
+
+
+def _pulls(found: Adjustment, terms: Indices) -> Floats:
+    tuned, pulls = found.tuned, np.zeros((len(terms), len(found.rows)))
+    assert tuned.estimator is not None and tuned.examined[1] is not None
+    pulls[:, found.rows] = row_pulls(tuned.estimator, tuned.point, tuned.examined[1], _places(tuned, terms))
+    return pulls
+
+
+def _gap(design: Design, terms: Indices, robust: Adjustment, average: Adjustment, low: Slopes, high: Slopes) -> Gap:
+    """Hausman's (1978) test, with the variance of the difference between each row's two pulls."""
+    pulls, gaps, cases = _pulls(average, terms), high.estimates - low.estimates, design.frequencies
+    errors = np.sqrt([variance(design.observed, moves) for moves in pulls - _pulls(robust, terms)])
+    # Where the two hardly differ, their controls may still do so, which no row's pull shows.
+    k = int((scores := np.abs(gaps) / np.maximum(errors, high.errors / 2)).argmax())
+    point, weights, above = robust.tuned.point, np.zeros(len(cases)), np.zeros(len(cases), dtype=bool)
+    loss, eta = loss_of(point.problem), robust.tuned.method.sample.eta(point.line)
+    weights[robust.rows], above[robust.rows] = loss.used_weights(eta), loss.law.residuals(eta) > 0
+    light, towards = weights < LIGHT, cases * pulls[k] * np.sign(gaps[k])
+    rows = np.argsort(-towards * (1 - weights), kind="stable")[:MOST_ROWS]
+    rows = rows[towards[rows] > 0]
+    fitted = cases * (light & robust.rows)
+    return Gap(
+        k,
+        min(2 * len(terms) * float(ndtr(-scores[k])), 1.0),
+        round(cases @ light),
+        float(towards @ light / (abs(gaps[k]) or np.inf)),
+        float(fitted @ above / fitted.sum()) if fitted.any() else np.nan,
+        rows,
+        (cases * pulls[k])[rows],
+    )

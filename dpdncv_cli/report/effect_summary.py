@@ -1,0 +1,69 @@
+"""The one-screen summary of `effect`."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+from rich.text import Text
+
+from dpdncv_cli.analysis.effect import Adjusted
+from dpdncv_cli.model.exposure import Exposure
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.contrasts import ratio_name
+from dpdncv_cli.report.exposures import CAUSE, ESTIMANDS, controls_by_reason, discoveries, estimates, with_interval
+from dpdncv_cli.report.layout import (
+    SCREEN_LINES,
+    Part,
+    grid,
+    height,
+    line,
+    listing,
+    p_value,
+    reading_notes,
+    response_name,
+    warning_lines,
+)
+from dpdncv_cli.report.text import shorten
+
+# However long the warnings are, so many lines of estimates are shown.
+FEWEST_SHOWN = 10
+
+
+def effect_summary(result: Adjusted) -> list[Part]:
+    model, (first, *others) = result.model, result.exposures
+    of = f"Effects of {count(len(result.exposures), 'column')}" if others else f"Effect of {shorten(first.column, 20)}"
+    title = line(
+        f"{of} on {shorten(response_name(model), 20)}, {count(round(result.study.design.frequencies.sum()), 'row')}",
+        "bold",
+    )
+    top = [title, *reading_notes(result.study.design.notes), line()]
+    about = [line(discoveries(result))] if others else _about(first)
+    bottom = [line(ESTIMANDS, "dim"), line(), *about, line(CAUSE, "dim"), *warning_lines(result.warnings)]
+    room = max(SCREEN_LINES - height([*top, *bottom]) - 2, FEWEST_SHOWN) // 2 * 2
+    found = list(islice(estimates(result, result.ranked(), not others), room))
+    rows = [
+        [
+            shorten(one.term, 24) * (one.estimand == "robust"),
+            one.estimand,
+            with_interval(one.adjusted),
+            p_value(one.p_value),
+            p_value(one.q_value) if others else with_interval(one.unadjusted),
+        ]
+        for one in found
+    ]
+    header = ["term", "", f"{ratio_name(model) or 'effect'} (95%)", "p", "q" if others else "unadjusted"]
+    hidden = sum(len(exposure.terms) for exposure in result.exposures) - len(found) // 2
+    more = [line(f"… and {count(hidden, 'more term')}; --format csv lists all.", "dim")] * bool(hidden)
+    return [*top, grid(header, rows, left=(0, 1)), *more, *bottom]
+
+
+def _about(exposure: Exposure) -> list[Text]:
+    robust, name = exposure.estimands["robust"], shorten(exposure.column, 20)
+    joint = ", ".join(f"{p_value(one.slopes.joint)} {estimand}" for estimand, one in exposure.estimands.items())
+    lines = [line(f"All levels together: p = {joint}")] * (len(exposure.terms) > 1)
+    left = f" leave {robust.unexplained:.0%} of the variance of {name} unexplained:"
+    lines.append(line(f"Controls ({len(robust.controls):,}){left}" if robust.controls else "No control was needed."))
+    reasons = controls_by_reason(exposure)
+    lines += [Text("  ") + listing(words, [*terms], "", 2) for words, terms in reasons.items()]
+    wild = f"The robust fit leaves out {count(len(robust.left_out), 'row')} with wild values of {name} or others."
+    return lines + [line(wild)] * bool(len(robust.left_out))

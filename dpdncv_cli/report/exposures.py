@@ -1,0 +1,64 @@
+"""The effects of `effect` in figures and in words, for the terminal, the plot and the page."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dpdncv_cli.analysis.effect import Adjusted
+from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.model.exposure import BOTH, EXPOSURE, KEPT, RESPONSE, SPARE, Exposure
+from dpdncv_cli.model.tables import FIRM
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.contrasts import shown
+from dpdncv_cli.report.text import aligned
+
+CAUSE = "A cause follows only if no confounder is unmeasured, and no control is itself an effect of the exposure."
+ESTIMANDS = "Robust: in the rows that the model describes. Average: all rows count in full."
+REASONS = {
+    KEPT: "kept by request",
+    BOTH: "go with both",
+    EXPOSURE: "go with the exposure",
+    RESPONSE: "go with the response",
+    SPARE: "cost little to keep",
+}
+
+
+class Estimated(NamedTuple):
+    """One term under one estimand. Each band is an estimate and its interval, as a difference or a ratio."""
+
+    term: str
+    estimand: str
+    adjusted: Floats
+    unadjusted: Floats | None
+    p_value: float
+    q_value: float
+
+
+def estimates(result: Adjusted, exposures: list[Exposure], with_unadjusted: bool = True) -> Iterator[Estimated]:
+    sheet, model = result.sheet, result.model
+    places = {key: i for i, key in enumerate(zip(sheet["term"], sheet["estimand"], strict=True))}
+    for exposure in exposures:
+        plain = result.unadjusted(exposure) if with_unadjusted else {}
+        for k, term in enumerate(exposure.terms):
+            for name, estimand in exposure.estimands.items():
+                before, i = shown(model, plain[name].bands[k]) if name in plain else None, places[term, name]
+                after = shown(model, estimand.slopes.bands[k])
+                yield Estimated(term, name, after, before, sheet["p_value"][i], sheet["q_value"][i])
+
+
+def with_interval(band: Floats | None) -> str:
+    return "–" if band is None else "{} ({} to {})".format(*aligned(*band))
+
+
+def controls_by_reason(exposure: Exposure) -> dict[str, list[str]]:
+    """Those of the robust fit."""
+    controls = exposure.estimands["robust"].controls
+    found = {words: [term for term in controls if controls[term] == reason] for reason, words in REASONS.items()}
+    return {words: terms for words, terms in found.items() if terms}
+
+
+def discoveries(result: Adjusted) -> str:
+    sheet = result.sheet
+    found = [q < FIRM for q, name in zip(sheet["q_value"], sheet["estimand"], strict=True) if name == "robust"]
+    return f"{sum(found):,} of {count(len(found), 'robust test')} pass at a false discovery rate of {FIRM:.0%}."

@@ -1,0 +1,195 @@
+"""The page of `effect`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from dpdncv_cli.analysis.effect import Adjusted
+from dpdncv_cli.model.checks.exposures import differs
+from dpdncv_cli.model.exposure import BOTH, EXPOSURE, KEPT, RESPONSE, SPARE, Exposure
+from dpdncv_cli.phrases import count
+from dpdncv_cli.report.contrasts import ratio_name
+from dpdncv_cli.report.exposures import CAUSE, Estimated, discoveries, estimates, with_interval
+from dpdncv_cli.report.page.data import data_section, size_of
+from dpdncv_cli.report.page.methods import Origin, errors, methods_section, regression, shapes
+from dpdncv_cli.report.page.parts import (
+    MOST_ROWS,
+    Block,
+    Cell,
+    Listing,
+    Page,
+    Picture,
+    Section,
+    figure_cell,
+    first_of,
+    listed,
+    named,
+    p_cell,
+    phrased,
+    say,
+    sentences,
+    share_cell,
+)
+from dpdncv_cli.report.plots.exposures import before_and_after, drawn, height_of
+from dpdncv_cli.report.text import aligned
+
+# So many terms are put in words.
+DESCRIBED = 4
+WHY = {
+    KEPT: "It was kept by request.",
+    BOTH: "It goes with the exposure and with the response.",
+    EXPOSURE: "It goes with the exposure.",
+    RESPONSE: "It goes with the response.",
+    SPARE: "It costs little, as the columns are few beside the rows.",
+}
+ESTIMANDS = (
+    "The robust effect is that in the rows which the model describes, and bad rows do not move it. In the average "
+    "effect every row counts in full, so it is the one that adds up to a total."
+)
+SELECTION = (
+    "Controls were chosen by double selection (Belloni, Chernozhukov and Hansen, 2014): the columns that predicted the "
+    "response, and those that predicted the exposure, or all columns where they were few beside the rows. The exposure "
+    "and the controls were then fitted with no penalty."
+)
+
+
+def effect_page(result: Adjusted, origin: Origin) -> Page:
+    model, design, (first, *others), found = result.model, result.study.design, result.exposures, drawn(result)
+    of = count(len(result.exposures), "column") if others else first.column
+    average = (
+        "That gave the robust effect, without any rows that were wild in the response, the exposure or the controls. "
+        "The average effect came from the same steps with every row at full weight."
+    )
+    many = "Each exposure was taken in turn, and q-values are Benjamini and Hochberg's." * bool(others)
+    return Page(
+        f"The effect{'s' * bool(others)} of {of} on {' = '.join(model.details.kind.outcome)}",
+        [origin.data, *size_of(design)],
+        [say("<b>{}</b>", discoveries(result)) if others else "", *_findings(result, found), CAUSE],
+        result.warnings,
+        [
+            _estimates(result, found),
+            _overview(result) if others else _controls(first),
+            None if others or not differs(first, 1) else _rows(result, first),
+            data_section(result.study, origin),
+            methods_section(
+                origin,
+                regression(model)[0],
+                shapes(design),
+                SELECTION,
+                average * bool(model.alpha),
+                errors(model),
+                many,
+            ),
+        ],
+    )
+
+
+def _findings(result: Adjusted, found: list[Estimated]) -> Iterator[str]:
+    model, (first, *others), design = result.model, result.exposures, result.study.design
+    for robust, average in list(zip(found[::2], found[1::2], strict=True))[:DESCRIBED]:
+        (feature,) = design.features([design.terms.index(robust.term)])
+        step = say("For one unit more of {}", named(robust.term))
+        if feature.level is not None:
+            factor = design.encoded.factors[result.study.table.header.position[feature.column]]
+            names = feature.column, feature.level, factor.levels[factor.reference]
+            step = say("Where {} is {} rather than {}", *map(named, names))
+        falls = robust.adjusted[0] < 0
+        size, low, high = aligned(*(-robust.adjusted[[0, 2, 1]] if falls else robust.adjusted))
+        change = phrased(model.details.kind.change(size, falls))
+        yield sentences(
+            say("<b>{}, {}</b> in a typical row (95% interval {} to {}).", step, change, low, high),
+            f"On average the {ratio_name(model) or 'effect'} is {with_interval(average.adjusted)}"
+            + (
+                f", and with no controls {with_interval(average.unadjusted)}."
+                if average.unadjusted is not None
+                else "."
+            ),
+        )
+    if not others and (own := first.estimands["robust"]).controls:
+        left = f"They leave {own.unexplained:.0%} of the exposure's variance unexplained, and the effect rests on that."
+        yield say("The controls are {}. {}", listed(list(own.controls)), left)
+
+
+def _estimates(result: Adjusted, found: list[Estimated]) -> Section:
+    model, many, total = result.model, len(result.exposures) > 1, 2 * sum(len(one.terms) for one in result.exposures)
+    before = {(one.term, one.estimand): one.unadjusted for one in found}
+    rows = (
+        [
+            one.term,
+            one.estimand,
+            *map(Cell, aligned(*one.adjusted), one.adjusted),
+            p_cell(one.p_value),
+            p_cell(one.q_value if many else np.nan),
+            with_interval(before.get((one.term, one.estimand))),
+        ]
+        for one in estimates(result, result.ranked(), with_unadjusted=False)
+    )
+    header = [
+        "Term",
+        "Estimand",
+        (ratio_name(model) or "effect").capitalize(),
+        "95% low",
+        "95% high",
+        "p",
+        "q",
+        "Unadjusted",
+    ]
+    joint = [
+        say(
+            "All levels of {} together: {}.",
+            named(one.column),
+            ", ".join(f"p = {p_cell(own.slopes.joint).text} ({name})" for name, own in one.estimands.items()).replace(
+                "= <", "< "
+            ),
+        )
+        for one in result.ranked()[:DESCRIBED]
+        if len(one.terms) > 1
+    ]
+    title = "Before and after adjusting" if len(found) == total else f"The {len(found) // 2} clearest effects"
+    picture = Picture.of(partial(before_and_after, model, found), title, ESTIMANDS, (6.8, height_of(found)))
+    return Section("Effects", [picture, Listing.of(header, rows, first_of(total, "--output")), *joint])
+
+
+def _controls(exposure: Exposure) -> Section:
+    robust, average = (one.controls for one in exposure.estimands.values())
+    reasons = average | robust
+    rows = (
+        [term, WHY[why], "Both" if term in robust and term in average else "Robust" if term in robust else "Average"]
+        for term, why in sorted(reasons.items(), key=lambda pair: list(WHY).index(pair[1]))
+    )
+    blocks: list[Block] = [
+        "Leave out with --drop any control that the exposure may itself have changed.",
+        Listing.of(["Control", "Why", "In which fit"], rows, first_of(len(reasons), "--output")),
+    ]
+    return Section("Controls", blocks if reasons else ["No column goes with the exposure or with the response."])
+
+
+def _overview(result: Adjusted) -> Section:
+    rows = (
+        [exposure.column, listed(list(robust.controls)), share_cell(robust.unexplained)]
+        for exposure in result.ranked()[:MOST_ROWS]
+        for robust in [exposure.estimands["robust"]]
+    )
+    header = ["Exposure", "Controls of the robust fit", "Its variance that they leave"]
+    return Section("Controls", [Listing.of(header, rows, first_of(len(result.exposures), "--output"))])
+
+
+def _rows(result: Adjusted, exposure: Exposure) -> Section:
+    design, gap = result.study.design, exposure.gap
+    assert gap is not None
+    rows = (
+        [
+            Cell(str(design.rows[i]), design.rows[i]),
+            design.ids[i] if design.ids else "",
+            value if isinstance(value := design.kind.shown(design.observed.y[i]), str) else figure_cell(value, 4),
+            figure_cell(pull, 2),
+        ]
+        for i, pull in zip(gap.rows, gap.pulls, strict=True)
+    )
+    scale = "the log of the ratio" if ratio_name(result.model) else "the effect"
+    lead = say("These rows move the average for {} furthest from the robust effect.", named(exposure.terms[gap.term]))
+    header = ["Row", design.id_name or "", design.response, f"What it adds to {scale}"]
+    return Section("Rows that make the difference", [lead, Listing.of(header, rows)])
