@@ -19,8 +19,8 @@ DEALT_CASES = 100_000
 
 
 class Cases:
-    def __init__(self, frequencies: Floats, labels: Indices | None = None) -> None:
-        """`frequencies` are the rows' frequencies. Rows with one label measure one sample."""
+    def __init__(self, frequencies: Floats, labels: Indices | None = None, shares: Floats | None = None) -> None:
+        """Rows with one label measure one sample. A row that is partly guessed counts for its share of a case."""
         self.frequencies, self.total, self.weights = frequencies, float(frequencies.sum()), frequencies
         """`weights` says how many independent cases each row is."""
         self.count = self.total
@@ -29,6 +29,7 @@ class Cases:
         if labels is not None and len(distinct := np.unique(labels)) < len(labels):
             self.codes, self.count = distinct.searchsorted(labels), float(len(distinct))
             self.weights = frequencies / np.bincount(self.codes, frequencies)[self.codes]
+        self.shares, self.weights = shares, self.weights if shares is None else self.weights * shares
 
     @property
     def noun(self) -> str:
@@ -36,7 +37,9 @@ class Cases:
 
     def subset(self, frequencies: Floats) -> Cases:
         """Of the rows whose new frequency is not 0."""
-        return Cases(frequencies[frequencies > 0], None if self.codes is None else self.codes[frequencies > 0])
+        rows = frequencies > 0
+        codes, shares = (None if one is None else one[rows] for one in (self.codes, self.shares))
+        return Cases(frequencies[rows], codes, shares)  # type: ignore[arg-type]
 
     def totals(self, values: Floats) -> Floats:
         """The sum over each sample's rows, along the last axis."""

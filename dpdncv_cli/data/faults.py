@@ -44,6 +44,11 @@ def _is_level(cell: str, times: int) -> bool:
     return times > 1 or not any(map(str.isdigit, cell))
 
 
+def is_limit(cell: str) -> bool:
+    """Whether it says that the value lies beyond a limit."""
+    return cell.strip().startswith(tuple("<≤>≥")) or bool(UNDETECTED.fullmatch(cell.strip()))
+
+
 def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str, has_limit_rule: bool) -> str:
     """What to say of a `cell` of `faults`. --na is offered only for words that stand for no value at all."""
     if limit_of(cell) is not None and has_limit_rule:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 Sheet = dict[str, Any]
 """Columns of one length by name, each an array or a list. NaN and None both mean no value."""
 
@@ -25,3 +27,12 @@ def row_sheet(rows: Any, id_name: str | None, ids: Sequence[str] | None, columns
 
 def from_records(records: Sequence[dict[str, Any]]) -> Sheet:
     return {name: [record[name] for record in records] for name in records[0]}
+
+
+def stacked(sheets: Sequence[Sheet]) -> Sheet:
+    """The rows of one table after another."""
+    columns = {name: [sheet[name] for sheet in sheets] for name in sheets[0]}
+    return {
+        name: np.concatenate(parts) if isinstance(parts[0], np.ndarray) else [cell for part in parts for cell in part]
+        for name, parts in columns.items()
+    }

@@ -8,7 +8,7 @@ import numpy as np
 
 from dpdncv_cli.data.cells import EXACT_INTEGERS, Numerals, is_number, limit_of
 from dpdncv_cli.data.codebook import Codebook, answered, as_codes
-from dpdncv_cli.data.faults import way_out, way_out_of_time
+from dpdncv_cli.data.faults import is_limit, way_out, way_out_of_time
 from dpdncv_cli.data.header import Header, fold
 from dpdncv_cli.data.reading import DAYS, HOURS, Form
 from dpdncv_cli.data.text import Text
@@ -98,6 +98,14 @@ class Table:
         else:
             fix = way_out(cell, numbers, faults, fix, self.below_limit is not None)
         raise InputError(f"{where}: {quote(cell)} is not a number{more}. {fix}")
+
+    def has_typos(self, column: int, share: float) -> bool:
+        """Whether the cells of a column that are no numbers may be slips: up to this share or one, and no limits."""
+        faults = self.numbers(column)[1]
+        if faults is None or (self.first_row == 1 and self.may_be_header(1) and self.n_rows > 1):
+            return False
+        few = np.count_nonzero(faults.codes >= 0) <= max(share * self.n_rows, 1)
+        return bool(few) and not any(map(is_limit, faults.levels))
 
     def may_be_header(self, n_rows: int) -> bool:
         """Whether so many first rows have more words than numbers where numbers belong."""

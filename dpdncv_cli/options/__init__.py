@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ from dpdncv_cli.errors import InputError, suggest
 from dpdncv_cli.options.checks import check_choice, check_count, check_number, flag
 
 Missing = Literal["drop", "impute", "error"]
+CellRule = Literal["keep", "repair"]
 BelowLimit = Literal["limit", "half", "missing"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 PenaltyName = Literal["scad", "mcp", "lasso"]
@@ -73,7 +74,15 @@ class ReadOptions:
         if self.on is not None and self.join is None:
             raise InputError("--on names the id column of a second table. Add --join FILE.")
         entries = as_names([self.na] if isinstance(self.na, float) else self.na)
-        object.__setattr__(self, "na", tuple(part.strip() for entry in entries for part in entry.split(",")))
+        object.__setattr__(self, "na", tuple(part for entry in entries for part in _spellings(entry)))
+
+
+def _spellings(entry: str) -> Iterator[str]:
+    """In `trust=8,9`, both are of that column."""
+    column = ""
+    for part in map(str.strip, entry.split(",")):
+        yield part if "=" in part else column + part
+        column = part[: part.rindex("=") + 1] if "=" in part[1:-1] else column
 
 
 @dataclass(frozen=True)
@@ -108,6 +117,8 @@ class ColumnOptions:
     """A LIST for each set."""
     reference: Any = ()
     """A mapping from columns to levels, or entries such as `site=north`."""
+    cells: CellRule | None = None
+    """None is `keep` or, for a saved model, as it was fitted."""
 
     def __post_init__(self) -> None:
         self._check_family()
@@ -119,6 +130,7 @@ class ColumnOptions:
         if not hasattr(self.reference, "items"):
             object.__setattr__(self, "reference", as_names(self.reference))
         check_choice("missing", self.missing, Missing)
+        check_choice("cells", self.cells or "keep", CellRule)
 
     def _check_family(self) -> None:
         if self.family is not None:
@@ -411,6 +423,8 @@ class Options:
             for name, idle in EXPLAINING_ONLY.items():
                 if given.get(name, idle) != idle:
                     require_explaining("predict", flag(name))
+            given.setdefault("cells", "repair")
+        if given.get("goal") == "predict" or given.get("cells") == "repair":
             given.setdefault("missing", "impute")
         groups = {group: [field.name for field in fields(group) if field.name != "given_alpha"] for group in _GROUPS}
         known = [name for names in groups.values() for name in names]
@@ -433,7 +447,7 @@ def check_source(y: Any, model: Any, given: dict[str, Any]) -> None:
         raise InputError("Give either --y, to fit first, or --model, to use a saved fit.")
     if model is None:
         return
-    allowed = {"id", "cutoff", "no_header", *(field.name for field in fields(ReadOptions))}
+    allowed = {"id", "cells", "cutoff", "no_header", *(field.name for field in fields(ReadOptions))}
     for name, value in given.items():
         if name not in allowed and is_given(value):
             raise InputError(f"{flag(name)} is an option of fitting, so it does not apply with --model.")

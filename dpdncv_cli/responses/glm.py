@@ -180,6 +180,7 @@ class FittedGlm(FittedResponse):
         if interval:
             variance = interval.variance
             doubt = np.full(len(mean), self.doubt) if variance is None else np.expm1(np.minimum(variance, 5.0))
+            doubt = doubt + (1 + doubt) * np.expm1(np.minimum(interval.guessed, 5.0))
             columns["lower"], columns["upper"] = self.bounds(mean, doubt, interval.level)
         if has_response:
             columns |= {

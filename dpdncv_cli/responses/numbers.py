@@ -119,9 +119,13 @@ class Numbers(Response):
         return median(seen.sides[WEIGHTS], seen.frequencies) if WEIGHTS in self.sides else 1.0
 
     def known_scales(self, seen: Observed, typical_weight: float) -> Floats | float:
-        """The τ that case weights give."""
+        """The τ that case weights and guessed cells give."""
         weights = seen.sides.get(WEIGHTS) if WEIGHTS in self.sides else None
-        return 1.0 if weights is None else np.sqrt(typical_weight / np.where(weights > 0, weights, np.nan))
+        tau = 1.0 if weights is None else np.sqrt(typical_weight / np.where(weights > 0, weights, np.nan))
+        return tau if seen.reliability is None else tau / np.sqrt(seen.reliability)
+
+    def shares(self, seen: Observed) -> None:
+        return None
 
     @property
     def drivers(self) -> dict[str, Feature]:
@@ -327,7 +331,8 @@ class FittedNumbers(FittedResponse):
             quantile *= float(self.tails(np.array(interval.level)))
         of_fit = 0.0 if interval.variance is None else interval.variance
         of_fit = of_fit * self.fit_variance * (self.working_sigma / self.deviation) ** 2
-        return quantile * self.deviation * np.sqrt((1 + self.extra_variance) * tau**2 + of_fit)
+        guessed = (np.sqrt(interval.guessed) / self.deviation) ** 2
+        return quantile * self.deviation * np.sqrt((1 + self.extra_variance) * tau**2 + of_fit + guessed)
 
     def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
         if need and (lacking := [name for name in absent if name in self.nuisance["spread_by"]]):

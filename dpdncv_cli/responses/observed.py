@@ -9,6 +9,8 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
 
+RELIABILITY = "reliability"
+
 
 @dataclass(frozen=True)
 class Observed:
@@ -37,6 +39,11 @@ class Observed:
     def trials(self) -> Floats:
         """How many observations each case holds."""
         return self.side("trials", 1.0)
+
+    @property
+    def reliability(self) -> Floats | None:
+        """The share of a sound row's precision that each has, if some of their cells are guesses."""
+        return self.sides.get(RELIABILITY)
 
     @property
     def values(self) -> Floats:

@@ -103,6 +103,8 @@ class Interval(NamedTuple):
     variance: Floats | None
     """Of each row's η, in the sandwich's unit, if there is one."""
     freedom: float
+    guessed: Floats | float = 0.0
+    """The variance that guessed cells add to η, in the data's units."""
 
 
 class Review(NamedTuple):
@@ -182,6 +184,10 @@ class Response(ABC):
         return self.sides
 
     # Fitting
+
+    def shares(self, seen: Observed) -> Floats | None:
+        """How much of a case each row counts for, unless the law itself allows for the rows' reliability."""
+        return seen.reliability
 
     @abstractmethod
     def family_of(self, seen: Observed, options: FitOptions) -> Family: ...

@@ -33,6 +33,8 @@ class Domain:
     spreads: Floats
     """Along each axis, and then in every other direction."""
     limit: float
+    extent: Floats | None = None
+    """The least and the greatest values themselves. Older files lack them."""
 
     def distance(self, X: Floats) -> Floats:
         """Mahalanobis's."""
@@ -42,7 +44,14 @@ class Domain:
         return np.sqrt(((along / self.spreads[:-1]) ** 2).sum(axis=1) + rest / self.spreads[-1] ** 2)
 
     def outside(self, X: Floats) -> Mask:
-        return ((self.low > X) | (self.high < X)).any(axis=1) | (self.distance(X) > self.limit)
+        """The cells that make their rows unusual. In a row that is far only as a whole, those that add most to that."""
+        cells = (self.low > X) | (self.high < X)
+        if len(rows := np.flatnonzero((self.distance(X) > self.limit) & ~cells.any(axis=1))):
+            Z = bounded((X[rows] - self.centre) / np.where(self.scale > 0, self.scale, np.inf))
+            along = Z @ self.axes.T
+            parts = Z * (along / self.spreads[:-1] ** 2 @ self.axes + (Z - along @ self.axes) / self.spreads[-1] ** 2)
+            cells[rows] = parts >= parts.max(axis=1, keepdims=True) / 3
+        return cells
 
 
 def find_domain(X: Floats, cols: Indices, sound: Mask, searched: Indices | slice) -> Domain:
@@ -60,9 +69,8 @@ def find_domain(X: Floats, cols: Indices, sound: Mask, searched: Indices | slice
     limit = max(WIDER * _usual(distances), distance_cutoff(int((~two).sum()), 500))
     margin = (high / 2 - low / 2) * 2 * max(MARGIN, WIDER * _usual(_beyond_the_others(some, ~two)) * (len(cols) > 10))
     largest = np.finfo(float).max
-    return replace(
-        _normal(some, two), low=np.maximum(low - margin, -largest), high=np.minimum(high + margin, largest), limit=limit
-    )
+    ends = np.maximum(low - margin, -largest), np.minimum(high + margin, largest)
+    return replace(_normal(some, two), low=ends[0], high=ends[1], limit=limit, extent=np.array([low, high]))
 
 
 def _usual(values: Floats) -> float:

@@ -113,6 +113,13 @@ def _carried(start: Start, sample: Sample) -> Start:
     return replace(start, mixture=whole, fit=fit if start.dense else _with_minorities(whole, stepwise(whole, fit)))
 
 
+def resumed(start: Start, sample: Sample) -> Start:
+    """For the same rows, once some of their cells or weights have changed."""
+    mixture = Mixture(sample, start.mixture.remote if start.mixture.robust else None)
+    fit = mixture.begin(start.fit.cols, start.fit.inlier)
+    return replace(start, mixture=mixture, fit=mixture.best_law(fit) if start.dense else _improved(mixture, fit))
+
+
 def _explored(sample: Sample) -> Start:
     """From the explorer's best fit and from all columns together, unless they are many and little is left."""
     mixture, explorer = Mixture(sample, ~sample.screen.low_leverage), Explorer(sample)

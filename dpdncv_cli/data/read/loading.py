@@ -47,11 +47,23 @@ def _understood(table: Table, request: Request) -> Table:
 
 
 def blank_codes(table: Table) -> None:
-    """Make the numbers that stand for missing so, in place."""
+    """Make the numbers that stand for missing so, and what does in one column, in place."""
     for code in numbers_among(table.na):
         # A column that was stored in single precision holds -999.9 only roughly.
         for stored in {code, float(np.float32(code))}:
             table.values[table.values == stored] = np.nan
+    for name, _, spelling in (entry.rpartition("=") for entry in table.na):
+        if not name or (j := table.header.find(name, "--na")) is None:
+            continue
+        for cells in (table.texts, table.faults):
+            if j in cells:
+                cells[j] = cells[j].without([spelling], table.numerals)
+        if j in table.faults and not table.faults[j].levels:
+            del table.faults[j]
+        if table.slots[j] >= 0:
+            column = table.values[:, table.slots[j]]
+            for code in numbers_among([spelling]):
+                column[np.isin(column, [code, float(np.float32(code))])] = np.nan
 
 
 def about_totals(totals: list[int], headers: list[int]) -> list[str]:

@@ -106,7 +106,7 @@ class TableReader:
 
     def load(self, request: Request) -> Table:
         """The table itself, with all its columns."""
-        if self.owned or not numbers_among(request.na):
+        if self.owned or not numbers_among([entry.rpartition("=")[2] for entry in request.na]):
             return replace(self._table)
         check_memory(self._table.values.nbytes, "a copy of the array")
         return replace(self._table, values=self._table.values.copy(order="K"))

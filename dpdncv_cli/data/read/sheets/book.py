@@ -24,7 +24,7 @@ class Percentage(float):
 
 
 @dataclass
-class Cells:
+class SheetCells:
     """A sheet from A1 on."""
 
     grid: (
@@ -45,7 +45,7 @@ class Book(Protocol):
     def has_cells(self, sheet: str) -> bool:
         """Whether any cell is filled."""
 
-    def cells(self, sheet: str) -> Cells:
+    def cells(self, sheet: str) -> SheetCells:
         """All of a sheet."""
 
 

@@ -14,7 +14,7 @@ from zipfile import ZipFile
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from dpdncv_cli.data.durations import hours_of
-from dpdncv_cli.data.read.sheets.book import Cells, Extent, Percentage, Place, make_grid
+from dpdncv_cli.data.read.sheets.book import Extent, Percentage, Place, SheetCells, make_grid
 from dpdncv_cli.phrases import quote
 
 TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -127,7 +127,7 @@ class Ods:
     def has_cells(self, sheet: str) -> bool:
         return b"office:value-type" in self._pieces[self._places[sheet]]
 
-    def cells(self, sheet: str) -> Cells:
+    def cells(self, sheet: str) -> SheetCells:
         content = self._content(self._places[sheet])
         survey = _OdsSurvey(Extent(f"the sheet {quote(sheet)} of {self._label}"), self._elapsed)
         for _, element in iterparse(io.BytesIO(content)):
@@ -139,4 +139,4 @@ class Ods:
         rows = self._opened(content).get_sheet_by_name(sheet).to_python(skip_empty_area=False)
         grid = make_grid(rows, survey.shown | dict.fromkeys(survey.uncalculated, ""))
         zeros = [] if survey.has_results else survey.zeros
-        return Cells(grid, survey.merged, survey.uncalculated, zeros, survey.hidden_rows, survey.hidden_columns)
+        return SheetCells(grid, survey.merged, survey.uncalculated, zeros, survey.hidden_rows, survey.hidden_columns)

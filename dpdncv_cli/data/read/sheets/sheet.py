@@ -10,7 +10,7 @@ import numpy as np
 
 from dpdncv_cli.data.cells import OTHER_MARK, Numerals, is_number, limit_of, spell_value
 from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Request, lay_out
-from dpdncv_cli.data.read.sheets.book import Cells, Percentage, Place, address
+from dpdncv_cli.data.read.sheets.book import Percentage, Place, SheetCells, address
 from dpdncv_cli.data.read.sheets.layout import find_layout
 from dpdncv_cli.data.read.text.decimals import Fitted, detect_numerals
 from dpdncv_cli.data.read.totals import is_label
@@ -27,7 +27,7 @@ _spelled = np.frompyfunc(lambda cell: spell_value(cell, ".").strip(), 1, 1)
 
 
 class SheetReader:
-    def __init__(self, cells: Cells, read: ReadOptions, label: str, names: Collection[str]) -> None:
+    def __init__(self, cells: SheetCells, read: ReadOptions, label: str, names: Collection[str]) -> None:
         """`cells` are changed in place. A first row with all of `names` is the header, even if they are numbers."""
         grid, self._label, self._decimal = cells.grid, label, read.decimal
         is_text = grid != ""

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import xlrd
 
-from dpdncv_cli.data.read.sheets.book import Cells, Extent, make_grid
+from dpdncv_cli.data.read.sheets.book import Extent, SheetCells, make_grid
 from dpdncv_cli.data.read.sheets.number_formats import BUILT_IN, as_formatted, kind_of
 from dpdncv_cli.phrases import quote
 
@@ -28,14 +28,14 @@ class Xls:
     def has_cells(self, sheet: str) -> bool:
         return any(cell.value != "" for row in self._book.sheet_by_name(sheet).get_rows() for cell in row)
 
-    def cells(self, sheet: str) -> Cells:
+    def cells(self, sheet: str) -> SheetCells:
         found = self._book.sheet_by_name(sheet)
         Extent(f"the sheet {quote(sheet)} of {self._label}").add((found.nrows - 1, found.ncols - 1), 0)
         rows = [[*map(self._value, row), *[""] * (found.ncols - len(row))] for row in found.get_rows()]
         merged = [((top, left), (bottom - 1, right - 1)) for top, bottom, left, right in found.merged_cells]
         hidden_rows = [range(k, k + 1) for k, row in found.rowinfo_map.items() if row.hidden or not row.height]
         hidden_columns = [range(k, k + 1) for k, one in found.colinfo_map.items() if one.hidden or not one.width]
-        return Cells(make_grid(rows, {}), merged, hidden_rows=hidden_rows, hidden_columns=hidden_columns)
+        return SheetCells(make_grid(rows, {}), merged, hidden_rows=hidden_rows, hidden_columns=hidden_columns)
 
     def _value(self, cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:

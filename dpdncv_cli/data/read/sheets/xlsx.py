@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from python_calamine import CalamineWorkbook
 
 from dpdncv_cli.data.limits import check_memory
-from dpdncv_cli.data.read.sheets.book import TEXT_COPIES, Cells, Extent, Place, make_grid
+from dpdncv_cli.data.read.sheets.book import TEXT_COPIES, Extent, Place, SheetCells, make_grid
 from dpdncv_cli.data.read.sheets.number_formats import BUILT_IN, as_formatted, kind_of
 from dpdncv_cli.data.read.sheets.package import Package
 from dpdncv_cli.phrases import quote
@@ -55,7 +55,7 @@ class Xlsx:
     def has_cells(self, sheet: str) -> bool:
         return any(len(cell) for cell in self._elements(self._paths[sheet], "c"))
 
-    def cells(self, sheet: str) -> Cells:
+    def cells(self, sheet: str) -> SheetCells:
         survey = _XlsxSurvey(Extent(f"the sheet {quote(sheet)} of {self._label}"), self._string_bytes, self._formats)
         merged, hidden_columns = [], []
         for element in self._elements(self._paths[sheet], "row", "col", "mergeCell"):
@@ -72,7 +72,7 @@ class Xlsx:
         rows = self._values.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
         grid = make_grid(rows, survey.shown | dict.fromkeys(uncalculated, ""))
         zeros = [] if zeros or survey.calculated else survey.zeros
-        return Cells(grid, merged, uncalculated, zeros, survey.hidden_rows, hidden_columns)
+        return SheetCells(grid, merged, uncalculated, zeros, survey.hidden_rows, hidden_columns)
 
 
 def _is_hidden(line: Element, size: str) -> bool:

@@ -1,0 +1,106 @@
+"""Each column's regression on the few that go with it most, as in Rousseeuw and Van den Bossche's (2018) DDC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, blocks, largest
+from dpdncv_cli.core.cells.margins import Margins
+
+HELPERS = 4
+# A column is checked against its helpers if they leave under this share of its variance.
+CHECKED = 0.5
+# A cell is then impossible beyond so many deviations of that regression, and beyond the second number of the column's
+# own.
+FAR, MATERIAL = 6.0, 1.0
+# Real residuals have long tails, so the limit is also this many times the size that a tenth of them exceed.
+OVER_TAIL = 3.0
+# Scores are cut here for the correlations that choose the helpers.
+REACH = 3.0
+# In a large table they are chosen on about so many cells, but on no fewer rows than the second number.
+SCREENED_CELLS, FEWEST_SCREENED = 2_000_000, 200
+
+
+@dataclass(frozen=True)
+class Links:
+    """On the scale of the margins' scores."""
+
+    cols: Indices
+    """For each regression, its column and then its helpers. The column itself stands where a helper is lacking."""
+    means: Floats
+    covariances: Floats
+    limits: Floats
+    """The residual, in its deviations, beyond which a cell is impossible; or 0 where none is."""
+
+    def take(self, places: Indices) -> Links:
+        return Links(self.cols[places], self.means[places], self.covariances[places], self.limits[places])
+
+    @cached_property
+    def regressions(self) -> tuple[Floats, Floats]:
+        """The slopes and the residual deviation, for each set of helpers that a row may have: one bit for each."""
+        return _regressions(self.cols, self.covariances, np.arange(2**HELPERS))
+
+    def guesses(self, links: Indices, helpers: Floats) -> tuple[Floats, Floats]:
+        """With their deviations, for some cells: from their regressions, and their helpers' scores or NaN."""
+        sets, (slopes, deviations) = ~np.isnan(helpers) @ 2 ** np.arange(HELPERS), self.regressions
+        moves = slopes[links, sets] * np.nan_to_num(helpers - self.means[links, 1:])
+        return self.means[links, 0] + moves.sum(axis=1), deviations[links, sets]
+
+
+def _regressions(cols: Indices, covariances: Floats, sets: Indices) -> tuple[Floats, Floats]:
+    present = (sets[:, None] >> np.arange(HELPERS)) % 2 * (cols[:, None, 1:] != cols[:, None, :1])
+    C, cross = covariances[:, None, 1:, 1:], covariances[:, None, 0, 1:] * present
+    C = C * present[..., None] * present[..., None, :] + np.eye(HELPERS) * (1.001 - present)[..., None]
+    slopes = np.linalg.solve(C, cross[..., None])[..., 0]
+    return slopes, np.sqrt(np.maximum(covariances[:, :1, 0] - (slopes * cross).sum(axis=-1), 1e-6))
+
+
+def find_links(X: Floats, margins: Margins, targets: Indices) -> Links:
+    """For those of the `targets` that any column goes with, beyond what chance would give the best of them."""
+    some = X[:: max(min(X.size // SCREENED_CELLS, len(X) // FEWEST_SCREENED), 1)]
+    (n, p), own = some.shape, _sound_scores(some, margins, targets)
+    unit, best, helpers = (
+        _unit_lengths(own).T,
+        np.zeros((len(targets), HELPERS), np.float32),
+        targets[:, None].repeat(HELPERS, 1),
+    )
+    for block in blocks(p, n // 4):
+        cols = np.arange(p)[block]
+        sizes = np.abs(unit @ _unit_lengths(_sound_scores(some, margins, block)))
+        sizes[(sizes < np.sqrt(min((2 * np.log(p) + 2) / n, 0.8))) | (targets[:, None] == cols)] = 0
+        sizes, cols = sizes[:, found := sizes.any(axis=0)], cols[found]
+        both = np.hstack([best, sizes])
+        places = largest(both, HELPERS)
+        best = np.take_along_axis(both, places, 1)
+        helpers = np.take_along_axis(np.hstack([helpers, np.broadcast_to(cols, sizes.shape)]), places, 1)
+    cols = np.column_stack([targets, np.where(best > 0, helpers, targets[:, None])])[best.any(axis=1)]
+    Z = _sound_scores(X, margins, cols.ravel()).T.reshape(*cols.shape, len(X))
+    whole, links = ~np.isnan(Z).any(axis=1), np.arange(len(cols))
+    Z, sound = np.nan_to_num(Z), whole
+    for _ in range(2):  # the second time without the cells that are far off
+        shares = sound / np.maximum(count := sound.sum(axis=1, keepdims=True), 1)
+        centred = Z - (means := Z @ shares[..., None])
+        covariances = centred * shares[:, None] @ centred.transpose(0, 2, 1)
+        slopes, deviations = (part[:, 0] for part in _regressions(cols, covariances, np.array([2**HELPERS - 1])))
+        sizes = np.abs(centred[:, 0] - (slopes[:, None] @ centred[:, 1:])[:, 0])
+        ordered = np.sort(np.where(whole, sizes, np.inf), axis=1)
+        half, tenth = (ordered[links, (share * whole.sum(axis=1)).astype(int)] for share in (0.5, 0.9))
+        limits = np.maximum(np.maximum(FAR * half * 2 / NORMAL_IQR, OVER_TAIL * tenth), MATERIAL)
+        sound = whole & (sizes < limits[:, None] * 2 / 3)
+    limits = np.where(deviations**2 < CHECKED * covariances[:, 0, 0], np.maximum(limits / deviations, FAR), 0)
+    return Links(cols, means[..., 0], covariances, limits).take(np.flatnonzero(count[:, 0] >= 4 * HELPERS))
+
+
+def _sound_scores(X: Floats, margins: Margins, cols: Indices | slice) -> Floats:
+    own, values = margins.take(cols), X[:, cols]
+    return np.where(own.beyond(values), np.nan, own.scores(values))
+
+
+def _unit_lengths(scores: Floats) -> Floats:
+    Z = np.clip(scores, -REACH, REACH, out=np.empty(scores.shape, np.float32), casting="same_kind")
+    Z[np.isnan(Z)] = 0
+    Z -= Z.mean(axis=0)
+    return Z / np.sqrt(np.einsum("ij,ij->j", Z, Z) + 1e-9)

@@ -1,0 +1,161 @@
+"""What is learned of X alone, to find its bad cells and to fill its gaps, in the fitted rows and in new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, blocks, largest
+from dpdncv_cli.core.cases import SEARCH_ROWS
+from dpdncv_cli.core.cells.links import MATERIAL, Links, find_links
+from dpdncv_cli.core.cells.margins import Margins, find_margins, is_code
+
+# The fences are learned on so many evenly spaced rows at most.
+MOST_ROWS = 20_000
+# Relations bend at their ends. So a cell may be off a guess that is so many deviations out by this share of that.
+FAR_OUT, BEND = 2.0, 1.5
+# A row may have so many cells that are only impossible beside the others.
+ROUNDS = 3
+# Rows are checked against their helpers so many cells at a time.
+RUN_CELLS = 1 << 19
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some cells of a matrix."""
+
+    rows: Indices
+    cols: Indices
+    values: Floats
+    """NaN for a gap."""
+    expected: Floats
+    deviations: Floats
+    """Of the true value about the expected one."""
+
+    @classmethod
+    def joined(cls, parts: list[Cells]) -> Cells:
+        parts = [cls(NO_INDICES, NO_INDICES, *np.empty((3, 0))), *parts]
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def take(self, places: Indices | Mask) -> Cells:
+        return Cells(*(getattr(self, field.name)[places] for field in fields(self)))
+
+    def known(self) -> Cells:
+        """Without the gaps."""
+        return self.take(~np.isnan(self.values))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+@dataclass(frozen=True)
+class CellModel:
+    margins: Margins
+    links: Links
+
+    @classmethod
+    def learn(cls, X: Floats, gaps: Cells, helped: int, merit: Floats, favoured: Indices) -> CellModel:
+        """So many columns get helpers: the `favoured`, and those that follow the rows' `merit` most."""
+        rows = slice(None, None, step := -(-len(X) // MOST_ROWS))
+        some, merit = X[rows], merit[rows]
+        if len(gaps := gaps.take(gaps.rows % step == 0)):
+            some = some.copy(order="K")
+            some[gaps.rows // step, gaps.cols] = np.nan
+        margins, p = find_margins(some), X.shape[1]
+        some, merit = some[rows := slice(None, None, -(-len(some) // SEARCH_ROWS))], merit[rows]
+        alignment, medians, merit = np.zeros(p), margins.values(np.zeros(p)), (merit - merit.mean()).astype(np.float32)
+        for block in blocks(p, len(some) // 4) if p > helped else ():
+            alignment[block] = np.abs(merit @ (some[:, block] > medians[block]))
+        alignment[favoured] = np.inf
+        return cls(margins, find_links(some, margins, np.sort(largest(alignment, helped))))
+
+    def only(self, cols: Indices) -> tuple[CellModel, Indices]:
+        """For these columns and, after them, their other helpers, which it also returns."""
+        links = self.links.take(np.flatnonzero(np.isin(self.links.cols[:, 0], cols)))
+        order = np.append(cols, helpers := np.setdiff1d(links.cols, cols))
+        places = np.zeros(len(self.margins.low), dtype=np.intp)
+        places[order] = np.arange(len(order))
+        return CellModel(self.margins.take(order), replace(links, cols=places[links.cols])), helpers
+
+    def bad_cells(self, X: Floats, gaps: Cells | None = None, exempt: Indices = NO_INDICES) -> Cells:
+        """With the `gaps` that X has filled, or else with its NaN. Only a code is bad in the `exempt` columns."""
+        parts = []
+        for run in _runs(X):
+            bad = self.margins.beyond(block := X[run])
+            empty = np.isnan(block) if gaps is None else np.zeros(block.shape, dtype=bool)
+            bad[:, exempt] &= is_code(block[:, exempt])
+            if own := gaps and gaps.take((gaps.rows >= run.start) & (gaps.rows < run.stop)):
+                empty[own.rows - run.start, own.cols] = True
+            bad |= empty
+            found = self._with_guesses(block, bad, empty, exempt)
+            parts.append(replace(found, rows=found.rows + run.start))
+        return Cells.joined(parts)
+
+    def _with_guesses(self, X: Floats, bad: Mask, empty: Mask, exempt: Indices) -> Cells:
+        linked, places = np.unique(self.links.cols, return_inverse=True)
+        links, values = replace(self.links, cols=places.reshape(self.links.cols.shape)), X[:, linked]
+        vars(links)["regressions"] = self.links.regressions
+        Z, marked = np.where(empty[:, linked], np.nan, self.margins.take(linked).scores(values)), bad[:, linked]
+        if len(checked := np.flatnonzero((links.limits > 0) & ~np.isin(self.links.cols[:, 0], exempt))):
+            rows, cols = np.nonzero(marked)
+            Z[rows[coded := is_code(values[rows, cols])], cols[coded]] = np.nan
+            _pardon(links, checked, Z, marked)
+            Z[marked] = np.nan
+            _convict(links, checked, Z)
+            bad[:, linked] = marked = np.isnan(Z)
+        Z[marked] = np.nan
+        rows, cols = np.divmod(np.flatnonzero(bad), bad.shape[1])
+        link = np.full(X.shape[1], -1)
+        link[self.links.cols[:, 0]] = np.arange(len(links.cols))
+        scores, deviations, own = np.zeros(len(rows)), np.ones(len(rows)), link[cols] >= 0
+        scores[own], deviations[own] = links.guesses(at := link[cols[own]], Z[rows[own, None], links.cols[at, 1:]])
+        margins = self.margins.take(cols)
+        low, expected, high = margins.values(scores + np.outer([-1, 0, 1], deviations))
+        values = np.where(empty[rows, cols], np.nan, X[rows, cols])
+        return Cells(rows, cols, values, expected.clip(margins.low, margins.high), high / 2 - low / 2)
+
+
+def _runs(X: Floats) -> Iterator[slice]:
+    step = max(RUN_CELLS // max(X.shape[1], 1), 64)
+    return (slice(first, first + step) for first in range(0, len(X), step))
+
+
+def _excess(links: Links, at: Indices, Z: Floats, rows: Indices) -> tuple[Floats, Mask, Mask]:
+    """How many deviations some cells are from their guesses, whether they agree, and whether both are far out."""
+    own, (guesses, deviations) = Z[rows, links.cols[at, 0]], links.guesses(at, Z[rows[:, None], links.cols[at, 1:]])
+    sizes, onward = (
+        np.abs(own - guesses),
+        (np.abs(guesses) > FAR_OUT) & (own / guesses > 1 / BEND) & (own / guesses < 1 + BEND),
+    )
+    close = sizes <= np.maximum(links.limits[at] * deviations, MATERIAL)
+    return sizes / deviations, close | onward, onward
+
+
+def _pardon(links: Links, checked: Indices, Z: Floats, marked: Mask) -> None:
+    """A far cell is no typo if its helpers are far too, and point its way."""
+    rows, places = np.nonzero(marked[:, links.cols[checked, 0]])
+    backed = _excess(links, at := checked[places], Z, rows)[2]
+    marked[rows[backed], links.cols[at[backed], 0]] = False
+
+
+def _convict(links: Links, checked: Indices, Z: Floats) -> None:
+    """Blank the cells that their helpers rule out. Each puts its helpers off too, so a row's worst goes first."""
+    slopes, deviations = (part[checked, -1] for part in links.regressions)
+    weights = np.zeros((Z.shape[1], len(checked)))
+    np.add.at(
+        weights,
+        (links.cols[checked], np.arange(len(checked))[:, None]),
+        np.column_stack([np.ones(len(checked)), -slopes]),
+    )
+    rough = np.nan_to_num(Z) @ weights - (links.means[checked, 0] - (slopes * links.means[checked, 1:]).sum(axis=1))
+    rows, places = np.nonzero(np.abs(rough) > np.maximum(links.limits[checked] * deviations, MATERIAL))
+    at = checked[places]
+    for _ in range(ROUNDS):
+        sizes, agrees, _ = _excess(links, at, Z, rows)
+        order = np.flatnonzero(~agrees & ~np.isnan(sizes))
+        order = order[np.argsort(-sizes[order], kind="stable")]
+        rows, at = rows[order], at[order]
+        worst = np.unique(rows, return_index=True)[1]
+        Z[rows[worst], links.cols[at[worst], 0]] = np.nan

@@ -1,0 +1,78 @@
+"""What the response says of the cells that were repaired, through a first fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.cells.margins import Margins, is_code
+from dpdncv_cli.core.cells.model import Cells
+from dpdncv_cli.core.families.outliers import NEAR
+from dpdncv_cli.core.inference.shapes import surprising
+from dpdncv_cli.core.search.start import Start
+
+# A cell is sound if its row fits with it, and gains this much over the guess in -2 log-likelihood.
+GAIN = 12.0
+# A slope is not known well enough to be followed far out, so it may be off by these factors.
+STRETCHES = (0.75, 0.9, 1.0, 1.1, 1.25)
+# The cells at one end of a column are sound if their rows differ from the others by a deviation on average, and
+# with less than this chance.
+CHANCE = 0.002
+
+
+def _slopes(start: Start, cells: Cells) -> Floats:
+    """Of η in each cell, in the law's units."""
+    sample = start.mixture.sample
+    line = sample.robust.line(start.fit.cols, start.fit.b)
+    return np.bincount(line.cols, line.coef, sample.p)[cells.cols] / sample.law.scaling[1]
+
+
+def reliability(start: Start, cells: Cells) -> Floats:
+    """Each row's variance, over that with the doubt of its guessed cells added."""
+    n, law = start.mixture.sample.n, start.fit.law
+    doubts = np.bincount(cells.rows, (_slopes(start, cells) * cells.deviations) ** 2, n)
+    precisions = law.local(start.fit.eta).information * np.ones(n)
+    if law.continuous and doubts.any():
+        # The first fit's own variance holds the doubts, so that of a row with no guess is found by Student's
+        # likelihood.
+        rows, mean = start.mixture.sample.screen.rows, 1 / np.average(precisions, weights=start.trusted)
+        squares, tried = (law.initial_eta() - start.fit.eta)[rows] ** 2, mean * np.geomspace(1e-3, 1, 25)
+        variances = tried[:, None] + doubts[rows]
+        costs = np.log(variances) + 6 * np.log1p(squares / variances / 4)
+        precisions[:] = 1 / tried[(costs @ start.trusted[rows]).argmin()]
+    return np.maximum(1 / (1 + precisions * doubts), 1e-6)
+
+
+def vindicated(start: Start, cells: Cells) -> Mask:
+    """The cells that the response bears out: alone, with their row's others, or with their end of a column."""
+    whole, eta, n = start.fit.law, start.fit.eta, start.mixture.sample.n
+    shifts, doubted = np.nan_to_num(cells.values - cells.expected), ~np.isnan(cells.values) & ~is_code(cells.values)
+    moves, residuals = _slopes(start, cells) * shifts * doubted, whole.residuals(eta)
+    s, own = (residuals * np.sqrt(reliability(start, cells)))[cells.rows], np.flatnonzero(moves)
+    law, sound = whole.on(rows := cells.rows[own]), np.zeros(len(cells), dtype=bool)
+    for move in (moves[own], np.bincount(rows, moves[own], n)[rows]) if len(own) else ():
+        sizes = np.min([np.abs(law.residuals(eta[rows] + stretch * move)) for stretch in STRETCHES], axis=0)
+        sound[own] |= (sizes < NEAR) & (s[own] ** 2 - sizes**2 > GAIN)
+    ends = 2 * cells.cols + (shifts > 0)
+    level = np.average(residuals.clip(-NEAR, NEAR), weights=start.mixture.weights)
+    totals, counts = np.bincount(ends, (s.clip(-NEAR, NEAR) - level) * doubted), np.bincount(ends, doubted)
+    return doubted & (
+        sound | (totals**2 > np.maximum(surprising(int(np.count_nonzero(counts)), CHANCE), counts) * counts)[ends]
+    )
+
+
+def widened(margins: Margins, cells: Cells, sound: Mask) -> Margins:
+    """With room for the `sound` cells, short of any that stay bad."""
+    fences = []
+    for sign, fence in ((-1, margins.low), (1, margins.high)):
+        values, fence, nearest = sign * cells.values, sign * fence, np.full(len(fence), np.inf)
+        beyond = values > fence[cells.cols]
+        np.minimum.at(nearest, cells.cols[bad := beyond & ~sound], values[bad])
+        inside = beyond & (values < nearest[cells.cols])
+        # New rows may go as far again.
+        onward = np.minimum(2 * values - sign * cells.expected, values / 2 + nearest[cells.cols] / 2)
+        np.maximum.at(fence, cells.cols[inside], onward[inside])
+        fences.append(np.nan_to_num(sign * fence))
+    return replace(margins, low=fences[0], high=fences[1])
