@@ -9,6 +9,8 @@ from dpdncv_cli.phrases import count
 
 # An error must be under this share of the baseline's to count as smaller.
 GAIN = 0.98
+# Bad rows make most of an error that is this many times that of the others.
+SWAMPED = 2.0
 
 
 def how_held_out(result: Evaluation) -> str:
@@ -24,9 +26,26 @@ def verdict(result: Evaluation) -> list[str]:
     ours, plain = (dict(zip(sheet["metric"], sheet[name], strict=True)) for name in ("value", "baseline"))
     where = "On these rows" if result.study is None else "On held-out rows"
     main, (first, *rest) = model.details.kind.verdict(ours, plain)
+    if explained := without_bad_rows(result):
+        return explained
     if not math.isfinite(ours[main]):
         return ["Some predictions are not finite, so the error is not known."]
     if not ours[main] < GAIN * plain[main]:
         how = "no" if ours[main] >= plain[main] else "hardly"
         return [f"{where} the model predicts {how} better than one with no columns."]
     return [f"{where} {first}", *rest]
+
+
+def without_bad_rows(result: Evaluation) -> list[str]:
+    """What to conclude where bad rows make most of the error."""
+    if (sound := result.on_sound_rows) is None or not result.sheet["value"][0] > SWAMPED * sound["value"][0]:
+        return []
+    ours, plain = (dict(zip(sound["metric"], sound[name], strict=True)) for name in ("value", "baseline"))
+    bad, model = int(result.bad.sum()), result.models[0]
+    repairs = model.details.cells is not None and model.details.cells.repairs
+    return [
+        f"{count(bad, 'row')} of those scored {'is an outlier' if bad == 1 else 'are outliers'}, which no model "
+        f"predicts. On the others, {model.details.kind.verdict(ours, plain)[1][0]}",
+        "Expect that of sound new rows, and far worse of bad ones."
+        + " If those have typos in the predictors, --cells repair helps." * (not repairs),
+    ]

@@ -59,9 +59,21 @@ def contrasts(model: ModelData, effects: Sequence[Effect]) -> list[Contrast]:
 def _of_numbers(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
     steps = (effect.quantiles(*span) for span in SPANS)
     start, end = next((ends for ends in steps if ends[0] < ends[1]), (effect.x.min(), effect.x.max()))
+    start, end = _round(effect, start, end)
     digits = next((digits for digits in range(3, 15) if abs(end - start) > 10 ** (1 - digits) * abs(end)), 15)
     ends = [written(effect, start, digits)], [written(effect, end, digits)]
     yield Contrast(effect, *ends, doubtful.issuperset(effect.terms), *effect.contrast(start, end))
+
+
+def _round(effect: Effect, start: float, end: float) -> Floats:
+    """The roundest values that make about the same step, within the column's range."""
+    ends = np.array([start, end])
+    for unit in 10 ** np.floor(np.log10((end - start) or 1.0)) * np.array([5, 1, 0.5, 0.1]):
+        near = np.round(ends / unit) * unit + 0.0
+        inside = effect.x.min() <= near[0] and near[1] <= effect.x.max()
+        if inside and np.abs(near - ends).max() <= (end - start) / 3.5 and len(effect.values) > 2:
+            return near
+    return ends
 
 
 def written(effect: Effect, value: float, digits: int = 3) -> str:

@@ -56,6 +56,7 @@ def fit_summary(fit: Fit) -> list[Part]:
             line(plain(remark, 60 // len(remark)))
             for remark in fit.model.details.fitted.remarks(fit.weights, not explains)
         ),
+        *_repairs(fit),
         line(),
     ]
     bottom = [*(_nearest_misses(fit) if explains else ()), line(), _outlier_line(fit)]
@@ -66,6 +67,14 @@ def fit_summary(fit: Fit) -> list[Part]:
     if rows and explains and fit.design.X.size <= CHARTED_CELLS and len(fit.tuned.path[0]) > 1:
         rows = [side_by_side(rows[0], _chart(fit))]
     return [*top, *table, *bottom, *rows, *warnings]
+
+
+def _repairs(fit: Fit) -> list[Text]:
+    if not fit.design.repaired or not len(cells := fit.design.repaired.cells.known()):
+        return []
+    rows, columns = (len(np.unique(places)) for places in (cells.rows, cells.cols))
+    where = f"{count(rows, 'row')} and {count(columns, 'column')}"
+    return [line(f"Repaired {count(len(cells), 'bad cell')} in {where}; --cells-out lists them.")]
 
 
 def _shrinkage(fit: Fit) -> Text:

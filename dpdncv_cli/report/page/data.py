@@ -56,5 +56,6 @@ def _filled(study: Study, numeric: Indices) -> str:
         gaps[place] = np.isnan(strip).sum(axis=0)
     worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps)]
     shown = [say("{:,} in {}", gaps[k], named(table.names[numeric[k]])) for k in worst[:MOST_LISTED]]
+    how = "from the rest of its row" if study.design.repairs else "with its column's median"
     more = [f"{gaps[worst[MOST_LISTED:]].sum():,} in other columns"] * (len(worst) > MOST_LISTED)
-    return say("{}, each with its column's median", series([*shown, *more])) if shown else ""
+    return say("{}, each {}", series([*shown, *more]), how) if shown else ""

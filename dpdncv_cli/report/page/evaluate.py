@@ -9,7 +9,7 @@ import numpy as np
 from dpdncv_cli.analysis.evaluate import Evaluation
 from dpdncv_cli.model.data import representative
 from dpdncv_cli.phrases import count
-from dpdncv_cli.report.accuracy import verdict
+from dpdncv_cli.report.accuracy import verdict, without_bad_rows
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
@@ -88,12 +88,15 @@ def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
         if result.study is None
         else f"The rows were split into {result.folds:,} parts, and each was predicted by a fresh fit to the rest."
     )
+    sound = result.on_sound_rows if (conclusion := without_bad_rows(result)) else None
+    spared = sound["value"] if sound else np.full(len(result.metrics), np.nan)
     rows = (
-        [metric.title, figure_cell(value), figure_cell(error, 2), figure_cell(plain), metric.meaning]
-        for metric, _, value, error, plain in zip(result.metrics, *result.sheet.values(), strict=True)
+        [metric.title, figure_cell(own), figure_cell(value), figure_cell(error, 2), figure_cell(plain), metric.meaning]
+        for metric, own, _, value, error, plain in zip(result.metrics, spared, *result.sheet.values(), strict=True)
         if not np.isnan(value)
     )
-    table = Listing.of(["Measure", "This model", "Standard error", "No columns", "Meaning"], rows)
+    header = ["Measure", "Sound rows", "All rows" if sound else "This model", "Standard error", "No columns", "Meaning"]
+    table, lead = Listing.of(header, rows), " ".join([lead, *conclusion])
     pictures = [
         Picture.of(partial(draw, result), title, CAPTIONS[title]) for title, draw in panels(result).items() if drawn
     ]

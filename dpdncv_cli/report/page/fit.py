@@ -15,6 +15,7 @@ from dpdncv_cli.report.accuracy import verdict
 from dpdncv_cli.report.contrasts import contrasts
 from dpdncv_cli.report.layout import method_title, outliers_named
 from dpdncv_cli.report.page import findings
+from dpdncv_cli.report.page.cells import cells_section, of_cells, repairing
 from dpdncv_cli.report.page.columns import effects_section, estimates_section, left_out, misses_section
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.evaluate import accuracy_section, validation
@@ -58,6 +59,7 @@ def fit_page(result: Reported, origin: Origin) -> Page:
             findings.of_misses(candidates),
             " ".join(said) * (model.goal == "explain"),
             findings.of_outliers(fit),
+            of_cells(fit),
         ],
         warnings,
         [
@@ -65,10 +67,11 @@ def fit_page(result: Reported, origin: Origin) -> Page:
             estimates_section(model, effects),
             accuracy,
             outlier_section(fit, effects),
+            cells_section(fit),
             misses_section(model, candidates),
             checks_section(fit),
             data_section(result.study, origin),
-            methods_section(origin, estimator(model), shapes(fit.design), rule(model), how),
+            methods_section(origin, estimator(model), shapes(fit.design), repairing(fit), rule(model), how),
         ],
     )
 

@@ -1,0 +1,67 @@
+"""The cells that a fit repaired."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from dpdncv_cli.model.fitted import Fit
+from dpdncv_cli.model.making.cells import bad_cells
+from dpdncv_cli.phrases import count, rounded
+from dpdncv_cli.report.page.parts import Cell, Listing, Picture, Section, figure_cell, first_of, say
+from dpdncv_cli.report.plots.cells import MOST_COLUMNS, cell_map
+
+
+def of_cells(fit: Fit) -> str:
+    if not fit.design.repaired or not len(cells := fit.design.repaired.cells.known()):
+        return ""
+    rows = count(len(np.unique(cells.rows)), "row")
+    return say(
+        "<b>{} repaired</b>, in {}.", f"{count(len(cells), 'bad cell')} {'was' if len(cells) == 1 else 'were'}", rows
+    )
+
+
+def repairing(fit: Fit) -> str:
+    """For the methods."""
+    return (
+        "Cells of the predictors that lay beyond a gap in their column, or far from what the rest of their row "
+        "implied, were replaced by a regression on related columns, as were missing ones. Such rows were given less "
+        "weight."
+    ) * fit.design.repairs
+
+
+def cells_section(fit: Fit) -> Section | None:
+    if not fit.design.repaired or not len(cells := fit.design.repaired.cells):
+        return None
+    sheet, design = bad_cells(fit.design, fit.tuned.method.options), fit.design
+    ids = list(sheet.values())[1] if design.ids else [""] * len(cells)
+    rows = (
+        [Cell(str(row), row), name, column, _value(value), figure_cell(expected, 4)]
+        for row, name, column, value, expected in zip(
+            sheet["row"], ids, sheet["column"], sheet["value"], sheet["expected"], strict=True
+        )
+    )
+    columns = len(np.unique(cells.cols))
+    caption = "Each mark is a cell. A run of them may be a bad batch."
+    caption += f" These are the {MOST_COLUMNS} worst of {columns:,} columns." * (columns > MOST_COLUMNS)
+    size = 6.8, 1.1 + 0.18 * min(columns, MOST_COLUMNS)
+    return Section(
+        "Bad cells",
+        [
+            "These cells were missing or cannot be right, and the fit used what the rest of each row suggests. "
+            "Check them against their source.",
+            Picture.of(partial(cell_map, design, cells), "Where they are", caption, size),
+            Listing.of(
+                ["Row", design.id_name or "", "Column", "Value", "Used instead"],
+                rows,
+                first_of(len(cells), "--cells-out"),
+            ),
+        ],
+    )
+
+
+def _value(value: str | float | None) -> Cell:
+    if isinstance(value, str):
+        return Cell(value)
+    return Cell("missing") if value is None or np.isnan(value) else Cell(rounded(value, 6), value)
