@@ -18,6 +18,8 @@ from dpdncv_cli.data import positional_array
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.errors import InputError, missing_extra
 from dpdncv_cli.model.data import fitted_values
+from dpdncv_cli.model.prediction import stream_rows
+from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import count
 
 try:
@@ -192,6 +194,9 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         """The log odds of the second class."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        if (cells := self.model_.details.cells) and cells.repairs:
+            chunks = stream_rows(X, self.model_, ReadOptions(), with_noise=False)
+            return np.concatenate([fitted_values(self.model_, chunk.X) for chunk in chunks])
         used = X[:, self.model_.details.positions]
         return fitted_values(self.model_, used.toarray() if issparse(used) else used)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.fit import prepared
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.basis.screen import Screen
@@ -20,7 +21,6 @@ from dpdncv_cli.model.checks.exposures import about_exposures
 from dpdncv_cli.model.data import ModelData, needs_dpd
 from dpdncv_cli.model.exposure import Exposure, Slopes, adjusted, exposure_of, unadjusted
 from dpdncv_cli.model.making.explaining import name_fit
-from dpdncv_cli.model.making.extended import extended
 from dpdncv_cli.model.making.prepare import make_screen
 from dpdncv_cli.options import FitOptions, Options, as_names, require_explaining
 from dpdncv_cli.phrases import count, examples, quote
@@ -99,7 +99,7 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
     if options.fit.method != "dpd":
         raise needs_dpd("An effect's interval", options.fit.method)
     study = Study.read(data, y, options, as_names(of))
-    columns, design = _exposures(study), extended(study.design, options.fit)
+    columns, design = _exposures(study), prepared(study.design, options.fit)
     with numerics():
         plan = Plan(design, make_screen(design, options.fit), replace(options.fit, jobs=1))
     tasks = [(column, not k) for k, column in enumerate(columns)]

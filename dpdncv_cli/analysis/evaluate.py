@@ -13,7 +13,7 @@ import numpy as np
 
 from dpdncv_cli.analysis.scored import hold_out, joined, scored
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.data.sheet import Sheet, row_sheet
@@ -49,6 +49,10 @@ class Round:
     said: Forecast
     baseline: Forecast
 
+    def take(self, rows: Mask) -> Round:
+        said, baseline = ({name: values[rows] for name, values in one.items()} for one in (self.said, self.baseline))
+        return Round(self.places[rows], self.folds[rows], self.seen.take(rows), said, baseline)
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -72,6 +76,27 @@ class Evaluation:
 
     @cached_property
     def sheet(self) -> Sheet:
+        return self._scored(self.rounds)
+
+    @cached_property
+    def bad(self) -> Mask:
+        """The scored rows that are outliers to most of the fits that had them, or to the saved model."""
+        rows, first = self.labels[0], self.rounds[0]
+        if self.study is None:
+            return np.isin(np.arange(len(rows)), first.places[first.said["outlier"] > 0])
+        flags = np.bincount(
+            rows.searchsorted(np.concatenate([one.outlier_rows for one in self.models])), minlength=len(rows)
+        )
+        return 2 * flags > len(self.models) - len(self.rounds)
+
+    @cached_property
+    def on_sound_rows(self) -> Sheet | None:
+        """The same figures, if bad rows could make most of them."""
+        if not (self.models[0].details.kind.trims and self.bad.any()) or self.bad.mean() > 0.5:
+            return None
+        return self._scored([one.take(~self.bad[one.places]) for one in self.rounds])
+
+    def _scored(self, rounds: list[Round]) -> Sheet:
         """Repeats steady the figures. They bring no new rows, so they do not shrink the standard errors."""
         with numerics():
             figures = [
@@ -80,7 +105,7 @@ class Evaluation:
                     for metric in self.metrics
                     for value, moves in [metric.score(one.seen, one.said)]
                 ]
-                for one in self.rounds
+                for one in rounds
             ]
         values, variances, baselines = np.mean(figures, axis=0).T
         names = [metric.name for metric in self.metrics]
@@ -190,7 +215,7 @@ def _warnings(rounds: list[Round], models: list[ModelData]) -> list[str]:
 
 def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     """Score a saved model on rows that hold its response. The baseline is made from those same rows."""
-    seen, said, labels, predictions = scored(data, model, options.read, options.columns.id)
+    seen, said, labels, predictions = scored(data, model, options.read, options.columns.id, options.columns.cells)
     if not (usable := ~np.isnan(seen.values + said["prediction"])).any():
         raise no_usable_row(model)
     left_out = (
@@ -199,6 +224,8 @@ def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     repeats, samples = _cases(data, options, places := np.flatnonzero(usable))
     places, seen = places[repeats > 0], replace(seen.take(places), samples=samples).with_frequencies(repeats)
     said, plain = {name: values[places] for name, values in said.items()}, model.details.kind.baseline(seen, seen, seen)
+    with numerics():
+        said["outlier"] = model.details.fitted.residuals(seen, said["eta"])["outlier"]
     only = Round(places, np.ones(len(places), dtype=int), seen, said, plain)
     warnings = predictions.warnings + [left_out] * (not usable.all())
     return Evaluation([only], [model], None, labels, predictions.stream.notes, warnings)

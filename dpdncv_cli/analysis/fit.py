@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import os
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.basis.screen import Screen
@@ -12,6 +16,7 @@ from dpdncv_cli.core.tuning.crossval import Mapper, in_turn
 from dpdncv_cli.core.tuning.path import PathMethod
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.making.cells import repaired, with_cells
 from dpdncv_cli.model.making.explaining import Fit, build_fit
 from dpdncv_cli.model.making.extended import extended
 from dpdncv_cli.model.making.predicting import build_predictive
@@ -24,7 +29,11 @@ from dpdncv_cli.tasks.runner import Runner
 
 def fit(data: Any, y: Any, options: Options) -> Fit:
     """The table is let go before the fit begins."""
-    return fit_whole(Study.read(data, y, options).design, options.fit)
+    study = Study.read(data, y, options)
+    is_own = isinstance(data, str | os.PathLike) or not np.may_share_memory(study.design.X, study.table.values)
+    design = replace(study.design, disposable=is_own or (study.table.values.flags.owndata and hasattr(data, "columns")))
+    del study
+    return fit_whole(design, options.fit)
 
 
 def fit_whole(design: Design, options: FitOptions) -> Fit:
@@ -41,10 +50,23 @@ def fit_design(
 
     Unless it is `weighed`, the model lacks the adjusted p-values and the stand-ins, which no prediction needs.
     """
-    if (wider := extended(design, options)) is not design:
-        design, screen = wider, None
-    tuned = fit_sample(make_sample(design, options, screen), options, mapper=mapper)
-    return build_fit(tuned, design, weighed) if options.goal == "explain" else build_predictive(tuned, design)
+    mended, start = repaired(design, options)
+    screen = screen if mended.X is design.X and not (mended.repaired and len(mended.repaired.cells)) else None
+    if (design := extended(mended, options)) is not mended:
+        screen = start = None
+    if start is None or options.method != "dpd" or options.start != "auto":
+        start, sample = None, make_sample(design, options, screen)
+    else:
+        sample = make_sample(design, options, start.mixture.sample.screen)
+    tuned = fit_sample(sample, options, start, mapper)
+    fit = build_fit(tuned, design, weighed) if options.goal == "explain" else build_predictive(tuned, design)
+    return with_cells(fit) if weighed or design.repairs else fit
+
+
+def prepared(design: Design, options: FitOptions) -> Design:
+    """For several fits of one design."""
+    with numerics():
+        return extended(repaired(design, options)[0], options)
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:

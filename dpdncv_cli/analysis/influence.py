@@ -38,7 +38,7 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
 def _on_model(data: Any, model: ModelData, options: Options) -> Influence:
     """Measure any rows, real or hypothetical, against a saved model."""
     sandwich_for(model, "Influence")
-    stream = stream_rows(data, model, options.read, options.columns.id)
+    stream = stream_rows(data, model, options.read, options.columns.id, cells=options.columns.cells)
     chunks = list(stream)
     if chunks[0].y is None:
         raise InputError(f"Influence depends on the residual, so the data needs the response {model.response!r}.")

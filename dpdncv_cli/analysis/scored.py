@@ -12,7 +12,7 @@ from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.prediction import Predictions, row_labels
-from dpdncv_cli.options import FitOptions, ReadOptions
+from dpdncv_cli.options import CellRule, FitOptions, ReadOptions
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import LEVEL, Forecast
 
@@ -25,9 +25,11 @@ class Scored(NamedTuple):
     predictions: Predictions
 
 
-def scored(data: Any, model: ModelData, read: ReadOptions, id: str | None = None) -> Scored:
+def scored(
+    data: Any, model: ModelData, read: ReadOptions, id: str | None = None, cells: CellRule | None = None
+) -> Scored:
     """With intervals, if the model has any."""
-    predictions = Predictions(data, model, read, id, None if model.details.kind.no_interval else LEVEL)
+    predictions = Predictions(data, model, read, id, None if model.details.kind.no_interval else LEVEL, cells=cells)
     chunks, seen, etas, sheets = zip(*predictions.chunks(), strict=True)
     said = [
         {"eta": eta} | {k: v for k, v in sheet.items() if isinstance(v, np.ndarray)}
@@ -45,5 +47,6 @@ def joined(parts: list[Forecast]) -> Forecast:
 def hold_out(study: Study, options: FitOptions, places: Indices, frequencies: Floats) -> tuple[ModelData, Forecast]:
     """The fit without so many cases of the rows at `places`, and what it says of those rows."""
     model = fit_design(study.design_without(places, frequencies), options, weighed=False).model
-    rows = study.new_rows(places, {feature.column for feature in model.details.features})
+    helpers = model.details.cells.helpers if model.details.cells else []
+    rows = study.new_rows(places, {feature.column for feature in (*model.details.features, *helpers)})
     return replace(model, rows=None), scored(rows, model, ReadOptions()).said

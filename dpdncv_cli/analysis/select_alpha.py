@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.analysis.fit import prepared
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator, loss_of
@@ -24,7 +25,6 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, needs_dpd
 from dpdncv_cli.model.making.explaining import build_fit
-from dpdncv_cli.model.making.extended import extended
 from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options, require_explaining
 from dpdncv_cli.options.checks import check_choice, check_number
@@ -55,7 +55,7 @@ def select_alpha(
     if not grid:
         raise InputError("--alphas is empty. Give values such as 0,0.2,0.4.")
     design, settings, runner = (
-        extended(Study.read(data, y, options).design, options.fit),
+        prepared(Study.read(data, y, options).design, options.fit),
         replace(options.fit, given_alpha=True),
         Runner(options.fit.jobs),
     )

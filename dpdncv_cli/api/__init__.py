@@ -66,14 +66,30 @@ def effect(X: Any, y: Any, *, of: Sequence[str] | str, scheduler: str | None = N
     return _frame([result.sheet], result.warnings)
 
 
-def predict(data: Any, model: Model | FilePath, *, interval: float | None = None, **options: Any) -> pd.DataFrame:
-    """One row per row of `data`. `interval` is a level such as 0.95; the options are `id` and those of reading."""
+def predict(
+    data: Any,
+    model: Model | FilePath,
+    *,
+    interval: float | None = None,
+    carry: Sequence[str] | str | None = None,
+    max_unusual: float | str | None = None,
+    return_cells: bool = False,
+    **options: Any,
+) -> Any:
+    """One row per row of `data`; with `return_cells`, that and the table of the bad cells.
+
+    `interval` is a level such as 0.95. The options are `id`, `cells` and those of reading.
+    """
     if isinstance(data, Model):
         raise TypeError("The data comes first, as on the command line: predict(data, model).")
     parsed = Options.parse(options)
     check_source(None, model, options)
-    predictions = predicting.predict(data, _model(model), parsed, interval)
-    return _frame(list(predictions), predictions.warnings)
+    predictions = predicting.predict(data, _model(model), parsed, interval, carry, max_unusual, return_cells)
+    table = _frame(list(predictions), predictions.warnings)
+    if hasattr(data, "iloc") and len(data) == len(table):  # a DataFrame's columns keep their types
+        for name in predictions.carried.keys() & set(data.columns):
+            table[predictions.carried[name]] = data[name].array
+    return (table, _frame([predictions.cell_sheet])) if return_cells else table
 
 
 def evaluate(

@@ -18,6 +18,7 @@ from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import effect_sheet
 from dpdncv_cli.model.fitted import Fit
+from dpdncv_cli.model.making.cells import bad_cells
 from dpdncv_cli.model.prediction import predict_values
 from dpdncv_cli.model.tables import coefficient_sheet
 from dpdncv_cli.options import Options
@@ -75,6 +76,7 @@ class Model(ModelData):
     call: Call | None = field(default=None, repr=False)
     inputs: tuple[Path, ...] = field(default=(), repr=False)
     effects: Sheet | None = field(default=None, repr=False)
+    cells: Sheet | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, model: ModelData) -> Model:
@@ -85,7 +87,8 @@ class Model(ModelData):
         is_small = len({feature.column for feature in fit.model.details.features}) <= MOST_TABULATED
         with numerics():
             effects = effect_sheet(fit.effects()) if is_small else None
-        return replace(cls.of(fit.model), call=call, inputs=tuple(call.files.values()), effects=effects)
+        cells = bad_cells(fit.design, fit.tuned.method.options) if fit.design.repairs else None
+        return replace(cls.of(fit.model), call=call, inputs=tuple(call.files.values()), effects=effects, cells=cells)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds none of the caller's data, while a copy still refers to it."""
@@ -151,6 +154,17 @@ class Model(ModelData):
         if self.call is None:
             raise InputError("A loaded model has no rows, and so no ranges. Fit it again, or use fit --effects-out.")
         return pd.DataFrame(effect_sheet(self._fitted_again(self.call)[1].effects()))
+
+    def cell_table(self) -> pd.DataFrame:
+        """The cells that cannot be right, with what the rest of each row suggests. Rows count from 1."""
+        import pandas as pd
+
+        if self.cells is not None:
+            return pd.DataFrame(self.cells)
+        if self.call is None:
+            raise InputError("A loaded model has no rows. Use dpdncv_cli.predict(data, model, return_cells=True).")
+        study = self.call.read()
+        return pd.DataFrame(bad_cells(study.design, study.options.fit))
 
     def _fitted_again(self, call: Call) -> tuple[Study, Fit]:
         study = call.read()

@@ -18,6 +18,7 @@ OUTPUT = [
     flags.file_option("candidates_out", "Write the terms that were left out, the nearest miss first."),
     flags.file_option("effects_out", "Write each used column's effect over its range, or at each level."),
     flags.file_option("path_out", "Write the path over λ."),
+    flags.CELLS_OUT,
 ]
 
 
@@ -31,6 +32,7 @@ def command(
     path_out: str | None,
     candidates_out: str | None,
     effects_out: str | None,
+    cells_out: str | None,
     no_evaluate: bool | None,
     **given: Any,
 ) -> None:
@@ -39,10 +41,11 @@ def command(
     from dpdncv_cli.analysis.study import Study
     from dpdncv_cli.model.data import needs_dpd
     from dpdncv_cli.model.effects import effect_sheet
+    from dpdncv_cli.model.making.cells import bad_cells
     from dpdncv_cli.model.tables import coefficient_sheet
     from dpdncv_cli.report.fit_summary import fit_summary
 
-    with Run(given, [data], [coef_out, weights_out, path_out, candidates_out, effects_out]) as run:
+    with Run(given, [data], [coef_out, weights_out, path_out, candidates_out, effects_out, cells_out]) as run:
         options = run.options()
         if path_out is not None:
             require_path(options.fit, "--path-out")
@@ -64,6 +67,8 @@ def command(
             run.write(candidates_out, [result.candidates()])
         if effects_out is not None:
             run.write(effects_out, [effect_sheet(result.effects())])
+        if cells_out is not None:
+            run.write(cells_out, [bad_cells(result.design, options.fit)])
         run.plot("fit", "draw_fit", result)
         if study:
             from dpdncv_cli.report.page.fit import Reported

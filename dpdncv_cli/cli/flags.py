@@ -13,6 +13,7 @@ import typer
 
 from dpdncv_cli.options import (
     BelowLimit,
+    CellRule,
     DateOrder,
     ErrorLaw,
     FamilyName,
@@ -113,6 +114,9 @@ def _names(name: str, help: str) -> Parameter:
 
 RESPONSE = [option("y", str, "The response column.", "Columns", metavar="COL", required=True)]
 ID = option("id", str, "A column that labels the rows.", "Columns", metavar="COL")
+CELLS = option(
+    "cells", CellRule, "For typos in the predictors: {}. Default: keep; repair for --goal predict.", "Columns"
+)
 COLUMNS = [
     _names("x", "The candidate columns: names or globs, comma-separated or repeated. Default: all others."),
     _names("drop", "Columns to leave out."),
@@ -134,9 +138,8 @@ COLUMNS = [
     _names("group", "Columns that enter or leave together. Repeat it for more groups."),
     option("group_factors", bool, "The levels of each text column are one group.", "Columns"),
     ID,
-    option(
-        "missing", Missing, "For a missing number: {}. Default: drop its row; impute for --goal predict.", "Columns"
-    ),
+    CELLS,
+    option("missing", Missing, "For a missing number: {}. Default: drop; impute with --cells repair.", "Columns"),
 ]
 READING = [
     option("sep", str, "The separator: a character, tab or space. Default: detected.", "Reading", metavar="CHAR"),
@@ -145,7 +148,13 @@ READING = [
     option("skip_rows", int, "The lines above the header. Default: detected.", "Reading"),
     option("no_header", bool, "The table has no header; its columns are x1, x2, ...", "Reading"),
     option("header_rows", int, "The lines of the header, of which the first holds the names. Default: 1.", "Reading"),
-    option("na", list[str], "More spellings of a missing value, such as ND or --na=-9.", "Reading", metavar="LIST"),
+    option(
+        "na",
+        list[str],
+        "More spellings of a missing value, such as ND, --na=-9, or age=999.",
+        "Reading",
+        metavar="LIST",
+    ),
     option("below_limit", BelowLimit, "What a cell such as <4.5 stands for: {}. Default: an error.", "Reading"),
     option("date_order", DateOrder, "How to read a date such as 01/02/03: {}. Default: detected.", "Reading"),
     option("sheet", str, "The sheet of a workbook. Default: the first with the columns.", "Reading", metavar="NAME"),
@@ -195,6 +204,9 @@ FITTING = [*FAMILY, *COLUMNS, *MODEL, CUTOFF, *SEARCH, *READING]
 
 def file_option(name: str, help: str, *aliases: str, panel: str = "Output") -> Parameter:
     return option(name, str, help, panel, *aliases, metavar="FILE")
+
+
+CELLS_OUT = file_option("cells_out", "Write the cells that cannot be right, and what their rows suggest.")
 
 
 def output(what: str | None, default_format: str = "table", plot: str | None = None, report: bool = False) -> Flags:

@@ -6,6 +6,7 @@ import importlib
 import shlex
 import sys
 import tempfile
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -148,22 +149,23 @@ class Run:
         elif self.outputs.format is not None:
             self._print = partial(print_table, [sheet], self.outputs.format)
 
-    def stream(self, chunks: Iterable[Sheet]) -> None:
-        """A result that can be read only once, and may not fit in memory."""
+    def stream(self, chunks: Iterable[Sheet], withheld: bool = False) -> None:
+        """A result that can be read only once, and may not fit in memory. If `withheld`, it is all read first."""
         from dpdncv_cli.report.summaries import preview
 
         if self.outputs.format is None:
             self.write(self.outputs.file, chunks)
-        elif self.outputs.file is None and self.outputs.format != "table" and not self.staging.pending:
+        elif self.outputs.file is None and self.outputs.format != "table" and not (self.staging.pending or withheld):
             # No file waits for the end of the command, so a closed pipe can cost none.
             if sys.stdout.isatty():
                 self._progress.close()
             with suppress(BrokenPipeError):
                 print_table(chunks, self.outputs.format)
         else:
-            if self.outputs.file is not None:
+            if self.outputs.file is not None or withheld:
                 spool = Spool(self._spools.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
-                self.write(self.outputs.file, spool.record(chunks))
+                self.write(self.outputs.file, chunks := spool.record(chunks))
+                deque(chunks, 0)
                 chunks = spool.replay()
             if self.outputs.format == "table":
                 self._print = partial(print_summary, preview(chunks))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.cells.model import CellModel, Cells
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
@@ -18,9 +19,15 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Response
 
 
+class Repaired(NamedTuple):
+    model: CellModel
+    cells: Cells
+    """Those that were replaced, and the gaps."""
+
+
 @dataclass(eq=False)
 class Design:
-    """What a fit needs. `X` may be the caller's own array or the table's, so it is never written to."""
+    """What a fit needs. `X` may be the caller's own array or the table's."""
 
     X: np.ndarray
     y: np.ndarray  # on the scale that is fitted
@@ -47,6 +54,9 @@ class Design:
     crossed: list[tuple[int, int]]  # the pairs of terms whose product is a candidate
     numerals: Numerals
     forms: dict[str, Form]  # of the response and the sides
+    repairs: bool  # whether bad cells are to be repaired
+    repaired: Repaired | None = field(default=None, kw_only=True)  # once they are
+    disposable: bool = field(default=False, kw_only=True)  # whether nothing else needs X, so that it may be written to
 
     @property
     def response(self) -> str:
@@ -59,7 +69,7 @@ class Design:
 
     @property
     def cases(self) -> Cases:
-        return Cases(self.frequencies, self.replicates)
+        return Cases(self.frequencies, self.replicates, self.kind.shares(self.observed))
 
     def on(self, rows: np.ndarray) -> Self:
         """The same terms in the rows of a mask."""

@@ -29,6 +29,8 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.registry import read_response
 from dpdncv_cli.responses.source import ResponseColumns
 
+# More cells than this share of a column that are no numbers are a way of writing, and no slips.
+MOST_TYPOS = 0.05
 NOT_NUMBERS = " For a column of categories use --categorical, and to leave it out --drop."
 
 
@@ -61,6 +63,7 @@ class Predictors:
         is_numeric = chosen.copy()
         is_numeric[self._text + self._unusable] = False
         self._numeric = np.flatnonzero(is_numeric)
+        self._repairs = roles.options.cells == "repair" and roles.missing == "impute"
         self._gappy: np.ndarray | None = None
         # The latest encodings: that of the complete rows is kept, since most responses share it.
         self._cache: dict[bytes, tuple[np.ndarray, Terms, Terms | None, list[str]]] = {}
@@ -123,6 +126,7 @@ class Predictors:
             curved=self._roles.shapes.curved_terms(encoded),
             crossed=self._roles.shapes.crossed_terms(encoded),
             numerals=table.numerals,
+            repairs=roles.options.cells == "repair",
             forms=_form(own.table, own.position, used, bool(kind.levels)) | self._side_forms(used),
         )
 
@@ -196,7 +200,8 @@ class Predictors:
             for place, strip in screening.strips(table.values, self._rows, table.slots[gappy]):
                 suspect[place] |= np.isinf(strip).any(axis=0)
             for j in gappy[suspect].tolist():
-                table.checked_numbers(j, self._rows, NOT_NUMBERS)
+                if not (self._repairs and table.has_typos(j, MOST_TYPOS)) or np.isinf(table.numbers(j)[0]).any():
+                    table.checked_numbers(j, self._rows, NOT_NUMBERS)
             self._gappy = gappy
         return self._gappy
 
@@ -239,8 +244,11 @@ class Predictors:
             self._check_enough(len(rows))
             self._leave_out_constants(choice, rows)
         elif gaps:
-            filled = count(sum(gaps.values()), "missing value")
-            warnings.append(f"Filled {filled} with the column's median, in {self._worst(gaps)}.")
+            how = "from the rest of the row" if self._repairs else "with the column's median"
+            typos = [cell for j in gaps if self._repairs and j in table.faults for cell in table.faults[j].levels]
+            filled = count(sum(gaps.values()), "missing or unreadable value" if typos else "missing value")
+            such = f", such as {quote(typos[0])}," if typos else ""
+            warnings.append(f"Filled {filled}{such} {how}, in {self._worst(gaps)}.")
 
         weights = None if frequencies is None else frequencies[usable]
         categories = self._factors(choice, rows, warnings, weights)

@@ -238,6 +238,9 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
         table.warnings.append(
             f"--log does nothing for {examples(idle)}: it takes the log of the response, a candidate or the offset."
         )
+    for name in {entry.rpartition("=")[0] for entry in read.na} - {""}:
+        if table.header.find(name, "--na") is None:
+            table.warnings.append(f"--na: there is no column {quote(name)}.{table.header.hint(name)}")
     if table.totals:
         table.warnings += [f"Left out {rows}." for rows in about_totals(table.totals, table.headers)]
         if is_file and table.totals[-1] == table.n_rows - 1:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dpdncv_cli.core.cells.model import Cells
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.dates import POSIX_YEARS
 from dpdncv_cli.data.feature import Feature
@@ -20,12 +21,16 @@ from dpdncv_cli.data.read.loading import about_totals, load_chunks
 from dpdncv_cli.data.read.reader import Expected, Request
 from dpdncv_cli.data.read.written import read_limits
 from dpdncv_cli.data.reading import DAYS, Form, Reading
-from dpdncv_cli.data.table import Table
+from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.design.conform import Conformer
+from dpdncv_cli.design.mending import Mender
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
+
+# Where more of a column than this share is unreadable, it is written in another way, and has no typos.
+MOST_TYPOS = 0.5
 
 
 @dataclass(eq=False)
@@ -38,7 +43,10 @@ class Chunk:
     id_name: str | None
     ids: list[str] | None
     extras: np.ndarray  # like `X`; all NaN where the input lacks the column
-    unseen: np.ndarray  # a mask of the rows with a level that the fit did not have
+    levels: dict[str, np.ndarray]  # for each column of levels, each cell's place among the fit's, or -1
+    cells: Cells  # the bad ones of `X` and, under repair, its gaps
+    unreadable: dict[tuple[int, int], str]  # the text of those that are no numbers, by the input's row and the feature
+    carried: dict[str, list[str]]
 
 
 class _Tally:
@@ -69,6 +77,9 @@ class RowStream:
         array_width: int | None = None,
         labels: Mapping[str, float] | None = None,
         reading: Reading | None = None,
+        mender: Mender | None = None,
+        carry: Sequence[str] = (),
+        carry_if_there: str | None = None,
     ) -> None:
         """A prediction needs the `features`. The `extras` are read if they are there.
 
@@ -77,7 +88,10 @@ class RowStream:
         the response's, if it has any.
         """
         self._array_width, self._labels, self._reading = array_width, labels or {}, reading
-        self.extras = list(extras)
+        self.extras, self._carry, self._carry_if_there = list(extras), carry, carry_if_there
+        self.mender = mender or Mender(None, None, len(features))
+        self._helpers = self.mender.step.helpers if self.mender.step else []
+        self.repairs = bool(self.mender.step and self.mender.step.repairs)
         self.absent: list[str] = []
         """The columns of the `extras` that the input lacks."""
         self._data, self._features, self._read = data, list(features), read
@@ -87,7 +101,7 @@ class RowStream:
 
     def __iter__(self) -> Iterator[Chunk]:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
-        self._no_log, self._respelled = _Tally(), _Tally()
+        self._no_log, self._respelled, self._repaired = _Tally(), _Tally(), _Tally()
         self._spellings: dict[str, str] = {}
         self._unseen_levels: list[str] = []
         self._totals: list[int] = []
@@ -101,21 +115,32 @@ class RowStream:
             found = {f.column: header.find(f.column, "The model's column") for f in self.extras}
             self.absent[:] = [name for name, j in found.items() if j is None]
             columns |= {name: j for name, j in found.items() if j is not None and name not in columns}
+            helpers = {f.column: j for f in self._helpers if (j := header.position.get(f.column)) is not None}
             response = None if self._response is None else header.find(self._response, "The model's response")
             if response in columns.values():  # a predictor whose name is the response's but for its case
                 response = None
             labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
-            wanted = {*columns.values(), *labels, *([] if response is None else [response])}
+            carried = header.resolve_list(self._carry, "--carry")
+            if (own := header.position.get(self._carry_if_there or "")) is not None and own not in labels:
+                carried = list(dict.fromkeys([own, *carried]))
+            wanted = {
+                *columns.values(),
+                *helpers.values(),
+                *carried,
+                *labels,
+                *([] if response is None else [response]),
+            }
             indicators = [f for f in self._features + self.extras if f.level is not None and f.column in columns]
-            forms = self._forms(columns if response is None else columns | {str(self._response): response})
+            forms = self._forms(helpers | columns | ({} if response is None else {str(self._response): response}))
             conform = Conformer(forms, self._read.date_order, is_older=self._reading is None)
             as_text = {columns[feature.column] for feature in indicators}
             as_text |= {j for j, form in forms.items() if form.unit == DAYS}
-            numeric = set(columns.values()) - as_text
+            numeric = {*columns.values(), *helpers.values()} - as_text
+            verbatim_cols = {*labels, *(j for j in carried if j != response)} - numeric
             request = Request(
                 np.array(sorted(wanted), dtype=np.intp),
-                frozenset({*as_text, *labels} - numeric),
-                frozenset({*labels} - numeric),
+                frozenset(as_text | verbatim_cols),
+                frozenset(verbatim_cols - (as_text - set(labels))),
                 self._read.na,
                 reading=self._reading,
             )
@@ -125,13 +150,17 @@ class RowStream:
                 self._headers += [table.first_row - 1 + row for row in table.headers]
                 label = table.labels(None if self._id is None else labels[0])
                 ids = None if label is None else table.text(label).strings()
+                texts = {table.names[j]: table.text(j).strings() for j in carried}
                 conform(table)
-                values, unseen = self._matrix(table, columns)
+                values, levels, cells, unreadable = self._matrix(table, columns, helpers)
                 X, extras = np.hsplit(values, [len(self._features)])
                 yield Chunk(
                     X=X,
                     extras=extras,
-                    unseen=unseen,
+                    levels=levels,
+                    cells=cells,
+                    unreadable=unreadable,
+                    carried=texts,
                     y=None if response is None else self._response_values(table, response),
                     rows=table.first_row + np.arange(table.n_rows),
                     id_name=None if label is None else table.names[label],
@@ -172,46 +201,64 @@ class RowStream:
             )
         return columns
 
-    def _matrix(self, table: Table, columns: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
-        """The features and the extras, and a mask of the rows with an unseen level."""
-        features = self._features + self.extras
-        rows = table.data_rows() if table.totals else None
-        X = np.full((table.n_rows - len(table.totals), len(features)), np.nan, order="F")
-        no_log = np.zeros(X.shape, dtype=bool, order="F")
-        codes: dict[str, np.ndarray] = {}
+    def _matrix(
+        self, table: Table, columns: dict[str, int], helpers: dict[str, int]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray], Cells, dict[tuple[int, int], str]]:
+        """The features and the extras, the codes of the levels, the bad cells, and the text of the unreadable ones."""
+        features, own, rows = self._features + self.extras, len(self._features), table.data_rows()
+        X = np.full((table.n_rows, len(features)), np.nan, order="F")
+        no_log, blank = np.zeros(X.shape, dtype=bool, order="F"), np.isin(np.arange(table.n_rows), table.totals)
+        codes, unreadable, run = dict[str, np.ndarray](), dict[tuple[int, int], str](), as_run(rows)
         for k, feature in enumerate(features):
             if (column := columns.get(feature.column)) is None:
                 continue
-            if feature.level is None:
-                X[:, k] = table.checked_numbers(column, rows)
-                if feature.log:
-                    no_log[:, k] = X[:, k] <= 0
-                    X[:, k] = np.log(np.where(no_log[:, k], np.nan, X[:, k]))
+            if feature.level is not None:
+                levels = feature.levels if feature.level in feature.levels else (*feature.levels, feature.level)
+                if feature.column not in codes:
+                    codes[feature.column] = np.zeros(table.n_rows, dtype=np.intp)
+                    codes[feature.column][run] = self._level_codes(
+                        table, column, rows if table.totals else None, levels
+                    )
+                X[run, k] = codes[feature.column][run] == levels.index(feature.level)
                 continue
-            levels = feature.levels if feature.level in feature.levels else (*feature.levels, feature.level)
-            if feature.column not in codes:
-                codes[feature.column] = self._level_codes(table, column, rows, levels)
-            X[:, k] = codes[feature.column] == levels.index(feature.level)
-        self._unseen.add(cells := np.column_stack([np.empty((len(X), 0)), *codes.values()]) < 0, list(codes))
-        unseen = cells.sum(axis=1) > 0
-        if (gaps := np.isnan(X)).any():
-            names, needed = [feature.column for feature in features], np.arange(len(features)) < len(self._features)
+            if self.repairs and k < own and table.has_typos(column, MOST_TYPOS):
+                numbers, faults = table.numbers(column)
+                X[run, k], texts = numbers[run], faults.strings() if faults else []
+                unreadable |= {(table.first_row + i, k): text for i, text in enumerate(texts) if text}
+            else:
+                X[run, k] = table.checked_numbers(column, rows if table.totals else None)
+            if feature.log:
+                no_log[:, k] = X[:, k] <= 0
+                X[:, k] = np.log(np.where(no_log[:, k], np.nan, X[:, k]))
+        self._unseen.add(np.column_stack([np.empty((len(X), 0)), *codes.values()]) < 0, list(codes))
+        cells, names = self.mender(X[:, :own], self._helping(table, helpers), blank), [f.column for f in features]
+        if self.repairs:
+            guessed = np.zeros(X.shape, dtype=bool)
+            guessed[cells.rows, cells.cols] = True
+            self._repaired.add(guessed, names)
+        if (gaps := np.isnan(X) & ~blank[:, None]).any():
             fills = np.array([f.fill if f.column in columns else None for f in features], dtype=np.float64)
+            self._no_log.add(no_log & gaps, names)
             gaps &= ~no_log
             np.copyto(X, fills, where=gaps)
-            self._no_log.add(no_log, names)
             self._filled.add(gaps & ~np.isnan(fills), names)
-            self._gaps.add(gaps & np.isnan(fills) & needed, names)
-        if rows is None:
-            return X, unseen
-        places = np.array(table.totals) - np.arange(len(table.totals))
-        return np.insert(X, places, np.nan, axis=0), np.insert(unseen, places, False)
+            self._gaps.add(gaps & np.isnan(fills) & (np.arange(len(features)) < own), names)
+        return X, codes, cells, unreadable
+
+    def _helping(self, table: Table, helpers: dict[str, int]) -> np.ndarray:
+        """No prediction needs a helper, so whatever is wrong with one makes it missing."""
+        values = np.full((table.n_rows, len(self._helpers)), np.nan)
+        for k, feature in enumerate(self._helpers):
+            if (j := helpers.get(feature.column)) is not None and j not in table.unusable:
+                numbers = table.numbers(j)[0]
+                values[:, k] = np.log(np.where(numbers > 0, numbers, np.nan)) if feature.log else numbers
+        return values
 
     def _forms(self, columns: dict[str, int]) -> dict[int, Form]:
         """How the fit had those of `columns` that it read as numbers."""
         forms = {
             f.column: Form(f.unit, years=POSIX_YEARS if f.unit == DAYS and self._reading is None else None)
-            for f in self._features + self.extras
+            for f in self._features + self.extras + self._helpers
             if f.level is None
         }
         forms |= self._reading.columns if self._reading else {}
@@ -259,6 +306,7 @@ class RowStream:
             (self._gaps, "No prediction for {rows} with missing values in {columns}."),
             (self._no_log, "No prediction for {rows} with values that have no log in {columns}."),
             (self._filled, "Filled missing values in {rows} with the model's median, in {columns}."),
+            (self._repaired, "Guessed bad or missing cells in {rows}, in {columns}; --cells-out lists them."),
             (self._respelled, "Matched levels that the fit spelled otherwise, in {rows} of {columns}: {spellings}."),
             (self._unseen, "Used the reference level for {rows} with unseen levels in {columns}: {levels}."),
             (
@@ -267,10 +315,23 @@ class RowStream:
                 + ("a label of the fit." if self._labels else "a number."),
             ),
         )
+        return (
+            [
+                sentence.format(
+                    rows=count(tally.n_rows, "row"), columns=examples(tally.columns), levels=levels, spellings=spellings
+                )
+                for tally, sentence in sentences
+                if tally.n_rows
+            ]
+            + [f"No prediction for {rows}." for rows in about_totals(self._totals, self._headers)]
+            + self._moves()
+        )
+
+    def _moves(self) -> list[str]:
+        if not len(moved := np.flatnonzero(self.mender.moved)):
+            return []
+        side = self.mender.side(moved[0]) if len(moved) == 1 else "outside"
         return [
-            sentence.format(
-                rows=count(tally.n_rows, "row"), columns=examples(tally.columns), levels=levels, spellings=spellings
-            )
-            for tally, sentence in sentences
-            if tally.n_rows
-        ] + [f"No prediction for {rows}." for rows in about_totals(self._totals, self._headers)]
+            f"The values of {examples([self._features[k].column for k in moved])} have moved: many lie {side} all that "
+            "were fitted. They were taken as they are; check the units, or fit the model again."
+        ]

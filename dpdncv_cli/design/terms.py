@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import median
+from dpdncv_cli.core.cells.model import Cells
 from dpdncv_cli.data.codebook import Codebook
 from dpdncv_cli.data.feature import Feature, natural_log
 from dpdncv_cli.data.header import unused_name
@@ -38,11 +39,15 @@ class Terms:
     times: dict[int, Form]  # how the dates and durations were written
     codebooks: dict[int, Codebook]
     frequencies: np.ndarray | None  # how many cases each row stands for
+    gaps: Cells  # those that were filled
+    unreadable: dict[tuple[int, int], str]  # the text of those that had one, by the table's row and the term
 
     def on(self, rows: np.ndarray) -> Terms:
         factors = {j: replace(factor, codes=factor.codes[rows]) for j, factor in self.factors.items()}
         frequencies = None if self.frequencies is None else self.frequencies[rows]
-        return replace(self, X=self.X[rows], factors=factors, frequencies=frequencies)
+        gaps = self.gaps.take(rows[self.gaps.rows])
+        gaps = replace(gaps, rows=(np.cumsum(rows) - 1)[gaps.rows])
+        return replace(self, X=self.X[rows], factors=factors, frequencies=frequencies, gaps=gaps)
 
     def features(self, indices: list[int]) -> list[Feature]:
         """The recipes for many terms, whose medians are quicker together."""
@@ -110,7 +115,7 @@ def make_terms(
     X = None if factors or to_fill or logged else _view(table.values, rows, table.slots[numeric])
     n, p = len(rows), len(columns)
     check_memory(8 * n * p * (FIT_COPIES + (X is None)), f"a fit of {n:,} rows and {p:,} terms")
-    level_codes = np.zeros(p, dtype=np.intp)
+    level_codes, filled, unreadable = np.zeros(p, dtype=np.intp), [], dict[tuple[int, int], str]()
     if X is None:
         X = np.empty((n, p), order="C" if _is_row_major(table.values) else "F")
         for place, strip in strips(table.values, rows, table.slots[numeric]):
@@ -118,9 +123,13 @@ def make_terms(
         for j in sorted(logged):
             X[:, firsts[j]] = natural_log(X[:, firsts[j]], table.names[j], rows)
         for j in to_fill or ():
-            column = X[:, firsts[j]]
-            gaps = np.isnan(column)
+            column = X[:, k := int(firsts[j])]
+            places = np.flatnonzero(gaps := np.isnan(column))
             column[gaps] = median(column[~gaps], None if frequencies is None else frequencies[~gaps])
+            filled.append(Cells(places, 0 * places + k, places * np.nan, column[places], 0.0 * places))
+            if j in table.faults:
+                texts = zip(rows[places].tolist(), table.faults[j].take(rows[places]).strings(), strict=True)
+                unreadable |= {(i + 1, k): text for i, text in texts if text}
         for j, factor in factors.items():
             span = slice(firsts[j], firsts[j] + widths[j])
             level_codes[span] = factor.indicated
@@ -143,6 +152,8 @@ def make_terms(
         table.forms,
         table.codebooks,
         frequencies,
+        Cells.joined(filled),
+        unreadable,
     )
 
 

@@ -10,10 +10,12 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.derived import Derived, derived_values
+from dpdncv_cli.core.cells.model import Cells
 from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.data import Feature, Reading
 from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design.mending import CellStep
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import BelowLimit, require_explaining
 from dpdncv_cli.responses.response import FittedResponse, Response
@@ -63,6 +65,12 @@ class Details:
     """Of `features`. Older files have none."""
     reading: Reading | None = None
     """How the fit read its table. Older files do not say."""
+    cells: CellStep | None = None
+    """Older files have none."""
+    id: str | None = None
+    """The column that labelled the fit's rows."""
+    empty_pairs: list[tuple[tuple[str, str], tuple[str, str]]] = field(default_factory=list)
+    """Of crossed factors: two columns, each with a level, that no fitted row had together."""
 
     @property
     def kind(self) -> Response:
@@ -179,6 +187,18 @@ def fitted_values(model: ModelData, X: Floats) -> Floats:
     """The linear predictor of rows that hold the model's features."""
     derived = (one.on(X)[0] for one in model.details.derived)
     return summed(model.intercept, chain(X.T, derived), model.coefficients.values(), len(X))
+
+
+def guessed_variance(model: ModelData, X: Floats, cells: Cells) -> Floats:
+    """What the doubt about some cells adds to each row's linear predictor."""
+    coefs = np.array(list(model.coefficients.values()))
+    moves = coefs[cells.cols] * cells.deviations
+    for one, coef in zip(model.details.derived, coefs[X.shape[1] :], strict=True):
+        own = cells.take(places := np.isin(cells.cols, one.cols))
+        for sign in (-1, 1):
+            moved = (X[own.rows, j] + sign * own.deviations * (own.cols == j) for j in one.cols)
+            moves[places] += sign * coef * one.of(*moved)[0] / 2
+    return np.bincount(cells.rows, moves**2, len(X)) * 1.0
 
 
 def standardised_terms(model: ModelData, X: Floats, purpose: str) -> Floats:

@@ -3,31 +3,36 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.cells.model import Cells
 from dpdncv_cli.core.inference.sandwich import distance_cutoff
 from dpdncv_cli.data import positional_array
-from dpdncv_cli.data.sheet import Sheet, row_sheet
+from dpdncv_cli.data.sheet import Sheet, free_name, row_sheet, stacked
 from dpdncv_cli.design import Chunk, RowStream
-from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import ModelData, fitted_values, standardised_terms
-from dpdncv_cli.options import ReadOptions
-from dpdncv_cli.phrases import count
+from dpdncv_cli.design.mending import Mender, cell_sheet, spelled
+from dpdncv_cli.errors import DpdncvError, InputError
+from dpdncv_cli.model.data import Details, ModelData, fitted_values, guessed_variance, standardised_terms
+from dpdncv_cli.options import CellRule, ReadOptions
+from dpdncv_cli.phrases import count, examples
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Interval
 from dpdncv_cli.tasks.numerics import numerics
 
 # Real columns have longer tails than the normal law that the sandwich's cutoff is for.
 OLDER_MARGIN = 1.5
+# A repair that moves a prediction by under this share of a row's deviation does not make the row unusual.
+TRIFLING = 0.25
 
 
 class Predictions:
-    """Iterate for the table's chunks. `warnings` is complete after that."""
+    """Iterate for the table's chunks. `warnings` and `cell_sheet` are complete after that."""
 
     def __init__(
         self,
@@ -38,24 +43,51 @@ class Predictions:
         interval: float | None = None,
         *,
         with_noise: bool = True,
+        cells: CellRule | None = None,
+        lists_cells: bool = False,
+        carry: Sequence[str] | None = None,
+        max_unusual: float = 1.0,
     ) -> None:
-        """Without `with_noise`, only the prediction is worked out."""
-        self._with_noise = with_noise
+        """Without `with_noise`, only the prediction is worked out. With any `carry`, the model's id is carried too."""
+        self._with_noise, self._lists_cells, self._max_unusual = with_noise, lists_cells, max_unusual
         self.model, self.interval = model, interval
-        self.stream = stream_rows(data, model, read, id, with_noise=with_noise)
-        self._lacks: list[str] = []
-        self._counted = self._unusual = 0
+        self.stream = stream_rows(data, model, read, id, with_noise, cells, lists_cells, carry)
+        self.carried: dict[str, str] = {}
+        """The name in the table of each column that is carried."""
+        self._lacks, self._listed = list[str](), list[Sheet]()
+        self._counted, self._unusual, self._causes = 0, 0, Counter[str]()
 
     @property
     def warnings(self) -> list[str]:
         far = (
-            f"{self._unusual:,} of {count(self._counted, 'row')} {'is' if self._unusual == 1 else 'are'} unusual: far "
-            "from the rows that were fitted, where a prediction may be much worse than its interval says."
+            f"{self._about_unusual()}: far from the rows that were fitted, where a prediction may be much worse than "
+            "its interval says."
         )
         return self.stream.warnings + self._lacks + [far] * bool(self._unusual)
 
+    def _about_unusual(self) -> str:
+        causes = f", in {examples([name for name, _ in self._causes.most_common()])}" * bool(self._causes)
+        return (
+            f"{self._unusual:,} of {count(self._counted, 'row')} {'is' if self._unusual == 1 else 'are'} "
+            f"unusual{causes}"
+        )
+
+    @property
+    def cell_sheet(self) -> Sheet:
+        """If one chunk's values are text, all are."""
+        if any(isinstance(sheet["value"], list) for sheet in self._listed):
+            for sheet in self._listed:
+                sheet["value"] = [v if v is None or isinstance(v, str) else spelled(v) for v in sheet["value"]]
+        return stacked(self._listed)
+
     def __iter__(self) -> Iterator[Sheet]:
-        return (row_sheet(rows.rows, rows.id_name, rows.ids, columns) for rows, _, _, columns in self.chunks())
+        for rows, _, _, columns in self.chunks():
+            sheet = row_sheet(rows.rows, rows.id_name, rows.ids, columns)
+            for name, cells in rows.carried.items():
+                sheet[self.carried.setdefault(name, free_name(name, sheet))] = cells
+            yield sheet
+        if self._unusual > self._max_unusual * self._counted:
+            raise DpdncvError(f"{self._about_unusual()}, which is over --max-unusual, so nothing was written.")
 
     def chunks(self) -> Iterator[tuple[Chunk, Observed, Floats, Sheet]]:
         """Each with what was observed in it, its linear predictor, and the columns of its table."""
@@ -65,26 +97,62 @@ class Predictions:
                 self._lacks, has_response, interval = [], rows.y is not None, None
                 need = "--interval" if self.interval else "" if has_response else None
                 seen = fitted.completed(observed_in(model, self.stream, rows), self.stream.absent, need, self._lacks)
+                guessed = rows.cells.take(np.full(len(rows.cells), self.stream.repairs))
                 if self.interval:
                     variance = sandwich.fitted_variance(standardised_terms(model, rows.X, "")) if sandwich else None
-                    interval = Interval(self.interval, variance, model.freedom)
+                    interval = Interval(
+                        self.interval, variance, model.freedom, guessed_variance(model, rows.X, guessed)
+                    )
                 columns = fitted.predictions(seen, eta := fitted_values(model, rows.X), interval, has_response)
                 if self._with_noise:
-                    columns |= self._marks(rows) | fitted.later_columns(seen, eta)
+                    unusual, causes = self._marks(rows, guessed)
+                    columns |= {"unusual": unusual, "unusual_in": causes} | fitted.later_columns(seen, eta)
+            if self._lists_cells:
+                labels, features = (rows.rows, rows.id_name, rows.ids), model.details.features
+                names, logged = [f.column for f in features], np.array([f.log for f in features], dtype=bool)
+                self._listed.append(cell_sheet(rows.cells, names, logged, labels, rows.unreadable, self.stream.repairs))
             yield rows, seen, eta, columns
 
-    def _marks(self, rows: Chunk) -> Sheet:
-        """An older model has only its sandwich to go by, or nothing."""
-        model, details = self.model, self.model.details
+    def _marks(self, rows: Chunk, guessed: Cells) -> tuple[Any, list[str | None]]:
+        """Whether each row is unusual, and in which columns. An older model has only its sandwich, or nothing."""
+        model, details, far = self.model, self.model.details, np.zeros(len(rows.rows), dtype=bool)
         if details.domain:
-            far = details.domain.outside(rows.X)
+            cells = details.domain.outside(rows.X) | self.stream.mender.in_moved(rows.X)
         elif sandwich := details.sandwich:
             limit = OLDER_MARGIN * distance_cutoff(len(sandwich.centre), model.n)
-            far = sandwich.distance(standardised_terms(model, rows.X, "")) > limit
+            far = sandwich.distance(terms := standardised_terms(model, rows.X, "")) > limit
+            sizes = np.abs(terms[sandwich.intercept :][: rows.X.shape[1]].T)
+            cells = far[:, None] & (sizes == sizes.max(axis=1, keepdims=True, initial=0))
         else:
-            return {"unusual": [None] * len(rows.rows)}
-        self._counted, self._unusual = self._counted + len(far), self._unusual + int((far | rows.unseen).sum())
-        return {"unusual": far | rows.unseen}
+            return [None] * len(far), [None] * len(far)
+        typos, coefs = guessed.known(), np.array(list(model.coefficients.values()))
+        typos = typos.take(
+            np.abs(coefs[typos.cols] * (typos.values - typos.expected)) > TRIFLING * details.fitted.deviation
+        )
+        cells[typos.rows, typos.cols] = True
+        for row, k in rows.unreadable:
+            cells[row - rows.rows[0], k] = True
+        found = [(details.features[k].column, cells[:, k]) for k in np.flatnonzero(cells.any(axis=0))]
+        found += [(name, codes < 0) for name, codes in rows.levels.items()] + list(_in_empty_pairs(details, rows))
+        causes: dict[int, dict[str, None]] = {}
+        for name, marked in found:
+            for i in np.flatnonzero(marked).tolist():
+                causes.setdefault(i, {})[name] = None
+        far[list(causes)] = True
+        self._causes.update(name for names in causes.values() for name in names)
+        self._counted, self._unusual = self._counted + len(far), self._unusual + int(far.sum())
+        return far, ["; ".join(causes.get(i, ())) for i in range(len(far))]
+
+
+def _in_empty_pairs(details: Details, rows: Chunk) -> Iterator[tuple[str, Mask]]:
+    """Each crossed column, and the rows whose pair of levels the fit did not have."""
+    places = {f.column: {level: k for k, level in enumerate(f.levels)} for f in details.features if f.levels}
+    pairs: dict[tuple[str, str], list[complex]] = {}
+    for (a, first), (b, second) in details.empty_pairs:
+        pairs.setdefault((a, b), []).append(complex(places[a][first], places[b][second]))
+    for (a, b), empty in pairs.items():
+        marked = np.isin(rows.levels[a] + 1j * rows.levels[b], empty)
+        yield from ((a, marked), (b, marked))
 
 
 def row_labels(chunks: Sequence[Chunk]) -> tuple[Any, str | None, list[str] | None]:
@@ -101,10 +169,28 @@ def observed_in(model: ModelData, stream: RowStream, rows: Chunk) -> Observed:
     return kind.possible(Observed.of(unknown if rows.y is None else rows.y, sides))
 
 
+def _mender(model: ModelData, cells: CellRule | None, lists_cells: bool) -> Mender:
+    """Under `keep`, bad cells are only looked for if they are to be listed."""
+    details, step = model.details, model.details.cells
+    if step is None and (cells == "repair" or lists_cells):
+        raise InputError("This model is from before bad cells were learned. Fit it again, with --cells repair.")
+    step = step and replace(step, repairs=step.repairs if cells is None else cells == "repair")
+    wanted = step if step and (step.repairs or lists_cells) else None
+    return Mender(wanted, details.domain.extent if details.domain else None, len(details.features))
+
+
 def stream_rows(
-    data: Any, model: ModelData, read: ReadOptions, id: str | None = None, *, with_noise: bool = True
+    data: Any,
+    model: ModelData,
+    read: ReadOptions,
+    id: str | None = None,
+    with_noise: bool = True,
+    cells: CellRule | None = None,
+    lists_cells: bool = False,
+    carry: Sequence[str] | None = None,
 ) -> RowStream:
     """The model's terms from new data. An array has no names, so it must have the columns of the fit."""
+    mender = _mender(model, cells, lists_cells)
     details = model.details
     extras = list((details.kind.sides if with_noise else details.kind.needed).values())
     read = replace(
@@ -122,6 +208,9 @@ def stream_rows(
             array_width=details.array_width,
             labels=details.kind.levels,
             reading=details.reading,
+            mender=mender,
+            carry=carry or (),
+            carry_if_there=None if carry is None else details.id,
         )
     array, read = array.T if read.transpose else array, replace(read, transpose=False)
     if array.ndim == 1:
@@ -133,13 +222,16 @@ def stream_rows(
         if any(feature.level is not None for feature in features):
             raise InputError("The model has indicators of named columns, so give a DataFrame or a file.")
         features = [replace(f, column=f"x{j + 1}") for f, j in zip(features, details.positions, strict=True)]
+        if step := mender.step:
+            helpers = [replace(f, column=f"x{j + 1}") for f, j in zip(step.helpers, step.positions, strict=True)]
+            mender.step = replace(step, helpers=helpers)
         if reading:
             forms = (
                 (new.column, reading.columns.get(old.column))
                 for new, old in zip(features, details.features, strict=True)
             )
             reading = replace(reading, columns={name: form for name, form in forms if form})
-    return RowStream(array, features, read, extras=extras, reading=reading)
+    return RowStream(array, features, read, extras=extras, reading=reading, mender=mender, carry=carry or ())
 
 
 def predict_values(model: ModelData, data: Any) -> Floats:

@@ -81,7 +81,7 @@ def test_predict_gives_a_row_for_each_row(cli):
     Path("new.csv").write_text("note,x3,x2,x1\na,0,0,1\nb,1,NA,0\nc,0,0,0\n")
     result = cli("predict new.csv --model model.json --interval 0.9 --id note")
     table = read(result)
-    assert list(table) == ["row", "note", "prediction", "lower", "upper", "unusual"]
+    assert list(table) == ["row", "note", "prediction", "lower", "upper", "unusual", "unusual_in"]
     assert table.prediction.tolist() == pytest.approx(
         [model.intercept + model.coef[0], np.nan, model.intercept], nan_ok=True
     )

@@ -87,11 +87,11 @@ def test_the_page_of_a_fit_tells_the_whole_story(cli, table):
         assert words in page["methods"]
     assert cli(*shlex.split(page.command)[1:], "--format", "json").out == Path("model.json").read_text()
     metrics = dpdncv_cli.evaluate("data.csv", "y", id="sample", missing="impute")
-    assert [numbers(row[1])[0] for row in page.rows("accuracy")] == pytest.approx(metrics.value.tolist(), rel=0.01)
+    assert [numbers(row[2])[0] for row in page.rows("accuracy")] == pytest.approx(metrics.value.tolist(), rel=0.01)
 
 
 @pytest.mark.parametrize("kind", ["numbers", "logs", "labels", "counts"])
-def test_an_effect_is_that_of_a_step_between_the_quartiles(folder, kind):
+def test_an_effect_is_that_of_a_round_step_near_the_quartiles(folder, kind):
     """The coefficient of `dose` is the smaller, but only for its units."""
     rng, n = np.random.default_rng(0), 500
     X = pd.DataFrame({"trace": rng.normal(0, 0.001, n), "dose": rng.normal(500, 100, n)})
@@ -104,7 +104,7 @@ def test_an_effect_is_that_of_a_step_between_the_quartiles(folder, kind):
     }[kind]
     data = X.assign(y=np.exp(y) if kind == "logs" else y)
     dpdncv_cli.fit(data, "y", alpha=0, lam=0, **options).report("page.html", evaluate=False)
-    known, quartiles = sm.GLM(y, sm.add_constant(X), family).fit(), np.quantile(X.dose, [0.75, 0.25])
+    known, quartiles = sm.GLM(y, sm.add_constant(X), family).fit(), [550, 450]
     effects = np.array([known.params.dose, *known.conf_int().loc["dose"]]) * np.ptp(quartiles)
     expected = -effects[[0, 2, 1]] if kind == "numbers" else np.exp(effects)
     sentence = re.search(r"Where (\w+) is (.*?)\)", Page()["findings"])
@@ -171,7 +171,7 @@ def test_a_model_reports_the_data_that_it_was_fitted_to(folder, table):
         model.report("page.html")
     model.save("model.json")
     pickled = pickle.dumps(model)
-    assert sum(cell.tobytes() in pickled for cell in X.flat) <= 2 * len(model.coefficients)  # the ends of the effects
+    assert sum(cell.tobytes() in pickled for cell in X.flat) <= 3 * len(model.coefficients)  # ends and medians
     for bare in (dpdncv_cli.load("model.json"), pickle.loads(pickle.dumps(model))):
         bare.report("page.html")
         estimates = {row[0]: float(row[1]) for row in Page().rows("estimates")}

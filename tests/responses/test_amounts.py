@@ -126,7 +126,7 @@ def test_under_log_the_mean_adds_up_and_the_median_does_not(goal):
     table.loc[:29, "cost"] *= 1e5
     model, new = dpdncv_cli.fit(table[:1500], "cost", log="cost", goal=goal), table[1500:]
     said = dpdncv_cli.predict(new, model)
-    assert list(said)[-2:] == ["unusual", "mean"]
+    assert list(said)[-2:] == ["unusual_in", "mean"]
     assert said["mean"].sum() == pytest.approx(new.cost.sum(), rel=0.1)
     assert said.prediction.sum() == pytest.approx(new.cost.sum() / np.exp(0.5), rel=0.1)
     assert any("the column mean" in warning for warning in model.warnings)

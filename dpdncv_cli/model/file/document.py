@@ -175,6 +175,36 @@ class StoredDomain(Struct):
     axes: Annotated[Matrix, about("The leading principal axes of the standardised terms.")]
     spreads: Annotated[list[Positive], about("The deviation along each axis, and then in every other direction.")]
     limit: Positive
+    extent: Annotated[Matrix | None, about("The least fitted values, and the greatest.")] = None
+
+
+class StoredMargins(Struct):
+    """A term's score is (v - centre) / scale, where v is asinh(x / knee), or x where the knee is 0."""
+
+    knee: list[NotNegative]
+    centre: list[float]
+    scale: list[Positive]
+    low: Annotated[list[float], about("A value under this, or over `high`, is bad unless its helpers point to it.")]
+    high: list[float]
+
+
+class StoredLinks(Struct):
+    """The normal law of some terms' scores with those of their helpers."""
+
+    cols: Annotated[list[list[Position]], about("A term and its helpers. It stands itself for one that is lacking.")]
+    means: Matrix
+    covariances: list[Matrix]
+    limits: Annotated[list[NotNegative], about("A cell is bad so many deviations from its guess; 0 is never.")]
+
+
+class StoredCells(Struct):
+    """What finds and guesses bad cells, for `terms` and then for `helpers`."""
+
+    repairs: Annotated[bool, about("Whether they are replaced in new rows by default.")]
+    helpers: Annotated[list[Recipe], about("Terms that only serve to guess others. New data may lack them.")]
+    positions: Annotated[list[Position], about("Of those, among all terms.")]
+    margins: StoredMargins
+    links: StoredLinks
 
 
 class StoredForm(Struct, omit_defaults=True):
@@ -253,6 +283,11 @@ class Document(Struct, rename={"lam": "lambda"}):
     decided_by: Annotated[dict[str, Count], about("The terms that one row decides, each with that row.")] = {}
     estimator: Annotated[str | None, about("The method, or quasi-likelihood. It follows from the other fields.")] = None
     parameters: Annotated[dict[str, float], about("Any more of the response's law, by name.")] = {}
+    cells: Annotated[StoredCells | None, about("Null in a file from before they were learned.")] = None
+    id: Annotated[str | None, about("The column that labelled the rows, which predict carries.")] = None
+    empty_pairs: Annotated[
+        list[tuple[tuple[str, str], tuple[str, str]]], about("Levels of crossed columns that no row had together.")
+    ] = []
 
 
 def schema() -> dict[str, Any]:

@@ -11,14 +11,19 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from dpdncv_cli.core.basis.derived import Bend, Derived, Product
+from dpdncv_cli.core.cells.links import HELPERS, Links
+from dpdncv_cli.core.cells.margins import Margins
+from dpdncv_cli.core.cells.model import CellModel
 from dpdncv_cli.core.inference.domain import Domain
 from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.data import Form, Reading, read_bytes
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.durations import SHORT
 from dpdncv_cli.data.reading import HOURS
+from dpdncv_cli.design.mending import CellStep
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath
 from dpdncv_cli.model.data import Details, ModelData, Standing
@@ -37,7 +42,17 @@ MOST_BYTES = 2 << 30
 MOST_SCALE = 1e305
 # The fields that stand in the file as they do in a model.
 PLAIN = [field.name for field in fields(ModelData) if field.repr]
-DETAILS = ("select", "has_intercept", "width", "array_width", "below_limit", "samples", "decided_by")
+DETAILS = (
+    "select",
+    "has_intercept",
+    "width",
+    "array_width",
+    "below_limit",
+    "samples",
+    "decided_by",
+    "id",
+    "empty_pairs",
+)
 # What `noise` holds where a family has no use for it.
 PLAIN_NOISE: dict[str, Any] = {"by": [], **dict.fromkeys(("fitted", "weights_column", "tails"))}
 PLAIN_NOISE |= dict.fromkeys(("working_sigma", "typical_weight", "fit_variance"), 1.0)
@@ -79,6 +94,7 @@ def to_document(model: ModelData) -> Document:
         "domain": details.domain,
         "reading": reading and {**vars(reading.numerals), "columns": reading.columns},
         "na": details.na,
+        "cells": details.cells and vars(details.cells) | vars(details.cells.model),
     }
     return _checked(msgspec.to_builtins(stored, enc_hook=lambda value: np.asarray(value).tolist()))
 
@@ -178,6 +194,8 @@ def _model(stored: Document) -> ModelData:
     require(sorted(names) == sorted(stored.coefficients), "terms")
     require(all(term.position < stored.width + len(stored.terms) for term in stored.terms), "position")
     require(stored.stand_ins.keys() <= stored.coefficients.keys(), "stand_ins")
+    levels = {(term.column, level) for term in stored.terms for level in term.levels}
+    require(all(levels.issuperset(pair) for pair in stored.empty_pairs), "empty_pairs")
     n_terms = len(stored.terms) + sum(one.width for one in derived)
     details = Details(
         KINDS[stored.family].restored(stored),
@@ -196,6 +214,7 @@ def _model(stored: Document) -> ModelData:
         kept=tuple(term.term for term in stored.terms if term.kept),
         derived=derived,
         domain=_domain(stored.domain, len(stored.terms)) if stored.domain else None,
+        cells=_cells(stored.cells, len(stored.terms)) if stored.cells else None,
         reading=_reading(stored.reading) if stored.reading else None,
         **{name: getattr(stored, name) for name in DETAILS},
     )
@@ -231,7 +250,7 @@ def _check_scales(stored: Document) -> None:
 
 
 def _reading(stored: document.StoredReading) -> Reading:
-    columns = {name: Form(*msgspec.structs.astuple(form)) for name, form in stored.columns.items()}
+    columns = {name: Form(*astuple(form)) for name, form in stored.columns.items()}
     require(
         all((form.pattern == SHORT) == (form.unit == HOURS) for form in columns.values() if form.pattern), "pattern"
     )
@@ -243,7 +262,27 @@ def _domain(stored: document.StoredDomain, k: int) -> Domain:
     require(all(len(vector) == k for vector in vectors) and len(stored.spreads) == len(stored.axes) + 1, "domain")
     (low, high, centre, scale), axes = np.split(np.array(vectors, dtype=float), [4])
     require((scale / 4 <= high / 2 - low / 2 + 1 / MOST_SCALE**0.9).all(), "domain")  # no deviation is beyond the range
-    return Domain(low, high, centre, scale, axes, np.array(stored.spreads), stored.limit)
+    require(stored.extent is None or list(map(len, stored.extent)) == [k, k], "extent")
+    extent = None if stored.extent is None else np.array(stored.extent, dtype=float)
+    return Domain(low, high, centre, scale, axes, np.array(stored.spreads), stored.limit, extent)
+
+
+def _cells(stored: document.StoredCells, k: int) -> CellStep:
+    width, count = k + len(stored.helpers), len(stored.links.limits)
+    shapes = [(width,)] * 5 + [(count, *[HELPERS + 1] * axes) for axes in (1, 1, 2, 0)]
+    try:
+        fields = zip((*astuple(stored.margins), *astuple(stored.links)), shapes, strict=True)
+        *margins, cols, means, covariances, limits = (
+            np.array(one, dtype=float).reshape(shape) for one, shape in fields
+        )
+    except ValueError:
+        raise Damaged("'cells'") from None
+    require((cols < width).all() and len(stored.positions) == len(stored.helpers), "cells")
+    require(
+        np.abs(covariances).max(initial=0) < 1e100 and np.linalg.eigvalsh(covariances).min(initial=0) > -1e-4, "cells"
+    )
+    model = CellModel(Margins(*margins), Links(cols.astype(np.intp), means, covariances, limits))
+    return CellStep(model, [one.restored() for one in stored.helpers], stored.positions, stored.repairs)
 
 
 def _sandwich(stored: document.StoredSandwich, k: int, has_intercept: bool) -> Sandwich:

@@ -17,6 +17,7 @@ from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.design import Design
+from dpdncv_cli.design.shapes import MOST_PRODUCTS
 from dpdncv_cli.model.data import Details, ModelData
 from dpdncv_cli.model.making.extended import Extended, names_of
 from dpdncv_cli.options import FitOptions
@@ -63,6 +64,8 @@ def name_equation(
         below_limit=design.below_limit,
         derived=derived,
         reading=design.reading(cols),
+        id=design.id_name,
+        empty_pairs=_empty_pairs(design, equation),
     )
     return ModelData(
         response=design.response,
@@ -91,6 +94,20 @@ def name_equation(
         goal=options.goal,
         details=details,
     )
+
+
+def _empty_pairs(design: Design, equation: Equation) -> list[tuple[tuple[str, str], tuple[str, str]]]:
+    """Among the model's factors that were crossed, on request or by the fit."""
+    encoded, pairs = design.encoded, []
+    crossed = [*design.crossed, *(one.cols for one in equation.derived if len(one.cols) == 2)]
+    used = encoded.factors.keys() & encoded.columns[equation.cols].tolist()
+    for columns in sorted({tuple(sorted(encoded.columns[list(cols)].tolist())) for cols in crossed}):
+        if len(used.intersection(columns)) == 2:
+            (a, first), (b, second) = ((encoded.column_names[j], encoded.factors[j]) for j in columns)
+            empty = np.ones((len(first.levels), len(second.levels)), dtype=bool)
+            empty[first.codes, second.codes] = False
+            pairs += [((a, first.levels[i]), (b, second.levels[k])) for i, k in np.argwhere(empty)[:MOST_PRODUCTS]]
+    return pairs
 
 
 def _restated(sample: Sample, equation: Equation, sandwich: Sandwich | None) -> tuple[Equation, Sandwich | None]:
