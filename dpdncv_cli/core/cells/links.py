@@ -11,8 +11,8 @@ from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, blocks, largest
 from dpdncv_cli.core.cells.margins import Margins
 
 HELPERS = 4
-# A column is checked against its helpers if they leave under this share of its variance.
-CHECKED = 0.5
+# A column is checked against its helpers if they leave under this share of its variance, and it has so many values.
+CHECKED, FEWEST_VALUES = 0.5, 15
 # A cell is then impossible beyond so many deviations of that regression, and beyond the second number of the column's
 # own.
 FAR, MATERIAL = 6.0, 1.0
@@ -90,7 +90,11 @@ def find_links(X: Floats, margins: Margins, targets: Indices) -> Links:
         half, tenth = (ordered[links, (share * whole.sum(axis=1)).astype(int)] for share in (0.5, 0.9))
         limits = np.maximum(np.maximum(FAR * half * 2 / NORMAL_IQR, OVER_TAIL * tenth), MATERIAL)
         sound = whole & (sizes < limits[:, None] * 2 / 3)
-    limits = np.where(deviations**2 < CHECKED * covariances[:, 0, 0], np.maximum(limits / deviations, FAR), 0)
+    measured = np.count_nonzero(np.diff(np.sort(Z[:, 0], axis=1)), axis=1) >= FEWEST_VALUES
+    usual = half > 0.1 * tenth  # where most rows fit exactly, the others are of another kind
+    limits = np.where(
+        measured & usual & (deviations**2 < CHECKED * covariances[:, 0, 0]), np.maximum(limits / deviations, FAR), 0
+    )
     return Links(cols, means[..., 0], covariances, limits).take(np.flatnonzero(count[:, 0] >= 4 * HELPERS))
 
 

@@ -42,6 +42,11 @@ class Cells:
     def take(self, places: Indices | Mask) -> Cells:
         return Cells(*(getattr(self, field.name)[places] for field in fields(self)))
 
+    def on(self, rows: Mask) -> Cells:
+        """Of the matrix with only these rows."""
+        own = self.take(rows[self.rows])
+        return replace(own, rows=(np.cumsum(rows) - 1)[own.rows])
+
     def known(self) -> Cells:
         """Without the gaps."""
         return self.take(~np.isnan(self.values))
