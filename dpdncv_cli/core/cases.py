@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.dependence import INDEPENDENT, Dependence
 
 # A slope and an intercept leave no residual with fewer cases. Beyond the most, one more is under a fit's precision.
 FEWEST_CASES, MOST_CASES = 3, 1e13
@@ -19,33 +20,61 @@ DEALT_CASES = 100_000
 
 
 class Cases:
-    def __init__(self, frequencies: Floats, labels: Indices | None = None, shares: Floats | None = None) -> None:
+    def __init__(
+        self,
+        frequencies: Floats,
+        labels: Indices | None = None,
+        shares: Floats | None = None,
+        dependence: Dependence = INDEPENDENT,
+    ) -> None:
         """Rows with one label measure one sample. A row that is partly guessed counts for its share of a case."""
         self.frequencies, self.total, self.weights = frequencies, float(frequencies.sum()), frequencies
-        """`weights` says how many independent cases each row is."""
-        self.count = self.total
+        """`weights` says how many cases each row counts for in a likelihood."""
+        self.count, self.shares, self.dependence = self.total, shares, dependence
         self.codes: Indices | None = None
         """Each row's sample, counted from 0, if any has several rows."""
         if labels is not None and len(distinct := np.unique(labels)) < len(labels):
             self.codes, self.count = distinct.searchsorted(labels), float(len(distinct))
             self.weights = frequencies / np.bincount(self.codes, frequencies)[self.codes]
-        self.shares, self.weights = shares, self.weights if shares is None else self.weights * shares
+        if shares is not None or dependence.absorbed:
+            self.count, self.weights = (
+                self.count * self.left,
+                self.weights * self.left * (1 if shares is None else shares),
+            )
+        self.together = dependence or Dependence(self.codes)
+        """The rows whose errors are summed before they are squared."""
+
+    @property
+    def left(self) -> float:
+        """The share of the degrees of freedom that absorbed intercepts leave."""
+        return max(1 - self.dependence.absorbed / self.total, 1 / self.total)
 
     @property
     def noun(self) -> str:
         return "sample" if self.codes is not None else "row" if self.total == len(self.frequencies) else "case"
 
+    @property
+    def dealt(self) -> tuple[int, str]:
+        """How many things a split deals out, and what one is called."""
+        if not self.dependence:
+            return round(self.count / self.left), self.noun
+        return self.dependence.count, "period" if self.dependence.clusters is None else "cluster"
+
     def subset(self, frequencies: Floats) -> Cases:
         """Of the rows whose new frequency is not 0."""
         rows = frequencies > 0
         codes, shares = (None if one is None else one[rows] for one in (self.codes, self.shares))
-        return Cases(frequencies[rows], codes, shares)  # type: ignore[arg-type]
+        return Cases(frequencies[rows], codes, shares, self.dependence.on(rows))  # type: ignore[arg-type]
 
-    def totals(self, values: Floats) -> Floats:
-        """The sum over each sample's rows, along the last axis."""
-        assert self.codes is not None
-        order = np.argsort(self.codes)
-        return np.add.reduceat(values[..., order], self.codes[order].searchsorted(np.arange(self.count)), axis=-1)
+    def training(self, fold: Floats) -> Floats:
+        """The frequencies of the rows that are fitted to predict a fold: all others or, over time, the earlier ones."""
+        if (periods := self.dependence.periods) is None:
+            return self.frequencies - fold
+        return self.frequencies * (periods < periods[fold > 0].min())
+
+    def variance(self, parts: Floats) -> Floats:
+        """Of the sums along the last axis of what the rows add, all their cases together."""
+        return (self.together.totals(parts) ** 2).sum(axis=-1) if self.together else parts**2 @ (1 / self.frequencies)
 
     def searched(self, seed: int) -> Indices | slice:
         """The rows that a search looks at. A row comes as often as its cases are drawn."""
@@ -62,10 +91,12 @@ class Cases:
         return slice(None) if np.array_equal(rows, np.arange(n)) else rows
 
     def split(self, parts: int, rng: np.random.Generator, strata: Floats | None = None) -> list[Floats]:
-        """The rows' frequencies in each of so many random parts. Samples stay whole, and `strata` are dealt evenly."""
-        if self.codes is not None:
-            part = _dealt(round(self.count), parts, rng, None if strata is None else self.totals(strata * self.weights))
-            return [self.frequencies * (part[self.codes] == k) for k in range(parts)]
+        """The rows' frequencies in each of so many random parts. Blocks stay whole, and `strata` are dealt evenly."""
+        if self.together:
+            sizes = np.bincount(blocks := self.together.blocks, self.frequencies)
+            means = None if strata is None else np.bincount(blocks, strata * self.frequencies) / sizes
+            part = _dealt(len(sizes), parts, rng, means)[blocks]
+            return [self.frequencies * (part == k) for k in range(parts)]
         n, drawn = len(self.frequencies), np.full(len(self.frequencies), (self.frequencies > 1).any())
         if strata is not None and drawn.any():
             levels = np.unique(strata, return_inverse=True)[1]

@@ -17,6 +17,7 @@ from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.fit import TunedPath, fit_sample
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.dependent import supported
 from dpdncv_cli.core.search.mixture import Mixture
 from dpdncv_cli.core.search.start import find_start
 from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
@@ -60,10 +61,15 @@ class Adjustment:
 def adjust(sample: Sample, terms: Indices, options: FitOptions, as_numbers: AsNumbers) -> Adjustment:
     """The `terms` of the exposure are among the kept ones."""
     others, rows = sample.structure.barring(terms), np.ones(sample.n, dtype=bool)
-    for_exposure, doubtful = NO_INDICES, NO_INDICES
+    # Within absorbed levels, the few rows in which an exposure changes would all look wild.
+    for_exposure, doubtful, robust = (
+        NO_INDICES,
+        NO_INDICES,
+        bool(options.alpha) and not sample.cases.dependence.absorbed,
+    )
     for j in terms.tolist():
         family = as_numbers(sample.X[:, j], sample.cases.frequencies, sample.intercept)
-        sure, more, sound = _predictors(Sample(sample.screen, family, others), bool(options.alpha))
+        sure, more, sound = _predictors(Sample(sample.screen, family, others), robust)
         for_exposure, doubtful, rows = np.union1d(for_exposure, sure), np.append(doubtful, more), rows & sound
     if not rows.all() and np.ptp(sample.X[:, terms][rows], axis=0).all():
         sample = sample.subset(sample.cases.frequencies * rows)
@@ -76,9 +82,12 @@ def adjust(sample: Sample, terms: Indices, options: FitOptions, as_numbers: AsNu
     cheap = min(sample.count / CASES_EACH, sample.law.rarest(sample.cases.frequencies) / RARE_CASES_EACH)
     room = max(int(cheap) - len(sample.keep), 0)
     doubtful = doubtful[~np.isin(doubtful, needed)][: max(room - len(needed), 0)]
-    controls = _independent(
-        sample, terms, needed, every if len(every) <= min(room, CHEAP_CELLS / sample.n) else doubtful
-    )
+    spare = every if len(every) <= min(room, CHEAP_CELLS / sample.n) else doubtful
+    if (dependence := sample.cases.dependence) and len(spare):  # a column that persists costs a block, and not a row
+        persistent = np.array([dependence.persists(z - z.mean()) for z in sample.robust.columns.take(spare)])
+        dear = persistent & (persistent.sum() > dependence.freedom / CASES_EACH)
+        spare = np.append(spare[~dear], np.intersect1d(spare[dear], doubtful[: int(dependence.freedom / CASES_EACH)]))
+    controls = _independent(sample, terms, needed, spare)
     unexplained = _unexplained(sample, terms, controls)
     return Adjustment(
         _refitted(selected, controls), rows, for_response, np.union1d(for_exposure, doubtful), unexplained
@@ -98,7 +107,7 @@ def _predictors(exposure: Sample, robust: bool) -> tuple[Indices, Indices, Mask]
         if not is_indicator and not (start := find_start(exposure)).fit.law.is_exact:
             sound, cols = sound & (start.trusted > 0), start.fit.cols
     plain = Mixture(exposure, None, exposure.cases.weights * sound)
-    fit = stepwise(plain, plain.begin(cols))
+    fit = supported(plain, stepwise(plain, plain.begin(cols)))
     subsets = subsets_of(exposure, promising(exposure, rows := plain.linearised(fit), fit.cols), rows)
     p_values = np.where(np.isin(subsets.pool, fit.cols), 0, subsets.p_values(fit.cols))
     order = np.argsort(p_values, kind="stable")

@@ -10,7 +10,7 @@ from scipy.special import stdtr
 from dpdncv_cli.core.arrays import Floats, Indices, blocks, invert_gram, quadratic_forms, runs, weighted_gram
 from dpdncv_cli.core.cases import SEARCH_ROWS
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.inference.sandwich import examine
+from dpdncv_cli.core.inference.sandwich import examine, inflation
 from dpdncv_cli.core.search.subsets import REDUNDANT
 from dpdncv_cli.core.tuning.path import Point
 
@@ -31,6 +31,7 @@ def left_out(method: Estimator, point: Point, refits: int) -> Candidates:
     cols = np.setdiff1d(np.arange(sample.p), point.line.cols)
     estimates, errors = _one_step(method, method.unshrunk(own) if point.shrunk else point, cols)
     df = max(method.trusted.sum() - len(point.line.cols) - sample.intercept - 1, 1)
+    df = min(df, sample.cases.dependence.freedom) if sample.cases.dependence else df
     p_values = 2 * stdtr(df, -np.abs(estimates / errors))
     for i in np.argsort(p_values)[: refits if sample.n <= 3 * SEARCH_ROWS else 0]:
         if np.isfinite(p_values[i]):
@@ -55,7 +56,7 @@ def _one_step(method: Estimator, point: Point, cols: Indices) -> tuple[Floats, F
     weights = weights * np.clip(curvature.sum() / weights.sum(), 0.1, 1)
     # An indicator of a few rows fits them closely, and then only all rows can speak for its variance.
     typical = score**2 @ (1 / cases.weights) / weights.sum()
-    parts = list(runs(len(score))) if cases.codes is None else [slice(None)]
+    parts = [slice(None)] if cases.together else list(runs(len(score)))
     size, widths = len(units.fixed) + len(own), list(blocks(len(cols), len(score[parts[0]])))
     gram, pulled, cross = np.zeros((size, size)), np.zeros(size), np.zeros((len(cols), size))
     whole, along, variances = np.zeros((3, len(cols)))
@@ -75,8 +76,9 @@ def _one_step(method: Estimator, point: Point, cols: Indices) -> tuple[Floats, F
         for block in widths:
             Z = some.columns.take(cols[block]) - slopes[block] @ A
             pulls = Z * (score[rows] - estimates[block, None] * Z * weights[rows]) / rest
-            variances[block] += (
-                pulls**2 @ (1 / frequencies) if cases.codes is None else (cases.totals(pulls) ** 2).sum(1)
-            )
-    errors, unit = np.sqrt(np.maximum(variances, typical * left / 2)) / left, units.unit / units.columns.scale[cols]
+            variances[block] += cases.variance(pulls) if cases.together else pulls**2 @ (1 / frequencies)
+    errors, unit = (
+        np.sqrt(np.maximum(variances * inflation(cases), typical * left / 2)) / left,
+        units.unit / units.columns.scale[cols],
+    )
     return estimates * unit, errors * unit

@@ -31,8 +31,7 @@ def omitted(method: Estimator, point: Point, kept: Indices) -> dict[int, Indices
             along = (weights * rest) @ z * inverse[place, place]
             z -= (inverse @ (A @ (weights * z))) @ A - along * rest
         parts = Z * rest * weights
-        squares = parts**2 @ (1 / cases.frequencies) if cases.codes is None else (cases.totals(parts) ** 2).sum(axis=1)
-        scores = np.nan_to_num(np.abs(parts.sum(axis=1)) / np.sqrt(squares)) * (Z**2 @ weights > 1e-6)
+        scores = np.nan_to_num(np.abs(parts.sum(axis=1)) / np.sqrt(cases.variance(parts))) * (Z**2 @ weights > 1e-6)
         if (clear := 2 * ndtr(-scores) * len(others) * len(kept) < CHANCE).any():
             found[j] = suspects[clear][np.argsort(-scores[clear])]
     return found

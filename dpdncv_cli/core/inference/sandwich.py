@@ -20,6 +20,7 @@ from dpdncv_cli.core.arrays import (
     weighted_gram,
 )
 from dpdncv_cli.core.cases import Cases
+from dpdncv_cli.core.dependence import Dependence
 from dpdncv_cli.core.estimator import Dpd, Estimator, loss_of
 from dpdncv_cli.core.tuning.path import Point
 
@@ -27,6 +28,8 @@ from dpdncv_cli.core.tuning.path import Point
 SINGULAR, COLLINEAR = 1e-8, 1e-12
 # The small-sample correction treats no row as having more leverage than this.
 MOST_LEVERAGE = 0.9
+# The jackknife corrects a cluster from this total leverage on, and leaves this share of it in, lest a term be lost.
+NEGLIGIBLE, ALONE = 0.002, 1e-4
 # Distant rows are trimmed at most this many times, and never down to under this share of the weight.
 TRIMMING_ROUNDS, CORE_SHARE = 5, 0.75
 
@@ -160,8 +163,10 @@ def examine(method: Estimator, point: Point) -> tuple[float, Sandwich | None]:
         return least, None
     to_standard, inverse = loss.unit ** (loss.alpha + 1) / loss.gain, np.zeros_like(S)
     inverse[free, free] = np.linalg.inv(S[free, free]) / (to_standard * loss.unit)
-    df = min(weight_sum / loss.clean_weight, cases.total) - k
-    if cases.codes is not None:  # a term that varies within the samples uses up less than one of them
+    df = min(weight_sum / loss.clean_weight, cases.total) - k - cases.dependence.absorbed
+    if cases.dependence:
+        df = min(df, cases.dependence.freedom)
+    elif cases.codes is not None:  # a term that varies within the samples uses up less than one of them
         samples = (df + k) * cases.count / cases.total
         df = min(max(samples - k, (samples - 1) / 2), df)
     sandwich = Sandwich(
@@ -250,18 +255,22 @@ def _sandwich(
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
     size, n = len(sandwich.covariance), len(eta)
     covariance, expected, precisions = np.zeros((size, size)), np.zeros(size), np.broadcast_to(precisions, n)
-    for piece in pieces(n) if cases.codes is None else [slice(None)]:
+    for piece in [slice(None)] if cases.together else pieces(n):
         part, Z, frequencies = loss.on(piece), A[:, piece], cases.frequencies[piece]
         used = part.used_weights(eta[piece])
         leverage = np.minimum((w := used * precisions[piece]) * sandwich.leverage(Z), MOST_LEVERAGE)
         changes = sandwich.influence(row_gradients(part, Z, eta[piece])) / cases.total
-        if cases.codes is None:
+        if not cases.together:
             changes *= np.sqrt(frequencies) / (1 - leverage)
+        elif cases.dependence.clusters is not None:
+            changes = _jackknifed(sandwich, changes * frequencies, Z, w * frequencies, cases.dependence)
+        elif cases.dependence:
+            changes = cases.dependence.totals(changes * frequencies / (1 - leverage))
         else:
             # A sample's rows pull as one. Its leverage is its share of the information along that pull.
-            changes = cases.totals(changes * frequencies)
+            changes = cases.together.totals(changes * frequencies)
             moves = np.einsum("ij,ij->j", changes[:-1, cases.codes], Z)
-            own = cases.totals(w * frequencies * moves**2) / sandwich.weight_sum
+            own = cases.together.totals(w * frequencies * moves**2) / sandwich.weight_sum
             changes /= 1 - np.minimum(own / (sandwich.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
         # A row that a term fits alone has no residual to speak for it, so the law's variance does.
         variances = part.moments(eta[piece])[1] * frequencies * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
@@ -269,6 +278,7 @@ def _sandwich(
         covariance += changes @ changes.T + inverse @ weighted_gram(Z[:, lone], variances[lone]) @ inverse.T
         if not loss.law.continuous:
             expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
+    covariance *= inflation(cases)
     # A few labels or small counts say little of their own spread, so no variance is under the law's.
     stretch = np.sqrt(np.maximum(expected * _alike(loss, eta, cases) / (covariance.diagonal() + 1e-300), 1))
     return covariance * np.outer(stretch, stretch)
@@ -276,7 +286,30 @@ def _sandwich(
 
 def _alike(loss: Dpd, eta: Floats, cases: Cases) -> float:
     """Kish's design effect: how much more the scores vary in the samples' sums than they would if independent."""
-    if cases.codes is None:
+    if not cases.together:
         return 1.0
+    if cases.dependence:  # errors that a cluster shares cancel within it, so the law sets no floor
+        return 0.0
     scores = loss.at(eta).score
-    return float((cases.totals(scores * cases.frequencies) ** 2).sum() / (cases.frequencies @ scores**2 + 1e-300))
+    return float(cases.variance(scores * cases.frequencies) / (cases.frequencies @ scores**2 + 1e-300))
+
+
+def inflation(cases: Cases) -> float:
+    """The factor on a variance for the absorbed intercepts. Those within a cluster take nothing from its total."""
+    return cases.total / max(cases.total - cases.dependence.uncovered, 1)
+
+
+def _jackknifed(sandwich: Sandwich, changes: Floats, A: Floats, weights: Floats, dependence: Dependence) -> Floats:
+    """How far θ moves without each cluster, scaled for the jackknife: CR3 (MacKinnon, Nielsen and Webb, 2023).
+
+    A cluster that holds next to nothing of the information is left as it is.
+    """
+    assert dependence.clusters is not None
+    moves, codes, k = dependence.totals(changes), dependence.clusters, len(A)
+    shares = np.bincount(codes, weights * sandwich.leverage(A))
+    rows = np.flatnonzero((shares > NEGLIGIBLE)[codes])
+    rows, whole = rows[np.argsort(codes[rows], kind="stable")], sandwich.gram * sandwich.weight_sum
+    for own in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1) if len(rows) else ():
+        g, rest = codes[own[0]], whole - (1 - ALONE) * weighted_gram(A[:, own], weights[own])
+        moves[:k, g] = solve_grams(rest, whole @ moves[:k, g])
+    return moves * np.sqrt(1 - 1 / dependence.count)

@@ -12,6 +12,7 @@ from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.inference.sandwich import Sandwich, examine
 from dpdncv_cli.core.inference.stand_ins import find_stand_ins
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.dependent import Gains, supported
 from dpdncv_cli.core.search.stepwise import POOL, promising, stepwise, subsets_of
 from dpdncv_cli.core.search.subsets import Linearised
 from dpdncv_cli.core.tuning.path import Point
@@ -45,7 +46,7 @@ def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) 
     core, start, as_fitted = cols, method.start, wald_tests(method, point, sandwich)
     if method.options.lam != 0 and (method.options.selector != "auto" or point.shrunk):
         first = start.on(sample.groups.complete(np.intersect1d(start.fit.cols, cols)))
-        core = np.intersect1d(stepwise(start.mixture, first, np.sort(cols)).cols, cols)
+        core = np.intersect1d(supported(start.mixture, stepwise(start.mixture, first, np.sort(cols))).cols, cols)
     in_core, fit = np.isin(cols, core), start.on(core)
     rows = start.mixture.linearised(fit)
     p = subsets_of(sample, cols, rows).p_values(core)
@@ -62,6 +63,13 @@ def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) 
             zip(method.cols_of(refit).tolist(), wald_tests(method, refit, examine(method, refit)[1]), strict=True)
         )
         p[in_core] = np.maximum(p[in_core], [by_column.get(j, 0.0) for j in cols[in_core].tolist()])
+    if sample.cases.dependence:
+        gains = Gains(sample, rows, np.sort(cols))
+        for i in np.flatnonzero(sample.groups.leaders(cols)):
+            block = np.isin(cols, sample.groups.complete(cols[i : i + 1]))
+            gain = gains.of(np.union1d(core, cols[block]), cols[block]).sum()
+            p[block] = np.maximum(p[block], chdtrc(block.sum(), gain))
+        p = np.fmax(p, as_fitted * (not point.shrunk))
     single = sample.groups.labels[cols] < 0 if sample.groups else np.ones(len(cols), dtype=bool)
     stand_ins = find_stand_ins(sample, rows, core, cols[single])
     searched = 1 if method.options.lam == 0 else sample.blocks

@@ -11,6 +11,7 @@ from dpdncv_cli.core.basis.screen import ScreenedPart
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.methods import make_method
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.dependent import strongest
 from dpdncv_cli.core.search.mixture import Mixture
 from dpdncv_cli.core.search.start import Start
 from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
@@ -86,8 +87,10 @@ def _by_search(plan: Resampling, frequencies: Floats) -> tuple[Indices, Floats]:
     first = stepwise(plain, plain.begin(NO_INDICES), moves=MOVES)
     family = plan.start.fit.family.on(held).updated(first.eta, plain.weights, len(first.b))
     rows = mixture.linearised(fit := mixture.fit(replace(first, family=family, inlier=trusted)))
-    cols = subsets_of(sample, promising(sample, rows, fit.cols), rows).resized(fit.cols, plan.size)
-    return cols, fit.law.residuals(fit.eta)
+    pool, residuals = promising(sample, rows, fit.cols), fit.law.residuals(fit.eta)
+    if sample.cases.dependence:
+        return strongest(sample, rows, pool, plan.size), residuals
+    return subsets_of(sample, pool, rows).resized(fit.cols, plan.size), residuals
 
 
 def _along_path(method: Method, size: int) -> tuple[Indices, Floats]:

@@ -15,6 +15,7 @@ from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.families.loss import Judged
 from dpdncv_cli.core.families.outliers import levels_off
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.dependent import supported
 from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
 from dpdncv_cli.core.search.minority import minority
 from dpdncv_cli.core.search.mixture import Mixture, MixtureFit
@@ -91,7 +92,12 @@ def find_start(sample: Sample, robust: bool = True) -> Start:
         start = _explored(some) if sample.law.continuous else _wary(some)
     if robust and start.fit.cost == math.inf:  # every fit calls most rows outliers, so the law is at fault
         return find_start(sample, robust=False)
-    return start if some is sample else _carried(start, sample)
+    return _allowing(start if some is sample else _carried(start, sample))
+
+
+def _allowing(start: Start) -> Start:
+    """For any dependence of the rows."""
+    return replace(start, fit=supported(start.mixture, start.fit))
 
 
 def _carried(start: Start, sample: Sample) -> Start:
@@ -117,7 +123,9 @@ def resumed(start: Start, sample: Sample) -> Start:
     """For the same rows, once some of their cells or weights have changed."""
     mixture = Mixture(sample, start.mixture.remote if start.mixture.robust else None)
     fit = mixture.begin(start.fit.cols, start.fit.inlier)
-    return replace(start, mixture=mixture, fit=mixture.best_law(fit) if start.dense else _improved(mixture, fit))
+    return _allowing(
+        replace(start, mixture=mixture, fit=mixture.best_law(fit) if start.dense else _improved(mixture, fit))
+    )
 
 
 def _explored(sample: Sample) -> Start:

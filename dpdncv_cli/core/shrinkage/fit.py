@@ -47,7 +47,10 @@ def _learn(method: Estimator, point: Point, doubted: Mask) -> Shrunken:
     else:
         learner, near = Learner(terms.on(rows), whole.on(rows), method, point), near[rows]
     learner.step()
-    for kind, propose in ((CURVE, proposals.curves), (PRODUCT, proposals.products)):
+    # Once intercepts are taken out of the columns, their curves and products are not those of the table's.
+    for kind, propose in (
+        () if cases.dependence.absorbed else ((CURVE, proposals.curves), (PRODUCT, proposals.products))
+    ):
         learner.add(kind, propose(learner.terms, learner.posterior.b, near, learner.scores(), sample.structure))
         learner.step()
     learner.step()

@@ -113,13 +113,13 @@ class Learner:
         return float(np.sqrt(squares / self.posterior.dispersion / (1 + self.posterior.shares.sum())))
 
     def _pulls(self, leverage: Floats) -> Floats:
-        """How far each row draws its own fitted value: one case of it, or all the rows of its sample."""
+        """How far each row draws its own fitted value: one case of it, or all the rows of its sample or cluster."""
         cases, residuals = self.rows.cases, np.where(self.used, self.y - self.eta, 0)
         leverage = np.clip(leverage, 0, 1 - 1e-9) / np.maximum(cases.frequencies, 1)
         pulls, roots = residuals * leverage / (1 - leverage), self.regression.roots
-        if cases.codes is not None and len(pulls) <= HELD_ROWS:
-            order = (weighed := np.flatnonzero(roots))[np.argsort(cases.codes[weighed], kind="stable")]
-            for rows in np.split(order, np.flatnonzero(np.diff(cases.codes[order])) + 1):
+        if (codes := cases.together.clusters) is not None and len(pulls) <= HELD_ROWS:
+            order = (weighed := np.flatnonzero(roots))[np.argsort(codes[weighed], kind="stable")]
+            for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
                 if len(rows) > 1:
                     left = np.eye(len(rows)) - self.regression.hat(self.posterior, rows)
                     pulls[rows] = solve_grams(left, roots[rows] * residuals[rows]) / roots[rows] - residuals[rows]

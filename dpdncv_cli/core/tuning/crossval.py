@@ -73,7 +73,7 @@ def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:
     options = plan.options
     if "tol" in METHOD_RULES[options.method].takes:
         options = replace(options, tol=max(options.tol, FOLD_TOL))
-    method = plan.make(plan.sample.cases.frequencies - fold, options)
+    method = plan.make(plan.sample.cases.training(fold), options)
     assert isinstance(method, PathMethod)
     fold = _thinned(fold)
     errors_of, held_out = errors_in(plan.sample, fold, float(options.alpha or 0)), fold > 0

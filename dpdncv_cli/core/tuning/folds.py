@@ -18,12 +18,20 @@ def split(sample: Sample, parts: int, rng: np.random.Generator) -> list[Floats]:
 
 
 def make_folds(sample: Sample, count: int, seed: int | np.random.Generator) -> list[Floats]:
-    """Samples stay whole."""
-    few = f"{(n := sample.count)} {sample.cases.noun}s are too few for {count} folds"
+    """Samples and clusters stay whole. Over time, each fold is a run of periods."""
+    cases, (n, noun) = sample.cases, sample.cases.dealt
+    if (periods := cases.dependence.periods) is not None:
+        if len(folds := cases.dependence.forward_folds(cases.frequencies, count)) < count:
+            fix = "Lower --folds." if len(folds) > 1 else "Leave out --time."
+            raise InputError(
+                f"{count} folds that look forward need {count + 1} periods, and there are {periods.max() + 1}. {fix}"
+            )
+        return folds
+    few = f"{n} {noun}s are too few for {count} folds"
     if count > n:
         raise InputError(f"{few}. Lower --folds.")
-    if (left := n - math.ceil(n / count)) < FEWEST_CASES:
-        raise InputError(f"{few}: a fit would have {left}, and needs {FEWEST_CASES}.")
+    if (left := n - math.ceil(n / count)) < (2 if cases.dependence else FEWEST_CASES):
+        raise InputError(f"{few}: a fit would have {left}, and needs {2 if cases.dependence else FEWEST_CASES}.")
     if (rare := sample.law.rarest(sample.cases.frequencies)) < count:
         raise InputError(f"{count} folds need as many rows of each class, and one has {rare:g}. Lower --folds.")
     return [fold for fold in split(sample, count, np.random.default_rng(seed)) if fold.any()]
