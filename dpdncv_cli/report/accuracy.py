@@ -17,6 +17,8 @@ def how_held_out(result: Evaluation) -> str:
     if result.study is None:
         return f"The saved model, scored on {count(len(result.rounds[0].places), 'row')}"
     repeats = f", drawn {len(result.rounds):,} times" * (len(result.rounds) > 1)
+    layout = result.study.design.layout
+    repeats += " that look forward" if layout.time else " of whole clusters" if layout.cluster else ""
     return f"{result.folds:,} folds{repeats}, with the whole fit redone in each"
 
 

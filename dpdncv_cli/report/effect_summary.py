@@ -16,6 +16,7 @@ from dpdncv_cli.report.layout import (
     Part,
     grid,
     height,
+    layout_line,
     line,
     listing,
     p_value,
@@ -36,7 +37,8 @@ def effect_summary(result: Adjusted) -> list[Part]:
         f"{of} on {shorten(response_name(model), 20)}, {count(round(result.study.design.frequencies.sum()), 'row')}",
         "bold",
     )
-    top = [title, *reading_notes(result.study.design.notes), line()]
+    absorbed = [(one.name, len(one.levels)) for one in result.design.layout.absorbed]
+    top = [title, *layout_line(model, absorbed), *reading_notes(result.study.design.notes), line()]
     about = [line(discoveries(result))] if others else _about(first)
     bottom = [line(ESTIMANDS, "dim"), line(), *about, line(CAUSE, "dim"), *warning_lines(result.warnings)]
     room = max(SCREEN_LINES - height([*top, *bottom]) - 2, FEWEST_SHOWN) // 2 * 2

@@ -124,7 +124,24 @@ def residual_name(model: ModelData) -> str:
 
 
 def model_heading(model: ModelData, notes: Sequence[str] = ()) -> list[Text]:
-    return heading(response_name(model), model.n, model.p, method_title(model), notes, model.details.samples)
+    title = heading(response_name(model), model.n, model.p, method_title(model), notes, model.details.samples)
+    return [title[0], *layout_line(model), *title[1:]]
+
+
+def layout_line(model: ModelData, absorbed: Sequence[tuple[str, int]] = ()) -> list[Text]:
+    """How the rows hang together."""
+    details = model.details
+    factors = [
+        f"{shorten(name, 12)} ({levels:,})"
+        for name, levels in absorbed or [(one.column, len(one.levels)) for one in details.absorbed]
+    ]
+    parts = [f"absorbed: {', '.join(factors)}"] * bool(factors)
+    parts += [
+        f"{count(own[1], noun)} by {shorten(own[0], 12)}"
+        for own, noun in ((details.cluster, "cluster"), (details.time, "period"))
+        if own
+    ]
+    return [line("   ".join(parts))] * bool(parts)
 
 
 def warning_lines(warnings: Sequence[str]) -> list[Text]:

@@ -14,7 +14,7 @@ from dpdncv_cli.phrases import count
 from dpdncv_cli.report.contrasts import ratio_name
 from dpdncv_cli.report.exposures import CAUSE, Estimated, discoveries, estimates, with_interval
 from dpdncv_cli.report.page.data import data_section, size_of
-from dpdncv_cli.report.page.methods import Origin, errors, methods_section, regression, shapes
+from dpdncv_cli.report.page.methods import Origin, absorbing, errors, methods_section, regression, shapes
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Block,
@@ -77,6 +77,7 @@ def effect_page(result: Adjusted, origin: Origin) -> Page:
             methods_section(
                 origin,
                 regression(model)[0],
+                absorbing([one.name for one in design.layout.absorbed]),
                 shapes(design),
                 SELECTION,
                 average * bool(model.alpha),
@@ -178,7 +179,7 @@ def _overview(result: Adjusted) -> Section:
 
 
 def _rows(result: Adjusted, exposure: Exposure) -> Section:
-    design, gap = result.study.design, exposure.gap
+    design, gap = result.design, exposure.gap
     assert gap is not None
     rows = (
         [

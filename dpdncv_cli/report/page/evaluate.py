@@ -75,7 +75,9 @@ def validation(result: Evaluation) -> str:
     if result.study is None:
         return "The saved model was scored on these rows as it stood."
     repeats = f", drawn {len(result.rounds):,} times" * (len(result.rounds) > 1)
-    together = ", and the rows of a sample stayed together" * (result.study.design.replicates is not None)
+    cases = result.study.design.cases
+    together = f", and the rows of a {cases.dealt[1]} stayed together" * bool(cases.together)
+    together = ", which was predicted from earlier rows alone" if result.study.design.layout.time else together
     return (
         f"Accuracy was estimated by {result.folds:,}-fold cross-validation{repeats}. "
         f"Any imputation and every choice of the fit were redone in each fold{together}."
@@ -86,6 +88,8 @@ def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
     lead = (
         "The saved model predicted each row. These figures flatter it if it was fitted to the same rows."
         if result.study is None
+        else f"The later rows were split into {result.folds:,} runs, and each was predicted from the rows before it."
+        if result.study.design.layout.time
         else f"The rows were split into {result.folds:,} parts, and each was predicted by a fresh fit to the rest."
     )
     sound = result.on_sound_rows if (conclusion := without_bad_rows(result)) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +54,7 @@ def estimator(model: ModelData, shared: bool = False, subject: str = "") -> str:
     details, (fitted, law) = model.details, regression(model, subject)
     return sentences(
         fitted,
+        absorbing([one.column for one in details.absorbed]),
         SHRINKAGE if model.goal == "predict" else _selection(model, shared),
         say("{} stayed in the model throughout.", listed(details.kept)) if details.kept and model.searched else "",
         "" if shared else law,
@@ -72,11 +74,32 @@ def regression(model: ModelData, subject: str = "") -> tuple[str, str]:
 
 def errors(model: ModelData) -> str:
     """How the standard errors were computed."""
-    together = ", with the rows of a sample taken together" * (model.details.samples is not None)
+    details, together = (
+        model.details,
+        ", with the rows of a sample taken together" * (model.details.samples is not None),
+    )
+    if details.cluster:
+        return say(
+            "Standard errors are the jackknife's over the {:,} clusters of {} (CR3), with Student's t on one degree "
+            "of freedom fewer.",
+            details.cluster[1],
+            named(details.cluster[0]),
+        )
+    if details.time:
+        return say(
+            "Standard errors are Newey and West's over {}, corrected for leverage, with Student's t.",
+            named(details.time[0]),
+        )
     return (
         f"Standard errors are the sandwich estimator's, corrected for leverage as in the jackknife (HC3){together}, "
         "and intervals and tests use Student's t."
     )
+
+
+def absorbing(columns: Sequence[str]) -> str:
+    if not columns:
+        return ""
+    return say("Each level of {} had its own intercept, so effects come from changes within a level.", listed(columns))
 
 
 def shapes(design: Design) -> str:

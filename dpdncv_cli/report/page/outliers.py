@@ -30,7 +30,7 @@ from dpdncv_cli.report.page.parts import (
     say,
     sentences,
 )
-from dpdncv_cli.report.plots.residuals import law_check, residuals, weights
+from dpdncv_cli.report.plots.residuals import law_check, over_time, residuals, weights
 
 # A value is rare in this share at either end of the sound rows, and far out at this share of their range beyond it.
 RARE, FAR = 0.01, 0.25
@@ -130,4 +130,9 @@ def checks_section(fit: Fit) -> Section | None:
             partial(weights, fit), "Weights", "In the table's order. A run of low ones may be a bad batch.", size
         ),
     ]
-    return Section("Checks", [Pictures(pictures)])
+    if not fit.design.layout.time:
+        return Section("Checks", [Pictures(pictures)])
+    caption = "Long runs on one side mean errors that persist. A drift means a change that the model lacks."
+    return Section(
+        "Checks", [Pictures(pictures), Picture.of(partial(over_time, fit), "Residuals over time", caption, (6.8, 2.2))]
+    )

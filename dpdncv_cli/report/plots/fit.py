@@ -13,7 +13,7 @@ from dpdncv_cli.report.contrasts import MOST_CONTRASTS, contrasts
 from dpdncv_cli.report.layout import outliers_named
 from dpdncv_cli.report.plots.canvas import PAGE_WIDTH, title
 from dpdncv_cli.report.plots.effects import curve, forest, importances
-from dpdncv_cli.report.plots.residuals import law_check, residuals, weights
+from dpdncv_cli.report.plots.residuals import law_check, over_time, residuals, weights
 
 ACROSS = 3
 Band = tuple[float, list[tuple[str, Callable[[Axes], None]]]]
@@ -22,6 +22,8 @@ Band = tuple[float, list[tuple[str, Callable[[Axes], None]]]]
 
 def draw_fit(fit: Fit, figure: Figure) -> None:
     bands = [*_effects(fit), _checks(fit)]
+    if fit.design.layout.time:
+        bands.append((1.8, [("Residuals over time", partial(over_time, fit))]))
     heights = [height for height, _ in bands]
     figure.set_size_inches(PAGE_WIDTH, sum(heights) + 0.3)
     title(figure, fit.model)

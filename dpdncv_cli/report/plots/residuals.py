@@ -12,6 +12,8 @@ from dpdncv_cli.report.plots.canvas import (
     BLUE,
     GUIDE,
     SKY,
+    date_ticks,
+    label,
     log_scale,
     outcome,
     points,
@@ -45,6 +47,20 @@ def _trend(axes: Axes, x: Floats, s: Floats) -> None:
     if (steps := min(len(x) // STEP_ROWS, STEPS)) >= 3:
         groups = np.array_split(np.argsort(x, kind="stable"), steps)
         axes.plot(*([values[rows].mean() for rows in groups] for values in (x, s)), color=BLUE)
+
+
+def over_time(fit: Fit, axes: Axes) -> None:
+    """With a line through the periods' means, unless they are too many to follow."""
+    time, s, outlier = fit.design.layout.time, fit.weights["std_residual"], fit.weights["outlier"]
+    assert time is not None
+    rows_and_outliers(axes, time.levels[time.codes], s, outlier)
+    if len(time.levels) <= QUANTILES:
+        sound = np.bincount(time.codes, ~outlier)
+        axes.plot(time.levels, np.bincount(time.codes, s * ~outlier) / sound, color=BLUE, linewidth=0.8)
+    residual_scale(axes, s, fit.model.cutoff, fit.design.kind.words.residual[0])
+    if time.is_date:
+        date_ticks(axes)
+    axes.set_xlabel(label(time.name))
 
 
 def weights(fit: Fit, axes: Axes) -> None:
