@@ -68,7 +68,11 @@ class Workbench:
             predictors = Predictors(self.table, self.roles, rows=self.groups[group], intercept=self.options.intercept)
             latest.update(predictors=predictors, group=group)
         design = latest["predictors"].design(self.table.header.position[response])
-        if latest.get("X") is not design.X or not np.array_equal(latest["replicates"], design.replicates):  # type: ignore[arg-type]
+        if (
+            latest.get("X") is not design.X
+            or design.cases.dependence
+            or not np.array_equal(latest["replicates"], design.replicates)
+        ):  # type: ignore[arg-type]
             latest.update(screen=make_screen(design, self.options), X=design.X, replicates=design.replicates)
         return design, latest["screen"]
 

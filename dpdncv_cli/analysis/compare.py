@@ -120,7 +120,9 @@ def _run(study: Study, task: tuple[FitOptions, Floats | None]) -> tuple[Any, flo
         if fold is None:
             return fit_design(study.design, options).model, time.perf_counter() - began
         model, said = hold_out(study, options, places := np.flatnonzero(fold), fold[places])
-        errors = study.design.kind.held_out_errors(study.design.observed, places, said["eta"], model.details.fitted)
+        errors = study.design.kind.held_out_errors(
+            study.design.observed, places, said["eta"] + said.get("absorbed", 0.0), model.details.fitted
+        )
         return errors, time.perf_counter() - began
     except Exception as error:
         return explain(error)
@@ -131,7 +133,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     names += ["predict"] * (options.fit.goal == "predict")
     settings = {name: options_for(name, options.fit) for name in names}
     design = (study := Study.read(data, y, options)).design
-    for option in (name for name in ("frequencies", "curve") if is_given(getattr(options.columns, name))):
+    for option in (name for name in ("frequencies", "curve", "absorb") if is_given(getattr(options.columns, name))):
         able = METHODS_FOR[option]
         for setting in settings.values() if as_names(methods) else ():
             if setting.method not in able:

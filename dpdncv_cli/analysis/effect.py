@@ -5,13 +5,13 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpdncv_cli.analysis.fit import prepared
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.data.sheet import Sheet, from_records
 from dpdncv_cli.design import Design
@@ -19,7 +19,7 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.diagnosis import diagnose_adjusted
 from dpdncv_cli.model.checks.exposures import about_exposures
 from dpdncv_cli.model.data import ModelData, needs_dpd
-from dpdncv_cli.model.exposure import Exposure, Slopes, adjusted, exposure_of, unadjusted
+from dpdncv_cli.model.exposure import Exposure, Slopes, adjusted, exposure_of, terms_of, unadjusted
 from dpdncv_cli.model.making.explaining import name_fit
 from dpdncv_cli.model.making.prepare import make_screen
 from dpdncv_cli.options import FitOptions, Options, as_names, require_explaining
@@ -28,18 +28,23 @@ from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What the exposures share."""
+class Setting(NamedTuple):
+    """What the exposures share under one estimand."""
 
     design: Design
-    screen: Screen
     options: FitOptions
+    screen: Screen
+
+
+Plan = tuple[Setting, Setting]
+"""The robust one and the average one."""
 
 
 @dataclass(frozen=True)
 class Adjusted:
     study: Study
+    design: Design
+    """Without any rows that absorbed levels leave no use for."""
     exposures: list[Exposure]
     model: ModelData
     """The robust fit of the first, which says how all were fitted."""
@@ -99,9 +104,13 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
     if options.fit.method != "dpd":
         raise needs_dpd("An effect's interval", options.fit.method)
     study = Study.read(data, y, options, as_names(of))
-    columns, design = _exposures(study), prepared(study.design, options.fit)
-    with numerics():
-        plan = Plan(design, make_screen(design, options.fit), replace(options.fit, jobs=1))
+    columns, plain = _exposures(study), options.fit.for_the_mean()
+    design = study.design
+    if design.layout.absorbed and len(columns) == 1:  # the levels are found beside the exposure
+        design = replace(design, keep=np.union1d(design.keep, terms_of(design, columns[0])))
+    robust = _setting(design, study.design.keep, replace(options.fit, jobs=1))
+    average = _setting(design, study.design.keep, replace(plain, jobs=1)) if design.layout.absorbed else None
+    plan, design = (robust, average or robust._replace(options=replace(plain, jobs=1))), robust.design
     tasks = [(column, not k) for k, column in enumerate(columns)]
     results = Runner(options.fit.jobs, scheduler, "Estimating each effect")(_try_exposure, plan, tasks)
     failures = [result for result in results if isinstance(result, str)]
@@ -114,7 +123,13 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
     lost = [study.table.names[j] for j, result in zip(columns, results, strict=True) if isinstance(result, str)]
     warnings = [f"No effect for {count(len(lost), 'column')} ({examples(lost)}): {why}" for why in failures[:1]]
     warnings += [*design.warnings, *model.warnings, *about_exposures(design, exposures)]
-    return Adjusted(study, exposures, model, warnings)
+    return Adjusted(study, design, exposures, model, warnings)
+
+
+def _setting(design: Design, keep: Indices, options: FitOptions) -> Setting:
+    design = replace(prepared(design, options), keep=keep)
+    with numerics():
+        return Setting(design, options, make_screen(design, options))
 
 
 def _exposures(study: Study) -> list[int]:
@@ -145,12 +160,9 @@ def _try_exposure(plan: Plan, task: tuple[int, bool]) -> tuple[Exposure, ModelDa
 
 def _estimated(plan: Plan, column: int, described: bool) -> tuple[Exposure, ModelData | None]:
     """The fits of all exposures have much the same faults, so only one is `described`."""
-    design, options = plan.design, plan.options
-    robust = adjusted(design, column, options, plan.screen)
-    plain = options.for_the_mean()
-    average = (
-        robust if options.alpha == 0 and options.errors == "normal" else adjusted(design, column, plain, plan.screen)
-    )
+    design, options, _ = plan[0]
+    robust = adjusted(column, *plan[0])
+    average = robust if options.alpha == 0 and options.errors == "normal" else adjusted(column, *plan[1])
     exposure = exposure_of(design, column, robust, average)
     if not described:
         return exposure, None

@@ -21,6 +21,7 @@ from dpdncv_cli.design import Design, Responses, load_table
 from dpdncv_cli.design.beside import column_of, frequencies_in
 from dpdncv_cli.design.repeats import sample_codes
 from dpdncv_cli.errors import DpdncvError, InputError
+from dpdncv_cli.model.checks.dependence import following
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.influence import no_usable_row
 from dpdncv_cli.model.making.prepare import make_sample
@@ -28,14 +29,13 @@ from dpdncv_cli.options import FitOptions, Options, check_source
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.scores import Forecast, Metric, variance
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
 MOST_REPEATS = 1000
 # These options say how rows count, which a saved model cannot know of new ones.
-COUNTING = ("frequencies", "replicates")
+COUNTING = ("frequencies", "replicates", "cluster")
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,9 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     """Redo the whole fit without each fold, and predict that fold."""
     design, options = study.design, study.options.fit
     options.check_for(design.kind.family)
-    seen, rng = design.observed, np.random.default_rng(options.seed)
+    if design.layout.time and repeats > 1:
+        raise InputError("With --time there is only one set of folds, so --repeats would add nothing. Leave it out.")
+    rng = np.random.default_rng(options.seed)
     with numerics():
         sample = make_sample(design, FitOptions())
         _check_labels(design, sample.cases, options.folds)
@@ -170,17 +172,25 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
             f"The fit failed in {len(failures)} of {len(results)} folds; more --folds leave it more rows. {failures[0]}"
         )
     forecasts = iter(said for _, said in results)
-    rounds = [_round(design.kind, seen, split, [next(forecasts) for _ in split]) for split in splits]
+    rounds = [_round(design, split, [next(forecasts) for _ in split]) for split in splits]
+    with numerics():
+        order = following(
+            design,
+            1.0 * np.bincount((one := rounds[0]).places, one.seen.values - one.said["prediction"], len(design.y)),
+            held_out=True,
+        )
     models, labels = [model for model, _ in results], (design.rows, design.id_name, design.ids)
-    return Evaluation(rounds, models, study, labels, design.notes, [*design.warnings, *_warnings(rounds, models)])
+    return Evaluation(
+        rounds, models, study, labels, design.notes, [*design.warnings, *order, *_warnings(rounds, models)]
+    )
 
 
 def _check_labels(design: Design, cases: Cases, folds: int) -> None:
     for name, rows in design.kind.classes_of(design.observed).items():
-        held = rows @ design.frequencies if cases.codes is None else len(np.unique(cases.codes[rows]))
-        if held < folds:
+        held = len(np.unique(cases.together.blocks[rows])) if cases.together else rows @ design.frequencies
+        if held < folds and not design.layout.time:
             raise InputError(
-                f"{folds} folds need as many {cases.noun}s of each label, and {quote(name)} has {held:g}. "
+                f"{folds} folds need as many {cases.dealt[1]}s of each label, and {quote(name)} has {held:g}. "
                 + ("Lower --folds." if held >= 2 else "That is too few to hold any out.")
             )
 
@@ -193,11 +203,11 @@ def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[ModelData, Fo
         return str(error)
 
 
-def _round(kind: Response, seen: Observed, split: list[Floats], forecasts: list[Forecast]) -> Round:
+def _round(design: Design, split: list[Floats], forecasts: list[Forecast]) -> Round:
+    kind, seen, cases = design.kind, design.observed, design.cases
     places = [np.flatnonzero(fold) for fold in split]
     plain = [
-        kind.baseline(seen.with_frequencies(seen.frequencies - fold), seen.with_frequencies(fold), seen)
-        for fold in split
+        kind.baseline(seen.with_frequencies(cases.training(fold)), seen.with_frequencies(fold), seen) for fold in split
     ]
     folds = np.repeat(np.arange(1, len(split) + 1), [len(part) for part in places])
     return Round(np.concatenate(places), folds, seen.held_in(split), joined(forecasts), joined(plain))
@@ -235,12 +245,12 @@ def _cases(data: Any, options: Options, rows: Indices) -> tuple[Floats, Indices 
     """The frequencies and the samples of some rows. No model holds their columns, so they are read apart."""
     repeats: Floats
     columns, repeats, samples = options.columns, np.ones(len(rows)), None
-    if columns.frequencies is None and columns.replicates is None:
+    if all(getattr(columns, name) is None for name in COUNTING):
         return repeats, samples
     table, roles = load_table(data, options.read, replace(columns, drop=("*",)), Responses(()))
     if roles.frequencies is not None:
         repeats = frequencies_in(column_of(table, roles.frequencies, rows, "frequencies"))
-    if roles.replicates is not None:
-        column = column_of(table, roles.replicates, rows, "replicates")
+    if (given := roles.replicates if roles.layout["cluster"] is None else roles.layout["cluster"]) is not None:
+        column = column_of(table, given, rows, "replicates")
         samples = sample_codes(column.table, column.position, rows)
     return repeats, samples

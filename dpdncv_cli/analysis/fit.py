@@ -16,6 +16,7 @@ from dpdncv_cli.core.tuning.crossval import Mapper, in_turn
 from dpdncv_cli.core.tuning.path import PathMethod
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.making.absorbing import informative, with_levels, within
 from dpdncv_cli.model.making.cells import repaired, with_cells
 from dpdncv_cli.model.making.explaining import Fit, build_fit
 from dpdncv_cli.model.making.extended import extended
@@ -54,19 +55,21 @@ def fit_design(
     screen = screen if mended.X is design.X and not (mended.repaired and len(mended.repaired.cells)) else None
     if (design := extended(mended, options)) is not mended:
         screen = start = None
-    if start is None or options.method != "dpd" or options.start != "auto":
-        start, sample = None, make_sample(design, options, screen)
-    else:
-        sample = make_sample(design, options, start.mixture.sample.screen)
-    tuned = fit_sample(sample, options, start, mapper)
-    fit = build_fit(tuned, design, weighed) if options.goal == "explain" else build_predictive(tuned, design)
+    inner = design
+    if design.layout.absorbed:
+        inner, start = within(design := informative(design), options)
+    sample = make_sample(inner, options, start.mixture.sample.screen if start else screen)
+    tuned = fit_sample(sample, options, start if options.start == "auto" else None, mapper)
+    fit = build_fit(tuned, inner, weighed) if options.goal == "explain" else build_predictive(tuned, inner)
+    fit = fit if inner is design else with_levels(fit, design)
     return with_cells(fit) if weighed or design.repairs else fit
 
 
 def prepared(design: Design, options: FitOptions) -> Design:
     """For several fits of one design."""
     with numerics():
-        return extended(repaired(design, options)[0], options)
+        design = extended(repaired(design, options)[0], options)
+        return within(informative(design), options)[0] if design.layout.absorbed else design
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:

@@ -12,9 +12,11 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import ModelData, needs_dpd, sandwich_for
 from dpdncv_cli.model.influence import Influence, measure, no_usable_row
 from dpdncv_cli.model.prediction import observed_in, row_labels, stream_rows
-from dpdncv_cli.options import Options, require_explaining
+from dpdncv_cli.options import Options, is_given, require_explaining
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.tasks.numerics import numerics
+
+ABSORBED = "Influence needs every term of the fit, so it does not apply with --absorb. Use fit --weights-out."
 
 
 def influence(data: Any, y: Any, model: ModelData | None, options: Options) -> Influence:
@@ -26,6 +28,8 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
     require_explaining(options.fit.goal, "Influence")
     if options.fit.method != "dpd":
         raise needs_dpd("Influence", options.fit.method)
+    if is_given(options.columns.absorb):
+        raise InputError(ABSORBED)
     result = fit(data, y, options)
     model, design = result.model, result.design
     X, cases = design.X[:, result.equation.cols], result.tuned.method.sample.cases
@@ -38,6 +42,8 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
 def _on_model(data: Any, model: ModelData, options: Options) -> Influence:
     """Measure any rows, real or hypothetical, against a saved model."""
     sandwich_for(model, "Influence")
+    if model.details.absorbed:
+        raise InputError(ABSORBED)
     stream = stream_rows(data, model, options.read, options.columns.id, cells=options.columns.cells)
     chunks = list(stream)
     if chunks[0].y is None:

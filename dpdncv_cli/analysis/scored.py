@@ -32,8 +32,8 @@ def scored(
     predictions = Predictions(data, model, read, id, None if model.details.kind.no_interval else LEVEL, cells=cells)
     chunks, seen, etas, sheets = zip(*predictions.chunks(), strict=True)
     said = [
-        {"eta": eta} | {k: v for k, v in sheet.items() if isinstance(v, np.ndarray)}
-        for eta, sheet in zip(etas, sheets, strict=True)
+        {"eta": eta, "absorbed": own.absorbed + 0 * eta} | {k: v for k, v in sheet.items() if isinstance(v, np.ndarray)}
+        for eta, own, sheet in zip(etas, seen, sheets, strict=True)
     ]
     return Scored(Observed.joined(seen), joined(said), row_labels(chunks), predictions)
 

@@ -91,7 +91,7 @@ def select_alpha(
 
 def _held_out_errors(plan: tuple[Sample, FitOptions, Sequence[float]], fold: Floats) -> Floats:
     sample, options, alphas = plan
-    start = start_for(training := sample.subset(sample.cases.frequencies - fold), replace(options, alpha=DEFAULT_ALPHA))
+    start = start_for(training := sample.subset(sample.cases.training(fold)), replace(options, alpha=DEFAULT_ALPHA))
     fits = (fit_sample(training, replace(options, alpha=alpha), start) for alpha in alphas)
     return np.array([*map(errors_in(sample, fold, DEFAULT_ALPHA), (fit.point for fit in fits))])
 

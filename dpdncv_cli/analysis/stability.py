@@ -25,6 +25,8 @@ RESAMPLES, EXPECTED_FALSE = 100, 1.0
 FEWEST_RESAMPLES, MOST_RESAMPLES = 10, 10_000
 # With fewer rows than this, a half is too small for a robust fit.
 FEWEST_ROWS = 16
+# Nor can a half allow for the dependence of its rows in under half so many clusters, or runs of periods.
+FEWEST_BLOCKS = 6
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,10 @@ def stability(
         raise InputError(
             f"{count(sample.count, sample.cases.noun)} are too few to fit in halves: "
             f"that takes {FEWEST_ROWS}, and two more for each kept term. Use fit, and read its p_adjusted."
+        )
+    if sample.cases.dependence and sample.cases.dependence.blocks.max() < FEWEST_BLOCKS - 1:
+        raise InputError(
+            f"{count(*sample.cases.dealt)} are too few to fit in halves. Use fit, and read its p_adjusted."
         )
     if sample.blocks < 2:
         raise InputError("Stability compares candidate terms, and there are fewer than two. Use fit.")

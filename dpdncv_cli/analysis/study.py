@@ -39,11 +39,14 @@ class Study:
         return cls(table, roles, response, design, options)
 
     def design_without(self, places: Indices, frequencies: Floats) -> Design:
-        """The design without so many cases of the rows at `places`, with its own medians and levels.
+        """The design that predicts so many cases of the rows at `places`, with its own medians and levels.
 
         The candidates stay those of the whole table: in a part of it, a factor of many levels can pass for an id.
         """
-        design, left = self.design, self.design.frequencies - np.bincount(places, frequencies, len(self.design.y))
+        design, left = (
+            self.design,
+            self.design.cases.training(1.0 * np.bincount(places, frequencies, len(self.design.y))),
+        )
         candidates = np.isin(np.arange(len(self.table.names)), design.encoded.columns)
         roles = replace(
             self.roles,
@@ -54,6 +57,11 @@ class Study:
         if roles.frequencies is not None:
             roles = replace(roles, frequencies=Values(np.bincount(design.rows - 1, left, self.table.n_rows)))
         # Dates and amounts are plain numbers by now, and `new_rows` gives them so.
+        if time := design.layout.time:
+            roles = replace(
+                roles,
+                layout=roles.layout | {"time": Values(np.bincount(design.rows - 1, time.codes, self.table.n_rows))},
+            )
         table, rows = replace(self.table, units={}), design.rows[left > 0] - 1
         return Predictors(table, roles, rows=rows, intercept=self.options.fit.intercept).design(self.response)
 
@@ -71,6 +79,8 @@ class Study:
         for j in factors:
             text = table.text(j).take(rows).as_factor(table.numerals)
             others[table.names[j]] = pd.Categorical.from_codes(text.codes, text.levels)
+        for one in design.layout.absorbed:
+            others[one.name] = pd.Categorical.from_codes(one.codes[places], one.levels)
         for role in self.roles.sides:
             side, values = design.kind.sides[role], design.observed.sides[role][places]
             others[side.column] = np.exp(values) if side.log else values

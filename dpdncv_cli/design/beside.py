@@ -37,7 +37,7 @@ def values_table(y: Any, n_rows: int, keyword: str = "y") -> Table:
         raise InputError(f"{keyword} must be a column's name or one value for each row, not {type(y).__name__}.")
     if (shape := np.shape(y)) not in ((n_rows,), (n_rows, 1)):
         raise InputError(f"{keyword} must have one value for each of the {n_rows:,} rows, but its shape is {shape}.")
-    ids = frozenset([0] if keyword == "replicates" else [])
+    ids = frozenset([0] if keyword in ("replicates", "cluster", "absorb") else [])
     table = open_in_memory(y, ReadOptions()).load(Request(np.arange(1), ids))
     read_amounts(table)
     names = [values_name(y, keyword), *table.names[1:]]

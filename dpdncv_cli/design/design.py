@@ -13,6 +13,7 @@ from dpdncv_cli.core.cells.model import CellModel, Cells
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
+from dpdncv_cli.design.layout import Layout
 from dpdncv_cli.design.terms import Terms
 from dpdncv_cli.options import BelowLimit
 from dpdncv_cli.responses.observed import Observed
@@ -54,6 +55,9 @@ class Design:
     crossed: list[tuple[int, int]]  # the pairs of terms whose product is a candidate
     numerals: Numerals
     forms: dict[str, Form]  # of the response and the sides
+    layout: Layout
+    within: bool = field(default=False, kw_only=True)  # whether the absorbed levels were taken out of X
+    barred: list[int] = field(default_factory=list, kw_only=True)  # the terms of which that leaves nothing
     repairs: bool  # whether bad cells are to be repaired
     repaired: Repaired | None = field(default=None, kw_only=True)  # once they are
     disposable: bool = field(default=False, kw_only=True)  # whether nothing else needs X, so that it may be written to
@@ -69,7 +73,9 @@ class Design:
 
     @property
     def cases(self) -> Cases:
-        return Cases(self.frequencies, self.replicates, self.kind.shares(self.observed))
+        return Cases(
+            self.frequencies, self.replicates, self.kind.shares(self.observed), self.layout.dependence(self.within)
+        )
 
     def on(self, rows: np.ndarray) -> Self:
         """The same terms in the rows of a mask."""
@@ -84,6 +90,8 @@ class Design:
             rows=self.rows[rows],
             ids=self.ids and [self.ids[i] for i in places],
             encoded=encoded,
+            layout=self.layout.on(rows),
+            repaired=self.repaired and self.repaired._replace(cells=self.repaired.cells.on(rows)),
             replicates=None if self.replicates is None else self.replicates[rows],
         )
 

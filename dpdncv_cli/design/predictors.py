@@ -10,16 +10,26 @@ import numpy as np
 
 from dpdncv_cli.core.cases import FEWEST_CASES, Cases
 from dpdncv_cli.data.codebook import in_order_of_codes
+from dpdncv_cli.data.dates import holds_dates
 from dpdncv_cli.data.faults import are_levels
 from dpdncv_cli.data.levels import baseline_of
 from dpdncv_cli.data.limits import memory_guard
-from dpdncv_cli.data.reading import Form, forms_of, sized_rows
+from dpdncv_cli.data.reading import DAYS, Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design import screening
 from dpdncv_cli.design.beside import Values, censoring, column_of, frequencies_in, values_table
 from dpdncv_cli.design.design import Design
 from dpdncv_cli.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
-from dpdncv_cli.design.repeats import blank_ids, copied_rows, heads_blocks, repeated_ids, sample_codes
+from dpdncv_cli.design.layout import read_layout
+from dpdncv_cli.design.repeats import (
+    blank_ids,
+    copied_rows,
+    differing,
+    heads_blocks,
+    near_copies,
+    repeated_ids,
+    sample_codes,
+)
 from dpdncv_cli.design.roles import Roles
 from dpdncv_cli.design.terms import Terms, make_terms
 from dpdncv_cli.errors import InputError
@@ -96,6 +106,11 @@ class Predictors:
                 f"{count(len(used), 'row')} stand for {seen.frequencies.sum():,.0f} cases, by {quote(counted.name)}"
             )
         replicates, about_rows = self._replicates(encoded.X, seen.y, used)
+        dates = [j for j in self._text if j not in encoded.factors and holds_dates(table.text(j))]
+        layout = read_layout(
+            table, roles, used, dates + [j for j, unit in table.units.items() if unit == DAYS and table.slots[j] >= 0]
+        )
+        cases = Cases(seen.frequencies, replicates, None, layout.dependence(within=False))
         if drivers:
             keys = [f"spread_by {name}" for name in drivers.names]
             kind = replace(kind, sides={key: drivers.feature(k) for k, key in enumerate(keys)} | kind.sides)
@@ -105,7 +120,7 @@ class Predictors:
             X=encoded.X,
             y=kind.fitted_scale(seen.y),
             kind=kind,
-            observed=replace(seen, samples=Cases(seen.frequencies, replicates).codes),
+            observed=replace(seen, samples=cases.together.blocks if cases.together else None),
             terms=encoded.names,
             width=encoded.width,
             positions=encoded.positions,
@@ -114,7 +129,13 @@ class Predictors:
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
             notes=notes,
-            warnings=table.warnings + source.warnings + censoring(own) + warnings + about_groups + about_rows,
+            warnings=table.warnings
+            + source.warnings
+            + censoring(own)
+            + warnings
+            + about_groups
+            + about_rows
+            + layout.warnings,
             encoded=encoded,
             array_width=len(table.names) if table.header.positional else None,
             na=table.na,
@@ -126,6 +147,7 @@ class Predictors:
             curved=self._roles.shapes.curved_terms(encoded),
             crossed=self._roles.shapes.crossed_terms(encoded),
             numerals=table.numerals,
+            layout=layout,
             repairs=roles.options.cells == "repair",
             forms=_form(own.table, own.position, used, bool(kind.levels)) | self._side_forms(used),
         )
@@ -135,9 +157,12 @@ class Predictors:
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
         table, given = self._table, self._roles.replicates
+        if given is None and (self._roles.layout["cluster"] is not None or self._roles.absorbed):
+            return None, []
         if given is None:
             codes, warnings = copied_rows(X, y) if self._roles.frequencies is None else (None, [])
-            return codes, warnings or repeated_ids(table, self._id, self._roles.predictors, rows)
+            warnings = warnings or repeated_ids(table, self._id, self._roles.predictors, rows)
+            return codes, warnings or (near_copies(X) if self._roles.layout["time"] is None else [])
         if isinstance(given, Values):
             table, given = values_table(given.values, table.n_rows, "replicates"), 0
         codes = sample_codes(table, given, rows)
@@ -147,7 +172,7 @@ class Predictors:
                 f"at least {FEWEST_CASES}. Name the column that tells the samples apart."
             )
         # Where a missing value has taken a sample's first row, the pattern shows only in the whole table.
-        return codes, blank_ids(table, given, self._rows, "--replicates")
+        return codes, blank_ids(table, given, self._rows, "--replicates") + differing(X, codes, table.names[given])
 
     def _groups(self, encoded: Terms) -> tuple[dict[str, np.ndarray], list[str]]:
         """The terms of each group that is not kept, and a warning about those that are one term."""

@@ -28,6 +28,12 @@ SAMPLE_NAME = re.compile(r"(?i:(.*[ _.-])?(id|sample|subject|patient|specimen|an
 # A column with fewer values than this is more likely a factor than the samples' id.
 FEWEST_SAMPLES = 10
 BLANK_SHARE = 0.1  # fewer blank ids are more likely lost than left out for tidiness
+# Some rows are compared with the first so many, in so many columns at most and at least.
+PROBED_ROWS, COMPARED_ROWS, COMPARED_COLUMNS, FEWEST_COMPARED = 60, 3000, 60, 5
+# A near copy has under this share of the squared distance. Rows that vary in two ways or more seldom have one.
+NEAR = 0.04
+# Replicates are no such once this share of the predictors' variance lies within the samples.
+DIFFERING = 0.15
 NAMED_COLUMNS = 50  # ids stand among the first columns
 
 
@@ -85,9 +91,47 @@ def repeated_ids(table: Table, label: int | None, candidates: np.ndarray, rows: 
         if samples < len(rows) and (j == label or samples >= FEWEST_SAMPLES):
             return [
                 f"{quote(table.names[j])} has {samples:,} ids for {len(rows):,} rows. If rows with one id measure one "
-                f"sample, add --replicates {shlex.quote(table.names[j])}: without it, noise looks significant."
+                f"sample, add --replicates {shlex.quote(table.names[j])}: without it, noise looks significant. "
+                "If they are visits or members of one unit, use --cluster."
             ]
     return []
+
+
+def _measured(X: np.ndarray, rows: slice) -> np.ndarray:
+    """Some columns of many values, in robust deviations and cut, so that none sets a distance alone."""
+    Z = X[rows, :: -(-X.shape[1] // COMPARED_COLUMNS)]
+    low, middle, high = np.sort(Z[:PROBED_ROWS], axis=0)[np.array([1, 2, 3]) * min(len(Z), PROBED_ROWS) // 4]
+    used = (low < middle) & (middle < high)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num((Z[:, used] - middle[used]) / (high - low)[used]).clip(-3, 3)
+
+
+def near_copies(X: np.ndarray) -> list[str]:
+    """A warning if most rows have a neighbour that is far nearer than their tenth nearest."""
+    if (Z := _measured(X, slice(COMPARED_ROWS))).shape[1] < FEWEST_COMPARED or len(Z) < 30:
+        return []
+    some, squares = Z[:: -(-len(Z) // PROBED_ROWS)], np.einsum("ij,ij->i", Z, Z)
+    distances = np.partition(squares + np.einsum("ij,ij->i", some, some)[:, None] - 2 * some @ Z.T, (1, 10), axis=1)
+    if np.mean((distances[:, 1] > 1e-9) & (distances[:, 1] < NEAR * distances[:, 10])) < 0.5:
+        return []
+    return [
+        "Most rows have a near copy in the predictors. If such rows come from one sample, noise looks significant and "
+        "held-out accuracy too good: name the samples' column with --replicates, or with --cluster."
+    ]
+
+
+def differing(X: np.ndarray, codes: np.ndarray, name: str) -> list[str]:
+    """A warning if the rows of one sample differ in their predictors by more than a measurement does."""
+    Z, codes = _measured(X, slice(COMPARED_ROWS)), codes[:COMPARED_ROWS]
+    order = np.argsort(codes, kind="stable")
+    if not (same := np.diff(codes[order]) == 0).any() or not Z.size:
+        return []
+    if np.mean((np.diff(Z[order], axis=0)[same] ** 2).mean(axis=0) / 2 / Z.var(axis=0)) < DIFFERING:
+        return []
+    return [
+        f"The rows of one {quote(name)} differ in their predictors, so they are no replicates of one measurement. "
+        f"For visits, members or years of one unit, use --cluster {shlex.quote(name)} in place of --replicates."
+    ]
 
 
 def copied_rows(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray | None, list[str]]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from dpdncv_cli.design.beside import Values, values_name
 from dpdncv_cli.design.repeats import blank_ids
 from dpdncv_cli.design.shapes import Shapes, resolve_shapes
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import SIDES, ColumnOptions, Missing, ReadOptions, column_name
+from dpdncv_cli.options import SIDES, ColumnOptions, DateOrder, Missing, ReadOptions, column_name
 from dpdncv_cli.options.checks import flag
 from dpdncv_cli.phrases import examples, quote
 
@@ -60,6 +60,10 @@ class Roles:
     shapes: Shapes
     exposures: dict[int, bool]
     """The columns whose effects are asked for, and whether each was named outright."""
+    layout: dict[str, int | Values | None]
+    """The cluster and the time."""
+    absorbed: list[int | Values]
+    date_order: DateOrder | None = None
 
     @property
     def side_columns(self) -> list[int]:
@@ -71,6 +75,8 @@ class Roles:
         weights = [j for j in (*self.sides.values(), self.frequencies) if isinstance(j, int)]
         drivers = [j for j in self.drivers if not self.predictors[j]]
         samples = [self.replicates] if isinstance(self.replicates, int) else []
+        samples += [j for j in (self.layout["cluster"], *self.absorbed) if isinstance(j, int)]
+        weights += [j for j in [self.layout["time"]] if isinstance(j, int) and not self.predictors[j]]
         others = list(dict.fromkeys(self.responses + _present(self.by) + weights + labels + drivers + samples))
         first = self.predictors.copy()
         first[others] = False
@@ -102,11 +108,19 @@ def resolve_roles(
     chosen[listed + must_keep + (asked := names(of, "--of", globs=False))] = True
     chosen[names(columns.drop, "--drop")] = False
     label, beside = one(columns.id, "--id"), dict[str, int | Values]()
-    for name in (*SIDES, "replicates", "frequencies"):
+    for name in (*SIDES, "replicates", "frequencies", "cluster", "time"):
         if (given := getattr(columns, name)) is not None:
             beside[name] = header.resolve(given, flag(name)) if isinstance(given, str) else Values(given)
-    taken = [j for j in beside.values() if isinstance(j, int)]
-    chosen[taken + _present(label)] = False
+    absorbed: list[int | Values] = (
+        [*names(columns.absorb, "--absorb")] if isinstance(columns.absorb, tuple) else [Values(columns.absorb)]
+    )
+    for j in set(absorbed) & {*must_keep, *asked}:
+        raise InputError(
+            f"{quote(header.names[cast(int, j)])} is absorbed, so it can have no effect of its own. Choose one."
+        )
+    taken = [j for j in (*beside.values(), *absorbed) if isinstance(j, int)]
+    trend = beside.get("time") if beside.get("time") in {*listed, *must_keep, *asked} else None
+    chosen[[j for j in taken if j != trend or j in absorbed] + _present(label)] = False
     for option, j in [*(("--keep", j) for j in must_keep), *(("--of", j) for j in asked)]:
         if not chosen[j]:
             raise InputError(f"{option}: {quote(header.names[j])} is also in --drop, or has another part. Choose one.")
@@ -149,6 +163,8 @@ def resolve_roles(
         columns,
         shapes,
         {j: j in asked for j in exposures if chosen[j]},
+        {name: beside.get(name) for name in ("cluster", "time")},
+        absorbed,
     )
 
 
@@ -208,9 +224,9 @@ def load_table(
 ) -> tuple[Table, Roles]:
     """Read the columns that have a part to play."""
     responses = y.entries if isinstance(y, Responses) else [y] if isinstance(y, str) else []
-    ids = [name for name in (columns.id, by, column_name(columns.replicates)) if name]
+    ids = [name for name in (columns.id, by, *map(column_name, (columns.replicates, columns.cluster))) if name]
     with open_reader(data, read, Expected(columns.id, responses, [*ids, *columns.categorical])) as reader:
-        roles = resolve_roles(reader.header, columns, y, by, of)
+        roles = replace(resolve_roles(reader.header, columns, y, by, of), date_order=read.date_order)
         table = load(reader, roles.request(reader.header, read.na))
     table = _for_fitting(table, roles, read, is_file=isinstance(data, str | os.PathLike))
     if table.header.indexes and not read.transpose and read.join is None:

@@ -80,6 +80,7 @@ class RowStream:
         mender: Mender | None = None,
         carry: Sequence[str] = (),
         carry_if_there: str | None = None,
+        absorbed: Sequence[str] = (),
     ) -> None:
         """A prediction needs the `features`. The `extras` are read if they are there.
 
@@ -89,6 +90,7 @@ class RowStream:
         """
         self._array_width, self._labels, self._reading = array_width, labels or {}, reading
         self.extras, self._carry, self._carry_if_there = list(extras), carry, carry_if_there
+        self._absorbed = set(absorbed)
         self.mender = mender or Mender(None, None, len(features))
         self._helpers = self.mender.step.helpers if self.mender.step else []
         self.repairs = bool(self.mender.step and self.mender.step.repairs)
@@ -101,7 +103,7 @@ class RowStream:
 
     def __iter__(self) -> Iterator[Chunk]:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
-        self._no_log, self._respelled, self._repaired = _Tally(), _Tally(), _Tally()
+        self._no_log, self._respelled, self._repaired, self._new = _Tally(), _Tally(), _Tally(), _Tally()
         self._spellings: dict[str, str] = {}
         self._unseen_levels: list[str] = []
         self._totals: list[int] = []
@@ -230,7 +232,10 @@ class RowStream:
             if feature.log:
                 no_log[:, k] = X[:, k] <= 0
                 X[:, k] = np.log(np.where(no_log[:, k], np.nan, X[:, k]))
-        self._unseen.add(np.column_stack([np.empty((len(X), 0)), *codes.values()]) < 0, list(codes))
+        for tally, some in ((self._unseen, codes.keys() - self._absorbed), (self._new, codes.keys() & self._absorbed)):
+            tally.add(
+                np.column_stack([np.empty((len(X), 0)), *(codes[name] for name in sorted(some))]) < 0, sorted(some)
+            )
         cells, names = self.mender(X[:, :own], self._helping(table, helpers), blank), [f.column for f in features]
         if self.repairs:
             guessed = np.zeros(X.shape, dtype=bool)
@@ -309,6 +314,7 @@ class RowStream:
             (self._repaired, "Guessed bad or missing cells in {rows}, in {columns}; --cells-out lists them."),
             (self._respelled, "Matched levels that the fit spelled otherwise, in {rows} of {columns}: {spellings}."),
             (self._unseen, "Used the reference level for {rows} with unseen levels in {columns}: {levels}."),
+            (self._new, "Used the mean of the levels for {rows} with unseen ones in {columns}: {levels}."),
             (
                 self._bad_responses,
                 "Took the response {columns} as missing in {rows} where it is not "

@@ -45,9 +45,7 @@ class Terms:
     def on(self, rows: np.ndarray) -> Terms:
         factors = {j: replace(factor, codes=factor.codes[rows]) for j, factor in self.factors.items()}
         frequencies = None if self.frequencies is None else self.frequencies[rows]
-        gaps = self.gaps.take(rows[self.gaps.rows])
-        gaps = replace(gaps, rows=(np.cumsum(rows) - 1)[gaps.rows])
-        return replace(self, X=self.X[rows], factors=factors, frequencies=frequencies, gaps=gaps)
+        return replace(self, X=self.X[rows], factors=factors, frequencies=frequencies, gaps=self.gaps.on(rows))
 
     def features(self, indices: list[int]) -> list[Feature]:
         """The recipes for many terms, whose medians are quicker together."""

@@ -33,6 +33,29 @@ class Standing:
 
 
 @dataclass(frozen=True)
+class Absorbed:
+    """A factor whose levels each have their own intercept."""
+
+    column: str
+    optional: bool
+    """Whether it was given as values, so that new data cannot be expected to have it."""
+    levels: list[str]
+    effects: Floats
+    """Beside the model's intercept, which is their mean."""
+    cases: Floats
+    """That each rests on."""
+
+    @property
+    def feature(self) -> Feature:
+        return Feature(self.column, self.column, self.levels[0], tuple(self.levels))
+
+    def at(self, codes: Indices, deviation: float) -> tuple[Floats, Floats]:
+        """The rows' effects and their variances. A new level, -1, may be like any of the fit's."""
+        variance = np.average(self.effects**2, weights=self.cases) * (1 + 2 / len(self.levels))
+        return np.append(self.effects, 0)[codes], np.append(deviation**2 / self.cases, variance)[codes]
+
+
+@dataclass(frozen=True)
 class Details:
     """The part of a model that is not public."""
 
@@ -71,6 +94,11 @@ class Details:
     """The column that labelled the fit's rows."""
     empty_pairs: list[tuple[tuple[str, str], tuple[str, str]]] = field(default_factory=list)
     """Of crossed factors: two columns, each with a level, that no fitted row had together."""
+    absorbed: list[Absorbed] = field(default_factory=list)
+    cluster: tuple[str, int] | None = None
+    """The column of --cluster, and the number of clusters."""
+    time: tuple[str, int] | None = None
+    """That of --time, and the number of periods."""
 
     @property
     def kind(self) -> Response:

@@ -93,15 +93,19 @@ def terms_of(design: Design, column: int) -> Indices:
     return np.flatnonzero(design.encoded.columns == column)
 
 
-def adjusted(design: Design, column: int, options: FitOptions, screen: Screen) -> Adjustment:
+def adjusted(column: int, design: Design, options: FitOptions, screen: Screen) -> Adjustment:
     """An exposure has one slope, so none of its curves or products is a control."""
     terms, name = terms_of(design, column), quote(design.encoded.column_names[column])
+    if np.isin(terms, design.barred).any():
+        raise InputError(f"--of: {name} does not change within the absorbed levels, so nothing is left of it.")
     if abs(np.corrcoef(design.X[:, terms[0]], design.observed.y)[0, 1]) > 1 - 1e-12:
         raise InputError(f"--of: {name} is a copy of the response {quote(design.response)}. Name another column.")
     sample = make_sample(replace(design, keep=np.union1d(design.keep, terms)), options, screen)
     made = np.array([j for j, cols in sample.structure.parents.items() if np.isin(cols, terms).any()], dtype=np.intp)
     structure = sample.structure.barring(np.append(terms, made))
-    sample = Sample(screen, sample.family, replace(structure, keep=sample.keep, barred=made))
+    sample = Sample(
+        screen, sample.family, replace(structure, keep=sample.keep, barred=np.union1d(sample.structure.barred, made))
+    )
     try:
         return adjust(sample, terms, options, as_numbers)
     except Determined as error:

@@ -20,8 +20,8 @@ from dpdncv_cli.design.mending import Mender, cell_sheet, spelled
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.data import Details, ModelData, fitted_values, guessed_variance, standardised_terms
 from dpdncv_cli.options import CellRule, ReadOptions
-from dpdncv_cli.phrases import count, examples
-from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.phrases import count, examples, quote
+from dpdncv_cli.responses.observed import ABSORBED, Observed
 from dpdncv_cli.responses.response import Interval
 from dpdncv_cli.tasks.numerics import numerics
 
@@ -91,17 +91,19 @@ class Predictions:
 
     def chunks(self) -> Iterator[tuple[Chunk, Observed, Floats, Sheet]]:
         """Each with what was observed in it, its linear predictor, and the columns of its table."""
-        model, fitted, sandwich = self.model, self.model.details.fitted, self.model.details.sandwich
+        model, fitted = self.model, self.model.details.fitted
+        sandwich = None if model.details.absorbed else model.details.sandwich
         for rows in self.stream:
             with numerics():
                 self._lacks, has_response, interval = [], rows.y is not None, None
                 need = "--interval" if self.interval else "" if has_response else None
                 seen = fitted.completed(observed_in(model, self.stream, rows), self.stream.absent, need, self._lacks)
+                seen, of_levels = self._with_levels(seen, rows)
                 guessed = rows.cells.take(np.full(len(rows.cells), self.stream.repairs))
                 if self.interval:
                     variance = sandwich.fitted_variance(standardised_terms(model, rows.X, "")) if sandwich else None
                     interval = Interval(
-                        self.interval, variance, model.freedom, guessed_variance(model, rows.X, guessed)
+                        self.interval, variance, model.freedom, guessed_variance(model, rows.X, guessed) + of_levels
                     )
                 columns = fitted.predictions(seen, eta := fitted_values(model, rows.X), interval, has_response)
                 if self._with_noise:
@@ -112,6 +114,21 @@ class Predictions:
                 names, logged = [f.column for f in features], np.array([f.log for f in features], dtype=bool)
                 self._listed.append(cell_sheet(rows.cells, names, logged, labels, rows.unreadable, self.stream.repairs))
             yield rows, seen, eta, columns
+
+    def _with_levels(self, seen: Observed, rows: Chunk) -> tuple[Observed, Floats | float]:
+        """With what the absorbed levels add, and its variance."""
+        details, parts = self.model.details, []
+        for one in details.absorbed:
+            if one.column not in rows.levels and not one.optional:
+                raise InputError(
+                    f"The data lacks {quote(one.column)}, whose levels the model absorbed. Add that column."
+                )
+            codes = rows.levels.setdefault(one.column, np.full(len(rows.rows), -1))
+            parts.append(one.at(codes, details.fitted.deviation))
+        if not parts:
+            return seen, 0.0
+        effects, variances = np.sum(parts, axis=0)
+        return replace(seen, sides=seen.sides | {ABSORBED: effects}), variances
 
     def _marks(self, rows: Chunk, guessed: Cells) -> tuple[Any, list[str | None]]:
         """Whether each row is unusual, and in which columns. An older model has only its sandwich, or nothing."""
@@ -164,7 +181,9 @@ def row_labels(chunks: Sequence[Chunk]) -> tuple[Any, str | None, list[str] | No
 def observed_in(model: ModelData, stream: RowStream, rows: Chunk) -> Observed:
     """NaN stands for what was not read, and for a response that the law cannot give."""
     kind, unknown = model.details.kind, np.full(len(rows.rows), np.nan)
-    read = dict(zip(stream.extras, rows.extras.T, strict=True))
+    read = {
+        side: values for side, values in zip(stream.extras, rows.extras.T, strict=True) if side in kind.sides.values()
+    }
     sides = {role: read.get(side, unknown) for role, side in kind.sides.items()}
     return kind.possible(Observed.of(unknown if rows.y is None else rows.y, sides))
 
@@ -193,6 +212,7 @@ def stream_rows(
     mender = _mender(model, cells, lists_cells)
     details = model.details
     extras = list((details.kind.sides if with_noise else details.kind.needed).values())
+    extras += [one.feature for one in details.absorbed]
     read = replace(
         read, na=tuple(dict.fromkeys((*read.na, *details.na))), below_limit=read.below_limit or details.below_limit
     )
@@ -210,6 +230,7 @@ def stream_rows(
             reading=details.reading,
             mender=mender,
             carry=carry or (),
+            absorbed=[one.column for one in details.absorbed],
             carry_if_there=None if carry is None else details.id,
         )
     array, read = array.T if read.transpose else array, replace(read, transpose=False)

@@ -23,6 +23,7 @@ def std_errors(model: ModelData) -> Floats:
     if sandwich is None:
         return np.full(model.details.has_intercept + len(model.coefficients) + 1, np.nan)
     errors = sandwich.std_errors(working := model.details.fitted.unit)[model.details.reported]
+    errors[: bool(model.details.absorbed)] = np.nan  # the mean of the levels' intercepts
     errors[-1] = np.nan if model.sigma_held else errors[-1] * (model.sigma / working)
     return errors
 

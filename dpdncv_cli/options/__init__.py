@@ -119,6 +119,11 @@ class ColumnOptions:
     """A mapping from columns to levels, or entries such as `site=north`."""
     cells: CellRule | None = None
     """None is `keep` or, for a saved model, as it was fitted."""
+    cluster: Any = None
+    time: Any = None
+    """Each is a column's name or a value for each row."""
+    absorb: Any = ()
+    """A LIST, or a value for each row."""
 
     def __post_init__(self) -> None:
         self._check_family()
@@ -127,6 +132,8 @@ class ColumnOptions:
             object.__setattr__(self, name, tuple(map(as_names, [lists] if isinstance(lists, str | int) else lists)))
         for name in ("x", "drop", "keep", "categorical", "log", "spread_by", "curve"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
+        if isinstance(self.absorb, str | int) or (isinstance(self.absorb, list | tuple) and _are_names(self.absorb)):
+            object.__setattr__(self, "absorb", as_names(self.absorb))
         if not hasattr(self.reference, "items"):
             object.__setattr__(self, "reference", as_names(self.reference))
         check_choice("missing", self.missing, Missing)
@@ -151,6 +158,11 @@ class ColumnOptions:
             if self.offset is not None:
                 raise InputError("--offset is for labels, counts and amounts. Add --family, or subtract it from --y.")
             return
+        if family == "binomial" and is_given(self.absorb):
+            reason = (
+                "since an intercept for each level of a few rows biases the odds. Use --cluster, or --keep the factor"
+            )
+            raise not_for_family("--absorb", family, reason)
         if self.spread_by:
             raise not_for_family("--spread-by", family, NO_SIGMA)
         if self.case_weights is not None:
@@ -178,6 +190,11 @@ def as_names(value: Any) -> tuple[str, ...]:
     if value is None:
         return ()
     return (str(value),) if isinstance(value, str | int) else tuple(map(str, value))
+
+
+def _are_names(values: Sequence[Any]) -> bool:
+    """A value for each row has repeats."""
+    return all(isinstance(value, str) for value in values) and len(set(values)) == len(values)
 
 
 def is_given(value: Any) -> bool:
@@ -232,6 +249,7 @@ METHODS_FOR = {
     "group": ("dpd", "ls"),
     "group_factors": ("dpd", "ls"),
     "curve": ("dpd", "ls"),
+    "absorb": ("dpd", "ls"),
 }
 
 
@@ -409,6 +427,17 @@ class Options:
                 raise not_for_method(name, self.fit.method, users)
         if self.columns.curve and not self.fit.intercept:
             raise InputError("--curve needs an intercept, since a curve has no level of its own. Drop --no-intercept.")
+        if is_given(self.columns.absorb):
+            shaped = self.fit.goal == "predict" and (self.columns.curve or self.columns.cross)
+            for refused, what in (
+                (not self.fit.intercept, "--no-intercept"),
+                (self.fit.spread == "fitted", "--spread fitted"),
+                (shaped, "--curve or --cross under --goal predict"),
+            ):
+                if refused:
+                    raise InputError(
+                        f"--absorb takes each level's own intercept out of the fit, so it cannot have {what}."
+                    )
         if self.columns.family is not None:
             self.fit.check_for(self.columns.family)
 

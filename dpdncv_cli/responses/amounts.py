@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.rounding import piled
@@ -61,6 +61,9 @@ class FittedAmounts(FittedLogMean):
         used = (weights := estimate.loss.used_weights(eta)) >= weights.max() / 2
         reach = float(eta[used].min()) - MARGIN, float(min(eta[used].max(), law.initial_eta()[used].max())) + MARGIN
         return replace(super().learned(estimate), typical=law.unit, width=estimate.loss.width or 1.0, reach=reach)
+
+    def reaching(self, eta: Floats, sound: Mask) -> Self:
+        return replace(self, reach=(float(eta[sound].min()) - MARGIN, float(eta[sound].max()) + MARGIN))
 
     def loaded(self, stored: Any) -> Self:
         power, typical, width, *reach = (stored.parameters.get(name, np.nan) for name in PARAMETERS)

@@ -103,7 +103,7 @@ class Glm(Response):
 
 
 def offset_of(seen: Observed) -> Floats | float:
-    return seen.sides.get("offset", 0.0)
+    return seen.sides.get("offset", 0.0) + seen.absorbed
 
 
 def _log_exposure(column: Column, events: Floats) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import logsumexp
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.quasi import QuasiLoss
 from dpdncv_cli.data.sheet import Sheet
@@ -24,6 +24,9 @@ from dpdncv_cli.responses.scores import Forecast, constant_forecast
 
 @dataclass(frozen=True)
 class LogMean(Glm):
+    def carries_level(self, seen: Observed) -> Mask:
+        return seen.y > 0
+
     def baseline(self, known: Observed, new: Observed, whole: Observed) -> Forecast:
         return constant_forecast(known, new)
 

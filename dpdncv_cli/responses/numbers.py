@@ -136,7 +136,7 @@ class Numbers(Response):
         drivers = np.array([seen.sides[role] for role in own.drivers]) if own.drivers else None
         known = own.known_scales(seen, own._typical_weight(seen))
         law = LocationScale.of(
-            self.fitted_scale(seen.y),
+            self.fitted_scale(seen.y) - seen.absorbed,
             options.intercept,
             seen.frequencies,
             asked=make_density(options.errors, options.df),
@@ -289,11 +289,11 @@ class FittedNumbers(FittedResponse):
         return self.spread.scales(eta, drivers.T, self.kind.known_scales(seen, self.typical_weight))
 
     def mean(self, seen: Observed, eta: Floats) -> Floats:
-        return eta
+        return eta + seen.absorbed
 
     def residuals(self, seen: Observed, eta: Floats) -> Sheet:
         sigma = self.deviation * self._scales(seen, eta)[0] * np.ones(len(eta))
-        s = (residual := self.kind.fitted_scale(seen.y) - eta) / sigma
+        s = (residual := self.kind.fitted_scale(seen.y) - self.mean(seen, eta)) / sigma
         weight = np.where(np.isnan(s), np.nan, METHODS[self.method].weights(s, self.error_density(), self.alpha))
         return {
             "residual": residual,
@@ -304,10 +304,10 @@ class FittedNumbers(FittedResponse):
         }
 
     def predictions(self, seen: Observed, eta: Floats, interval: Interval | None, has_response: bool) -> Sheet:
-        columns = {"prediction": self.kind.own_units(eta)}
+        columns = {"prediction": self.kind.own_units(mean := self.mean(seen, eta))}
         if interval:
             margin = self._margin(self._scales(seen, eta)[0], interval)
-            columns |= {"lower": self.kind.own_units(eta - margin), "upper": self.kind.own_units(eta + margin)}
+            columns |= {"lower": self.kind.own_units(mean - margin), "upper": self.kind.own_units(mean + margin)}
         if has_response:
             columns |= {"residual": seen.y - columns["prediction"], "weight": self.residuals(seen, eta)["weight"]}
         return columns
@@ -315,7 +315,11 @@ class FittedNumbers(FittedResponse):
     def later_columns(self, seen: Observed, eta: Floats) -> Sheet:
         if not self.kind.log:
             return {}
-        return {"mean": np.exp(eta + (self.deviation * self._scales(seen, eta)[0]) ** 2 / 2 + self.smearing)}
+        return {
+            "mean": np.exp(
+                self.mean(seen, eta) + (self.deviation * self._scales(seen, eta)[0]) ** 2 / 2 + self.smearing
+            )
+        }
 
     def _smearing(self, seen: Observed, rows: Sheet) -> float:
         """That at which the means of the rows that are no outliers add up to them."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
 
-RELIABILITY = "reliability"
+RELIABILITY, ABSORBED = "reliability", "absorbed"
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Observed:
     """By their roles, such as `offset`."""
     frequencies: Floats
     samples: Indices | None = None
-    """A code for each row's sample, if some rows are replicates."""
+    """A code for each row's sample, cluster or run of periods, if rows are not independent."""
 
     @classmethod
     def of(cls, y: Floats, sides: dict[str, Floats]) -> Observed:
@@ -44,6 +44,11 @@ class Observed:
     def reliability(self) -> Floats | None:
         """The share of a sound row's precision that each has, if some of their cells are guesses."""
         return self.sides.get(RELIABILITY)
+
+    @property
+    def absorbed(self) -> Floats | float:
+        """What the absorbed levels add to each row's linear predictor."""
+        return self.sides.get(ABSORBED, 0.0)
 
     @property
     def values(self) -> Floats:

@@ -158,6 +158,10 @@ class Response(ABC):
         """Those of the `rows` that say anything."""
         return rows
 
+    def carries_level(self, seen: Observed) -> Mask:
+        """The rows of which an absorbed level needs one, or its intercept would be infinite."""
+        return np.ones(len(seen.y), dtype=bool)
+
     def possible(self, seen: Observed) -> Observed:
         """New rows, with NaN for any response that the law cannot give."""
         return seen
@@ -299,6 +303,10 @@ class FittedResponse(ABC):
     @abstractmethod
     def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
         """With intervals as wide as the fit's own rows ask for."""
+
+    def reaching(self, eta: Floats, sound: Mask) -> Self:
+        """For a linear predictor that has these values in the fitted rows, once absorbed levels have their own part."""
+        return self
 
     @abstractmethod
     def stored(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from dpdncv_cli.core.shrinkage.learner import Shrunken
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.checks.dependence import following, lone_clusters
 from dpdncv_cli.model.checks.residuals import MANY, advise, many_outliers, pile_in_response
 from dpdncv_cli.model.checks.shapes import missing_shapes
 from dpdncv_cli.model.data import ModelData
@@ -49,6 +50,7 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     assert rows is not None
     n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
     yield from model.details.fitted.warnings(review := _review(tuned, design, rows))
+    yield from _in_order(design, model) + lone_clusters(tuned, design)
     if point.running:
         yield _separation(point.running, design)
     if point.law.is_exact:
@@ -88,6 +90,7 @@ def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, exposu
     """Warnings about the fit of an exposure and its controls."""
     assert model.rows is not None
     yield from model.details.fitted.warnings(_review(tuned, design, model.rows))
+    yield from _in_order(design, model) + lone_clusters(tuned, design)
     if not tuned.point.converged:
         yield NOT_CONVERGED
     if (sample := tuned.method.sample).count < FEW_ROWS:
@@ -97,6 +100,11 @@ def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, exposu
     else:
         yield from filter(None, [missing_shapes(tuned, design, ~model.rows["outlier"], exposure)])
     yield from filter(None, [_copy_of_response(tuned, design)])
+
+
+def _in_order(design: Design, model: ModelData) -> list[str]:
+    assert model.rows is not None
+    return following(design, model.rows["std_residual"] * ~model.rows["outlier"], len(model.details.features))
 
 
 def _review(tuned: TunedPath, design: Design, rows: Sheet) -> Review:
@@ -198,6 +206,7 @@ def diagnose_shrunken(tuned: TunedPath, design: Design, model: ModelData, shrunk
     assert model.rows is not None
     sample, n, bad = tuned.method.sample, model.n, round(design.frequencies @ model.rows["outlier"])
     yield from model.details.fitted.warnings(review := _review(tuned, design, model.rows))
+    yield from _in_order(design, model)
     unsuited = better_kind(design.kind, design.observed) or pile_in_response(tuned, design)
     yield from filter(None, [unsuited, _copy_of_response(tuned, design)])
     yield from _total(model.details.fitted, review)

@@ -81,7 +81,9 @@ class _Misfit:
         limit = MANY_IF_NEAR if np.mean(self.outlier & self.near) >= NEAR else MANY
         chosen_cutoff = self.tuned.method.options.cutoff is not None
         reasons = [pile_in_response(self.tuned, self.design)]
-        if not self.tuned.point.law.continuous:  # one row says too little to look for where outliers gather
+        if self.design.within:  # its columns are not the table's
+            reasons = []
+        elif not self.tuned.point.law.continuous:  # one row says too little to look for where outliers gather
             limit, reasons = MANY, [missing_shapes(self.tuned, self.design, ~self.outlier), self._set_aside()]
         elif not reasons[0]:
             reasons = [

@@ -28,7 +28,7 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask, exposure: str |
     """In the `near` rows, among those that were searched. An `exposure` can have no shape of its own."""
     point, sample = tuned.point, tuned.method.sample
     rows, eta = sample.screen.rows, sample.eta(point.line, sample.searched.X)
-    if not (near := near[rows]).any():
+    if not (near := near[rows]).any() or design.within:
         return None
     scoring = loss_of(point.problem).on(rows).scoring(eta, eta, 1.0 * near)
     share = MATTERS if sample.law.continuous else MATTERS_IF_DISCRETE

@@ -207,6 +207,16 @@ class StoredCells(Struct):
     links: StoredLinks
 
 
+class StoredAbsorbed(Struct):
+    """A factor whose levels each add to the intercept."""
+
+    column: str
+    optional: Annotated[bool, about("Whether new data may lack it.")]
+    levels: Annotated[list[str], Meta(min_length=1)]
+    effects: list[float]
+    cases: Annotated[list[Positive], about("That each effect rests on.")]
+
+
 class StoredForm(Struct, omit_defaults=True):
     """How a column was written."""
 
@@ -284,6 +294,9 @@ class Document(Struct, rename={"lam": "lambda"}):
     estimator: Annotated[str | None, about("The method, or quasi-likelihood. It follows from the other fields.")] = None
     parameters: Annotated[dict[str, float], about("Any more of the response's law, by name.")] = {}
     cells: Annotated[StoredCells | None, about("Null in a file from before they were learned.")] = None
+    absorbed: list[StoredAbsorbed] = []
+    cluster: Annotated[tuple[str, Count] | None, about("The column of --cluster, and its number of values.")] = None
+    time: Annotated[tuple[str, Count] | None, about("The column of --time, and its number of values.")] = None
     id: Annotated[str | None, about("The column that labelled the rows, which predict carries.")] = None
     empty_pairs: Annotated[
         list[tuple[tuple[str, str], tuple[str, str]]], about("Levels of crossed columns that no row had together.")

@@ -26,7 +26,7 @@ from dpdncv_cli.data.reading import HOURS
 from dpdncv_cli.design.mending import CellStep
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath
-from dpdncv_cli.model.data import Details, ModelData, Standing
+from dpdncv_cli.model.data import Absorbed, Details, ModelData, Standing
 from dpdncv_cli.model.file import document
 from dpdncv_cli.model.file.document import FORMAT, FORMAT_VERSION, Document
 from dpdncv_cli.model.file.migrations import MIGRATIONS
@@ -52,6 +52,8 @@ DETAILS = (
     "decided_by",
     "id",
     "empty_pairs",
+    "cluster",
+    "time",
 )
 # What `noise` holds where a family has no use for it.
 PLAIN_NOISE: dict[str, Any] = {"by": [], **dict.fromkeys(("fitted", "weights_column", "tails"))}
@@ -94,6 +96,7 @@ def to_document(model: ModelData) -> Document:
         "domain": details.domain,
         "reading": reading and {**vars(reading.numerals), "columns": reading.columns},
         "na": details.na,
+        "absorbed": details.absorbed,
         "cells": details.cells and vars(details.cells) | vars(details.cells.model),
     }
     return _checked(msgspec.to_builtins(stored, enc_hook=lambda value: np.asarray(value).tolist()))
@@ -214,6 +217,7 @@ def _model(stored: Document) -> ModelData:
         kept=tuple(term.term for term in stored.terms if term.kept),
         derived=derived,
         domain=_domain(stored.domain, len(stored.terms)) if stored.domain else None,
+        absorbed=list(map(_absorbed, stored.absorbed)),
         cells=_cells(stored.cells, len(stored.terms)) if stored.cells else None,
         reading=_reading(stored.reading) if stored.reading else None,
         **{name: getattr(stored, name) for name in DETAILS},
@@ -265,6 +269,11 @@ def _domain(stored: document.StoredDomain, k: int) -> Domain:
     require(stored.extent is None or list(map(len, stored.extent)) == [k, k], "extent")
     extent = None if stored.extent is None else np.array(stored.extent, dtype=float)
     return Domain(low, high, centre, scale, axes, np.array(stored.spreads), stored.limit, extent)
+
+
+def _absorbed(stored: document.StoredAbsorbed) -> Absorbed:
+    require(len(set(stored.levels)) == len(stored.levels) == len(stored.effects) == len(stored.cases), "absorbed")
+    return Absorbed(stored.column, stored.optional, stored.levels, np.array(stored.effects), np.array(stored.cases))
 
 
 def _cells(stored: document.StoredCells, k: int) -> CellStep:

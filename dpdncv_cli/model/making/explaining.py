@@ -134,6 +134,8 @@ def _doubts(model: ModelData, tuned: TunedPath, cols: Indices, eta: Floats) -> D
     sandwich, sample, point, sheet = model.details.sandwich, tuned.method.sample, tuned.point, model.rows
     cases, share = sample.cases, (len(point.line.cols) + sample.intercept) / model.freedom
     chosen = partial(optimism, sample, point, tuned.examined[1], model.freedom)
+    if cases.dependence.absorbed:  # a new row's columns are not within its level, so the sandwich cannot be asked
+        return Doubts(chosen, (len(point.line.cols) + 1) / cases.count, 1.0, cases.count, lambda: 1 - cases.left)
     if sandwich is None:  # every row has the mean leverage
         return Doubts(chosen, share, 1.0, model.freedom, lambda: min(share / (1 + share), MOST_LEVERAGE))
 

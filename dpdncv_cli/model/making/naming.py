@@ -34,6 +34,10 @@ def name_equation(
     """The model with nothing yet of its rows, or of how its terms were chosen."""
     cols, options = equation.cols, estimate.options
     require_finite(*equation.coef, equation.intercept, estimate.law.nuisance, 1 / np.float64(estimate.unit))
+    if (
+        sample.law.continuous and sample.cases.dependence.absorbed
+    ):  # residuals are smaller than errors by what the levels took
+        estimate = replace(estimate, law=estimate.law.rescaled(-math.log(sample.cases.left) / 2))
     fitted = design.kind.fitted(estimate)
     if equation.derived:
         equation, sandwich = _restated(sample, equation, sandwich)
@@ -60,11 +64,13 @@ def name_equation(
         design.array_width,
         na=design.na,
         kept=tuple(design.terms[j] for j in design.keep),
-        samples=None if sample.cases.codes is None else sample.count,
+        samples=None if sample.cases.codes is None else int(sample.cases.codes.max()) + 1,
         below_limit=design.below_limit,
         derived=derived,
         reading=design.reading(cols),
         id=design.id_name,
+        cluster=(one.name, len(one.levels)) if (one := design.layout.cluster) else None,
+        time=(one.name, len(one.levels)) if (one := design.layout.time) else None,
         empty_pairs=_empty_pairs(design, equation),
     )
     return ModelData(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dpdncv_cli.core.basis.groups import Groups
@@ -44,6 +46,8 @@ def make_sample(design: Design, options: FitOptions, screen: Screen | None = Non
     parents = design.parents if isinstance(design, Extended) else {}
     blocks = Groups(groups, len(design.terms))
     structure = Structure(design.keep, design.factors, blocks, parents, design.curved, design.crossed)
+    structure = structure.barring(np.array(design.barred)) if design.barred else structure
+    options = replace(options, spread="constant") if design.within else options
     options.check_for(design.kind.family)
     sample = Sample(screen or make_screen(design, options), design.kind.family_of(design.observed, options), structure)
     if not options.standardize:

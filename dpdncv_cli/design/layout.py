@@ -1,0 +1,132 @@
+"""How a table's rows hang together: its clusters, its time, and the factors whose levels are absorbed."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
+from dpdncv_cli.core.dependence import Dependence, compacted
+from dpdncv_cli.data.cells import MISSING_LEVEL
+from dpdncv_cli.data.dates import as_days, holds_dates
+from dpdncv_cli.data.reading import DAYS
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.design.beside import column_of
+from dpdncv_cli.design.roles import Roles
+from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.responses.source import Column
+
+# With fewer clusters than this, intervals are too narrow even with the jackknife.
+FEW_CLUSTERS = 15
+
+
+@dataclass(frozen=True)
+class Grouping:
+    name: str
+    codes: Indices
+    levels: Any
+    """An array of their names or, for a time, of their numbers."""
+    given: bool = False
+    """Whether it was given as values beside the table."""
+    is_date: bool = False
+
+    def on(self, rows: Mask) -> Grouping:
+        used = np.bincount(codes := self.codes[rows], minlength=len(self.levels)) > 0
+        return replace(self, codes=compacted(codes), levels=self.levels[used])
+
+    def lies_within(self, other: Grouping) -> bool:
+        owner = np.empty(len(self.levels), dtype=np.intp)
+        owner[self.codes] = other.codes
+        return bool((owner[self.codes] == other.codes).all())
+
+
+@dataclass(frozen=True)
+class Layout:
+    cluster: Grouping | None = None
+    time: Grouping | None = None
+    absorbed: list[Grouping] = field(default_factory=list)
+    date: Grouping | None = None
+    """A column of dates that no option names, in whose order the residuals may follow each other."""
+
+    def on(self, rows: Mask) -> Layout:
+        cluster, time, date = (one and one.on(rows) for one in (self.cluster, self.time, self.date))
+        return Layout(cluster, time, [one.on(rows) for one in self.absorbed], date)
+
+    def dependence(self, within: bool) -> Dependence:
+        """Of the table's rows or, if `within`, of what the absorbed levels leave of them."""
+        absorbed = [one for k, one in enumerate(self.absorbed * within) if not self._is_spare(k)]
+        loose = [one for one in absorbed if not (self.cluster and one.lies_within(self.cluster))]
+        cluster, time = (one.codes if one else None for one in (self.cluster, self.time))
+        return Dependence(cluster, time, *(sum(len(one.levels) - 1 for one in some) for some in (absorbed, loose)))
+
+    def _is_spare(self, k: int) -> bool:
+        """Whether a finer factor holds all that this one does."""
+        own = self.absorbed[k]
+        finer = (one for j, one in enumerate(self.absorbed) if (len(one.levels), j) > (len(own.levels), k))
+        return any(one.lies_within(own) for one in finer)
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.cluster is None or (clusters := len(self.cluster.levels)) >= FEW_CLUSTERS:
+            return []
+        return [
+            f"{quote(self.cluster.name)} has only {clusters} clusters. With under {FEW_CLUSTERS}, intervals and "
+            "p-values are rough, and only strong effects are selected."
+        ]
+
+
+def read_layout(table: Table, roles: Roles, rows: Indices, dates: list[int]) -> Layout:
+    """Of some rows, from 0. `dates` are the columns that hold any."""
+    cluster, time = (
+        None if given is None else column_of(table, given, rows, name) for name, given in roles.layout.items()
+    )
+    layout = Layout(
+        _levels(cluster, "--cluster") if cluster else None,
+        _periods(time, roles.date_order) if time else None,
+        [_levels(column_of(table, given, rows, "absorb"), "--absorb") for given in roles.absorbed],
+    )
+    for option, one in (("--cluster", layout.cluster), ("--time", layout.time)):
+        if one and len(one.levels) < 2:
+            raise InputError(f"{option}: {quote(one.name)} has one value in all the usable rows. Name another column.")
+    for j in dates[:1] if not (cluster or time) else ():
+        try:
+            return replace(layout, date=_periods(Column(table, j, rows), roles.date_order))
+        except InputError:
+            break
+    return layout
+
+
+def _levels(column: Column, option: str) -> Grouping:
+    text = column.table.text(column.position).take(column.rows).as_factor(column.table.numerals)
+    if MISSING_LEVEL in text.levels:
+        _refuse_gaps(column, option, text.codes == text.levels.index(MISSING_LEVEL))
+    return Grouping(column.name, text.codes, np.array(text.levels, dtype=object), column.given)
+
+
+def _periods(column: Column, order: str | None) -> Grouping:
+    table, j, is_date = column.table, column.position, column.table.units.get(column.position) == DAYS
+    values: Floats
+    if column.holds_words and holds_dates(table.texts[j]):
+        values, is_date = as_days(table.text(j), column.name, order, na=table.na).numbers[column.rows], True
+    elif column.holds_words:
+        raise InputError(
+            f"--time: {quote(column.name)} holds text such as {quote(table.texts[j].levels[0])}, which has no order. "
+            f"Give a column of dates or numbers, or use --cluster {shlex.quote(column.name)}."
+        )
+    else:
+        values = column.numbers()
+    _refuse_gaps(column, "--time", np.isnan(values))
+    levels, codes = np.unique(values, return_inverse=True)
+    return Grouping(column.name, codes, levels, column.given, is_date)
+
+
+def _refuse_gaps(column: Column, option: str, gaps: Mask) -> None:
+    if gaps.any():
+        more = f" ({count(int(gaps.sum()), 'such row')} in all)" * bool(gaps.sum() > 1)
+        raise column.fault(
+            f"{option}: column", int(gaps.argmax()), f"the value is missing{more}. Fill it in, or remove the row."
+        )

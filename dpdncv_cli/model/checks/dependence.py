@@ -1,0 +1,82 @@
+"""Warnings about rows that are not independent."""
+
+from __future__ import annotations
+
+import shlex
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, invert_gram, robust_spread, weighted_gram
+from dpdncv_cli.core.basis.streamed import lean_design
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.design import Design
+from dpdncv_cli.phrases import examples, quote
+
+# Residuals follow each other from this correlation on, if that is so many standard errors: 1 table in 700 by chance.
+FOLLOWING, CLEAR = 0.2, 3.0
+# A series may be a random walk unless its length times what a step forgets is over this: about Dickey and Fuller's
+# (1979) 1% point. Each term that was fitted to it adds so much (Phillips and Ouliaris, 1990).
+STATIONARY, EACH_TERM = 25.0, 8.0
+# A cluster decides a term if it holds this share of what the other terms leave of it. So many terms are checked.
+DECIDING, MOST_CHECKED = 0.75, 30
+
+
+def _lag_correlation(series: Floats) -> float:
+    """Cut, so that no run of outliers makes it."""
+    series = series - np.median(series)
+    series = np.clip(series, -(reach := 2.5 * robust_spread(series)), reach) / (reach or 1)
+    series -= series.mean()
+    return float(series[1:] @ series[:-1] / (series @ series + 1e-300))
+
+
+def following(design: Design, residuals: Floats, terms: int = 0, held_out: bool = False) -> list[str]:
+    """A warning if residuals follow each other in time, or in an order that no option names."""
+    layout, residuals = design.layout, np.nan_to_num(residuals)
+    if layout.cluster or design.replicates is not None or design.cases.noun == "case" or len(residuals) < 20:
+        return []
+    if time := layout.time:
+        series = np.bincount(time.codes, residuals) / np.bincount(time.codes)
+        own = np.bincount(time.codes, design.y) / np.bincount(time.codes)
+        if held_out or (rho := _lag_correlation(series)) < 0.5 or len(own) * (1 - _lag_correlation(own)) > STATIONARY:
+            return []
+        if len(series) * (1 - rho) > STATIONARY + EACH_TERM * terms:
+            return []
+        return [
+            f"The residuals wander over {quote(time.name)} like a random walk (each keeps {rho:.0%} of the last), so "
+            "the terms and their intervals are not to be trusted. Fit the changes from one period to the next instead."
+        ]
+    orders = [(np.argsort(date.codes, kind="stable"), date.name)] if (date := layout.date) else []
+    for order, name in [*orders, (np.arange(len(residuals)), None)]:
+        steps, rho = np.diff(design.y[order]), _lag_correlation(residuals[order])
+        if rho > max(FOLLOWING, CLEAR / len(order) ** 0.5) and not _is_sorted(steps):
+            where, flag = (f"the order of {quote(name)}", shlex.quote(name)) if name else ("the table's order", "COL")
+            harm = (
+                "held-out accuracy looks too good" if held_out else "chance looks clear, and intervals are too narrow"
+            )
+            return [
+                f"The residuals follow each other in {where} (correlation {rho:.2f}), so {harm}. If the rows are in "
+                f"time order, add --time {flag}; if neighbours belong to one unit, --cluster COL."
+            ]
+    return []
+
+
+def _is_sorted(steps: Floats) -> bool:
+    """Whether the rows were sorted by the response, at least within a few parts of the table."""
+    return min((steps > 0).sum(), (steps < 0).sum()) <= max(0.03 * len(steps), 2)
+
+
+def lone_clusters(tuned: TunedPath, design: Design) -> list[str]:
+    """A warning if one cluster decides some terms. Its error then cannot be told from their effect."""
+    if not (cluster := design.layout.cluster) or not (method := tuned.estimator):
+        return []
+    sample, cols, found = method.sample, tuned.point.line.cols, {}
+    A, weights = lean_design(sample.robust, method.cols_of(tuned.point)), method.trusted
+    inverse = invert_gram(weighted_gram(A, weights))
+    for k, j in enumerate(cols[:MOST_CHECKED] if len(cluster.levels) > 2 else (), sample.intercept):
+        shares = np.bincount(cluster.codes, weights * (inverse[k] @ A) ** 2) / inverse[k, k]
+        if shares.max() > DECIDING:
+            found[design.terms[j]] = cluster.levels[shares.argmax()]
+    return [
+        f"One cluster decides {examples(list(found))} ({quote(next(iter(found.values()), ''))}), so its own error "
+        "cannot be told from the effect, and the interval is too narrow."
+    ] * bool(found)
