@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import COMMAND, cpu_time, header, row, run, simulate
+from common import COMMAND, cpu_time, header, peak, row, simulate
 from joblib import Parallel, delayed
 from public_tables import load
 
@@ -65,7 +65,7 @@ def cost() -> None:
         times = [[cpu_time(dpdncv_cli.fit, X, data.y, cells=how)[1] for how in ("keep", "repair")] for _ in repeats]
         with tempfile.TemporaryDirectory() as folder:
             pd.DataFrame(X).add_prefix("x").assign(y=data.y).to_parquet(path := Path(folder, "data.parquet"))
-            peaks = [run(COMMAND, "fit", path, "--y", "y", "-q", "--cells", how)[2] for how in ("keep", "repair")]
+            peaks = [peak(COMMAND, "fit", path, "--y", "y", "-q", "--cells", how) for how in ("keep", "repair")]
         kept, repaired = np.median(times, axis=0)
         added = f"{(peaks[1] - peaks[0]) / X.nbytes:.2f}" * (n * p > 1e6)
         row(f"{n:,} × {p:,}", f"{kept:.2f}", f"{repaired / kept:.1f}", added)

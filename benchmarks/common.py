@@ -58,6 +58,13 @@ def run(*command: str | Path) -> tuple[float, float, int]:
     return time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024
 
 
+def peak(*command: str | Path) -> int:
+    """A command's peak memory in bytes. It is started from a small process, since a child begins with its parent's."""
+    script = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], stdout=s.DEVNULL, check=True)"
+    report = "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    return 1024 * int(subprocess.check_output([sys.executable, "-c", f"{script}; {report}", *command]))
+
+
 def header(*names: str) -> None:
     print()
     row(*names)
