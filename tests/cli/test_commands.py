@@ -86,7 +86,8 @@ def test_predict_gives_a_row_for_each_row(cli):
         [model.intercept + model.coef[0], np.nan, model.intercept], nan_ok=True
     )
     assert "x2" in result.err
-    assert " ".join(read(cli("predict data.csv --model model.json"))) == "row prediction residual weight unusual"
+    columns = " ".join(read(cli("predict data.csv --model model.json")))
+    assert columns == "row prediction residual weight unusual unusual_in"
     assert cli("predict new.csv --model model.json -o out.parquet").out == ""
     assert cli("predict new.csv --model model.json -o out.csv --format csv").out == Path("out.csv").read_text()
     assert "80 rows" in cli("predict data.csv --model model.json --format table").out

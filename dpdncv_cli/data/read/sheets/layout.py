@@ -23,7 +23,7 @@ FAR_ROWS = 100  # a few cells below so many blank rows are strays
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     header: Header
     top: int  # the first row below the header
     rows: np.ndarray
@@ -32,7 +32,7 @@ class Layout:
     warnings: list[str]
 
 
-def find_layout(grid: np.ndarray, read: ReadOptions, label: str, names: Collection[str]) -> Layout:
+def find_layout(grid: np.ndarray, read: ReadOptions, label: str, names: Collection[str]) -> SheetLayout:
     """A first row with all of `names` is the header, even if they are numbers."""
     filled, skipped = grid != "", read.skip_rows or 0
     filled[:skipped] = False
@@ -63,7 +63,9 @@ def find_layout(grid: np.ndarray, read: ReadOptions, label: str, names: Collecti
         header = Header.numbered(len(columns))
     else:
         header = Header.of([written.get(j, "") for j in columns.tolist()])
-    return Layout(header, top, np.setdiff1d(body, repeats), columns, dialect.notes + about_repeats(n_repeats), warnings)
+    return SheetLayout(
+        header, top, np.setdiff1d(body, repeats), columns, dialect.notes + about_repeats(n_repeats), warnings
+    )
 
 
 def _repeats(
