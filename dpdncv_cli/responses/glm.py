@@ -240,7 +240,7 @@ def too_narrow(review: Review, warning: str) -> Iterator[str]:
     wide = review.searched
     assert isinstance(wide, GlmLaw)
     assert review.start is not None
-    (eta, _, trusted, _, _), options = review.start, review.options
+    eta, trusted, options = review.start.eta, review.start.trusted, review.options
     if wide.disperses or not wide.dispersion or options.goal != "explain":
         return
     own, wider = (law.local(eta) for law in (wide.as_asked(), wide))

@@ -52,6 +52,8 @@ class Judged(NamedTuple):
     """The outliers of high leverage, which a small change of β would make fit."""
     total: float
     """The cases that the loss is a mean over."""
+    inlier: Floats
+    """Each row's chance of following the law."""
 
 
 class Loss(ABC):
@@ -59,6 +61,13 @@ class Loss(ABC):
 
     @abstractmethod
     def at(self, eta: Floats) -> Derivatives: ...
+
+    row_wise: ClassVar[bool] = True
+    """Whether each row's cost owes nothing to the other rows."""
+
+    def shared_curvature(self, A: Floats, eta: Floats, intercept: bool) -> Floats | float:
+        """What the Hessian in the terms A lacks of the rows' own curvatures, if the costs are not row-wise."""
+        return 0.0
 
     @property
     def unit(self) -> float:
@@ -165,6 +174,14 @@ class DensityPower(Loss, Generic[L]):
             return sum(self.on(piece).value(eta[piece]) for piece in pieces(len(eta)))
         return float((self.factors * self.costs(eta)[0]).sum())
 
+    def gradients(self, A: Floats, eta: Floats) -> Floats:
+        """Of each row's cost in the terms A, allowing for any parameters that are profiled out."""
+        return -A * self.at(eta).score
+
+    def parts(self, rows: int) -> list[slice]:
+        """Runs of rows that can be worked on apart."""
+        return pieces(rows) if self.row_wise else [slice(None)]
+
     def weights(self, eta: Floats) -> Floats:
         """1 for a row that is fitted as well as can be, near 0 for an outlier."""
         return np.exp(-self.alpha / 2 * self.law.residuals(eta) ** 2) * (self.counted > 0)
@@ -259,6 +276,14 @@ class DensityPower(Loss, Generic[L]):
     def literal_gain(self) -> float:
         """The gain at which Q is that of the paper's formula in the data's units."""
         return 1.0
+
+
+class Proportional(ABC):
+    """A loss whose law has each effect the same throughout, as over time or over grades."""
+
+    @abstractmethod
+    def constancy(self, A: Floats, eta: Floats) -> Floats:
+        """The p-value for that, for each term."""
 
 
 def pearson(score: Floats, information: Floats, pulls: Floats, weights: Floats) -> float:

@@ -112,7 +112,7 @@ class QuasiLoss(DensityPower[M]):
     @classmethod
     def of(cls, law: M, alpha: float, rows: Judged) -> Self:
         """With the edge that Benjamini and Hochberg's (1995) rule gives, which falls as more rows prove wild."""
-        eta, cases, trusted, aside, count = rows
+        eta, cases, trusted, aside, count, _ = rows
         loss = cls(law := replace(law, disperses=True), alpha, cases / count)
         if not alpha:
             return loss

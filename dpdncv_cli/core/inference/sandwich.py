@@ -11,7 +11,6 @@ from dpdncv_cli.core.arrays import (
     Floats,
     Indices,
     bounded,
-    in_pieces,
     invert_gram,
     matrix_root,
     pieces,
@@ -197,14 +196,15 @@ def row_pulls(method: Estimator, point: Point, sandwich: Sandwich, places: Indic
         gradients = row_gradients(loss.on(piece), units.on(piece).design(method.cols_of(point)), eta[piece])
         return -sandwich.inverse_hessian[own] @ gradients
 
-    return in_pieces(pulls, len(eta)) * (loss.unit * units.unit / cases.total / sandwich.scale[places, None])
+    return np.hstack(list(map(pulls, loss.parts(len(eta))))) * (
+        loss.unit * units.unit / cases.total / sandwich.scale[places, None]
+    )
 
 
 def row_gradients(loss: Dpd, A: Floats, eta: Floats) -> Floats:
     """ψ: the gradient of each row's loss in the law's unit, one column per row."""
     parts = loss.nuisance_derivatives(eta)
-    gradients = np.vstack([A, np.zeros(len(eta)) if parts is None else parts[0]])
-    gradients[:-1] *= -loss.at(eta).score
+    gradients = np.vstack([loss.gradients(A, eta), np.zeros(len(eta)) if parts is None else parts[0]])
     gradients *= loss.unit ** (loss.alpha + 1)
     return gradients
 
@@ -255,7 +255,7 @@ def _sandwich(
     """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
     size, n = len(sandwich.covariance), len(eta)
     covariance, expected, precisions = np.zeros((size, size)), np.zeros(size), np.broadcast_to(precisions, n)
-    for piece in [slice(None)] if cases.together else pieces(n):
+    for piece in [slice(None)] if cases.together else loss.parts(n):
         part, Z, frequencies = loss.on(piece), A[:, piece], cases.frequencies[piece]
         used = part.used_weights(eta[piece])
         leverage = np.minimum((w := used * precisions[piece]) * sandwich.leverage(Z), MOST_LEVERAGE)
@@ -276,7 +276,9 @@ def _sandwich(
         variances = part.moments(eta[piece])[1] * frequencies * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
         inverse, lone = sandwich.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
         covariance += changes @ changes.T + inverse @ weighted_gram(Z[:, lone], variances[lone]) @ inverse.T
-        if not loss.law.continuous:
+        if not loss.row_wise:
+            expected += sandwich.inverse_hessian.diagonal() / cases.total
+        elif not loss.law.continuous:
             expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
     covariance *= inflation(cases)
     # A few labels or small counts say little of their own spread, so no variance is under the law's.

@@ -56,7 +56,8 @@ class Start:
 
     @property
     def judged(self) -> Judged:
-        return Judged(self.fit.eta, self.mixture.weights, self.trusted, self.aside, self.mixture.sample.cases.count)
+        mixture, fit = self.mixture, self.fit
+        return Judged(fit.eta, mixture.weights, self.trusted, self.aside, mixture.sample.cases.count, fit.inlier)
 
     @property
     def rows(self) -> Linearised:

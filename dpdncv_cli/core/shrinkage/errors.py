@@ -44,5 +44,5 @@ def judging_loss(method: Estimator, shrunken: Shrunken) -> Dpd:
     if not (fit.cost < math.inf and used @ (inlier > 0.5) > DESCRIBED * used.sum()):
         family, trusted = start.fit.family.updated(eta, used, 0), used
     alpha, aside = float(method.options.alpha or 0), start.mixture.remote & ~shrunken.used
-    judged = Judged(eta, weights, trusted, aside, sample.cases.count)
+    judged = Judged(eta, weights, trusted, aside, sample.cases.count, inlier)
     return family.loss.of(family.law, alpha, judged).measured(eta, trusted, 0)

@@ -187,6 +187,7 @@ class Descent:
     def hessian(self, curvatures: Floats | None = None) -> Floats:
         """Of Q. `curvatures` stand in for the rows' own."""
         H = self._gram(self.at.curvature if curvatures is None else curvatures)
+        H -= self.problem.loss.shared_curvature(self.A, self.eta, self.problem.units.intercept)
         self.penalty_sum.add_curvature(H, self.b)
         return H
 

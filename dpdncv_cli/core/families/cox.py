@@ -1,0 +1,317 @@
+"""Cox's (1972) proportional hazards. η is the log hazard ratio, and the baseline hazard is the nuisance parameter.
+
+Given the baseline, a row is a Poisson count of 0 or 1 whose mean is its cumulative hazard H. Every sum over a risk set
+is a running total, so nothing has a cell for each row and event.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import beta, betainc, chdtrc, ndtri_exp
+
+from dpdncv_cli.core.arrays import Floats, Indices, decay, invert_gram, weighted_gram
+from dpdncv_cli.core.families.law import Law, Local
+from dpdncv_cli.core.families.loss import DensityPower, Derivatives, Judged, Proportional, Scoring
+from dpdncv_cli.core.families.outliers import OutlierModel
+
+# η is cut here, so that a running total of hazards keeps the small ones.
+FARTHEST = 15.0
+# The hazard at a time is judged from this share of the times of events on each side.
+NEIGHBOURS = 0.04
+# The shapes of the outliers' beta law, and what it costs in -2 log-likelihood to put them all at one end.
+EITHER_END, LATE, ONE_END = (0.5, 0.5), (0.5, 4.0), 10.0
+
+
+class Baseline(NamedTuple):
+    """At the times of the events, one stratum after another."""
+
+    cumulative: Floats
+    """The hazard before each time, and last the whole."""
+    spared: Floats
+    """What Efron's (1977) rule for ties takes from that of a row that fails then."""
+    logs: Floats
+    """Of the hazard at each time. Its events are counted among their neighbours, or each would vouch for itself."""
+
+
+class RiskSets:
+    """Of some weighted rows at a linear predictor. The k-th of d tied events has lost k/d of them from its risk set."""
+
+    def __init__(self, law: Cox, eta: Floats, weights: Floats | float) -> None:
+        self.law, self.events, self.size = law, law.events, len(law.starts)
+        self.weights = weights * np.ones(len(eta))
+        self.risks, self.times = self.weights * law.ratios(eta), law.exit[self.events] - 1
+        self.shares = (self.by_time(self.weights[self.events]) / law.ties)[self.times]
+        """The mean weight of the events at each one's time."""
+        self.totals = np.maximum(self.sums(self.risks), 1e-14 * self.risks.max() + 1e-300)
+
+    def by_time(self, values: Floats) -> Floats:
+        return np.bincount(self.times, values, self.size) * 1.0
+
+    def sums(self, values: Floats) -> Floats:
+        """Over each event's risk set."""
+        law, bins = self.law, self.size + 1
+        present = np.cumsum((np.bincount(law.exit, values, bins) - np.bincount(law.enter, values, bins))[::-1])[::-1]
+        return present[self.times + 1] - law.fractions * self.by_time(values[self.events])[self.times]
+
+    def accrued(self, steps: Floats) -> tuple[Floats, Floats]:
+        """The running total of a value for each event, and what it spares a row that fails at each time."""
+        return np.append(0, np.cumsum(self.by_time(steps))), self.by_time(steps * self.law.fractions)
+
+    def baseline(self) -> Baseline:
+        places, reach = np.arange(self.size), int(NEIGHBOURS * self.size) + 1
+        before = np.append(0, np.cumsum(self.by_time(self.shares)))
+        nearby = before[np.minimum(places + reach + 1, self.size)] - before[np.maximum(places - reach, 0)]
+        logs = np.log(np.maximum(nearby, 1e-300)) - self.by_time(np.log(self.totals)) / self.law.ties
+        return Baseline(*self.accrued(self.shares / self.totals), logs)
+
+    def means(self, A: Floats) -> Floats:
+        """Of each term over each event's risk set."""
+        return np.array([self.sums(self.risks * z) for z in A[:, :]]).reshape(len(A), -1) / self.totals
+
+
+@dataclass(frozen=True, eq=False)
+class Cox(Law):
+    """`y` is 1 for an event. A row is at risk at the event times from `enter` to before `exit`."""
+
+    enter: Indices
+    exit: Indices
+    starts: Indices
+    """For each event time, the first of its stratum."""
+    origin: Indices
+    """The same for each row."""
+    offset: Floats | float = 0.0
+    null: Floats | float = 0.0
+    """Each row's H in a fit with no columns."""
+    plain: Floats | float = 0.0
+    """Its log density there."""
+    hazards: Baseline = field(default_factory=lambda: Baseline(*np.zeros((3, 1))))
+
+    ROW_FIELDS = ("y", "enter", "exit", "origin", "offset", "null", "plain")
+    continuous = False
+    prior_scale = 2.5
+
+    @classmethod
+    def of(
+        cls,
+        times: Floats,
+        events: Floats,
+        entries: Floats,
+        strata: Indices,
+        frequencies: Floats,
+        offset: Floats | float,
+    ) -> Self:
+        values, ranks = np.unique(np.append(entries, times), return_inverse=True)
+        first = np.unique(strata, return_inverse=True)[1] * len(values)
+        keys = np.tile(first, 2) + ranks
+        failures = np.unique(keys[len(times) :][events > 0])
+        enter, leave = failures.searchsorted(keys, "right").reshape(2, -1)
+        starts = failures.searchsorted(failures // len(values) * len(values))
+        law = cls(events, enter, leave, starts, failures.searchsorted(first), offset).updated(0 * times, frequencies, 0)
+        return replace(law, null=law.accrued(0 * times), plain=law.log_density(0 * times))
+
+    @cached_property
+    def events(self) -> Indices:
+        return np.flatnonzero(self.y)
+
+    @cached_property
+    def ties(self) -> Floats:
+        """The number of events at each time, or 1 if these rows have none."""
+        return np.maximum(np.bincount(self.exit[self.events] - 1, minlength=len(self.starts)), 1) * 1.0
+
+    @cached_property
+    def fractions(self) -> Floats:
+        order = np.argsort(times := self.exit[self.events] - 1, kind="stable")
+        places = np.empty(len(order))
+        places[order] = np.arange(len(order)) - times[order].searchsorted(times[order])
+        return places / self.ties[times]
+
+    def ratios(self, eta: Floats) -> Floats:
+        return np.exp(np.clip(eta + self.offset, -FARTHEST, FARTHEST))
+
+    def over_risk(self, cumulative: Floats, spared: Floats) -> Floats:
+        """What each row gathers of a running total while it is at risk."""
+        return cumulative[self.exit] - cumulative[self.enter] - self.y * spared[self.exit - 1]
+
+    def accrued(self, eta: Floats) -> Floats:
+        """H."""
+        return self.ratios(eta) * np.maximum(self.over_risk(*self.hazards[:2]), 1e-12)
+
+    def local(self, eta: Floats) -> Local:
+        """The log density is over that of a fit with no columns."""
+        H, own = self.accrued(eta), np.clip(eta + self.offset, -FARTHEST, FARTHEST) - self.offset
+        return Local(self.y * (own + self.hazards.logs[self.exit - 1]) - H - self.plain, self.y - H, H, H)
+
+    def residuals(self, eta: Floats) -> Floats:
+        since = self.ratios(eta) * (self.hazards.cumulative[self.exit] - self.hazards.cumulative[self.origin])
+        return normal_scores(self.y, self.accrued(eta), since)
+
+    def initial_eta(self) -> Floats:
+        return (self.y - self.null) / 4
+
+    def rarest(self, frequencies: Floats) -> float:
+        return float(frequencies @ self.y)
+
+    def updated(self, eta: Floats, weights: Floats, terms: Any) -> Self:
+        law = replace(self, hazards=RiskSets(self, eta, weights).baseline())
+        vars(law).update({name: vars(self)[name] for name in ("events", "ties", "fractions")})
+        return law
+
+    def measured(self, eta: Floats, weights: Floats, terms: float) -> Self:
+        return self.updated(eta, weights, terms)
+
+
+def normal_scores(events: Floats, H: Floats, since: Floats) -> Floats:
+    """Positive where an event came too soon, by the hazard `since` time 0, and negative where a row lasted too long."""
+    return np.minimum(ndtri_exp(-H), 0) + events * np.maximum(ndtri_exp(-np.maximum(since, 1e-12)), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class StrayTimes(OutlierModel[Cox]):
+    """An outlier's time owes nothing to its risk. The share of all rows that outlast it has a beta law.
+
+    Wrong times gather at the ends of the follow-up, as do deaths in surgery and rows that nobody followed up.
+    """
+
+    null: Floats | float = 0.0
+    shape: tuple[float, float] = EITHER_END
+
+    ROW_FIELDS = ("y", "null")
+
+    def density(self) -> Floats:
+        """Over that of a fit with no columns."""
+        (a, b), lasting = self.shape, np.exp(-np.clip(self.null, 1e-3, 7))
+        at = lasting ** (a - 1) * (1 - lasting) ** (b - 1) / beta(a, b)
+        return np.where(self.y > 0, at, betainc(a, b, lasting) / lasting)
+
+    def densities(self, law: Cox, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
+        """As with labels, a wrong time may well be a likely one."""
+        return (f := decay(law.log_density(eta))), f, self.broad
+
+    def variants(self, law: Cox, inlier: Floats) -> Iterator[tuple[Cox, Self]]:
+        return ((law, replace(self, shape=shape)) for shape in (LATE, LATE[::-1]) if shape != self.shape)
+
+    def price(self, law: Cox, weights: Floats, inlier: Floats) -> float:
+        """A fit must describe most of the events."""
+        return math.inf if (inlier - 0.5) @ (weights * self.y) < 0 else ONE_END * (self.shape != EITHER_END)
+
+
+def dpd_weights(events: Floats, H: Floats, alpha: float) -> Floats:
+    """The likelihood over its greatest, to the power α."""
+    return decay(-alpha * (H - events - events * np.log(np.maximum(H, 1e-300))))
+
+
+@dataclass(frozen=True, eq=False)
+class PartialLikelihood(DensityPower[Cox], Proportional):
+    """With the baseline profiled out. A row has the weight 1 if it is sound and its DPD weight if not, by its chances.
+
+    The weights are held, since a row that lasts too long lowers the baseline, and would soon have all of its own.
+    """
+
+    held: Floats | float = 1.0
+
+    row_wise = False
+
+    @classmethod
+    def of(cls, law: Cox, alpha: float, rows: Judged) -> Self:
+        doubted = dpd_weights(law.y, law.accrued(rows.eta), alpha) * ~rows.aside
+        return cls(
+            law, alpha, rows.weights / rows.total, held=rows.inlier + (1 - rows.inlier) * doubted if alpha else 1.0
+        )
+
+    @classmethod
+    def held_out_errors(cls, law: Cox, eta: Floats, nuisance: float, alpha: float) -> Floats:
+        """The root of twice each event's part of the partial likelihood among these rows."""
+        errors, sets = np.zeros(len(eta)), RiskSets(law, eta, 1.0)
+        errors[sets.events] = np.sqrt(2 * np.maximum(np.log(sets.totals / sets.risks[sets.events]), 0))
+        return errors
+
+    def _sets(self, eta: Floats) -> RiskSets:
+        return RiskSets(self.law, eta, self.factors * self.held)
+
+    def at(self, eta: Floats) -> Derivatives:
+        sets, law = self._sets(eta), self.law
+        H = sets.risks * np.maximum(law.over_risk(*sets.accrued(sets.shares / sets.totals)), 0)
+        value = sets.shares @ np.log(sets.totals) - (sets.weights * law.y) @ np.log(law.ratios(eta))
+        return Derivatives(float(value), sets.weights * law.y - H, H, H + 1e-12 * sets.weights)
+
+    def value(self, eta: Floats) -> float:
+        return self.at(eta).value
+
+    def shared_curvature(self, A: Floats, eta: Floats, intercept: bool) -> Floats:
+        """An intercept changes nothing, so it keeps its curvature, which holds it where it is."""
+        shared = weighted_gram((sets := self._sets(eta)).means(A), sets.shares)
+        shared[: int(intercept), : int(intercept)] = 0
+        return shared
+
+    def gradients(self, A: Floats, eta: Floats) -> Floats:
+        """Lin and Wei's (1989)."""
+        sets, law = self._sets(eta), self.law
+        gradients, steps = -A * self.at(eta).score, sets.shares / sets.totals
+        for gradient, means in zip(gradients, sets.means(A), strict=True):
+            gradient -= sets.risks * law.over_risk(*sets.accrued(steps * means))
+            gradient[sets.events] += sets.weights[sets.events] * (sets.by_time(means) / law.ties)[sets.times]
+        return gradients
+
+    def constancy(self, A: Floats, eta: Floats) -> Floats:
+        """Whether each term's effect drifts with the rank of the time (Grambsch and Therneau, 1994)."""
+        sets, law = RiskSets(self.law, eta, self.held), self.law
+        means, weights = sets.means(A), sets.weights[sets.events]
+        counts, ends = sets.by_time(weights), np.append(law.starts[1:] != law.starts[:-1], True)
+        ranks = np.cumsum(counts) - counts / 2 - np.append(0, np.cumsum(counts))[law.starts]
+        times = (ranks / np.maximum(ranks + counts / 2, 1e-9)[np.flatnonzero(ends)[np.cumsum(ends) - ends]])[sets.times]
+        times = times - np.average(times, weights=weights + 1e-300)
+
+        def information(power: int) -> Floats:
+            shares = sets.shares * times**power
+            return weighted_gram(A, sets.risks * law.over_risk(*sets.accrued(shares / sets.totals))) - weighted_gram(
+                means, shares
+            )
+
+        scores, cross = (A[:, sets.events] - means) @ (weights * times), information(1)
+        variances = (information(2) - cross @ invert_gram(information(0)) @ cross).diagonal()
+        return chdtrc(1, scores**2 / np.maximum(variances, 1e-300))
+
+    def weights(self, eta: Floats) -> Floats:
+        law = self.law
+        return np.where(np.abs(law.residuals(eta)) > 3, dpd_weights(law.y, law.accrued(eta), self.alpha), 1) * (
+            self.counted > 0
+        )
+
+    def used_weights(self, eta: Floats) -> Floats:
+        return self.held * np.ones(len(eta))
+
+    def scoring(self, eta: Floats, deleted: Floats, sound: Floats) -> Scoring:
+        H = self.law.updated(eta, weights := self.counted * self.used_weights(eta), 0).accrued(eta)
+        information = np.maximum(H, 1e-3 * np.average(H, weights=weights + 1e-300))
+        return Scoring(eta + (self.law.y - H) / information, self.held * information, 1.0)
+
+    @property
+    def clean_weight(self) -> float:
+        return 1.0
+
+    def moments(self, eta: Floats) -> Floats:
+        size, H = self.factors * self.held, self.law.accrued(eta)
+        return np.array(
+            [size * H, size * size * H, self.factors * np.maximum(9 - H, H) * (1 if self.alpha else np.inf)]
+        )
+
+    def efficiency(self, eta: Floats, weights: Floats) -> float:
+        return 1.0
+
+    def typical_precision(self, eta: Floats) -> float:
+        return float(np.average(self.law.y, weights=self.used_weights(eta) + 1e-300)) + 1e-100
+
+    def measured(self, eta: Floats, trusted: Floats, terms: float) -> Self:
+        return replace(self, law=self.law.updated(eta, self.counted * self.used_weights(eta), terms))
+
+    def estimated(self, eta: Floats) -> tuple[Self, float]:
+        return self.measured(eta, eta, 0), 0.0
+
+    def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:
+        return -2 * float(trusted @ self.law.updated(eta, trusted, 0).log_density(eta) / trusted.sum())
