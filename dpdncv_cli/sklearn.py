@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +22,8 @@ from dpdncv_cli.model.data import fitted_values
 from dpdncv_cli.model.prediction import stream_rows
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import count
+from dpdncv_cli.responses.events import CENSORED, concordance
+from dpdncv_cli.responses.observed import Observed
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -29,7 +32,7 @@ try:
 except ImportError as error:
     raise ImportError(str(missing_extra("dpdncv_cli.sklearn", "scikit-learn 1.6 or later", "sklearn"))) from error
 
-__all__ = ["DPDClassifier", "DPDRegressor"]
+__all__ = ["DPDClassifier", "DPDRegressor", "DPDSurvivalAnalysis"]
 
 
 def _frequencies(sample_weight: Any, n_rows: int) -> Floats:
@@ -135,12 +138,8 @@ class DPDRegressor(RegressorMixin, BaseEstimator):
         return self.model_.predict(validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False))
 
 
-class DPDClassifier(ClassifierMixin, BaseEstimator):
-    """Robust sparse logistic regression for two classes, with the parameters of `DPDRegressor` that apply.
-
-    After fitting it has `classes_`, `coef_` and `intercept_` in the shapes of `LogisticRegression`, each
-    row's `weights_`, which are low for labels that look wrong, and the whole `model_`.
-    """
+class _Linked(BaseEstimator):
+    """With the parameters of `DPDRegressor` that apply to a response with a link."""
 
     model_: Model
 
@@ -170,6 +169,50 @@ class DPDClassifier(ClassifierMixin, BaseEstimator):
         self.folds = folds
         self.seed = seed
         self.goal = goal
+
+
+class DPDSurvivalAnalysis(_Linked):
+    """Robust sparse Cox regression. `y` is as in scikit-survival: a structured array of each row's event and its time.
+
+    After fitting it has `coef_`, each row's `weights_`, and the whole `model_`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, (events, times) = validate_data(self, X, dtype=np.float64, ensure_min_samples=3), _events_and_times(y)
+        _fit(self, X, times, _frequencies(sample_weight, len(times)), event=events)
+        self.coef_ = self.model_.coef
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The log of each row's hazard over a typical row's."""
+        check_is_fitted(self)
+        return np.log(self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False)))
+
+    def predict_survival(self, X: Any, times: Sequence[float]) -> Floats:
+        """Each row's chance of lasting beyond each of the times; NaN beyond the follow-up."""
+        check_is_fitted(self)
+        table = api.predict(validate_data(self, X, dtype=np.float64, reset=False), self.model_, at=times)
+        return np.asarray(table.filter(like="survival_"))
+
+    def score(self, X: Any, y: Any) -> float:
+        """Harrell's concordance."""
+        events, times = _events_and_times(y)
+        return concordance(Observed.of(times, {CENSORED: 1 - events}), -self.predict(X))[0]
+
+
+def _events_and_times(y: Any) -> tuple[Floats, Floats]:
+    names = list(getattr(getattr(y, "dtype", None), "names", None) or ())
+    if len(names) != 2 or y[names[0]].dtype != bool:
+        raise InputError("y must be a structured array of two fields: whether there was an event, and the time.")
+    return 1.0 * y[names[0]], 1.0 * y[names[1]]
+
+
+class DPDClassifier(ClassifierMixin, _Linked):
+    """Robust sparse logistic regression for two classes, with the parameters of `DPDRegressor` that apply.
+
+    After fitting it has `classes_`, `coef_` and `intercept_` in the shapes of `LogisticRegression`, each
+    row's `weights_`, which are low for labels that look wrong, and the whole `model_`.
+    """
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -96,7 +96,7 @@ def test_the_tutorial_runs_and_what_it_says_is_so(checkout, shell, cli):
     assert {"curve(weight)", "curve(year)"} <= set(json.loads(Path("model.json").read_text())["coefficients"])
     page = Path("cars.html").read_text()
     assert re.search(r"lie far off the fit.*?: <.*?>(.*?)<", page)[1] == "oldsmobile cutlass ciera (diesel) 1982"
-    assert 'id="warnings"' not in page
+    assert re.search(r"<h2>Warning</h2>\s*<ul>\s*<li>The residuals follow each other", page)
     printed = np.array([re.findall(rf"^{name} +(\S+)", out, flags=re.MULTILINE) for name in ("r2", "mae")], float)
     quoted = np.array(re.findall(r"^\|.*\| (0\.\d\d) \| (\d\.\d) \|$", text, flags=re.MULTILINE), float)
     assert pytest.approx(quoted, rel=0.03) == printed.T

@@ -30,7 +30,6 @@ from dpdncv_cli.options import (
     Options,
     as_names,
     is_given,
-    methods_for,
     not_for_method,
     require_explaining,
 )
@@ -140,7 +139,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
                 raise not_for_method(option, setting.method, able)
         settings = {name: one for name, one in settings.items() if one.method in able}
     family = design.kind.family
-    settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in methods_for(family)}
+    settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in design.kind.methods}
     for setting in settings.values():
         setting.check_for(family)
     with numerics():

@@ -106,10 +106,10 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
     study = Study.read(data, y, options, as_names(of))
     columns, plain = _exposures(study), options.fit.for_the_mean()
     design = study.design
-    if design.layout.absorbed and len(columns) == 1:  # the levels are found beside the exposure
+    if design.absorbs and len(columns) == 1:  # the levels are found beside the exposure
         design = replace(design, keep=np.union1d(design.keep, terms_of(design, columns[0])))
     robust = _setting(design, study.design.keep, replace(options.fit, jobs=1))
-    average = _setting(design, study.design.keep, replace(plain, jobs=1)) if design.layout.absorbed else None
+    average = _setting(design, study.design.keep, replace(plain, jobs=1)) if design.absorbs else None
     plan, design = (robust, average or robust._replace(options=replace(plain, jobs=1))), robust.design
     tasks = [(column, not k) for k, column in enumerate(columns)]
     results = Runner(options.fit.jobs, scheduler, "Estimating each effect")(_try_exposure, plan, tasks)

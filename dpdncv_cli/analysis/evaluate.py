@@ -28,6 +28,7 @@ from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import FitOptions, Options, check_source
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.responses.events import CENSORED
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import Forecast, Metric, variance
 from dpdncv_cli.tasks.numerics import numerics
@@ -119,6 +120,7 @@ class Evaluation:
             part = {"place": one.places, "fold": one.folds, "observed": seen.values, "prediction": said["prediction"]}
             part |= {name: said[name] for name in ("lower", "upper") if name in said}
             part |= {"repeat": np.full(len(order), number), "cases": seen.weights}
+            part |= {"censored": seen.sides[CENSORED] != 0} if CENSORED in seen.sides else {}
             parts.append({name: values[order] for name, values in part.items()})
         columns: Sheet = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         places, (rows, id_name, ids) = columns.pop("place"), self.labels
@@ -174,11 +176,9 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
     forecasts = iter(said for _, said in results)
     rounds = [_round(design, split, [next(forecasts) for _ in split]) for split in splits]
     with numerics():
-        order = following(
-            design,
-            1.0 * np.bincount((one := rounds[0]).places, one.seen.values - one.said["prediction"], len(design.y)),
-            held_out=True,
-        )
+        first = rounds[0]
+        residuals = np.bincount(first.places, first.seen.values - first.said["prediction"], len(design.y))
+        order = following(design, 1.0 * residuals, held_out=True) if design.kind.adds_up else []
     models, labels = [model for model, _ in results], (design.rows, design.id_name, design.ids)
     return Evaluation(
         rounds, models, study, labels, design.notes, [*design.warnings, *order, *_warnings(rounds, models)]

@@ -56,7 +56,7 @@ def fit_design(
     if (design := extended(mended, options)) is not mended:
         screen = start = None
     inner = design
-    if design.layout.absorbed:
+    if design.absorbs:
         inner, start = within(design := informative(design), options)
     sample = make_sample(inner, options, start.mixture.sample.screen if start else screen)
     tuned = fit_sample(sample, options, start if options.start == "auto" else None, mapper)
@@ -69,7 +69,7 @@ def prepared(design: Design, options: FitOptions) -> Design:
     """For several fits of one design."""
     with numerics():
         design = extended(repaired(design, options)[0], options)
-        return within(informative(design), options)[0] if design.layout.absorbed else design
+        return within(informative(design), options)[0] if design.absorbs else design
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:

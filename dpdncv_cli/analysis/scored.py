@@ -32,7 +32,9 @@ def scored(
     predictions = Predictions(data, model, read, id, None if model.details.kind.no_interval else LEVEL, cells=cells)
     chunks, seen, etas, sheets = zip(*predictions.chunks(), strict=True)
     said = [
-        {"eta": eta, "absorbed": own.absorbed + 0 * eta} | {k: v for k, v in sheet.items() if isinstance(v, np.ndarray)}
+        {"eta": eta, "absorbed": np.broadcast_to(own.absorbed, len(eta))}
+        | model.details.fitted.for_scores(own, eta)
+        | {k: v for k, v in sheet.items() if isinstance(v, np.ndarray)}
         for eta, own, sheet in zip(etas, seen, sheets, strict=True)
     ]
     return Scored(Observed.joined(seen), joined(said), row_labels(chunks), predictions)

@@ -71,9 +71,11 @@ class Simulation:
 def simulate(options: SimulationOptions) -> Simulation:
     check_memory(16 * options.n * options.p + 300 * options.p, f"{options.n:,} rows of {options.p:,} columns")
     data, own = draw(options), simulator(options.family)
-    columns: Sheet = {RESPONSE: data.y.astype(own.dtype)} | {
-        f"x{j}": column for j, column in enumerate(data.X.T, start=1)
+    columns: Sheet = {
+        RESPONSE: data.y.astype(own.dtype),
+        **own.columns(data.y, np.random.default_rng([options.seed, 1])),
     }
+    columns |= {f"x{j}": column for j, column in enumerate(data.X.T, start=1)}
     truth = {
         "response": RESPONSE,
         "intercept": own.intercept,

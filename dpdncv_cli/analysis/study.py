@@ -81,7 +81,7 @@ class Study:
             others[table.names[j]] = pd.Categorical.from_codes(text.codes, text.levels)
         for one in design.layout.absorbed:
             others[one.name] = pd.Categorical.from_codes(one.codes[places], one.levels)
-        for role in self.roles.sides:
+        for role in self.roles.sides.keys() & design.kind.sides.keys():
             side, values = design.kind.sides[role], design.observed.sides[role][places]
-            others[side.column] = np.exp(values) if side.log else values
+            others[side.column] = np.exp(values) if side.log else np.where(np.isinf(values), np.nan, values)
         return pd.concat([frame.drop(columns=list(others), errors="ignore"), pd.DataFrame(others)], axis=1)

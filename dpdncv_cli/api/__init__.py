@@ -74,6 +74,7 @@ def predict(
     carry: Sequence[str] | str | None = None,
     max_unusual: float | str | None = None,
     return_cells: bool = False,
+    at: Sequence[float] | float | None = None,
     **options: Any,
 ) -> Any:
     """One row per row of `data`; with `return_cells`, that and the table of the bad cells.
@@ -84,7 +85,7 @@ def predict(
         raise TypeError("The data comes first, as on the command line: predict(data, model).")
     parsed = Options.parse(options)
     check_source(None, model, options)
-    predictions = predicting.predict(data, _model(model), parsed, interval, carry, max_unusual, return_cells)
+    predictions = predicting.predict(data, _model(model), parsed, interval, carry, max_unusual, return_cells, at)
     table = _frame(list(predictions), predictions.warnings)
     if hasattr(data, "iloc") and len(data) == len(table):  # a DataFrame's columns keep their types
         for name in predictions.carried.keys() & set(data.columns):

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 import typer
 
 from dpdncv_cli.options import (
+    AboveLimit,
     BelowLimit,
     CellRule,
     DateOrder,
@@ -165,6 +166,7 @@ READING = [
         metavar="LIST",
     ),
     option("below_limit", BelowLimit, "What a cell such as <4.5 stands for: {}. Default: an error.", "Reading"),
+    option("above_limit", AboveLimit, "What a cell such as >750 stands for: {}. Default: an error.", "Reading"),
     option("date_order", DateOrder, "How to read a date such as 01/02/03: {}. Default: detected.", "Reading"),
     option("sheet", str, "The sheet of a workbook. Default: the first with the columns.", "Reading", metavar="NAME"),
     option("transpose", bool, "Variables are in rows, named by the first column.", "Reading"),
@@ -176,6 +178,23 @@ FAMILY = [
     option("positive", str, "The label that counts as 1.", "Response", metavar="LEVEL"),
     option("trials", str, "The trials behind a count of successes.", "Response", metavar="COL"),
     option("offset", str, "A term with coefficient 1, such as a log exposure.", "Response", metavar="COL"),
+    option(
+        "event",
+        str,
+        "The response is a time, and this column marks the events: 1, or as in status=2.",
+        "Response",
+        metavar="COL[=LIST]",
+    ),
+    option("entry", str, "The time at which each row came under observation.", "Response", metavar="COL"),
+    option(
+        "strata",
+        list[str],
+        "For times: each level has its own baseline. The same as --absorb.",
+        "Response",
+        metavar="LIST",
+    ),
+    option("floor", str, "A response at or under this is only known to lie under it.", "Response", metavar="X|COL"),
+    option("ceiling", str, "A response at or over this is only known to lie over it.", "Response", metavar="X|COL"),
 ]
 MODEL = [
     option("goal", Goal, "explain (default) finds the few sure terms; predict, the least error on new rows.", "Model"),

@@ -10,6 +10,7 @@ EXAMPLE = "dpdncv predict sample_data/new.csv --model model.json --interval 0.95
 OWN = [
     flags.option("model", str, "A model from fit, or - for standard input.", "Model", metavar="FILE", required=True),
     flags.option("interval", float, "Add prediction intervals at this level, such as 0.95.", "Model"),
+    flags.option("at", list[str], "For a time to an event: add the survival at these times.", "Model", metavar="LIST"),
     flags.ID,
     flags.option("carry", list[str], "Copy these columns of the data to the output.", "Columns", metavar="LIST"),
     flags.option("cells", CellRule, "For typos in the predictors: {}. Default: as the model was fitted.", "Columns"),
@@ -27,9 +28,9 @@ def command(
     from dpdncv_cli.analysis.predict import predict
     from dpdncv_cli.model.file.storage import read_model
 
-    carry, most = given.pop("carry"), given.pop("max_unusual")
+    carry, most, at = (given.pop(name) for name in ("carry", "max_unusual", "at"))
     with Run(given, [data, model], [cells_out], default_format="csv") as run:
-        predictions = predict(data, read_model(model), run.options(), interval, carry, most, cells_out is not None)
+        predictions = predict(data, read_model(model), run.options(), interval, carry, most, cells_out is not None, at)
         run.stream(predictions, withheld=most is not None or cells_out is not None)
         if cells_out is not None:
             run.write(cells_out, [predictions.cell_sheet])

@@ -56,13 +56,14 @@ def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str, has_li
     if limit_of(cell) is not None:
         return (
             "It is a value below a limit: say what such cells stand for, with --below-limit half, "
-            "--below-limit limit or --below-limit missing."
+            "--below-limit limit or --below-limit missing; in the response, with --below-limit censored."
         )
     if UNDETECTED.fullmatch(cell):
         return "It is a value below a limit: write the limit, as in '<0.5', or add --below-limit missing."
     if cell.startswith((">", "≥")):
         return (
-            "It is a value above a limit: put a number in its place, since leaving such rows out flattens the slopes."
+            "It is a value above a limit: say what such cells stand for, with --above-limit limit or --above-limit "
+            "missing; in the response, with --above-limit censored."
         )
     if CHOICES.fullmatch(cell) and not np.any(numbers % 1 > 0):
         return "If it lists several answers, name the column in --categorical."

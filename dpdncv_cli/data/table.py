@@ -13,7 +13,7 @@ from dpdncv_cli.data.header import Header, fold
 from dpdncv_cli.data.reading import DAYS, HOURS, Form
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import BelowLimit
+from dpdncv_cli.options import AboveLimit, BelowLimit
 from dpdncv_cli.phrases import count, quote
 
 HEADER_ROWS = 4  # below the names, a header has at most this many rows of units, labels and the like
@@ -43,7 +43,8 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)  # a currency, or one of those in `reading.py`
     forms: dict[int, Form] = field(default_factory=dict)  # of the dates and durations that were text
     below_limit: BelowLimit | None = None  # what cells such as <4.5 were asked to stand for
-    censored: dict[int, np.ndarray] = field(default_factory=dict)  # a mask of those cells
+    above_limit: AboveLimit | None = None
+    censored: dict[int, np.ndarray] = field(default_factory=dict)  # -1 at those cells, and 1 at those above a limit
     codebooks: dict[int, Codebook] = field(default_factory=dict)  # of the columns that are stored as labelled codes
     unmatched: str = ""  # what to say of the rows that a join found no match for
 

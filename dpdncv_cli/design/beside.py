@@ -51,7 +51,7 @@ def response_table(y: Values, table: Table) -> Table:
         numbers, faults = own.faults[0].without(table.na, table.numerals).as_numbers(table.numerals)
         values = np.fmin(own.values, numbers[:, None])  # each cell is NaN in one of the two
         own = replace(own, values=values, faults={0: faults} if faults else {}, numerals=table.numerals)
-    read_limits(own, table.below_limit)
+    read_limits(own, table.below_limit, table.above_limit)
     return own
 
 
@@ -63,13 +63,16 @@ def column_of(table: Table, given: int | Values, rows: Indices, keyword: str, lo
 
 
 def censoring(column: Column) -> list[str]:
-    """A warning if some of a response's cells were below a limit."""
-    censored = column.table.censored
-    if column.position not in censored or not (cells := censored[column.position][column.rows]).any():
+    """A warning if some of a response's cells were beyond a limit, and are not fitted so."""
+    if (
+        column.beyond().any()
+        or not (cells := column.table.censored.get(column.position, np.zeros(column.table.n_rows))[column.rows]).any()
+    ):
         return []
+    where, cells = "below" if cells.min() < 0 else "above", cells != 0
     return [
-        f"The response {quote(column.name)} is below a limit in {cells.sum():,} of {len(cells):,} rows "
-        f"({cells.mean():.0%}). Whatever stands for them, the slopes are biased."
+        f"The response {quote(column.name)} is {where} a limit in {cells.sum():,} of {len(cells):,} rows "
+        f"({cells.mean():.0%}). Whatever stands for them, the slopes are biased: use --{where}-limit censored."
     ]
 
 

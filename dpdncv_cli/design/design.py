@@ -15,7 +15,7 @@ from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
 from dpdncv_cli.design.layout import Layout
 from dpdncv_cli.design.terms import Terms
-from dpdncv_cli.options import BelowLimit
+from dpdncv_cli.options import AboveLimit, BelowLimit
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Response
 
@@ -56,6 +56,7 @@ class Design:
     numerals: Numerals
     forms: dict[str, Form]  # of the response and the sides
     layout: Layout
+    above_limit: AboveLimit | None
     within: bool = field(default=False, kw_only=True)  # whether the absorbed levels were taken out of X
     barred: list[int] = field(default_factory=list, kw_only=True)  # the terms of which that leaves nothing
     repairs: bool  # whether bad cells are to be repaired
@@ -76,6 +77,11 @@ class Design:
         return Cases(
             self.frequencies, self.replicates, self.kind.shares(self.observed), self.layout.dependence(self.within)
         )
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether levels are to be taken out of the columns."""
+        return bool(self.layout.absorbed) and not self.kind.stratifies
 
     def on(self, rows: np.ndarray) -> Self:
         """The same terms in the rows of a mask."""

@@ -12,6 +12,7 @@ from dpdncv_cli.core.cases import FEWEST_CASES, Cases
 from dpdncv_cli.data.codebook import in_order_of_codes
 from dpdncv_cli.data.dates import holds_dates
 from dpdncv_cli.data.faults import are_levels
+from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.levels import baseline_of
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.reading import DAYS, Form, forms_of, sized_rows
@@ -32,6 +33,7 @@ from dpdncv_cli.design.repeats import (
 )
 from dpdncv_cli.design.roles import Roles
 from dpdncv_cli.design.terms import Terms, make_terms
+from dpdncv_cli.design.unflagged import unflagged_event
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import SIDES
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
@@ -111,6 +113,13 @@ class Predictors:
             table, roles, used, dates + [j for j, unit in table.units.items() if unit == DAYS and table.slots[j] >= 0]
         )
         cases = Cases(seen.frequencies, replicates, None, layout.dependence(within=False))
+        strata = [
+            (Feature(one.name, one.name, one.levels[0], tuple(one.levels)), one.codes)
+            for one in layout.absorbed
+            if kind.stratifies
+        ]
+        kind, seen = kind.stratified(seen, strata)
+        about_rows += unflagged_event(table, response, seen.y, used) if kind.adds_up else []
         if drivers:
             keys = [f"spread_by {name}" for name in drivers.names]
             kind = replace(kind, sides={key: drivers.feature(k) for k, key in enumerate(keys)} | kind.sides)
@@ -148,12 +157,14 @@ class Predictors:
             crossed=self._roles.shapes.crossed_terms(encoded),
             numerals=table.numerals,
             layout=layout,
+            above_limit=table.above_limit,
             repairs=roles.options.cells == "repair",
             forms=_form(own.table, own.position, used, bool(kind.levels)) | self._side_forms(used),
         )
 
     def _side_forms(self, rows: np.ndarray) -> dict[str, Form]:
-        return {name: form for j in self._roles.side_columns for name, form in _form(self._table, j, rows).items()}
+        numeric = [j for j in self._roles.side_columns if j != self._roles.sides.get("event")]
+        return {name: form for j in numeric for name, form in _form(self._table, j, rows).items()}
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
         table, given = self._table, self._roles.replicates
@@ -202,8 +213,8 @@ class Predictors:
 
     def _observed(self, source: ResponseColumns, seen: Observed) -> np.ndarray:
         """A mask of the rows that have a response and all its sides."""
-        needed = [("response", source.response.name, seen.y)]
-        needed += [(SIDES[role], column.name, seen.sides[role]) for role, column in source.sides.items()]
+        needed = [(SIDES[role], column.name, seen.sides[role]) for role, column in source.sides.items()]
+        needed.insert(len(needed) * ("event" in source.sides), ("response", source.response.name, seen.y))
         observed = np.ones(len(seen.y), dtype=bool)
         for what, name, values in needed:
             if (gaps := np.isnan(values) & observed).any():

@@ -26,6 +26,7 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import SIDES, ColumnOptions, DateOrder, Missing, ReadOptions, column_name
 from dpdncv_cli.options.checks import flag
 from dpdncv_cli.phrases import examples, quote
+from dpdncv_cli.responses.source import split_event
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,9 @@ def resolve_roles(
     chosen[names(columns.drop, "--drop")] = False
     label, beside = one(columns.id, "--id"), dict[str, int | Values]()
     for name in (*SIDES, "replicates", "frequencies", "cluster", "time"):
-        if (given := getattr(columns, name)) is not None:
+        if name == "event" and isinstance(columns.event, str):
+            beside[name] = header.resolve(split_event(header, columns.event)[0], "--event")
+        elif (given := getattr(columns, name)) is not None and not isinstance(given, float):
             beside[name] = header.resolve(given, flag(name)) if isinstance(given, str) else Values(given)
     absorbed: list[int | Values] = (
         [*names(columns.absorb, "--absorb")] if isinstance(columns.absorb, tuple) else [Values(columns.absorb)]
@@ -263,7 +266,7 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
             table = table.without_last_row()  # values that are given beside a file have none for its closing total
     if roles.by is not None:
         blank_ids(table, roles.by, table.data_rows(), "--by")
-    read_limits(table, read.below_limit)
+    read_limits(table, read.below_limit, read.above_limit)
     _read_times(table, roles, read)
     return table
 
@@ -271,7 +274,12 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
 def _read_times(table: Table, roles: Roles, read: ReadOptions) -> None:
     """Make days of the dates that are asked for, and hours of the durations."""
     levels, names = roles.categorical | table.declared, table.names
-    numbers = {*roles.responses, *roles.side_columns, *roles.logged_by_name, *roles.drivers}
+    numbers = {
+        *roles.responses,
+        *(j for j in roles.side_columns if j != roles.sides.get("event")),
+        *roles.logged_by_name,
+        *roles.drivers,
+    }
     numeric = np.flatnonzero(roles.predictors & (table.slots >= 0))
     whole, shortened = compact_dates(table, numeric)
     serials = serial_dates(table, numeric)

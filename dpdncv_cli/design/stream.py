@@ -47,6 +47,8 @@ class Chunk:
     cells: Cells  # the bad ones of `X` and, under repair, its gaps
     unreadable: dict[tuple[int, int], str]  # the text of those that are no numbers, by the input's row and the feature
     carried: dict[str, list[str]]
+    beyond: np.ndarray  # -1 where the response is written as below a limit, and 1 as above
+    events: np.ndarray | None  # 1 for an event, if the input says; NaN where it does not
 
 
 class _Tally:
@@ -81,6 +83,7 @@ class RowStream:
         carry: Sequence[str] = (),
         carry_if_there: str | None = None,
         absorbed: Sequence[str] = (),
+        event: tuple[str, Mapping[str, float]] | None = None,
     ) -> None:
         """A prediction needs the `features`. The `extras` are read if they are there.
 
@@ -90,7 +93,7 @@ class RowStream:
         """
         self._array_width, self._labels, self._reading = array_width, labels or {}, reading
         self.extras, self._carry, self._carry_if_there = list(extras), carry, carry_if_there
-        self._absorbed = set(absorbed)
+        self._absorbed, self._event = set(absorbed), event
         self.mender = mender or Mender(None, None, len(features))
         self._helpers = self.mender.step.helpers if self.mender.step else []
         self.repairs = bool(self.mender.step and self.mender.step.repairs)
@@ -122,16 +125,12 @@ class RowStream:
             if response in columns.values():  # a predictor whose name is the response's but for its case
                 response = None
             labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
+            event = header.position.get(self._event[0]) if self._event and response is not None else None
             carried = header.resolve_list(self._carry, "--carry")
             if (own := header.position.get(self._carry_if_there or "")) is not None and own not in labels:
                 carried = list(dict.fromkeys([own, *carried]))
-            wanted = {
-                *columns.values(),
-                *helpers.values(),
-                *carried,
-                *labels,
-                *([] if response is None else [response]),
-            }
+            wanted = {*columns.values(), *helpers.values(), *carried, *labels}
+            wanted |= {j for j in (response, event) if j is not None}
             indicators = [f for f in self._features + self.extras if f.level is not None and f.column in columns]
             forms = self._forms(helpers | columns | ({} if response is None else {str(self._response): response}))
             conform = Conformer(forms, self._read.date_order, is_older=self._reading is None)
@@ -147,7 +146,7 @@ class RowStream:
                 reading=self._reading,
             )
             for table in load_chunks(reader, request):
-                read_limits(table, self._read.below_limit)
+                read_limits(table, self._read.below_limit, self._read.above_limit)
                 self._totals += [table.first_row - 1 + row for row in table.totals]
                 self._headers += [table.first_row - 1 + row for row in table.headers]
                 label = table.labels(None if self._id is None else labels[0])
@@ -163,7 +162,11 @@ class RowStream:
                     cells=cells,
                     unreadable=unreadable,
                     carried=texts,
-                    y=None if response is None else self._response_values(table, response),
+                    y=None if response is None else self._response_values(table, response, self._labels),
+                    beyond=table.censored.get(-1 if response is None else response, np.zeros(table.n_rows)),
+                    events=self._response_values(table, event, self._event[1])
+                    if self._event and event is not None
+                    else None,
                     rows=table.first_row + np.arange(table.n_rows),
                     id_name=None if label is None else table.names[label],
                     ids=ids,
@@ -289,14 +292,14 @@ class RowStream:
         self._unseen_levels = list(dict.fromkeys([*self._unseen_levels, *islice(unseen, EXAMPLES)]))[:EXAMPLES]
         return np.array(codes, dtype=np.intp)[text.codes]
 
-    def _response_values(self, table: Table, column: int) -> np.ndarray:
+    def _response_values(self, table: Table, column: int, labels: Mapping[str, float]) -> np.ndarray:
         """The response. A prediction does not need it, so a bad cell counts as missing."""
         if column in table.unusable:
             return np.full(table.n_rows, np.nan)
-        if self._labels:
-            codes, text = self._codes(table, column, table.text(column), (MISSING_LEVEL, *self._labels))
+        if labels:
+            codes, text = self._codes(table, column, table.text(column), (MISSING_LEVEL, *labels))
             places = np.array(codes, dtype=np.intp)[text.codes]
-            numbers, bad = np.array([np.nan, *self._labels.values()])[places], places < 0
+            numbers, bad = np.array([np.nan, *labels.values()])[places], places < 0
         else:
             numbers, faults = table.numbers(column)
             bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
@@ -318,7 +321,13 @@ class RowStream:
             (
                 self._bad_responses,
                 "Took the response {columns} as missing in {rows} where it is not "
-                + ("a label of the fit." if self._labels else "a number."),
+                + (
+                    "a label of the fit."
+                    if self._labels
+                    else "a value that the fit had."
+                    if self._event
+                    else "a number."
+                ),
             ),
         )
         return (

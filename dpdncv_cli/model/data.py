@@ -17,7 +17,7 @@ from dpdncv_cli.data import Feature, Reading
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design.mending import CellStep
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import BelowLimit, require_explaining
+from dpdncv_cli.options import AboveLimit, BelowLimit, require_explaining
 from dpdncv_cli.responses.response import FittedResponse, Response
 
 
@@ -94,6 +94,9 @@ class Details:
     """The column that labelled the fit's rows."""
     empty_pairs: list[tuple[tuple[str, str], tuple[str, str]]] = field(default_factory=list)
     """Of crossed factors: two columns, each with a level, that no fitted row had together."""
+    above_limit: AboveLimit | None = None
+    constancy: dict[str, float] = field(default_factory=dict)
+    """For each term, the p-value for its effect being the same throughout, where the law assumes that."""
     absorbed: list[Absorbed] = field(default_factory=list)
     cluster: tuple[str, int] | None = None
     """The column of --cluster, and the number of clusters."""

@@ -30,8 +30,13 @@ class Fit:
     """Under the goal `predict`, the default fit that it began from."""
     equation: Equation
     """In the design's columns, with its products centred."""
-    expected: Floats
-    """What each row is judged against: under the goal `predict`, its value in the fit to the other rows."""
+    eta: Floats
+    """By which each row is judged: under the goal `predict`, its linear predictor in the fit to the other rows."""
+
+    @cached_property
+    def expected(self) -> Floats:
+        """What each row is judged against."""
+        return self.model.details.fitted.mean(self.design.observed, self.eta)
 
     @property
     def weights(self) -> Sheet:

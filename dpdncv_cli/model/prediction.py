@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -47,10 +47,11 @@ class Predictions:
         lists_cells: bool = False,
         carry: Sequence[str] | None = None,
         max_unusual: float = 1.0,
+        at: Mapping[str, float] | None = None,
     ) -> None:
         """Without `with_noise`, only the prediction is worked out. With any `carry`, the model's id is carried too."""
         self._with_noise, self._lists_cells, self._max_unusual = with_noise, lists_cells, max_unusual
-        self.model, self.interval = model, interval
+        self.model, self.interval, self._at = model, interval, at or {}
         self.stream = stream_rows(data, model, read, id, with_noise, cells, lists_cells, carry)
         self.carried: dict[str, str] = {}
         """The name in the table of each column that is carried."""
@@ -109,6 +110,7 @@ class Predictions:
                 if self._with_noise:
                     unusual, causes = self._marks(rows, guessed)
                     columns |= {"unusual": unusual, "unusual_in": causes} | fitted.later_columns(seen, eta)
+                    columns |= {f"survival_{name}": fitted.survival(seen, eta, time) for name, time in self._at.items()}
             if self._lists_cells:
                 labels, features = (rows.rows, rows.id_name, rows.ids), model.details.features
                 names, logged = [f.column for f in features], np.array([f.log for f in features], dtype=bool)
@@ -185,6 +187,14 @@ def observed_in(model: ModelData, stream: RowStream, rows: Chunk) -> Observed:
         side: values for side, values in zip(stream.extras, rows.extras.T, strict=True) if side in kind.sides.values()
     }
     sides = {role: read.get(side, unknown) for role, side in kind.sides.items()}
+    sides |= {
+        role: 1.0 * rows.levels[side.column]
+        for role, side in kind.sides.items()
+        if side.term == side.column in rows.levels
+    }
+    sides |= {"beyond": 1.0 * rows.beyond} | (
+        {"event": unknown if rows.events is None else rows.events} if kind.event else {}
+    )
     return kind.possible(Observed.of(unknown if rows.y is None else rows.y, sides))
 
 
@@ -216,6 +226,7 @@ def stream_rows(
     read = replace(
         read, na=tuple(dict.fromkeys((*read.na, *details.na))), below_limit=read.below_limit or details.below_limit
     )
+    read = replace(read, above_limit=read.above_limit or details.above_limit)
     features, width = details.features, details.array_width or details.width
     if (array := positional_array(data)) is None:
         return RowStream(
@@ -231,6 +242,7 @@ def stream_rows(
             mender=mender,
             carry=carry or (),
             absorbed=[one.column for one in details.absorbed],
+            event=details.kind.event,
             carry_if_there=None if carry is None else details.id,
         )
     array, read = array.T if read.transpose else array, replace(read, transpose=False)

@@ -54,7 +54,7 @@ def coefficient_sheet(model: ModelData) -> Sheet:
     with np.errstate(over="ignore"):
         ratio, low, high = np.where(is_curve, np.nan, np.exp([estimates, estimates - margin, estimates + margin]))
     linked, decided = model.details.kind.ratio_column, [term in model.details.decided_by for term in terms]
-    return {
+    sheet: Sheet = {
         "term": list(terms),
         "estimate": estimates,
         "std_error": errors,
@@ -68,3 +68,4 @@ def coefficient_sheet(model: ModelData) -> Sheet:
         **(groups if any(groups["term_group"]) else {}),
         **({"ratio_low": low, "ratio_high": high} if linked else {}),
     }
+    return sheet if model.details.kind.has_level else {name: column[1:] for name, column in sheet.items()}

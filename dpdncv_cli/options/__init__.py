@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -11,14 +12,15 @@ from dpdncv_cli.options.checks import check_choice, check_count, check_number, f
 
 Missing = Literal["drop", "impute", "error"]
 CellRule = Literal["keep", "repair"]
-BelowLimit = Literal["limit", "half", "missing"]
+BelowLimit = Literal["limit", "half", "missing", "censored"]
+AboveLimit = Literal["limit", "missing", "censored"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 PenaltyName = Literal["scad", "mcp", "lasso"]
 ErrorLaw = Literal["normal", "laplace", "logistic", "t"]
 MethodName = Literal["dpd", "ls", "lad", "ldpd", "rlars", "slts", "ransac"]
 StartName = Literal["auto", "rlars", "slts", "ransac"]
 SpreadName = Literal["auto", "constant", "fitted"]
-FamilyName = Literal["gaussian", "binomial", "poisson", "negbin", "tweedie"]
+FamilyName = Literal["gaussian", "binomial", "poisson", "negbin", "tweedie", "cox"]
 Selector = Literal["auto", "hbic", "ebic", "cv"]
 Goal = Literal["explain", "predict"]
 Criterion = Literal["mse", "hbic", "cv"]
@@ -60,9 +62,10 @@ class ReadOptions:
     below_limit: BelowLimit | None = None
     """None refuses a cell such as <4.5."""
     date_order: DateOrder | None = None
+    above_limit: AboveLimit | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("below_limit", BelowLimit), ("date_order", DateOrder)):
+        for name, choices in (("below_limit", BelowLimit), ("above_limit", AboveLimit), ("date_order", DateOrder)):
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), choices)
         if self.skip_rows is not None:
@@ -124,6 +127,12 @@ class ColumnOptions:
     """Each is a column's name or a value for each row."""
     absorb: Any = ()
     """A LIST, or a value for each row."""
+    floor: Any = None
+    ceiling: Any = None
+    """Each is a number, a column's name or a value for each row."""
+    event: Any = None
+    """A column's name, perhaps with `=` and the values that are events, or a value for each row."""
+    entry: Any = None
 
     def __post_init__(self) -> None:
         self._check_family()
@@ -149,13 +158,26 @@ class ColumnOptions:
                 if self.family not in (None, "binomial"):
                     raise InputError(f"{flag(name)} applies to --family binomial only.")
                 object.__setattr__(self, "family", "binomial")
-        if self.family is not None:
-            self.check_for(self.family)
+        if self.event is not None and self.family is None:
+            object.__setattr__(self, "family", "cox")
+        for name in ("floor", "ceiling"):
+            if isinstance(limit := getattr(self, name), str | int | float):
+                with suppress(ValueError):
+                    object.__setattr__(self, name, float(limit))
+        self.check_for(self.family or "gaussian", known=self.family is not None)
 
-    def check_for(self, family: str) -> None:
-        """Refuse what this family cannot take."""
+    def check_for(self, family: str, known: bool = True) -> None:
+        """Refuse what this family cannot take. Unless it is `known`, the response may yet prove to be labels."""
+        for name, families in FAMILIES_FOR.items():
+            if getattr(self, name) is not None and family not in families:
+                raise InputError(
+                    f"{flag(name)} applies to --family {' and '.join(families)} only"
+                    + (", so add --event." if name == "entry" and self.event is None else ".")
+                )
+        if family == "cox" and self.event is None:
+            raise InputError("--family cox needs --event, the column that says whether each time is that of an event.")
         if family == "gaussian":
-            if self.offset is not None:
+            if self.offset is not None and known:
                 raise InputError("--offset is for labels, counts and amounts. Add --family, or subtract it from --y.")
             return
         if family == "binomial" and is_given(self.absorb):
@@ -175,6 +197,8 @@ class ColumnOptions:
 NO_SIGMA = "whose law sets each row's spread"
 # The options that name a column which the response's law depends on, and what one value of each is called.
 SIDES = {"case_weights": "weight", "trials": "trials", "offset": "offset"}
+SIDES |= {"floor": "floor", "ceiling": "ceiling", "event": "event", "entry": "entry time"}
+FAMILIES_FOR = {"floor": ("gaussian",), "ceiling": ("gaussian",), "event": ("cox", "gaussian"), "entry": ("cox",)}
 
 
 def methods_for(family: str) -> tuple[str, ...]:
@@ -427,7 +451,9 @@ class Options:
                 raise not_for_method(name, self.fit.method, users)
         if self.columns.curve and not self.fit.intercept:
             raise InputError("--curve needs an intercept, since a curve has no level of its own. Drop --no-intercept.")
-        if is_given(self.columns.absorb):
+        if self.columns.family == "cox" and not self.fit.intercept:
+            raise not_for_family("--no-intercept", "cox", "whose baseline takes the place of one")
+        if is_given(self.columns.absorb) and self.columns.family != "cox":
             shaped = self.fit.goal == "predict" and (self.columns.curve or self.columns.cross)
             for refused, what in (
                 (not self.fit.intercept, "--no-intercept"),
@@ -448,6 +474,10 @@ class Options:
         for name in ("header", "intercept", "standardize"):
             if given.pop(f"no_{name}", False):
                 given[name] = False
+        if "strata" in given:
+            if is_given(given.get("absorb")):
+                raise InputError("--strata is another name for --absorb. Give one of them.")
+            given["absorb"] = given.pop("strata")
         if given.get("goal") == "predict":
             for name, idle in EXPLAINING_ONLY.items():
                 if given.get(name, idle) != idle:

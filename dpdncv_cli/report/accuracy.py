@@ -32,8 +32,9 @@ def verdict(result: Evaluation) -> list[str]:
         return explained
     if not math.isfinite(ours[main]):
         return ["Some predictions are not finite, so the error is not known."]
-    if not ours[main] < GAIN * plain[main]:
-        how = "no" if ours[main] >= plain[main] else "hardly"
+    error, most = (1 - one[main] if main == "concordance" else one[main] for one in (ours, plain))
+    if not error < GAIN * most:
+        how = "no" if error >= most else "hardly"
         return [f"{where} the model predicts {how} better than one with no columns."]
     return [f"{where} {first}", *rest]
 

@@ -24,7 +24,7 @@ from dpdncv_cli.report.layout import (
     response_name,
     warning_lines,
 )
-from dpdncv_cli.report.text import shorten
+from dpdncv_cli.report.text import plain, shorten
 
 # However long the warnings are, so many lines of estimates are shown.
 FEWEST_SHOWN = 10
@@ -38,7 +38,13 @@ def effect_summary(result: Adjusted) -> list[Part]:
         "bold",
     )
     absorbed = [(one.name, len(one.levels)) for one in result.design.layout.absorbed]
-    top = [title, *layout_line(model, absorbed), *reading_notes(result.study.design.notes), line()]
+    top = [
+        title,
+        *layout_line(model, absorbed),
+        *(line(plain(one, 16)) for one in model.details.fitted.about(result.design.observed)),
+        *reading_notes(result.study.design.notes),
+        line(),
+    ]
     about = [line(discoveries(result))] if others else _about(first)
     bottom = [line(ESTIMANDS, "dim"), line(), *about, line(CAUSE, "dim"), *warning_lines(result.warnings)]
     room = max(SCREEN_LINES - height([*top, *bottom]) - 2, FEWEST_SHOWN) // 2 * 2

@@ -39,6 +39,7 @@ CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BI
 # The heading of each fact about a row, and how it is written.
 FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "label": ("label", lambda label: shorten(label, 7)),
+    "time": ("time", str),
     "chance": ("chance", weight),
     "observed": ("seen", "{:.6g}".format),
     "expected": ("fitted", lambda value: f"{value:.{6 if value >= 1e4 else 4}g}"),
@@ -48,13 +49,13 @@ FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 def fit_summary(fit: Fit) -> list[Part]:
     """The terms have the first claim on the screen. The worst rows and the chart get what is left."""
-    explains = fit.model.goal == "explain"
+    explains, fitted = fit.model.goal == "explain", fit.model.details.fitted
     top = [
         *model_heading(fit.model, fit.design.notes),
         (_tuning if explains else _shrinkage)(fit),
         *(
             line(plain(remark, 60 // len(remark)))
-            for remark in fit.model.details.fitted.remarks(fit.weights, not explains)
+            for remark in [*fitted.about(fit.design.observed), *fitted.remarks(fit.weights, not explains)]
         ),
         *_repairs(fit),
         line(),

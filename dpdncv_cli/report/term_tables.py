@@ -26,7 +26,7 @@ BAR_WIDTH = 16
 def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
     """As many terms as fit in `room` lines, and the number of lines."""
     model, sheet = fit.model, coefficient_sheet(fit.model)
-    first, inferred = int(model.details.has_intercept), model.details.sandwich is not None
+    first, inferred = len(sheet["term"]) - len(model.coefficients), model.details.sandwich is not None
     order, notes = [*range(first), *(first + fit.by_strength()).tolist()], list[Text]()
     if model.details.standings and inferred:
         notes.append(line(f"Clear: p < {FIRM:g} even allowing for the search, which the intervals do not.", "dim"))
@@ -63,7 +63,9 @@ def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
         return [figure, "one row decides"]
     if term not in details.standings:
         return [figure, "kept by request" * (term in details.kept)]
-    if not p < FIRM and any(i - details.has_intercept in one.cols for one in details.derived):
+    if not p < FIRM and any(
+        i - len(sheet["term"]) + len(fit.model.coefficients) in one.cols for one in details.derived
+    ):
         return [figure, "part of another"]
     if np.isnan(p) or p >= FIRM:
         return [figure, "" if np.isnan(p) else "could be chance"]

@@ -127,7 +127,7 @@ class Amounts(LogMean):
         return (
             f"The response {quote(name)} is 0 in {seen.frequencies @ (seen.y == 0):,.0f} of "
             f"{seen.frequencies.sum():,.0f} rows and never less, which a line fits poorly. "
-            "Use --family tweedie for amounts. If 0 is a code for missing, leave those cells empty."
+            "Use --family tweedie for amounts, or --floor 0 if that is a limit of the measurement."
         )
 
     def possible(self, seen: Observed) -> Observed:

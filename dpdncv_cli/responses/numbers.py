@@ -112,10 +112,10 @@ class Numbers(Response):
 
     def _honoured(self, options: FitOptions) -> Numbers:
         """Without the sides that a method cannot honour, as in `compare`."""
-        able = {role: options.method in METHODS_FOR[role.partition(" ")[0]] for role in self.sides}
+        able = {role: options.method in METHODS_FOR.get(role.partition(" ")[0], self.methods) for role in self.sides}
         return replace(self, sides={role: side for role, side in self.sides.items() if able[role]})
 
-    def _typical_weight(self, seen: Observed) -> float:
+    def typical_weight(self, seen: Observed) -> float:
         return median(seen.sides[WEIGHTS], seen.frequencies) if WEIGHTS in self.sides else 1.0
 
     def known_scales(self, seen: Observed, typical_weight: float) -> Floats | float:
@@ -129,12 +129,12 @@ class Numbers(Response):
 
     @property
     def drivers(self) -> dict[str, Feature]:
-        return {role: side for role, side in self.sides.items() if role != WEIGHTS}
+        return {role: side for role, side in self.sides.items() if role.startswith("spread_by ")}
 
     def family_of(self, seen: Observed, options: FitOptions) -> Family:
         own = self._honoured(options)
         drivers = np.array([seen.sides[role] for role in own.drivers]) if own.drivers else None
-        known = own.known_scales(seen, own._typical_weight(seen))
+        known = own.known_scales(seen, own.typical_weight(seen))
         law = LocationScale.of(
             self.fitted_scale(seen.y) - seen.absorbed,
             options.intercept,
@@ -153,7 +153,7 @@ class Numbers(Response):
             spread = spread.moved(start.eta, (estimate.eta - law.centre) / law.unit, start.trusted)
         if spread.fitted:
             spread = replace(spread, fitted=Curve(law.centre + law.unit * spread.fitted.knots, spread.fitted.values))
-        weight = own._typical_weight(estimate.seen)
+        weight = own.typical_weight(estimate.seen)
         return FittedNumbers(
             own,
             options.method,
@@ -217,7 +217,7 @@ class Numbers(Response):
 
     def held_out_errors(self, seen: Observed, places: Indices, eta: Floats, fit: FittedResponse) -> Floats:
         some = seen.take(places)
-        return np.tile((self.fitted_scale(some.y) - eta) / self.known_scales(some, self._typical_weight(seen)), (2, 1))
+        return np.tile((self.fitted_scale(some.y) - eta) / self.known_scales(some, self.typical_weight(seen)), (2, 1))
 
     @property
     def words(self) -> Words:
@@ -283,7 +283,7 @@ class FittedNumbers(FittedResponse):
     def error_density(self, purpose: str = "") -> Density:
         return make_density(self.errors, self.df)
 
-    def _scales(self, seen: Observed, eta: Floats) -> tuple[Floats | float, Floats | float]:
+    def scales(self, seen: Observed, eta: Floats) -> tuple[Floats | float, Floats | float]:
         """Each row's σ over the typical row's, and the fitted value's factor in that."""
         drivers = np.array([seen.sides[role] for role in self.kind.drivers]).reshape(len(self.kind.drivers), len(eta))
         return self.spread.scales(eta, drivers.T, self.kind.known_scales(seen, self.typical_weight))
@@ -292,7 +292,7 @@ class FittedNumbers(FittedResponse):
         return eta + seen.absorbed
 
     def residuals(self, seen: Observed, eta: Floats) -> Sheet:
-        sigma = self.deviation * self._scales(seen, eta)[0] * np.ones(len(eta))
+        sigma = self.deviation * self.scales(seen, eta)[0] * np.ones(len(eta))
         s = (residual := self.kind.fitted_scale(seen.y) - self.mean(seen, eta)) / sigma
         weight = np.where(np.isnan(s), np.nan, METHODS[self.method].weights(s, self.error_density(), self.alpha))
         return {
@@ -306,7 +306,7 @@ class FittedNumbers(FittedResponse):
     def predictions(self, seen: Observed, eta: Floats, interval: Interval | None, has_response: bool) -> Sheet:
         columns = {"prediction": self.kind.own_units(mean := self.mean(seen, eta))}
         if interval:
-            margin = self._margin(self._scales(seen, eta)[0], interval)
+            margin = self._margin(self.scales(seen, eta)[0], interval)
             columns |= {"lower": self.kind.own_units(mean - margin), "upper": self.kind.own_units(mean + margin)}
         if has_response:
             columns |= {"residual": seen.y - columns["prediction"], "weight": self.residuals(seen, eta)["weight"]}
@@ -316,9 +316,7 @@ class FittedNumbers(FittedResponse):
         if not self.kind.log:
             return {}
         return {
-            "mean": np.exp(
-                self.mean(seen, eta) + (self.deviation * self._scales(seen, eta)[0]) ** 2 / 2 + self.smearing
-            )
+            "mean": np.exp(self.mean(seen, eta) + (self.deviation * self.scales(seen, eta)[0]) ** 2 / 2 + self.smearing)
         }
 
     def _smearing(self, seen: Observed, rows: Sheet) -> float:
@@ -369,7 +367,7 @@ class FittedNumbers(FittedResponse):
         return {"log_response": self.kind.log, "noise": noise}
 
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
-        (tau, growth), y = self._scales(seen, eta), bounded((self.kind.fitted_scale(seen.y) - eta) / self.working_sigma)
+        (tau, growth), y = self.scales(seen, eta), bounded((self.kind.fitted_scale(seen.y) - eta) / self.working_sigma)
         law = LocationScale(y, density=self.error_density(), scales=RowScales(tau=tau, importance=growth**IMPORTANCE))
         return LocationScaleLoss(law, self.alpha, counted), np.zeros(len(y))
 

@@ -18,7 +18,7 @@ from dpdncv_cli.core.families.loss import DensityPower, Judged
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions
+from dpdncv_cli.options import FitOptions, methods_for
 from dpdncv_cli.phrases import Phrase, quote, rounded
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import Forecast, Metric
@@ -57,7 +57,7 @@ class Look:
     """Of a prediction."""
     pooled: bool
     """Whether one row says too little to draw, so that like rows are drawn as one."""
-    panels: tuple[str, str]
+    panels: tuple[str, ...]
     """Of held-out predictions."""
     facts: tuple[str, ...]
     """Which of a row's `facts` a narrow table has."""
@@ -117,6 +117,8 @@ class Review(NamedTuple):
     start: Judged | None
     searched: Law | None
     """The law of the search, if the method has one."""
+    terms: int
+    """The number that were fitted without shrinkage."""
 
 
 @dataclass(frozen=True)
@@ -131,12 +133,20 @@ class Response(ABC):
     """The code of each label, if it is read as labels."""
     log: bool = False
     """Whether its natural log is fitted."""
+    event: tuple[str, dict[str, float]] | None = field(default=None, kw_only=True)
+    """The column that says whether each time is that of an event, and the code of each of its values."""
 
     no_interval: ClassVar[str | None] = None
     """Why its predictions have no interval, if they have none."""
     ratio_column: ClassVar[str | None] = None
     trims: ClassVar[bool] = False
     """Whether a robust error must leave out the worst rows, since its own are not bounded."""
+    adds_up: ClassVar[bool] = True
+    """Whether its values are all as they stand, so that predictions should have their total and a pile is suspect."""
+    has_level: ClassVar[bool] = True
+    """Whether the intercept means anything."""
+    stratifies: ClassVar[bool] = False
+    """Whether its law takes the absorbed levels itself."""
 
     @staticmethod
     @abstractmethod
@@ -157,6 +167,10 @@ class Response(ABC):
     def informative(self, seen: Observed, rows: Mask, warnings: list[str]) -> Mask:
         """Those of the `rows` that say anything."""
         return rows
+
+    def stratified(self, seen: Observed, factors: Sequence[tuple[Feature, Indices]]) -> tuple[Response, Observed]:
+        """With the absorbed factors and their codes, if it `stratifies`."""
+        return self, seen
 
     def carries_level(self, seen: Observed) -> Mask:
         """The rows of which an absorbed level needs one, or its intercept would be infinite."""
@@ -188,6 +202,11 @@ class Response(ABC):
         return self.sides
 
     # Fitting
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """Those that can fit it."""
+        return methods_for(self.family)
 
     def shares(self, seen: Observed) -> Floats | None:
         """How much of a case each row counts for, unless the law itself allows for the rows' reliability."""
@@ -221,6 +240,14 @@ class Response(ABC):
     def held_out_errors(self, seen: Observed, places: Indices, eta: Floats, fit: FittedResponse) -> Floats:
         """Of some rows, on a scale that all methods share: first by a robust loss, and then by a plain one."""
 
+    def misses(self, seen: Observed, said: Forecast) -> Floats | None:
+        """How far each prediction is off, if one row can say."""
+        return np.abs(
+            np.sqrt(seen.values) - np.sqrt(said["prediction"])
+            if self.look.axis == "root"
+            else seen.values - said["prediction"]
+        )
+
     def classes_of(self, seen: Observed) -> dict[str, Mask]:
         """The rows of each label that every fold needs."""
         return {}
@@ -246,6 +273,10 @@ class Response(ABC):
 
     def shown(self, value: float) -> str | float:
         return value
+
+    def unsteady(self, names: list[str], has_levels: bool) -> str:
+        """The warning for the columns that fail its loss's test of `constancy`. The first may have a few levels."""
+        raise NotImplementedError
 
     def describe(self, seen: Observed) -> Phrase:
         low, middle, high = (rounded(value) for value in (seen.y.min(), median(seen.y, seen.frequencies), seen.y.max()))
@@ -293,6 +324,14 @@ class FittedResponse(ABC):
 
     def later_columns(self, seen: Observed, eta: Floats) -> Sheet:
         """Those that follow `unusual` in a table of predictions."""
+        return {}
+
+    def survival(self, seen: Observed, eta: Floats, time: float) -> Floats:
+        """Each row's chance of lasting beyond a time."""
+        raise InputError("--at asks for survival at some times, and this model is not of a time to an event.")
+
+    def for_scores(self, seen: Observed, eta: Floats) -> Forecast:
+        """What its metrics need beside the predictions."""
         return {}
 
     @abstractmethod
@@ -386,17 +425,25 @@ class FittedResponse(ABC):
     def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
         """What else a summary says of the law."""
 
+    def about(self, seen: Observed) -> list[Phrase]:
+        """What a summary says of the fitted rows' responses."""
+        return []
+
     @abstractmethod
     def outlier_rule(self) -> tuple[str, str]:
         """When a row is an outlier: in a few words, and in a sentence without its period."""
 
     @abstractmethod
     def facts(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> dict[str, str | float]:
-        """How row `i` differs from its fit: some of `label`, `chance`, `observed`, `expected` and `residual`."""
+        """How row `i` is off: some of `label`, `time`, `chance`, `observed`, `expected` and `residual`."""
 
     def oddity(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> Phrase:
         """The same in words."""
         return ("Too high." if rows["std_residual"][i] > 0 else "Too low.",)
+
+    def across(self, seen: Observed, eta: Floats) -> Floats:
+        """What the fitted rows are set out by in a plot, which must owe nothing to their own responses."""
+        return self.kind.own_units(self.mean(seen, eta))
 
     def information(self, rows: Sheet) -> Floats:
         """How much each observation counts where like rows are pooled."""

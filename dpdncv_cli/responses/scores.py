@@ -47,10 +47,10 @@ def _root(score: Score) -> Score:
     return (root := math.sqrt(score[0])), score[1] / (2 * root or 1.0)
 
 
-def _ratio(top: Score, bottom: Score) -> Score:
+def ratio(top: Score, bottom: Score) -> Score:
     if not bottom[0]:
         return math.nan, top[1] * math.nan
-    return (ratio := top[0] / bottom[0]), (top[1] - ratio * bottom[1]) / bottom[0]
+    return (value := top[0] / bottom[0]), (top[1] - value * bottom[1]) / bottom[0]
 
 
 def root_mean_square(seen: Observed, errors: Floats) -> Score:
@@ -59,7 +59,7 @@ def root_mean_square(seen: Observed, errors: Floats) -> Score:
 
 def _r2(seen: Observed, said: Forecast) -> Score:
     spread = (seen.values - average(seen, seen.values)[0]) ** 2
-    left, moves = _ratio(average(seen, (seen.values - said["prediction"]) ** 2), average(seen, spread))
+    left, moves = ratio(average(seen, (seen.values - said["prediction"]) ** 2), average(seen, spread))
     return 1 - left, -moves
 
 
@@ -75,7 +75,7 @@ def _coverage(seen: Observed, said: Forecast) -> Score:
     inside = (said["lower"] <= seen.values) & (seen.values <= said["upper"])
     if not (known := ~np.isnan(said["lower"])).any():
         return math.nan, said["lower"]
-    return _ratio(average(seen, 1.0 * inside), average(seen, 1.0 * known))
+    return ratio(average(seen, 1.0 * inside), average(seen, 1.0 * known))
 
 
 RMSE = Metric(
@@ -92,7 +92,7 @@ TOTAL_RATIO = Metric(
     "total_ratio",
     "Total ratio",
     "predicted total over observed",
-    lambda seen, said: _ratio(average(seen, said["prediction"]), average(seen, seen.values)),
+    lambda seen, said: ratio(average(seen, said["prediction"]), average(seen, seen.values)),
 )
 
 

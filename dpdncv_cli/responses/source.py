@@ -8,6 +8,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data import Table
+from dpdncv_cli.data.header import Header
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ColumnOptions
 from dpdncv_cli.phrases import examples, quote
@@ -36,8 +37,22 @@ class Column:
         """NaN where they are missing."""
         return self.table.checked_numbers(self.position, self.rows)
 
+    def beyond(self) -> Floats:
+        """-1 at the cells such as `<4.5`, and 1 at those such as `>750`, where they are to be fitted as censored."""
+        sides = self.table.censored.get(self.position, np.zeros(self.table.n_rows))[self.rows]
+        rules = self.table.below_limit, self.table.above_limit
+        return 1.0 * sides * np.where(sides < 0, *(rule == "censored" for rule in rules))
+
     def fault(self, what: str, place: int, words: str) -> InputError:
         return InputError(f"{what} {quote(self.name)}, row {self.rows[place] + 1}: {words}")
+
+
+def split_event(header: Header, given: str) -> tuple[str, list[str]]:
+    """The column of `status=2,3`, and the values that are events."""
+    if "=" not in given or header.find(given, "--event") is not None:
+        return given, []
+    name, _, values = given.partition("=")
+    return name, values.split(",")
 
 
 @dataclass(frozen=True)

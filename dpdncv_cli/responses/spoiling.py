@@ -37,6 +37,8 @@ class Simulator:
     truth: Callable[[float], Mapping[str, float | None]] = field(default=lambda sigma: {"sigma": None})
     """Gives the true nuisance parameters for --sigma."""
     dtype: type = int
+    columns: Callable[[Floats, np.random.Generator], Mapping[str, Floats]] = field(default=lambda y, rng: {})
+    """Gives any that stand beside the response, or in its place."""
 
 
 def adding(amount: float) -> Spoiler:

@@ -13,8 +13,10 @@ from dpdncv_cli.data.reading import FRACTION, HOURS, PERCENT
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Converted, Text
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import BelowLimit
+from dpdncv_cli.options import AboveLimit, BelowLimit
 from dpdncv_cli.phrases import count, examples, quote
+
+MIRRORED = str.maketrans("<>≤≥", "><≥≤")
 
 POINT_CURRENCIES = ("$", "£", "¥", "₹")  # beside these, a comma groups thousands
 
@@ -73,29 +75,32 @@ def _has_both_marks(digits: str, numerals: Numerals) -> bool:
     return "." in digits and "," in digits and Numerals(numerals.decimal, grouped=True).parse(digits) is not None
 
 
-def read_limits(table: Table, rule: BelowLimit | None) -> None:
-    """Put what --below-limit says in the place of cells such as `<4.5`."""
-    table.below_limit = rule
-    if rule is None:
-        return
+def read_limits(table: Table, below: BelowLimit | None, above: AboveLimit | None = None) -> None:
+    """Put what --below-limit and --above-limit say in the place of cells such as `<4.5` and `>750`."""
+    table.below_limit, table.above_limit = below, above
+    for rule, side in ((below, -1), (above, 1)):
+        if rule is not None:
+            _read_side(table, rule, side)
 
+
+def _read_side(table: Table, rule: str, side: int) -> None:
     def value(cell: str) -> float | None:
-        digits = limit_of(cell)
+        digits = limit_of(cell if side < 0 else cell.translate(MIRRORED))
         if rule == "missing":
-            return np.nan if digits is not None or UNDETECTED.fullmatch(cell.strip()) else None
+            return np.nan if digits is not None or (side < 0 and UNDETECTED.fullmatch(cell.strip())) else None
         limit = None if digits is None else table.numerals.parse(digits)
         if rule == "half" and (limit or 0) < 0:
             raise InputError(f"--below-limit half: half of {quote(cell)} is above the limit. Use --below-limit limit.")
-        return limit if limit is None or rule == "limit" else limit / 2
+        return limit / 2 if limit is not None and rule == "half" else limit
 
+    found = {}
     for j, faults in sorted(table.faults.items()):
         if (cells := _resolve(table, j, _in_unit(table, j, faults, list(map(value, faults.levels))))).any():
-            table.censored[j] = cells
-    if table.censored:
-        cells_read = count(sum(int(cells.sum()) for cells in table.censored.values()), "cell")
-        taken = {"limit": "the limit", "half": "half of it", "missing": "missing"}[rule]
-        names = examples([table.names[j] for j in table.censored])
-        table.notes.append(f"{cells_read} below a limit as {taken}, in {names}")
+            table.censored[j], found[j] = table.censored.get(j, 0) + side * cells.astype(np.int8), int(cells.sum())
+    if found:
+        taken = {"limit": "the limit", "half": "half of it"}.get(rule, rule)
+        names, where = examples([table.names[j] for j in found]), "below" if side < 0 else "above"
+        table.notes.append(f"{count(sum(found.values()), 'cell')} {where} a limit as {taken}, in {names}")
 
 
 def _resolve(table: Table, column: int, values: list[float | None]) -> np.ndarray:

@@ -6,17 +6,20 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, invert_gram, robust_spread, weighted_gram
+from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, robust_spread, weighted_gram
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.design import Design
 from dpdncv_cli.phrases import examples, quote
+from dpdncv_cli.responses.events import CENSORED
 
 # Residuals follow each other from this correlation on, if that is so many standard errors: 1 table in 700 by chance.
 FOLLOWING, CLEAR = 0.2, 3.0
 # A series may be a random walk unless its length times what a step forgets is over this: about Dickey and Fuller's
 # (1979) 1% point. Each term that was fitted to it adds so much (Phillips and Ouliaris, 1990).
 STATIONARY, EACH_TERM = 25.0, 8.0
+# Values are sorted if they step back at most this share as often as shuffled ones would.
+SORTED = 0.06
 # A cluster decides a term if it holds this share of what the other terms leave of it. So many terms are checked.
 DECIDING, MOST_CHECKED = 0.75, 30
 
@@ -47,8 +50,8 @@ def following(design: Design, residuals: Floats, terms: int = 0, held_out: bool 
         ]
     orders = [(np.argsort(date.codes, kind="stable"), date.name)] if (date := layout.date) else []
     for order, name in [*orders, (np.arange(len(residuals)), None)]:
-        steps, rho = np.diff(design.y[order]), _lag_correlation(residuals[order])
-        if rho > max(FOLLOWING, CLEAR / len(order) ** 0.5) and not _is_sorted(steps):
+        rho = _lag_correlation(residuals[order])
+        if rho > max(FOLLOWING, CLEAR / len(order) ** 0.5) and not _is_sorted(design, order):
             where, flag = (f"the order of {quote(name)}", shlex.quote(name)) if name else ("the table's order", "COL")
             harm = (
                 "held-out accuracy looks too good" if held_out else "chance looks clear, and intervals are too narrow"
@@ -60,9 +63,14 @@ def following(design: Design, residuals: Floats, terms: int = 0, held_out: bool 
     return []
 
 
-def _is_sorted(steps: Floats) -> bool:
-    """Whether the rows were sorted by the response, at least within a few parts of the table."""
-    return min((steps > 0).sum(), (steps < 0).sum()) <= max(0.03 * len(steps), 2)
+def _is_sorted(design: Design, order: Indices) -> bool:
+    """Whether the rows were sorted by the response, or by which are censored or at its least, within a few parts."""
+    for values in (y := design.y, 1.0 * (y > y.min()), design.observed.side(CENSORED, 0.0)):
+        steps, counts = np.diff(values[order]), np.unique(values, return_counts=True)[1]
+        by_chance = (len(y) - counts @ counts / len(y)) / 2
+        if by_chance >= 5 and min((steps > 0).sum(), (steps < 0).sum()) <= max(SORTED * by_chance, 2):
+            return True
+    return False
 
 
 def lone_clusters(tuned: TunedPath, design: Design) -> list[str]:

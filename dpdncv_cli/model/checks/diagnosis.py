@@ -34,6 +34,10 @@ BARELY_STABLE = 0.05
 COPY = 0.999
 # Noise alone seldom gains this much in -2 log-likelihood on rows that were left out.
 LEAST_GAIN = 4.0
+# An effect is said to change under this p-value, times the number of terms.
+UNSTEADY = 0.02
+# A column with up to so many values can be taken for a factor.
+FEW_LEVELS = 8
 # A total is off from this share on.
 OFF = 0.15
 
@@ -51,10 +55,11 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
     yield from model.details.fitted.warnings(review := _review(tuned, design, rows))
     yield from _in_order(design, model) + lone_clusters(tuned, design)
+    yield from _unsteady(design, model)
     if point.running:
         yield _separation(point.running, design)
     if point.law.is_exact:
-        yield _exact_fit(design, n - bad, len(point.line.cols) + method.sample.intercept)
+        yield _exact_fit(tuned, design, n - bad, len(point.line.cols) + method.sample.intercept)
     elif point.swollen:
         yield SWOLLEN
     if not point.converged:
@@ -107,16 +112,24 @@ def _in_order(design: Design, model: ModelData) -> list[str]:
     return following(design, model.rows["std_residual"] * ~model.rows["outlier"], len(model.details.features))
 
 
+def _unsteady(design: Design, model: ModelData) -> Iterator[str]:
+    tests = model.details.constancy
+    terms = sorted((term for term, p in tests.items() if p * len(tests) < UNSTEADY), key=tests.__getitem__)
+    if cols := [design.terms.index(term) for term in terms]:
+        names = list(dict.fromkeys(feature.column for feature in design.features(cols)))
+        yield design.kind.unsteady(names, len(np.unique(design.X[:, cols[0]])) <= FEW_LEVELS)
+
+
 def _review(tuned: TunedPath, design: Design, rows: Sheet) -> Review:
     method = tuned.method
-    start = (method.start.judged, method.start.fit.law) if isinstance(method, Estimator) else (None, None)
-    return Review(design.observed, rows, method.options, *start)
+    start, law = (method.start.judged, method.start.fit.law) if isinstance(method, Estimator) else (None, None)
+    return Review(design.observed, rows, method.options, start, law, len(tuned.point.line.cols))
 
 
 def _total(fitted: FittedResponse, review: Review) -> Iterator[str]:
     """A warning if a response is never negative, and the predictions do not add up to it."""
     seen, rows = review.seen, review.rows
-    if seen.y.min() < 0:
+    if seen.y.min() < 0 or not fitted.kind.adds_up:
         return
     ratio = seen.weights @ fitted.kind.own_units(rows["fitted"]) / (total := seen.frequencies @ seen.y)
     if abs(ratio - 1) > OFF:
@@ -151,7 +164,7 @@ def lone_rows(decided_by: dict[str, int]) -> list[str]:
     ] * bool(named)
 
 
-def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
+def _exact_fit(tuned: TunedPath, design: Design, fitted_exactly: int, terms: int) -> str:
     n = round(design.frequencies.sum())
     if fitted_exactly <= terms or 2 * fitted_exactly < n:
         raise InputError(
@@ -160,7 +173,11 @@ def _exact_fit(design: Design, fitted_exactly: int, terms: int) -> str:
         )
     values, counts = tally(design.y, design.frequencies)
     if counts.max() >= fitted_exactly:
-        fix = better_kind(design.kind, design.observed) or "With --alpha 0 they count in full."
+        fix = (
+            better_kind(design.kind, design.observed)
+            or pile_in_response(tuned, design)
+            or "With --alpha 0 they count in full."
+        )
         return (
             f"The response is {values[counts.argmax()]:g} in {counts.max():.0f} of {n} rows, so the robust "
             f"fit is that constant and all other rows are outliers. {fix}"

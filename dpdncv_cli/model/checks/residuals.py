@@ -51,14 +51,19 @@ def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iter
 
 def pile_in_response(tuned: TunedPath, design: Design) -> str | None:
     y = design.y
-    if not tuned.point.law.continuous or design.below_limit or not (pile := piled(y, design.frequencies)).any():
+    if not tuned.point.law.continuous or design.below_limit or design.above_limit:
+        return None
+    if not (pile := piled(y, design.frequencies)).any():
         return None
     values, counts = tally(y[pile], design.frequencies[pile])
-    shown = design.kind.own_units(values[counts.argmax()])
+    shown = f"{design.kind.own_units(value := values[counts.argmax()]):.10g}"
+    start = f"The response is {shown} in {counts.max():,.0f} of {design.frequencies.sum():,.0f} rows"
+    if y.min() < value < y.max():
+        return f"{start}, which a line fits poorly. If that is a code for missing, leave those cells empty."
+    end, flag = ("less", "floor") if value == y.min() else ("more", "ceiling")
     return (
-        f"The response is {shown:g} in {counts.max():,.0f} of {design.frequencies.sum():,.0f} rows, as at a "
-        "limit or a code for missing. A line describes such a pile poorly. If it is a code, leave those cells empty; "
-        "if it is real, --alpha 0 counts those rows in full."
+        f"{start} and never {end}, which flattens the slopes. If that is a limit of the measurement, add "
+        f"--{flag}{'=' if shown.startswith('-') else ' '}{shown}; if a code for missing, leave those cells empty."
     )
 
 

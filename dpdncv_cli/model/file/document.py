@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from dpdncv_cli.core.families.spread import Curve
 from dpdncv_cli.data import Feature
-from dpdncv_cli.options import BelowLimit, ErrorLaw, FamilyName, Goal, MethodName, PenaltyName
+from dpdncv_cli.options import AboveLimit, BelowLimit, ErrorLaw, FamilyName, Goal, MethodName, PenaltyName
 from dpdncv_cli.responses.response import require
 
 FORMAT: Final = "dpdncv-model"
@@ -217,6 +217,38 @@ class StoredAbsorbed(Struct):
     cases: Annotated[list[Positive], about("That each effect rests on.")]
 
 
+Event = tuple[str, dict[str, Share]]
+
+
+class StoredCensoring(Struct):
+    """Where a response of numbers is censored. The keys are floor and ceiling."""
+
+    limits: Annotated[dict[str, float], about("Those of all rows.")]
+    usual: Annotated[dict[str, float], about("The commonest that cells stated.")]
+    columns: Annotated[dict[str, str], about("Those that hold each row's.")]
+    event: Annotated[Event | None, about("The column of events, and 1 for each of its values that is one.")]
+
+
+class StoredHazards(Struct):
+    """The cumulative hazard of a typical row of one stratum, which steps up at the times."""
+
+    codes: Annotated[list[Position], about("The places of its levels.")]
+    times: list[float]
+    cumulative: list[NotNegative]
+    end: Annotated[float, about("Of its follow-up.")]
+
+
+class StoredSurvival(Struct):
+    """What Cox's model needs beside the coefficients."""
+
+    event: Annotated[Event, about("The column of events, and 1 for each of its values that is one.")]
+    sides: Annotated[dict[str, Recipe], about("Any offset, entry and strata.")]
+    typical: Annotated[float, about("The linear predictor whose hazard ratio is 1.")]
+    horizon: Annotated[float, about("The median follow-up.")]
+    information: Annotated[Positive, about("The typical row's, against which `geometry` weighs the others.")]
+    baselines: Annotated[list[StoredHazards], Meta(min_length=1)]
+
+
 class StoredForm(Struct, omit_defaults=True):
     """How a column was written."""
 
@@ -295,6 +327,10 @@ class Document(Struct, rename={"lam": "lambda"}):
     parameters: Annotated[dict[str, float], about("Any more of the response's law, by name.")] = {}
     cells: Annotated[StoredCells | None, about("Null in a file from before they were learned.")] = None
     absorbed: list[StoredAbsorbed] = []
+    above_limit: Annotated[AboveLimit | None, about("What a cell such as >750 stands for, in new data too.")] = None
+    censoring: StoredCensoring | None = None
+    survival: StoredSurvival | None = None
+    constancy: Annotated[dict[str, Share], about("For each term, the p-value for its effect not changing.")] = {}
     cluster: Annotated[tuple[str, Count] | None, about("The column of --cluster, and its number of values.")] = None
     time: Annotated[tuple[str, Count] | None, about("The column of --time, and its number of values.")] = None
     id: Annotated[str | None, about("The column that labelled the rows, which predict carries.")] = None

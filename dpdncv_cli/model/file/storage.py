@@ -33,7 +33,7 @@ from dpdncv_cli.model.file.migrations import MIGRATIONS
 from dpdncv_cli.model.tables import std_errors
 from dpdncv_cli.options import METHOD_RULES
 from dpdncv_cli.phrases import size
-from dpdncv_cli.responses.registry import KINDS
+from dpdncv_cli.responses.registry import restored
 from dpdncv_cli.responses.response import Damaged, require
 
 # Room for the matrices of a model with 4,500 terms. A larger one is not written.
@@ -48,6 +48,8 @@ DETAILS = (
     "width",
     "array_width",
     "below_limit",
+    "above_limit",
+    "constancy",
     "samples",
     "decided_by",
     "id",
@@ -201,7 +203,7 @@ def _model(stored: Document) -> ModelData:
     require(all(levels.issuperset(pair) for pair in stored.empty_pairs), "empty_pairs")
     n_terms = len(stored.terms) + sum(one.width for one in derived)
     details = Details(
-        KINDS[stored.family].restored(stored),
+        restored(stored),
         [term.restored() for term in stored.terms],
         [term.position for term in stored.terms],
         violation=stored.optimality.violation,

@@ -86,7 +86,7 @@ def with_cells(fit: Fit) -> Fit:
         among = np.union1d(cols, np.linspace(0, len(design.encoded.names) - 1, SAMPLED).round()).astype(np.intp)
         model, cells = find_cells(design, among, every := -(-len(design.y) // MOST_ROWS))
         if found := list(about_cells(design, cells, among, every)):  # they explain what other advice would guess at
-            advised = fit.tuned.estimator and not design.layout.absorbed
+            advised = fit.tuned.estimator and not design.absorbs
             guesses = set(advise(fit.tuned, design, fit.weights, fit.model.cutoff)) if advised else ()
             warnings = [*found, *(warning for warning in warnings if warning not in guesses)]
     step, helpers = _cell_step(design, model, among, cols)

@@ -11,6 +11,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.estimator import Estimator, loss_of
+from dpdncv_cli.core.families.loss import Proportional
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
 from dpdncv_cli.core.inference.intervals import optimism
@@ -28,18 +29,20 @@ from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.responses.response import Doubts, Estimate
 
 MOST_STAND_INS = 20
+# Effects are tested for being the same throughout in a fit of up to so many terms.
+MOST_TESTED = 200
 
 
 def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
     """The chosen fit with its warnings. If it is to be `weighed`, say too what its selection is worth."""
-    model, equation = name_fit(tuned, design, weighed)
+    model, equation, eta = name_fit(tuned, design, weighed)
     assert model.rows is not None
     warnings = [*design.warnings, *diagnose(tuned, design, model), *lone_rows(model.details.decided_by)]
     warnings += confounding(tuned, design) if weighed else []
-    return Fit(replace(model, warnings=warnings), design, tuned, equation, model.rows["fitted"])
+    return Fit(replace(model, warnings=warnings), design, tuned, equation, eta)
 
 
-def name_fit(tuned: TunedPath, design: Design, weighed: bool) -> tuple[ModelData, Equation]:
+def name_fit(tuned: TunedPath, design: Design, weighed: bool) -> tuple[ModelData, Equation, Floats]:
     point, options, sample, method = tuned.point, tuned.method.options, tuned.method.sample, tuned.method
     (equation, sandwich), cols = _equation(tuned, design), np.sort(point.line.cols)
 
@@ -52,11 +55,12 @@ def name_fit(tuned: TunedPath, design: Design, weighed: bool) -> tuple[ModelData
     model = name_equation(design, sample, equation, estimate, sandwich)
     model = _with_selection(model, tuned, design, tuned.evidence() if weighed else {})
     residuals = model.details.fitted.residuals(design.observed, eta)
-    residuals["weight"] *= loss is None or loss.counted > 0
+    if loss is not None:
+        residuals["weight"] = residuals["weight"] * (loss.counted > 0) if loss.row_wise else loss.used_weights(eta)
     if weighed and tuned.estimator:
         model = _with_verdicts(model, tuned.estimator, point, design)
     model = with_rows(model, design, sample, equation.cols, eta, residuals)
-    return with_intervals(model, design, _doubts(model, tuned, equation.cols, eta)), equation
+    return with_intervals(model, design, _doubts(model, tuned, equation.cols, eta)), equation, eta
 
 
 def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Sandwich | None]:
@@ -112,11 +116,20 @@ def _with_selection(model: ModelData, tuned: TunedPath, design: Design, evidence
 def _with_verdicts(model: ModelData, method: Estimator, point: Point, design: Design) -> ModelData:
     """The model with the terms that one row decides, and the adjusted p-values as its table has them."""
     decided = {design.terms[j]: int(design.rows[i]) for j, i in sorted(deciding_rows(method, point, FIRM).items())}
+    model = with_details(model, constancy=_constancy(method, point, design))
     sheet, standings = coefficient_sheet(model := with_details(model, decided_by=decided)), model.details.standings
     adjusted = dict(zip(sheet["term"], map(finite, sheet["p_adjusted"]), strict=True))
     return with_details(
         model, standings={term: replace(one, p_adjusted=adjusted[term]) for term, one in standings.items()}
     )
+
+
+def _constancy(method: Estimator, point: Point, design: Design) -> dict[str, float]:
+    cols, sample = point.line.cols, method.sample
+    if not isinstance(loss := loss_of(point.problem), Proportional) or not 0 < len(cols) <= MOST_TESTED:
+        return {}
+    p_values = loss.constancy(method.units.design(method.cols_of(point))[sample.intercept :], sample.eta(point.line))
+    return {design.terms[j]: float(p) for j, p in zip(cols, p_values, strict=True) if np.isfinite(p)}
 
 
 def _standings(design: Design, cols: Sequence[int], evidence: dict[int, Evidence]) -> dict[str, Standing]:

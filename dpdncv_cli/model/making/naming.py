@@ -66,6 +66,7 @@ def name_equation(
         kept=tuple(design.terms[j] for j in design.keep),
         samples=None if sample.cases.codes is None else int(sample.cases.codes.max()) + 1,
         below_limit=design.below_limit,
+        above_limit=design.above_limit,
         derived=derived,
         reading=design.reading(cols),
         id=design.id_name,

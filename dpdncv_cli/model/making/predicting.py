@@ -26,10 +26,10 @@ def build_predictive(tuned: TunedPath, design: Design) -> Fit:
     cutoff = cutoff_for(sample, method.options, loss.law)
     estimate = Estimate(seen, method.options, loss.law, loss, deleted, cutoff, loss.unit * unit)
     model = with_details(name_equation(design, sample, shrunken.equation, estimate, None), select="evidence")
-    residuals, expected = (fitted := model.details.fitted).residuals(seen, deleted), fitted.mean(seen, deleted)
-    residuals["residual"] = design.y / seen.trials - fitted.mean(seen, eta)
+    residuals = (fitted := model.details.fitted).residuals(seen, deleted)
+    residuals["residual"] = fitted.residuals(seen, eta)["residual"]
     residuals["weight"] *= shrunken.used
     model = with_rows(model, design, sample, shrunken.equation.cols, eta, residuals)
     model = with_intervals(model, design, Doubts(lambda: shrunken.optimism, 0.0, 1.0, model.freedom, lambda: 0.0))
     warnings = [*design.warnings, *diagnose_shrunken(tuned, design, model, shrunken)]
-    return Fit(replace(model, warnings=warnings), design, tuned, shrunken.equation, expected)
+    return Fit(replace(model, warnings=warnings), design, tuned, shrunken.equation, deleted)

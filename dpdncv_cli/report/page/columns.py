@@ -113,18 +113,27 @@ def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
         cells = (
             [Cell("curve", math.nan), Cell(""), Cell("")] if term in curves else map(Cell, aligned(*figures), figures)
         )
-        return [term, *cells, p_cell(p), _evidence(model, term, p)]
+        return [term, *cells, p_cell(p), _evidence(model, term, p), p_cell(model.details.constancy.get(term, math.nan))]
 
     added = list(model.coefficients)[len(model.details.features) :]
     curves = [term for term, one in zip(added, model.details.derived, strict=True) if isinstance(one, Bend)]
     note = sentences(
         f"Each {ratio or 'estimate'} is for one unit of its term.",
-        "The intercept is no ratio, but the fit where every term is 0." * bool(ratio and model.details.has_intercept),
+        "The intercept is no ratio, but the fit where every term is 0." * bool(ratio and INTERCEPT in places),
         f"The adjusted p-value allows for the search among {model.p:,} terms, and is clear under {FIRM:g}. "
         "The intervals take the selection as given." * (model.details.sandwich is not None and model.searched),
+        "A small p in the last column says that the ratio is not the same throughout." * bool(model.details.constancy),
         first_of(len(places), "--coef-out"),
     )
-    header = ["Term", (ratio or "estimate").capitalize(), "95% low", "95% high", "Adjusted p", "Evidence"]
+    header = [
+        "Term",
+        (ratio or "estimate").capitalize(),
+        "95% low",
+        "95% high",
+        "Adjusted p",
+        "Evidence",
+        "Proportional: p",
+    ]
     return Listing.of(header, map(row, dict.fromkeys([*first, *model.coefficients, *places])), note)
 
 

@@ -27,11 +27,13 @@ from dpdncv_cli.report.page.parts import (
     share_cell,
 )
 from dpdncv_cli.report.plots.accuracy import panels
+from dpdncv_cli.report.plots.canvas import PANEL
 
 CAPTIONS = {
     "Predictions": "Each point is a row. On the dashed line the prediction is exact.",
     "Size of the errors": "The sooner a curve rises, the smaller its errors. Outliers cannot distort this.",
     "Calibration": "Rows in groups of like predictions, with 95% intervals. Sound predictions lie on the dashed line.",
+    "Survival by risk": "Kaplan-Meier curves of three groups of rows, by the risk that a fit without them gave.",
     "ROC curve": "What is found against what is mistaken, at every threshold. The area under it is the AUC.",
 }
 WORST_ROWS = 50
@@ -102,15 +104,18 @@ def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
     header = ["Measure", "Sound rows", "All rows" if sound else "This model", "Standard error", "No columns", "Meaning"]
     table, lead = Listing.of(header, rows), " ".join([lead, *conclusion])
     pictures = [
-        Picture.of(partial(draw, result), title, CAPTIONS[title]) for title, draw in panels(result).items() if drawn
+        Picture.of(partial(draw, result), title, CAPTIONS[title], PANEL if len(panels(result)) > 1 else (5.4, 3.6))
+        for title, draw in panels(result).items()
+        if drawn
     ]
     return Section("Accuracy", [lead, table, Pictures(pictures) if drawn else ""])
 
 
-def _worst_rows(result: Evaluation) -> Section:
+def _worst_rows(result: Evaluation) -> Section | None:
     first, model, (numbers, id_name, ids) = result.rounds[0], result.models[0], result.labels
     seen, said, kind = first.seen.values, first.said["prediction"], model.details.kind
-    misses = np.abs(np.sqrt(seen) - np.sqrt(said) if kind.look.axis == "root" else seen - said)
+    if (misses := kind.misses(first.seen, first.said)) is None:
+        return None
     ends = [first.said.get(name, said * np.nan) for name in ("lower", "upper")]
     order = np.argsort(-misses, kind="stable")
     order = order[np.sort(np.unique(first.places[order], return_index=True)[1])][:WORST_ROWS]

@@ -39,6 +39,7 @@ MOST_SEARCHED = 12
 MOST_EXTREMES = 2
 FACTS: dict[str, Callable[[Any], Cell | str]] = {
     "label": str,
+    "time": str,
     "chance": lambda chance: Cell(rounded(chance, 2), chance),
     "observed": lambda value: Cell(rounded(value, 5), value),
     "expected": figure_cell,

@@ -22,12 +22,14 @@ from dpdncv_cli.report.plots.canvas import (
     bulk,
     label,
     log_scale,
+    of_outcome,
     off_scale,
     outcome,
     plain_ticks,
     points,
     widened,
 )
+from dpdncv_cli.report.plots.survival import survival_by_risk
 from dpdncv_cli.responses.scores import LEVEL, typical
 
 # Calibration has up to this many groups, each of at least so many cases.
@@ -41,7 +43,9 @@ def draw_evaluation(result: Evaluation, figure: Figure) -> None:
     figure.set_size_inches(PAGE_WIDTH, 3.5)
     name = label(result.models[0].response, 30)
     figure.suptitle(f"{name}: {how_held_out(result)}", fontweight="bold")
-    for (title, draw), axes in zip(panels(result).items(), figure.subplots(1, 2), strict=True):
+    for (title, draw), axes in zip(
+        panels(result).items(), figure.subplots(1, len(panels(result)), squeeze=False).flat, strict=True
+    ):
         draw(result, axes)
         axes.set_title(title)
 
@@ -49,6 +53,7 @@ def draw_evaluation(result: Evaluation, figure: Figure) -> None:
 def panels(result: Evaluation) -> dict[str, Panel]:
     """By their titles. Each shows the first repeat."""
     drawings = {"Predictions": predictions, "Size of the errors": errors, "Calibration": calibration, "ROC curve": roc}
+    drawings["Survival by risk"] = survival_by_risk
     return {title: drawings[title] for title in result.models[0].details.kind.look.panels}
 
 
@@ -113,17 +118,19 @@ def errors(result: Evaluation, axes: Axes) -> None:
 
 def calibration(result: Evaluation, axes: Axes) -> None:
     first = result.rounds[0]
-    calibrate(axes, result.models[0], first.seen.values, first.said["prediction"], first.seen.weights, "predicted")
+    said = first.said["prediction"]
+    calibrate(axes, result.models[0], first.seen.values, said, first.seen.weights, "predicted", said)
 
 
-def calibrate(axes: Axes, model: ModelData, seen: Floats, said: Floats, weights: Floats, verb: str) -> None:
-    """The mean response against the mean prediction, in groups of rows with a like prediction."""
-    groups, z = like_groups(said, weights), float(ndtri((1 + LEVEL) / 2))
+def calibrate(axes: Axes, model: ModelData, seen: Floats, said: Floats, weights: Floats, verb: str, by: Floats) -> None:
+    """The mean response against the mean prediction, in groups of rows that are alike in `by`."""
+    groups, z = like_groups(by, weights), float(ndtri((1 + LEVEL) / 2))
     cases: Floats = np.bincount(groups, weights) * 1.0
     expected, found = (np.bincount(groups, weights * values) / cases for values in (said, seen))
     gaps, kind = seen - said - (found - expected)[groups], model.details.kind
     low, high = kind.mean_interval(found, cases, np.sqrt(np.bincount(groups, weights * gaps**2)) / cases, z)
-    axes.set(xlabel=f"{verb} {kind.words.mean[0]} of {outcome(model, 20)}", ylabel=f"observed {kind.words.mean[1]}")
+    what = of_outcome(model, kind.words.mean[not kind.has_level], 20)
+    axes.set(xlabel=f"{verb} {what}", ylabel=f"observed {kind.words.mean[1]}")
     axes.vlines(expected, low.clip(0), high, color=BLUE, linewidth=0.9)
     axes.plot(expected, found, "o", color=BLUE, ms=3.5)
     reach = float(np.nanmax([high, expected]))

@@ -131,6 +131,11 @@ def label(text: str, width: int = 24) -> str:
     return shorten(text, width)
 
 
+def of_outcome(model: ModelData, what: str, width: int) -> str:
+    """Such as `chance of sick = yes`. What has no level is not that of the response's own values."""
+    return " of ".join(filter(None, [what, outcome(model, width) * model.details.kind.has_level]))
+
+
 def outcome(model: ModelData, width: int = 24) -> str:
     """What is predicted. A label such as 1 or yes says nothing without its column."""
     if len(names := model.details.kind.outcome) == 1:

@@ -78,7 +78,7 @@ def _levels(levels: list[str]) -> str:
 def _effect_name(model: ModelData, width: int, line: int = 80) -> str:
     """With the outcome cut to `width`, on a second line if one would be longer than `line`."""
     lead, of = f"{ratio} of" if (ratio := ratio_name(model)) else "difference in", outcome(model, width)
-    return ("\n" if len(lead + of) > line else " ").join((lead, of))
+    return ("\n" if len(lead + of) > line else " ").join((lead, of)) if model.details.kind.has_level else str(ratio)
 
 
 def curve(fit: Fit, effect: Effect, axes: Axes) -> None:

@@ -15,7 +15,7 @@ from dpdncv_cli.report.plots.canvas import (
     date_ticks,
     label,
     log_scale,
-    outcome,
+    of_outcome,
     points,
     residual_scale,
     rows_and_outliers,
@@ -30,15 +30,14 @@ def residuals(fit: Fit, axes: Axes) -> None:
     """Against the fitted value or, for a model with no terms, against the row's number."""
     sheet, model = fit.weights, fit.model
     s, outlier, kind, flat = sheet["std_residual"], sheet["outlier"], fit.design.kind, not np.ptp(sheet["fitted"])
-    x = sheet["row"] if flat else kind.own_units(fit.expected)
+    x = sheet["row"] if flat else model.details.fitted.across(fit.design.observed, fit.eta)
     rows_and_outliers(axes, x, s, outlier)
     if not kind.look.pooled:
         _trend(axes, x[~outlier], s[~outlier])
     residual_scale(axes, s, model.cutoff, kind.words.residual[0])
     if not flat and (kind.look.axis == "log" or (kind.look.axis == "root" and np.ptp(np.log10(x)) > 1.5)):
         log_scale(axes, "x")
-    what = f"{kind.words.mean[0]} of " * kind.look.pooled
-    axes.set_xlabel("row" if flat else f"fitted {what}{outcome(model, 20)}")
+    axes.set_xlabel("row" if flat else f"fitted {of_outcome(model, kind.words.mean[0] * kind.look.pooled, 20)}")
     worst = np.argsort(-np.abs(s), kind="stable")[: outlier.sum()]
     name_points(axes, x, s, fit.design.ids or list(map(str, sheet["row"])), worst)
 
@@ -76,7 +75,8 @@ def law_check(fit: Fit, axes: Axes) -> None:
         cases = fit.design.observed.weights
         if clean.any():
             seen = sheet["fitted"] + sheet["residual"]
-            calibrate(axes, model, seen[clean].clip(0), sheet["fitted"][clean], cases[clean], "fitted")
+            by = model.details.fitted.across(fit.design.observed, fit.eta)
+            calibrate(axes, model, seen[clean].clip(0), sheet["fitted"][clean], cases[clean], "fitted", by[clean])
         return
     # Outliers would shift every other row's rank.
     ordered = np.sort(sheet["std_residual"][clean])

@@ -1,0 +1,52 @@
+"""A response that looks like a time to an event, beside the column that would say so."""
+
+from __future__ import annotations
+
+import re
+import shlex
+
+import numpy as np
+
+from dpdncv_cli.data.cells import MISSING_LEVEL, truth_of
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.phrases import quote
+
+EVENT = re.compile(
+    r"(?i)(.*[ _.-])?(events?|dead|deaths?|died|cens(or(ed|ing)?)?|fustat|relapse|recur(rence)?|fail(ed|ure)?)\d?"
+    r"|status|delta"
+)
+# These are events only beside a response that is named like a time.
+STATUS, TIME = (
+    re.compile(r"(?i).*stat(us)?"),
+    re.compile(r"(?i).*(time|days|weeks|months|years|surv|dur).*|os|pfs|rfs|dfs"),
+)
+MOST_VALUES, NAMED_COLUMNS = 4, 200
+
+
+def unflagged_event(table: Table, response: str, y: np.ndarray, rows: np.ndarray) -> list[str]:
+    """Of several such columns, it names one that begins as the response does."""
+    if y.min() < 0 or len(np.unique(y[:1000])) <= 2 * MOST_VALUES:
+        return []
+    total, timed = len(table.names), TIME.fullmatch(response)
+    ends = sorted({*range(min(NAMED_COLUMNS, total)), *range(max(total - NAMED_COLUMNS, 0), total)})
+    named = [j for j in ends if EVENT.fullmatch(table.names[j]) or (timed and STATUS.fullmatch(table.names[j]))]
+    for j in sorted(named, key=lambda j: table.names[j][:1] != response[:1]):
+        name = table.names[j]
+        if name == response or j in table.unusable:
+            continue
+        if j in table.texts or table.slots[j] >= 0:
+            levels = [
+                level for level in table.text(j).take(rows).as_factor(table.numerals).levels if level != MISSING_LEVEL
+            ]
+        else:  # it was not read
+            levels = ["0", "1"] * bool(timed)
+        if 2 <= len(levels) <= MOST_VALUES:
+            plain = all(level in "01" or truth_of(level) is not None for level in levels) and "cens" not in name.lower()
+            flag = shlex.quote(name) + "=VALUE" * (not plain)
+            return [
+                f"If {quote(response)} is a time to an event and {quote(name)} says whether that was seen, this fit "
+                f"is wrong, since it takes censored times for events. Add --event {flag}"
+                + ", with the value that means an event." * (not plain)
+                + "." * plain
+            ]
+    return []
