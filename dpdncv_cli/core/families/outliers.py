@@ -10,12 +10,17 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Mask, decay
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, decay
 from dpdncv_cli.core.families.densities import Normal
 from dpdncv_cli.core.families.law import Law, RowWise
 
 # No row within about this many deviations is an outlier, or the outliers would stand in for the skew of a real law.
 NEAR = 3.0
+
+# Chance gains this much in -2 log-likelihood from wrong labels in one table of twenty that has none.
+SOME_WRONG = 2.7
+# One of several levels has no weight under this chance of being sound. At a half, sound ones would go too.
+SURELY_WRONG = 0.05
 
 L = TypeVar("L", bound=Law)
 
@@ -65,6 +70,34 @@ def remoteness(s: Floats) -> Floats:
     """A smooth step from 0 to 1 at a residual of `NEAR`."""
     near = np.minimum(NEAR**2 / (s * s + 1e-300), 1e6) ** 2
     return 1 / (1 + near * near)
+
+
+def level_shares(codes: Indices, frequencies: Floats, levels: int) -> Floats:
+    """A level that these rows lack has half a case."""
+    cases = np.bincount(codes, frequencies, levels)
+    return (cases := np.where(cases > 0, cases, 0.5)) / cases.sum()
+
+
+def surprise(chances: Floats, shares: Floats) -> Floats:
+    """The root of twice the log-likelihood that a level loses to its share of all rows."""
+    return np.sqrt(2 * np.maximum(np.log(shares / (chances + 1e-300)), 0))
+
+
+def wrong_share(chances: Floats, shares: Floats, weights: Floats) -> float:
+    """The likeliest share of the rows whose labels were drawn at random, if that gains enough.
+
+    Otherwise it is that of one row, since the next may be the first. Each row has its label's `chances` under a fit,
+    and that label's `shares` of all rows.
+    """
+    tried, ratios = np.geomspace(1 / (weights.sum() + 1), 0.5, 30), shares / (chances + 1e-300) - 1
+    gains = np.array([2 * weights @ np.log1p(share * ratios) for share in tried])
+    return float(tried[gains.argmax() * (gains.max() > SOME_WRONG)])
+
+
+def floored(chances: Floats, shares: Floats, wrong: float) -> Floats:
+    """With a column for each label, none of which is rarer than the labels drawn at random make it."""
+    chances = np.maximum(chances, wrong * shares)
+    return chances / chances.sum(axis=-1, keepdims=True)
 
 
 def levels_off(law: Law, eta: Floats, rows: Mask, weights: Floats) -> bool:

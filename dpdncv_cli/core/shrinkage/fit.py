@@ -23,10 +23,10 @@ RARE_CASES = 1000
 POPULATION, PREDICTED = 0.22, 0.75
 
 
-def shrink(method: Estimator, point: Point) -> Shrunken:
-    """`point` is the default fit, which says where to begin and which rows to doubt."""
+def shrink(method: Estimator, point: Point, doubted: Mask | None = None) -> Shrunken:
+    """`point` is the default fit, which says where to begin and, unless they are given, which rows to doubt."""
     sample, start, cases = method.sample, method.start, method.sample.cases.weights
-    wary = _learn(method, point, start.trusted == 0)
+    wary = _learn(method, point, start.trusted == 0 if doubted is None else doubted)
     # Bad rows cannot be predicted. So many as these may be a second population that can, though not from the first.
     central = cases * ~start.aside
     if not sample.law.continuous or central @ ~wary.used < POPULATION * cases.sum():
