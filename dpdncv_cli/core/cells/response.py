@@ -55,12 +55,16 @@ def vindicated(start: Start, cells: Cells) -> Mask:
     for move in (moves[own], np.bincount(rows, moves[own], n)[rows]) if len(own) else ():
         sizes = np.min([np.abs(law.residuals(eta[rows] + stretch * move)) for stretch in STRETCHES], axis=0)
         sound[own] |= (sizes < NEAR) & (s[own] ** 2 - sizes**2 > GAIN)
-    ends = 2 * cells.cols + (shifts > 0)
-    level = np.average(residuals.clip(-NEAR, NEAR), weights=start.mixture.weights)
-    totals, counts = np.bincount(ends, (s.clip(-NEAR, NEAR) - level) * doubted), np.bincount(ends, doubted)
-    return doubted & (
-        sound | (totals**2 > np.maximum(surprising(int(np.count_nonzero(counts)), CHANCE), counts) * counts)[ends]
-    )
+    ends, weights = 2 * cells.cols + (shifts > 0), start.mixture.weights
+    counts = np.bincount(ends, doubted)
+    least = np.maximum(surprising(int(np.count_nonzero(counts)), CHANCE), counts) * counts
+    level = np.average(residuals.clip(-NEAR, NEAR), weights=weights)
+    differ = np.bincount(ends, (s.clip(-NEAR, NEAR) - level) * doubted) ** 2 > least
+    if not whole.continuous:  # other columns may predict a label so well that its markers leave no residual
+        y = whole.initial_eta() - np.average(whole.initial_eta(), weights=weights)
+        scores = (y / np.sqrt(np.average(y**2, weights=weights) + 1e-300)).clip(-NEAR, NEAR)[cells.rows]
+        differ |= (np.bincount(ends, scores * doubted) ** 2 > least) & (counts >= 3)
+    return doubted & (sound | differ[ends])
 
 
 def widened(margins: Margins, cells: Cells, sound: Mask) -> Margins:
