@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
-from scipy.special import expit
+from scipy.special import softmax
 
 from dpdncv_cli import api
 from dpdncv_cli.api.model import Model
@@ -27,7 +27,7 @@ from dpdncv_cli.responses.observed import Observed
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(str(missing_extra("dpdncv_cli.sklearn", "scikit-learn 1.6 or later", "sklearn"))) from error
@@ -208,7 +208,7 @@ def _events_and_times(y: Any) -> tuple[Floats, Floats]:
 
 
 class DPDClassifier(ClassifierMixin, _Linked):
-    """Robust sparse logistic regression for two classes, with the parameters of `DPDRegressor` that apply.
+    """Robust sparse logistic regression, with the parameters of `DPDRegressor` that apply.
 
     After fitting it has `classes_`, `coef_` and `intercept_` in the shapes of `LogisticRegression`, each
     row's `weights_`, which are low for labels that look wrong, and the whole `model_`.
@@ -216,36 +216,42 @@ class DPDClassifier(ClassifierMixin, _Linked):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
         tags.input_tags.sparse = True
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=3)
         check_classification_targets(y)
-        if (kind := type_of_target(y, input_name="y")) != "binary":
-            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
         self.classes_, codes = np.unique(y, return_inverse=True)
         frequencies = _frequencies(sample_weight, len(y))
         if len(np.unique(codes[frequencies > 0])) == 1:
             raise ValueError("The rows that count hold only one class, so there is nothing to fit.")
-        _fit(self, X, codes * 1.0, frequencies, family="binomial")
-        self.coef_, self.intercept_ = self.model_.coef[None], np.array([self.model_.intercept])
+        _fit(self, X, codes * 1.0, frequencies, family="binomial" if len(self.classes_) == 2 else "multinomial")
+        each = self.model_.details.by_label
+        self.coef_ = np.atleast_2d(self.model_.coef)
+        self.intercept_ = each.coef[:, 0] if each else np.array([self.model_.intercept])
         return self
 
-    def decision_function(self, X: Any) -> Floats:
-        """The log odds of the second class."""
+    def _scores(self, X: Any) -> Floats:
+        """The log of each class's probability, but for a constant in each row."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        if (cells := self.model_.details.cells) and cells.repairs:
-            chunks = stream_rows(X, self.model_, ReadOptions(), with_noise=False)
-            return np.concatenate([fitted_values(self.model_, chunk.X) for chunk in chunks])
-        used = X[:, self.model_.details.positions]
-        return fitted_values(self.model_, used.toarray() if issparse(used) else used)
+        X, details = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False), self.model_.details
+        if details.cells and details.cells.repairs:
+            used = np.concatenate([chunk.X for chunk in stream_rows(X, self.model_, ReadOptions(), with_noise=False)])
+        else:
+            used = X[:, details.positions].toarray() if issparse(X) else X[:, details.positions]
+        eta = fitted_values(self.model_, used)
+        if details.by_label:
+            return np.log(details.fitted.probabilities(eta))  # type: ignore[arg-type]
+        return np.outer(details.fitted.log_odds(eta), [0, 1])  # type: ignore[attr-defined]
+
+    def decision_function(self, X: Any) -> Floats:
+        """The log odds of the second class or, with three or more, the log of each one's probability."""
+        return scores[:, 1] if (scores := self._scores(X)).shape[1] == 2 else scores
 
     def predict_proba(self, X: Any) -> Floats:
-        return expit(np.outer(self.decision_function(X), [-1, 1]))
+        return softmax(self._scores(X), axis=1)
 
     def predict(self, X: Any) -> Any:
-        is_second = self.decision_function(X) > 0
-        return self.classes_[is_second.astype(int)]
+        likeliest = self._scores(X).argmax(axis=1)
+        return self.classes_[likeliest]

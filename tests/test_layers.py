@@ -105,7 +105,19 @@ def test_private_names_stay_in_their_module():
 def test_only_a_response_knows_its_kind():
     """The options check names before any data is read, and the scikit-learn classifier asks for its own."""
     exempt = {"responses", "options", "sklearn"}
-    kinds = ("numbers", "labels", "counts", "amounts", "censored", "times", "glm", "loglinear")
+    kinds = (
+        "numbers",
+        "labels",
+        "counts",
+        "amounts",
+        "censored",
+        "times",
+        "grades",
+        "classes",
+        "levels",
+        "glm",
+        "loglinear",
+    )
     own = {f"dpdncv_cli.responses.{name}" for name in kinds}
     assert own < MODULES.keys()
     names, proxies, strays = set(get_args(FamilyName)), {"classes", "dispersion", "link", "trials"}, []

@@ -120,7 +120,7 @@ def _run(study: Study, task: tuple[FitOptions, Floats | None]) -> tuple[Any, flo
             return fit_design(study.design, options).model, time.perf_counter() - began
         model, said = hold_out(study, options, places := np.flatnonzero(fold), fold[places])
         errors = study.design.kind.held_out_errors(
-            study.design.observed, places, said["eta"] + said.get("absorbed", 0.0), model.details.fitted
+            study.design.observed, places, (said["eta"].T + said["absorbed"]).T, model.details.fitted
         )
         return errors, time.perf_counter() - began
     except Exception as error:

@@ -127,7 +127,7 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
 
 
 def _setting(design: Design, keep: Indices, options: FitOptions) -> Setting:
-    design = replace(prepared(design, options), keep=keep)
+    design = replace(prepared(design, options, "effect"), keep=keep)
     with numerics():
         return Setting(design, options, make_screen(design, options))
 

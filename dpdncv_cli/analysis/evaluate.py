@@ -114,16 +114,19 @@ class Evaluation:
 
     def rows(self) -> Sheet:
         """In the order of the input, one repeat after another."""
-        parts = []
+        parts, levelled, levels = [], "chances" in self.rounds[0].said, list(self.models[0].details.kind.levels)
         for number, one in enumerate(self.rounds, start=1):
             order, seen, said = np.argsort(one.places, kind="stable"), one.seen, one.said
             part = {"place": one.places, "fold": one.folds, "observed": seen.values, "prediction": said["prediction"]}
             part |= {name: said[name] for name in ("lower", "upper") if name in said}
             part |= {"repeat": np.full(len(order), number), "cases": seen.weights}
+            part |= {f"p_{name}": own for name, own in zip(levels, said["chances"].T, strict=True)} if levelled else {}
             part |= {"censored": seen.sides[CENSORED] != 0} if CENSORED in seen.sides else {}
             parts.append({name: values[order] for name, values in part.items()})
         columns: Sheet = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         places, (rows, id_name, ids) = columns.pop("place"), self.labels
+        for name in ("observed", "prediction") * levelled:
+            columns[name] = [levels[int(code)] for code in columns[name]]
         if self.study is None:
             columns["fold"] = [None] * len(places)
         if len(parts) == 1:

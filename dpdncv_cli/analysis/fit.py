@@ -20,6 +20,7 @@ from dpdncv_cli.model.making.absorbing import informative, with_levels, within
 from dpdncv_cli.model.making.cells import repaired, with_cells
 from dpdncv_cli.model.making.explaining import Fit, build_fit
 from dpdncv_cli.model.making.extended import extended
+from dpdncv_cli.model.making.joint import build_joint
 from dpdncv_cli.model.making.predicting import build_predictive
 from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import METHOD_RULES, FitOptions, Options, require_explaining
@@ -55,6 +56,8 @@ def fit_design(
     screen = screen if mended.X is design.X and not (mended.repaired and len(mended.repaired.cells)) else None
     if (design := extended(mended, options)) is not mended:
         screen = start = None
+    if design.parts:
+        return with_cells(build_joint(design, options, screen, mapper))
     inner = design
     if design.absorbs:
         inner, start = within(design := informative(design), options)
@@ -65,8 +68,9 @@ def fit_design(
     return with_cells(fit) if weighed or design.repairs else fit
 
 
-def prepared(design: Design, options: FitOptions) -> Design:
-    """For several fits of one design."""
+def prepared(design: Design, options: FitOptions, purpose: str) -> Design:
+    """For several fits of one design, to a `purpose`."""
+    design.require_one_equation(purpose)
     with numerics():
         design = extended(repaired(design, options)[0], options)
         return within(informative(design), options)[0] if design.absorbs else design

@@ -32,6 +32,7 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
         raise InputError(ABSORBED)
     result = fit(data, y, options)
     model, design = result.model, result.design
+    design.require_one_equation("Influence")
     X, cases = design.X[:, result.equation.cols], result.tuned.method.sample.cases
     with numerics():
         counted = loss_of(result.tuned.point.problem).counted * cases.total / cases.frequencies

@@ -55,7 +55,7 @@ def select_alpha(
     if not grid:
         raise InputError("--alphas is empty. Give values such as 0,0.2,0.4.")
     design, settings, runner = (
-        prepared(Study.read(data, y, options).design, options.fit),
+        prepared(Study.read(data, y, options).design, options.fit, "Choosing α"),
         replace(options.fit, given_alpha=True),
         Runner(options.fit.jobs),
     )

@@ -16,7 +16,6 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath, check_outputs, write_atomically
 from dpdncv_cli.model.data import ModelData
-from dpdncv_cli.model.effects import effect_sheet
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.making.cells import bad_cells
 from dpdncv_cli.model.prediction import predict_values
@@ -86,7 +85,7 @@ class Model(ModelData):
     def of_fit(cls, fit: Fit, call: Call) -> Model:
         is_small = len({feature.column for feature in fit.model.details.features}) <= MOST_TABULATED
         with numerics():
-            effects = effect_sheet(fit.effects()) if is_small else None
+            effects = fit.effect_sheet() if is_small else None
         cells = bad_cells(fit.design, fit.tuned.method.options) if fit.design.repairs else None
         return replace(cls.of(fit.model), call=call, inputs=tuple(call.files.values()), effects=effects, cells=cells)
 
@@ -153,7 +152,7 @@ class Model(ModelData):
             return pd.DataFrame(self.effects)
         if self.call is None:
             raise InputError("A loaded model has no rows, and so no ranges. Fit it again, or use fit --effects-out.")
-        return pd.DataFrame(effect_sheet(self._fitted_again(self.call)[1].effects()))
+        return pd.DataFrame(self._fitted_again(self.call)[1].effect_sheet())
 
     def cell_table(self) -> pd.DataFrame:
         """The cells that cannot be right, with what the rest of each row suggests. Rows count from 1."""

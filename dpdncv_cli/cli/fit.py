@@ -40,7 +40,6 @@ def command(
     from dpdncv_cli.analysis.fit import fit, fit_whole, require_path
     from dpdncv_cli.analysis.study import Study
     from dpdncv_cli.model.data import needs_dpd
-    from dpdncv_cli.model.effects import effect_sheet
     from dpdncv_cli.model.making.cells import bad_cells
     from dpdncv_cli.model.tables import coefficient_sheet
     from dpdncv_cli.report.fit_summary import fit_summary
@@ -66,7 +65,7 @@ def command(
         if candidates_out is not None:
             run.write(candidates_out, [result.candidates()])
         if effects_out is not None:
-            run.write(effects_out, [effect_sheet(result.effects())])
+            run.write(effects_out, [result.effect_sheet()])
         if cells_out is not None:
             run.write(cells_out, [bad_cells(result.design, options.fit)])
         run.plot("fit", "draw_fit", result)

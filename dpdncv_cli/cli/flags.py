@@ -174,8 +174,9 @@ READING = [
     option("on", str, "The id column of --join. Default: the one that matches.", "Reading", metavar="COL"),
 ]
 FAMILY = [
-    option("family", FamilyName, "{}. Default: binomial for two labels, else gaussian.", "Response"),
+    option("family", FamilyName, "{}. Default: gaussian for numbers, binomial or multinomial for labels.", "Response"),
     option("positive", str, "The label that counts as 1.", "Response", metavar="LEVEL"),
+    option("levels", list[str], "Grades, from the lowest to the highest.", "Response", metavar="LIST"),
     option("trials", str, "The trials behind a count of successes.", "Response", metavar="COL"),
     option("offset", str, "A term with coefficient 1, such as a log exposure.", "Response", metavar="COL"),
     option(

@@ -36,6 +36,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     declared: frozenset[int] = frozenset()  # the columns that the input says are categorical
+    orders: dict[int, list[str]] = field(default_factory=dict)  # the levels of those that it says are ordered
     na: tuple[str, ...] = ()  # the spellings that were asked to be missing
     first_row: int = 1  # over 1 in the later chunks of a stream
     totals: list[int] = field(default_factory=list)  # the rows, from 0, that sum up others or repeat the header

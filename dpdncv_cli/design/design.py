@@ -15,7 +15,7 @@ from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
 from dpdncv_cli.design.layout import Layout
 from dpdncv_cli.design.terms import Terms
-from dpdncv_cli.options import AboveLimit, BelowLimit
+from dpdncv_cli.options import SEVERAL, AboveLimit, BelowLimit, not_for_family
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Response
 
@@ -82,6 +82,16 @@ class Design:
     def absorbs(self) -> bool:
         """Whether levels are to be taken out of the columns."""
         return bool(self.layout.absorbed) and not self.kind.stratifies
+
+    @property
+    def parts(self) -> dict[int, Self]:
+        """For a response with an equation for each label: the design of each against the rest."""
+        each = self.kind.against_rest(self.observed).items()
+        return {code: replace(self, kind=kind, observed=seen, y=seen.y) for code, (kind, seen) in each}
+
+    def require_one_equation(self, what: str) -> None:
+        if self.parts:
+            raise not_for_family(what, self.kind.family, SEVERAL)
 
     def on(self, rows: np.ndarray) -> Self:
         """The same terms in the rows of a mask."""

@@ -89,7 +89,8 @@ class Predictors:
         roles, logged = self._roles, self._logged()
         own = column_of(table, y, rows, "y", roles.logs_values if isinstance(y, Values) else y in logged)
         sides = {role: column_of(table, j, rows, role, j in roles.logged) for role, j in roles.sides.items()}
-        kind, seen = read_response(source := ResponseColumns(own, sides, roles.options))
+        source = ResponseColumns(own, sides, roles.options, not own.given and y in roles.categorical, roles.reference)
+        kind, seen = read_response(source)
         response, frequencies, notes = own.name, None, list(table.notes)
         if roles.frequencies is not None:
             frequencies = frequencies_in(counted := column_of(table, roles.frequencies, rows, "frequencies"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -21,7 +21,7 @@ from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design.beside import Values, values_name
 from dpdncv_cli.design.repeats import blank_ids
-from dpdncv_cli.design.shapes import Shapes, resolve_shapes
+from dpdncv_cli.design.shapes import Shapes, resolve_shapes, without_response
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import SIDES, ColumnOptions, DateOrder, Missing, ReadOptions, column_name
 from dpdncv_cli.options.checks import flag
@@ -58,6 +58,8 @@ class Roles:
     frequencies: int | Values | None
     options: ColumnOptions
     """As they were given."""
+    reference: str | None = field(default=None, kw_only=True)
+    """The response's label that its others are set against."""
     shapes: Shapes
     exposures: dict[int, bool]
     """The columns whose effects are asked for, and whether each was named outright."""
@@ -144,7 +146,9 @@ def resolve_roles(
         )
     for j in set(responses) & set(asked):
         raise InputError(f"--of: {quote(header.names[j])} is the response too. Name the column whose effect you want.")
-    shapes = resolve_shapes(header, columns, chosen)
+    own = [header.names[j] for j in responses] or [values_name(y)]
+    others, reference = without_response(header, columns, own)
+    shapes = resolve_shapes(header, others, chosen)
     return Roles(
         chosen,
         responses,
@@ -168,6 +172,7 @@ def resolve_roles(
         {j: j in asked for j in exposures if chosen[j]},
         {name: beside.get(name) for name in ("cluster", "time")},
         absorbed,
+        reference=reference,
     )
 
 

@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -96,6 +97,19 @@ def resolve_shapes(header: Header, columns: ColumnOptions, candidates: np.ndarra
     outright(list(references), "--reference")
     named = frozenset(by_name).union(*(own for _, own in sets))
     return Shapes(curved, frozenset(by_name), [members for members, _ in sets], references, named)
+
+
+def without_response(header: Header, columns: ColumnOptions, names: Container[str]) -> tuple[ColumnOptions, str | None]:
+    """The options without the reference label of a response, and that. It may be given bare."""
+    given, others, label = columns.reference, dict[str, Any](), None
+    if not hasattr(given, "items") and (bare := [entry for entry in given if "=" not in entry]):
+        given, label = [entry for entry in given if entry != bare[0]], bare[0]
+    for name, level in given.items() if hasattr(given, "items") else (_split(header, entry) for entry in given):
+        if str(name) in names:
+            label = str(level)
+        elif others.setdefault(name, level) != level:
+            return columns, label  # which is refused
+    return replace(columns, reference=others), label
 
 
 def _references(header: Header, columns: ColumnOptions) -> dict[int, str]:

@@ -17,7 +17,7 @@ from dpdncv_cli.data import Feature, Reading
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design.mending import CellStep
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import AboveLimit, BelowLimit, require_explaining
+from dpdncv_cli.options import SEVERAL, AboveLimit, BelowLimit, not_for_family, require_explaining
 from dpdncv_cli.responses.response import FittedResponse, Response
 
 
@@ -53,6 +53,18 @@ class Absorbed:
         """The rows' effects and their variances. A new level, -1, may be like any of the fit's."""
         variance = np.average(self.effects**2, weights=self.cases) * (1 + 2 / len(self.levels))
         return np.append(self.effects, 0)[codes], np.append(deviation**2 / self.cases, variance)[codes]
+
+
+@dataclass(frozen=True)
+class ByLabel:
+    """The equations of a response that has one for each label."""
+
+    labels: list[str]
+    reference: int
+    coef: Floats
+    """A row for each label, against the reference: the intercept, the features, and each function of a derived term."""
+    std_errors: Floats | None
+    df: float
 
 
 @dataclass(frozen=True)
@@ -95,6 +107,8 @@ class Details:
     empty_pairs: list[tuple[tuple[str, str], tuple[str, str]]] = field(default_factory=list)
     """Of crossed factors: two columns, each with a level, that no fitted row had together."""
     above_limit: AboveLimit | None = None
+    by_label: ByLabel | None = None
+    """With it, a term's coefficient is only its size: the most that it sets two labels apart."""
     constancy: dict[str, float] = field(default_factory=dict)
     """For each term, the p-value for its effect being the same throughout, where the law assumes that."""
     absorbed: list[Absorbed] = field(default_factory=list)
@@ -106,6 +120,11 @@ class Details:
     @property
     def kind(self) -> Response:
         return self.fitted.kind
+
+    @property
+    def inferred(self) -> bool:
+        """Whether the estimates have standard errors."""
+        return self.sandwich is not None or (self.by_label is not None and self.by_label.std_errors is not None)
 
     @property
     def reported(self) -> Indices:
@@ -180,14 +199,16 @@ class ModelData:
 
     @property
     def classes(self) -> list[str] | None:
-        """The labels that count as 0 and as 1."""
+        """The labels or grades in order. Two count as 0 and as 1."""
         return self.details.kind.classes
 
     @property
     def coef(self) -> Floats:
         """One coefficient per column of a numeric X, 0 where it was not selected. Curves and products have none."""
-        coef = np.zeros(max([self.details.width, *(j + 1 for j in self.details.positions)]))
-        coef[self.details.positions] = list(self.coefficients.values())[: len(self.details.positions)]
+        details = self.details
+        own = details.by_label.coef[:, 1:] if details.by_label else np.array(list(self.coefficients.values()))
+        coef = np.zeros((*own.shape[:-1], max([details.width, *(j + 1 for j in details.positions)])))
+        coef[..., details.positions] = own[..., : len(details.positions)]
         return coef
 
     @property
@@ -215,7 +236,10 @@ def summed(intercept: float, columns: Iterable[Floats], coefficients: Iterable[f
 
 
 def fitted_values(model: ModelData, X: Floats) -> Floats:
-    """The linear predictor of rows that hold the model's features."""
+    """The linear predictor of rows that hold the model's features, or a column of them for each label."""
+    if by_label := model.details.by_label:
+        terms = [*X.T, *derived_values(model.details.derived, X)]
+        return np.transpose([summed(own[0], terms, own[1:], len(X)) for own in by_label.coef])
     derived = (one.on(X)[0] for one in model.details.derived)
     return summed(model.intercept, chain(X.T, derived), model.coefficients.values(), len(X))
 
@@ -243,6 +267,8 @@ def sandwich_for(model: ModelData, purpose: str) -> Sandwich:
     """The model's sandwich, or an error that says why it has none."""
     if model.details.sandwich is not None:
         return model.details.sandwich
+    if model.details.by_label:
+        raise not_for_family(purpose, model.family, SEVERAL)
     require_explaining(model.goal, purpose)
     if model.method != "dpd":
         raise needs_dpd(purpose, model.method)

@@ -40,6 +40,8 @@ class Effects:
     df: float
     selected: bool
     """Whether a search chose its terms, each of which then counts."""
+    label: str | None = None
+    """Whose equation it is, if each has one."""
 
     def ranked(self) -> list[Effect]:
         """One for each column that the model uses, the most important first."""
@@ -172,9 +174,12 @@ class Effect:
         estimate, low, high = self._band(np.diff(self._changes(np.array([start, end]))))
         return float(estimate[0]), float(low[0]), float(high[0])
 
+    def at(self, values: Floats) -> Floats:
+        return self.shared.equation.coef[self._span] @ self._changes(values)
+
     def partial_residuals(self) -> Floats:
         """Each fitted row's effect and residual."""
-        return self.shared.equation.coef[self._span] @ self._changes(self.x) + self.shared.residuals
+        return self.at(self.x) + self.shared.residuals
 
     @cached_property
     def _span(self) -> Indices:

@@ -15,7 +15,7 @@ from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.data import ModelData, needs_dpd
-from dpdncv_cli.model.effects import Effect, Effects
+from dpdncv_cli.model.effects import Effect, Effects, effect_sheet
 from dpdncv_cli.options import require_explaining
 
 # The spread of a term is measured on about this many rows at most.
@@ -53,16 +53,40 @@ class Fit:
         """One for each column that the model uses, the most important first."""
         return self._ranked
 
+    def effect_sheet(self) -> Sheet:
+        return effect_sheet(self.effects())
+
+    def moves(self, effect: Effect, values: Floats) -> Floats:
+        """How far the linear predictor is from its mean where a column has these values, and the others average out."""
+        rows = effect.shared.rows
+        return effect.at(values) - np.average(effect.at(effect.x[rows]), weights=effect.shared.weights[rows])
+
+    def chances(self, effect: Effect, values: Floats) -> Floats:
+        """Of each level of the response there."""
+        mean = np.average(self.eta, axis=0, weights=effect.shared.weights)
+        chances = self.model.details.fitted.probabilities(mean + self.moves(effect, values))
+        assert chances is not None
+        return chances
+
+    @property
+    def searches(self) -> list[TunedPath]:
+        """All that its terms came from."""
+        return [self.tuned]
+
+    @property
+    def has_path(self) -> bool:
+        return self.model.goal == "explain" and self.model.details.by_label is None
+
     def by_strength(self) -> Indices:
         """The model's terms by how far each moves the fit over the rows, the strongest first."""
-        return np.argsort(-self._effects.sizes, kind="stable")
+        return np.argsort(-self.shared_effects.sizes, kind="stable")
 
     @cached_property
     def _ranked(self) -> list[Effect]:
-        return self._effects.ranked()
+        return self.shared_effects.ranked()
 
     @cached_property
-    def _effects(self) -> Effects:
+    def shared_effects(self) -> Effects:
         model, design, sheet = self.model, self.design, self.weights
         weights = design.frequencies * (~sheet["outlier"] | sheet["outlier"].all())
         rows, fitted = np.flatnonzero(weights), sheet["fitted"]
@@ -75,6 +99,7 @@ class Fit:
     def path(self) -> Sheet:
         """One row per λ, from the sparsest fit to the fullest."""
         require_explaining(self.model.goal, "A path")
+        self.design.require_one_equation("A path")
         tuned, (points, scores, chosen) = self.tuned, self.tuned.path
         sheet: Sheet = {
             "lambda": np.array([point.lam for point in points], dtype=float),
@@ -101,6 +126,7 @@ class Fit:
     def candidates(self, refits: int = 25) -> Sheet:
         """One row per term that was not selected, the nearest miss first."""
         require_explaining(self.model.goal, "The table of candidates")
+        self.design.require_one_equation("The table of candidates")
         if (estimator := self.tuned.estimator) is None:
             raise needs_dpd("The table of candidates", self.model.method)
         found = left_out(estimator, self.tuned.point, refits)

@@ -7,7 +7,7 @@ from scipy.special import stdtr, stdtrit
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.basis.derived import Bend
-from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.data.sheet import Sheet, stacked
 from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.data import ModelData, Standing
 
@@ -29,9 +29,23 @@ def std_errors(model: ModelData) -> Floats:
 
 
 def coefficient_sheet(model: ModelData) -> Sheet:
-    terms = ({INTERCEPT: model.intercept} if model.details.has_intercept else {}) | model.coefficients
-    estimates, errors = np.array(list(terms.values())), std_errors(model)[:-1]
-    df = model.details.sandwich.df if model.details.sandwich else 1.0
+    details = model.details
+    if (each := details.by_label) is None:
+        estimates = [model.intercept] * details.has_intercept + list(model.coefficients.values())
+        return _sheet(
+            model, np.array(estimates), std_errors(model)[:-1], details.sandwich.df if details.sandwich else 1.0
+        )
+    errors, firsts = each.coef * np.nan if each.std_errors is None else each.std_errors, details.reported[:-1]
+    sheets = {
+        label: _sheet(model, each.coef[k, firsts], errors[k, firsts], each.df)
+        for k, label in enumerate(each.labels)
+        if k != each.reference
+    }
+    return stacked([sheet | {"label": [label] * len(firsts)} for label, sheet in sheets.items()])
+
+
+def _sheet(model: ModelData, estimates: Floats, errors: Floats, df: float) -> Sheet:
+    terms = [INTERCEPT] * model.details.has_intercept + list(model.coefficients)
     margin = stdtrit(df, (1 + CONFIDENCE) / 2) * errors
     with np.errstate(all="ignore"):
         p_values = 2 * stdtr(df, -np.abs(estimates / errors))

@@ -20,7 +20,7 @@ ErrorLaw = Literal["normal", "laplace", "logistic", "t"]
 MethodName = Literal["dpd", "ls", "lad", "ldpd", "rlars", "slts", "ransac"]
 StartName = Literal["auto", "rlars", "slts", "ransac"]
 SpreadName = Literal["auto", "constant", "fitted"]
-FamilyName = Literal["gaussian", "binomial", "poisson", "negbin", "tweedie", "cox"]
+FamilyName = Literal["gaussian", "binomial", "poisson", "negbin", "tweedie", "cox", "ordinal", "multinomial"]
 Selector = Literal["auto", "hbic", "ebic", "cv"]
 Goal = Literal["explain", "predict"]
 Criterion = Literal["mse", "hbic", "cv"]
@@ -133,6 +133,8 @@ class ColumnOptions:
     event: Any = None
     """A column's name, perhaps with `=` and the values that are events, or a value for each row."""
     entry: Any = None
+    levels: Any = None
+    """Of grades, from the lowest."""
 
     def __post_init__(self) -> None:
         self._check_family()
@@ -158,8 +160,11 @@ class ColumnOptions:
                 if self.family not in (None, "binomial"):
                     raise InputError(f"{flag(name)} applies to --family binomial only.")
                 object.__setattr__(self, "family", "binomial")
-        if self.event is not None and self.family is None:
-            object.__setattr__(self, "family", "cox")
+        if self.levels is not None:
+            object.__setattr__(self, "levels", as_names(self.levels) or None)
+        for name, family in (("event", "cox"), ("levels", "ordinal")):
+            if getattr(self, name) is not None and self.family is None:
+                object.__setattr__(self, "family", family)
         for name in ("floor", "ceiling"):
             if isinstance(limit := getattr(self, name), str | int | float):
                 with suppress(ValueError):
@@ -180,7 +185,9 @@ class ColumnOptions:
             if self.offset is not None and known:
                 raise InputError("--offset is for labels, counts and amounts. Add --family, or subtract it from --y.")
             return
-        if family == "binomial" and is_given(self.absorb):
+        if family in LEVELLED and self.offset is not None:
+            raise not_for_family("--offset", family, "whose levels have no one log odds to add it to")
+        if family in ("binomial", *LEVELLED) and is_given(self.absorb):
             reason = (
                 "since an intercept for each level of a few rows biases the odds. Use --cluster, or --keep the factor"
             )
@@ -189,16 +196,18 @@ class ColumnOptions:
             raise not_for_family("--spread-by", family, NO_SIGMA)
         if self.case_weights is not None:
             instead = "--trials for the size of a group" if family == "binomial" else "--offset for an exposure"
-            raise not_for_family(
-                "--case-weights", family, f"{NO_SIGMA}. Use --frequencies for repeated rows, or {instead}"
-            )
+            more = f", or {instead}" * (family not in LEVELLED)
+            raise not_for_family("--case-weights", family, f"{NO_SIGMA}. Use --frequencies for repeated rows{more}")
 
 
+SEVERAL = "which has an equation for each label. Set one label against the rest with --positive"
 NO_SIGMA = "whose law sets each row's spread"
 # The options that name a column which the response's law depends on, and what one value of each is called.
 SIDES = {"case_weights": "weight", "trials": "trials", "offset": "offset"}
 SIDES |= {"floor": "floor", "ceiling": "ceiling", "event": "event", "entry": "entry time"}
 FAMILIES_FOR = {"floor": ("gaussian",), "ceiling": ("gaussian",), "event": ("cox", "gaussian"), "entry": ("cox",)}
+FAMILIES_FOR |= {"levels": ("ordinal",)}
+LEVELLED = ("ordinal", "multinomial")
 
 
 def methods_for(family: str) -> tuple[str, ...]:
@@ -363,6 +372,8 @@ class FitOptions:
         if self.method not in methods_for(family):
             reason = "as it fits a line to numbers. Use dpd, or ls for maximum likelihood"
             raise not_for_family(f"--method {self.method}", family, reason)
+        if family in ("cox", *LEVELLED) and not self.intercept:
+            raise not_for_family("--no-intercept", family, "which fits a baseline for the times or the levels")
         if self.start != "auto":
             raise not_for_family(f"--start {self.start}", family, "as it fits a line to numbers")
         if self.errors != "normal" or self.spread == "fitted":
@@ -451,8 +462,6 @@ class Options:
                 raise not_for_method(name, self.fit.method, users)
         if self.columns.curve and not self.fit.intercept:
             raise InputError("--curve needs an intercept, since a curve has no level of its own. Drop --no-intercept.")
-        if self.columns.family == "cox" and not self.fit.intercept:
-            raise not_for_family("--no-intercept", "cox", "whose baseline takes the place of one")
         if is_given(self.columns.absorb) and self.columns.family != "cox":
             shaped = self.fit.goal == "predict" and (self.columns.curve or self.columns.cross)
             for refused, what in (

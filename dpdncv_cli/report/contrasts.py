@@ -41,7 +41,7 @@ def doubtful_terms(model: ModelData) -> list[str]:
     sheet = coefficient_sheet(model)
     weak = (term for term, p in zip(sheet["term"], sheet["p_adjusted"], strict=True) if p >= FIRM)
     exempt = set(model.details.kept) - model.details.decided_by.keys()
-    return [term for term in weak if term in model.coefficients and term not in exempt]
+    return [term for term in dict.fromkeys(weak) if term in model.coefficients and term not in exempt]
 
 
 def carriers(model: ModelData) -> set[str]:
@@ -50,7 +50,9 @@ def carriers(model: ModelData) -> set[str]:
 
 
 def contrasts(model: ModelData, effects: Sequence[Effect]) -> list[Contrast]:
-    """Those of the first columns."""
+    """Those of the first columns. An equation for each label has no one step."""
+    if model.details.by_label:
+        return []
     doubtful = set(doubtful_terms(model))
     each = (_of_levels(effect, doubtful) if effect.levels else _of_numbers(effect, doubtful) for effect in effects)
     return list(islice((one for found in each for one in found), MOST_CONTRASTS))

@@ -29,7 +29,7 @@ from dpdncv_cli.report.layout import (
     warning_lines,
     weight,
 )
-from dpdncv_cli.report.term_tables import column_table, term_table
+from dpdncv_cli.report.term_tables import column_table, label_table, term_table
 from dpdncv_cli.report.text import plain, shorten
 
 WORST_ROWS, CHART_WIDTH, PATH_ROWS, MISSES = 5, 32, 10, 5
@@ -39,6 +39,7 @@ CRITERIA = {"auto": "auto criterion", "hbic": "HBIC", "ebic": "EBIC", "bic": "BI
 # The heading of each fact about a row, and how it is written.
 FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "label": ("label", lambda label: shorten(label, 7)),
+    "like": ("like", lambda label: shorten(label, 7)),
     "time": ("time", str),
     "chance": ("chance", weight),
     "observed": ("seen", "{:.6g}".format),
@@ -63,9 +64,9 @@ def fit_summary(fit: Fit) -> list[Part]:
     bottom = [*(_nearest_misses(fit) if explains else ()), line(), _outlier_line(fit)]
     warnings = warning_lines(fit.model.warnings)
     room = SCREEN_LINES - height([*top, *bottom, *warnings])
-    table, used = (term_table if explains else column_table)(fit, room)
+    table, used = (term_table if fit.has_path else label_table if explains else column_table)(fit, room)
     rows: list[Part] = [_worst_rows(fit)] if room - used > WORST_ROWS else []
-    if rows and explains and fit.design.X.size <= CHARTED_CELLS and len(fit.tuned.path[0]) > 1:
+    if rows and fit.has_path and fit.design.X.size <= CHARTED_CELLS and len(fit.tuned.path[0]) > 1:
         rows = [side_by_side(rows[0], _chart(fit))]
     return [*top, *table, *bottom, *rows, *warnings]
 
@@ -91,7 +92,7 @@ def _tuning(fit: Fit) -> Text:
     sigma = model.details.fitted.figures(fit.design.observed, std_errors(model)[-1], predicts=False)
     how = "given" if model.details.select == "fixed" else f"by {CRITERIA[fit.criterion]}"
     if fit.criterion == "auto":
-        how = "auto, unshrunk" if fit.tuned.point.refitted else "auto"
+        how = "auto, unshrunk" if fit.has_path and fit.tuned.point.refitted else "auto"
     choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
     state = "converged" if model.converged else "NOT converged"
     size = f"{len(model.coefficients):,} selected"
@@ -102,7 +103,7 @@ def _tuning(fit: Fit) -> Text:
 
 def _nearest_misses(fit: Fit) -> list[Text]:
     """The terms that would about pass a test of their own, and do better than the best of as many noise columns."""
-    if fit.tuned.estimator is None or fit.tuned.point.shrunk:
+    if not fit.has_path or fit.tuned.estimator is None or fit.tuned.point.shrunk:
         return []
     sheet = fit.candidates(refits=MISSES + 2)
     near = np.flatnonzero((sheet["p_value"] < 2 * FIRM) & (sheet["p_adjusted"] < 0.7))
@@ -127,7 +128,7 @@ def _worst_rows(fit: Fit) -> Part:
     facts = (model.details.fitted.facts(fit.design.observed, sheet, fit.expected, i) for i in worst)
     rows = [
         [
-            f"{sheet['row'][i]}" if ids is None else shorten(ids[i], 30 - 8 * len(shown)),
+            f"{sheet['row'][i]}" if ids is None else shorten(ids[i], max(30 - 8 * len(shown), 14)),
             *(FACTS[name][1](own[name]) for name in shown),
             weight(sheet["weight"][i]),
         ]

@@ -9,6 +9,7 @@ from rich.text import Text
 
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
@@ -63,9 +64,7 @@ def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
         return [figure, "one row decides"]
     if term not in details.standings:
         return [figure, "kept by request" * (term in details.kept)]
-    if not p < FIRM and any(
-        i - len(sheet["term"]) + len(fit.model.coefficients) in one.cols for one in details.derived
-    ):
+    if not p < FIRM and any(i - (sheet["term"][0] == INTERCEPT) in one.cols for one in details.derived):
         return [figure, "part of another"]
     if np.isnan(p) or p >= FIRM:
         return [figure, "" if np.isnan(p) else "could be chance"]
@@ -80,6 +79,29 @@ def _stand_ins(fit: Fit, sheet: Sheet, order: list[int]) -> Iterator[Text]:
         yield line(f"In place of {shorten(term, 16)}, {shorten(other, 16)}{more} would do about as well.")
     if (others := len(fit.model.stand_ins) - len(places[:MOST_EXPLAINED])) > 0:
         yield line(f"Stand-ins could replace {count(others, 'more term')}; --format csv names them.", "dim")
+
+
+def label_table(fit: Fit, room: int) -> tuple[list[Part], int]:
+    """For an equation for each label: each term with the two labels that it sets furthest apart."""
+    model, each, sheet = fit.model, fit.model.details.by_label, coefficient_sheet(fit.model)
+    assert each is not None
+    order, names, made = fit.by_strength().tolist(), list(model.coefficients), len(model.details.features)
+    notes = [
+        line(f"--format csv has each label's odds ratios against {shorten(each.labels[each.reference], 20)}.", "dim")
+    ]
+    if len(order) > (shown := max(room - 2, FEWEST_SHOWN + 1)):
+        notes.insert(0, line(f"… and {count(len(order) - shown + 1, 'smaller term')}.", "dim"))
+        order = [k for place, k in enumerate(order) if place < shown - 1 or names[k] in model.details.kept]
+    rows = []
+    for k in order:
+        own = each.coef[:, model.details.reported[1 + k]]
+        ends = [shorten(each.labels[end], 12) for end in (own.argmax(), own.argmin())]
+        curved = k >= made and isinstance(model.details.derived[k - made], Bend)
+        figures = ["curved", "", ""] if curved else [*ends, number(np.exp(np.ptp(own).clip(None, 700)))]
+        p, verdict = _evidence(fit, sheet, 1 + k)
+        rows.append([shorten(names[k], 20), *figures, p * (names[k] not in model.details.kept), verdict])
+    header = ["term", "points to", "against", "odds ratio", "adjusted p", "evidence"]
+    return ([grid(header, rows, left=(0, 1, 2, 5)), *notes], len(rows) + 1 + height(notes)) if rows else ([], 0)
 
 
 def column_table(fit: Fit, room: int) -> tuple[list[Part], int]:
@@ -107,6 +129,8 @@ def _shape(effect: Effect) -> str:
         shape = count(len(effect.levels), "level")
     else:
         shape = "curved" if effect.curved else "rises" if effect.shared.equation.coef[effect.places[0]] > 0 else "falls"
+    if effect.shared.label is not None:
+        shape += f" for {shorten(effect.shared.label, 12)}"
     if not (others := effect.crossed):
         return shape
     return f"{shape}, crossed with {shorten(others[0], 12)}" + ", …" * (len(others) > 1)

@@ -15,6 +15,7 @@ from dpdncv_cli.core.families.binomial import Bernoulli, BernoulliLoss, BetaBino
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.glm import DiscreteLoss, GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.core.families.outliers import floored, wrong_share
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.codebook import answered, in_order_of_codes
@@ -36,7 +37,7 @@ from dpdncv_cli.responses.glm import (
     too_narrow,
 )
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import FittedResponse, Interval, Look, Response, Review, Words, require
+from dpdncv_cli.responses.response import Estimate, FittedResponse, Interval, Look, Response, Review, Words, require
 from dpdncv_cli.responses.scores import LEAST_CHANCE, Forecast, Metric, Score, average, typical
 from dpdncv_cli.responses.source import Column, ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, SpoiledRows
@@ -85,6 +86,33 @@ class FittedSuccesses(FittedGlm):
 @dataclass(frozen=True)
 class FittedLabels(FittedSuccesses):
     kind: Labels
+    wrong: float = 0.0
+    """The share of the rows whose label seems drawn at random."""
+    base_rate: float = 0.5
+    """The share of ones, among those too."""
+
+    def learned(self, estimate: Estimate) -> Self:
+        seen, rate = estimate.seen, float(np.average(estimate.seen.y, weights=estimate.seen.frequencies))
+        chances, shares = np.exp(self.law(seen).log_density(estimate.eta)), np.where(seen.y > 0, rate, 1 - rate)
+        return replace(
+            self, wrong=wrong_share(chances, shares, seen.frequencies) if self.alpha else 0.0, base_rate=rate
+        )
+
+    def loaded(self, stored: Any) -> Self:
+        return replace(super().loaded(stored), wrong=stored.link.classes.wrong, base_rate=stored.link.classes.base_rate)
+
+    def log_odds(self, eta: Floats) -> Floats:
+        """Of a prediction."""
+        if not self.wrong:
+            return eta
+        both = floored(expit(np.outer(eta, [-1, 1])), np.array([1 - self.base_rate, self.base_rate]), self.wrong)
+        return np.log(both[:, 1] / both[:, 0])
+
+    def mean(self, seen: Observed, eta: Floats) -> Floats:
+        return expit(self.log_odds(self.law(seen).with_offset(eta)))
+
+    def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
+        return super().remarks(rows, predicts) + about_wrong(self.wrong, rows)
 
     def law(self, seen: Observed) -> GlmLaw:
         return Bernoulli(seen.y, offset_of(seen))
@@ -93,12 +121,13 @@ class FittedLabels(FittedSuccesses):
         return BernoulliLoss(law, self.alpha)
 
     def predictions(self, seen: Observed, eta: Floats, interval: Interval | None, has_response: bool) -> Sheet:
-        columns, labels = super().predictions(seen, eta, interval, has_response), _typed(self.kind.classes)
+        columns, labels = super().predictions(seen, eta, interval, has_response), typed(self.kind.classes)
         return columns | {"class": [None if np.isnan(p) else labels[p > 0.5] for p in columns["prediction"].tolist()]}
 
     def stored(self) -> dict[str, Any]:
         stored = super().stored()
         stored["link"]["classes"] = {"positive": self.kind.classes[1], "negatives": self.kind.negatives}
+        stored["link"]["classes"] |= {"wrong": self.wrong, "base_rate": self.base_rate}
         return stored
 
     def warnings(self, review: Review) -> Iterator[str]:
@@ -283,6 +312,12 @@ class Labels(Successes):
         )
 
 
+def about_wrong(share: float, rows: Sheet) -> list[Phrase]:
+    return [(f"Predictions allow for {rounded(100 * share, 2)}% of the rows being labelled at random.",)] * bool(
+        share * len(rows["row"]) > 2
+    )
+
+
 def labels_in(column: Column) -> tuple[Text, list[str]]:
     """Its cells, and its distinct labels. One such as `refused` is no outcome, unless it is one of only two."""
     table, codebook = column.table, column.table.codebooks.get(column.position, {})
@@ -302,14 +337,14 @@ def _positive(column: Column, labels: list[str], given: object) -> str:
         return labels[1]
     if len(labels) == 2:
         return labels[baseline_of(labels) != labels[1]]  # or else the second in order, as in R
-    other = "Fit two of them at a time" if column.holds_words else "If it counts successes, add --trials"
+    other = "Leave it out to fit them all" if column.holds_words else "If it counts successes, add --trials"
     raise InputError(
         f"The response {name} has {len(labels):,} values ({examples(labels)}), and --family binomial takes two. "
         f"{other}, or set one against the rest with --positive."
     )
 
 
-def _typed(names: list[str]) -> list[Any]:
+def typed(names: list[str]) -> list[Any]:
     """Labels as the response had them: whole numbers and booleans are not text."""
     if set(names) == {"false", "true"}:
         return [name == "true" for name in names]

@@ -41,6 +41,8 @@ from dpdncv_cli.responses.response import (
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, FAR_SHIFT, Simulator, SpoiledRows, adding, misplace_point
 
+# A response with up to so many whole values may be grades.
+FEW_GRADES = 7
 WEIGHTS = "case_weights"
 # Under normal errors the rmse is 1.27 times the trimmed one. From this ratio on, a few rows make most of it.
 DOMINATED = 2.5
@@ -425,6 +427,15 @@ class FittedNumbers(FittedResponse):
     def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
         (causes, *names), low, high = slots(self._causes()[:4]), rows["sigma"].min(), rows["sigma"].max()
         return [(f"σ changes with {causes}: from {number(low, 3)} to {number(high, 3)}", *names)] * bool(causes)
+
+    def about(self, seen: Observed) -> list[Phrase]:
+        few = len(np.unique(seen.y[:1000])) <= FEW_GRADES and 2 < len(values := np.unique(seen.y)) <= FEW_GRADES
+        graded = few and len(seen.y) >= 4 * len(values) and not (values % 1).any() and np.ptp(values) < 2 * FEW_GRADES
+        return (
+            [(f"The response has {len(values)} whole values. If they are grades, use --family ordinal.",)]
+            if graded
+            else []
+        )
 
     def outlier_rule(self) -> tuple[str, str]:
         return f"beyond {self.cutoff:.3g}σ", f"A row was flagged if its residual was over {self.cutoff:.3g}σ"

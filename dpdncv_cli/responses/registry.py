@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.family import Family
+from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions, not_for_family
+from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.amounts import Amounts
 from dpdncv_cli.responses.censored import Censored
+from dpdncv_cli.responses.classes import Classes
 from dpdncv_cli.responses.counts import Counts
+from dpdncv_cli.responses.grades import Grades
 from dpdncv_cli.responses.labels import Successes, labels_in
 from dpdncv_cli.responses.numbers import Numbers
 from dpdncv_cli.responses.observed import Observed
@@ -25,16 +30,32 @@ KINDS: dict[str, type[Response]] = {
     "negbin": Counts,
     "tweedie": Amounts,
     "cox": Times,
+    "ordinal": Grades,
+    "multinomial": Classes,
 }
 
 
 def read_response(source: ResponseColumns) -> tuple[Response, Observed]:
     """As of the family that is asked for, or else of its own."""
-    two_labels = source.response.holds_words and len(labels_in(source.response)[1]) <= 2
-    source.options.check_for(family := source.options.family or ("binomial" if two_labels else "gaussian"))
+    source.options.check_for(family := source.options.family or _own_family(source))
+    if source.reference is not None and family != "multinomial":
+        raise InputError(
+            f"--reference takes a candidate's COL=LEVEL, such as site=north, not {quote(source.reference)} for this "
+            "response. Only three or more labels have a reference; for two, use --positive."
+        )
     if family != "gaussian" and source.response.beyond().any():
         raise not_for_family("A censored limit", family, "which takes each response as it is")
     return (Censored if family == "gaussian" and Censored.is_asked(source) else KINDS[family]).read(source, family)
+
+
+def _own_family(source: ResponseColumns) -> str:
+    """Many value labels stand for their codes, as they do in a predictor."""
+    column = source.response
+    if not (column.holds_words or source.categorical):
+        return "gaussian"
+    if len(labels_in(replace(column, rows=column.table.data_rows()))[1]) <= 2:
+        return "binomial"
+    return "gaussian" if column.position in column.table.codebooks and not source.categorical else "multinomial"
 
 
 def restored(stored: Any) -> FittedResponse:

@@ -63,6 +63,8 @@ class Look:
     """Which of a row's `facts` a narrow table has."""
     scatter: str = ""
     """What the residuals of a sound fit look like."""
+    chances: bool = False
+    """Whether each of its levels has a chance to draw."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Estimate:
     """Of the search, if the law's shape is still that of the start."""
     held: bool = False
     """Whether the nuisance parameter was held in the descent."""
+    intercept: float = 0.0
 
 
 class Doubts(NamedTuple):
@@ -208,6 +211,10 @@ class Response(ABC):
         """Those that can fit it."""
         return methods_for(self.family)
 
+    def against_rest(self, seen: Observed) -> dict[int, tuple[Response, Observed]]:
+        """If it has an equation for each label: by their codes, the responses whose fits propose its terms."""
+        return {}
+
     def shares(self, seen: Observed) -> Floats | None:
         """How much of a case each row counts for, unless the law itself allows for the rows' reliability."""
         return seen.reliability
@@ -329,6 +336,10 @@ class FittedResponse(ABC):
     def survival(self, seen: Observed, eta: Floats, time: float) -> Floats:
         """Each row's chance of lasting beyond a time."""
         raise InputError("--at asks for survival at some times, and this model is not of a time to an event.")
+
+    def probabilities(self, eta: Floats) -> Floats | None:
+        """Each row's chance of each level, if it predicts one for each."""
+        return None
 
     def for_scores(self, seen: Observed, eta: Floats) -> Forecast:
         """What its metrics need beside the predictions."""

@@ -61,6 +61,10 @@ class ResponseColumns:
     sides: dict[str, Column]
     """By the options that name them."""
     options: ColumnOptions
+    categorical: bool = False
+    """Whether --categorical names the response."""
+    reference: str | None = None
+    """The label that --reference gives it."""
     warnings: list[str] = field(default_factory=list)
     """Reading adds to these."""
 
@@ -70,8 +74,7 @@ class ResponseColumns:
         if column.holds_words and column.position not in column.table.codebooks:
             raise InputError(
                 f"The response {name} holds text ({examples(column.table.texts[column.position].levels)}), "
-                "not numbers. A logistic fit takes two labels: correct any that are misspelt, set one against the rest "
-                "with --positive, or choose another column with --y."
+                "not numbers. Leave out --family to fit it as labels, or choose another column with --y."
             )
         if np.isnan(values := column.numbers()).all():
             raise InputError(f"The response {name} has no values. Choose another with --y.")

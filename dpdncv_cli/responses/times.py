@@ -6,7 +6,7 @@ import math
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr
@@ -46,7 +46,8 @@ KNOTS = 400
 STRATUM = "stratum "
 
 
-class Hazards(NamedTuple):
+@dataclass(frozen=True)
+class Hazards:
     """The cumulative hazard of a typical row in one stratum."""
 
     codes: list[int]
@@ -349,7 +350,7 @@ class FittedTimes(FittedResponse):
         return np.exp(-cumulative * self._ratios(seen, eta))
 
     def for_scores(self, seen: Observed, eta: Floats) -> scores.Forecast:
-        endless = replace(self, baselines=[one._replace(end=math.inf) for one in self.baselines])
+        endless = replace(self, baselines=[replace(one, end=math.inf) for one in self.baselines])
         return {
             "horizon": np.full(len(eta), self.horizon),
             "survival": np.nan_to_num(endless.survival(seen, eta, self.horizon), nan=0.5),
@@ -368,7 +369,7 @@ class FittedTimes(FittedResponse):
 
     def stored(self) -> dict[str, Any]:
         own = {"event": self.kind.event, "sides": self.kind.sides, "typical": self.typical, "horizon": self.horizon}
-        more = {"information": self.share, "baselines": [one._asdict() for one in self.baselines]}
+        more = {"information": self.share, "baselines": list(map(vars, self.baselines))}
         return {"survival": {**own, **more}, "noise": {"extra_variance": 0.0}}
 
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:

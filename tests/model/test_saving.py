@@ -19,10 +19,14 @@ TABLE = pd.DataFrame({"a": RNG.normal(size=150), "b": RNG.random(150) + 1, "w": 
     day=pd.date_range("2020-01-01", periods=150, freq="5D").strftime("%d/%m/%y"),
     y=lambda t: t.a**2 + 3 * t.a * t.b + RNG.normal(0, 0.3, 150) * t.b,
     count=lambda t: RNG.negative_binomial(3, 3 / (3 + 5 * np.exp(t.a) * t.w)),
+    seen=lambda t: t.b > 1.3,
+    kind=lambda t: np.array(list("pqr"))[np.searchsorted([0.3, 1], t.a**2 + RNG.normal(0, 0.3, 150))],
 )
 FITS = {
     "y": {"x": "a,b", "keep": "day", "curve": "a", "cross": "a,b", "spread_by": "b", "case_weights": "w"},
     "count": {"x": "a", "family": "negbin", "offset": "w", "log": "w"},
+    "kind": {"x": "a", "curve": "a"},
+    "w": {"x": "a", "keep": "a", "event": "seen"},
 }
 
 

@@ -258,9 +258,9 @@ class PartialLikelihood(DensityPower[Cox], Proportional):
             gradient[sets.events] += sets.weights[sets.events] * (sets.by_time(means) / law.ties)[sets.times]
         return gradients
 
-    def constancy(self, A: Floats, eta: Floats) -> Floats:
+    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> Floats:
         """Whether each term's effect drifts with the rank of the time (Grambsch and Therneau, 1994)."""
-        sets, law = RiskSets(self.law, eta, self.held), self.law
+        sets, law = RiskSets(self.law, eta, self.held * frequencies), self.law
         means, weights = sets.means(A), sets.weights[sets.events]
         counts, ends = sets.by_time(weights), np.append(law.starts[1:] != law.starts[:-1], True)
         ranks = np.cumsum(counts) - counts / 2 - np.append(0, np.cumsum(counts))[law.starts]

@@ -282,7 +282,7 @@ class Proportional(ABC):
     """A loss whose law has each effect the same throughout, as over time or over grades."""
 
     @abstractmethod
-    def constancy(self, A: Floats, eta: Floats) -> Floats:
+    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> Floats:
         """The p-value for that, for each term."""
 
 

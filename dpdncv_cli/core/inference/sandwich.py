@@ -193,7 +193,9 @@ def row_pulls(method: Estimator, point: Point, sandwich: Sandwich, places: Indic
     loss, own = _of_one_case(loss_of(point.problem), cases), sandwich.intercept + places
 
     def pulls(piece: slice) -> Floats:
-        gradients = row_gradients(loss.on(piece), units.on(piece).design(method.cols_of(point)), eta[piece])
+        gradients = row_gradients(
+            loss.on(piece), units.on(piece).design(method.cols_of(point)), eta[piece], cases.frequencies[piece]
+        )
         return -sandwich.inverse_hessian[own] @ gradients
 
     return np.hstack(list(map(pulls, loss.parts(len(eta))))) * (
@@ -201,10 +203,11 @@ def row_pulls(method: Estimator, point: Point, sandwich: Sandwich, places: Indic
     )
 
 
-def row_gradients(loss: Dpd, A: Floats, eta: Floats) -> Floats:
-    """ψ: the gradient of each row's loss in the law's unit, one column per row."""
-    parts = loss.nuisance_derivatives(eta)
-    gradients = np.vstack([loss.gradients(A, eta), np.zeros(len(eta)) if parts is None else parts[0]])
+def row_gradients(loss: Dpd, A: Floats, eta: Floats, frequencies: Floats | float = 1.0) -> Floats:
+    """ψ: the gradient of the loss of one case of each row in the law's unit, one column per row."""
+    parts, whole = loss.nuisance_derivatives(eta), replace(loss, counted=loss.counted * frequencies)
+    own = loss.gradients(A, eta) if loss.row_wise else whole.gradients(A, eta) / frequencies
+    gradients = np.vstack([own, np.zeros(len(eta)) if parts is None else parts[0]])
     gradients *= loss.unit ** (loss.alpha + 1)
     return gradients
 
@@ -259,7 +262,7 @@ def _sandwich(
         part, Z, frequencies = loss.on(piece), A[:, piece], cases.frequencies[piece]
         used = part.used_weights(eta[piece])
         leverage = np.minimum((w := used * precisions[piece]) * sandwich.leverage(Z), MOST_LEVERAGE)
-        changes = sandwich.influence(row_gradients(part, Z, eta[piece])) / cases.total
+        changes = sandwich.influence(row_gradients(part, Z, eta[piece], frequencies)) / cases.total
         if not cases.together:
             changes *= np.sqrt(frequencies) / (1 - leverage)
         elif cases.dependence.clusters is not None:
@@ -273,11 +276,12 @@ def _sandwich(
             own = cases.together.totals(w * frequencies * moves**2) / sandwich.weight_sum
             changes /= 1 - np.minimum(own / (sandwich.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
         # A row that a term fits alone has no residual to speak for it, so the law's variance does.
-        variances = part.moments(eta[piece])[1] * frequencies * (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
+        slopes, variances, _ = part.moments(eta[piece]) * frequencies
+        variances *= (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
         inverse, lone = sandwich.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
         covariance += changes @ changes.T + inverse @ weighted_gram(Z[:, lone], variances[lone]) @ inverse.T
         if not loss.row_wise:
-            expected += sandwich.inverse_hessian.diagonal() / cases.total
+            expected += sandwich.inverse_hessian.diagonal() * cases.total * variances.sum() / slopes.sum()
         elif not loss.law.continuous:
             expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
     covariance *= inflation(cases)

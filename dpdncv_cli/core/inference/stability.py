@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices
 from dpdncv_cli.core.basis.screen import ScreenedPart
 from dpdncv_cli.core.estimator import Estimator
+from dpdncv_cli.core.families.outliers import surprise
+from dpdncv_cli.core.joint.search import Selection
 from dpdncv_cli.core.methods import make_method
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.dependent import strongest
@@ -35,6 +38,8 @@ class Resampling:
     size: int
     """The number of blocks that each half selects."""
     cutoff: float
+    by_label: Sequence[Resampling] = ()
+    """Of each label against the rest, if `sample` has several."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +64,30 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
     for frequencies in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
         shared = np.flatnonzero((frequencies > 0) & (frequencies < plan.sample.cases.frequencies))
         try:
-            half = plan.sample.subset(frequencies) if plan.start is None else None
-            cols, s = _along_path(make_method(half, options), plan.size) if half else _by_search(plan, frequencies)
+            cols, s = _jointly(plan, options, frequencies) if plan.by_label else _best(plan, options, frequencies)
             cols = np.append(cols, plan.sample.structure.lacking(cols))
             halves.append(Half(cols, np.flatnonzero(frequencies)[np.abs(s) > plan.cutoff], shared))
         except InputError as error:
             halves.append(Half(NO_INDICES, NO_INDICES, shared, str(error)))
     return halves
+
+
+def _best(plan: Resampling, options: FitOptions, frequencies: Floats) -> tuple[Indices, Floats]:
+    if plan.start is None:
+        return _along_path(make_method(plan.sample.subset(frequencies), options), plan.size)
+    return _by_search(plan, frequencies)
+
+
+def _jointly(plan: Resampling, options: FitOptions, frequencies: Floats) -> tuple[Indices, Floats]:
+    """Those of the labels' best blocks that a joint fit needs most."""
+    sample = plan.sample
+    cols = np.unique(np.concatenate([sample.keep, *(_best(one, options, frequencies)[0] for one in plan.by_label)]))
+    sound = np.all([one.start.trusted > 0 for one in plan.by_label if one.start] or [frequencies > 0], axis=0)
+    weights, codes = sample.cases.weights * frequencies / sample.cases.frequencies * sound, sample.law.y.astype(np.intp)
+    chosen = Selection.of(sample, cols, codes, int(codes.max()) + 1, weights)
+    while len(chosen.blocks) > plan.size and (block := chosen.weakest()) is not None:
+        chosen = chosen.without(block)
+    return np.setdiff1d(chosen.cols, sample.keep), surprise(*chosen.fit.own())[frequencies > 0]
 
 
 def _by_search(plan: Resampling, frequencies: Floats) -> tuple[Indices, Floats]:

@@ -109,7 +109,7 @@ class ColumnarReader:
                     )
                 position = {name: j for j, name in enumerate(part.names)}
                 part.order = np.array([position[name] for name in first.names])
-        self._parts = parts
+        self._parts, self._orders = parts, dict[int, list[str]]()
         self._kinds = np.max([part.kinds[part.order] for part in parts], axis=0)
         self._levels = frozenset(np.flatnonzero(self._kinds == LEVELS).tolist())
         self._units = {j: unit for part in parts for j, unit in part.table_units()}
@@ -134,6 +134,8 @@ class ColumnarReader:
                 pieces[j].append(piece)
             for j, arrays in part.columns([j for j in columns if j not in keys]):
                 pieces[j] += part.texts(j, arrays, decimal)
+                if arrays and getattr(arrays[0].type, "ordered", False):
+                    self._orders[j] = part.texts(j, [arrays[0].dictionary], decimal)[0].strings()
         return {j: _joined(pieces.pop(j)) for j in columns}
 
     def _lay_out(
@@ -148,6 +150,7 @@ class ColumnarReader:
                 texts = spelled(",") if numerals.decimal == "," else texts
         table, _ = lay_out(self.header, n_rows, request, texts, self._numerals, unusable, self._levels)
         table.units |= self._units
+        table.orders = self._orders
         return table
 
     def load(self, request: Request) -> Table:

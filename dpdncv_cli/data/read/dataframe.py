@@ -60,6 +60,9 @@ class FrameReader:
         levels = frozenset(j for j in texts if others[j].dtype.name.startswith(("category", "dictionary")))
         unusable = frozenset(others.keys() - texts.keys())
         table, numeric = lay_out(self.header, len(frame), request, texts, numerals, unusable, levels)
+        for j in (j for j in levels if getattr(others[j].dtype, "ordered", False)):
+            own = _text(others[j].dtype.categories, numerals.decimal)
+            table.orders[j] = own.strings() if own else []
         table.units |= {j: UNITS[kinds[j]] for j in np.flatnonzero(np.isin(kinds, list(UNITS))).tolist()}
         table.units |= {j: HOURS for j in texts if isinstance(next(iter(others[j].dropna()), None), timedelta)}
         for j in numeric[kinds[numeric] == "m"].tolist():

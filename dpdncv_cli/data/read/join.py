@@ -160,5 +160,6 @@ def _side_by_side(left: _Side, right: _Side, key: tuple[int, int], rows: np.ndar
     table.faults |= ours.faults | {place[k]: matched(theirs.faults[k]) for k in added if k in theirs.faults}
     table.units |= ours.units | {place[k]: theirs.units[k] for k in added if k in theirs.units}
     table.codebooks = ours.codebooks | {place[k]: theirs.codebooks[k] for k in added if k in theirs.codebooks}
+    table.orders = ours.orders | {place[k]: theirs.orders[k] for k in added if k in theirs.orders}
     table.totals, table.headers = ours.totals, ours.headers
     return table

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import tally
-from dpdncv_cli.core.basis.units import Coefficients
+from dpdncv_cli.core.arrays import Indices, tally
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.sandwich import SINGULAR
@@ -17,7 +16,7 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.dependence import following, lone_clusters
-from dpdncv_cli.model.checks.residuals import MANY, advise, many_outliers, pile_in_response
+from dpdncv_cli.model.checks.residuals import MANY, NO_COLUMN, advise, many_outliers, pile_in_response
 from dpdncv_cli.model.checks.shapes import missing_shapes
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote, rounded
@@ -57,7 +56,7 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     yield from _in_order(design, model) + lone_clusters(tuned, design)
     yield from _unsteady(design, model)
     if point.running:
-        yield _separation(point.running, design)
+        yield _separation(point.running.reaching(design.X), point.running.cols, design)
     if point.law.is_exact:
         yield _exact_fit(tuned, design, n - bad, len(point.line.cols) + method.sample.intercept)
     elif point.swollen:
@@ -107,6 +106,18 @@ def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, exposu
     yield from filter(None, [_copy_of_response(tuned, design)])
 
 
+def diagnose_joint(tuned: TunedPath, design: Design, model: ModelData, running: Indices) -> Iterator[str]:
+    """Warnings about a model of several labels, of whose searches `tuned` is one."""
+    assert model.rows is not None
+    yield from model.details.fitted.warnings(_review(tuned, design, model.rows))
+    if len(running):
+        yield _separation(running, running, design)
+    if not model.converged:
+        yield NOT_CONVERGED
+    if not model.coefficients:
+        yield NO_COLUMN
+
+
 def _in_order(design: Design, model: ModelData) -> list[str]:
     assert model.rows is not None
     return following(design, model.rows["std_residual"] * ~model.rows["outlier"], len(model.details.features))
@@ -141,12 +152,12 @@ def _total(fitted: FittedResponse, review: Review) -> Iterator[str]:
         )
 
 
-def _separation(running: Coefficients, design: Design) -> str:
-    names = list(dict.fromkeys(design.terms[j] for j in running.reaching(design.X)))
+def _separation(running: Indices, cols: Indices, design: Design) -> str:
+    names = list(dict.fromkeys(design.terms[j] for j in running))
     estimates, held = "their estimates", "them: trust their signs, and not their sizes or intervals"
     if len(names) == 1:
         estimates, held = "its estimate", "it: trust its sign, and not its size or interval"
-    others = " The other terms are not affected." * (len(names) < len({design.terms[j] for j in running.cols}))
+    others = " The other terms are not affected." * (len(names) < len({design.terms[j] for j in cols}))
     return (
         f"{design.kind.words.separation} by {examples(names) or 'the offset'}, or nearly, so {estimates} would run "
         f"to infinity or far out. A slight ridge holds {held}.{others}"

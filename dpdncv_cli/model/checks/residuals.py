@@ -26,6 +26,11 @@ FEWEST_OF_MANY = 5
 # Outliers lie on both sides if each side has this share of them.
 BOTH_SIDES = 0.2
 
+NO_COLUMN = (
+    "No column was selected. The effects may be too weak for this many rows, or many and small "
+    "(try --goal predict), or hidden by very many bad rows."
+)
+
 
 def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iterator[str]:
     """Warnings about a fit with the residuals `rows`. Another kind of response explains all the rest."""
@@ -43,10 +48,7 @@ def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iter
             "To predict, use --goal predict."
         )
     elif not len(tuned.point.line.cols) and tuned.method.options.selector in ("auto", "hbic", "ebic"):
-        yield (
-            "No column was selected. The effects may be too weak for this many rows, or many and small "
-            "(try --goal predict), or hidden by very many bad rows."
-        )
+        yield NO_COLUMN
 
 
 def pile_in_response(tuned: TunedPath, design: Design) -> str | None:

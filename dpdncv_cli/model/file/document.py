@@ -124,6 +124,30 @@ class StoredClasses(Struct):
 
     positive: str
     negatives: Annotated[list[str], Meta(min_length=1)]
+    wrong: Annotated[Share, about("No label has a chance under this times its share.")] = 0.0
+    base_rate: Annotated[float, Meta(gt=1e-100, lt=1)] = 0.5
+
+
+class StoredLevels(Struct):
+    """Grades, or three or more labels."""
+
+    names: Annotated[list[str], Meta(min_length=2)]
+    shares: Annotated[list[Annotated[float, Meta(gt=0, le=1)]], about("Of the fitted rows.")]
+    information: Annotated[Positive, about("The typical row's, against which `geometry` weighs the others.")]
+    wrong: Annotated[Share, about("No level has a chance under this times its share.")]
+    cuts: Annotated[
+        list[float], about("Between grades: the log odds of the lower ones, at a linear predictor of 0.")
+    ] = []
+
+
+class StoredByLabel(Struct):
+    """An equation for each label. `coefficients` then has only each term's size."""
+
+    labels: list[str]
+    reference: Position
+    coef: Annotated[Matrix, about("For each label: the intercept, `terms`, each row of `curves`, and `products`.")]
+    std_errors: Matrix | None
+    df: Positive
 
 
 class StoredQuasi(Struct):
@@ -330,6 +354,8 @@ class Document(Struct, rename={"lam": "lambda"}):
     above_limit: Annotated[AboveLimit | None, about("What a cell such as >750 stands for, in new data too.")] = None
     censoring: StoredCensoring | None = None
     survival: StoredSurvival | None = None
+    levels: StoredLevels | None = None
+    by_label: StoredByLabel | None = None
     constancy: Annotated[dict[str, Share], about("For each term, the p-value for its effect not changing.")] = {}
     cluster: Annotated[tuple[str, Count] | None, about("The column of --cluster, and its number of values.")] = None
     time: Annotated[tuple[str, Count] | None, about("The column of --time, and its number of values.")] = None

@@ -26,7 +26,7 @@ from dpdncv_cli.data.reading import HOURS
 from dpdncv_cli.design.mending import CellStep
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.files import FilePath
-from dpdncv_cli.model.data import Absorbed, Details, ModelData, Standing
+from dpdncv_cli.model.data import Absorbed, ByLabel, Details, ModelData, Standing
 from dpdncv_cli.model.file import document
 from dpdncv_cli.model.file.document import FORMAT, FORMAT_VERSION, Document
 from dpdncv_cli.model.file.migrations import MIGRATIONS
@@ -99,6 +99,7 @@ def to_document(model: ModelData) -> Document:
         "reading": reading and {**vars(reading.numerals), "columns": reading.columns},
         "na": details.na,
         "absorbed": details.absorbed,
+        "by_label": details.by_label,
         "cells": details.cells and vars(details.cells) | vars(details.cells.model),
     }
     return _checked(msgspec.to_builtins(stored, enc_hook=lambda value: np.asarray(value).tolist()))
@@ -193,6 +194,7 @@ def _model(stored: Document) -> ModelData:
     require((stored.df is not None) == (stored.errors == "t"), "df")
     require(stored.alpha is not None or "alpha" not in METHOD_RULES[stored.method].takes, "alpha")
     _check_scales(stored)
+    require(not stored.by_label or (stored.levels and not stored.levels.cuts and not stored.geometry), "by_label")
     # Tools such as `jq -S` reorder an object's keys, so it is `terms` that gives the order.
     made, derived = [*stored.curves, *stored.products], _derived(stored)
     names = [term.term for term in stored.terms] + [one.term for one in made]
@@ -220,6 +222,7 @@ def _model(stored: Document) -> ModelData:
         derived=derived,
         domain=_domain(stored.domain, len(stored.terms)) if stored.domain else None,
         absorbed=list(map(_absorbed, stored.absorbed)),
+        by_label=_by_label(stored.by_label, n_terms) if stored.by_label else None,
         cells=_cells(stored.cells, len(stored.terms)) if stored.cells else None,
         reading=_reading(stored.reading) if stored.reading else None,
         **{name: getattr(stored, name) for name in DETAILS},
@@ -271,6 +274,14 @@ def _domain(stored: document.StoredDomain, k: int) -> Domain:
     require(stored.extent is None or list(map(len, stored.extent)) == [k, k], "extent")
     extent = None if stored.extent is None else np.array(stored.extent, dtype=float)
     return Domain(low, high, centre, scale, axes, np.array(stored.spreads), stored.limit, extent)
+
+
+def _by_label(stored: document.StoredByLabel, k: int) -> ByLabel:
+    for matrix in filter(None, [stored.coef or [[]], stored.std_errors]):
+        require([len(row) for row in matrix] == [k + 1] * len(stored.labels), "by_label")
+    require(stored.reference < len(stored.labels), "reference")
+    errors = np.array(stored.std_errors) if stored.std_errors else None
+    return ByLabel(stored.labels, stored.reference, np.array(stored.coef), errors, stored.df)
 
 
 def _absorbed(stored: document.StoredAbsorbed) -> Absorbed:

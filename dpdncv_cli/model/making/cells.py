@@ -58,13 +58,16 @@ def repaired(design: Design, options: FitOptions) -> tuple[Design, Start | None]
     X = design.X if design.disposable else design.X.copy(order="K")
     X[cells.rows, cells.cols] = cells.expected
     design = replace(design, X=X, encoded=replace(design.encoded, X=X[:, : len(design.encoded.names)]))
-    first = make_sample(design, options := replace(options, method="dpd", alpha=0.0 if options.alpha == 0 else 0.4))
-    start = find_start(first, robust=bool(options.alpha))
-    sound = vindicated(start, cells)
+    options, starts = replace(options, method="dpd", alpha=0.0 if options.alpha == 0 else 0.4), list[Start]()
+    for part in design.parts.values() or [design]:
+        first = make_sample(part, options, starts[0].mixture.sample.screen if starts else None)
+        starts.append(start := find_start(first, robust=bool(options.alpha)))
+    sound = np.any([vindicated(one, cells) for one in starts], axis=0)
     X[cells.rows[sound], cells.cols[sound]] = cells.values[sound]
     model, cells = replace(model, margins=widened(model.margins, cells, sound)), cells.take(~sound)
-    design = _weighed(replace(design, repaired=Repaired(model, cells)), reliability(start, cells))
-    if sound.any():
+    shares = np.min([reliability(one, cells) for one in starts], axis=0)
+    design = _weighed(replace(design, repaired=Repaired(model, cells)), shares)
+    if sound.any() or len(starts) > 1:
         return design, None
     screen = copy.copy(first.screen)
     screen.cases = design.cases
@@ -86,7 +89,7 @@ def with_cells(fit: Fit) -> Fit:
         among = np.union1d(cols, np.linspace(0, len(design.encoded.names) - 1, SAMPLED).round()).astype(np.intp)
         model, cells = find_cells(design, among, every := -(-len(design.y) // MOST_ROWS))
         if found := list(about_cells(design, cells, among, every)):  # they explain what other advice would guess at
-            advised = fit.tuned.estimator and not design.absorbs
+            advised = fit.has_path and fit.tuned.estimator and not design.absorbs
             guesses = set(advise(fit.tuned, design, fit.weights, fit.model.cutoff)) if advised else ()
             warnings = [*found, *(warning for warning in warnings if warning not in guesses)]
     step, helpers = _cell_step(design, model, among, cols)

@@ -128,7 +128,9 @@ def _constancy(method: Estimator, point: Point, design: Design) -> dict[str, flo
     cols, sample = point.line.cols, method.sample
     if not isinstance(loss := loss_of(point.problem), Proportional) or not 0 < len(cols) <= MOST_TESTED:
         return {}
-    p_values = loss.constancy(method.units.design(method.cols_of(point))[sample.intercept :], sample.eta(point.line))
+    p_values = loss.constancy(
+        method.units.design(method.cols_of(point))[sample.intercept :], sample.eta(point.line), sample.cases.frequencies
+    )
     return {design.terms[j]: float(p) for j, p in zip(cols, p_values, strict=True) if np.isfinite(p)}
 
 

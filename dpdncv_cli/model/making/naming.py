@@ -32,19 +32,28 @@ def name_equation(
     design: Design, sample: Sample, equation: Equation, estimate: Estimate, sandwich: Sandwich | None
 ) -> ModelData:
     """The model with nothing yet of its rows, or of how its terms were chosen."""
+    if equation.derived:
+        equation, sandwich = _restated(sample, equation, sandwich)
+    if sandwich is None:
+        derived = [replace(one, table=one.table[:1]) if isinstance(one, Bend) else one for one in equation.derived]
+        kept = [*range(len(equation.cols)), *(span[0] for span in equation.spans)]
+        equation = replace(equation, derived=derived, coef=equation.coef[kept])
+    return named(design, sample, equation, estimate, sandwich)
+
+
+def named(
+    design: Design, sample: Sample, equation: Equation, estimate: Estimate, sandwich: Sandwich | None
+) -> ModelData:
+    """The same, for an equation that stands as it is reported."""
     cols, options = equation.cols, estimate.options
     require_finite(*equation.coef, equation.intercept, estimate.law.nuisance, 1 / np.float64(estimate.unit))
     if (
         sample.law.continuous and sample.cases.dependence.absorbed
     ):  # residuals are smaller than errors by what the levels took
         estimate = replace(estimate, law=estimate.law.rescaled(-math.log(sample.cases.left) / 2))
-    fitted = design.kind.fitted(estimate)
-    if equation.derived:
-        equation, sandwich = _restated(sample, equation, sandwich)
+    fitted = design.kind.fitted(replace(estimate, intercept=equation.intercept))
     places = {j: k for k, j in enumerate(cols.tolist())}
     derived = [renumbered(one, places) for one in equation.derived]
-    if sandwich is None:
-        derived = [replace(one, table=one.table[:1]) if isinstance(one, Bend) else one for one in derived]
     terms = design.terms[: min(design.owners, default=None)] if isinstance(design, Extended) else design.terms
     names = [*(terms[j] for j in cols), *names_of(equation.derived, terms)]
     coefs = [*equation.coef[: len(cols)], *(equation.coef[span[0]] for span in equation.spans)]

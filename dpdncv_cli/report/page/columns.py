@@ -28,11 +28,14 @@ from dpdncv_cli.report.page.parts import (
     figure_cell,
     first_of,
     listed,
+    named,
     p_cell,
     say,
     sentences,
 )
+from dpdncv_cli.report.plots.canvas import PANEL
 from dpdncv_cli.report.plots.effects import MOST_LEVELS, curve, forest, importances
+from dpdncv_cli.report.plots.levels import chances
 from dpdncv_cli.report.text import aligned, shorten
 
 MISSES, MOST_CURVES = 10, 12
@@ -46,7 +49,16 @@ def effects_section(fit: Fit, contrasts: Sequence[Contrast]) -> Section | None:
         return None
     ranked = model.goal == "predict" or not contrasts
     overview = _importances(model, effects) if ranked else _forest(model, effects, contrasts)
-    return Section("Effects", [overview, *_curves(fit, effects)])
+    curves = [] if model.details.by_label else _curves(fit, effects)
+    return Section("Effects", [overview, *curves, *(_chances(fit, effects) if fit.design.kind.look.chances else ())])
+
+
+def _chances(fit: Fit, effects: Sequence[Effect]) -> list[Block]:
+    lead = "The chance of each level as one column changes, in a row whose other columns are average."
+    pictures = (
+        Picture.of(partial(chances, fit, one), shorten(one.column, 60), "", PANEL) for one in effects[:MOST_CURVES]
+    )
+    return [lead, Pictures(list(pictures))]
 
 
 def estimates_section(model: ModelData, effects: Sequence[Effect]) -> Section | None:
@@ -105,28 +117,41 @@ def _evidence(model: ModelData, term: str, p_adjusted: float) -> str:
 
 def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
     sheet, ratio = coefficient_sheet(model), ratio_name(model)
-    places = {term: i for i, term in enumerate(sheet["term"])}
+    labels, places = sheet.get("label", [""] * len(sheet["term"])), dict[str, list[int]]()
+    for i, term in enumerate(sheet["term"]):
+        places.setdefault(term, []).append(i)
 
-    def row(term: str) -> list[Cell | str]:
-        figures = shown(model, [sheet[name][places[term]] for name in ("estimate", "ci_low", "ci_high")])
-        p = math.nan if term == INTERCEPT else sheet["p_adjusted"][places[term]]
+    def row(term: str, i: int) -> list[Cell | str]:
+        figures = shown(model, [sheet[name][i] for name in ("estimate", "ci_low", "ci_high")])
+        p = math.nan if term == INTERCEPT else sheet["p_adjusted"][i]
         cells = (
             [Cell("curve", math.nan), Cell(""), Cell("")] if term in curves else map(Cell, aligned(*figures), figures)
         )
-        return [term, *cells, p_cell(p), _evidence(model, term, p), p_cell(model.details.constancy.get(term, math.nan))]
+        return [
+            term,
+            labels[i],
+            *cells,
+            p_cell(p),
+            _evidence(model, term, p),
+            p_cell(model.details.constancy.get(term, math.nan)),
+        ]
 
     added = list(model.coefficients)[len(model.details.features) :]
     curves = [term for term, one in zip(added, model.details.derived, strict=True) if isinstance(one, Bend)]
     note = sentences(
         f"Each {ratio or 'estimate'} is for one unit of its term.",
+        say("Each label is set against {}.", named(each.labels[each.reference]))
+        if (each := model.details.by_label)
+        else "",
         "The intercept is no ratio, but the fit where every term is 0." * bool(ratio and INTERCEPT in places),
         f"The adjusted p-value allows for the search among {model.p:,} terms, and is clear under {FIRM:g}. "
-        "The intervals take the selection as given." * (model.details.sandwich is not None and model.searched),
+        "The intervals take the selection as given." * (model.details.inferred and model.searched),
         "A small p in the last column says that the ratio is not the same throughout." * bool(model.details.constancy),
         first_of(len(places), "--coef-out"),
     )
     header = [
         "Term",
+        "Label",
         (ratio or "estimate").capitalize(),
         "95% low",
         "95% high",
@@ -134,7 +159,11 @@ def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
         "Evidence",
         "Proportional: p",
     ]
-    return Listing.of(header, map(row, dict.fromkeys([*first, *model.coefficients, *places])), note)
+    return Listing.of(
+        header,
+        (row(term, i) for term in dict.fromkeys([*first, *model.coefficients, *places]) for i in places[term]),
+        note,
+    )
 
 
 def _curves(fit: Fit, effects: Sequence[Effect]) -> list[Block]:
@@ -172,7 +201,7 @@ def _shape(effect: Effect) -> str:
 
 def left_out(fit: Fit) -> Sheet | None:
     """The table of candidates, for a fit in which they can be tested."""
-    tested = fit.model.goal == "explain" and fit.tuned.estimator and not fit.tuned.point.shrunk
+    tested = fit.has_path and fit.tuned.estimator and not fit.tuned.point.shrunk
     return fit.candidates() if tested else None
 
 

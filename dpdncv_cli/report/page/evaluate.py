@@ -34,6 +34,7 @@ CAPTIONS = {
     "Size of the errors": "The sooner a curve rises, the smaller its errors. Outliers cannot distort this.",
     "Calibration": "Rows in groups of like predictions, with 95% intervals. Sound predictions lie on the dashed line.",
     "Survival by risk": "Kaplan-Meier curves of three groups of rows, by the risk that a fit without them gave.",
+    "Confusion": "How many rows of each level were taken for each. Right ones lie on the diagonal.",
     "ROC curve": "What is found against what is mistaken, at every threshold. The area under it is the AUC.",
 }
 WORST_ROWS = 50
@@ -124,7 +125,8 @@ def _worst_rows(result: Evaluation) -> Section | None:
             Cell(str(number := numbers[first.places[i]]), number),
             ids[first.places[i]] if ids else "",
             shown if isinstance(shown := kind.shown(seen[i]), str) else figure_cell(shown, 4),
-            *(figure_cell(values[i], 4) for values in (said, *ends)),
+            str(kind.shown(said[i])) if kind.look.chances else figure_cell(said[i], 4),
+            *(figure_cell(values[i], 4) for values in ends),
         ]
         for i in order
     )

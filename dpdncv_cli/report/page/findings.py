@@ -38,6 +38,32 @@ def of_columns(model: ModelData, effects: Sequence[Effect], steps: Sequence[Cont
     return [_selection(model, columns, effects), *described, sentences(_shapes(effects), caveat)]
 
 
+def of_chances(fit: Fit, effects: Sequence[Effect]) -> list[str]:
+    """For each of the first sure columns, the label whose chance it raises most over its usual values."""
+    doubtful, found = set(doubtful_terms(fit.model)), []
+    for effect in [effect for effect in effects if not doubtful.issuperset(effect.terms)][:DESCRIBED]:
+        values = effect.values if effect.levels else effect.quantiles(0.1, 0.9)
+        own = (chances := fit.chances(effect, values))[:, k := int(np.ptp(chances, axis=0).argmax())]
+        if np.ptp(own) >= 0.01:
+            end, start = (
+                named(effect.levels[i]) if effect.levels else written(effect, values[i])
+                for i in (own.argmax(), own.argmin())
+            )
+            words = "Where {} is {} rather than {}, the chance of {} is {:.0%} rather than {:.0%}."
+            found.append(
+                say(
+                    words,
+                    named(effect.column),
+                    end,
+                    start,
+                    named(list(fit.design.kind.levels)[k]),
+                    own.max(),
+                    own.min(),
+                )
+            )
+    return found + ["The other columns are held at their averages, and no effect shows a cause."] * bool(found)
+
+
 def _of_kept(model: ModelData, effects: Sequence[Effect]) -> list[str]:
     """Each was asked about, so it is stated even where it shows nothing."""
     steps = [contrasts(model, [effect]) for effect in effects[:MOST_KEPT]]

@@ -56,6 +56,7 @@ def fit_page(result: Reported, origin: Origin) -> Page:
         [
             " ".join(said) * (model.goal == "predict"),
             *findings.of_columns(model, effects, steps),
+            *(findings.of_chances(fit, effects) if model.details.by_label else ()),
             findings.of_misses(candidates),
             " ".join(said) * (model.goal == "explain"),
             findings.of_outliers(fit),

@@ -58,8 +58,8 @@ def estimator(model: ModelData, shared: bool = False, subject: str = "") -> str:
         SHRINKAGE if model.goal == "predict" else _selection(model, shared),
         say("{} stayed in the model throughout.", listed(details.kept)) if details.kept and model.searched else "",
         "" if shared else law,
-        "" if shared or details.sandwich is None else errors(model),
-        "They take the selection as given." * (not shared and details.sandwich is not None and model.searched),
+        "" if shared or not details.inferred else errors(model),
+        "They take the selection as given." * (not shared and details.inferred and model.searched),
     )
 
 
@@ -78,6 +78,9 @@ def errors(model: ModelData) -> str:
         model.details,
         ", with the rows of a sample taken together" * (model.details.samples is not None),
     )
+    if details.by_label:
+        whole = ", over the totals of rows that go together" * bool(details.cluster or details.time or details.samples)
+        return f"Standard errors are the sandwich estimator's{whole}, and intervals use Student's t."
     if details.cluster:
         return say(
             "Standard errors are the jackknife's over the {:,} clusters of {} (CR3), with Student's t on one degree "

@@ -39,6 +39,7 @@ MOST_SEARCHED = 12
 MOST_EXTREMES = 2
 FACTS: dict[str, Callable[[Any], Cell | str]] = {
     "label": str,
+    "like": str,
     "time": str,
     "chance": lambda chance: Cell(rounded(chance, 2), chance),
     "observed": lambda value: Cell(rounded(value, 5), value),
@@ -83,7 +84,9 @@ def outlier_section(fit: Fit, effects: Sequence[Effect]) -> Section:
         for i, own, extremes in zip(shown, facts, _extremes(fit, effects, shown), strict=True)
     )
     misfit = [
-        {"chance": "its chance", "residual": design.kind.words.residual[0]}.get(name, name).capitalize()
+        {"chance": "its chance", "like": "looks like", "residual": design.kind.words.residual[0]}.get(
+            name, name
+        ).capitalize()
         for name in facts[0]
     ]
     lead = sentences(

@@ -29,7 +29,9 @@ from dpdncv_cli.report.plots.canvas import (
     points,
     widened,
 )
+from dpdncv_cli.report.plots.levels import confusion
 from dpdncv_cli.report.plots.survival import survival_by_risk
+from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import LEVEL, typical
 
 # Calibration has up to this many groups, each of at least so many cases.
@@ -53,7 +55,7 @@ def draw_evaluation(result: Evaluation, figure: Figure) -> None:
 def panels(result: Evaluation) -> dict[str, Panel]:
     """By their titles. Each shows the first repeat."""
     drawings = {"Predictions": predictions, "Size of the errors": errors, "Calibration": calibration, "ROC curve": roc}
-    drawings["Survival by risk"] = survival_by_risk
+    drawings |= {"Survival by risk": survival_by_risk, "Confusion": confusion}
     return {title: drawings[title] for title in result.models[0].details.kind.look.panels}
 
 
@@ -118,8 +120,19 @@ def errors(result: Evaluation, axes: Axes) -> None:
 
 def calibration(result: Evaluation, axes: Axes) -> None:
     first = result.rounds[0]
+    if "chances" in first.said:
+        return calibrate_levels(axes, result.models[0], first.seen, first.said["chances"], "predicted")
     said = first.said["prediction"]
-    calibrate(axes, result.models[0], first.seen.values, said, first.seen.weights, "predicted", said)
+    return calibrate(axes, result.models[0], first.seen.values, said, first.seen.weights, "predicted", said)
+
+
+def calibrate_levels(axes: Axes, model: ModelData, seen: Observed, chances: Floats, verb: str) -> None:
+    """Every level's chance in every row."""
+    is_own, said = 1.0 * (seen.y[:, None] == np.arange(chances.shape[1])), chances.ravel()
+    calibrate(
+        axes, model, is_own.ravel(), said, seen.weights.repeat(chances.shape[1]), verb, (10 * said).astype(int) / 10
+    )
+    axes.set_xlabel(f"{verb} chance of a level")
 
 
 def calibrate(axes: Axes, model: ModelData, seen: Floats, said: Floats, weights: Floats, verb: str, by: Floats) -> None:

@@ -13,6 +13,7 @@ from dpdncv_cli.report.contrasts import MOST_CONTRASTS, contrasts
 from dpdncv_cli.report.layout import outliers_named
 from dpdncv_cli.report.plots.canvas import PAGE_WIDTH, title
 from dpdncv_cli.report.plots.effects import curve, forest, importances
+from dpdncv_cli.report.plots.levels import chances
 from dpdncv_cli.report.plots.residuals import law_check, over_time, residuals, weights
 
 ACROSS = 3
@@ -39,7 +40,8 @@ def _effects(fit: Fit) -> list[Band]:
     model, effects = fit.model, fit.effects()
     if not effects:
         return []
-    curves = [("", partial(curve, fit, effect)) for effect in sorted(effects, key=lambda one: not one.curved)[:ACROSS]]
+    draw, across = (chances, ACROSS - 1) if fit.design.kind.look.chances else (curve, ACROSS)
+    curves = [("", partial(draw, fit, effect)) for effect in sorted(effects, key=lambda one: not one.curved)[:across]]
     if model.goal == "predict" or not (found := contrasts(model, effects)):
         lines, name = min(len(effects), MOST_CONTRASTS), "What each column adds"
         overview = partial(importances, model, effects[:lines])

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.report.plots.accuracy import calibrate
+from dpdncv_cli.report.plots.accuracy import calibrate, calibrate_levels
 from dpdncv_cli.report.plots.canvas import (
     BLUE,
     GUIDE,
@@ -70,6 +70,9 @@ def weights(fit: Fit, axes: Axes) -> None:
 def law_check(fit: Fit, axes: Axes) -> None:
     """Whether the rows that are no outliers follow the law: a Q-Q plot for numbers, and otherwise the calibration."""
     model, sheet, clean = fit.model, fit.weights, ~fit.weights["outlier"]
+    if (chances := model.details.fitted.probabilities(fit.eta[clean])) is not None:
+        calibrate_levels(axes, model, fit.design.observed.take(clean), chances, "fitted")
+        return
     if fit.design.kind.look.pooled:
         clean &= sheet["weight"] > 0
         cases = fit.design.observed.weights

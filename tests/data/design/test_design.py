@@ -118,7 +118,7 @@ def test_missing_impute(design):
         (GAPS, {"missing": "error"}, "'y', row 3"),
         (GAPS.replace("7,\n", "7,1\n"), {"missing": "error"}, "'a', row 2"),
         (with_column([1, 2, 3, "", "", "", ""]), {}, r"lose 4 of 7.*'c' \(4\)"),
-        ("a,y\n1,p\n2,q\n3,r\n", {}, "response 'y' holds text"),
+        ("a,y\n1,p\n2,q\n3,r\n", {}, "'p' in only 1 row"),
         ("a,y\n1,\n2,\n3,\n", {}, "response 'y' has no values"),
         ("a,y\n1,2\n2,2\n3,2\n", {}, "response 'y' is constant"),
         ("a,y\n1,2\n2,3\n", {}, "2 data rows"),

@@ -24,7 +24,8 @@ def test_two_labels_are_a_binary_response_with_the_baseline_as_0(data, labels):
     assert table["class"].tolist() == np.where(table.prediction > 0.5, *labels[::-1]).tolist()
     assert (table["class"] == data.sick).mean() > 0.75
     before, after = (1 / (1 / model.predict(data.assign(x1=data.x1 + step)) - 1) for step in (0, 1))
-    assert after / before == pytest.approx(model.coef_table().odds_ratio.iloc[1])
+    unsure = (before > 0.02) & (after < 50)  # no chance is near 0
+    assert (after / before)[unsure] == pytest.approx(model.coef_table().odds_ratio.iloc[1])
 
 
 def test_numbers_stay_a_linear_fit(data):
