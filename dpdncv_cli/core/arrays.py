@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dgesv, dposv
 
 from dpdncv_cli.errors import InputError
 
@@ -90,7 +90,10 @@ def tally(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 def median(values: Floats, weights: Floats | None = None) -> float:
     """Each value counts as often as its weight says."""
-    if weights is None or not np.ptp(weights):
+    if (weights is None or weights.min() == weights.max()) and 0 < (n := values.size) <= LONG:
+        ordered = np.sort(values, axis=None)  # at a fifth of the cost of NumPy's median
+        return float(ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2) if ordered[-1] == ordered[-1] else np.nan
+    if weights is None or weights.min() == weights.max():
         return float(np.median(values))
     values, counts = tally(values, weights)
     ends = np.cumsum(counts)
@@ -156,7 +159,7 @@ def solve_definite(G: Floats, c: Floats) -> Floats | None:
 def jittered(G: Floats) -> Floats:
     """A copy of one Gram matrix, or a stack of them, that is safely invertible."""
     G = G.copy()
-    diagonal = np.einsum("...ii->...i", G)
+    diagonal = G.reshape(*G.shape[:-2], G.shape[-1] ** 2)[..., :: G.shape[-1] + 1]
     diagonal *= 1 + JITTER
     diagonal += 1e-100
     return G
@@ -165,6 +168,10 @@ def jittered(G: Floats) -> Floats:
 def solve_grams(G: Floats, c: Floats) -> Floats:
     """G⁻¹c for a Gram matrix or a stack of them, singular or not. `c` has a column per right side."""
     try:
+        if G.ndim == 2 and G.size and c.size and G.dtype == np.float64:  # without NumPy's checks, which cost as much
+            *_, solution, failed = dgesv(jittered(G), c)
+            if not failed:
+                return solution
         return np.linalg.solve(jittered(G), c)
     except np.linalg.LinAlgError:
         return np.linalg.pinv(G, hermitian=True) @ c

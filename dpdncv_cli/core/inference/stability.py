@@ -25,7 +25,8 @@ from dpdncv_cli.options import METHOD_RULES, FitOptions
 
 # A half selects at most one term for this many of its rows.
 ROWS_PER_TERM = 4
-# Its search takes this many moves, each to a best subset, before the one that fills up its terms.
+# Its search takes this many moves, each to a best subset, before the one that fills up its terms. The second
+# is for the mild outliers of numbers, which show only beside a close fit.
 MOVES = 2
 
 
@@ -96,18 +97,19 @@ def _by_search(plan: Resampling, frequencies: Floats) -> tuple[Indices, Floats]:
     A half begins with no columns, but with the rows that all rows showed to be sound. Then it judges them afresh.
     """
     assert plan.start is not None
-    whole, held = plan.start.mixture, np.flatnonzero(frequencies)
-    sample = Sample(ScreenedPart(plan.sample.screen, frequencies), plan.sample.family.on(held), plan.sample.structure)
+    whole, own, family = plan.start.mixture, np.flatnonzero(frequencies), plan.start.fit.family
+    # A dispersion costs more to fit than the columns do, and hardly changes their order.
+    held = family.loss.row_wise and not family.law.continuous
+    part, structure = ScreenedPart(plan.sample.screen, frequencies), plan.sample.structure
+    sample = Sample(part, (family if held else plan.sample.family).on(own), structure)
     weights, trusted = (
-        (whole.weights * frequencies / plan.sample.cases.frequencies)[held],
-        1.0 * (plan.start.trusted[held] > 0),
+        (whole.weights * frequencies / plan.sample.cases.frequencies)[own],
+        1.0 * (plan.start.trusted[own] > 0),
     )
-    plain, mixture = (
-        Mixture(sample, None, weights * trusted),
-        Mixture(sample, whole.remote[held] if whole.robust else None, weights),
-    )
-    first = stepwise(plain, plain.begin(NO_INDICES), moves=MOVES)
-    family = plan.start.fit.family.on(held).updated(first.eta, plain.weights, len(first.b))
+    plain = Mixture(sample, None, weights * trusted, held)
+    mixture = Mixture(sample, whole.remote[own] if whole.robust else None, weights, held)
+    first = stepwise(plain, plain.begin(NO_INDICES), moves=MOVES if sample.law.continuous else 1)
+    family = first.family if held else family.on(own).updated(first.eta, plain.weights, len(first.b))
     rows = mixture.linearised(fit := mixture.fit(replace(first, family=family, inlier=trusted)))
     pool, residuals = promising(sample, rows, fit.cols), fit.law.residuals(fit.eta)
     if sample.cases.dependence:

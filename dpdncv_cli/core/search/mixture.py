@@ -57,8 +57,12 @@ class MixtureFit:
 
 
 class Mixture:
-    def __init__(self, sample: Sample, remote: Mask | None, weights: Floats | None = None) -> None:
-        """Rows that are `remote` in X have their own share of outliers. With None, no row is an outlier."""
+    def __init__(self, sample: Sample, remote: Mask | None, weights: Floats | None = None, held: bool = False) -> None:
+        """Rows that are `remote` in X have their own share of outliers. With None, no row is an outlier.
+
+        The law's nuisance parameters may be `held`.
+        """
+        self.held = held
         self.sample, self.units, self.robust = sample, sample.robust, remote is not None
         self.weights = sample.cases.weights if weights is None else weights
         self.remote = np.zeros(sample.n, dtype=bool) if remote is None else remote
@@ -104,14 +108,17 @@ class Mixture:
         inlier = np.ones(self.sample.n) if inlier is None else inlier
         family, A, weights = self.sample.family, lean_design(self.units, cols), self.weights * inlier
         b = least_squares(A, weights, weights * family.law.initial_eta(), self._ridges(len(A)))
-        return self.fit(MixtureFit(cols, b, eta := b @ A, family.updated(eta, weights, len(b)), inlier), A)
+        return self.fit(MixtureFit(cols, b, eta := b @ A, self._updated(family, eta, weights, len(b)), inlier), A)
 
     def moved(self, fit: MixtureFit, cols: Indices) -> MixtureFit:
         """The fit on other columns, from a scoring step."""
         A, rows = lean_design(self.units, cols), self.linearised(fit)
         b = least_squares(A, rows.weights, rows.weights * rows.eta + rows.score, self._ridges(len(A)))
         return self.fit(
-            MixtureFit(cols, b, eta := b @ A, fit.family.updated(eta, self.weights * fit.inlier, len(b)), fit.inlier), A
+            MixtureFit(
+                cols, b, eta := b @ A, self._updated(fit.family, eta, self.weights * fit.inlier, len(b)), fit.inlier
+            ),
+            A,
         )
 
     def fit(self, begin: MixtureFit, A: Floats | None = None) -> MixtureFit:
@@ -134,12 +141,15 @@ class Mixture:
                 if 2 * weights @ law.log_density(eta) - ridges * moved @ moved >= reached:
                     break
                 move /= 2
-            b, family = moved, family.updated(eta, weights, _used_up(law, A, weights, precisions))
+            b, family = moved, self._updated(family, eta, weights, _used_up(law, A, weights, precisions))
         deviance += self.price(family, inlier, len(begin.cols))
         cost = deviance + self._columns_price(begin.cols, eta, weights, precisions)
         return MixtureFit(
             begin.cols, b, eta, family, inlier, float(deviance), float(cost) if cost < math.inf else math.inf
         )
+
+    def _updated(self, family: Family, eta: Floats, weights: Floats, terms: Any) -> Family:
+        return family if self.held else family.updated(eta, weights, terms)
 
     def best_law(self, fit: MixtureFit) -> MixtureFit:
         """Change one feature of the law at a time, while that lowers the cost."""

@@ -14,6 +14,7 @@ from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.estimator import Dpd, Estimator
 from dpdncv_cli.core.shrinkage.priors import Priors
 from dpdncv_cli.core.shrinkage.regression import Posterior, regression
+from dpdncv_cli.core.shrinkage.sparsity import suffice
 from dpdncv_cli.core.shrinkage.terms import CURVE, HELD_ROWS, PRODUCT, STRAIGHT, Basis
 from dpdncv_cli.core.tuning.path import Point
 
@@ -71,7 +72,12 @@ class Learner:
     def __init__(self, terms: Basis, rows: WeighedRows, method: Estimator, point: Point) -> None:
         self.terms, self.rows, self.sample = terms, rows, method.sample
         self._weigh()
-        common = self.regression.common_variance() if len(terms.cols) else 1.0
+        asked = [*self.sample.structure.curved, *np.ravel(self.sample.structure.crossed)]
+        chosen = np.isin(terms.cols, self.sample.groups.complete(np.union1d(point.line.cols, asked).astype(np.intp)))
+        if not method.start.dense and suffice(self.regression, np.flatnonzero(chosen)):
+            self.terms = terms = terms.only(chosen)
+            self._weigh()
+        common = self.regression.ridge(self.regression.y)[0] if len(terms.cols) else 1.0
         self.priors, self.variances = Priors(common, 1 / self.regression.total), np.full(len(terms.cols), common)
         self.priors.expect(STRAIGHT, common, STRAIGHT_DOUBT)
         # Among thousands of columns a ridge shows no single one, so those of a sparse fit begin as large as they are.

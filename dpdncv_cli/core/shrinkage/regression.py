@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -63,22 +65,29 @@ class Regression(ABC):
         """R, where RR′ is the posterior covariance of some coefficients."""
 
     @abstractmethod
-    def spectrum(self) -> tuple[Floats, Floats]:
-        """The eigenvalues of the Gram matrix, and the response's sum of squares along each."""
+    def spectrum(self, y: Floats) -> tuple[Floats, Floats]:
+        """The eigenvalues of the Gram matrix, and the sum of squares along each of a response like `self.y`."""
 
-    def common_variance(self) -> float:
-        """The one prior variance for all terms that has the most evidence: that of ridge regression (MacKay, 1992)."""
-        values, along = self.spectrum()
+    @abstractmethod
+    def products(self, y: Floats) -> Floats:
+        """Of such a response with each term."""
+
+    def misfit(self, squares: Any) -> Any:
+        """-2 log-likelihood, up to a constant."""
+        return squares / self.known if self.known else self.count * np.log(squares)
+
+    def ridge(self, y: Floats) -> tuple[float, float]:
+        """The one prior variance for all terms that has the most evidence (MacKay, 1992), and -2 log of that."""
+        (values, along), total = self.spectrum(y), float(y @ y) + 1e-300
         real = values > ROUNDING * values[-1]
         values, along, unit = values[real], along[real], self.count / (values[real].sum() + 1e-300)
         ratios = np.logspace(-3, 9, 73)[:, None]
         gains = ratios * unit * values
-        squares = (along / (1 + gains)).sum(axis=1) + max(self.squares - along.sum(), ROUNDING * self.squares)
-        misfit = squares / self.known if self.known else self.count * np.log(squares)
+        squares = (along / (1 + gains)).sum(axis=1) + max(total - along.sum(), ROUNDING * total)
         # Its own prior is against a fit that passes through every row, which a few repeated rows would favour.
-        costs = misfit + np.log1p(gains).sum(axis=1) + np.log1p(ratios[:, 0])
+        costs = self.misfit(squares) + np.log1p(gains).sum(axis=1) + np.log1p(ratios[:, 0])
         costs[1:][np.mean(1 / (1 + gains[1:]), axis=1) < LEAST_LEFT * (len(self.lengths) >= self.count)] = np.inf
-        return unit * float(ratios[costs.argmin(), 0])
+        return unit * float(ratios[costs.argmin(), 0]), float(costs.min())
 
     def _posterior(self, variances: Floats, b: Floats, shares: Floats, squares: float, inverse: Floats) -> Posterior:
         dispersion = self.known or max(squares, ROUNDING * self.squares) / self.count
@@ -103,9 +112,17 @@ class _ByTerms(Regression):
         self.gram -= np.outer(sums, self.centres)
         self.lengths = self.gram.diagonal()
 
-    def spectrum(self) -> tuple[Floats, Floats]:
-        values, vectors = np.linalg.eigh(self.gram)
-        return values, (self.cross @ vectors) ** 2 / values
+    @cached_property
+    def _axes(self) -> tuple[Floats, Floats]:
+        return np.linalg.eigh(self.gram)
+
+    def products(self, y: Floats) -> Floats:
+        return (
+            self.cross if y is self.y else np.sum([Z @ (y * self.roots)[run] for run, Z in self.terms.pieces()], axis=0)
+        )
+
+    def spectrum(self, y: Floats) -> tuple[Floats, Floats]:
+        return self._axes[0], (self.products(y) @ self._axes[1]) ** 2 / self._axes[0]
 
     def posterior(self, variances: Floats) -> Posterior:
         roots = np.sqrt(variances)
@@ -144,9 +161,15 @@ class _ByRows(Regression):
         scaled = (self.A[part] * np.sqrt(variances[part, None]) for part in self.parts)
         return sum((B.T @ B for B in scaled), np.zeros((len(self.y),) * 2))
 
-    def spectrum(self) -> tuple[Floats, Floats]:
-        values, vectors = np.linalg.eigh(self.A.T @ self.A)
-        return values, (self.y @ vectors) ** 2
+    @cached_property
+    def _axes(self) -> tuple[Floats, Floats]:
+        return np.linalg.eigh(self.A.T @ self.A)
+
+    def products(self, y: Floats) -> Floats:
+        return self.A @ y
+
+    def spectrum(self, y: Floats) -> tuple[Floats, Floats]:
+        return self._axes[0], (y @ self._axes[1]) ** 2
 
     def posterior(self, variances: Floats) -> Posterior:
         # One allowance for all rows leaves the intercept's direction an eigenvector, which `fitted` takes out.

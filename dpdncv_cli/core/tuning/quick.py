@@ -19,10 +19,12 @@ from dpdncv_cli.options import FitOptions
 
 # A fold's fit is within this share of a standard error. SCAD and MCP creep, and stop there.
 ROUGH = 0.2
+# The rows are weighed again after so many λ.
+REWEIGHED = 2
 
 
 class QuickFold(PathMethod):
-    """One weighted least-squares problem at every other λ, with the weights of the λ before.
+    """One weighted least-squares problem at every other λ, with the weights of a λ just before.
 
     The folds share the estimator's start, but only for the scaling and the first weights. Given those the lasso
     is convex, and SCAD and MCP begin from a lasso, so no fold inherits columns that its held-out rows helped to
@@ -65,9 +67,9 @@ class QuickFold(PathMethod):
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         units, problem, now = self.estimator.units, self.first, self.begin
-        for lam in lams:
+        for step, lam in enumerate(lams):
             if (fit := solve(problem, lam / units.unit, now)) is not None:
-                now, problem = fit, problem if self.tall else self._squares(fit)
+                now, problem = fit, problem if self.tall or step % REWEIGHED else self._squares(fit)
                 yield Point(lam, units.line(fit.cols, fit.b), self.estimator.loss.law, math.nan, len(fit.cols))
             elif not upward:
                 return
