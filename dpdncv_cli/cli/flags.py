@@ -32,26 +32,38 @@ Format = Literal["table", "json", "csv"]
 Command = TypeVar("Command", bound=Callable[..., None])
 Flags = list[Parameter]
 MOST_USED = "Most used"
-# These lead the help of every command that has them.
+# These lead the full help of every command that has them, and are all of its short help.
 LEADING = {
-    *(
-        "y",
-        "goal",
-        "family",
-        "x",
-        "drop",
-        "keep",
-        "id",
-        "penalty",
-        "alpha",
-        "select",
-        "format",
-        "output",
-        "plot",
-        "report",
-    ),
-    *("of", "model", "interval", "repeats", "resamples", "alphas", "methods", "out_dir", "by"),
-    *("n", "p", "outliers", "share"),
+    "y": "The response column",
+    "of": "The treatments or exposures",
+    "model": "A model that fit saved",
+    "out_dir": "The folder for the results",
+    "by": "Fit each group of this column on its own",
+    "x": "The candidate columns, such as 'gene*'; default: all",
+    "drop": "Columns to leave out",
+    "keep": "Columns that must stay in",
+    "id": "A column that labels the rows",
+    "family": "Such as negbin for counts, or tweedie for costs",
+    "event": "For a time to an event: the column of events",
+    "cluster": "Rows that belong together, as a patient's visits do",
+    "goal": "explain (default), or predict as well as can be",
+    "penalty": "scad (default), mcp or lasso",
+    "alpha": "Robustness, from 0 (none) to 2; default: 0.4",
+    "interval": "The level of a prediction interval, such as 0.95",
+    "at": "Times at which to give the chance of survival",
+    "carry": "Columns to copy to the output",
+    "max_unusual": "Fail if more rows than this are unusual, such as 5%",
+    "resamples": "The number of halves; default: 100",
+    "alphas": "The values to try",
+    "methods": "Such as dpd,ls-lasso; default: all",
+    "n": "The number of rows",
+    "p": "The number of columns",
+    "outliers": "How rows are spoiled, such as y, x or none",
+    "share": "The share of the rows that is spoiled",
+    "format": "On standard output: table, json or csv",
+    "output": "Write the result: .json, .csv, .tsv or .parquet",
+    "plot": "Draw it: .png, .svg or .pdf",
+    "report": "Write one page to send to a colleague: .html",
 }
 
 DataArgument = Annotated[

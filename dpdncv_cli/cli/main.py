@@ -14,6 +14,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from dpdncv_cli.cli import streams
+from dpdncv_cli.cli.flags import LEADING
 from dpdncv_cli.errors import DpdncvError, InputError, explain, printable
 from dpdncv_cli.version import __version__
 
@@ -21,6 +22,7 @@ COMMANDS = (
     *("fit", "effect", "path", "predict", "evaluate", "stability"),
     *("influence", "select-alpha", "compare", "batch", "simulate"),
 )
+HELP_ALL = "--help-all"
 STOPPING_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGBREAK")
 FAILURE, WRONG_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -37,7 +39,7 @@ def _root(
         typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True),
     ] = False,
 ) -> None:
-    """Robust sparse linear regression on CSV and Parquet files."""
+    """Robust sparse regression on CSV and Parquet files."""
 
 
 class _BareSwitches:
@@ -52,7 +54,23 @@ class _BareSwitches:
 
 
 class _Command(_BareSwitches, TyperCommand):
-    pass
+    """Its help fits one screen, unless all of it is asked for."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        ctx.meta[HELP_ALL] = HELP_ALL in args
+        return super().parse_args(ctx, args)
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        if ctx.meta.get(HELP_ALL):
+            return super().format_help(ctx, formatter)
+        params: dict[Any, Any] = {param.name: param for param in self.params}
+        rows = [("DATA", "A CSV, Parquet, Excel or other table, or -")] * ("data" in params)
+        for name in (name for name in LEADING if name in params):
+            rows.append((f"{', '.join(sorted(params[name].opts, key=len))} {params[name].metavar}", LEADING[name]))
+        rows.append((HELP_ALL, f"Show all {len(params) - ('data' in params)} options"))
+        lines = [f"Usage: {ctx.command_path}{' DATA' * ('data' in params)} [OPTIONS]", self.help or "", ""]
+        lines += [f"  {flags:<21}{meaning}" for flags, meaning in rows]
+        return formatter.write("\n".join([*lines, "", (self.epilog or "").split("\n")[-1]]))
 
 
 class _Group(_BareSwitches, TyperGroup):
@@ -63,7 +81,7 @@ def make_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
         cls=_Group,
         epilog="Example:\n\ndpdncv fit sample_data/data.csv --y target --penalty scad --alpha 0.4",
-        context_settings={"help_option_names": ["-h", "--help"]},
+        context_settings={"help_option_names": ["-h", "--help", HELP_ALL]},
         pretty_exceptions_enable=False,
     )
     app.callback()(_root)
