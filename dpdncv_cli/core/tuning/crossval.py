@@ -23,7 +23,7 @@ Maker = Callable[[Floats, FitOptions], Method]
 """Gives the method for the rows with these training frequencies."""
 
 # A fold's path ends once λ is this many times under its best, and predicts worse by so many standard errors.
-PATIENCE, CLEARLY = 2.5, 1.0
+PATIENCE, CLEARLY = 2.0, 1.0
 # A fold only has to predict, which needs less precision than a reported fit.
 FOLD_TOL = 1e-3
 # So many held-out rows of a fold rank the λ as well as more would.

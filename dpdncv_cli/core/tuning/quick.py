@@ -39,8 +39,7 @@ class QuickFold(PathMethod):
         self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.frequencies
         self.tall, begin = sample.tall, estimator.begin
         convex = isinstance(estimator.problem.penalty, Lasso)
-        rough = ROUGH * estimator.problem.loss.unit / math.sqrt(sample.count)
-        self.tolerance = min(options.tol, rough) if convex else rough
+        self.tolerance = ROUGH * estimator.problem.loss.unit / math.sqrt(sample.count)
         self.first = self._squares(begin)
         if self.tall and isinstance(self.first.loss, Squares):
             units, loss = compressed(estimator.units, self.first.loss, begin.eta, begin.cols, begin.b)
