@@ -159,7 +159,7 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     held = replace(design.observed.held_in(folds), sides={})  # a row has one loss, whatever its trials
     records = [_record(name, outcome, trim, held) for name, outcome in outcomes.items()]
     failures = [f"{record['method']} failed: {record['error']}" for record in records if record["error"]]
-    return Comparison(from_records(records), models, study, len(parts) - 1, trim, [*design.warnings, *failures])
+    return Comparison(from_records(records), models, study, len(parts) - 1, trim, design.around(failures))
 
 
 def _record(name: str, outcomes: list[Any], trim: float, held: Observed) -> dict[str, Any]:

@@ -122,7 +122,7 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
     exposures = [exposure for _, (exposure, _) in done]
     lost = [study.table.names[j] for j, result in zip(columns, results, strict=True) if isinstance(result, str)]
     warnings = [f"No effect for {count(len(lost), 'column')} ({examples(lost)}): {why}" for why in failures[:1]]
-    warnings += [*design.warnings, *model.warnings, *about_exposures(design, exposures)]
+    warnings += design.around([*model.warnings, *about_exposures(design, exposures)])
     return Adjusted(study, design, exposures, model, warnings)
 
 

@@ -183,9 +183,7 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
         residuals = np.bincount(first.places, first.seen.values - first.said["prediction"], len(design.y))
         order = following(design, 1.0 * residuals, held_out=True) if design.kind.adds_up else []
     models, labels = [model for model, _ in results], (design.rows, design.id_name, design.ids)
-    return Evaluation(
-        rounds, models, study, labels, design.notes, [*design.warnings, *order, *_warnings(rounds, models)]
-    )
+    return Evaluation(rounds, models, study, labels, design.notes, design.around([*order, *_warnings(rounds, models)]))
 
 
 def _check_labels(design: Design, cases: Cases, folds: int) -> None:

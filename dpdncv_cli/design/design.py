@@ -57,6 +57,7 @@ class Design:
     forms: dict[str, Form]  # of the response and the sides
     layout: Layout
     above_limit: AboveLimit | None
+    grave: int = field(default=0, kw_only=True)  # so many of the first warnings put the whole fit in doubt
     within: bool = field(default=False, kw_only=True)  # whether the absorbed levels were taken out of X
     barred: list[int] = field(default_factory=list, kw_only=True)  # the terms of which that leaves nothing
     repairs: bool  # whether bad cells are to be repaired
@@ -82,6 +83,10 @@ class Design:
     def absorbs(self) -> bool:
         """Whether levels are to be taken out of the columns."""
         return bool(self.layout.absorbed) and not self.kind.stratifies
+
+    def around(self, warnings: Iterable[str]) -> list[str]:
+        """With those about a fit, which matter more than what became of some rows and columns."""
+        return [*self.warnings[: self.grave], *warnings, *self.warnings[self.grave :]]
 
     @property
     def parts(self) -> dict[int, Self]:

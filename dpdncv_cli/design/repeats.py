@@ -90,9 +90,9 @@ def repeated_ids(table: Table, label: int | None, candidates: np.ndarray, rows: 
         samples = len(np.unique(sample_codes(table, j, rows)))
         if samples < len(rows) and (j == label or samples >= FEWEST_SAMPLES):
             return [
-                f"{quote(table.names[j])} has {samples:,} ids for {len(rows):,} rows. If rows with one id measure one "
-                f"sample, add --replicates {shlex.quote(table.names[j])}: without it, noise looks significant. "
-                "If they are visits or members of one unit, use --cluster."
+                f"{quote(table.names[j])} has {samples:,} ids for {len(rows):,} rows. If they are visits or members "
+                f"of one unit, add --cluster {(name := shlex.quote(table.names[j]))}: without it, noise looks "
+                f"significant. If they measure one sample again, add --replicates {name}."
             ]
     return []
 

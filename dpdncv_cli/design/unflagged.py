@@ -9,7 +9,7 @@ import numpy as np
 
 from dpdncv_cli.data.cells import MISSING_LEVEL, truth_of
 from dpdncv_cli.data.table import Table
-from dpdncv_cli.phrases import quote
+from dpdncv_cli.phrases import examples, quote
 
 EVENT = re.compile(
     r"(?i)(.*[ _.-])?(events?|dead|deaths?|died|cens(or(ed|ing)?)?|fustat|relapse|recur(rence)?|fail(ed|ure)?)\d?"
@@ -40,13 +40,14 @@ def unflagged_event(table: Table, response: str, y: np.ndarray, rows: np.ndarray
             ]
         else:  # it was not read
             levels = ["0", "1"] * bool(timed)
-        if 2 <= len(levels) <= MOST_VALUES:
+        coded = all(level.isdigit() or truth_of(level) is not None for level in levels)
+        if 2 <= len(levels) <= MOST_VALUES and (timed or coded or any(map(EVENT.fullmatch, levels))):
             plain = all(level in "01" or truth_of(level) is not None for level in levels) and "cens" not in name.lower()
             flag = shlex.quote(name) + "=VALUE" * (not plain)
             return [
                 f"If {quote(response)} is a time to an event and {quote(name)} says whether that was seen, this fit "
                 f"is wrong, since it takes censored times for events. Add --event {flag}"
-                + ", with the value that means an event." * (not plain)
+                + f", with the one of {examples(levels, MOST_VALUES)} that means an event." * (not plain)
                 + "." * plain
             ]
     return []

@@ -105,6 +105,7 @@ class Numbers(Response):
         """NaN where a response has no log."""
         return np.log(np.where(y > 0, y, np.nan)) if self.log else y
 
+    @np.errstate(over="ignore")
     def own_units(self, fitted: Any) -> Any:
         return np.exp(fitted) if self.log else fitted
 

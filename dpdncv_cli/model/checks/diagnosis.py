@@ -52,29 +52,39 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     point, method, curvature, rows = tuned.point, tuned.method, tuned.examined[0], model.rows
     assert rows is not None
     n, bad = round(design.frequencies.sum()), round(design.frequencies @ rows["outlier"])
-    yield from model.details.fitted.warnings(review := _review(tuned, design, rows))
-    yield from _in_order(design, model) + lone_clusters(tuned, design)
-    yield from _unsteady(design, model)
-    if point.running:
-        yield _separation(point.running.reaching(design.X), point.running.cols, design)
-    if point.law.is_exact:
-        yield _exact_fit(tuned, design, n - bad, len(point.line.cols) + method.sample.intercept)
-    elif point.swollen:
-        yield SWOLLEN
+    review, options = _review(tuned, design, rows), method.options
+    exact = (
+        _exact_fit(tuned, design, n - bad, len(point.line.cols) + method.sample.intercept)
+        if point.law.is_exact
+        else None
+    )
     if not point.converged:
         yield NOT_CONVERGED
-    if bad >= BREAKDOWN_SHARE * n and method.options.cutoff is None:
+    # Each of these explains whatever else is amiss, and other advice would lead away from it.
+    advises = method.sample.count >= FEW_ROWS and options.method == "dpd"
+    if cause := _copy_of_response(tuned, design) or exact or (advises and better_kind(design.kind, design.observed)):
+        yield cause
+        yield from _total(model.details.fitted, review, advised=False)
+        return
+    if broken := bad >= BREAKDOWN_SHARE * n and options.cutoff is None:
         yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
-    elif isinstance(method, Estimator) and method.options.alpha and method.start.contested:
+    elif isinstance(method, Estimator) and options.alpha and method.start.contested:
         yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
     if (independent := method.sample.count) < FEW_ROWS:
         what = method.sample.cases.noun
         yield f"{independent} {what}s are very few: neither the selection nor the outliers are reliable."
-    elif not point.law.is_exact and method.options.method == "dpd":
-        yield from advise(tuned, design, rows, model.cutoff)
+    yield from _in_order(design, model) + lone_clusters(tuned, design)
+    yield from model.details.fitted.warnings(review)
+    if point.running:
+        yield _separation(point.running.reaching(design.X), point.running.cols, design)
+    if advises:
+        yield from (
+            one for one in advise(tuned, design, rows, model.cutoff) if not broken or one != many_outliers(bad, n)
+        )
+    yield from _unsteady(design, model)
     yield from _total(model.details.fitted, review)
-    if copy := _copy_of_response(tuned, design):
-        yield copy
+    if point.swollen:
+        yield SWOLLEN
     if edge := _edge(tuned):
         yield edge
     if curvature is not None and curvature <= SINGULAR:
@@ -137,7 +147,7 @@ def _review(tuned: TunedPath, design: Design, rows: Sheet) -> Review:
     return Review(design.observed, rows, method.options, start, law, len(tuned.point.line.cols))
 
 
-def _total(fitted: FittedResponse, review: Review) -> Iterator[str]:
+def _total(fitted: FittedResponse, review: Review, advised: bool = True) -> Iterator[str]:
     """A warning if a response is never negative, and the predictions do not add up to it."""
     seen, rows = review.seen, review.rows
     if seen.y.min() < 0 or not fitted.kind.adds_up:
@@ -148,7 +158,7 @@ def _total(fitted: FittedResponse, review: Review) -> Iterator[str]:
         held = f"; {light @ seen.y / total:.0%} of that is in {count(round(light.sum()), 'row')} of little weight"
         yield (
             f"The predictions add up to {rounded(100 * ratio, 2)}% of the total of {quote(fitted.kind.name)}"
-            f"{held * bool(ratio < 1 and light @ seen.y > OFF / 2 * total)}. {fitted.for_total(review)}"
+            f"{held * bool(ratio < 1 and light @ seen.y > OFF / 2 * total)}.{f' {fitted.for_total(review)}' * advised}"
         )
 
 
@@ -193,7 +203,12 @@ def _exact_fit(tuned: TunedPath, design: Design, fitted_exactly: int, terms: int
             f"The response is {values[counts.argmax()]:g} in {counts.max():.0f} of {n} rows, so the robust "
             f"fit is that constant and all other rows are outliers. {fix}"
         )
-    return f"{fitted_exactly} of {n} rows lie exactly on the fitted plane, so σ is only rounding error."
+    names = list(dict.fromkeys(feature.column for feature in design.features(tuned.point.line.cols)))
+    return (
+        f"{fitted_exactly:,} of {n:,} rows lie exactly on the fitted plane, so σ is only rounding error."
+        + f" If the response is computed from {examples(names)}, or the reverse, leave that out with --drop."
+        * bool(names)
+    )
 
 
 def _copy_of_response(tuned: TunedPath, design: Design) -> str | None:
@@ -233,11 +248,11 @@ def diagnose_shrunken(tuned: TunedPath, design: Design, model: ModelData, shrunk
     """Warnings about a fit that predicts, which began from `tuned`."""
     assert model.rows is not None
     sample, n, bad = tuned.method.sample, model.n, round(design.frequencies @ model.rows["outlier"])
-    yield from model.details.fitted.warnings(review := _review(tuned, design, model.rows))
+    review, unsuited = _review(tuned, design, model.rows), better_kind(design.kind, design.observed)
+    yield from filter(None, [_copy_of_response(tuned, design), unsuited or pile_in_response(tuned, design)])
     yield from _in_order(design, model)
-    unsuited = better_kind(design.kind, design.observed) or pile_in_response(tuned, design)
-    yield from filter(None, [unsuited, _copy_of_response(tuned, design)])
-    yield from _total(model.details.fitted, review)
+    yield from model.details.fitted.warnings(review)
+    yield from _total(model.details.fitted, review, advised=not unsuited)
     if sample.count < FEW_ROWS:
         yield f"{sample.count} {sample.cases.noun}s are very few: neither predictions nor outliers are reliable."
     elif bad > max(MANY * n, 4) and tuned.method.options.cutoff is None:

@@ -17,7 +17,6 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.shapes import missing_shapes
 from dpdncv_cli.phrases import count, quote
-from dpdncv_cli.responses.registry import better_kind
 
 # Many rows are set aside from the first share on, or from the second if the third share of all rows
 # are outliers that lie within twice the cutoff, as the tail of sound errors would.
@@ -27,15 +26,14 @@ FEWEST_OF_MANY = 5
 BOTH_SIDES = 0.2
 
 NO_COLUMN = (
-    "No column was selected. The effects may be too weak for this many rows, or many and small "
-    "(try --goal predict), or hidden by very many bad rows."
+    "No column was selected. The effects may be too weak for this many rows, or hidden by very many bad rows. "
+    "If they are many and small, try --goal predict."
 )
 
 
 def advise(tuned: TunedPath, design: Design, rows: Sheet, cutoff: float) -> Iterator[str]:
-    """Warnings about a fit with the residuals `rows`. Another kind of response explains all the rest."""
-    kind = better_kind(design.kind, design.observed)
-    yield from [kind] if kind else _Misfit(tuned, design, rows, cutoff).reasons()
+    """Warnings about a fit with the residuals `rows`."""
+    yield from _Misfit(tuned, design, rows, cutoff).reasons()
     if (
         tuned.estimator
         and tuned.estimator.start.dense
@@ -106,8 +104,8 @@ class _Misfit:
             return None
         listed = ", ".join(map(str, aside[:5])) + (", ..." if len(aside) > 5 else "")
         return (
-            f"{count(len(aside), 'row')} ({listed}) are far out in the columns and do not follow the others, so "
-            "they have no weight. If a column is only skewed, --log it."
+            f"No weight for {count(len(aside), 'row')} ({listed}), far out in the columns and unlike the others. "
+            "If a column is only skewed, --log it."
         )
 
     def _gathering(self, bends: bool) -> str | None:

@@ -37,8 +37,8 @@ def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
     """The chosen fit with its warnings. If it is to be `weighed`, say too what its selection is worth."""
     model, equation, eta = name_fit(tuned, design, weighed)
     assert model.rows is not None
-    warnings = [*design.warnings, *diagnose(tuned, design, model), *lone_rows(model.details.decided_by)]
-    warnings += confounding(tuned, design) if weighed else []
+    confounded = confounding(tuned, design) if weighed else []
+    warnings = design.around([*diagnose(tuned, design, model), *confounded, *lone_rows(model.details.decided_by)])
     return Fit(replace(model, warnings=warnings), design, tuned, equation, eta)
 
 

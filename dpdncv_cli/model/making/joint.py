@@ -86,7 +86,7 @@ def build_joint(design: Design, options: FitOptions, screen: Screen | None, mapp
     residuals["weight"] *= ~joint.aside
     model = with_rows(model, design, sample, equation.cols, eta, residuals)
     tuned, *others = searches.values()
-    model = replace(model, warnings=[*design.warnings, *diagnose_joint(tuned, design, model, joint.running)])
+    model = replace(model, warnings=design.around(diagnose_joint(tuned, design, model, joint.running)))
     each = {
         label: replace(equation, coef=coef[k, 1:], root=None if root is None else root[k, 1:].__getitem__)
         for k, label in enumerate(labels)

@@ -31,5 +31,5 @@ def build_predictive(tuned: TunedPath, design: Design) -> Fit:
     residuals["weight"] *= shrunken.used
     model = with_rows(model, design, sample, shrunken.equation.cols, eta, residuals)
     model = with_intervals(model, design, Doubts(lambda: shrunken.optimism, 0.0, 1.0, model.freedom, lambda: 0.0))
-    warnings = [*design.warnings, *diagnose_shrunken(tuned, design, model, shrunken)]
+    warnings = design.around(diagnose_shrunken(tuned, design, model, shrunken))
     return Fit(replace(model, warnings=warnings), design, tuned, shrunken.equation, deleted)

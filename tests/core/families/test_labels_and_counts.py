@@ -126,7 +126,7 @@ def test_a_far_batch_cannot_bend_the_coefficients_to_fit_itself():
     X[:30, :8] += [8, -8, 8, -8, 8, -8, 8, 8]
     model = dpdncv_cli.fit(X, y, family="poisson")
     assert model.coefficients == pytest.approx({"x1": 0.5, "x4": -0.5}, abs=0.08)
-    assert model.warnings[0].startswith("30 rows (1, 2, 3, 4, 5, ...) are far out in the columns")
+    assert model.warnings[0].startswith("No weight for 30 rows (1, 2, 3, 4, 5, ...), far out")
 
 
 def test_a_column_that_sets_a_group_apart_keeps_its_effect():
