@@ -273,7 +273,7 @@ class FittedCensored(FittedNumbers):
         return CensoredLoss(self._law(seen, eta, self.working_sigma), self.alpha, counted), np.zeros(len(eta))
 
     def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
-        return (slopes := loss.moments(eta)[2]), float(np.nanmedian(slopes))
+        return FittedResponse.strongest_slopes(self, loss, eta)
 
     def warnings(self, review: Review) -> Iterator[str]:
         yield from few_events(review.seen, review.terms)

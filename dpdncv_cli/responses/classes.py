@@ -22,9 +22,6 @@ from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator
 
 @dataclass(frozen=True)
 class Classes(Levelled):
-    reference: int = 0
-    """The label that the others are set against in a table."""
-
     @staticmethod
     def simulator(family: str) -> Simulator:
         def draw(eta: Floats, sigma: float, rng: np.random.Generator) -> Floats:
@@ -53,7 +50,7 @@ class Classes(Levelled):
     def fitted(self, estimate: Estimate) -> FittedResponse:
         options, shares = estimate.options, self.shares_in(estimate.seen)
         common = options.method, float(options.alpha or 0), estimate.cutoff
-        own = FittedClasses(self, *common, shares, float(np.mean(shares * (1 - shares))), 0.0)
+        own = FittedClasses(self, *common, float(np.mean(shares * (1 - shares))), shares, 0.0)
         return own.allowing_for_wrong(estimate.seen, estimate.eta)
 
     @classmethod
@@ -75,14 +72,8 @@ class FittedClasses(FittedLevelled):
     def chances(self, eta: Floats) -> Floats:
         return softmax(eta.T).T
 
-    def across(self, seen: Observed, eta: Floats) -> Floats:
-        return self.mean(seen, eta)
-
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
         raise NotImplementedError("Its model has no sandwich, which is all that asks for this.")
-
-    def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
-        raise NotImplementedError
 
     def title(self, method: str) -> str:
         return f"multinomial {'likelihood' if self.method == 'ls' else method}"

@@ -12,7 +12,6 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.cases import MOST_CASES
-from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.data.feature import Feature, natural_log
@@ -21,7 +20,16 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
 from dpdncv_cli.phrases import Phrase, count, quote
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Doubts, Estimate, FittedResponse, Interval, Response, Review, require
+from dpdncv_cli.responses.response import (
+    Doubts,
+    Estimate,
+    FittedOnLogScale,
+    FittedResponse,
+    Interval,
+    Response,
+    Review,
+    require,
+)
 from dpdncv_cli.responses.source import Column, ResponseColumns
 
 # No exposure has a log as large as this.
@@ -120,9 +128,7 @@ def _log_exposure(column: Column, events: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class FittedGlm(FittedResponse):
-    typical_information: float
-    """That of the typical row, against which the sandwich weighs the others."""
+class FittedGlm(FittedOnLogScale):
     doubt: float = 0.0
     """The variance of a typical row's η, if there is no sandwich."""
     dispersion: float = field(default=0.0, kw_only=True)
@@ -145,21 +151,6 @@ class FittedGlm(FittedResponse):
     def bounds(self, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
         """Of a prediction interval, where `doubt` is the mean's variance over its square."""
         raise NotImplementedError
-
-    @property
-    def typical_precision(self) -> float:
-        return self.typical_information
-
-    @property
-    def deviation(self) -> float:
-        return float(self.typical_information**-0.5)
-
-    @property
-    def movement(self) -> str:
-        return f"{self.kind.words.scale.removesuffix('s')}s move by influence × {self.deviation:.3g}"
-
-    def error_density(self, purpose: str) -> Density:
-        raise not_for_family(purpose, self.kind.family, "whose influence differs with each row's mean")
 
     def mean(self, seen: Observed, eta: Floats) -> Floats:
         return self.law(seen).mean(eta)
@@ -213,9 +204,6 @@ class FittedGlm(FittedResponse):
 
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
         return replace(self.loss_of(self.law(seen), eta), counted=counted), eta
-
-    def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
-        return (slopes := loss.moments(eta)[2]), float(np.nanmedian(slopes))
 
     def named(self, family: str, method: str) -> str:
         return f"{family} {'likelihood' if self.method == 'ls' else method}"

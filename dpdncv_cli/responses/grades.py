@@ -70,8 +70,10 @@ class Grades(Levelled):
         options, loss, seen = estimate.options, estimate.loss, estimate.seen
         assert loss is not None
         law = loss.measured(estimate.eta, seen.frequencies, 0).law
-        common = options.method, float(options.alpha or 0), estimate.cutoff, law.shares
-        own = FittedGrades(self, *common, loss.typical_precision(estimate.eta), 0.0, law.cuts, estimate.intercept)
+        common = options.method, float(options.alpha or 0), estimate.cutoff
+        own = FittedGrades(
+            self, *common, loss.typical_precision(estimate.eta), law.shares, 0.0, law.cuts, estimate.intercept
+        )
         return own.allowing_for_wrong(seen, estimate.eta)
 
     @classmethod
@@ -140,9 +142,6 @@ class FittedGrades(FittedLevelled):
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
         """With the cuts as they are."""
         return DensityPower(self._law(1.0 * codes_of(seen)), self.alpha, counted), eta
-
-    def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
-        return (slopes := loss.moments(eta)[2]), float(np.nanmedian(slopes))
 
     def title(self, method: str) -> str:
         return f"ordinal {'likelihood' if self.method == 'ls' else method}"

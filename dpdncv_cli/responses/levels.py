@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.ordinal import OrdinalLoss, ProportionalOdds, RandomGrades
 from dpdncv_cli.core.families.outliers import floored, level_shares, surprise, wrong_share
@@ -25,7 +24,16 @@ from dpdncv_cli.phrases import Phrase, count, examples, quote, slots
 from dpdncv_cli.responses.glm import DPD_ERRORS, FEW_EVENTS
 from dpdncv_cli.responses.labels import Successes, about_wrong, labels_in, typed
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Doubts, FittedResponse, Interval, Look, Response, Review, Words, require
+from dpdncv_cli.responses.response import (
+    FittedOnLogScale,
+    FittedResponse,
+    Interval,
+    Look,
+    Response,
+    Review,
+    Words,
+    require,
+)
 from dpdncv_cli.responses.scores import LEAST_CHANCE, Forecast, Metric, Score, average
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import SpoiledRows
@@ -89,7 +97,7 @@ class Levelled(Response):
         require((own := stored.levels) is not None and stored.sigma is None, "levels")
         require(len(set(own.names)) == len(own.names) == len(own.shares), "levels")
         kind = cls(stored.response, stored.family, levels={name: float(code) for code, name in enumerate(own.names)})
-        return kind, stored.method, stored.alpha or 0.0, stored.cutoff, np.array(own.shares), own.information, own.wrong
+        return kind, stored.method, stored.alpha or 0.0, stored.cutoff, own.information, np.array(own.shares), own.wrong
 
     @property
     def classes(self) -> list[str]:
@@ -162,11 +170,10 @@ class Levelled(Response):
 
 
 @dataclass(frozen=True)
-class FittedLevelled(FittedResponse):
+class FittedLevelled(FittedOnLogScale):
     kind: Levelled
     shares: Floats
     """Of each level among the fitted rows."""
-    typical_information: float
     wrong: float
     """The share of the rows whose level seems drawn at random."""
 
@@ -219,27 +226,9 @@ class FittedLevelled(FittedResponse):
     def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
         return seen
 
-    def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
-        return self
-
     def stored(self) -> dict[str, Any]:
         own = {"names": self.kind.classes, "shares": self.shares, "information": self.typical_information}
         return {"levels": own | {"wrong": self.wrong}, "noise": {"extra_variance": 0.0}}
-
-    @property
-    def typical_precision(self) -> float:
-        return self.typical_information
-
-    @property
-    def deviation(self) -> float:
-        return float(self.typical_information**-0.5)
-
-    @property
-    def movement(self) -> str:
-        return f"log odds move by influence × {self.deviation:.3g}"
-
-    def error_density(self, purpose: str) -> Density:
-        raise not_for_family(purpose, self.kind.family, "whose influence differs with each row's chances")
 
     def warnings(self, review: Review) -> Iterator[str]:
         cases = np.bincount(codes_of(review.seen), review.seen.frequencies, len(self.shares))

@@ -18,7 +18,7 @@ from dpdncv_cli.core.families.loss import DensityPower, Judged
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions, methods_for
+from dpdncv_cli.options import FitOptions, methods_for, not_for_family
 from dpdncv_cli.phrases import Phrase, quote, rounded
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import Forecast, Metric
@@ -138,6 +138,9 @@ class Response(ABC):
     """Whether its natural log is fitted."""
     event: tuple[str, dict[str, float]] | None = field(default=None, kw_only=True)
     """The column that says whether each time is that of an event, and the code of each of its values."""
+
+    reference: int = field(default=0, kw_only=True)
+    """The code of the label that the others are set against, if each has its own equation."""
 
     no_interval: ClassVar[str | None] = None
     """Why its predictions have no interval, if they have none."""
@@ -368,9 +371,9 @@ class FittedResponse(ABC):
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
         """That of the rows as the sandwich has it, and their η in its terms."""
 
-    @abstractmethod
     def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
         """The largest slope that any response could give each row's loss, and a typical row's."""
+        return (slopes := loss.moments(eta)[2]), float(np.nanmedian(slopes))
 
     @property
     def unit(self) -> float:
@@ -459,6 +462,32 @@ class FittedResponse(ABC):
     def information(self, rows: Sheet) -> Floats:
         """How much each observation counts where like rows are pooled."""
         return rows["weight"] / rows["sigma"] ** 2
+
+
+@dataclass(frozen=True)
+class FittedOnLogScale(FittedResponse):
+    """With no σ: η is a log of odds, of a mean or of a hazard, and the law sets each row's spread."""
+
+    typical_information: float
+    """That of the typical row, against which the sandwich weighs the others."""
+
+    @property
+    def typical_precision(self) -> float:
+        return self.typical_information
+
+    @property
+    def deviation(self) -> float:
+        return float(self.typical_information**-0.5)
+
+    @property
+    def movement(self) -> str:
+        return f"{self.kind.words.scale.removesuffix('s')}s move by influence × {self.deviation:.3g}"
+
+    def error_density(self, purpose: str) -> Density:
+        raise not_for_family(purpose, self.kind.family, "whose influence differs with each row's fit")
+
+    def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
+        return self
 
 
 class Damaged(Exception):

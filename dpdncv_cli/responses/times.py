@@ -6,7 +6,7 @@ import math
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -14,22 +14,21 @@ from scipy.special import ndtr
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, median
 from dpdncv_cli.core.families.counts import NegativeBinomial, QuasiPoisson
 from dpdncv_cli.core.families.cox import FARTHEST, Cox, PartialLikelihood, StrayTimes, dpd_weights, normal_scores
-from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.outliers import NEAR
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions, not_for_family
+from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, count, examples, quote, rounded
 from dpdncv_cli.responses import scores
 from dpdncv_cli.responses.events import CENSORED, events_line, few_events, kaplan_meier, ranking_metric, read_events
 from dpdncv_cli.responses.glm import Glm, offset_of
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import (
-    Doubts,
     Estimate,
+    FittedOnLogScale,
     FittedResponse,
     Interval,
     Look,
@@ -147,6 +146,13 @@ class Times(Glm):
         distinct, places = np.unique(codes, axis=0, return_inverse=True)
         return distinct.tolist(), places.ravel()
 
+    def by_stratum(self, seen: Observed) -> Iterator[tuple[list[int], Indices]]:
+        """Those codes, each with its rows."""
+        codes, places = self.strata_of(seen)
+        return zip(
+            codes, np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1]), strict=False
+        )
+
     def classes_of(self, seen: Observed) -> dict[str, Mask]:
         return {"event": seen.sides["event"] > 0}
 
@@ -159,13 +165,11 @@ class Times(Glm):
         seen, loss, options = estimate.seen, estimate.loss, estimate.options
         assert isinstance(loss, PartialLikelihood)
         weights = seen.frequencies * loss.used_weights(estimate.eta)
-        typical, (codes, places) = float(np.average(estimate.eta, weights=weights)), self.strata_of(seen)
+        typical, strata = float(np.average(estimate.eta, weights=weights)), self.by_stratum(seen)
         law = loss.law.updated(estimate.eta - typical, weights, 0)
         times, baselines = np.zeros(len(law.starts)), []
         times[law.exit[law.events] - 1] = seen.y[law.events]
-        for own, rows in zip(
-            codes, np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1]), strict=True
-        ):
+        for own, rows in strata:
             first, count = law.origin[rows[0]], law.exit[rows].max() - law.origin[rows[0]]
             kept = (
                 np.arange(count)
@@ -177,7 +181,7 @@ class Times(Glm):
             baselines.append(Hazards(own, times[first + kept], cumulative, float(seen.y[rows].max())))
         common = self, options.method, float(options.alpha or 0), estimate.cutoff
         return FittedTimes(
-            *common, typical, baselines, median(seen.y, seen.frequencies), loss.typical_precision(estimate.eta)
+            *common, loss.typical_precision(estimate.eta), typical, baselines, median(seen.y, seen.frequencies)
         )
 
     @classmethod
@@ -193,16 +197,8 @@ class Times(Glm):
         baselines = [
             Hazards(one.codes, np.array(one.times), np.array(one.cumulative), one.end) for one in own.baselines
         ]
-        return FittedTimes(
-            kind,
-            stored.method,
-            stored.alpha or 0.0,
-            stored.cutoff,
-            own.typical,
-            baselines,
-            own.horizon,
-            own.information,
-        )
+        common = kind, stored.method, stored.alpha or 0.0, stored.cutoff
+        return FittedTimes(*common, own.information, own.typical, baselines, own.horizon)
 
     def metrics(self, seen: Observed) -> list[scores.Metric]:
         return [
@@ -285,24 +281,21 @@ class Times(Glm):
 
 
 @dataclass(frozen=True)
-class FittedTimes(FittedResponse):
+class FittedTimes(FittedOnLogScale):
     kind: Times
     typical: float
     """The mean η of the fitted rows, whose hazard ratio is 1."""
     baselines: list[Hazards]
     horizon: float
     """The median follow-up."""
-    share: float
-    """Of the rows that have an event, which is a typical row's information."""
 
     def _ratios(self, seen: Observed, eta: Floats) -> Floats:
         return np.exp(np.clip(eta - self.typical + offset_of(seen), -FARTHEST, FARTHEST))
 
     def _by_stratum(self, seen: Observed) -> Iterator[tuple[Hazards, Indices]]:
         """With its rows. A new stratum has no baseline."""
-        known, (codes, places) = {tuple(one.codes): one for one in self.baselines}, self.kind.strata_of(seen)
-        parts = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
-        return ((known[key], rows) for key, rows in zip(map(tuple, codes), parts, strict=False) if key in known)
+        known = {tuple(one.codes): one for one in self.baselines}
+        return ((known[tuple(codes)], rows) for codes, rows in self.kind.by_stratum(seen) if tuple(codes) in known)
 
     def _accrued(self, seen: Observed, eta: Floats) -> tuple[Floats, Floats]:
         """Each row's cumulative hazard since its entry, and since time 0."""
@@ -364,12 +357,9 @@ class FittedTimes(FittedResponse):
                 )
         return replace(seen, sides=seen.sides | {"offset": np.nan_to_num(seen.side("offset", 0.0))})
 
-    def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
-        return self
-
     def stored(self) -> dict[str, Any]:
         own = {"event": self.kind.event, "sides": self.kind.sides, "typical": self.typical, "horizon": self.horizon}
-        more = {"information": self.share, "baselines": list(map(vars, self.baselines))}
+        more = {"information": self.typical_information, "baselines": list(map(vars, self.baselines))}
         return {"survival": {**own, **more}, "noise": {"extra_variance": 0.0}}
 
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
@@ -383,21 +373,6 @@ class FittedTimes(FittedResponse):
     def strongest_slopes(self, loss: DensityPower[Any], eta: Floats) -> tuple[Floats, float]:
         largest = NEAR**2 / 2 + 1 / self.alpha if self.alpha else math.inf
         return np.full(len(eta), largest), largest
-
-    @property
-    def typical_precision(self) -> float:
-        return self.share
-
-    @property
-    def deviation(self) -> float:
-        return float(self.share**-0.5)
-
-    @property
-    def movement(self) -> str:
-        return f"log hazards move by influence × {self.deviation:.3g}"
-
-    def error_density(self, purpose: str) -> Density:
-        raise not_for_family(purpose, self.kind.family, "whose influence differs with each row's risk")
 
     @property
     def estimator(self) -> str:

@@ -17,7 +17,7 @@ from scipy.special import beta, betainc, chdtrc, ndtri_exp
 
 from dpdncv_cli.core.arrays import Floats, Indices, decay, invert_gram, weighted_gram
 from dpdncv_cli.core.families.law import Law, Local
-from dpdncv_cli.core.families.loss import DensityPower, Derivatives, Judged, Proportional, Scoring
+from dpdncv_cli.core.families.loss import Derivatives, Judged, Profiled, Scoring
 from dpdncv_cli.core.families.outliers import OutlierModel
 
 # η is cut here, so that a running total of hazards keeps the small ones.
@@ -207,15 +207,11 @@ def dpd_weights(events: Floats, H: Floats, alpha: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class PartialLikelihood(DensityPower[Cox], Proportional):
+class PartialLikelihood(Profiled[Cox]):
     """With the baseline profiled out. A row has the weight 1 if it is sound and its DPD weight if not, by its chances.
 
     The weights are held, since a row that lasts too long lowers the baseline, and would soon have all of its own.
     """
-
-    held: Floats | float = 1.0
-
-    row_wise = False
 
     @classmethod
     def of(cls, law: Cox, alpha: float, rows: Judged) -> Self:
@@ -240,14 +236,8 @@ class PartialLikelihood(DensityPower[Cox], Proportional):
         value = sets.shares @ np.log(sets.totals) - (sets.weights * law.y) @ np.log(law.ratios(eta))
         return Derivatives(float(value), sets.weights * law.y - H, H, H + 1e-12 * sets.weights)
 
-    def value(self, eta: Floats) -> float:
-        return self.at(eta).value
-
-    def shared_curvature(self, A: Floats, eta: Floats, intercept: bool) -> Floats:
-        """An intercept changes nothing, so it keeps its curvature, which holds it where it is."""
-        shared = weighted_gram((sets := self._sets(eta)).means(A), sets.shares)
-        shared[: int(intercept), : int(intercept)] = 0
-        return shared
+    def through_baseline(self, A: Floats, eta: Floats) -> Floats:
+        return weighted_gram((sets := self._sets(eta)).means(A), sets.shares)
 
     def gradients(self, A: Floats, eta: Floats) -> Floats:
         """Lin and Wei's (1989)."""
@@ -309,9 +299,6 @@ class PartialLikelihood(DensityPower[Cox], Proportional):
 
     def measured(self, eta: Floats, trusted: Floats, terms: float) -> Self:
         return replace(self, law=self.law.updated(eta, self.counted * self.used_weights(eta), terms))
-
-    def estimated(self, eta: Floats) -> tuple[Self, float]:
-        return self.measured(eta, eta, 0), 0.0
 
     def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:
         return -2 * float(trusted @ self.law.updated(eta, trusted, 0).log_density(eta) / trusted.sum())

@@ -278,12 +278,34 @@ class DensityPower(Loss, Generic[L]):
         return 1.0
 
 
-class Proportional(ABC):
-    """A loss whose law has each effect the same throughout, as over time or over grades."""
+@dataclass(frozen=True, eq=False)
+class Profiled(DensityPower[L]):
+    """A loss whose baseline, over time or over the grades, is solved for at every η. It ties the rows together."""
+
+    held: Floats | float = 1.0
+    """The weights that the start gave the rows."""
+
+    row_wise = False
 
     @abstractmethod
     def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> Floats:
-        """The p-value for that, for each term."""
+        """For each term, the p-value for its effect being the same all along the baseline."""
+
+    @abstractmethod
+    def through_baseline(self, A: Floats, eta: Floats) -> Floats:
+        """The curvature in the terms A that the baseline takes up."""
+
+    def shared_curvature(self, A: Floats, eta: Floats, intercept: bool) -> Floats:
+        """An intercept changes nothing, so it keeps its curvature, which holds it where it is."""
+        shared = self.through_baseline(A, eta)
+        shared[: int(intercept), : int(intercept)] = 0
+        return shared
+
+    def value(self, eta: Floats) -> float:
+        return self.at(eta).value
+
+    def estimated(self, eta: Floats) -> tuple[Self, float]:
+        return self.measured(eta, eta, 0), 0.0
 
 
 def pearson(score: Floats, information: Floats, pulls: Floats, weights: Floats) -> float:

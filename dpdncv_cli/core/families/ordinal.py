@@ -15,7 +15,7 @@ from scipy.special import chdtrc, expit, logit
 from dpdncv_cli.core.arrays import Floats, Indices, jittered, solve_definite, solve_grams, weighted_gram
 from dpdncv_cli.core.families.binomial import UNLIKELY_LABEL
 from dpdncv_cli.core.families.law import Law, Local
-from dpdncv_cli.core.families.loss import DensityPower, Derivatives, Judged, Proportional, Scoring
+from dpdncv_cli.core.families.loss import DensityPower, Derivatives, Judged, Profiled, Scoring
 from dpdncv_cli.core.families.outliers import SURELY_WRONG, OutlierModel, level_shares, surprise
 
 # η is cut so far beyond the cuts, where a chance's inverse square is still finite.
@@ -155,15 +155,11 @@ class RandomGrades(OutlierModel[ProportionalOdds]):
 
 
 @dataclass(frozen=True, eq=False)
-class OrdinalLoss(DensityPower[ProportionalOdds], Proportional):
+class OrdinalLoss(Profiled[ProportionalOdds]):
     """With the cuts profiled out. The grades that the start is sure are wrong have no weight.
 
     A wrong grade is seldom so unlikely that the loss alone would let go of it.
     """
-
-    held: Floats | float = 1.0
-
-    row_wise = False
 
     @classmethod
     def of(cls, law: ProportionalOdds, alpha: float, rows: Judged) -> Self:
@@ -193,9 +189,6 @@ class OrdinalLoss(DensityPower[ProportionalOdds], Proportional):
         score, curvature = now.slopes.sum(axis=0), now.times(ones).sum(axis=0)
         return Derivatives(float(now.costs @ factors), factors * score, factors * curvature, factors * bound)
 
-    def value(self, eta: Floats) -> float:
-        return self.at(eta).value
-
     def _coupling(self, A: Floats, eta: Floats) -> tuple[Cumulative, Floats, Floats, Floats]:
         """The rows' derivatives and factors, how the terms pull on the cuts, and how far those follow."""
         law, factors = self._profiled(eta)
@@ -203,12 +196,9 @@ class OrdinalLoss(DensityPower[ProportionalOdds], Proportional):
         cross = np.array([A @ (row * factors) for row in now.times(np.ones(len(law.cuts)))])
         return now, factors, cross, solve_grams(now.hessian(factors), cross)
 
-    def shared_curvature(self, A: Floats, eta: Floats, intercept: bool) -> Floats:
-        """An intercept changes nothing, so it keeps its curvature, which holds it where it is."""
+    def through_baseline(self, A: Floats, eta: Floats) -> Floats:
         *_, cross, follows = self._coupling(A, eta)
-        shared = cross.T @ follows
-        shared[: int(intercept), : int(intercept)] = 0
-        return shared
+        return cross.T @ follows
 
     def gradients(self, A: Floats, eta: Floats) -> Floats:
         now, factors, _, follows = self._coupling(A, eta)
@@ -240,9 +230,6 @@ class OrdinalLoss(DensityPower[ProportionalOdds], Proportional):
 
     def measured(self, eta: Floats, trusted: Floats, terms: float) -> Self:
         return replace(self, law=self._profiled(eta)[0])
-
-    def estimated(self, eta: Floats) -> tuple[Self, float]:
-        return self.measured(eta, eta, 0), 0.0
 
     def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:
         return -2 * float(trusted @ self.law.measured(eta, trusted, 0).log_density(eta) / trusted.sum())

@@ -11,7 +11,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.families.loss import Proportional
+from dpdncv_cli.core.families.loss import Profiled
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
 from dpdncv_cli.core.inference.intervals import optimism
@@ -126,7 +126,7 @@ def _with_verdicts(model: ModelData, method: Estimator, point: Point, design: De
 
 def _constancy(method: Estimator, point: Point, design: Design) -> dict[str, float]:
     cols, sample = point.line.cols, method.sample
-    if not isinstance(loss := loss_of(point.problem), Proportional) or not 0 < len(cols) <= MOST_TESTED:
+    if not isinstance(loss := loss_of(point.problem), Profiled) or not 0 < len(cols) <= MOST_TESTED:
         return {}
     p_values = loss.constancy(
         method.units.design(method.cols_of(point))[sample.intercept :], sample.eta(point.line), sample.cases.frequencies

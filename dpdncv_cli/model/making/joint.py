@@ -76,7 +76,7 @@ def build_joint(design: Design, options: FitOptions, screen: Screen | None, mapp
     estimate = Estimate(
         design.observed, options, sample.law, None, joint.eta, cutoff_for(sample, options, sample.law), 1.0
     )
-    reference = getattr(design.kind, "reference", 0)
+    reference = design.kind.reference
     errors = None if root is None else np.hypot.reduce(root - root[reference], axis=2, initial=0.0)
     model = named(design, sample, equation, estimate, None)
     model = with_details(model, by_label=ByLabel(labels, reference, coef - coef[reference], errors, joint.df))
