@@ -105,6 +105,24 @@ def test_the_tutorial_runs_and_what_it_says_is_so(checkout, shell, cli):
     assert pytest.approx(quoted, rel=0.03) == printed.T
 
 
+@pytest.mark.parametrize("page", ["effect", "survival", "scoring"])
+def test_a_companion_runs_and_shows_the_real_output(checkout, shell, cli, page):
+    text = (ROOT / f"docs/tutorial-{page}.md").read_text()
+    lines = "".join(re.findall(r"```bash\n(.*?)```", text, flags=re.DOTALL)).splitlines()
+    told = [
+        cli("", *shlex.split(line)[1:]) if line.startswith("dpdncv") and "||" not in line else shell(line)
+        for line in lines
+    ]
+    out = "".join(result.out for result in told)
+    assert all(block in out for block in re.findall(r"```text\n(.*?)```", text, flags=re.DOTALL))
+    if page == "survival":
+        assert ["not proportional in 'bili'" in result.err for result in told[:2]] == [True, False]
+    if page == "scoring":
+        assert pd.read_csv("cells.csv").query("row == 1").column.tolist() == ["weight"]
+        assert pd.read_csv("scored.csv").unusual_in[0] == "weight"
+        assert "Stopped with status 1" in out
+
+
 def test_the_python_examples_run(checkout):
     namespace = {}
     exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), flags=re.DOTALL)), namespace)

@@ -121,7 +121,7 @@ class Predictors:
         ]
         kind, seen = kind.stratified(seen, strata)
         grave = (unflagged_event(table, response, seen.y, used) if kind.adds_up else []) + censoring(own)
-        grave += about_rows + layout.warnings
+        grave = table.warnings + grave + about_rows + layout.warnings
         if drivers:
             keys = [f"spread_by {name}" for name in drivers.names]
             kind = replace(kind, sides={key: drivers.feature(k) for k, key in enumerate(keys)} | kind.sides)
@@ -140,7 +140,7 @@ class Predictors:
             id_name=None if self._id is None else table.names[self._id],
             ids=None if self._id is None else table.text(self._id).take(used).strings(),
             notes=notes,
-            warnings=grave + table.warnings + source.warnings + warnings + about_groups,
+            warnings=grave + source.warnings + warnings + about_groups,
             grave=len(grave),
             encoded=encoded,
             array_width=len(table.names) if table.header.positional else None,

@@ -77,3 +77,12 @@ def test_an_empty_fit_and_many_outliers_are_explained(sites):
 @pytest.mark.parametrize("unused", ["--drop x4", "--x x1,x2"])
 def test_a_log_that_applies_to_nothing_is_pointed_out(cli, unused):
     assert "--log does nothing for 'x4'" in cli(f"fit data.csv --y y --log x4 {unused}").err
+
+
+def test_a_response_of_another_kind_gets_one_piece_of_advice_before_the_housekeeping():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=300), "same": 1.0, "y": 1 * (rng.random(300) < 0.15)})
+    first, *others, last = dpdncv_cli.fit(table, "y").warnings
+    assert first.endswith("Use --family binomial.")
+    assert "--" not in " ".join(others)
+    assert last.startswith("Left out 1 constant column")

@@ -73,15 +73,15 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     if (independent := method.sample.count) < FEW_ROWS:
         what = method.sample.cases.noun
         yield f"{independent} {what}s are very few: neither the selection nor the outliers are reliable."
-    yield from _in_order(design, model) + lone_clusters(tuned, design)
     yield from model.details.fitted.warnings(review)
+    yield from _in_order(design, model) + lone_clusters(tuned, design)
     if point.running:
         yield _separation(point.running.reaching(design.X), point.running.cols, design)
+    yield from _unsteady(design, model)
     if advises:
         yield from (
             one for one in advise(tuned, design, rows, model.cutoff) if not broken or one != many_outliers(bad, n)
         )
-    yield from _unsteady(design, model)
     yield from _total(model.details.fitted, review)
     if point.swollen:
         yield SWOLLEN
@@ -250,8 +250,8 @@ def diagnose_shrunken(tuned: TunedPath, design: Design, model: ModelData, shrunk
     sample, n, bad = tuned.method.sample, model.n, round(design.frequencies @ model.rows["outlier"])
     review, unsuited = _review(tuned, design, model.rows), better_kind(design.kind, design.observed)
     yield from filter(None, [_copy_of_response(tuned, design), unsuited or pile_in_response(tuned, design)])
-    yield from _in_order(design, model)
     yield from model.details.fitted.warnings(review)
+    yield from _in_order(design, model)
     yield from _total(model.details.fitted, review, advised=not unsuited)
     if sample.count < FEW_ROWS:
         yield f"{sample.count} {sample.cases.noun}s are very few: neither predictions nor outliers are reliable."

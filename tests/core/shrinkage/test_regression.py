@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import BayesianRidge, Ridge
 
+import dpdncv_cli
 from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.shrinkage.priors import Priors
 from dpdncv_cli.core.shrinkage.regression import regression
@@ -39,7 +40,7 @@ def test_the_common_variance_has_the_most_evidence():
     X = rng.normal(size=(400, 60))
     y = X @ rng.normal(size=60) * 0.1 + rng.normal(size=400)
     peer = BayesianRidge().fit(X, y)
-    found = regression(terms_of(X), y, np.ones(400), 400, None).common_variance()
+    found = (solved := regression(terms_of(X), y, np.ones(400), 400, None)).ridge(solved.y)[0]
     assert found == pytest.approx(peer.alpha_ / peer.lambda_, rel=0.25)
 
 
@@ -48,10 +49,20 @@ def test_the_priors_learn_whether_the_effects_are_few_or_many(sparse):
     rng = np.random.default_rng(0)
     X, beta = rng.normal(size=(300, 150)), np.r_[np.ones(4), np.zeros(146)] if sparse else rng.normal(size=150) / 6
     solved = regression(terms := terms_of(X), X @ beta + rng.normal(size=300), np.ones(300), 300, None)
-    priors = Priors(common := solved.common_variance(), 1 / 300)
+    priors = Priors(common := solved.ridge(solved.y)[0], 1 / 300)
     priors.expect(STRAIGHT, common, 2.0)
     posterior = ridge = solved.posterior(np.full(150, common))
     for _ in range(12):
         posterior = solved.posterior(priors.updated(terms, posterior))
     learned, plain = (np.sum((one.b - beta) ** 2) for one in (posterior, ridge))
     assert learned < (0.15 if sparse else 1.1) * plain
+
+
+@pytest.mark.parametrize("rest", ["nothing", "many small effects", "a curve"])
+def test_a_table_keeps_only_its_few_columns_unless_the_others_add_something(rest):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(300, 200))
+    more = {"nothing": 0, "many small effects": X[:, 3:].sum(axis=1) / 10, "a curve": X[:, 50] ** 2}[rest]
+    model = dpdncv_cli.fit(X, X[:, :3] @ [3, -2, 2] + more + rng.normal(size=300), goal="predict")
+    used = np.flatnonzero(model.coef).tolist()
+    assert used == [0, 1, 2] if rest == "nothing" else len(used) > 100
