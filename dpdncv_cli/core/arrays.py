@@ -41,9 +41,9 @@ def blocks(count: int, cells_each: int) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, count, step))
 
 
-def runs(rows: int) -> Iterator[slice]:
+def runs(rows: int) -> list[slice]:
     """Slices of at most `LONG` rows."""
-    return (slice(first, first + LONG) for first in range(0, rows, LONG))
+    return [slice(first, first + LONG) for first in range(0, rows, LONG)]
 
 
 def pieces(rows: int) -> list[slice]:
@@ -53,6 +53,8 @@ def pieces(rows: int) -> list[slice]:
 
 def in_pieces(function: Callable[[slice], Any], rows: int) -> Floats:
     """What `function` gives for all rows along its last axis, from one piece of them at a time."""
+    if rows <= PIECE_ROWS:
+        return np.asarray(function(slice(0, rows)), dtype=float)
     whole = np.empty(0)
     for piece in pieces(rows):
         part = np.asarray(function(piece))

@@ -111,7 +111,8 @@ class Sample:
 
     def eta(self, line: Coefficients, X: Floats | None = None) -> Floats:
         centre, unit = self.law.scaling
-        return np.nan_to_num((line.predict(self.X if X is None else X) - centre) / unit)
+        eta = (line.predict(self.X if X is None else X) - centre) / unit
+        return eta if np.isfinite(eta).all() else np.nan_to_num(eta)
 
     def every(self, usable: Floats | None = None) -> Indices:
         """The columns of the full model, among the candidates or where `usable` is finite."""

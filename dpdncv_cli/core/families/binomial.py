@@ -28,9 +28,15 @@ class Bernoulli(GlmLaw):
     wald_test_fades = True
 
     def local(self, eta: Floats) -> Local:
-        signed = (sign := 2 * self.y - 1) * self.with_offset(eta)
-        right, wrong = expit(signed), expit(-signed)
-        return Local(np.log(right), sign * wrong, variance := right * wrong, variance)
+        wrong = (odds := self.odds_against(eta)) * (right := 1 / (1 + odds))
+        return Local(np.log(right), (2 * self.y - 1) * wrong, variance := right * wrong, variance)
+
+    def odds_against(self, eta: Floats) -> Floats:
+        """Of each row's own label."""
+        return np.exp((1 - 2 * self.y) * self.with_offset(eta))
+
+    def log_density(self, eta: Floats) -> Floats:
+        return -np.log(1 + self.odds_against(eta))
 
     def half_deviance(self, eta: Floats) -> Floats:
         return np.logaddexp(0, (1 - 2 * self.y) * self.with_offset(eta))
@@ -57,8 +63,9 @@ class Bernoulli(GlmLaw):
 @dataclass(frozen=True, eq=False)
 class BernoulliLoss(DiscreteLoss[Bernoulli]):
     def mass(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        p, q, grown = expit(eta := self.law.with_offset(eta)), expit(-eta), 1 + self.alpha
-        one, zero = p**grown, q**grown
+        odds, grown = np.exp(eta := self.law.with_offset(eta)), 1 + self.alpha
+        p, zero = odds * (q := 1 / (1 + odds)), np.exp(grown * (log_q := np.log(q)))
+        one = np.exp(grown * (eta + log_q))
         second = one * q * (grown * q - p) + zero * p * (grown * p - q)
         return one + zero, grown * (one * q - zero * p), grown * second
 
@@ -74,7 +81,7 @@ class RandomLabels(OutlierModel[Bernoulli]):
 
     def densities(self, law: Bernoulli, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
         """It may well be the likely one."""
-        return (f := expit((2 * self.y - 1) * law.with_offset(eta))), f, self.broad
+        return (f := 1 / (1 + law.odds_against(eta))), f, self.broad
 
     def cutoff(self, law: Bernoulli, frequencies: Floats) -> float:
         return math.sqrt(-2 * math.log(UNLIKELY_LABEL * min(self.base_rate, 1 - self.base_rate)))

@@ -17,8 +17,9 @@ SUSPECTS, CHANCE = 5, 0.01
 def omitted(method: Estimator, point: Point, kept: Indices) -> dict[int, Indices]:
     """For each of some `kept` terms that has any, the columns that predict it beside the fit's, the clearest first."""
     sample, cols, found = method.sample, method.cols_of(point), {}
-    others = np.setdiff1d(np.flatnonzero(sample.candidates), [*cols, *sample.structure.parents])
-    if not len(others) or not len(kept):
+    allowed = sample.candidates.copy()
+    allowed[[*cols, *sample.structure.parents]] = False
+    if not len(others := np.flatnonzero(allowed)) or not len(kept):
         return {}
     A, weights, cases = lean_design(sample.robust, cols), method.trusted, sample.cases
     inverse = invert_gram(weighted_gram(A, weights))

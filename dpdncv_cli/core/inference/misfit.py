@@ -56,8 +56,8 @@ def _gatherings(col: int | None, x: Floats, outlier: Mask, columns: int) -> Iter
     for high, v in ((True, x), (False, -x)):
         edges = [v.max()] if is_level else np.sort(v)[[-math.ceil(share * len(v)) for share in ENDS]]
         for part in (v >= edge for edge in edges):
-            share, inside = float(part.mean()), int(outlier[part].sum())
-            chance = float(bdtrc(inside - 1, total, share)) * 2 * len(edges)
-            denser = inside * (1 - share) >= RATE_RATIO * (total - inside) * share
-            if inside >= max(FEWEST_GATHERED, total / 2) and denser and chance * columns < CHANCE:
+            if (inside := np.count_nonzero(outlier & part)) < max(FEWEST_GATHERED, total / 2):
+                continue
+            chance = float(bdtrc(inside - 1, total, share := np.count_nonzero(part) / len(part))) * 2 * len(edges)
+            if inside * (1 - share) >= RATE_RATIO * (total - inside) * share and chance * columns < CHANCE:
                 yield Gathering(col, part, high, is_level, chance)

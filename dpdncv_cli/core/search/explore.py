@@ -34,11 +34,16 @@ BEAM = 60
 
 def disagreement(one: Floats, other: Floats) -> float:
     """The share of the rows that one fit trusts and the other does not, by their chances of being clean."""
-    return float(np.mean((one > 0.5) != (other > 0.5)))
+    return np.count_nonzero((one > 0.5) != (other > 0.5)) / len(one)
 
 
 def _cost(candidate: Candidate) -> float:
     return candidate.cost
+
+
+def _same(one: Candidate, other: Candidate | None) -> bool:
+    """Of two fits on the same columns."""
+    return other is not None and not disagreement(one.inlier, other.inlier)
 
 
 def _in_doubt(candidate: Candidate) -> bool:
@@ -158,9 +163,9 @@ class Explorer:
     def _keep(self, polished: list[Candidate], alpha: float) -> None:
         """Record fits, with pruned versions of the best three."""
         distinct = {frozenset(candidate.cols.tolist()): candidate for candidate in reversed(polished)}
-        self.found += polished + self._polished(
-            [self._pruned(one) for one in sorted(distinct.values(), key=_cost)[:3]], alpha
-        )
+        pruned = [self._pruned(one) for one in sorted(distinct.values(), key=_cost)[:3]]
+        new = [one for one in pruned if not _same(one, distinct.get(frozenset(one.cols.tolist())))]
+        self.found += polished + self._polished(new, alpha)
 
     def _pruned(self, candidate: Candidate) -> Candidate:
         """The best subset of a fit's columns, on its inliers."""

@@ -34,6 +34,8 @@ from dpdncv_cli.core.search.subsets import Linearised, size_prior
 LEAST_SHARE = 0.005
 # EM ends once a step changes -2 log-likelihood by less than this for every ten terms, or after so many steps.
 SETTLED, MOST_STEPS = 0.1, 30
+# It gives up on a fit that so many steps like its last would still leave behind a rival. Its steps shrink.
+CATCHING_UP = 10
 
 
 @dataclass(frozen=True)
@@ -121,8 +123,8 @@ class Mixture:
             A,
         )
 
-    def fit(self, begin: MixtureFit, A: Floats | None = None) -> MixtureFit:
-        """The EM algorithm, with one scoring step for each M step."""
+    def fit(self, begin: MixtureFit, A: Floats | None = None, rival: float = math.inf) -> MixtureFit:
+        """The EM algorithm, with one scoring step for each M step. The fit may have a `rival` deviance to beat."""
         A = lean_design(self.units, begin.cols) if A is None else A
         b, eta, family, inlier, ridges = begin.b, begin.eta, begin.family, begin.inlier, self._ridges(len(A))
         deviance = math.inf
@@ -130,7 +132,7 @@ class Mixture:
             before, (deviance, inlier) = deviance, self.weigh(family, eta, inlier, len(b))
             deviance, weights = deviance + ridges * b @ b, self.weights * inlier
             likelihood, precisions, scores = _scored(law := family.law, eta, weights)
-            if not abs(before - deviance) > SETTLED * max(len(b) / 10, 1) or step == MOST_STEPS:
+            if em_ends(before, deviance, len(b), rival) or step == MOST_STEPS:
                 break
             move = least_squares(A, precisions, scores, ridges, ridges * b)
             if law.least_variance is None:  # far from its fit, a scoring step can overshoot by any amount
@@ -157,7 +159,9 @@ class Mixture:
         while True:
             variants = [(law, self.sample.family.outliers) for law in fit.law.variants(fit.eta, self.robust)]
             variants += fit.family.outliers.variants(fit.law, fit.inlier)
-            others = [self.fit(replace(fit, family=Family(*pair, fit.family.loss)), A) for pair in variants]
+            others = [
+                self.fit(replace(fit, family=Family(*pair, fit.family.loss)), A, fit.deviance) for pair in variants
+            ]
             if not (others := [other for other in others if other.cost + self._owed(other, fit) < fit.cost - 1]):
                 return fit
             fit = min(others, key=lambda other: other.cost)
@@ -188,6 +192,10 @@ class Mixture:
         ridges = np.full(terms, self.sample.law.prior_scale**-2)
         ridges[: self.units.intercept] = 0
         return ridges
+
+
+def em_ends(before: float, deviance: float, terms: int, rival: float) -> bool:
+    return not abs(before - deviance) > max(SETTLED * max(terms / 10, 1), (deviance - rival) / CATCHING_UP)
 
 
 def _used_up(law: Law, A: Floats, weights: Floats, precisions: Floats) -> Floats | float:

@@ -10,7 +10,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import NO_INDICES, Floats
 from dpdncv_cli.core.estimator import Dpd, Estimator
 from dpdncv_cli.core.families.loss import Judged
-from dpdncv_cli.core.search.mixture import MOST_STEPS, SETTLED, Mixture, MixtureFit
+from dpdncv_cli.core.search.mixture import MOST_STEPS, Mixture, MixtureFit, em_ends
 from dpdncv_cli.core.shrinkage.learner import Shrunken
 
 # A law must describe this share of the rows that the fit used. One that does not has only found a tight core.
@@ -20,14 +20,15 @@ DESCRIBED = 0.85
 class _Held(Mixture):
     """The mixture about a linear predictor that does not move."""
 
-    def fit(self, begin: MixtureFit, A: Floats | None = None) -> MixtureFit:
+    def fit(self, begin: MixtureFit, A: Floats | None = None, rival: float = math.inf) -> MixtureFit:
         family, inlier, deviance = begin.family, begin.inlier, math.inf
         for _ in range(MOST_STEPS):
             family = family.updated(begin.eta, self.weights * inlier, 0)
             before, (deviance, inlier) = deviance, self.weigh(family, begin.eta, inlier, 0)
-            if not abs(before - deviance) > SETTLED:
+            if em_ends(before, deviance, 0, rival):
                 break
-        return replace(begin, family=family, inlier=inlier, cost=float(deviance + self.price(family, inlier, 0)))
+        cost = float(deviance + self.price(family, inlier, 0))
+        return replace(begin, family=family, inlier=inlier, deviance=cost, cost=cost)
 
 
 def judging_loss(method: Estimator, shrunken: Shrunken) -> Dpd:

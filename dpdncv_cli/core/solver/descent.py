@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,42 +61,42 @@ class Problem:
         return self.curvature * self.loss.unit
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     cols: Indices
     """The penalised columns that are not zero."""
     b: Floats
     """The coefficients of the fixed terms, then of `cols`."""
-    eta: Floats = field(default_factory=lambda: np.empty(0))
+    eta: Floats = np.empty(0)
     violation: float = np.inf
     """The largest breach of the first-order conditions, in the loss's unit."""
     converged: bool = False
     entry: float = np.inf
     """The λ under which another column would enter."""
-    waiting: Indices = field(default_factory=lambda: NO_INDICES)
+    waiting: Indices = NO_INDICES
     """The columns that are about to enter. Taking them in at once saves a pass over X."""
 
 
-def solve(problem: Problem, lam: float, begin: Solution) -> Solution | None:
+def solve(problem: Problem, lam: float, begin: Solution, by: type[Descent] | None = None) -> Solution | None:
     """Descend from `begin` on a working set, and check all other columns. None if the fit grows too large."""
     now, cols, budget = begin, begin.cols, problem.max_iter
     if len(begin.waiting):
         cols = np.array([*dict.fromkeys([*cols.tolist(), *begin.waiting.tolist()])], dtype=np.intp)
     while True:
-        descent = Descent(problem, lam, cols, now.b)
+        descent = (by or Descent)(problem, lam, cols, now.b)
         budget -= descent.run(budget)
         if len((now := descent.solution()).cols) > problem.max_size:
             return None
         slopes = descent.slopes()
-        now, room = replace(now, entry=float(slopes.max())), max(JOINING, len(now.cols) // 2)
+        room, waiting = max(JOINING, len(now.cols) // 2), NO_INDICES
         if isinstance(problem.penalty, Lasso):
             waiting = (slopes > ABOUT_TO_ENTER * lam).nonzero()[0]
-            now = replace(now, waiting=waiting[largest(slopes[waiting], room)])
+            waiting = waiting[largest(slopes[waiting], room)] if len(waiting) > room else waiting
+        now = now._replace(entry=float(slopes.max()), waiting=waiting)
         slopes[descent.cols] = 0
         if not len(joining := (slopes > lam + descent.tolerance * problem.unit).nonzero()[0]):
             return now
         if budget <= 0:
-            return replace(now, converged=False, violation=(now.entry - lam) / problem.unit)
+            return now._replace(converged=False, violation=(now.entry - lam) / problem.unit)
         cols = np.concatenate([now.cols, joining[largest(slopes[joining], room)]])
         del descent  # its columns, before the next are taken
 
@@ -115,7 +116,7 @@ def rebased(problem: Problem, solution: Solution, lam: float) -> tuple[Solution,
     for levels in problem.units.factors:
         if not shrunk[np.isin(solution.cols, levels)].any():
             cols, b = problem.units.against_reference(cols, b, levels)
-    return replace(solution, cols=cols, b=b), bool(shrunk.any())
+    return solution._replace(cols=cols, b=b), bool(shrunk.any())
 
 
 class Descent:
@@ -130,7 +131,7 @@ class Descent:
         """The terms past the end of `b` begin at zero."""
         self.cols, self.first = problem.groups.complete(cols) if problem.groups else cols, len(problem.units.fixed)
         self.A, self.penalty_sum = lean_design(problem.units, self.cols), problem.penalty_sum(lam, self.cols)
-        self.b = np.append(b, np.zeros(len(self.A) - len(b)))
+        self.b = np.concatenate([b, np.zeros(len(self.A) - len(b))])
         self.eta, self.violation = self.b @ self.A, np.inf
         self._latest: tuple[Floats, Floats] | None = None
         self.switch(problem)
@@ -140,6 +141,10 @@ class Descent:
         self.problem, self.at, self.ridges = problem, problem.loss.at(self.eta), np.zeros(len(self.b))
         self.ridges[int(problem.units.intercept) :] = problem.prior
         self.ridges[self.first :] += problem.ridge
+        self._set_tolerance()
+
+    def _set_tolerance(self) -> None:
+        problem = self.problem
         squares = weighted_squares(self.A, self.at.bound)
         self.norms = np.sqrt(squares / (self.at.bound.sum() + 1e-300)) + 1e-100
         # Residuals carry the rounding error of the fitted values, which matters where they are tiny.
@@ -228,6 +233,19 @@ class Descent:
         if accepted := value <= self.value + _rounding(self.value):
             self.b, self.eta, self.at, self.value = b, eta, at, value
         return accepted
+
+
+class OneStep(Descent):
+    """For least squares under the lasso with no groups. That is its own bound, so the safe step ends at the minimum."""
+
+    def _set_tolerance(self) -> None:
+        self.tolerance = self.problem.tol
+
+    def run(self, budget: int, watch: Callable[[float], None] | None = None) -> int:
+        self.b = self.penalty_sum.descend(self._gram(self.at.bound), *self.derivatives(), self.b)
+        self.eta, self.violation = self.b @ self.A, 0.0
+        self.at = self.problem.loss.at(self.eta)
+        return 1
 
 
 def _rounding(value: float) -> float:

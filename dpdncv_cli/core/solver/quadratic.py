@@ -18,24 +18,24 @@ def weighted_lasso(G: Floats, gradient: Floats, derivative: Floats, b: Floats) -
     """
     G, b, gradient = jittered(G), b.copy(), gradient.copy()
     penalised = derivative > 0
-    active, sign = (b != 0) | ~penalised, np.sign(b)
+    active, sign, limits = (b != 0) | ~penalised, np.sign(b) * penalised, derivative * (1 + 1e-9)
     for _ in range(10 * len(b) + 10):
         on = active.nonzero()[0]
-        rows = G[on]
-        step = solve_definite(rows[:, on], -(gradient + derivative * sign)[on])
+        rows, old = G.take(on, 0), b[on]
+        step = solve_definite(rows.take(on, 1), -(gradient + derivative * sign)[on])
         if step is None:
             break
-        crossing = ((sign[on] * (b[on] + step) < 0) & penalised[on]).nonzero()[0]
+        crossing = (sign[on] * (old + step) < 0).nonzero()[0]
         if len(crossing):
-            reach = -b[on[crossing]] / step[crossing]
-            step *= reach.min()
-        b[on] += step
+            reach = -old[crossing] / step[crossing]
+            step *= (first := reach.min())
+        b[on] = old + step
         gradient += step @ rows
         if len(crossing):
-            leaving = on[crossing[reach == reach.min()]]
+            leaving = on[crossing[reach == first]]
             b[leaving], active[leaving] = 0, False
             continue
-        excess = np.abs(gradient) - derivative * (1 + 1e-9)
+        excess = np.abs(gradient) - limits
         excess[on] = 0
         entering = (excess > 0).nonzero()[0]
         if not len(entering):

@@ -50,17 +50,17 @@ class _Plan:
 class _HeldOut:
     """One fold's λ, falling, the residuals of its scored rows at each, and those rows' frequencies."""
 
-    lams: Floats
-    residuals: Floats
+    lams: list[float]
+    residuals: list[Floats]
     frequencies: Floats
 
     def at(self, lam: float) -> Floats:
         """The residuals at any λ. Past the ends of the path, the last fit stands in."""
-        place = float(np.interp(-lam, -self.lams, np.arange(len(self.lams))))
-        if abs(place - round(place)) < 1e-6:
-            return self.residuals[round(place)]
-        share = place % 1
-        return (1 - share) * self.residuals[int(place)] + share * self.residuals[int(place) + 1]
+        over = sum(own > lam * (1 + 1e-9) for own in self.lams)
+        if over in (0, len(self.lams)) or self.lams[over] > lam * (1 - 1e-9):
+            return self.residuals[min(over, len(self.lams) - 1)]
+        share = (lam - self.lams[over]) / (self.lams[over - 1] - self.lams[over])
+        return share * self.residuals[over - 1] + (1 - share) * self.residuals[over]
 
 
 def errors_in(sample: Sample, fold: Floats, alpha: float) -> Callable[[Point], Floats]:
@@ -77,6 +77,7 @@ def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:
     assert isinstance(method, PathMethod)
     fold = _thinned(fold)
     errors_of, held_out = errors_in(plan.sample, fold, float(options.alpha or 0)), fold > 0
+    roots, frequencies = plan.roots[held_out], fold[held_out]
     lams: list[float] = []
     residuals: list[Floats] = []
     errors: list[float] = []
@@ -84,14 +85,14 @@ def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:
     def enough(points: list[Point]) -> bool:
         for point in points[len(errors) :]:
             lams.append(point.lam or 0.0)
-            residuals.append(plan.roots[held_out] * errors_of(point))
-            errors.append(trimmed_error(residuals[-1], plan.trim, fold[held_out]))
+            residuals.append(roots * errors_of(point))
+            errors.append(trimmed_error(residuals[-1], plan.trim, frequencies))
         best = errors.index(min(errors))
         recent = min((i for i, lam in enumerate(lams) if lam < PATIENCE * lams[-1]), key=errors.__getitem__)
-        return recent > best and _clearly_worse(residuals[recent], residuals[best], plan.trim, fold[held_out])
+        return recent > best and _clearly_worse(residuals[recent], residuals[best], plan.trim, frequencies)
 
     enough(method.points(enough, plan.anchor))
-    return _HeldOut(np.array(lams), np.array(residuals), fold[held_out])
+    return _HeldOut(lams, residuals, frequencies)
 
 
 def _thinned(fold: Floats) -> Floats:
@@ -105,10 +106,11 @@ def _thinned(fold: Floats) -> Floats:
 
 def _clearly_worse(r: Floats, best: Floats, trim: float, frequencies: Floats) -> bool:
     """By a paired test of the squares, which are cut where the trimming begins."""
-    largest = np.quantile(np.abs(best), 1 - trim) + 1e-300 if trim else max(np.abs(r).max(), np.abs(best).max())
-    changes = np.minimum(np.abs(r) / largest, 1) ** 2 - np.minimum(np.abs(best) / largest, 1) ** 2
-    mean = np.average(changes, weights=frequencies)
-    return bool(mean * frequencies.sum() > CLEARLY * math.sqrt(frequencies @ (changes - mean) ** 2))
+    sizes = np.abs([r, best])
+    largest = (np.sort(sizes[1])[round((1 - trim) * (len(r) - 1))] if trim else sizes.max()) + 1e-300
+    now, then = np.minimum(sizes / largest, 1) ** 2
+    total = frequencies @ (changes := now - then)
+    return bool(total > CLEARLY * math.sqrt(frequencies @ (changes - total / frequencies.sum()) ** 2))
 
 
 def cross_validate(method: PathMethod, make: Maker, mapper: Mapper) -> tuple[dict[float, float], float]:

@@ -12,7 +12,7 @@ from dpdncv_cli.core.arrays import NO_INDICES, Floats
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.loss import Squares
 from dpdncv_cli.core.solver.compress import compressed
-from dpdncv_cli.core.solver.descent import Problem, Solution, solve
+from dpdncv_cli.core.solver.descent import OneStep, Problem, Solution, solve
 from dpdncv_cli.core.solver.penalties import Lasso
 from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.options import FitOptions
@@ -21,6 +21,9 @@ from dpdncv_cli.options import FitOptions
 ROUGH = 0.2
 # The rows are weighed again after so many λ.
 REWEIGHED = 2
+# The lasso's best λ is seldom far over the universal threshold, and its fits change evenly with λ. So up there, only
+# one in so many is fitted.
+STRIDE = 3
 
 
 class QuickFold(PathMethod):
@@ -37,17 +40,23 @@ class QuickFold(PathMethod):
     def __init__(self, estimator: Estimator, training: Floats, options: FitOptions) -> None:
         super().__init__(sample := estimator.sample, options)
         self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.frequencies
-        self.tall, begin = sample.tall, estimator.begin
-        convex = isinstance(estimator.problem.penalty, Lasso)
+        self.tall, self.share, begin = sample.tall, float(self.shares.mean()), estimator.begin
+        self.convex = isinstance(estimator.problem.penalty, Lasso)
         self.tolerance = ROUGH * estimator.problem.loss.unit / math.sqrt(sample.count)
         self.first = self._squares(begin)
         if self.tall and isinstance(self.first.loss, Squares):
             units, loss = compressed(estimator.units, self.first.loss, begin.eta, begin.cols, begin.b)
             self.first = replace(self.first, units=units, loss=loss)
-        self.begin = begin
-        if not convex:
+        self.begin, one_step = begin, None if self.first.groups else OneStep
+        self.by = one_step if self.convex else None
+        if not self.convex:
             lasso = replace(self.first, penalty=Lasso(), max_size=np.inf)
-            self.begin = replace(solve(lasso, self.origin / estimator.units.unit, begin) or begin, waiting=NO_INDICES)
+            begin = solve(lasso, self.origin / estimator.units.unit, begin, one_step) or begin
+            self.begin = begin._replace(waiting=NO_INDICES)
+
+    def _grids(self, anchor: float) -> tuple[list[float], list[float]]:
+        ups, downs = super()._grids(anchor)
+        return ups[:STRIDE] + ups[STRIDE::STRIDE] if self.convex else ups, downs
 
     def _squares(self, fit: Solution) -> Problem:
         """The loss's quadratic approximation at a fit: the weights of its bound, scaled to its own curvature."""
@@ -58,17 +67,17 @@ class QuickFold(PathMethod):
         if loss.law.nuisance != held.law.nuisance:
             problem = estimator.scaled(problem, loss, fit.eta)
         _, score, curvature, bound = problem.loss.at(fit.eta)
-        bound = bound * np.clip(curvature @ self.shares / (bound @ self.shares + 1e-300), 0.5, 1)
-        weights, part = np.maximum(bound, 1e-6 * np.abs(score) / problem.loss.unit), self.shares / self.shares.mean()
-        squares = Squares(fit.eta + score / (weights + 1e-300), weights * part)
-        most = problem.max_size * self.shares.mean()
+        bound = bound * min(max(curvature @ self.shares / (bound @ self.shares + 1e-300), 0.5), 1)
+        weights = np.maximum(bound, 1e-6 * np.abs(score) / problem.loss.unit)
+        squares = Squares(fit.eta + score / (weights + 1e-300), weights * self.shares / self.share)
+        most = problem.max_size * self.share
         return replace(problem, loss=squares, tol=self.tolerance, max_size=max(most, len(fit.cols)))
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         units, problem, now = self.estimator.units, self.first, self.begin
         for step, lam in enumerate(lams):
-            if (fit := solve(problem, lam / units.unit, now)) is not None:
-                now, problem = fit, problem if self.tall or step % REWEIGHED else self._squares(fit)
+            if (fit := solve(problem, lam / units.unit, now, self.by)) is not None:
                 yield Point(lam, units.line(fit.cols, fit.b), self.estimator.loss.law, math.nan, len(fit.cols))
+                now, problem = fit, problem if self.tall or step % REWEIGHED else self._squares(fit)
             elif not upward:
                 return

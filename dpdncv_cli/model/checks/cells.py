@@ -20,6 +20,8 @@ SCATTERED, FEWEST_COLUMNS = 0.15, 3
 def about_cells(design: Design, cells: Cells, among: Indices, step: int) -> Iterator[str]:
     """From the `cells` of the terms `among`, which may be only some, in every so many rows."""
     cells, n = cells.known(), len(design.y[::step])
+    if not len(cells):
+        return
     used = np.unique(cells.cols).tolist()
     names = {k: feature.column for k, feature in zip(used, design.features(among[used]), strict=True)}
     sizes = np.unique(cells.rows, return_counts=True)[1]
