@@ -17,7 +17,7 @@ from dpdncv_cli.core.search.start import Start, find_start, start_from
 from dpdncv_cli.core.tuning.criteria import best_by_bic
 from dpdncv_cli.core.tuning.crossval import Maker
 from dpdncv_cli.core.tuning.path import Method, PathMethod
-from dpdncv_cli.core.tuning.quick import QuickFold
+from dpdncv_cli.core.tuning.quick import quick_folds
 from dpdncv_cli.options import FitOptions
 
 METHODS: dict[str, type[Method]] = {
@@ -50,7 +50,7 @@ def make_method(sample: Sample, options: FitOptions, start: Start | None = None)
 
 def fold_maker(method: PathMethod) -> Maker:
     """How cross-validation makes this method for the rows that are not held out."""
-    return partial(QuickFold, method) if type(method) is Estimator else partial(_afresh, method.sample)
+    return quick_folds(method) if type(method) is Estimator else partial(_afresh, method.sample)
 
 
 def _afresh(sample: Sample, training: Floats, options: FitOptions) -> Method:

@@ -138,7 +138,7 @@ def copied_rows(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray | None, list[s
     """Codes under which copies are one sample, and a warning; but none for the repeats that few values give."""
     n, p = X.shape
     probed = np.unique(np.linspace(0, p - 1, PROBED_COLUMNS).astype(np.intp))
-    if _distinct(y) == n or _distinct(_hashes(X, probed) + _bits(y)) == n:
+    if _distinct(y) == n or _distinct(X[:, :1]) == n or _distinct(_hashes(X, probed) + _bits(y)) == n:
         return None, []
     terms = _hashes(X, np.arange(p))
     _, firsts, codes = np.unique(terms + _bits(y), return_index=True, return_inverse=True)

@@ -74,6 +74,10 @@ class Effects:
         errors = (np.linalg.lstsq(root(span), coef[span], rcond=None)[0] for span in self.equation.spans)
         return [bool(z @ z > 4) for z in errors]
 
+    @cached_property
+    def errors_in_margin(self) -> float:
+        return float(stdtrit(self.df, (1 + CONFIDENCE) / 2))
+
     def added(self, k: int) -> Floats:
         """What derived term `k` adds in `rows`."""
         one = self.equation.derived[k]
@@ -158,9 +162,10 @@ class Effect:
         """Every level, or values over the range of the rows that are no outliers."""
         if self.levels:
             return np.arange(len(self.levels))
-        if len(distinct := np.unique(self.x[self.shared.weights > 0])) <= POINTS:
+        x = self.x[self.shared.weights > 0]
+        if len(set(x[: 2 * POINTS].tolist())) <= POINTS and len(distinct := np.unique(x)) <= POINTS:
             return distinct
-        return (np.geomspace if self.feature.log else np.linspace)(distinct[0], distinct[-1], POINTS)
+        return (np.geomspace if self.feature.log else np.linspace)(x.min(), x.max(), POINTS)
 
     def quantiles(self, *shares: float) -> Floats:
         return np.array([quantile(self.x, self.shared.weights, share) for share in shares])
@@ -205,7 +210,7 @@ class Effect:
         estimates, margins = equation.coef[self._span] @ changes + 0.0, np.full(changes.shape[1], np.nan)
         if equation.root:
             errors = np.hypot.reduce(equation.root(self._span).T @ changes, axis=0, initial=0.0)
-            margins = stdtrit(self.shared.df, (1 + CONFIDENCE) / 2) * errors
+            margins = self.shared.errors_in_margin * errors
         return estimates, estimates - margins, estimates + margins
 
 

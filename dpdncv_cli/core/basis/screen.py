@@ -145,7 +145,8 @@ class Screen:
         probe = np.random.default_rng(0).standard_normal(self.clipped.shape[1], dtype=np.float32)
         signature, pairs = np.abs(self.clipped @ probe), []
         for j in cols.tolist():
-            near = (np.abs(signature - signature[j]) < 1e-2).nonzero()[0]
+            if len(near := (np.abs(signature - signature[j]) < 1e-2).nonzero()[0]) < 2:
+                continue
             Z, z = self.columns.take(near), self.columns.take(np.array([j]))[0]
             same = (Z @ z) ** 2 > (1 - 1e-10) * np.einsum("ij,ij->i", Z, Z) * (z @ z)
             pairs += [(j, other) for other in near[same].tolist() if other != j]

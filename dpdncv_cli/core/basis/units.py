@@ -10,6 +10,9 @@ import numpy as np
 from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, in_pieces, least_squares
 from dpdncv_cli.core.basis.columns import Columns
 
+# So many numbers are fetched from memory together.
+PER_CACHE_LINE = 8
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -20,6 +23,8 @@ class Coefficients:
     intercept: float
 
     def predict(self, X: Floats) -> Floats:
+        if X.flags.c_contiguous and PER_CACHE_LINE * len(self.cols) >= X.shape[1]:  # picking them would read it all
+            return self.intercept + X @ np.bincount(self.cols, self.coef, X.shape[1])
         return in_pieces(lambda piece: self.intercept + X[piece][:, self.cols] @ self.coef, len(X))
 
     def reaching(self, X: Floats) -> Indices:

@@ -65,7 +65,7 @@ class _HeldOut:
 
 def errors_in(sample: Sample, fold: Floats, alpha: float) -> Callable[[Point], Floats]:
     """Gives any fit's errors on the rows that a fold holds out."""
-    X, family = np.asfortranarray(sample.X[rows := np.flatnonzero(fold)]), sample.family.on(rows)
+    X, family = sample.X[rows := np.flatnonzero(fold)], sample.family.on(rows)
     return lambda point: family.loss.held_out_errors(family.law, sample.eta(point.line, X), point.law.nuisance, alpha)
 
 

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.loss import Squares
-from dpdncv_cli.core.solver.compress import compressed
+from dpdncv_cli.core.solver.compress import RowSums
 from dpdncv_cli.core.solver.descent import OneStep, Problem, Solution, solve
 from dpdncv_cli.core.solver.penalties import Lasso
+from dpdncv_cli.core.tuning.crossval import Maker
 from dpdncv_cli.core.tuning.path import PathMethod, Point
 from dpdncv_cli.options import FitOptions
 
@@ -26,27 +28,51 @@ REWEIGHED = 2
 STRIDE = 3
 
 
+def quick_folds(estimator: Estimator) -> Maker:
+    """On a tall table the weights hardly move, so the rows are summed once for all folds."""
+    if not (sample := estimator.sample).tall:
+        return partial(QuickFold, estimator, None)
+    problem, squares = _squares(estimator, estimator.begin, np.ones(sample.n))
+    return partial(QuickFold, estimator, (problem, RowSums(estimator.units, squares, estimator.begin)))
+
+
+def _squares(estimator: Estimator, fit: Solution, shares: Floats) -> tuple[Problem, Squares]:
+    """The loss's quadratic approximation at a fit: the weights of its bound, scaled to its own curvature."""
+    held = loss_of(problem := estimator.problem)
+    loss = held.working(fit.eta, estimator.trusted * shares, len(fit.b), estimator.loss)
+    if loss.law.nuisance != held.law.nuisance:
+        problem = estimator.scaled(problem, loss, fit.eta)
+    _, score, curvature, bound = problem.loss.at(fit.eta)
+    bound = bound * min(max(float(curvature @ shares / (bound @ shares + 1e-300)), 0.5), 1)
+    weights = np.maximum(bound, 1e-6 * np.abs(score) / problem.loss.unit)
+    squares = Squares(fit.eta + score / (weights + 1e-300), weights * shares * (len(shares) / shares.sum()))
+    return replace(problem, loss=squares), squares
+
+
 class QuickFold(PathMethod):
     """One weighted least-squares problem at every other λ, with the weights of a λ just before.
 
     The folds share the estimator's start, but only for the scaling and the first weights. Given those the lasso
     is convex, and SCAD and MCP begin from a lasso, so no fold inherits columns that its held-out rows helped to
-    choose. On a tall table the weights hardly move, and the rows are compressed once.
+    choose.
     """
 
     RATIO = Estimator.RATIO**2
     STEPS_UP, STEPS_DOWN = Estimator.STEPS_UP // 2, Estimator.STEPS_DOWN // 2
 
-    def __init__(self, estimator: Estimator, training: Floats, options: FitOptions) -> None:
+    def __init__(
+        self, estimator: Estimator, summed: tuple[Problem, RowSums] | None, training: Floats, options: FitOptions
+    ) -> None:
         super().__init__(sample := estimator.sample, options)
         self.estimator, self.origin, self.shares = estimator, estimator.origin, training / sample.cases.frequencies
         self.tall, self.share, begin = sample.tall, float(self.shares.mean()), estimator.begin
         self.convex = isinstance(estimator.problem.penalty, Lasso)
         self.tolerance = ROUGH * estimator.problem.loss.unit / math.sqrt(sample.count)
-        self.first = self._squares(begin)
-        if self.tall and isinstance(self.first.loss, Squares):
-            units, loss = compressed(estimator.units, self.first.loss, begin.eta, begin.cols, begin.b)
-            self.first = replace(self.first, units=units, loss=loss)
+        if summed:
+            units, loss = summed[1].compressed(self.shares)
+            self.first = self._on_training(replace(summed[0], units=units, loss=loss), begin)
+        else:
+            self.first = self._squares(begin)
         self.begin, one_step = begin, None if self.first.groups else OneStep
         self.by = one_step if self.convex else None
         if not self.convex:
@@ -58,20 +84,11 @@ class QuickFold(PathMethod):
         ups, downs = super()._grids(anchor)
         return ups[:STRIDE] + ups[STRIDE::STRIDE] if self.convex else ups, downs
 
+    def _on_training(self, problem: Problem, fit: Solution) -> Problem:
+        return replace(problem, tol=self.tolerance, max_size=max(problem.max_size * self.share, len(fit.cols)))
+
     def _squares(self, fit: Solution) -> Problem:
-        """The loss's quadratic approximation at a fit: the weights of its bound, scaled to its own curvature."""
-        estimator = self.estimator
-        problem = estimator.problem
-        held = loss_of(problem)
-        loss = held.working(fit.eta, estimator.trusted * self.shares, len(fit.b), estimator.loss)
-        if loss.law.nuisance != held.law.nuisance:
-            problem = estimator.scaled(problem, loss, fit.eta)
-        _, score, curvature, bound = problem.loss.at(fit.eta)
-        bound = bound * min(max(curvature @ self.shares / (bound @ self.shares + 1e-300), 0.5), 1)
-        weights = np.maximum(bound, 1e-6 * np.abs(score) / problem.loss.unit)
-        squares = Squares(fit.eta + score / (weights + 1e-300), weights * self.shares / self.share)
-        most = problem.max_size * self.share
-        return replace(problem, loss=squares, tol=self.tolerance, max_size=max(most, len(fit.cols)))
+        return self._on_training(_squares(self.estimator, fit, self.shares)[0], fit)
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         units, problem, now = self.estimator.units, self.first, self.begin

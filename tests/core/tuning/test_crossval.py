@@ -4,24 +4,29 @@ import pytest
 import dpdncv_cli
 from dpdncv_cli.core.families.loss import Squares
 from dpdncv_cli.core.sample import Structure
-from dpdncv_cli.core.solver.compress import compressed
+from dpdncv_cli.core.solver.compress import RowSums
+from dpdncv_cli.core.solver.descent import Solution
 
 LASSO = {"penalty": "lasso", "select": "cv"}
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-def test_a_compressed_table_has_the_same_squares(regression, sample_of, intercept):
+@pytest.mark.parametrize("far", [1, 1e30])
+def test_a_compressed_table_has_the_same_squares(regression, sample_of, intercept, far):
     X, y = regression(n=500, p=8)
     X[:, 5], X[:, 6] = X[:, 4], 1
+    X[:10, 7] *= far
+    shares = np.r_[np.zeros(100), np.full(50, 0.5), np.ones(350)]
     rng, cols = np.random.default_rng(0), np.array([0, 4, 5, 6, 7])
     units, loss = (
         sample_of(X, y, intercept, structure=Structure(np.array([2]))).robust,
         Squares(y, rng.poisson(1, 500) * 1.0),
     )
     near, b = rng.normal(size=(2, intercept + 6))
-    small, short = compressed(units, loss, near @ units.design(cols), cols, near)
+    small, short = RowSums(units, loss, Solution(cols, near, near @ units.design(cols))).compressed(shares)
     assert len(short.y) == 10
-    assert short.at(b @ small.design(cols)).value == pytest.approx(loss.weights @ (y - b @ units.design(cols)) ** 2 / 2)
+    squares = (loss.weights * shares / shares.mean()) @ (y - b @ units.design(cols)) ** 2
+    assert short.at(b @ small.design(cols)).value == pytest.approx(squares / 2)
 
 
 @pytest.mark.parametrize(("n", "p"), [(100, 150), (2500, 30)])
