@@ -21,14 +21,21 @@ STATUS, TIME = (
     re.compile(r"(?i).*(time|days|weeks|months|years|surv|dur).*|os|pfs|rfs|dfs"),
 )
 MOST_VALUES, NAMED_COLUMNS = 4, 200
+# Some events come early, within this share of the median time. A measurement such as cholesterol is never so low.
+EARLY = 1 / 3
 
 
 def unflagged_event(table: Table, response: str, y: np.ndarray, rows: np.ndarray) -> list[str]:
-    """Of several such columns, it names one that begins as the response does."""
+    """Of several such columns, it names one that begins as the response does.
+
+    A response that is not named like a time must start near 0, and no other column may be named like one.
+    """
     if y.min() < 0 or len(np.unique(y[:1000])) <= 2 * MOST_VALUES:
         return []
     total, timed = len(table.names), TIME.fullmatch(response)
     ends = sorted({*range(min(NAMED_COLUMNS, total)), *range(max(total - NAMED_COLUMNS, 0), total)})
+    if not timed and (y.min() > EARLY * np.median(y) or any(TIME.fullmatch(table.names[j]) for j in ends)):
+        return []
     named = [j for j in ends if EVENT.fullmatch(table.names[j]) or (timed and STATUS.fullmatch(table.names[j]))]
     for j in sorted(named, key=lambda j: table.names[j][:1] != response[:1]):
         name = table.names[j]

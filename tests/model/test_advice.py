@@ -69,6 +69,13 @@ def test_a_pile_at_a_limit_is_named_and_does_not_become_the_fit(sites):
     assert {"a", "b", "c"} <= model.coefficients.keys()
 
 
+@pytest.mark.parametrize(("value", "named"), [(0, True), ("mean", True), (2, False)])
+def test_a_pile_inside_the_range_is_named_if_it_could_fill_a_gap(sites, value, named):
+    y = sites.y.copy()
+    y[:40] = y[40:].mean() if value == "mean" else value
+    assert ("stands for missing" in told(sites.assign(y=y))) == named
+
+
 def test_an_empty_fit_and_many_outliers_are_explained(sites):
     assert "No column was selected" in told(sites.drop(columns=list("abc")))
     assert "before you delete" in told(sites.assign(y=sites.y + 20 * (sites.index < 60)))

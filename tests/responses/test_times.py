@@ -192,6 +192,10 @@ def test_times_that_are_fitted_as_numbers_get_the_flag():
     table = survival("rotterdam")
     assert "Add --event death." in " ".join(dpdncv_cli.fit(table, "dtime", drop="pid,rtime,recur").warnings)
     assert "--event" not in " ".join(dpdncv_cli.fit(table, "age", x="meno,nodes").warnings)
+    unnamed = table[["dtime", "death", "age", "nodes"]].rename(columns={"dtime": "y"})
+    assert "Add --event death." in " ".join(dpdncv_cli.fit(unnamed, "y").warnings)
+    assert "--event" not in " ".join(dpdncv_cli.fit(unnamed, "age").warnings)
+    assert "--event" not in " ".join(dpdncv_cli.fit(table, "nodes", x="age,death,dtime").warnings)
 
 
 @pytest.mark.parametrize(

@@ -179,9 +179,10 @@ def lone_rows(decided_by: dict[str, int]) -> list[str]:
     named = [f"{quote(term)} (row {row})" for term, row in decided_by.items()]
     more = f" and {len(named) - EXAMPLES:,} more" * (len(named) > EXAMPLES)
     which, it = ("each of ", "such an estimate") if len(named) > 1 else ("", "its estimate")
+    merge = ", or merge a rare level with another" * any("=" in term for term in decided_by)
     return [
         f"One row decides {which}{', '.join(named[:EXAMPLES])}{more}: the other rows show no such effect, or cannot. "
-        f"Check the row before you rely on {it}, or merge a rare level with another."
+        f"Check the row before you rely on {it}{merge}."
     ] * bool(named)
 
 

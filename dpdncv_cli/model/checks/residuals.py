@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Mask, robust_spread, tally
+from dpdncv_cli.core.cells.margins import is_code
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.families.spread import RowScales
@@ -59,7 +60,10 @@ def pile_in_response(tuned: TunedPath, design: Design) -> str | None:
     shown = f"{design.kind.own_units(value := values[counts.argmax()]):.10g}"
     start = f"The response is {shown} in {counts.max():,.0f} of {design.frequencies.sum():,.0f} rows"
     if y.min() < value < y.max():
-        return f"{start}, which a line fits poorly. If that is a code for missing, leave those cells empty."
+        # A round or a usual value piles up by nature. Gaps are filled with 0, with nines, or with the others' mean.
+        filled = not value or is_code(np.array(value)) or abs(value - y.mean()) < 1e-3 * y.std()
+        advice = "which a line fits poorly. If that stands for missing, leave those cells empty."
+        return f"{start}, {advice}" if filled else None
     end, flag = ("less", "floor") if value == y.min() else ("more", "ceiling")
     return (
         f"{start} and never {end}, which flattens the slopes. If that is a limit of the measurement, add "
