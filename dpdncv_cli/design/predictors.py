@@ -95,12 +95,13 @@ class Predictors:
         if roles.frequencies is not None:
             frequencies = frequencies_in(counted := column_of(table, roles.frequencies, rows, "frequencies"))
             seen = replace(seen, frequencies=frequencies)
-        observed = kind.informative(seen, self._observed(source, seen), source.warnings) & (seen.frequencies > 0)
-        key = b"" if observed.all() else np.packbits(observed).tobytes()
+        complete, dropped = self._complete(source, seen)
+        observed = kind.informative(seen, complete, source.warnings)
+        key = b"" if observed.all() else np.packbits([complete, observed]).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
             with memory_guard("the design matrix"):
-                self._cache[key] = self._encode(observed, response, logged, frequencies)
+                self._cache[key] = self._encode(observed, dropped, logged, frequencies)
         usable, encoded, drivers, warnings = self._cache[key]
         used, seen = rows[usable], seen.take(usable)
         kind.check(seen, used)
@@ -208,19 +209,20 @@ class Predictors:
             raise InputError(f"--log: {quote(table.names[j])} holds levels, not numbers, so it has no log.")
         return roles.logged - words
 
-    def _observed(self, source: ResponseColumns, seen: Observed) -> np.ndarray:
-        """A mask of the rows that have a response and all its sides."""
+    def _complete(self, source: ResponseColumns, seen: Observed) -> tuple[np.ndarray, dict[str, int]]:
+        """A mask of the rows that have cases, a response and all its sides, and how many each of those columns cost."""
         needed = [(SIDES[role], column.name, seen.sides[role]) for role, column in source.sides.items()]
         needed.insert(len(needed) * ("event" in source.sides), ("response", source.response.name, seen.y))
-        observed = np.ones(len(seen.y), dtype=bool)
+        complete, dropped = seen.frequencies > 0, {}
         for what, name, values in needed:
-            if (gaps := np.isnan(values) & observed).any():
+            if (gaps := np.isnan(values) & complete).any():
                 if self._roles.missing == "error":
                     raise _missing_error(name, self._rows[gaps][0])
-                rows = count(int(gaps.sum()), "row")
-                source.warnings.append(f"Dropped {rows} where the {what} {quote(name)} is missing.")
-                observed &= ~gaps
-        return observed
+                column = f"the {what} {quote(name)}"
+                dropped[column] = int(gaps.sum())
+                source.warnings.append(f"Dropped {count(dropped[column], 'row')} where {column} is missing.")
+                complete &= ~gaps
+        return complete, dropped
 
     def _columns_with_gaps(self) -> np.ndarray:
         """Refuse bad cells among the numeric predictors, and find those that may have missing values."""
@@ -239,12 +241,12 @@ class Predictors:
         return self._gappy
 
     def _encode(
-        self, observed: np.ndarray, response: str, logged: frozenset[int], frequencies: np.ndarray | None
+        self, observed: np.ndarray, dropped: dict[str, int], logged: frozenset[int], frequencies: np.ndarray | None
     ) -> tuple[np.ndarray, Terms, Terms | None, list[str]]:
         """The mask of the usable rows, their terms and those of σ, and the warnings that hold for any such response."""
         table, missing = self._table, self._roles.missing
         rows = self._rows[observed]
-        self._check_enough(len(rows))
+        self._check_enough(len(rows), "Missing values" if dropped else "Rows with no weight, trials or exposure")
         choice = _Choice(self._numeric, {UNUSABLE: self._unusable} if self._unusable else {})
         gappy = self._columns_with_gaps()
         self._leave_out_constants(choice, rows)
@@ -267,14 +269,14 @@ class Predictors:
             raise _missing_error(next(table.names[j] for j in gaps if np.isnan(table.numbers(j)[0][row])), row)
         if missing == "drop":
             usable[observed] = ~incomplete
-            self._check_losses(usable, gaps, response, int((~observed).sum()))
+            self._check_losses(incomplete, gaps, dropped)
         if gaps and missing == "drop":
             warnings.append(
                 f"Dropped {count(int(incomplete.sum()), 'row')} with missing values in "
                 f"{self._worst(gaps)}; --missing impute keeps such rows."
             )
             rows = rows[~incomplete]
-            self._check_enough(len(rows))
+            self._check_enough(len(rows), "Missing values")
             self._leave_out_constants(choice, rows)
         elif gaps:
             how = "from the rest of the row" if self._repairs else "with the column's median"
@@ -394,9 +396,11 @@ class Predictors:
         shown = ", ".join(f"{quote(self._table.names[j])} ({gaps[j]:,})" for j in worst)
         return shown if len(gaps) <= EXAMPLES else f"{shown} and {count(len(gaps) - EXAMPLES, 'more column')}"
 
-    def _check_losses(self, usable: np.ndarray, gaps: dict[int, int], response: str, unobserved: int) -> None:
-        if 2 * (lost := int((~usable).sum())) > len(usable):
-            places = [f"the response {quote(response)} ({unobserved:,})"] * bool(unobserved)
+    def _check_losses(self, incomplete: np.ndarray, gaps: dict[int, int], dropped: dict[str, int]) -> None:
+        """Rows that would say nothing, such as those of weight 0, count neither as lost nor as kept."""
+        lost, total = (sum(dropped.values()) + n_rows for n_rows in (int(incomplete.sum()), len(incomplete)))
+        if 2 * lost > total:
+            places = [f"{column} ({n_rows:,})" for column, n_rows in dropped.items()]
             places += [self._worst(gaps)] if gaps else []
             fix = (
                 "Leave out the worst predictors with --drop, or use --missing impute, which drops only the rows "
@@ -405,14 +409,14 @@ class Predictors:
                 else "To fit the other rows all the same, add --missing impute."
             )
             raise InputError(
-                f"Dropping rows with missing values would lose {lost:,} of {len(usable):,}. "
+                f"Dropping rows with missing values would lose {lost:,} of {total:,}. "
                 + (self._table.unmatched or f"They are in {', '.join(places)}. {fix}")
             )
 
-    def _check_enough(self, n_rows: int) -> None:
+    def _check_enough(self, n_rows: int, cause: str) -> None:
         if n_rows < FEWEST_CASES:
             raise InputError(
-                f"Missing values leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
+                f"{cause} leave {count(n_rows, 'usable row')} of {len(self._rows):,}; "
                 f"a fit needs at least {FEWEST_CASES}. {self._table.unmatched}".strip()
             )
 
