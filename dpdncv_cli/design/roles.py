@@ -112,9 +112,10 @@ def resolve_roles(
     chosen[names(columns.drop, "--drop")] = False
     label, beside = one(columns.id, "--id"), dict[str, int | Values]()
     for name in (*SIDES, "replicates", "frequencies", "cluster", "time"):
-        if name == "event" and isinstance(columns.event, str):
-            beside[name] = header.resolve(split_event(header, columns.event)[0], "--event")
-        elif (given := getattr(columns, name)) is not None and not isinstance(given, float):
+        given = getattr(columns, name)
+        if name == "event" and isinstance(given, str):
+            beside[name] = header.resolve(split_event(header, given)[0], "--event")
+        elif given is not None and not (name in ("floor", "ceiling") and isinstance(given, float)):
             beside[name] = header.resolve(given, flag(name)) if isinstance(given, str) else Values(given)
     absorbed: list[int | Values] = (
         [*names(columns.absorb, "--absorb")] if isinstance(columns.absorb, tuple) else [Values(columns.absorb)]

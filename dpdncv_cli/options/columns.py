@@ -111,7 +111,7 @@ class ColumnOptions:
     time: Any = None
     """Each is a column's name or a value for each row."""
     absorb: Any = ()
-    """A LIST, or a value for each row."""
+    """A LIST, which becomes a tuple, or a value for each row, which never stays one."""
     floor: Any = None
     ceiling: Any = None
     """Each is a number, a column's name or a value for each row."""
@@ -130,6 +130,8 @@ class ColumnOptions:
             object.__setattr__(self, name, as_names(getattr(self, name)))
         if isinstance(self.absorb, str | int) or (isinstance(self.absorb, list | tuple) and _are_names(self.absorb)):
             object.__setattr__(self, "absorb", as_names(self.absorb))
+        elif isinstance(self.absorb, tuple):
+            object.__setattr__(self, "absorb", list(self.absorb))
         if not hasattr(self.reference, "items"):
             object.__setattr__(self, "reference", as_names(self.reference))
         check_choice("missing", self.missing, Missing)

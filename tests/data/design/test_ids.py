@@ -50,3 +50,10 @@ def test_a_few_blank_ids_are_samples_of_their_own(plain, design):
 def test_a_level_on_a_blocks_first_row_alone_is_warned_of(plain, design):
     sites = [{0: "north", 20: "south", 40: "west"}.get(k) for k in range(60)]
     assert "fill it down" in design(plain.assign(site=sites)).warnings[0]
+
+
+@pytest.mark.parametrize("option", ["absorb", "cluster", "replicates"])
+def test_a_tuple_of_ids_is_like_a_list(option, plain):
+    ids = [k // 3 for k in range(60)]
+    fits = [dpdncv_cli.fit(plain, "y", **{option: given}).coefficients for given in (ids, tuple(ids))]
+    assert fits[0] == fits[1]

@@ -34,3 +34,10 @@ def test_too_few_rows_are_put_down_to_their_cause(plain, design):
         design(plain.assign(w=np.where(WEIGHTS, 1, np.nan)), case_weights="w")
     with pytest.raises(InputError, match="Rows with no weight, trials or exposure leave 2 usable rows of 60"):
         design(plain.assign(w=1 * (plain.index < 2)), case_weights="w")
+
+
+@pytest.mark.parametrize("option", ["offset", "frequencies", "case_weights", "trials", "cluster", "time"])
+def test_one_number_is_no_column(option, plain, design):
+    family = "poisson" if option == "offset" else None
+    with pytest.raises(InputError, match=f"{option} must be a column's name or one value for each row, not float"):
+        design(plain.assign(y=np.arange(60) % 2), family=family, **{option: 2.0})
