@@ -194,5 +194,5 @@ def level_value(level: str, numerals: Numerals) -> str:
     """A key under which `007` equals `7` and `true` equals `1`, as files of other types store them."""
     if level.isascii() and level.isdecimal():
         return level.lstrip("0") or "0"
-    number = BOOLEANS.get(level, numerals.parse(level))
+    number = BOOLEANS.get(level.lower(), numerals.parse(level))
     return spell(number) if number is not None and abs(number) < EXACT_INTEGERS else level

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -84,6 +84,16 @@ class Text:
     def as_factor(self, numerals: Numerals) -> Text:
         """Sorted levels in their one spelling, among which missing is one; no code is -1."""
         return self._sorted([level_of(level, numerals) for level in self.levels])
+
+    def as_known(self, known: Collection[str], numerals: Numerals) -> Text:
+        """Like `as_factor`, but a cell that is written as one of the `known` levels or ids stays so."""
+        spelled = [level if level in known else id_of(level) for level in self.levels]
+        return self._sorted(
+            [
+                one if one in known else level_of(level, numerals)
+                for one, level in zip(spelled, self.levels, strict=True)
+            ]
+        )
 
     def as_ids(self) -> Text:
         """Like `as_factor`, but as they are written: `1.10` is not `1.1`."""

@@ -101,7 +101,7 @@ def read_layout(table: Table, roles: Roles, rows: Indices, dates: list[int]) -> 
 
 
 def _levels(column: Column, option: str) -> Grouping:
-    text = column.table.text(column.position).take(column.rows).as_factor(column.table.numerals)
+    text = column.table.text(column.position).take(column.rows).as_ids()
     if MISSING_LEVEL in text.levels:
         _refuse_gaps(column, option, text.codes == text.levels.index(MISSING_LEVEL))
     return Grouping(column.name, text.codes, np.array(text.levels, dtype=object), column.given)

@@ -8,7 +8,7 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.data.cells import MISSING
+from dpdncv_cli.data.cells import MISSING, id_of
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.design.screening import strips
@@ -40,7 +40,7 @@ NAMED_COLUMNS = 50  # ids stand among the first columns
 def sample_codes(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
     """A code for each row's sample. A row with no label is a sample of its own."""
     text = table.text(column).take(rows)
-    labels = [level.strip() for level in text.levels]
+    labels = list(map(id_of, text.levels))
     first = {label: code for code, label in reversed(list(enumerate(labels)))}
     codes = np.array([-1 if label in MISSING else first[label] for label in labels] + [-1])[text.codes]
     return np.where(codes < 0, len(labels) + np.arange(len(rows)), codes)

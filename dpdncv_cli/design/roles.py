@@ -234,6 +234,7 @@ def load_table(
     """Read the columns that have a part to play."""
     responses = y.entries if isinstance(y, Responses) else [y] if isinstance(y, str) else []
     ids = [name for name in (columns.id, by, *map(column_name, (columns.replicates, columns.cluster))) if name]
+    ids += columns.absorb if isinstance(columns.absorb, tuple) else ()
     with open_reader(data, read, Expected(columns.id, responses, [*ids, *columns.categorical])) as reader:
         roles = replace(resolve_roles(reader.header, columns, y, by, of), date_order=read.date_order)
         table = load(reader, roles.request(reader.header, read.na))

@@ -277,7 +277,7 @@ class RowStream:
     def _codes(self, table: Table, column: int, text: Text, known: Sequence[str]) -> tuple[list[int], Text]:
         """The place of each level of `text` among the `known` ones, or -1; and `text` with those levels."""
         form = self._reading.form(table.names[column]) if self._reading else None
-        text = relabelled(text, known, table, column, form).as_factor(table.numerals)
+        text = relabelled(text, known, table, column, form).as_known(set(known), table.numerals)
         codes, respelled = match_levels(text.levels, known, table.numerals, self._reading, self._read.date_order)
         self._respelled.add(np.isin(text.levels, list(respelled))[text.codes, None], [table.names[column]])
         self._spellings = dict(islice((self._spellings | respelled).items(), EXAMPLES))

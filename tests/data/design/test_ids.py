@@ -52,6 +52,49 @@ def test_a_level_on_a_blocks_first_row_alone_is_warned_of(plain, design):
     assert "fill it down" in design(plain.assign(site=sites)).warnings[0]
 
 
+LOTS = {"1.1": 0.0, "1.10": 10.0, "007": 20.0, "7": 30.0}
+
+
+@pytest.fixture
+def lots(plain):
+    return plain.assign(lot=list(LOTS) * 15, y=plain.y + np.tile(list(LOTS.values()), 15))
+
+
+def test_every_option_tells_ids_apart_alike(plain, design):
+    table = plain.assign(lot=["1.1", "1.10", "007", "7", "7.0", " 7"] * 10).to_csv(index=False)
+    for codes in (
+        design(table, cluster="lot").layout.cluster.codes,
+        design(table, absorb="lot").layout.absorbed[0].codes,
+        design(table, replicates="lot").replicates,
+    ):
+        assert pd.factorize(codes)[0].tolist() == [0, 1, 2, 3, 3, 3] * 10
+
+
+def test_new_rows_get_the_intercept_of_their_own_id(lots):
+    model = dpdncv_cli.fit(lots, "y", absorb="lot")
+    new = lots.iloc[[0] * 5].assign(lot=[*LOTS, "7.0"])
+    predicted = dpdncv_cli.predict(new, model).prediction.to_numpy()
+    assert predicted - predicted[0] == pytest.approx([0, 10, 20, 30, 30], abs=1)
+
+
+def test_new_rows_get_the_baseline_of_their_own_stratum(plain):
+    table = plain.assign(lot=["1.1", "1.10"] * 30, y=np.linspace(1, 2, 60) * np.tile([1, 100], 30), died=1)
+    model = dpdncv_cli.fit(table, "y", event="died", strata="lot")
+    assert dpdncv_cli.predict(table[:2], model).median_time.tolist() == pytest.approx([1.5, 150], rel=0.3)
+
+
+@pytest.mark.parametrize("how", ["join", "transpose"])
+def test_absorbed_ids_stay_as_written_in_any_layout(how, lots, write):
+    lots = lots.add_prefix("s", axis=0).rename_axis("id")
+    if how == "join":
+        path, options = write(lots.drop(columns="lot").to_csv()), {"join": write(lots.lot.to_csv(), "lots.csv")}
+    else:
+        path, options = write(lots.T.to_csv()), {"transpose": True}
+    model = dpdncv_cli.fit(path, "y", absorb="lot", **options)
+    assert set(model.details.absorbed[0].levels) == set(LOTS)
+    assert dpdncv_cli.predict(path, model, **options).residual.abs().max() < 2
+
+
 @pytest.mark.parametrize("option", ["absorb", "cluster", "replicates"])
 def test_a_tuple_of_ids_is_like_a_list(option, plain):
     ids = [k // 3 for k in range(60)]

@@ -121,3 +121,18 @@ def test_rows_come_before_the_input_is_read_to_its_end(pipe, tiny_blocks):
 def test_parquet_without_features_or_rows(n_rows, run, tmp_path):
     pd.DataFrame({"a": np.arange(n_rows)}).to_parquet(tmp_path / "new")
     assert run(tmp_path / "new", [])[0].X.shape == (n_rows, 0)
+
+
+@pytest.mark.parametrize(
+    ("known", "cells"),
+    [
+        (("1.1", "2.5", "7"), ("1.10", "2.50", "7.000")),
+        (("1.10", "2.50", "7"), ("1.1", "2.5", "7,0")),
+        (("false", "true"), ("FALSE", "True")),
+        (("False", "True"), ("FALSE", "TRUE")),
+    ],
+)
+def test_absorbed_levels_match_by_value_where_none_is_written_alike(known, cells, run):
+    firm, table = Feature("firm", "firm", known[0], known), "a\tfirm\n" + "".join(f"1.5\t{cell}\n" for cell in cells)
+    chunk, warnings = run(table, [A], extras=[firm], absorbed=["firm"])
+    assert (chunk.levels["firm"].tolist(), warnings) == (list(range(len(known))), [])
