@@ -52,11 +52,12 @@ class Chunk:
 
 
 class _Tally:
-    """How many rows something happened in, and in which columns."""
+    """How many rows something happened in, in which columns, and to which of their levels."""
 
     def __init__(self) -> None:
         self.n_rows = 0
         self.columns: list[str] = []
+        self.levels: list[str] = []
 
     def add(self, cells: np.ndarray, names: list[str]) -> None:
         """Count the rows of the mask `cells`, whose columns are `names`."""
@@ -108,7 +109,6 @@ class RowStream:
         self._gaps, self._filled, self._unseen, self._bad_responses = _Tally(), _Tally(), _Tally(), _Tally()
         self._no_log, self._respelled, self._repaired, self._new = _Tally(), _Tally(), _Tally(), _Tally()
         self._spellings: dict[str, str] = {}
-        self._unseen_levels: list[str] = []
         self._totals: list[int] = []
         self._headers: list[int] = []
         names = list(dict.fromkeys(feature.column for feature in self._features))
@@ -221,8 +221,9 @@ class RowStream:
                 levels = feature.levels if feature.level in feature.levels else (*feature.levels, feature.level)
                 if feature.column not in codes:
                     codes[feature.column] = np.zeros(table.n_rows, dtype=np.intp)
+                    tally = self._new if feature.column in self._absorbed else self._unseen
                     codes[feature.column][run] = self._level_codes(
-                        table, column, rows if table.totals else None, levels
+                        table, column, rows if table.totals else None, levels, tally
                     )
                 X[run, k] = codes[feature.column][run] == levels.index(feature.level)
                 continue
@@ -283,13 +284,15 @@ class RowStream:
         self._spellings = dict(islice((self._spellings | respelled).items(), EXAMPLES))
         return codes, text
 
-    def _level_codes(self, table: Table, column: int, rows: np.ndarray | None, known: tuple[str, ...]) -> np.ndarray:
-        """Each cell's place among the `known` levels, or -1."""
+    def _level_codes(
+        self, table: Table, column: int, rows: np.ndarray | None, known: tuple[str, ...], tally: _Tally
+    ) -> np.ndarray:
+        """Each cell's place among the `known` levels, or -1. The `tally` gets examples of the others."""
         codes, text = self._codes(
             table, column, table.text(column) if rows is None else table.text(column).take(rows), known
         )
         unseen = (level for level, code in zip(text.levels, codes, strict=True) if code < 0)
-        self._unseen_levels = list(dict.fromkeys([*self._unseen_levels, *islice(unseen, EXAMPLES)]))[:EXAMPLES]
+        tally.levels = list(dict.fromkeys([*tally.levels, *islice(unseen, EXAMPLES)]))[:EXAMPLES]
         return np.array(codes, dtype=np.intp)[text.codes]
 
     def _response_values(self, table: Table, column: int, labels: Mapping[str, float]) -> np.ndarray:
@@ -308,7 +311,6 @@ class RowStream:
         return np.where(bad, np.nan, numbers)
 
     def _summary(self) -> list[str]:
-        levels = examples(self._unseen_levels)
         spellings = ", ".join(f"{quote(new)} as {quote(old)}" for new, old in self._spellings.items())
         sentences = (
             (self._gaps, "No prediction for {rows} with missing values in {columns}."),
@@ -333,7 +335,10 @@ class RowStream:
         return (
             [
                 sentence.format(
-                    rows=count(tally.n_rows, "row"), columns=examples(tally.columns), levels=levels, spellings=spellings
+                    rows=count(tally.n_rows, "row"),
+                    columns=examples(tally.columns),
+                    levels=examples(tally.levels),
+                    spellings=spellings,
                 )
                 for tally, sentence in sentences
                 if tally.n_rows

@@ -123,6 +123,12 @@ def test_parquet_without_features_or_rows(n_rows, run, tmp_path):
     assert run(tmp_path / "new", [])[0].X.shape == (n_rows, 0)
 
 
+def test_each_warning_quotes_its_own_unseen_levels(run):
+    site, firm = Feature("site=b", "site", "b", ("a", "b")), Feature("firm", "firm", "p", ("p", "q"))
+    _, warnings = run("site,firm\nc,p\na,r\n", [site], extras=[firm], absorbed=["firm"])
+    assert [warning.partition(" in ")[2] for warning in warnings] == ["'site': 'c'.", "'firm': 'r'."]
+
+
 @pytest.mark.parametrize(
     ("known", "cells"),
     [
