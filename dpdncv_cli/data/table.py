@@ -79,7 +79,7 @@ class Table:
     def checked_numbers(self, column: int, rows: np.ndarray | None = None, fix: str = "") -> np.ndarray:
         """A column as finite or missing numbers. `fix` adds a way out to the error for any other cell."""
         numbers, faults = self.numbers(column)
-        bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
+        bad = bad_cells(numbers, faults)
         places = np.flatnonzero(bad) if rows is None else rows[bad[rows]]
         if not len(places):
             return numbers if rows is None else numbers[rows]
@@ -141,6 +141,11 @@ class Table:
         if column in self.unusable:
             raise InputError(f"Column {name} holds nested or binary values. Save it as numbers or text.")
         raise InputError(f"Column {name} was not read with this table. Load the table with it.")
+
+
+def bad_cells(numbers: np.ndarray, faults: Text | None) -> np.ndarray:
+    """A mask of the cells that are neither finite numbers nor missing."""
+    return np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
 
 
 def split_rows(table: Table, column: int) -> list[tuple[str, np.ndarray]]:

@@ -75,7 +75,7 @@ class Predictors:
         is_numeric = chosen.copy()
         is_numeric[self._text + self._unusable] = False
         self._numeric = np.flatnonzero(is_numeric)
-        self._repairs = roles.options.cells == "repair" and roles.missing == "impute"
+        self._repairs = roles.options.cells == "repair" and roles.options.missing == "impute"
         self._gappy: np.ndarray | None = None
         # The latest encodings: that of the complete rows is kept, since most responses share it.
         self._cache: dict[bytes, tuple[np.ndarray, Terms, Terms | None, list[str]]] = {}
@@ -186,7 +186,7 @@ class Predictors:
     def _groups(self, encoded: Terms) -> tuple[dict[str, np.ndarray], list[str]]:
         """The terms of each group that is not kept, and a warning about those that are one term."""
         roles, named = self._roles, dict(self._roles.groups)
-        if roles.group_factors:
+        if roles.options.group_factors:
             taken = {j for members in named.values() for j in members}
             named |= {self._table.names[j]: [j] for j in encoded.factors if j not in taken}
         if not named:
@@ -216,7 +216,7 @@ class Predictors:
         complete, dropped = seen.frequencies > 0, {}
         for what, name, values in needed:
             if (gaps := np.isnan(values) & complete).any():
-                if self._roles.missing == "error":
+                if self._roles.options.missing == "error":
                     raise _missing_error(name, self._rows[gaps][0])
                 column = f"the {what} {quote(name)}"
                 dropped[column] = int(gaps.sum())
@@ -244,7 +244,7 @@ class Predictors:
         self, observed: np.ndarray, dropped: dict[str, int], logged: frozenset[int], frequencies: np.ndarray | None
     ) -> tuple[np.ndarray, Terms, Terms | None, list[str]]:
         """The mask of the usable rows, their terms and those of σ, and the warnings that hold for any such response."""
-        table, missing = self._table, self._roles.missing
+        table, missing = self._table, self._roles.options.missing
         rows = self._rows[observed]
         self._check_enough(len(rows), "Missing values" if dropped else "Rows with no weight, trials or exposure")
         choice = _Choice(self._numeric, {UNUSABLE: self._unusable} if self._unusable else {})
@@ -322,7 +322,9 @@ class Predictors:
         if self._intercept:
             as_one = {*roles.kept, *roles.exposures, *roles.shapes.references}
             as_one.update(*roles.groups.values(), *roles.shapes.crossed)
-            whole = [j for j in factors if len(factors[j].levels) > 2 and j not in as_one and not roles.group_factors]
+            whole = [
+                j for j in factors if len(factors[j].levels) > 2 and j not in as_one and not roles.options.group_factors
+            ]
         else:
             whole = sorted(factors, key=lambda j: j not in roles.kept)[:1]
         return {j: replace(factor, whole=j in whole) for j, factor in factors.items()}

@@ -23,7 +23,7 @@ from dpdncv_cli.design.beside import Values, values_name
 from dpdncv_cli.design.repeats import blank_ids
 from dpdncv_cli.design.shapes import Shapes, resolve_shapes, without_response
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import SIDES, ColumnOptions, DateOrder, Missing, ReadOptions, column_name
+from dpdncv_cli.options import SIDES, ColumnOptions, DateOrder, ReadOptions, column_name
 from dpdncv_cli.options.checks import flag
 from dpdncv_cli.phrases import examples, quote
 from dpdncv_cli.responses.source import split_event
@@ -50,11 +50,9 @@ class Roles:
     by: int | None
     sides: dict[str, int | Values]
     """By the options that name them."""
-    missing: Missing
     replicates: int | Values | None
     groups: dict[str, list[int]]
     """By the LIST that names each."""
-    group_factors: bool
     frequencies: int | Values | None
     options: ColumnOptions
     """As they were given."""
@@ -163,10 +161,8 @@ def resolve_roles(
         label,
         group,
         {name: given for name, given in beside.items() if name in SIDES},
-        columns.missing,
         beside.get("replicates"),
         _resolve_groups(header, columns.group, chosen, set(kept)),
-        bool(columns.group_factors),
         beside.get("frequencies"),
         columns,
         shapes,

@@ -21,7 +21,7 @@ from dpdncv_cli.data.read.loading import about_totals, load_chunks
 from dpdncv_cli.data.read.reader import Expected, Request
 from dpdncv_cli.data.read.written import read_limits
 from dpdncv_cli.data.reading import DAYS, Form, Reading
-from dpdncv_cli.data.table import Table, as_run
+from dpdncv_cli.data.table import Table, as_run, bad_cells
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.design.conform import Conformer
 from dpdncv_cli.design.mending import Mender
@@ -305,7 +305,7 @@ class RowStream:
             numbers, bad = np.array([np.nan, *labels.values()])[places], places < 0
         else:
             numbers, faults = table.numbers(column)
-            bad = np.isinf(numbers) if faults is None else np.isinf(numbers) | (faults.codes >= 0)
+            bad = bad_cells(numbers, faults)
         bad[table.totals] = False
         self._bad_responses.add(bad[:, None], [table.names[column]])
         return np.where(bad, np.nan, numbers)

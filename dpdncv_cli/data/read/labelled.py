@@ -17,6 +17,7 @@ from dpdncv_cli.data.read.columnar import ColumnarReader, Piece
 from dpdncv_cli.data.read.reader import Request
 from dpdncv_cli.data.read.statdates import clock_of
 from dpdncv_cli.data.read.statfile import StatFile
+from dpdncv_cli.data.read.text.decoding import GUESSED_CODE_PAGE
 from dpdncv_cli.data.read.typed import LEVELS
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import numbers_among
@@ -127,10 +128,7 @@ class LabelledReader(ColumnarReader):
                 + (", or put formats.sas7bcat beside the file." if self._file.program == "SAS" else ".")
             )
         if self._file.guessed_code_page:
-            warnings.append(
-                "The file is not UTF-8 and was read as Windows-1252; "
-                "if names look wrong, give its code page with --encoding."
-            )
+            warnings.append(GUESSED_CODE_PAGE)
         return warnings
 
 

@@ -13,7 +13,7 @@ from dpdncv_cli.data.cells import is_word, spell_value
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.read.sheets.book import address
 from dpdncv_cli.data.read.stacked import about_repeats, repeats_header
-from dpdncv_cli.data.read.text.blocks import FOOTER_LINES, SAMPLE_EXTRA_LINES, split_footer
+from dpdncv_cli.data.read.text.blocks import FOOTER_LINES, SAMPLE_EXTRA_LINES, about_footer, split_footer
 from dpdncv_cli.data.read.text.dialect import Dialect, detect_dialect
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import examples
@@ -49,7 +49,7 @@ def find_layout(grid: np.ndarray, read: ReadOptions, label: str, names: Collecti
 
     rows = top + np.flatnonzero(filled[top:, columns].any(axis=1))
     rows, notes = _without_footer(grid, rows, columns, replace(dialect, width=len(columns)))
-    warnings = [f"Left out the text below the table: {examples(notes)}."] if notes else []
+    warnings = about_footer(notes)
     rows, strays = _without_strays(filled, rows, columns)
     body = np.arange(top, rows.max(initial=top - 1) + 1)
     repeats, n_repeats = _repeats(grid, body, used, dialect, label)

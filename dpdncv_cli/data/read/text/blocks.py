@@ -10,6 +10,7 @@ from dpdncv_cli.data.limits import MAX_LINE_BYTES
 from dpdncv_cli.data.read.text.decoding import count_lines
 from dpdncv_cli.data.read.text.dialect import SPACES, Dialect, split_lines
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.phrases import examples
 
 SAMPLE_BYTES = 2**15  # some hundred rows of a narrow table
 SAMPLE_EXTRA_LINES = 3  # beyond those bytes, so that a wide table shows its header and two rows
@@ -81,6 +82,11 @@ def _padding(dialect: Dialect) -> bytes:
 def _without_blank_end(block: bytes, padding: bytes) -> bytes:
     end = len(block.rstrip(padding))
     return block[: block.index(b"\n", end) + 1] if end else b""
+
+
+def about_footer(notes: list[str]) -> list[str]:
+    """A warning about the notes below a table, if there are any."""
+    return [f"Left out the text below the table: {examples(notes)}."] if notes else []
 
 
 def split_footer(block: bytes, dialect: Dialect) -> tuple[bytes, list[str]]:

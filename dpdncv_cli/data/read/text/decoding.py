@@ -24,6 +24,9 @@ CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
 # Western text has an accent here and there; other scripts give runs of high bytes.
 NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 END_OF_FILE_MARK = b"\x1a"  # DOS tools write it after the last line
+GUESSED_CODE_PAGE = (
+    "The file is not UTF-8 and was read as Windows-1252; if names look wrong, give its code page with --encoding."
+)
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -117,10 +120,7 @@ class Decoder:
             if not self._guessed_code_page:
                 self._guessed_code_page = True
                 self._notes.append("Windows-1252")
-                self._warnings.append(
-                    "The file is not UTF-8 and was read as Windows-1252; "
-                    "if names look wrong, give its code page with --encoding."
-                )
+                self._warnings.append(GUESSED_CODE_PAGE)
             return piece.decode("cp1252").encode()
         if self._guessed_code_page:
             raise self._undecodable(piece, len(piece) - len(piece.lstrip(bytes(range(128)))))

@@ -16,7 +16,15 @@ from dpdncv_cli.data.limits import check_memory
 from dpdncv_cli.data.read.reader import SPARE_COLUMNS, Expected, Request, lay_out
 from dpdncv_cli.data.read.source import Stream
 from dpdncv_cli.data.read.stacked import about_repeats
-from dpdncv_cli.data.read.text.blocks import SAMPLE_BYTES, cut_blocks, geo_table, peek_lines, skip_lines, split_footer
+from dpdncv_cli.data.read.text.blocks import (
+    SAMPLE_BYTES,
+    about_footer,
+    cut_blocks,
+    geo_table,
+    peek_lines,
+    skip_lines,
+    split_footer,
+)
 from dpdncv_cli.data.read.text.decimals import Fitted, detect_numerals, marked_lines
 from dpdncv_cli.data.read.text.decoding import Decoder
 from dpdncv_cli.data.read.text.dialect import JUDGED_ROWS, SPACES, detect_dialect, split_lines
@@ -26,7 +34,7 @@ from dpdncv_cli.data.table import Table, as_run
 from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import ReadOptions
-from dpdncv_cli.phrases import count, examples, quote, size
+from dpdncv_cli.phrases import count, quote, size
 
 if TYPE_CHECKING:
     from dpdncv_cli.data.read.text.fields import Fields
@@ -132,8 +140,7 @@ class DelimitedReader:
             text = unclosed + (_single_spaced(text) if self._dialect.sep == SPACES else text)
             if is_last:
                 text, footer = split_footer(text, self._dialect)
-                if footer := [line for line in footer if not line.startswith(("#", "```"))]:
-                    self.warnings.append(f"Left out the text below the table: {examples(footer)}.")
+                self.warnings += about_footer([line for line in footer if not line.startswith(("#", "```"))])
             self._look_for_decimal(text)
             block = None
             if not text:
