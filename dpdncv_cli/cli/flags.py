@@ -250,11 +250,11 @@ def file_option(name: str, help: str, *aliases: str, panel: str = "Output") -> P
 CELLS_OUT = file_option("cells_out", "Write the cells that cannot be right, and what their rows suggest.")
 
 
-def output(what: str | None, default_format: str = "table", plot: str | None = None, report: bool = False) -> Flags:
+def output(what: str, default_format: str = "table", plot: str | None = None, report: bool = False) -> Flags:
     """The output options of a command that writes `what` with -o, and draws `plot`."""
     return [
         option("format", Format, f"On standard output: {{}}. Default: {default_format}.", "Output"),
-        *([file_option("output", f"Write {what}: .json, .csv, .tsv or .parquet.", "-o")] if what else []),
+        file_option("output", f"Write {what}: .json, .csv, .tsv or .parquet.", "-o"),
         *([file_option("plot", f"Draw {plot}: .png, .svg or .pdf.")] if plot else []),
         *([file_option("report", "Write one page to send to a colleague: .html.")] if report else []),
         option("strict", bool, "Fail, with status 1, on any warning.", "Output"),

@@ -56,7 +56,7 @@ class Table:
 
     @property
     def n_rows(self) -> int:
-        """The number of data rows."""
+        """The number of rows below the header, with any totals and repeated headers."""
         return len(self.values)
 
     def text(self, column: int) -> Text:

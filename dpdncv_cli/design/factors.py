@@ -33,7 +33,7 @@ class Factor:
 
     codes: np.ndarray
     levels: tuple[str, ...]
-    reference: int  # the most frequent level
+    reference: int  # the level that the others are set against; by default the most frequent
     whole: bool = False  # whether the reference has an indicator too
 
     @property

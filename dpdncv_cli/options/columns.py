@@ -95,7 +95,7 @@ class ColumnOptions:
     """A LIST for each group."""
     group_factors: bool = False
     family: FamilyName | None = None
-    """None is `binomial` for text with two values, and otherwise `gaussian`."""
+    """None is `gaussian` for numbers, `binomial` for two labels and `multinomial` for more."""
     positive: Any = None
     trials: Any = None
     offset: Any = None

@@ -72,7 +72,6 @@ def _open(source: str | os.PathLike[str], what: str) -> Iterator[Any]:
 
 def read_bytes(source: str | os.PathLike[str], limit: int, what: str) -> bytes:
     """All of a file, or of standard input for "-". `what` is a noun such as "model file"."""
-    what = what.removeprefix("the ").removeprefix("The ")
     with _open(source, what) as file:
         pieces, n_bytes = [], 0
         try:
