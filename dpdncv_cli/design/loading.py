@@ -1,0 +1,112 @@
+"""Read the columns that have a part in a fit, each in the form that its part asks for."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dpdncv_cli.data.dates import as_days, holds_dates
+from dpdncv_cli.data.durations import as_hours, holds_durations
+from dpdncv_cli.data.read.compact import compact_dates, serial_dates
+from dpdncv_cli.data.read.formats import open_reader
+from dpdncv_cli.data.read.loading import about_totals, load
+from dpdncv_cli.data.read.reader import Expected
+from dpdncv_cli.data.read.written import put_numbers, read_limits
+from dpdncv_cli.data.reading import DAYS, HOURS
+from dpdncv_cli.data.table import Table
+from dpdncv_cli.design.repeats import blank_ids
+from dpdncv_cli.design.roles import Responses, Roles, resolve_roles
+from dpdncv_cli.options import ColumnOptions, ReadOptions, column_name
+from dpdncv_cli.phrases import examples, quote
+
+
+def load_table(
+    data: Any, read: ReadOptions, columns: ColumnOptions, y: Any, by: str | None = None, of: Sequence[str] = ()
+) -> tuple[Table, Roles]:
+    """Read the columns that have a part to play."""
+    responses = y.entries if isinstance(y, Responses) else [y] if isinstance(y, str) else []
+    ids = [name for name in (columns.id, by, *map(column_name, (columns.replicates, columns.cluster))) if name]
+    ids += columns.absorb if isinstance(columns.absorb, tuple) else ()
+    with open_reader(data, read, Expected(columns.id, responses, [*ids, *columns.categorical])) as reader:
+        roles = replace(resolve_roles(reader.header, columns, y, by, of), date_order=read.date_order)
+        table = load(reader, roles.request(reader.header, read.na))
+    table = _for_fitting(table, roles, read, is_file=isinstance(data, str | os.PathLike))
+    if table.header.indexes and not read.transpose and read.join is None:
+        name = (
+            "an unnamed index"
+            if table.header.is_unnamed(j := table.header.indexes[0])
+            else f"the index {quote(table.names[j])}"
+        )
+        table.notes.append(f"{name} labels the rows")
+    return table, roles
+
+
+def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -> Table:
+    """Settle what depends on the columns' parts, and say what is left out."""
+    if roles.options.x and roles.predictors[roles.kept].sum() < roles.predictors.sum():
+        beyond = sorted(set(table.header.resolve_list(roles.options.keep, "--keep")) - set(roles.kept))
+        if names := [table.names[j] for j in beyond if j not in roles.responses]:
+            table.warnings.append(f"--keep also matches {examples(names)}, which only count if they are in --x.")
+    logs = (
+        {*roles.responses, *np.flatnonzero(roles.predictors).tolist(), roles.sides.get("offset")}
+        if roles.logged_by_name
+        else ()
+    )
+    if idle := [table.names[j] for j in sorted(roles.logged_by_name) if j not in logs]:
+        table.warnings.append(
+            f"--log does nothing for {examples(idle)}: it takes the log of the response, a candidate or the offset."
+        )
+    for name in {entry.rpartition("=")[0] for entry in read.na} - {""}:
+        if table.header.find(name, "--na") is None:
+            table.warnings.append(f"--na: there is no column {quote(name)}.{table.header.hint(name)}")
+    if table.totals:
+        table.warnings += [f"Left out {rows}." for rows in about_totals(table.totals, table.headers)]
+        if is_file and table.totals[-1] == table.n_rows - 1:
+            table = table.without_last_row()  # values that are given beside a file have none for its closing total
+    if roles.by is not None:
+        blank_ids(table, roles.by, table.data_rows(), "--by")
+    read_limits(table, read.below_limit, read.above_limit)
+    _read_times(table, roles, read)
+    return table
+
+
+def _read_times(table: Table, roles: Roles, read: ReadOptions) -> None:
+    """Make days of the dates that are asked for, and hours of the durations."""
+    levels, names = roles.categorical | table.declared, table.names
+    numbers = {
+        *roles.responses,
+        *(j for j in roles.side_columns if j != roles.sides.get("event")),
+        *roles.logged_by_name,
+        *roles.drivers,
+    }
+    numeric = np.flatnonzero(roles.predictors & (table.slots >= 0))
+    whole, shortened = compact_dates(table, numeric)
+    serials = serial_dates(table, numeric)
+    dates, converted = [j for j in whole if j in roles.named and j not in levels], {}
+    for j in sorted({*table.texts, *table.faults} - levels):
+        if roles.predictors[j] or j in numbers:
+            is_asked_for = j in roles.named or j in numbers
+            if table.units.get(j) == HOURS or (j in table.texts and holds_durations(table.texts[j], is_asked_for)):
+                converted[j] = as_hours(table.text(j), names[j])
+            elif j in table.texts and j in roles.named and roles.predictors[j] and holds_dates(table.texts[j]):
+                dates.append(j)
+    converted |= {j: as_days(table.text(j), names[j], read.date_order, na=table.na) for j in sorted(dates)}
+    put_numbers(table, converted)
+    table.warnings += [warning for column in converted.values() for warning in column.warnings]
+    for unit, note in ((DAYS, "in days since 1970-01-01"), (HOURS, "in hours")):
+        if found := [names[j] for j, own in sorted(table.units.items()) if own == unit and table.slots[j] >= 0]:
+            table.notes.append(f"{examples(found)} {note}")
+    for columns, fix in (
+        (whole, "name them in --keep"),
+        (shortened, "write them as in 2024-01-31 and name them in --keep"),
+        (serials, "format them as dates in a spreadsheet and name them in --keep"),
+    ):
+        if found := [names[j] for j in columns if j not in converted and j not in levels]:
+            table.warnings.append(
+                f"The numbers of {examples(found)} look like dates, and were taken as plain numbers. "
+                f"To read them as dates, {fix}; to leave them out, use --drop."
+            )
