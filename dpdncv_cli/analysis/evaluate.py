@@ -190,8 +190,9 @@ def _check_labels(design: Design, cases: Cases, folds: int) -> None:
     for name, rows in design.kind.classes_of(design.observed).items():
         held = len(np.unique(cases.together.blocks[rows])) if cases.together else rows @ design.frequencies
         if held < folds and not design.layout.time:
+            which = f"of each label, and {quote(name)}" if design.kind.levels else "that are not censored, and the data"
             raise InputError(
-                f"{folds} folds need as many {cases.dealt[1]}s of each label, and {quote(name)} has {held:g}. "
+                f"{folds} folds need as many {cases.dealt[1]}s {which} has {held:g}. "
                 + ("Lower --folds." if held >= 2 else "That is too few to hold any out.")
             )
 

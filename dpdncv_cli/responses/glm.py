@@ -114,6 +114,19 @@ def offset_of(seen: Observed) -> Floats | float:
     return seen.sides.get("offset", 0.0) + seen.absorbed
 
 
+def with_known_offset(kind: Response, seen: Observed, absent: Sequence[str], warnings: list[str]) -> Observed:
+    """New rows. An offset that was given beside the table is 0 where they lack it, and any other stays unknown."""
+    if (side := kind.sides.get("offset")) is None:
+        return seen
+    if side.column in absent:
+        if side.fill is None:
+            raise InputError(f"The data lacks the model's offset, {quote(side.column)}. Add that column.")
+        warnings.append(f"The data has no column {quote(side.column)}, so the offset is 0.")
+    if side.fill is None:
+        return seen
+    return replace(seen, sides=seen.sides | {"offset": np.nan_to_num(seen.sides["offset"])})
+
+
 def _log_exposure(column: Column, events: Floats) -> Floats:
     """-∞ where there is none. Such a row can have no events, and so says nothing."""
     exposure = column.numbers()
@@ -180,17 +193,7 @@ class FittedGlm(FittedOnLogScale):
         return columns
 
     def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
-        if (side := self.kind.sides.get("offset")) is None:
-            return seen
-        if side.column in absent:
-            if side.fill is None:
-                raise InputError(f"The data lacks the model's offset, {quote(side.column)}. Add that column.")
-            warnings.append(f"The data has no column {quote(side.column)}, so the offset is 0.")
-        return (
-            seen
-            if side.fill is None
-            else replace(seen, sides=seen.sides | {"offset": np.nan_to_num(seen.sides["offset"])})
-        )
+        return with_known_offset(self.kind, seen, absent, warnings)
 
     def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
         return replace(self, doubt=min(doubts.unknown * self.deviation**2, 1.0))

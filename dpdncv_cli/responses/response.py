@@ -259,7 +259,7 @@ class Response(ABC):
         )
 
     def classes_of(self, seen: Observed) -> dict[str, Mask]:
-        """The rows of each label that every fold needs."""
+        """The rows of which every fold needs some: those of each label, or those that are not censored."""
         return {}
 
     # Reporting

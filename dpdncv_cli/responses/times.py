@@ -24,7 +24,7 @@ from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, count, examples, quote, rounded
 from dpdncv_cli.responses import scores
 from dpdncv_cli.responses.events import CENSORED, events_line, few_events, kaplan_meier, ranking_metric, read_events
-from dpdncv_cli.responses.glm import Glm, offset_of
+from dpdncv_cli.responses.glm import Glm, offset_of, with_known_offset
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import (
     Estimate,
@@ -103,14 +103,14 @@ class Times(Glm):
                     i,
                     f"the entry at {values['entry'][i]:.15g} is after its exit at {y[i]:.15g}. Correct that row.",
                 )
+            if len(idle := column.rows[values["entry"] == y]):
+                source.warnings.append(
+                    f"Left out {len(idle):,} of the rows, first row {idle[0] + 1}, whose exit is at their entry."
+                )
         return own, own.possible(replace(seen, sides=values))
 
     def informative(self, seen: Observed, rows: Mask, warnings: list[str]) -> Mask:
-        if (idle := rows & (seen.side("entry", -np.inf) == seen.y)).any():
-            warnings.append(
-                f"Left out {idle.sum():,} of the rows, first row {idle.argmax() + 1}, whose exit is at their entry."
-            )
-        return super().informative(seen, rows & ~idle, warnings)
+        return super().informative(seen, rows & (seen.side("entry", -np.inf) != seen.y), warnings)
 
     def possible(self, seen: Observed) -> Observed:
         events = seen.side("event", math.nan)
@@ -299,10 +299,7 @@ class FittedTimes(FittedOnLogScale):
 
     def _accrued(self, seen: Observed, eta: Floats) -> tuple[Floats, Floats]:
         """Each row's cumulative hazard since its entry, and since time 0."""
-        before, until, entries = (
-            *np.full((2, len(eta)), np.nan),
-            np.nan_to_num(seen.side("entry", -np.inf), nan=-np.inf),
-        )
+        (before, until), entries = np.full((2, len(eta)), np.nan), seen.side("entry", -np.inf)
         for hazards, rows in self._by_stratum(seen):
             before[rows], until[rows] = hazards.at(entries[rows]), hazards.at(seen.y[rows])
         ratios = self._ratios(seen, eta) + 0 * seen.y
@@ -350,12 +347,14 @@ class FittedTimes(FittedOnLogScale):
         }
 
     def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
-        for role, side in self.kind.sides.items():
-            if side.column in absent and role != "entry" and side.fill is None:
-                raise InputError(
-                    f"The data lacks {quote(side.column)}, which the model's hazards depend on. Add that column."
-                )
-        return replace(seen, sides=seen.sides | {"offset": np.nan_to_num(seen.side("offset", 0.0))})
+        sides = self.kind.sides
+        for name in (sides[role].column for role in self.kind.strata if sides[role].column in absent):
+            raise InputError(f"The data lacks {quote(name)}, which the model's hazards depend on. Add that column.")
+        if entry := sides.get("entry"):
+            if entry.column in absent and need is not None:
+                warnings.append(f"The data lacks {quote(entry.column)}, so its rows are at risk from the start.")
+            seen = replace(seen, sides=seen.sides | {"entry": np.nan_to_num(seen.sides["entry"], nan=-np.inf)})
+        return with_known_offset(self.kind, seen, absent, warnings)
 
     def stored(self) -> dict[str, Any]:
         own = {"event": self.kind.event, "sides": self.kind.sides, "typical": self.typical, "horizon": self.horizon}

@@ -218,3 +218,37 @@ def test_few_events_for_the_terms_are_warned_of():
     X, times, events = lives(60, 6)
     events[20:] = False
     assert "for each of 6 terms" in " ".join(dpdncv_cli.fit(X, times, event=events, keep="*").warnings)
+
+
+def test_a_row_with_no_offset_has_no_prediction_and_one_given_beside_the_table_is_0():
+    X, times, events = lives(150, 2)
+    table = pd.DataFrame(X, columns=["x", "risk"]).assign(time=times, dead=events)
+    model = dpdncv_cli.fit(table, "time", event="dead", offset="risk")
+    said = dpdncv_cli.predict(table[:2].assign(risk=[np.nan, 0]), model, at=[0.5])
+    assert said[["prediction", "median_time", "survival_0.5"]].isna().to_numpy().tolist() == [[True] * 3, [False] * 3]
+    beside = dpdncv_cli.fit(table[["x", "time", "dead"]], "time", event="dead", offset=X[:, 1])
+    with pytest.warns(UserWarning, match="so the offset is 0"):
+        assert beside.predict(table[["x"]][1:2]) == pytest.approx([said.prediction[1]])
+
+
+def test_rows_with_no_entry_are_scored_as_at_risk_from_the_start():
+    model = likelihood(heart := survival("heart"), "stop", "age,year", event="event", entry="start")
+    expected = dpdncv_cli.evaluate(heart.assign(start=0), model=model).value.tolist()
+    with pytest.warns(UserWarning, match="lacks 'start'"):
+        assert dpdncv_cli.evaluate(heart.drop(columns="start"), model=model).value.tolist() == pytest.approx(expected)
+    blank, whole = (heart.assign(start=heart.start.replace(0, np.nan)), heart)
+    assert dpdncv_cli.evaluate(blank, model=model).equals(dpdncv_cli.evaluate(whole, model=model))
+
+
+def test_an_exit_at_the_entry_is_named_by_its_row_in_the_table(cli, folder):
+    heart = survival("heart").assign(half=np.arange(172) // 86)
+    heart.loc[99, "start"] = heart.stop[99]
+    heart.to_csv("heart.csv", index=False)
+    cli("batch heart.csv --y stop --event event --entry start --x age --by half --out-dir out")
+    assert "Left out 1 of the rows, first row 100," in (folder / "out" / "summary.csv").read_text()
+
+
+def test_too_few_events_for_the_folds_are_not_called_labels():
+    X, times, _ = lives(60, 2)
+    with pytest.raises(InputError, match="5 folds need as many rows that are not censored, and the data has 3"):
+        dpdncv_cli.evaluate(X, times, event=np.arange(60) < 3)
