@@ -39,7 +39,7 @@ from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
 DEFAULT_METHODS = ("dpd", "dpd-lasso", "ldpd", "rlars", "slts", "ransac", "lad", "ls", "ls-mcp", "ls-lasso")
-# The methods that let a penalty be named after them, as in `ls-mcp`.
+# What --methods takes. A penalty may follow `dpd` and `ls`, as in `ls-mcp`.
 KNOWN = (
     *METHOD_RULES,
     "predict",
@@ -77,6 +77,11 @@ class Comparison:
     def mean_measure(self) -> str:
         """What the untrimmed error is."""
         return self.design.kind.words.errors[1]
+
+    @property
+    def has_robust_error(self) -> bool:
+        """If not, the two errors are the same."""
+        return self.measure != self.mean_measure
 
     @property
     def selectors(self) -> dict[str, ModelData]:
@@ -140,8 +145,10 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
         settings = {name: one for name, one in settings.items() if one.method in able}
     family = design.kind.family
     settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in design.kind.methods}
-    for setting in settings.values():
+    for name, setting in settings.items():
         setting.check_for(family)
+        if setting.method not in design.kind.methods:
+            raise InputError(f"--methods: {name} cannot fit this response. Use {' or '.join(design.kind.methods)}.")
     with numerics():
         folds = make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)
     parts = [None, *folds]

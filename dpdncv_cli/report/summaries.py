@@ -1,4 +1,4 @@
-"""The terminal summaries of the commands other than `fit` and `path`."""
+"""The terminal summaries of `influence`, `select-alpha`, `compare` and `batch`, and the preview of a long table."""
 
 from __future__ import annotations
 
@@ -140,13 +140,13 @@ def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:
 
 
 def comparison_summary(comparison: Comparison) -> list[Part]:
-    sheet, design = comparison.sheet, comparison.design
+    sheet, design, robust = comparison.sheet, comparison.design, comparison.has_robust_error
     order = np.argsort(sheet["cv_error"], kind="stable")
     rows = [
         [
             sheet["method"][i],
             "failed" if sheet["error"][i] else number(sheet["cv_error"][i]),
-            number(sheet["cv_mean_error"][i]),
+            number(sheet["cv_mean_error"][i]) if robust else "–",
             number(sheet["cv_std_error"][i], 2),
             *(_shown(sheet[name][i]) for name in ("size", "sigma", "outliers")),
             number(sheet["seconds"][i], 2),
@@ -156,14 +156,16 @@ def comparison_summary(comparison: Comparison) -> list[Part]:
     header, votes = ["method", "CV error", "all rows", "±", "size", "σ", "outliers", "seconds"], comparison.agreement()
     agreed = ", ".join(f"{shorten(term, 14)} ({count})" for term, count in votes[:AGREED_TERMS])
     more = f", and {len(votes) - AGREED_TERMS:,} more" if len(votes) > AGREED_TERMS else ""
-    n, p = round(design.frequencies.sum()), max(model.p for model in comparison.models.values())
+    n = round(design.frequencies.sum())
+    p = max((model.p for model in comparison.models.values()), default=len(design.terms))
+    margin = f"All rows: {comparison.mean_measure}, and its standard error." if robust else "±: its standard error."
     title = f"Terms, and how many of {count(len(comparison.selectors), 'method')} select them:"
     return [
         *heading(design.response, n, p, count(len(rows), "method"), design.notes),
         line(),
-        grid(header, rows, bold=0, optional=["σ"]),
+        grid(header, rows, bold=0, optional=["all rows", "σ"]),
         line(f"CV error: {comparison.measure}, {comparison.folds} folds.", "dim"),
-        line(f"All rows: {comparison.mean_measure}, and its standard error.", "dim"),
+        line(margin, "dim"),
         *([line(), line(title, "bold"), line(agreed + more or "none")] if comparison.selectors else []),
         *warning_lines(comparison.warnings),
     ]

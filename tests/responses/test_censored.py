@@ -102,3 +102,8 @@ def test_viral_loads_have_both_ends(cli, folder):
 def test_limits_that_leave_nothing_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         dpdncv_cli.fit(assay(), "y", **options)
+
+
+def test_compare_refuses_a_method_that_cannot_allow_for_a_limit():
+    with pytest.raises(InputError, match="--methods: lad cannot fit this response. Use dpd or ls"):
+        dpdncv_cli.compare(assay(80), "y", floor=0.3, methods="dpd,lad")

@@ -30,10 +30,14 @@ from dpdncv_cli.report.plots.choices import mean_errors, robust_errors, selectio
 
 def comparison_page(comparison: Comparison, origin: Origin) -> Page:
     design, methods = comparison.design, comparison.sheet["method"]
+    measures = f"The error is the {comparison.mean_measure}."
+    if comparison.has_robust_error:
+        measures = (
+            f"The robust error is the {comparison.measure}, and the error of all rows the {comparison.mean_measure}."
+        )
     how = (
         f"We compared {count(len(methods), 'method')} by {comparison.folds:,}-fold cross-validation on the same folds, "
-        f"tuning each afresh in each fold. The robust error is the {comparison.measure}, and the error of all rows "
-        f"the {comparison.mean_measure}. DPD is the density power divergence (Ghosh and Majumdar)."
+        f"tuning each afresh in each fold. {measures} DPD is the density power divergence (Ghosh and Majumdar)."
     )
     return Page(
         f"Which method predicts {design.response} best",
@@ -50,20 +54,17 @@ def _findings(comparison: Comparison) -> list[str]:
     first, last, best = ranked[0], ranked[-1], min(ranked, key=plain.__getitem__)
     near = [methods[i] for i in ranked if i != best and plain[i] <= plain[best] + sheet["cv_std_error"][best]]
     agreed = [term for term, votes in comparison.agreement() if votes == len(comparison.selectors)]
+    error = "robust error" if comparison.has_robust_error else "error"
+    ends = sentences(
+        say("{} has the least {} on held-out rows, {}.", named(methods[first]), error, rounded(robust[first], 4)),
+        say("{} has the most, {}.", named(methods[last]), rounded(robust[last], 4)) if last != first else "",
+    )
+    least = say("{} has the least error, {}.", named(methods[best]), rounded(plain[best], 4))
     return [
+        ends,
         sentences(
-            say(
-                "{} has the least robust error on held-out rows, {}.", named(methods[first]), rounded(robust[first], 4)
-            ),
-            say("{} has the most, {}.", named(methods[last]), rounded(robust[last], 4)) if last != first else "",
-        ),
-        sentences(
-            say(
-                "Over all rows, outliers too, {} has the least error, {}.",
-                named(methods[best]),
-                rounded(plain[best], 4),
-            ),
-            say("Within one standard error of it: {}.", listed(near, 10)) if near else "",
+            say("Over all rows, outliers too, {}", least) if comparison.has_robust_error else "",
+            say("Within one standard error of {}: {}.", named(methods[best]), listed(near, 10)) if near else "",
         ),
         say("All the methods that select have {}.", listed(agreed)) if agreed and len(comparison.selectors) > 1 else "",
     ]
@@ -75,7 +76,7 @@ def _errors(comparison: Comparison) -> Section:
         [
             name := sheet["method"][i],
             method_title(models[name]) if name in models else "failed",
-            figure_cell(sheet["cv_error"][i], 4),
+            figure_cell(sheet["cv_error"][i], 4) if comparison.has_robust_error else "",
             figure_cell(sheet["cv_mean_error"][i], 4),
             figure_cell(sheet["cv_std_error"][i], 2),
             whole_cell(sheet["size"][i]),
@@ -86,9 +87,12 @@ def _errors(comparison: Comparison) -> Section:
     header = ["Method", "Fit", "Robust error", "Error of all rows", "Standard error", "Terms", "Outliers"]
     size = (3.6, 0.7 + 0.22 * len(sheet["method"]))
     pictures = [
-        Picture.of(partial(robust_errors, comparison), "Robust error", "It judges the ordinary rows.", size),
-        Picture.of(partial(mean_errors, comparison), "Error of all rows", "A few bad rows can decide it.", size),
+        Picture.of(partial(mean_errors, comparison), "Error of all rows", "A few bad rows can decide it.", size)
     ]
+    if comparison.has_robust_error:
+        pictures.insert(
+            0, Picture.of(partial(robust_errors, comparison), "Robust error", "It judges the ordinary rows.", size)
+        )
     note = "The terms and the outliers are those of the fit to all rows."
     return Section("Errors", ["Smaller is better.", Pictures(pictures), Listing.of(header, rows, note)])
 

@@ -48,12 +48,13 @@ def draw_comparison(comparison: Comparison, figure: Figure) -> None:
     figure.set_size_inches(PAGE_WIDTH, 2 * height + 1)
     figure.suptitle(f"{label(comparison.design.response, 40)}: methods on the same folds", fontweight="bold")
     above, below = figure.subfigures(2, 1, height_ratios=(height, height + 0.6), squeeze=False).flat
-    robust, plain = above.subplots(1, 2, sharey=True)
-    robust_errors(comparison, robust)
-    mean_errors(comparison, plain)
+    panels = above.subplots(1, 1 + comparison.has_robust_error, sharey=True, squeeze=False)[0]
+    if comparison.has_robust_error:
+        robust_errors(comparison, panels[0])
+        panels[0].set_title("Held-out error that resists outliers")
+    mean_errors(comparison, panels[-1])
+    panels[-1].set_title("Held-out error of all rows")
     selections(comparison, chosen := below.subplots())
-    robust.set_title("Held-out error that resists outliers")
-    plain.set_title("Held-out error of all rows")
     total = len(comparison.agreement())
     chosen.set_title("Selected terms" + f": the {MOST_TERMS} most agreed of {total:,}" * (total > MOST_TERMS))
 
