@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
@@ -47,6 +48,12 @@ def doubtful_terms(model: ModelData) -> list[str]:
 def carriers(model: ModelData) -> set[str]:
     """The terms that a curve or a product is made from. They come with it, whatever their own evidence."""
     return {model.details.features[k].term for one in model.details.derived for k in one.cols}
+
+
+def curves(model: ModelData) -> list[str]:
+    """The terms that have no one slope."""
+    added = list(model.coefficients)[len(model.details.features) :]
+    return [term for term, one in zip(added, model.details.derived, strict=True) if isinstance(one, Bend)]
 
 
 def contrasts(model: ModelData, effects: Sequence[Effect]) -> list[Contrast]:

@@ -90,8 +90,9 @@ def label_table(fit: Fit, room: int) -> tuple[list[Part], int]:
         line(f"--format csv has each label's odds ratios against {shorten(each.labels[each.reference], 20)}.", "dim")
     ]
     if len(order) > (shown := max(room - 2, FEWEST_SHOWN + 1)):
-        notes.insert(0, line(f"… and {count(len(order) - shown + 1, 'smaller term')}.", "dim"))
         order = [k for place, k in enumerate(order) if place < shown - 1 or names[k] in model.details.kept]
+    if hidden := len(names) - len(order):
+        notes.insert(0, line(f"… and {count(hidden, 'smaller term')}.", "dim"))
     rows = []
     for k in order:
         own = each.coef[:, model.details.reported[1 + k]]

@@ -33,3 +33,12 @@ def test_a_ratio_near_one_shows_its_digits_and_a_warning_its_end(cli):
     assert low < ratio < high
     assert ratio - 1 == pytest.approx(2e-4, rel=0.15)
     assert result.err.removeprefix("Warning:").strip() in " ".join(result.out.split())
+
+
+def test_kept_terms_of_several_labels_are_not_counted_as_hidden(cli):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(400, 24))).add_prefix("c")
+    X.assign(y=rng.choice(["a", "b", "c"], 400)).to_csv("labels.csv", index=False)
+    out = cli("fit labels.csv --y y --alpha 0 --keep c*").out
+    assert len(terms_in(out)) == 24
+    assert "smaller term" not in out

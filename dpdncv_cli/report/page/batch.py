@@ -111,25 +111,27 @@ def _terms(batch: Batch, names: list[str], common: list[str]) -> Section:
     sheet = batch.coefficients
     places = [i for i, term in enumerate(sheet["term"]) if term != INTERCEPT]
     places.sort(key=lambda i: np.nan_to_num(sheet["p_adjusted"][i], nan=2.0))
+    labels = sheet.get("label", [""] * len(sheet["term"]))
     ratios = [name for name in sheet if name.endswith("_ratio")]
     rows = (
         [
             sheet["response"][i],
             sheet["group"][i] or "",
             sheet["term"][i],
+            labels[i] if isinstance(labels[i], str) else "",
             *(figure_cell(sheet[name][i]) for name in ("estimate", "ci_low", "ci_high", *ratios)),
             p_cell(sheet["p_adjusted"][i]),
         ]
         for i in places
     )
-    header = ["Response", "Group", "Term", "Estimate", "95% low", "95% high"]
+    header = ["Response", "Group", "Term", "Label", "Estimate", "95% low", "95% high"]
     header += [*(name.replace("_", " ").capitalize() for name in ratios), "Adjusted p"]
     drawn = [(name, model) for name, model in zip(names, batch.models, strict=True) if model and model.coefficients]
     which = f", in the first {MOST_DRAWN} models that have any" * (len(drawn) > MOST_DRAWN)
     picture = Picture.of(
         partial(sign_grid, dict(drawn[:MOST_DRAWN]), common),
         "What each model selects",
-        f"The most shared terms, with their signs{which}.",
+        f"The most shared terms{which}.",
         (6.4, 1.3 + 0.2 * len(drawn[:MOST_DRAWN])),
     )
     logs = "Beside a ratio, the estimate and its interval are logs." * bool(ratios)

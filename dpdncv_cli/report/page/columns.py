@@ -9,14 +9,13 @@ from itertools import islice
 
 import numpy as np
 
-from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
-from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, carriers, ratio_name, scale_name, shown
+from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, carriers, curves, ratio_name, scale_name, shown
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Block,
@@ -49,8 +48,8 @@ def effects_section(fit: Fit, contrasts: Sequence[Contrast]) -> Section | None:
         return None
     ranked = model.goal == "predict" or not contrasts
     overview = _importances(model, effects) if ranked else _forest(model, effects, contrasts)
-    curves = [] if model.details.by_label else _curves(fit, effects)
-    return Section("Effects", [overview, *curves, *(_chances(fit, effects) if fit.design.kind.look.chances else ())])
+    panels = [] if model.details.by_label else _curves(fit, effects)
+    return Section("Effects", [overview, *panels, *(_chances(fit, effects) if fit.design.kind.look.chances else ())])
 
 
 def _chances(fit: Fit, effects: Sequence[Effect]) -> list[Block]:
@@ -116,7 +115,7 @@ def _evidence(model: ModelData, term: str, p_adjusted: float) -> str:
 
 
 def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
-    sheet, ratio = coefficient_sheet(model), ratio_name(model)
+    sheet, ratio, curved = coefficient_sheet(model), ratio_name(model), curves(model)
     labels, places = sheet.get("label", [""] * len(sheet["term"])), dict[str, list[int]]()
     for i, term in enumerate(sheet["term"]):
         places.setdefault(term, []).append(i)
@@ -125,7 +124,7 @@ def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
         figures = shown(model, [sheet[name][i] for name in ("estimate", "ci_low", "ci_high")])
         p = math.nan if term == INTERCEPT else sheet["p_adjusted"][i]
         cells = (
-            [Cell("curve", math.nan), Cell(""), Cell("")] if term in curves else map(Cell, aligned(*figures), figures)
+            [Cell("curve", math.nan), Cell(""), Cell("")] if term in curved else map(Cell, aligned(*figures), figures)
         )
         return [
             term,
@@ -136,8 +135,6 @@ def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
             p_cell(model.details.constancy.get(term, math.nan)),
         ]
 
-    added = list(model.coefficients)[len(model.details.features) :]
-    curves = [term for term, one in zip(added, model.details.derived, strict=True) if isinstance(one, Bend)]
     note = sentences(
         f"Each {ratio or 'estimate'} is for one unit of its term.",
         say("Each label is set against {}.", named(each.labels[each.reference]))

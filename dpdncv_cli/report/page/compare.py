@@ -105,7 +105,7 @@ def _terms(comparison: Comparison) -> Section | None:
         [term, whole_cell(n), ", ".join(name for name, model in models.items() if term in model.coefficients)]
         for term, n in votes
     )
-    size, caption = (6.4, 1.3 + 0.22 * len(comparison.sheet["method"])), "The most agreed terms, with their signs."
+    size, caption = (6.4, 1.3 + 0.22 * len(comparison.sheet["method"])), "The most agreed terms."
     return Section(
         "Terms",
         [

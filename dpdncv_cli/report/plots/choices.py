@@ -14,6 +14,7 @@ from dpdncv_cli.analysis.select_alpha import AlphaChoice
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import rounded
+from dpdncv_cli.report.contrasts import curves
 from dpdncv_cli.report.plots.canvas import BLUE, GUIDE, INK, ORANGE, PAGE_WIDTH, PALE, SKY, YELLOW, label, log_scale
 from dpdncv_cli.report.summaries import ALPHA_CRITERIA
 
@@ -28,12 +29,12 @@ def draw_alpha(choice: AlphaChoice, figure: Figure) -> None:
     figure.set_size_inches(PAGE_WIDTH, 2.7)
     figure.suptitle(f"{label(choice.model.response, 40)}: α = {choice.model.alpha:g} is best", fontweight="bold")
     panels = figure.subplots(1, 3, sharex=True)
-    curves = (
+    shown = [
         (f"Criterion: {ALPHA_CRITERIA[choice.criterion]}", values),
         ("Efficiency on clean data", sheet["efficiency"]),
         ("Weight of a row 4σ off", sheet["weight_at_4_sigma"]),
-    )
-    for axes, (name, curve) in zip(panels, curves, strict=True):
+    ]
+    for axes, (name, curve) in zip(panels, shown, strict=True):
         axes.plot(alphas, curve, color=BLUE, marker="o", ms=3)
         axes.plot(alphas[chosen], curve[chosen], "D", color=ORANGE)
         axes.axvline(alphas[chosen][0], **GUIDE)
@@ -98,15 +99,26 @@ def selections(comparison: Comparison, axes: Axes) -> None:
     sign_grid({name: comparison.selectors[name] for name in names if name in comparison.selectors}, terms, axes)
 
 
+def _sign(model: ModelData, term: str) -> str:
+    """The coefficient of a curve, or of a term with a slope for each label, is only a size."""
+    if term not in model.coefficients:
+        return ""
+    if model.details.by_label or term in curves(model):
+        return "no one sign"
+    return "negative" if model.coefficients[term] < 0 else "positive"
+
+
 def sign_grid(models: Mapping[str, ModelData], terms: Sequence[str], axes: Axes) -> None:
     """Which model has which term, and with what sign."""
     places = _lines(axes, list(models))
-    signs = np.sign([[model.coefficients.get(term, 0) for term in terms] for model in models.values()])
-    for marker, colour, sign, meaning in (("^", BLUE, 1, "positive"), ("v", YELLOW, -1, "negative")):
-        lines, across = np.nonzero(signs.reshape(len(models), len(terms)) == sign)
-        axes.scatter(across, places[lines], s=26, marker=marker, color=colour, label=meaning, zorder=2)
+    signs = np.reshape([[_sign(model, term) for term in terms] for model in models.values()], (len(models), len(terms)))
+    for meaning, marker, colour in (("positive", "^", BLUE), ("negative", "v", YELLOW), ("no one sign", "o", INK)):
+        lines, across = np.nonzero(signs == meaning)
+        if len(lines):
+            axes.scatter(across, places[lines], s=26, marker=marker, color=colour, label=meaning, zorder=2)
     names = [label(term, 18) for term in terms]
     axes.set_xticks(range(len(terms)), names, rotation=45, ha="right", rotation_mode="anchor")
     axes.set_xlim(-0.6, max(len(terms), 1) - 0.4)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    if axes.collections:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     axes.grid(color=PALE, linewidth=0.4)
