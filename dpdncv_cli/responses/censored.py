@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, bounded, tally
 from dpdncv_cli.core.families.censored import CensoredLoss, StrayCensored, Tobit
@@ -190,7 +190,10 @@ class Censored(Numbers):
     @property
     def look(self) -> Look:
         panels = ("Survival by risk",) if self.event else ("Predictions",)
-        return replace(super().look, panels=panels, scatter="Censored rows make a band on one side.")
+        quantiles = "A censored row is drawn at random from that law, beyond its limit."
+        return replace(
+            super().look, panels=panels, scatter="Censored rows make a band on one side.", quantiles=quantiles
+        )
 
     def describe(self, seen: Observed) -> Phrase:
         return (
@@ -224,6 +227,12 @@ class FittedCensored(FittedNumbers):
             "outlier": np.abs(s) > self.cutoff,
             "sigma": sigmas,
         }
+
+    def quantile_residuals(self, seen: Observed, rows: Sheet, eta: Floats) -> Floats:
+        """A censored row's is drawn from beyond its limit (Dunn and Smyth, 1996)."""
+        s, side = (self.kind.fitted_scale(seen.y) - eta) / rows["sigma"], seen.sides[CENSORED]
+        log_tails = log_ndtr(-side * s) - np.random.default_rng(0).exponential(size=len(s))
+        return np.where(side == 0, s, -side * ndtri_exp(log_tails))
 
     def predictions(self, seen: Observed, eta: Floats, interval: Any, has_response: bool) -> Sheet:
         columns = super().predictions(seen, eta, interval, has_response)

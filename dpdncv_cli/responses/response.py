@@ -65,6 +65,8 @@ class Look:
     """What the residuals of a sound fit look like."""
     chances: bool = False
     """Whether each of its levels has a chance to draw."""
+    quantiles: str = ""
+    """What else to say of a Q-Q plot."""
 
 
 @dataclass(frozen=True)
@@ -454,6 +456,10 @@ class FittedResponse(ABC):
     def oddity(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> Phrase:
         """The same in words."""
         return ("Too high." if rows["std_residual"][i] > 0 else "Too low.",)
+
+    def quantile_residuals(self, seen: Observed, rows: Sheet, eta: Floats) -> Floats:
+        """Those that follow `error_density` if the model is right."""
+        return rows["std_residual"]
 
     def across(self, seen: Observed, eta: Floats) -> Floats:
         """What the fitted rows are set out by in a plot, which must owe nothing to their own responses."""

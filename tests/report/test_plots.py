@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
+import dpdncv_cli
 from dpdncv_cli.report.plots import canvas
+from dpdncv_cli.report.plots.choices import sign_grid
 
 NAME = "concentration of the {} metabolite in plasma (µmol/L)"
 
@@ -67,3 +69,26 @@ def test_a_pdf_holds_fonts_that_a_journal_takes(cli):
     cli("fit data.csv --y y --plot plot.pdf")
     assert b"/FontFile2" in Path("plot.pdf").read_bytes()
     assert b"/Type3" not in Path("plot.pdf").read_bytes()
+
+
+def test_only_a_term_with_one_slope_is_drawn_with_a_sign():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(200, 2)), columns=["a", "b"])
+    labels = np.array(list("uvw"))[(np.outer(X.a, [0, -2, -4]) + rng.gumbel(size=(200, 3))).argmax(axis=1)]
+    curved = dpdncv_cli.fit(X, rng.normal(0, 0.3, 200) - X.a - X.b**2, curve="b")
+    models = {"labels": dpdncv_cli.fit(X, labels), "curved": curved}
+    sign_grid(models, ["a", list(curved.coefficients)[-1]], axes := Figure().subplots())
+    drawn = {marks.get_label(): marks.get_offsets().tolist() for marks in axes.collections}
+    assert drawn == {"negative": [[0, -1]], "no one sign": [[0, 0], [1, -1]]}
+
+
+def test_the_quantiles_of_a_sound_censored_fit_lie_on_the_line(cli, monkeypatch):
+    rng, figures = np.random.default_rng(0), []
+    x = rng.normal(size=3000)
+    pd.DataFrame({"x": x, "y": (x + rng.normal(size=3000)).clip(0, 2)}).to_csv("limits.csv", index=False)
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    cli("fit limits.csv --y y --floor 0 --ceiling 2 --plot plot.png")
+    (axes,) = (axes for axes in figures[0].axes if axes.get_xlabel().startswith("quantile"))
+    marks = axes.collections[0].get_offsets() if axes.collections else axes.lines[0].get_xydata()
+    expected, seen = np.array(marks)[15:-15].T
+    assert seen == pytest.approx(expected, abs=0.12)

@@ -121,10 +121,11 @@ def checks_section(fit: Fit) -> Section | None:
     if (look := fit.design.kind.look).pooled and not np.ptp(fit.weights["fitted"]):
         return None
     scatter = sentences("Triangles are outliers." * bool(model.outlier_rows), look.scatter)
+    follow = "Without outliers. The errors follow the assumed law where the points follow the line."
     law = (
         ("Calibration", "Of the fitted rows in groups, without outliers. They should lie on the dashed line.")
         if look.pooled
-        else ("Q-Q plot", "Without outliers. The errors follow the assumed law where the points follow the line.")
+        else ("Q-Q plot", sentences(follow, look.quantiles))
     )
     size = (2.6, 2.3)
     pictures = [

@@ -82,7 +82,7 @@ def law_check(fit: Fit, axes: Axes) -> None:
             calibrate(axes, model, seen[clean].clip(0), sheet["fitted"][clean], cases[clean], "fitted", by[clean])
         return
     # Outliers would shift every other row's rank.
-    ordered = np.sort(sheet["std_residual"][clean])
+    ordered = np.sort(model.details.fitted.quantile_residuals(fit.design.observed, sheet, fit.eta)[clean])
     ranks = np.unique(np.linspace(0, len(ordered) - 1, min(len(ordered), QUANTILES)).round().astype(int))
     levels, density = (ranks + 0.5) / len(ordered) - 0.5, model.details.fitted.error_density("A Q-Q plot")
     points(axes, np.sign(levels) * [density.quantile(0.5 + abs(level)) for level in levels], ordered[ranks], SKY, 0)
