@@ -117,7 +117,7 @@ def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:
             f"{alpha:g}",
             number(sheet["criterion"][i]),
             f"{sheet['efficiency'][i]:.0%}",
-            weight(sheet["weight_at_4_sigma"][i]),
+            "–" if np.isnan(model.sigma) else weight(sheet["weight_at_4_sigma"][i]),
             number(sheet["sigma"][i]),
             number(sheet["lambda"][i], 3),
             str(sheet["size"][i]),
@@ -130,7 +130,7 @@ def alpha_summary(choice: AlphaChoice, command: str) -> list[Part]:
     return [
         *heading(model.response, model.n, model.p, f"α by {name}", choice.notes),
         line(),
-        grid(header, rows, bold=int(sheet["selected"].argmax()), optional=["σ"]),
+        grid(header, rows, bold=int(sheet["selected"].argmax()), optional=["weight at 4σ", "σ"]),
         line("A larger α wastes more of clean data, and gives a bad row less weight.", "dim"),
         *warning_lines(model.warnings),
         line(),

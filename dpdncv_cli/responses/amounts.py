@@ -92,7 +92,8 @@ class FittedAmounts(FittedLogMean):
 
     def methods(self, loss: str, linear: bool, predicts: bool) -> tuple[str, str, Phrase]:
         robust = ", giving less weight to amounts that lie far beyond the tail of the fitted law" * bool(self.alpha)
-        law = f"The log of the mean was linear, and the variance in proportion to the mean to the power {POWER:g}."
+        mean = "The log of the mean was linear" if linear else "The effects added up to the log of the mean"
+        law = f"{mean}, and the variance was in proportion to the mean to the power {POWER:g}."
         return "Tweedie", f"by quasi-likelihood{robust}", (law,)
 
     def figures(self, seen: Observed, error: float, predicts: bool) -> str:

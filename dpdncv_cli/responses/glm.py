@@ -215,7 +215,8 @@ class FittedGlm(FittedOnLogScale):
         return [("Offset: {}", side.term) for role, side in self.kind.sides.items() if role == "offset"]
 
     def outlier_rule(self) -> tuple[str, str]:
-        return f"beyond {self.cutoff:.3g}σ", f"A row was flagged if its deviance residual was over {self.cutoff:.3g}"
+        over = f"over {self.cutoff:.3g}"
+        return f"(deviance residual {over})", f"A row was flagged if its deviance residual was {over}"
 
     def facts(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> dict[str, str | float]:
         return {"observed": seen.y[i], "expected": expected[i] * seen.trials[i], "residual": rows["std_residual"][i]}

@@ -185,3 +185,67 @@ def test_a_report_without_its_extra_says_what_to_install_before_any_reading(cli,
     message = cli("fit absent.csv --y y --report page.html", status=2).err
     assert "--report needs" in message
     assert '".[plot]"' in message
+
+
+@pytest.fixture
+def kinds(folder):
+    """A response of each kind that follows x, and one that follows only the site."""
+    rng, n = np.random.default_rng(0), 150
+    data = pd.DataFrame({"x": (x := rng.normal(size=n)), "z": rng.normal(size=n), "site": np.arange(n) % 3})
+    data["time"], data["dead"] = rng.exponential(np.exp(-x)), 1 * (rng.random(n) < 0.8)
+    data["count"] = rng.poisson(np.exp(1 + x / 2)) + 60 * (np.arange(n) == 0)
+    data["label"] = np.array(list("uvw"))[(np.outer(x, [0, 2, -2]) + rng.gumbel(size=(n, 3))).argmax(axis=1)]
+    data["level"] = 5 * data.site + rng.normal(size=n)
+    data.to_csv("kinds.csv", index=False)
+    return "kinds.csv --x x,z"
+
+
+@pytest.mark.parametrize(
+    ("line", "said", "unsaid"),
+    [
+        (
+            "effect --of x --y level",
+            "bad rows do not move it. In the average effect every row counts in full, so",
+            "At α = 0",
+        ),
+        ("effect --of x --y level --alpha 0", "At α = 0", "do not move it"),
+        ("effect --of x --y time --log time", "counts in full.", "adds up to a total"),
+        ("effect --of x --y time --event dead", "counts in full.", "adds up to a total"),
+        ("effect --of x --y time --event dead --strata site", "its own baseline", "its own intercept"),
+        ("compare --y time --event dead --methods dpd,ls --folds 2", "the least error on held-out", "obust error"),
+        ("compare --y level --floor 0 --methods dpd,ls --folds 2", "the least error on held-out", "obust error"),
+        ("fit --y level --absorb site --no-evaluate", "No column was selected", "every row the same"),
+        ("fit --y time --family tweedie --goal predict --no-evaluate", "log of the mean", "was linear"),
+    ],
+)
+def test_a_page_says_only_what_holds_for_its_fit(kinds, cli, line, said, unsaid):
+    cli(f"{line} {kinds} --report page.html")
+    assert said in (text := plain(Page().html))
+    assert unsaid not in text
+
+
+def test_a_summary_speaks_of_no_sigma_where_there_is_none(kinds, cli):
+    out = cli(f"fit {kinds} --y count --family poisson").out
+    assert re.search(r"outliers? \(deviance residual over 2.9\d\): rows? 1", out)
+    assert "σ" not in out + cli(f"select-alpha {kinds} --y count --family poisson --alphas 0.2,0.4 --plot a.svg").out
+    assert "σ" not in Path("a.svg").read_text()
+
+
+def test_the_terms_of_a_batch_name_their_labels(kinds, cli):
+    cli(f"batch {kinds} --y label,time --out-dir out --report page.html")
+    assert {tuple(row[:3]) for row in Page().rows("terms")} == {
+        ("label", "x", "v"),
+        ("label", "x", "w"),
+        ("time", "x", ""),
+    }
+
+
+def test_a_comparison_in_which_every_method_fails_says_why(cli, monkeypatch):
+    def fail(*_):
+        raise dpdncv_cli.InputError("No fit.")
+
+    monkeypatch.setattr("dpdncv_cli.analysis.compare.fit_design", fail)
+    result = cli("compare data.csv --y y --methods ls --folds 2 --report page.html --plot plot.png")
+    assert "y on 20 terms" in result.out
+    assert "ls failed: No fit." in result.err
+    assert "No method could be cross-validated" in Page()["findings"]

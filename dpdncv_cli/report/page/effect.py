@@ -9,6 +9,7 @@ import numpy as np
 
 from dpdncv_cli.analysis.effect import Adjusted
 from dpdncv_cli.model.checks.exposures import differs
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.exposure import BOTH, EXPOSURE, KEPT, RESPONSE, SPARE, Exposure
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.contrasts import ratio_name
@@ -45,10 +46,6 @@ WHY = {
     RESPONSE: "It goes with the response.",
     SPARE: "It costs little, as the columns are few beside the rows.",
 }
-ESTIMANDS = (
-    "The robust effect is that in the rows which the model describes, and bad rows do not move it. In the average "
-    "effect every row counts in full, so it is the one that adds up to a total."
-)
 SELECTION = (
     "Controls were chosen by double selection (Belloni, Chernozhukov and Hansen, 2014): the columns that predicted the "
     "response, and those that predicted the exposure, or all columns where they were few beside the rows. The exposure "
@@ -77,7 +74,7 @@ def effect_page(result: Adjusted, origin: Origin) -> Page:
             methods_section(
                 origin,
                 regression(model)[0],
-                absorbing([one.name for one in design.layout.absorbed]),
+                absorbing(model, [one.name for one in design.layout.absorbed]),
                 shapes(design),
                 SELECTION,
                 average * bool(model.alpha),
@@ -112,6 +109,15 @@ def _findings(result: Adjusted, found: list[Estimated]) -> Iterator[str]:
     if not others and (own := first.estimands["robust"]).controls:
         left = f"They leave {own.unexplained:.0%} of the exposure's variance unexplained, and the effect rests on that."
         yield say("The controls are {}. {}", listed(list(own.controls)), left)
+
+
+def _estimands(model: ModelData) -> str:
+    robust = "The robust effect is that in the rows which the model describes, and bad rows do not move it."
+    total = ", so it is the one that adds up to a total" * (model.details.kind.adds_up and not model.details.kind.log)
+    return sentences(
+        robust if model.alpha else "At α = 0 the robust effect has no guard against bad rows.",
+        f"In the average effect every row counts in full{total}.",
+    )
 
 
 def _estimates(result: Adjusted, found: list[Estimated]) -> Section:
@@ -150,7 +156,7 @@ def _estimates(result: Adjusted, found: list[Estimated]) -> Section:
         if len(one.terms) > 1
     ]
     title = "Before and after adjusting" if len(found) == total else f"The {len(found) // 2} clearest effects"
-    picture = Picture.of(partial(before_and_after, model, found), title, ESTIMANDS, (6.8, height_of(found)))
+    picture = Picture.of(partial(before_and_after, model, found), title, _estimands(model), (6.8, height_of(found)))
     return Section("Effects", [picture, Listing.of(header, rows, first_of(total, "--output")), *joint])
 
 

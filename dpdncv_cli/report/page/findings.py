@@ -26,7 +26,8 @@ TURN = 0.2
 def of_columns(model: ModelData, effects: Sequence[Effect], steps: Sequence[Contrast]) -> list[str]:
     if not model.coefficients:
         weak = f"An effect may still be there, and too weak to see in {count(model.n, 'row')}."
-        same = phrased(model.details.kind.constant(model.intercept)) if model.details.has_intercept else ""
+        is_flat = model.details.has_intercept and not model.details.absorbed
+        same = phrased(model.details.kind.constant(model.intercept)) if is_flat else ""
         return [sentences(say("<b>No column was selected.</b>"), weak, same)]
     columns = [effect.column for effect in effects] or list(dict.fromkeys(f.column for f in model.details.features))
     sure = sorted((one for one in steps if not one.doubtful), key=lambda one: abs(one.estimate))

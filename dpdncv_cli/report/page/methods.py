@@ -54,7 +54,7 @@ def estimator(model: ModelData, shared: bool = False, subject: str = "") -> str:
     details, (fitted, law) = model.details, regression(model, subject)
     return sentences(
         fitted,
-        absorbing([one.column for one in details.absorbed]),
+        absorbing(model, [one.column for one in details.absorbed]),
         SHRINKAGE if model.goal == "predict" else _selection(model, shared),
         say("{} stayed in the model throughout.", listed(details.kept)) if details.kept and model.searched else "",
         "" if shared else law,
@@ -99,10 +99,11 @@ def errors(model: ModelData) -> str:
     )
 
 
-def absorbing(columns: Sequence[str]) -> str:
+def absorbing(model: ModelData, columns: Sequence[str]) -> str:
     if not columns:
         return ""
-    return say("Each level of {} had its own intercept, so effects come from changes within a level.", listed(columns))
+    own = "baseline" if model.details.kind.stratifies else "intercept"
+    return say("Each level of {} had its own {}, so effects come from changes within a level.", listed(columns), own)
 
 
 def shapes(design: Design) -> str:

@@ -28,12 +28,13 @@ def draw_alpha(choice: AlphaChoice, figure: Figure) -> None:
     alphas, values, chosen = sheet["alpha"], sheet["criterion"], sheet["selected"]
     figure.set_size_inches(PAGE_WIDTH, 2.7)
     figure.suptitle(f"{label(choice.model.response, 40)}: α = {choice.model.alpha:g} is best", fontweight="bold")
-    panels = figure.subplots(1, 3, sharex=True)
     shown = [
         (f"Criterion: {ALPHA_CRITERIA[choice.criterion]}", values),
         ("Efficiency on clean data", sheet["efficiency"]),
-        ("Weight of a row 4σ off", sheet["weight_at_4_sigma"]),
     ]
+    if not np.isnan(choice.model.sigma):
+        shown.append(("Weight of a row 4σ off", sheet["weight_at_4_sigma"]))
+    panels = figure.subplots(1, len(shown), sharex=True)
     for axes, (name, curve) in zip(panels, shown, strict=True):
         axes.plot(alphas, curve, color=BLUE, marker="o", ms=3)
         axes.plot(alphas[chosen], curve[chosen], "D", color=ORANGE)
