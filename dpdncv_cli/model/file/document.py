@@ -314,11 +314,11 @@ class Document(Struct, rename={"lam": "lambda"}):
     coefficients: Annotated[dict[str, float], about("The selected and kept terms, in the data's units.")]
     sigma: Annotated[Positive | None, about("The errors' deviation in the typical row, or at a case weight of 1.")]
     sigma_held: Annotated[bool, about("Whether sigma was held in the descent, and measured afterwards.")]
-    hbic: Annotated[float | None, about("Null under the goal predict.")]
+    hbic: Annotated[float | None, about("Null under the goal predict, and with `by_label`.")]
     n: Annotated[Count, about("The rows that were fitted.")]
     p: Annotated[Count, about("The candidate terms.")]
     converged: bool
-    cutoff: Annotated[Positive, about("The |residual| / sigma beyond which a row is an outlier.")]
+    cutoff: Annotated[Positive, about("The size of a standardised residual beyond which a row is an outlier.")]
     outlier_rows: Annotated[list[Count], about("Rows of the input, counted from 1.")]
     warnings: list[str]
     sigma_std_error: float | None
@@ -339,7 +339,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     samples: Annotated[Count | None, about("The independent samples, if some rows are replicates.")]
     family: FamilyName
     dispersion: Annotated[NotNegative | None, about("The phi in the variance of a family that has one.")]
-    link: Annotated[StoredLink | None, about("Null for gaussian, which alone has a sigma.")]
+    link: Annotated[StoredLink | None, about("For two labels, trials, counts and amounts. Otherwise null.")]
     below_limit: Annotated[BelowLimit | None, about("What a cell such as <4.5 stands for, in new data too.")] = None
     curves: list[StoredBend] = []
     products: list[StoredProduct] = []
@@ -347,7 +347,9 @@ class Document(Struct, rename={"lam": "lambda"}):
     domain: Annotated[StoredDomain | None, about("Null in a file from before it was recorded.")] = None
     reading: Annotated[StoredReading | None, about("Null in a file from before it was recorded.")] = None
     decided_by: Annotated[dict[str, Count], about("The terms that one row decides, each with that row.")] = {}
-    estimator: Annotated[str | None, about("The method, or quasi-likelihood. It follows from the other fields.")] = None
+    estimator: Annotated[
+        str | None, about("The method, quasi-likelihood or partial likelihood. It follows from the other fields.")
+    ] = None
     parameters: Annotated[dict[str, float], about("Any more of the response's law, by name.")] = {}
     cells: Annotated[StoredCells | None, about("Null in a file from before they were learned.")] = None
     absorbed: list[StoredAbsorbed] = []
