@@ -245,7 +245,5 @@ def test_a_comparison_in_which_every_method_fails_says_why(cli, monkeypatch):
         raise dpdncv_cli.InputError("No fit.")
 
     monkeypatch.setattr("dpdncv_cli.analysis.compare.fit_design", fail)
-    result = cli("compare data.csv --y y --methods ls --folds 2 --report page.html --plot plot.png")
-    assert "y on 20 terms" in result.out
-    assert "ls failed: No fit." in result.err
-    assert "No method could be cross-validated" in Page()["findings"]
+    result = cli("compare data.csv --y y --methods ls --folds 2 --report page.html --plot plot.png", status=1)
+    assert result.err.splitlines() == ["Warning: ls failed: No fit.", "Error: No method gave a fit."]
