@@ -77,6 +77,20 @@ class Fit:
     def has_path(self) -> bool:
         return self.model.goal == "explain" and self.model.details.by_label is None
 
+    @property
+    def tests_candidates(self) -> bool:
+        """Whether the terms that it left out can be tested."""
+        return self.has_path and self.tuned.estimator is not None and not self.tuned.point.shrunk
+
+    @cached_property
+    def worst_rows(self) -> Indices:
+        """The places of all rows, the furthest from the fit first."""
+        return np.argsort(-np.abs(self.weights["std_residual"]), kind="stable")
+
+    @property
+    def worst_outliers(self) -> Indices:
+        return self.worst_rows[: np.count_nonzero(self.weights["outlier"])]
+
     def by_strength(self) -> Indices:
         """The model's terms by how far each moves the fit over the rows, the strongest first."""
         return np.argsort(-self.shared_effects.sizes, kind="stable")

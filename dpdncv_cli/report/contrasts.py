@@ -8,9 +8,10 @@ from itertools import islice
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.reading import DAYS, HOURS
+from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
@@ -48,6 +49,25 @@ def doubtful_terms(model: ModelData) -> list[str]:
 def carriers(model: ModelData) -> set[str]:
     """The terms that a curve or a product is made from. They come with it, whatever their own evidence."""
     return {model.details.features[k].term for one in model.details.derived for k in one.cols}
+
+
+def evidence(model: ModelData, term: str, p_adjusted: float) -> str:
+    """What to make of a term's adjusted p-value."""
+    details = model.details
+    if term in details.decided_by:
+        return "one row decides"
+    if term in details.kept:
+        return "kept by request"
+    if term not in details.standings or np.isnan(p_adjusted):
+        return ""
+    if p_adjusted >= FIRM:
+        return "part of another" if term in carriers(model) else "could be chance"
+    return "clear" if details.standings[term].group is None else "clear as a group"
+
+
+def near_misses(candidates: Sheet) -> Indices:
+    """The terms that would about pass a test of their own, and do better than the best of as many noise columns."""
+    return np.flatnonzero((candidates["p_value"] < 2 * FIRM) & (candidates["p_adjusted"] < 0.7))
 
 
 def curves(model: ModelData) -> list[str]:

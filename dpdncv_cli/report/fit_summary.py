@@ -10,8 +10,9 @@ import numpy as np
 from rich.text import Text
 
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.tables import FIRM, std_errors
+from dpdncv_cli.model.tables import std_errors
 from dpdncv_cli.phrases import count, number
+from dpdncv_cli.report.contrasts import near_misses
 from dpdncv_cli.report.layout import (
     SCREEN_LINES,
     WIDTH,
@@ -102,11 +103,9 @@ def _tuning(fit: Fit) -> Text:
 
 
 def _nearest_misses(fit: Fit) -> list[Text]:
-    """The terms that would about pass a test of their own, and do better than the best of as many noise columns."""
-    if not fit.has_path or fit.tuned.estimator is None or fit.tuned.point.shrunk:
+    if not fit.tests_candidates:
         return []
-    sheet = fit.candidates(refits=MISSES + 2)
-    near = np.flatnonzero((sheet["p_value"] < 2 * FIRM) & (sheet["p_adjusted"] < 0.7))
+    near = near_misses(sheet := fit.candidates(refits=MISSES + 2))
     names = [f"{shorten(sheet['term'][i], 16)}\0(p={sheet['p_value'][i]:.1g})" for i in near[:MISSES]]
     more = f" and {len(near) - MISSES:,} more" * (len(near) > MISSES)
     wrapped = textwrap.wrap(f"Nearly selected: {', '.join(names)}{more}", WIDTH) if names else []
@@ -115,15 +114,13 @@ def _nearest_misses(fit: Fit) -> list[Text]:
 
 def _outlier_line(fit: Fit) -> Text:
     """By their ids if they have any, and then the worst first."""
-    model, sheet, ids = fit.model, fit.weights, fit.design.ids
-    worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[: len(model.outlier_rows)]
+    model, ids, worst = fit.model, fit.design.ids, fit.worst_outliers
     title = f"{outliers_named(model, len(worst))} {model.details.fitted.outlier_rule()[0]}"
     return listing(title, model.outlier_rows) if ids is None else listing(title, [ids[i] for i in worst[:40]], "")
 
 
 def _worst_rows(fit: Fit) -> Part:
-    sheet, ids = fit.weights, fit.design.ids
-    worst = np.argsort(-np.abs(sheet["std_residual"]), kind="stable")[:WORST_ROWS]
+    sheet, ids, worst = fit.weights, fit.design.ids, fit.worst_rows[:WORST_ROWS]
     model, shown = fit.model, fit.design.kind.look.facts
     facts = (model.details.fitted.facts(fit.design.observed, sheet, fit.expected, i) for i in worst)
     rows = [

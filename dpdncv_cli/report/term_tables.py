@@ -9,11 +9,11 @@ from rich.text import Text
 
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.sheet import Sheet
-from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.phrases import count, number
+from dpdncv_cli.report.contrasts import evidence
 from dpdncv_cli.report.layout import Part, grid, height, line, p_value
 from dpdncv_cli.report.text import shorten
 
@@ -58,17 +58,7 @@ def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
 
 def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
     """A term's adjusted p-value, and what to make of it."""
-    details, term, p = fit.model.details, sheet["term"][i], sheet["p_adjusted"][i]
-    figure = p_value(p)
-    if term in details.decided_by:
-        return [figure, "one row decides"]
-    if term not in details.standings:
-        return [figure, "kept by request" * (term in details.kept)]
-    if not p < FIRM and any(i - (sheet["term"][0] == INTERCEPT) in one.cols for one in details.derived):
-        return [figure, "part of another"]
-    if np.isnan(p) or p >= FIRM:
-        return [figure, "" if np.isnan(p) else "could be chance"]
-    return [figure, "clear" if details.standings[term].group is None else "clear as a group"]
+    return [p_value(p := sheet["p_adjusted"][i]), evidence(fit.model, sheet["term"][i], p)]
 
 
 def _stand_ins(fit: Fit, sheet: Sheet, order: list[int]) -> Iterator[Text]:

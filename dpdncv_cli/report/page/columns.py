@@ -15,7 +15,7 @@ from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
-from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, carriers, curves, ratio_name, scale_name, shown
+from dpdncv_cli.report.contrasts import MOST_CONTRASTS, Contrast, curves, evidence, ratio_name, scale_name, shown
 from dpdncv_cli.report.page.parts import (
     MOST_ROWS,
     Block,
@@ -103,17 +103,6 @@ def _ranking(model: ModelData, effects: Sequence[Effect]) -> Listing:
     return Listing.of(["Column", "Adds", "Shape", "Crossed with"], rows, note)
 
 
-def _evidence(model: ModelData, term: str, p_adjusted: float) -> str:
-    if term in model.details.decided_by:
-        return "one row decides"
-    if term in model.details.kept:
-        return "kept by request"
-    if p_adjusted >= FIRM:
-        return "part of another" if term in carriers(model) else "could be chance"
-    grouped = term in model.details.standings and model.details.standings[term].group is not None
-    return ("clear as a group" if grouped else "clear") if p_adjusted < FIRM else ""
-
-
 def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
     sheet, ratio, curved = coefficient_sheet(model), ratio_name(model), curves(model)
     labels, places = sheet.get("label", [""] * len(sheet["term"])), dict[str, list[int]]()
@@ -131,7 +120,7 @@ def _coefficients(model: ModelData, first: Sequence[str]) -> Listing:
             labels[i],
             *cells,
             p_cell(p),
-            _evidence(model, term, p),
+            evidence(model, term, p),
             p_cell(model.details.constancy.get(term, math.nan)),
         ]
 
@@ -194,12 +183,6 @@ def _shape(effect: Effect) -> str:
         f"{MOST_LEVELS} are drawn." * (len(effect.levels) > MOST_LEVELS),
         say("Its effect depends on {}.", listed(effect.crossed, 2)) if effect.crossed else "",
     )
-
-
-def left_out(fit: Fit) -> Sheet | None:
-    """The table of candidates, for a fit in which they can be tested."""
-    tested = fit.has_path and fit.tuned.estimator and not fit.tuned.point.shrunk
-    return fit.candidates() if tested else None
 
 
 def misses_section(model: ModelData, candidates: Sheet | None) -> Section | None:

@@ -11,10 +11,18 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.phrases import count
-from dpdncv_cli.report.contrasts import Contrast, carriers, contrasts, doubtful_terms, ratio_name, shown, written
-from dpdncv_cli.report.page.outliers import row_names, worst_first
+from dpdncv_cli.report.contrasts import (
+    Contrast,
+    carriers,
+    contrasts,
+    doubtful_terms,
+    near_misses,
+    ratio_name,
+    shown,
+    written,
+)
+from dpdncv_cli.report.page.outliers import row_names
 from dpdncv_cli.report.page.parts import MOST_NAMED, listed, named, phrased, say, sentences, series
 from dpdncv_cli.report.text import aligned
 
@@ -74,10 +82,9 @@ def _of_kept(model: ModelData, effects: Sequence[Effect]) -> list[str]:
 
 
 def of_misses(candidates: Sheet | None) -> str:
-    """Those that would pass a test of their own, and beat the best of as many noise columns as often as not."""
     if candidates is None:
         return ""
-    near = np.flatnonzero((candidates["p_value"] < FIRM) & (candidates["p_adjusted"] < 0.5))
+    near = near_misses(candidates)
     return say("Left out, but near: {}.", listed([candidates["term"][i] for i in near], 4)) if len(near) else ""
 
 
@@ -139,7 +146,7 @@ def _either(levels: list[str]) -> str:
 
 
 def of_outliers(fit: Fit) -> str:
-    order, frequencies = worst_first(fit), fit.design.frequencies
+    order, frequencies = fit.worst_outliers, fit.design.frequencies
     noun, *does = fit.design.kind.words.astray
     if not len(order):
         return f"No {noun} {does[0]}."

@@ -16,7 +16,7 @@ from dpdncv_cli.report.contrasts import contrasts
 from dpdncv_cli.report.layout import method_title, outliers_named
 from dpdncv_cli.report.page import findings
 from dpdncv_cli.report.page.cells import cells_section, of_cells, repairing
-from dpdncv_cli.report.page.columns import effects_section, estimates_section, left_out, misses_section
+from dpdncv_cli.report.page.columns import effects_section, estimates_section, misses_section
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.evaluate import accuracy_section, validation
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
@@ -42,7 +42,7 @@ class Reported:
 
 def fit_page(result: Reported, origin: Origin) -> Page:
     fit, model, held_out = result.fit, result.fit.model, result.evaluation
-    steps, candidates = contrasts(model, effects := fit.effects()), left_out(fit)
+    steps, candidates = contrasts(model, effects := fit.effects()), fit.candidates() if fit.tests_candidates else None
     if isinstance(held_out, str):
         accuracy = Section("Accuracy", ["Accuracy on held-out rows was not measured.", held_out])
         said: Sequence[str] = []

@@ -48,10 +48,6 @@ FACTS: dict[str, Callable[[Any], Cell | str]] = {
 }
 
 
-def worst_first(fit: Fit) -> Indices:
-    return np.argsort(-np.abs(fit.weights["std_residual"]), kind="stable")[: np.count_nonzero(fit.weights["outlier"])]
-
-
 def row_names(design: Design, places: Indices, most: int = 5) -> str:
     """By their ids, or else their numbers."""
     if design.ids:
@@ -68,7 +64,7 @@ def rule(model: ModelData) -> str:
 
 
 def outlier_section(fit: Fit, effects: Sequence[Effect]) -> Section:
-    model, design, sheet, order = fit.model, fit.design, fit.weights, worst_first(fit)
+    model, design, sheet, order = fit.model, fit.design, fit.weights, fit.worst_outliers
     if not len(order):
         return Section("Outliers", [sentences("There are none.", rule(model))])
     shown, fitted = order[:MOST_ROWS], model.details.fitted

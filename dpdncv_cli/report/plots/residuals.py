@@ -38,8 +38,7 @@ def residuals(fit: Fit, axes: Axes) -> None:
     if not flat and (kind.look.axis == "log" or (kind.look.axis == "root" and np.ptp(np.log10(x)) > 1.5)):
         log_scale(axes, "x")
     axes.set_xlabel("row" if flat else f"fitted {of_outcome(model, kind.words.mean[0] * kind.look.pooled, 20)}")
-    worst = np.argsort(-np.abs(s), kind="stable")[: outlier.sum()]
-    name_points(axes, x, s, fit.design.ids or list(map(str, sheet["row"])), worst)
+    name_points(axes, x, s, fit.design.ids or list(map(str, sheet["row"])), fit.worst_outliers)
 
 
 def _trend(axes: Axes, x: Floats, s: Floats) -> None:
