@@ -288,10 +288,7 @@ class FittedCensored(FittedNumbers):
         yield from few_events(review.seen, review.terms)
 
     def title(self, method: str) -> str:
-        return (
-            f"{'log-normal' if self.kind.event and self.kind.log else 'censored'} "
-            f"{'likelihood' if self.method == 'ls' else method}"
-        )
+        return self.named("log-normal" if self.kind.event and self.kind.log else "censored", method)
 
     def methods(self, loss: str, linear: bool, predicts: bool) -> tuple[str, str, Phrase]:
         return (

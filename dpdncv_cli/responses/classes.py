@@ -61,7 +61,7 @@ class Classes(Levelled):
 
     @property
     def words(self) -> Words:
-        return replace(super().words, separation="Some labels are separated", mean=("chance of own value", "share"))
+        return replace(super().words, separation="Some labels are separated")
 
     def change(self, size: str, falls: bool) -> Phrase:
         return (f"the odds are {size} times as high",)
@@ -76,7 +76,7 @@ class FittedClasses(FittedLevelled):
         raise NotImplementedError("Its model has no sandwich, which is all that asks for this.")
 
     def title(self, method: str) -> str:
-        return f"multinomial {'likelihood' if self.method == 'ls' else method}"
+        return self.named("multinomial", method)
 
     def methods(self, loss: str, linear: bool, predicts: bool) -> tuple[str, str, Phrase]:
         how = "A column was used for all labels or none, from those that fits of each label against the rest proposed."

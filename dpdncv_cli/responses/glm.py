@@ -186,11 +186,7 @@ class FittedGlm(FittedOnLogScale):
             doubt = np.full(len(mean), self.doubt) if variance is None else np.expm1(np.minimum(variance, 5.0))
             doubt = doubt + (1 + doubt) * np.expm1(np.minimum(interval.guessed, 5.0))
             columns["lower"], columns["upper"] = self.bounds(mean, doubt, interval.level)
-        if has_response:
-            columns |= {
-                name: values for name, values in self.residuals(seen, eta).items() if name in ("residual", "weight")
-            }
-        return columns
+        return columns | (self.judged(seen, eta) if has_response else {})
 
     def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
         return with_known_offset(self.kind, seen, absent, warnings)
@@ -207,9 +203,6 @@ class FittedGlm(FittedOnLogScale):
 
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
         return replace(self.loss_of(self.law(seen), eta), counted=counted), eta
-
-    def named(self, family: str, method: str) -> str:
-        return f"{family} {'likelihood' if self.method == 'ls' else method}"
 
     def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
         return [("Offset: {}", side.term) for role, side in self.kind.sides.items() if role == "offset"]

@@ -17,11 +17,11 @@ from dpdncv_cli.data.levels import named_level
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import Phrase, examples, quote
-from dpdncv_cli.responses.events import concordance
+from dpdncv_cli.responses.events import ranking_metric
 from dpdncv_cli.responses.levels import FittedLevelled, Levelled, codes_of, mislabel
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Estimate, FittedResponse, Words, require
-from dpdncv_cli.responses.scores import Forecast, Metric, Score
+from dpdncv_cli.responses.scores import Forecast, Metric
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator
 
@@ -83,7 +83,7 @@ class Grades(Levelled):
         return own
 
     def metrics(self, seen: Observed) -> list[Metric]:
-        return [*super().metrics(seen), Metric("concordance", "Concordance", "share of pairs ranked rightly", _ranked)]
+        return [*super().metrics(seen), ranking_metric(1)]
 
     def baseline(self, known: Observed, new: Observed, whole: Observed) -> Forecast:
         return super().baseline(known, new, whole) | {"rank": np.zeros(len(new.y))}
@@ -144,7 +144,7 @@ class FittedGrades(FittedLevelled):
         return DensityPower(self._law(1.0 * codes_of(seen)), self.alpha, counted), eta
 
     def title(self, method: str) -> str:
-        return f"ordinal {'likelihood' if self.method == 'ls' else method}"
+        return self.named("ordinal", method)
 
     def methods(self, loss: str, linear: bool, predicts: bool) -> tuple[str, str, Phrase]:
         return "proportional-odds", loss, ("A positive coefficient raises the grade.",)
@@ -155,7 +155,3 @@ class FittedGrades(FittedLevelled):
 
     def information(self, rows: Sheet) -> Floats:
         return 1.0 * (rows["weight"] > 0)
-
-
-def _ranked(seen: Observed, said: Forecast) -> Score:
-    return concordance(seen, said["rank"])

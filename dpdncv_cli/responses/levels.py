@@ -216,8 +216,7 @@ class FittedLevelled(FittedOnLogScale):
         columns: Sheet = {"prediction": self._likeliest(chances := self.probabilities(eta))}
         for name, own in zip(self.kind.levels, chances.T, strict=True):
             columns[free_name(f"p_{name}", columns)] = own
-        judged = self.residuals(seen, eta) if has_response else {}
-        return columns | {name: judged[name] for name in ("residual", "weight") if judged}
+        return columns | (self.judged(seen, eta) if has_response else {})
 
     def for_scores(self, seen: Observed, eta: Floats) -> Forecast:
         chances = self.probabilities(eta)

@@ -334,6 +334,11 @@ class FittedResponse(ABC):
     def predictions(self, seen: Observed, eta: Floats, interval: Interval | None, has_response: bool) -> Sheet:
         """`prediction`, `lower` and `upper` with an interval, `residual` and `weight` with a response, and any more."""
 
+    def judged(self, seen: Observed, eta: Floats) -> Sheet:
+        """The columns that a response adds to a prediction."""
+        rows = self.residuals(seen, eta)
+        return {name: rows[name] for name in ("residual", "weight")}
+
     def later_columns(self, seen: Observed, eta: Floats) -> Sheet:
         """Those that follow `unusual` in a table of predictions."""
         return {}
@@ -429,6 +434,10 @@ class FittedResponse(ABC):
     def title(self, method: str) -> str:
         """The fit's name, from that of its method."""
 
+    def named(self, law: str, method: str) -> str:
+        """The title of a fit by one of the losses of this law."""
+        return f"{law} {'likelihood' if self.method == 'ls' else method}"
+
     @abstractmethod
     def methods(self, loss: str, linear: bool, predicts: bool) -> tuple[str, str, Phrase]:
         """For a paper: the regression's name, how it was fitted if not by this `loss`, and a sentence on its law."""
@@ -451,10 +460,10 @@ class FittedResponse(ABC):
 
     @abstractmethod
     def facts(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> dict[str, str | float]:
-        """How row `i` is off: some of `label`, `time`, `chance`, `observed`, `expected` and `residual`."""
+        """How row `i` is off: some of `label`, `like`, `time`, `chance`, `observed`, `expected` and `residual`."""
 
     def oddity(self, seen: Observed, rows: Sheet, expected: Floats, i: int) -> Phrase:
-        """The same in words."""
+        """How row `i` is off, in words."""
         return ("Too high." if rows["std_residual"][i] > 0 else "Too low.",)
 
     def quantile_residuals(self, seen: Observed, rows: Sheet, eta: Floats) -> Floats:
@@ -462,7 +471,7 @@ class FittedResponse(ABC):
         return rows["std_residual"]
 
     def across(self, seen: Observed, eta: Floats) -> Floats:
-        """What the fitted rows are set out by in a plot, which must owe nothing to their own responses."""
+        """What the fitted rows are set out by in a plot: a function of η, and not of their own responses."""
         return self.kind.own_units(self.mean(seen, eta))
 
     def information(self, rows: Sheet) -> Floats:

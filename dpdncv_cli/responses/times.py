@@ -322,8 +322,7 @@ class FittedTimes(FittedOnLogScale):
         }
 
     def predictions(self, seen: Observed, eta: Floats, interval: Interval | None, has_response: bool) -> Sheet:
-        own = self.residuals(seen, eta) if has_response else {}
-        return {"prediction": self._ratios(seen, eta)} | {name: own[name] for name in ("residual", "weight") if own}
+        return {"prediction": self._ratios(seen, eta)} | (self.judged(seen, eta) if has_response else {})
 
     def later_columns(self, seen: Observed, eta: Floats) -> Sheet:
         """Empty where half would outlast the follow-up."""
