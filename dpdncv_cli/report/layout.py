@@ -19,7 +19,7 @@ from dpdncv_cli.report.text import shorten
 
 # Summaries have this width everywhere, so that a terminal and a pipe get the same text.
 WIDTH, SCREEN_LINES = 80, 24
-BLOCKS = " ▁▂▃▄▅▆▇█"
+BLOCKS, CHART_LINES = " ▁▂▃▄▅▆▇█", 3
 Part = Text | Table
 
 
@@ -150,16 +150,16 @@ def warning_lines(warnings: Sequence[str]) -> list[Text]:
     return [Text(wrap(text, _characters(text, WIDTH)), style="yellow") for text in map(printable, warnings)]
 
 
-def bar_chart(title: str, values: Floats, chosen: int, ends: tuple[str, str], width: int, height: int = 3) -> Text:
+def bar_chart(title: str, values: Floats, chosen: int, ends: tuple[str, str], width: int) -> Text:
     """Bars of `values`, with a mark under the chosen one and a label under each end."""
     picks = np.linspace(0, len(values) - 1, width).round().astype(int)
     mark = int(np.abs(np.linspace(0, len(values) - 1, width) - chosen).argmin())
     picks[mark] = chosen
     span = float(np.ptp(values)) or 1.0
-    eighths = 1 + np.round((values[picks] - values.min()) / span * (8 * height - 1)).astype(int)
+    eighths = 1 + np.round((values[picks] - values.min()) / span * (8 * CHART_LINES - 1)).astype(int)
     chart = Text(no_wrap=True)
     chart.append(title, "bold")
-    for level in reversed(range(height)):
+    for level in reversed(range(CHART_LINES)):
         bars = "".join(BLOCKS[filled] for filled in np.clip(eighths - 8 * level, 0, 8))
         chart.append("\n" + bars[:mark]).append(bars[mark], "cyan").append(bars[mark + 1 :])
     chart.append("\n" + " " * mark + "▲", "cyan")

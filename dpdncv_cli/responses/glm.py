@@ -157,9 +157,9 @@ class FittedGlm(FittedOnLogScale):
         """With the nuisance parameters of a fit."""
         return self
 
+    @abstractmethod
     def loaded(self, stored: Any) -> Self:
         """With those of a model file."""
-        return self
 
     def bounds(self, mean: Floats, doubt: Floats, level: float) -> list[Floats]:
         """Of a prediction interval, where `doubt` is the mean's variance over its square."""

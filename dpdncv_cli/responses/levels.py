@@ -146,7 +146,7 @@ class Levelled(Response):
             "labels",
             "log odds",
             "odds ratio",
-            ("chance", "share"),
+            ("chance of own value", "share"),
             ("surprise", "surprise"),
             DPD_ERRORS,
             "Some levels are separated",

@@ -36,7 +36,7 @@ from dpdncv_cli.report.plots.residuals import law_check, over_time, residuals, w
 RARE, FAR = 0.01, 0.25
 # Among more columns than this, every row is rare in some.
 MOST_SEARCHED = 12
-MOST_EXTREMES = 2
+MOST_EXTREMES, MOST_NAMED_ROWS = 2, 5
 FACTS: dict[str, Callable[[Any], Cell | str]] = {
     "label": str,
     "like": str,
@@ -48,13 +48,13 @@ FACTS: dict[str, Callable[[Any], Cell | str]] = {
 }
 
 
-def row_names(design: Design, places: Indices, most: int = 5) -> str:
+def row_names(design: Design, places: Indices) -> str:
     """By their ids, or else their numbers."""
     if design.ids:
         ids = [design.ids[i] or f"row {design.rows[i]}" for i in places]
         # Bare numbers would pass for those of the rows.
-        return sentences(str(design.id_name) * ids[0].isdecimal(), listed(ids, most))
-    return say("row{} {}", "s" * (len(places) > 1), listed(list(map(str, design.rows[places])), most))
+        return sentences(str(design.id_name) * ids[0].isdecimal(), listed(ids, MOST_NAMED_ROWS))
+    return say("row{} {}", "s" * (len(places) > 1), listed(list(map(str, design.rows[places])), MOST_NAMED_ROWS))
 
 
 def rule(model: ModelData) -> str:

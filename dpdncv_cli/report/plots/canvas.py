@@ -159,9 +159,9 @@ def points(
     axes.scatter(x[shown], y[shown], rasterized=crowded, label=name, **style)
 
 
-def rows_and_outliers(axes: Axes, x: Floats, y: Floats, outlier: Mask, name: str | None = None) -> None:
+def rows_and_outliers(axes: Axes, x: Floats, y: Floats, outlier: Mask) -> None:
     points(axes, x[~outlier], y[~outlier], SKY, len(x))
-    points(axes, x[outlier], y[outlier], ORANGE, len(x), name if outlier.any() else None, "^")
+    points(axes, x[outlier], y[outlier], ORANGE, len(x), marker="^")
 
 
 def off_scale(axes: Axes, x: Floats, y: Floats, total: int) -> None:
