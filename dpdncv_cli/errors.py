@@ -1,4 +1,4 @@
-"""The errors that users are meant to read."""
+"""The errors that users are meant to read, and what becomes one."""
 
 from __future__ import annotations
 
@@ -12,6 +12,15 @@ class DpdncvError(Exception):
 
 class InputError(DpdncvError, ValueError):
     """The data, a model file or an option is wrong."""
+
+
+class Damaged(Exception):
+    """A model file's field is missing or wrong. The message names it."""
+
+
+def require(condition: object, key: str) -> None:
+    if not condition:
+        raise Damaged(repr(key))
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

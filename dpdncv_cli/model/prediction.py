@@ -21,8 +21,8 @@ from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.data import Details, ModelData, fitted_values, guessed_variance, standardised_terms
 from dpdncv_cli.options import CellRule, ReadOptions
 from dpdncv_cli.phrases import count, examples, quote
+from dpdncv_cli.responses.estimate import Interval
 from dpdncv_cli.responses.observed import ABSORBED, Observed
-from dpdncv_cli.responses.response import Interval
 from dpdncv_cli.tasks.numerics import numerics
 
 # Real columns have longer tails than the normal law that the sandwich's cutoff is for.

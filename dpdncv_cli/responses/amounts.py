@@ -12,16 +12,18 @@ from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.rounding import piled
 from dpdncv_cli.core.families.tweedie import LEAST, POWER, QuasiTweedie, StrayAmounts, Tweedie, quantile_ratio
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, number, quote
 from dpdncv_cli.responses import scores
+from dpdncv_cli.responses.estimate import Estimate
 from dpdncv_cli.responses.glm import RESIDUAL, offset_of
 from dpdncv_cli.responses.loglinear import FittedLogMean, LogMean
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Estimate, Response, Words, require
+from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, adding, lose, misplace_point
+from dpdncv_cli.responses.words import Words
 
 # Of simulated amounts, about a quarter are 0 at this dispersion. A spike adds so much.
 DISPERSION, SPIKE = 2.0, 200

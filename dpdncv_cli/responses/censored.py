@@ -17,15 +17,17 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.spread import RowScales
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.sheet import Sheet
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, quote, rounded
 from dpdncv_cli.responses import scores
+from dpdncv_cli.responses.estimate import Doubts, Estimate, Review
 from dpdncv_cli.responses.events import CENSORED, events_line, few_events, ranking_metric, read_events
 from dpdncv_cli.responses.numbers import FittedNumbers, Numbers
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Doubts, Estimate, FittedResponse, Look, Response, Review, Words, require
+from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
+from dpdncv_cli.responses.words import Look, Words
 
 ENDS = {"floor": -1, "ceiling": 1}
 

@@ -11,13 +11,16 @@ from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.joint.softmax import softmax
 from dpdncv_cli.data.levels import baseline_of, named_level
+from dpdncv_cli.errors import require
 from dpdncv_cli.phrases import Phrase, quote
+from dpdncv_cli.responses.estimate import Estimate
 from dpdncv_cli.responses.labels import Labels
 from dpdncv_cli.responses.levels import FittedLevelled, Levelled, mislabel
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Estimate, FittedResponse, Response, Words, require
+from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator
+from dpdncv_cli.responses.words import Words
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,18 @@ from dpdncv_cli.core.families.counts import CountLoss, NegativeBinomial, QuasiPo
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.errors import require
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, number, quote
 from dpdncv_cli.responses import scores
+from dpdncv_cli.responses.estimate import Review
 from dpdncv_cli.responses.glm import DPD_ERRORS, RESIDUAL, checked_counts, not_counts, offset_of, too_narrow
 from dpdncv_cli.responses.loglinear import FittedLogMean, LogMean
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Response, Review, Words, require
+from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, adding, lose, misplace_point
+from dpdncv_cli.responses.words import Words
 
 # Counts are small whole numbers with a long upper tail, which ratings lack.
 SMALL_COUNT, COUNT_SKEW = 20, 0.4

@@ -16,20 +16,12 @@ from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.data.feature import Feature, natural_log
 from dpdncv_cli.data.sheet import Sheet
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
 from dpdncv_cli.phrases import Phrase, count, quote
+from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import (
-    Doubts,
-    Estimate,
-    FittedOnLogScale,
-    FittedResponse,
-    Interval,
-    Response,
-    Review,
-    require,
-)
+from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.source import Column, ResponseColumns
 
 # No exposure has a log as large as this.

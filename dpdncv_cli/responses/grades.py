@@ -15,15 +15,17 @@ from dpdncv_cli.core.families.ordinal import ProportionalOdds
 from dpdncv_cli.data.cells import level_of
 from dpdncv_cli.data.levels import named_level
 from dpdncv_cli.data.sheet import Sheet
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.phrases import Phrase, examples, quote
+from dpdncv_cli.responses.estimate import Estimate
 from dpdncv_cli.responses.events import ranking_metric
 from dpdncv_cli.responses.levels import FittedLevelled, Levelled, codes_of, mislabel
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Estimate, FittedResponse, Words, require
+from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.scores import Forecast, Metric
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator
+from dpdncv_cli.responses.words import Words
 
 # The information of a row on η is a third at most, and about this with a few grades.
 INFORMATION = 0.3

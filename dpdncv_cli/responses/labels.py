@@ -22,9 +22,10 @@ from dpdncv_cli.data.codebook import answered, in_order_of_codes
 from dpdncv_cli.data.levels import baseline_of, named_level
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.data.text import Text
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, count, examples, quote, rounded, slots
+from dpdncv_cli.responses.estimate import Estimate, Interval, Review
 from dpdncv_cli.responses.glm import (
     DPD_ERRORS,
     FEW_EVENTS,
@@ -37,10 +38,11 @@ from dpdncv_cli.responses.glm import (
     too_narrow,
 )
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Estimate, FittedResponse, Interval, Look, Response, Review, Words, require
+from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.scores import LEAST_CHANCE, Forecast, Metric, Score, average, typical
 from dpdncv_cli.responses.source import Column, ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, SpoiledRows
+from dpdncv_cli.responses.words import Look, Words
 
 
 @dataclass(frozen=True)

@@ -18,25 +18,18 @@ from dpdncv_cli.core.joint.softmax import dpd_costs
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.levels import spelling_of
 from dpdncv_cli.data.sheet import Sheet, free_name
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
 from dpdncv_cli.phrases import Phrase, count, examples, quote, slots
+from dpdncv_cli.responses.estimate import Interval, Review
 from dpdncv_cli.responses.glm import DPD_ERRORS, FEW_EVENTS
 from dpdncv_cli.responses.labels import Successes, about_wrong, labels_in, typed
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import (
-    FittedOnLogScale,
-    FittedResponse,
-    Interval,
-    Look,
-    Response,
-    Review,
-    Words,
-    require,
-)
+from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.scores import LEAST_CHANCE, Forecast, Metric, Score, average
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import SpoiledRows
+from dpdncv_cli.responses.words import Look, Words
 
 MOST_LEVELS, FEWEST_ROWS = 50, 3
 

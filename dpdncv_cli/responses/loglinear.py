@@ -15,11 +15,13 @@ from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.quasi import QuasiLoss
 from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.errors import require
 from dpdncv_cli.phrases import Phrase, quote, rounded
+from dpdncv_cli.responses.estimate import Estimate, Review
 from dpdncv_cli.responses.glm import CLEAR, FittedGlm, Glm
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import Estimate, Look, Review, require
 from dpdncv_cli.responses.scores import Forecast, constant_forecast
+from dpdncv_cli.responses.words import Look
 
 
 @dataclass(frozen=True)

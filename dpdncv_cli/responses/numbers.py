@@ -22,24 +22,16 @@ from dpdncv_cli.core.inference.intervals import interval_quantile, tail_widening
 from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.data.feature import Feature, natural_log
 from dpdncv_cli.data.sheet import Sheet
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import METHODS_FOR, FitOptions
 from dpdncv_cli.phrases import Phrase, examples, number, quote, rounded, slots
 from dpdncv_cli.responses import scores
+from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import (
-    Doubts,
-    Estimate,
-    FittedResponse,
-    Interval,
-    Look,
-    Response,
-    Review,
-    Words,
-    require,
-)
+from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, FAR_SHIFT, Simulator, SpoiledRows, adding, misplace_point
+from dpdncv_cli.responses.words import Look, Words
 
 # A response with up to so many whole values may be grades.
 FEW_GRADES = 7

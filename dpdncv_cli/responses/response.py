@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,116 +14,18 @@ from dpdncv_cli.core.arrays import Floats, Indices, Mask, median
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.law import Law
-from dpdncv_cli.core.families.loss import DensityPower, Judged
+from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions, methods_for, not_for_family
 from dpdncv_cli.phrases import Phrase, quote, rounded
+from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import Forecast, Metric
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import Simulator
-
-
-@dataclass(frozen=True)
-class Words:
-    """What a report calls things."""
-
-    values: str
-    """Such as `counts`."""
-    scale: str
-    """What the effects add up to, such as `log odds`."""
-    ratio: str | None
-    """What an effect is called once it is taken off a log scale."""
-    mean: tuple[str, str]
-    """What a prediction is and what that is among rows, such as `chance` and `share`."""
-    residual: tuple[str, str]
-    """A standardised one, in full and for a narrow column."""
-    errors: tuple[str, str]
-    """What `compare` measures: robustly, where {kept} is the share of the rows, and over all rows."""
-    separation: str = ""
-    """What has happened if estimates run to infinity."""
-    outlier: tuple[str, str] = ("outlier", "outliers")
-    astray: tuple[str, str, str] = ("row", "lies far off the fit", "lie far off the fit")
-    """What an outlier is, and what one does and several do."""
-
-
-@dataclass(frozen=True)
-class Look:
-    """How a report shows the rows."""
-
-    axis: Literal["linear", "log", "root"]
-    """Of a prediction."""
-    pooled: bool
-    """Whether one row says too little to draw, so that like rows are drawn as one."""
-    panels: tuple[str, ...]
-    """Of held-out predictions."""
-    facts: tuple[str, ...]
-    """Which of a row's `facts` a narrow table has."""
-    scatter: str = ""
-    """What the residuals of a sound fit look like."""
-    chances: bool = False
-    """Whether each of its levels has a chance to draw."""
-    quantiles: str = ""
-    """What else to say of a Q-Q plot."""
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A fit, as far as it bears on the response."""
-
-    seen: Observed
-    options: FitOptions
-    law: Law
-    loss: DensityPower[Any] | None
-    """None for a method that does not descend on one."""
-    eta: Floats
-    """By which each row is judged, in the data's units."""
-    cutoff: float
-    unit: float
-    """That of η in the sandwich."""
-    start: Judged | None = None
-    """Of the search, if the law's shape is still that of the start."""
-    held: bool = False
-    """Whether the nuisance parameter was held in the descent."""
-    intercept: float = 0.0
-
-
-class Doubts(NamedTuple):
-    """What a new row's prediction is unsure of, as shares of the errors' variance."""
-
-    optimism: Callable[[], float]
-    """Since the fit's choices suit its own rows too well."""
-    unknown: float
-    """The fitted value's variance in a typical row, if no sandwich gives each row's."""
-    counted: float
-    """The share of the sandwich's variance that counts."""
-    freedom: float
-    leverage: Callable[[], Floats | float]
-
-
-class Interval(NamedTuple):
-    level: float
-    variance: Floats | None
-    """Of each row's η, in the sandwich's unit, if there is one."""
-    freedom: float
-    guessed: Floats | float = 0.0
-    """The variance that guessed cells add to η, in the data's units."""
-
-
-class Review(NamedTuple):
-    """What the warnings about a fit look at."""
-
-    seen: Observed
-    rows: Sheet
-    """The table of weights."""
-    options: FitOptions
-    start: Judged | None
-    searched: Law | None
-    """The law of the search, if the method has one."""
-    terms: int
-    """The number that were fitted without shrinkage."""
+from dpdncv_cli.responses.words import Look, Words
 
 
 @dataclass(frozen=True)
@@ -503,12 +405,3 @@ class FittedOnLogScale(FittedResponse):
 
     def calibrated(self, seen: Observed, rows: Sheet, doubts: Doubts) -> Self:
         return self
-
-
-class Damaged(Exception):
-    """A model file's field is missing or wrong. The message names it."""
-
-
-def require(condition: object, key: str) -> None:
-    if not condition:
-        raise Damaged(repr(key))

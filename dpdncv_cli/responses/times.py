@@ -19,26 +19,18 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.outliers import NEAR
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.sheet import Sheet
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, count, examples, quote, rounded
 from dpdncv_cli.responses import scores
+from dpdncv_cli.responses.estimate import Estimate, Interval, Review
 from dpdncv_cli.responses.events import CENSORED, events_line, few_events, kaplan_meier, ranking_metric, read_events
 from dpdncv_cli.responses.glm import Glm, offset_of, with_known_offset
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import (
-    Estimate,
-    FittedOnLogScale,
-    FittedResponse,
-    Interval,
-    Look,
-    Response,
-    Review,
-    Words,
-    require,
-)
+from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, SpoiledRows, adding, misplace_point
+from dpdncv_cli.responses.words import Look, Words
 
 # A stratum's baseline is kept at about twice so many times at most: evenly spaced events, and the earliest.
 KNOTS = 400

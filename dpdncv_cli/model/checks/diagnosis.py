@@ -20,8 +20,9 @@ from dpdncv_cli.model.checks.residuals import MANY, NO_COLUMN, advise, many_outl
 from dpdncv_cli.model.checks.shapes import missing_shapes
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote, rounded
+from dpdncv_cli.responses.estimate import Review
 from dpdncv_cli.responses.registry import better_kind
-from dpdncv_cli.responses.response import FittedResponse, Review
+from dpdncv_cli.responses.response import FittedResponse
 
 # No estimator can tell good rows from bad at one half; from this share on, the search often cannot.
 BREAKDOWN_SHARE = 0.4

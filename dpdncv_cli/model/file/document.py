@@ -11,8 +11,8 @@ from msgspec import Meta, Struct
 
 from dpdncv_cli.core.families.spread import Curve
 from dpdncv_cli.data import Feature
+from dpdncv_cli.errors import require
 from dpdncv_cli.options import AboveLimit, BelowLimit, ErrorLaw, FamilyName, Goal, MethodName, PenaltyName
-from dpdncv_cli.responses.response import require
 
 FORMAT: Final = "dpdncv-model"
 FORMAT_VERSION: Final = 4

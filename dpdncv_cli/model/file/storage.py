@@ -24,7 +24,7 @@ from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.durations import SHORT
 from dpdncv_cli.data.reading import HOURS
 from dpdncv_cli.design.mending import CellStep
-from dpdncv_cli.errors import InputError
+from dpdncv_cli.errors import Damaged, InputError, require
 from dpdncv_cli.files import FilePath
 from dpdncv_cli.model.data import Absorbed, ByLabel, Details, ModelData, Standing
 from dpdncv_cli.model.file import document
@@ -34,7 +34,6 @@ from dpdncv_cli.model.tables import std_errors
 from dpdncv_cli.options import METHOD_RULES
 from dpdncv_cli.phrases import size
 from dpdncv_cli.responses.registry import restored
-from dpdncv_cli.responses.response import Damaged, require
 
 # Room for the matrices of a model with 4,500 terms. A larger one is not written.
 MOST_BYTES = 2 << 30

@@ -26,7 +26,7 @@ from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.making.extended import Extended
 from dpdncv_cli.model.making.naming import cutoff_for, finite, name_equation, with_details, with_intervals, with_rows
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
-from dpdncv_cli.responses.response import Doubts, Estimate
+from dpdncv_cli.responses.estimate import Doubts, Estimate
 
 MOST_STAND_INS = 20
 # Effects are tested for being the same throughout in a fit of up to so many terms.

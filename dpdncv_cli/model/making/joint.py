@@ -24,7 +24,7 @@ from dpdncv_cli.model.making.extended import Extended
 from dpdncv_cli.model.making.naming import cutoff_for, named, with_details, with_rows
 from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import FitOptions
-from dpdncv_cli.responses.response import Estimate
+from dpdncv_cli.responses.estimate import Estimate
 
 
 @dataclass(frozen=True)

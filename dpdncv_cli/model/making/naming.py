@@ -21,7 +21,7 @@ from dpdncv_cli.design.shapes import MOST_PRODUCTS
 from dpdncv_cli.model.data import Details, ModelData
 from dpdncv_cli.model.making.extended import Extended, names_of
 from dpdncv_cli.options import FitOptions
-from dpdncv_cli.responses.response import Doubts, Estimate
+from dpdncv_cli.responses.estimate import Doubts, Estimate
 
 
 def finite(value: Any) -> float | None:

@@ -11,7 +11,7 @@ from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.diagnosis import diagnose_shrunken
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.making.naming import cutoff_for, name_equation, with_details, with_intervals, with_rows
-from dpdncv_cli.responses.response import Doubts, Estimate
+from dpdncv_cli.responses.estimate import Doubts, Estimate
 from dpdncv_cli.tasks.progress import log
 
 
