@@ -108,6 +108,7 @@ def test_only_a_response_knows_its_kind():
     kinds = (
         "numbers",
         "labels",
+        "successes",
         "counts",
         "amounts",
         "censored",

@@ -23,12 +23,13 @@ from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
 from dpdncv_cli.phrases import Phrase, count, examples, quote, slots
 from dpdncv_cli.responses.estimate import Interval, Review
 from dpdncv_cli.responses.glm import DPD_ERRORS, FEW_EVENTS
-from dpdncv_cli.responses.labels import Successes, about_wrong, labels_in, typed
+from dpdncv_cli.responses.labels import about_wrong, labels_in, typed
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.scores import LEAST_CHANCE, Forecast, Metric, Score, average
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import SpoiledRows
+from dpdncv_cli.responses.successes import Successes
 from dpdncv_cli.responses.words import Look, Words
 
 MOST_LEVELS, FEWEST_ROWS = 50, 3

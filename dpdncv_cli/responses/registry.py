@@ -15,12 +15,13 @@ from dpdncv_cli.responses.censored import Censored
 from dpdncv_cli.responses.classes import Classes
 from dpdncv_cli.responses.counts import Counts
 from dpdncv_cli.responses.grades import Grades
-from dpdncv_cli.responses.labels import Successes, labels_in
+from dpdncv_cli.responses.labels import Labels, labels_in
 from dpdncv_cli.responses.numbers import Numbers
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import Simulator
+from dpdncv_cli.responses.successes import Successes
 from dpdncv_cli.responses.times import Times
 
 KINDS: dict[str, type[Response]] = {
@@ -45,7 +46,9 @@ def read_response(source: ResponseColumns) -> tuple[Response, Observed]:
         )
     if family != "gaussian" and source.response.beyond().any():
         raise not_for_family("A censored limit", family, "which takes each response as it is")
-    return (Censored if family == "gaussian" and Censored.is_asked(source) else KINDS[family]).read(source, family)
+    if family == "gaussian" and Censored.is_asked(source):
+        return Censored.read(source, family)
+    return (Labels if family == "binomial" and "trials" not in source.sides else KINDS[family]).read(source, family)
 
 
 def _own_family(source: ResponseColumns) -> str:
@@ -60,7 +63,10 @@ def _own_family(source: ResponseColumns) -> str:
 
 def restored(stored: Any) -> FittedResponse:
     """From the fields of a model file."""
-    return (Censored if stored.censoring else KINDS[stored.family]).restored(stored)
+    if stored.censoring:
+        return Censored.restored(stored)
+    has_labels = stored.family == "binomial" and stored.link and stored.link.classes
+    return (Labels if has_labels else KINDS[stored.family]).restored(stored)
 
 
 def better_kind(kind: Response, seen: Observed) -> str | None:
