@@ -13,7 +13,7 @@ from dpdncv_cli.data.levels import named_level
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import Phrase, examples, quote, slots
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.scores import Forecast, Metric, Score
+from dpdncv_cli.responses.scores import Forecast, Metric, Score, average, ratio
 from dpdncv_cli.responses.source import ResponseColumns, split_event
 
 CENSORED = "censored"
@@ -117,3 +117,12 @@ def kaplan_meier(
         at_risk = at_risk - np.cumsum(late[::-1])[::-1][1:]
     hazards: Floats = np.bincount(places, weights * events) / np.maximum(at_risk, 1e-300)
     return distinct, 1.0 * np.cumprod(np.maximum(1 - hazards, 0))
+
+
+def brier(seen: Observed, said: Forecast) -> Score:
+    """Each row whose state is known counts for those that were lost before it (Graf and others, 1999)."""
+    events, horizon, lasts = seen.sides["event"], said["horizon"], seen.y > said["horizon"]
+    times, followed = kaplan_meier(seen.y, 1 - events, seen.frequencies, seen.sides.get("entry"))
+    chances = np.append(1, followed)[np.where(lasts, times.searchsorted(horizon, "right"), times.searchsorted(seen.y))]
+    weights = np.where(lasts, 1, events) * (seen.side("entry", -np.inf) < horizon) / np.maximum(chances, 1e-12)
+    return ratio(average(seen, weights * (lasts - said["survival"]) ** 2), average(seen, weights))

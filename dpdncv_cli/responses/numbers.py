@@ -30,7 +30,7 @@ from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
-from dpdncv_cli.responses.spoiling import ANY_KIND, FAR_SHIFT, Simulator, SpoiledRows, adding, misplace_point
+from dpdncv_cli.responses.spoiling import FOR_NUMBERS, Simulator
 from dpdncv_cli.responses.words import Look, Words
 
 # A response with up to so many whole values may be grades.
@@ -57,16 +57,9 @@ class Numbers(Response):
 
     @staticmethod
     def simulator(family: str) -> Simulator:
-        own = {
-            "y": adding(FAR_SHIFT),
-            "both": _shift_either,
-            "mild": _shift_mildly,
-            "cluster": _gather,
-            "decoy": _decoy,
-        }
         return Simulator(
             lambda eta, sigma, rng: eta + rng.normal(0, sigma, len(eta)),
-            own | ANY_KIND | {"flip": _flip, "units": misplace_point, "censor": _censor},
+            FOR_NUMBERS,
             truth=lambda sigma: {"sigma": sigma},
             dtype=float,
         )
@@ -449,31 +442,3 @@ class FittedNumbers(FittedResponse):
         if not y.min() < y[i] < y.max() and (alike := np.count_nonzero(y[rows["outlier"]] == y[i])) >= FEWEST_ALIKE:
             side += f" {alike:,} outliers have this very value, which may be a limit or a code."
         return (side,)
-
-
-def _shift_either(rows: SpoiledRows) -> None:
-    rows.y[::2] += FAR_SHIFT
-    rows.X[1::2, :10] += FAR_SHIFT
-
-
-def _shift_mildly(rows: SpoiledRows) -> None:
-    rows.y += 6 * rows.sigma
-
-
-def _gather(rows: SpoiledRows) -> None:
-    true = rows.beta != 0
-    rows.X[:, true] = rows.rng.normal(3, 0.1, (len(rows.y), np.count_nonzero(true)))
-    rows.y[:] = -(rows.X @ rows.beta)
-
-
-def _decoy(rows: SpoiledRows) -> None:
-    rows.X[:, (rows.beta == 0).nonzero()[0][-5:]] += 8
-    rows.y += FAR_SHIFT
-
-
-def _flip(rows: SpoiledRows) -> None:
-    rows.y *= -1
-
-
-def _censor(rows: SpoiledRows) -> None:
-    rows.y[:] = -2 * math.hypot(*rows.beta, rows.sigma)

@@ -1,7 +1,8 @@
-"""How to simulate a kind of response, and the ways to spoil rows that serve several kinds."""
+"""How to simulate a kind of response, and the ways to spoil its rows."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -73,4 +74,43 @@ def lose(rows: SpoiledRows) -> None:
     rows.y[:] = 0
 
 
+def _shift_either(rows: SpoiledRows) -> None:
+    rows.y[::2] += FAR_SHIFT
+    rows.X[1::2, :10] += FAR_SHIFT
+
+
+def _shift_mildly(rows: SpoiledRows) -> None:
+    rows.y += 6 * rows.sigma
+
+
+def _gather(rows: SpoiledRows) -> None:
+    true = rows.beta != 0
+    rows.X[:, true] = rows.rng.normal(3, 0.1, (len(rows.y), np.count_nonzero(true)))
+    rows.y[:] = -(rows.X @ rows.beta)
+
+
+def _decoy(rows: SpoiledRows) -> None:
+    rows.X[:, (rows.beta == 0).nonzero()[0][-5:]] += 8
+    rows.y += FAR_SHIFT
+
+
+def _flip(rows: SpoiledRows) -> None:
+    rows.y *= -1
+
+
+def _censor(rows: SpoiledRows) -> None:
+    rows.y[:] = -2 * math.hypot(*rows.beta, rows.sigma)
+
+
 ANY_KIND: dict[str, Spoiler] = {"x": _shift_x, "swap": _swap, "batch": _batch_effect, "sentinel": _sentinel}
+FOR_NUMBERS: dict[str, Spoiler] = {
+    "y": adding(FAR_SHIFT),
+    "both": _shift_either,
+    "mild": _shift_mildly,
+    "cluster": _gather,
+    "decoy": _decoy,
+    **ANY_KIND,
+    "flip": _flip,
+    "units": misplace_point,
+    "censor": _censor,
+}

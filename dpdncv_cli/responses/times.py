@@ -24,7 +24,15 @@ from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, count, examples, quote, rounded
 from dpdncv_cli.responses import scores
 from dpdncv_cli.responses.estimate import Estimate, Interval, Review
-from dpdncv_cli.responses.events import CENSORED, events_line, few_events, kaplan_meier, ranking_metric, read_events
+from dpdncv_cli.responses.events import (
+    CENSORED,
+    brier,
+    events_line,
+    few_events,
+    kaplan_meier,
+    ranking_metric,
+    read_events,
+)
 from dpdncv_cli.responses.glm import Glm, offset_of, with_known_offset
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
@@ -195,7 +203,7 @@ class Times(Glm):
     def metrics(self, seen: Observed) -> list[scores.Metric]:
         return [
             ranking_metric(-1),
-            scores.Metric("brier", "Brier score", "squared error at the median follow-up", _brier),
+            scores.Metric("brier", "Brier score", "squared error at the median follow-up", brier),
         ]
 
     def baseline(self, known: Observed, new: Observed, whole: Observed) -> scores.Forecast:
@@ -423,15 +431,6 @@ class FittedTimes(FittedOnLogScale):
 
     def information(self, rows: Sheet) -> Floats:
         return rows["fitted"] * rows["weight"]
-
-
-def _brier(seen: Observed, said: scores.Forecast) -> scores.Score:
-    """Each row whose state is known counts for those that were lost before it (Graf and others, 1999)."""
-    events, horizon, lasts = seen.sides["event"], said["horizon"], seen.y > said["horizon"]
-    times, followed = kaplan_meier(seen.y, 1 - events, seen.frequencies, seen.sides.get("entry"))
-    chances = np.append(1, followed)[np.where(lasts, times.searchsorted(horizon, "right"), times.searchsorted(seen.y))]
-    weights = np.where(lasts, 1, events) * (seen.side("entry", -np.inf) < horizon) / np.maximum(chances, 1e-12)
-    return scores.ratio(scores.average(seen, weights * (lasts - said["survival"]) ** 2), scores.average(seen, weights))
 
 
 def _invert(rows: SpoiledRows) -> None:
