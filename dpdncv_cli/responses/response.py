@@ -373,7 +373,7 @@ class FittedResponse(ABC):
         return rows["std_residual"]
 
     def across(self, seen: Observed, eta: Floats) -> Floats:
-        """What the fitted rows are set out by in a plot: a function of η, and not of their own responses."""
+        """What the fitted rows are set out by in a plot: by default, their fitted values."""
         return self.kind.own_units(self.mean(seen, eta))
 
     def information(self, rows: Sheet) -> Floats:

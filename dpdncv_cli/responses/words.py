@@ -21,7 +21,9 @@ class Words:
     residual: tuple[str, str]
     """A standardised one, in full and for a narrow column."""
     errors: tuple[str, str]
-    """What `compare` measures: robustly, where {kept} is the share of the rows, and over all rows."""
+    """What `compare` measures: robustly, where {kept} is the share of the rows, and over all rows.
+
+    The two are the same if it has no robust error."""
     separation: str = ""
     """What has happened if estimates run to infinity."""
     outlier: tuple[str, str] = ("outlier", "outliers")

@@ -105,5 +105,5 @@ def test_limits_that_leave_nothing_are_refused(options, message):
 
 
 def test_compare_refuses_a_method_that_cannot_allow_for_a_limit():
-    with pytest.raises(InputError, match="--methods: lad cannot fit this response. Use dpd or ls"):
+    with pytest.raises(InputError, match=r"--methods: lad cannot fit this response\. Use dpd or ls"):
         dpdncv_cli.compare(assay(80), "y", floor=0.3, methods="dpd,lad")
