@@ -132,7 +132,11 @@ class Cox(Law):
         return places / self.ties[times]
 
     def ratios(self, eta: Floats) -> Floats:
-        return np.exp(np.clip(eta + self.offset, -FARTHEST, FARTHEST))
+        return np.exp(self.cut(eta))
+
+    def cut(self, eta: Floats) -> Floats:
+        """With the offset. No risk set needs a censored row, so its risk may fall to next to nothing."""
+        return np.minimum(np.maximum(eta + self.offset, np.where(self.y > 0, -FARTHEST, -10 * FARTHEST)), FARTHEST)
 
     def over_risk(self, cumulative: Floats, spared: Floats) -> Floats:
         """What each row gathers of a running total while it is at risk."""
@@ -144,7 +148,7 @@ class Cox(Law):
 
     def local(self, eta: Floats) -> Local:
         """The log density is over that of a fit with no columns."""
-        H, own = self.accrued(eta), np.clip(eta + self.offset, -FARTHEST, FARTHEST) - self.offset
+        H, own = self.accrued(eta), self.cut(eta) - self.offset
         return Local(self.y * (own + self.hazards.logs[self.exit - 1]) - H - self.plain, self.y - H, H, H)
 
     def residuals(self, eta: Floats) -> Floats:
@@ -215,10 +219,10 @@ class PartialLikelihood(Profiled[Cox]):
 
     @classmethod
     def of(cls, law: Cox, alpha: float, rows: Judged) -> Self:
-        doubted = dpd_weights(law.y, law.accrued(rows.eta), alpha) * ~rows.aside
-        return cls(
-            law, alpha, rows.weights / rows.total, held=rows.inlier + (1 - rows.inlier) * doubted if alpha else 1.0
-        )
+        """A row whose risk has to be cut is sure to fail first. It says nothing, and its cost has no slope."""
+        held = (rows.inlier + (1 - rows.inlier) * dpd_weights(law.y, law.accrued(rows.eta), alpha)) * ~rows.aside
+        uncut = rows.eta + law.offset < FARTHEST
+        return cls(law, alpha, rows.weights / rows.total * uncut, held=held if alpha else 1.0)
 
     @classmethod
     def held_out_errors(cls, law: Cox, eta: Floats, nuisance: float, alpha: float) -> Floats:
@@ -233,7 +237,7 @@ class PartialLikelihood(Profiled[Cox]):
     def at(self, eta: Floats) -> Derivatives:
         sets, law = self._sets(eta), self.law
         H = sets.risks * np.maximum(law.over_risk(*sets.accrued(sets.shares / sets.totals)), 0)
-        value = sets.shares @ np.log(sets.totals) - (sets.weights * law.y) @ np.log(law.ratios(eta))
+        value = sets.shares @ np.log(sets.totals) - (sets.weights * law.y) @ law.cut(eta)
         return Derivatives(float(value), sets.weights * law.y - H, H, H + 1e-12 * sets.weights)
 
     def through_baseline(self, A: Floats, eta: Floats) -> Floats:
@@ -275,6 +279,9 @@ class PartialLikelihood(Profiled[Cox]):
 
     def used_weights(self, eta: Floats) -> Floats:
         return self.held * np.ones(len(eta))
+
+    def error_weights(self, eta: Floats) -> Floats:
+        return 1.0 * (self.counted * self.used_weights(eta) > 0)
 
     def scoring(self, eta: Floats, deleted: Floats, sound: Floats) -> Scoring:
         H = self.law.updated(eta, weights := self.counted * self.used_weights(eta), 0).accrued(eta)
