@@ -75,7 +75,8 @@ def _hold_out(plan: _Plan, fold: Floats) -> _HeldOut:
         options = replace(options, tol=max(options.tol, FOLD_TOL))
     method = plan.make(plan.sample.cases.training(fold), options)
     assert isinstance(method, PathMethod)
-    fold = _thinned(fold)
+    counted = fold * (plan.roots > 0)  # a row that was set aside would still fill the risk sets of the others
+    fold = _thinned(counted if counted.any() else fold)
     errors_of, held_out = errors_in(plan.sample, fold, float(options.alpha or 0)), fold > 0
     roots, frequencies = plan.roots[held_out], fold[held_out]
     lams: list[float] = []
