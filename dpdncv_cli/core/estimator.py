@@ -45,16 +45,16 @@ class Estimator(PathMethod):
         self.patience = 3 if options.selector == "auto" and not self.shrinks else 8
         self.leaps = sample.tall
         self.start, self.trusted, fit = start, start.trusted, start.fit
-        self.units, self.spread = sample.classical(self.trusted), 1.0
+        self.units, self.spread = sample.classical(typical := self.trusted * ~start.saturated), 1.0
         if not options.standardize:
             spreads = self.units.columns.scale
             self.spread = float(np.median(spreads[np.isfinite(spreads)])) if np.isfinite(spreads).any() else 1.0
-            self.units = sample.classical(self.trusted, standardize=False)
+            self.units = sample.classical(typical, standardize=False)
         self.begin = Solution(*self.units.coefficients(sample.robust.line(fit.cols, fit.b)), fit.eta)
         self.loss = self.make_loss().measured(fit.eta, self.trusted, len(fit.b))
         """At the start."""
         penalty = make_penalty(options.penalty or "lasso", options.gamma)
-        norms = sample.group_norms(self.units, self.trusted, options.standardize)
+        norms = sample.group_norms(self.units, typical, options.standardize)
         # `scaled` gives the prior and the ridge their sizes.
         blank = Problem(self.units, self.loss, penalty, options.tol, options.max_iter, prior=1.0, groups=norms)
         blank = replace(blank, ridge=1.0, max_size=max(self.max_size(), len(self.begin.cols)))

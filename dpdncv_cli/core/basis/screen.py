@@ -17,6 +17,8 @@ from dpdncv_cli.core.cases import Cases
 REMOTE = 2.5
 # A row has low leverage within this many robust deviations of the others.
 LOW_LEVERAGE = 4.0
+# Rows have high leverage beyond a gap that even a very long tail has with under this chance.
+RARE_GAP = 0.01
 # An indicator of fewer rows than this cannot be told from outliers, so the searches pass it over.
 FEWEST_ROWS = 3
 # With no more rows than this, their Gram matrix costs less than the passes over X that it saves.
@@ -48,7 +50,8 @@ class Screen:
         other.X, other.usable = other.columns.X, self.usable.copy()
         for j in np.flatnonzero(self.tied & self.usable).tolist():  # a level may have too few of its rows among these
             other.usable[j] = np.count_nonzero(other.X[:, j] != self.columns.centre[j]) >= FEWEST_ROWS
-        vars(other).pop("high_leverage", None)  # alone of what is cached, it is of all rows
+        for name in ("high_leverage", "apart", "_remoteness_of_all"):  # of what is cached, these are of all rows
+            vars(other).pop(name, None)
         return other
 
     def _measure(self, block: slice) -> None:
@@ -114,14 +117,26 @@ class Screen:
     @cached_property
     def high_leverage(self) -> Mask:
         """The rows beyond a gap in remoteness: a foreign batch or a code for missing, but no skewed tail."""
-        remoteness = self.remoteness
-        if not isinstance(self.rows, slice):
-            parts = (self.columns.on(block).take(np.arange(self.X.shape[1])) for block in blocks(*self.X.shape))
-            remoteness = np.concatenate([np.maximum(np.abs(Z) - REMOTE, 0).sum(axis=0) for Z in parts])
+        return self._beyond_gap(RARE_GAP)
+
+    @cached_property
+    def apart(self) -> Mask:
+        """The rows beyond any gap: those, a slipped decimal point, or the end of a skewed tail."""
+        return self._beyond_gap(1.0)
+
+    @cached_property
+    def _remoteness_of_all(self) -> Floats:
+        if isinstance(self.rows, slice):
+            return self.remoteness
+        parts = (self.columns.on(block).take(np.arange(self.X.shape[1])) for block in blocks(*self.X.shape))
+        return np.concatenate([np.maximum(np.abs(Z) - REMOTE, 0).sum(axis=0) for Z in parts])
+
+    def _beyond_gap(self, chance: float) -> Mask:
+        remoteness = self._remoteness_of_all
         upper = np.sort(remoteness)[len(remoteness) // 2 :] + REMOTE
         # In a tail as long as Pareto's with index 1, the largest k are r times the next with chance r^-k.
         jumps = np.log(upper[1:] / upper[:-1])
-        gaps = np.flatnonzero((jumps > math.log(2)) & (jumps * np.arange(len(jumps), 0, -1) > math.log(100)))
+        gaps = np.flatnonzero((jumps > math.log(2)) & (jumps * np.arange(len(jumps), 0, -1) > -math.log(chance)))
         return remoteness + REMOTE > (upper[gaps[0]] if len(gaps) else np.inf)
 
     @cached_property

@@ -83,9 +83,11 @@ def _jointly(plan: Resampling, options: FitOptions, frequencies: Floats) -> tupl
     """Those of the labels' best blocks that a joint fit needs most."""
     sample = plan.sample
     cols = np.unique(np.concatenate([sample.keep, *(_best(one, options, frequencies)[0] for one in plan.by_label)]))
-    sound = np.all([one.start.trusted > 0 for one in plan.by_label if one.start] or [frequencies > 0], axis=0)
+    starts = [one.start for one in plan.by_label if one.start]
+    sound = np.all([start.trusted > 0 for start in starts] or [frequencies > 0], axis=0)
+    saturated = np.any([start.saturated for start in starts] or [np.zeros_like(sound)], axis=0)
     weights, codes = sample.cases.weights * frequencies / sample.cases.frequencies * sound, sample.law.y.astype(np.intp)
-    chosen = Selection.of(sample, cols, codes, int(codes.max()) + 1, weights)
+    chosen = Selection.of(sample, cols, codes, int(codes.max()) + 1, weights, saturated)
     while len(chosen.blocks) > plan.size and (block := chosen.weakest()) is not None:
         chosen = chosen.without(block)
     return np.setdiff1d(chosen.cols, sample.keep), surprise(*chosen.fit.own())[frequencies > 0]

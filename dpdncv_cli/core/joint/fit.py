@@ -76,7 +76,8 @@ def fit_jointly(searches: Searches, codes: Indices, levels: int) -> Joint:
         )
     counted, alpha = cases.weights * ~aside, float(options.alpha or 0)
     inlier = np.min([method.start.fit.inlier for method in methods.values()], axis=0)
-    chosen = Selection.of(sample, cols, codes, levels, counted * inlier)
+    saturated = np.any([method.start.saturated for method in methods.values()], axis=0)
+    chosen = Selection.of(sample, cols, codes, levels, counted * inlier, saturated)
     # The searches of dependent rows allow for that, and this one could not.
     if options.selector == "auto" and not first.shrinks and not cases.dependence:
         chosen = chosen.improved()

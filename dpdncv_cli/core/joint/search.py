@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, largest, solve_grams
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, largest, solve_grams
 from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.joint.softmax import Softmax
 from dpdncv_cli.core.sample import Sample
@@ -33,13 +33,16 @@ class Selection:
     fit: Softmax
 
     @classmethod
-    def of(cls, sample: Sample, cols: Indices, codes: Indices, levels: int, weights: Floats) -> Selection:
-        """A factor with all its levels loses the spare one."""
-        columns = sample.classical(weights).columns
+    def of(cls, sample: Sample, cols: Indices, codes: Indices, levels: int, weights: Floats, far: Mask) -> Selection:
+        """The `far` rows set no units, and join last, since they stall a descent from 0.
+
+        A factor with all its levels loses the spare one."""
+        columns = sample.classical(near := weights * ~far).columns
         spare = [own[0] for own in sample.structure.factors if np.isin(own, cols).all()]
         cols = np.setdiff1d(cols[np.isfinite(columns.scale[cols])], spare)
         A = columns.take(cols, np.ones((1, sample.n)))
-        return cls(sample, columns, cols, Softmax(A, codes, weights, np.zeros((levels - 1, len(A)))).solved(ROUGHLY))
+        first = cls(sample, columns, cols, Softmax(A, codes, near, np.zeros((levels - 1, len(A)))).solved(ROUGHLY))
+        return first.reweighted(weights) if far.any() else first
 
     def reweighted(self, weights: Floats) -> Selection:
         return replace(self, fit=replace(self.fit, weights=weights).solved(ROUGHLY))

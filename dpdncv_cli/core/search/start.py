@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, median
 from dpdncv_cli.core.basis.screen import FEWEST_ROWS
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.basis.units import Coefficients
@@ -32,6 +32,8 @@ CLEARLY_WORSE = 9.0
 PARDON = 2.0
 # Labels and counts also begin from this many columns past the best fit, with this share of the rows in doubt.
 AHEAD, DOUBTED = 5, 0.1
+# So far from the typical row in log odds, or in the log of a mean or a hazard, a response is certain.
+SURE = 20.0
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,18 @@ class Start:
         trusted = self.mixture.weights * (self.fit.inlier > 0.5)
         return trusted if trusted.sum() > len(self.fit.b) else self.mixture.weights
 
+    @cached_property
+    def saturated(self) -> Mask:
+        """The rows that a wild cell makes sure of their response. They must not set the units."""
+        eta = self.fit.eta
+        sure = (np.abs(eta - median(eta)) > SURE) & (not self.fit.law.continuous)
+        return sure & self.mixture.sample.screen.apart if sure.any() else sure
+
     @property
     def aside(self) -> Mask:
         """The outliers of high leverage, where a small change of β would make them fit."""
-        return self.mixture.remote & (self.trusted == 0)
+        sample, out = self.mixture.sample, self.trusted == 0
+        return out & (self.mixture.remote | (False if sample.law.continuous else sample.screen.apart))
 
     @property
     def judged(self) -> Judged:
@@ -90,7 +100,7 @@ def find_start(sample: Sample, robust: bool = True) -> Start:
         mixture = Mixture(some, None)
         start = Start(mixture, _improved(mixture, mixture.begin(NO_INDICES)))
     else:
-        start = _explored(some) if sample.law.continuous else _wary(some)
+        start = _explored(some) if sample.law.continuous else _unmasked(_wary(some))
     if robust and start.fit.cost == math.inf:  # every fit calls most rows outliers, so the law is at fault
         return find_start(sample, robust=False)
     return _allowing(start if some is sample else _carried(start, sample))
@@ -168,6 +178,19 @@ def _wary(sample: Sample) -> Start:
     if foreign and not levels_off(sample.law, without.eta, high_leverage, central.weights):
         return Start(central, without)
     return Start(whole, fit)
+
+
+def _unmasked(start: Start) -> Start:
+    """One far cell can hide its column's effect from a search, whether its row fits or not. So begin without it too."""
+    whole, sample = start.mixture, start.mixture.sample
+    if not ((apart := sample.screen.apart) & ~whole.remote).any():
+        return start
+    central = Mixture(sample, whole.remote, whole.weights * ~apart)
+    without = stepwise(central, central.begin(NO_INDICES, start.fit.inlier))
+    other = whole.fit(replace(without, inlier=without.inlier * ~apart))
+    if not other.cost < start.fit.cost - CLEARLY_WORSE:
+        return start
+    return Start(whole, _improved(whole, other))
 
 
 def _from_nothing(mixture: Mixture) -> MixtureFit:
