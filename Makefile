@@ -8,7 +8,9 @@ demo: $(VENV)/.installed
 	$(BIN)/dpdncv fit sample_data/data.csv --y target --penalty scad --alpha 0.4 --report report.html
 	@echo "Open report.html in a browser."
 
+# Many tests start the command. Where Python is told to write no bytecode, each would compile the package anew.
 test: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q dpdncv_cli
 	$(BIN)/pytest -n auto --maxprocesses 4
 
 lint: $(VENV)/.installed-dev

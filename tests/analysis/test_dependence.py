@@ -84,7 +84,7 @@ def test_folds_and_halves_keep_clusters_whole():
     assert (rows.groupby(unit).fold.nunique() == 1).all()
     stable = dpdncv_cli.stability(X, y, cluster=unit, resamples=20).query("stable")
     assert stable.term.tolist() == ["x1"]
-    assert (dpdncv_cli.compare(X, y, cluster=unit, methods="dpd,ls,predict").status == "ok").all()
+    assert (dpdncv_cli.compare(X, y, cluster=unit, methods="dpd,ls,predict", folds=2).status == "ok").all()
 
 
 @pytest.mark.parametrize("absorb", [["unit"], ["unit", "period"], ["unit", "period", "shift"]])

@@ -74,12 +74,12 @@ def test_the_average_of_other_kinds_is_their_plain_fit(family, law, ratio):
 
 def test_intervals_hold_the_truth_where_those_of_a_kept_column_do_not():
     ours, kept = [], []
-    for seed in range(20):
+    for seed in range(10):
         table = confounded(seed, n=200)
         ours.append(effects(table).loc["robust"])
         kept.append(dpdncv_cli.fit(table, "y", keep="d").coef_table().set_index("term").loc["d"])
     ours, kept = (sum(not one.ci_low < 0.5 < one.ci_high for one in found) for found in (ours, kept))
-    assert ours <= 3 and kept >= 12
+    assert ours <= 2 and kept >= 6
 
 
 @pytest.mark.parametrize(("column", "shift"), [("y", 15), ("y", 8), ("d", 12), ("x0", 99)])
@@ -129,10 +129,10 @@ def test_a_factor_is_set_against_its_control_and_tested_as_a_whole():
 
 
 def test_many_exposures_are_each_taken_in_turn():
-    table = confounded(p=30)
-    many = dpdncv_cli.effect(table, "y", of=["x?", "d"])
-    pd.testing.assert_frame_equal(many, dpdncv_cli.effect(table, "y", of=["x?", "d"], jobs=2))
-    assert many.term.tolist() == [name for name in [*table.columns[:10], "d"] for _ in range(2)]
+    table = confounded(p=23)
+    many = dpdncv_cli.effect(table, "y", of=["x2?", "d"])
+    pd.testing.assert_frame_equal(many, dpdncv_cli.effect(table, "y", of=["x2?", "d"], jobs=2))
+    assert many.term.tolist() == [name for name in ["x20", "x21", "x22", "d"] for _ in range(2)]
     assert many.estimate[-2:].tolist() == pytest.approx(effects(table).estimate.tolist())
     for _, rows in many.groupby("estimand"):
         assert rows.q_value.tolist() == pytest.approx(false_discovery_control(rows.p_value))

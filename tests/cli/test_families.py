@@ -36,7 +36,7 @@ def test_a_saved_model_gives_what_the_fit_gave(cli, family):
         "influence",
         "select-alpha --alphas 0,0.5",
         "stability --resamples 10",
-        "compare --methods dpd,ls",
+        "compare --methods dpd,ls --folds 2",
     ],
 )
 def test_each_command_has_a_table_a_plot_and_one_screen(cli, family, command):

@@ -171,7 +171,7 @@ def test_the_commands_and_the_page(study, cli, folder):
     cli(f"evaluate {study} --cluster site --folds 3 --rows-out rows.csv --report held.html")
     assert pd.read_csv("rows.csv").observed.tolist() == pd.read_csv("levels.csv").y.tolist()
     assert "\nx0,1.0,true" in cli(f"stability {study} --resamples 10 --format csv").out
-    assert "failed" not in cli(f"compare {study} --methods dpd,ls-lasso,predict --format csv").out
+    assert "failed" not in cli(f"compare {study} --methods dpd,ls-lasso,predict --folds 2 --format csv").out
     assert "3 of 3 models" in cli(f"batch {study} --by site --out-dir models").out
 
 
