@@ -8,6 +8,7 @@ import json
 import statistics
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,6 @@ WAYS = {"Default": (), "CV lasso": ("--penalty", "lasso", "--select", "cv")}
 
 
 def startup(folder: Path) -> None:
-    compileall.compile_dir(Path(dpdncv_cli.__file__).parent, quiet=1)  # as an installation does
     run(COMMAND, "simulate", "-o", data := folder / "small.csv")
     commands = {
         "`import pandas, scipy.linalg, typer, rich.table`": (
@@ -83,9 +83,10 @@ def batch(folder: Path, responses: int = 200, looped: int = 20) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (startup, scaling, batch)}
+    parts = {"startup": startup, "scaling": scaling, "batch": batch, "long-batch": partial(batch, responses=800)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
+    compileall.compile_dir(Path(dpdncv_cli.__file__).parent, quiet=1)  # as an installation does
     with tempfile.TemporaryDirectory() as folder:
         parts[parser.parse_args().part](Path(folder))
 

@@ -1,6 +1,6 @@
 """CPU time beside R's cv.glmnet, skglm and abess, on the same tables and one thread. Needs R with glmnet.
 
-The tables are those of `dpdncv simulate`, with a tenth of the numbers or 2% of the labels and counts spoiled. Imports,
+The tables are those of `dpdncv simulate`, with a tenth of the numbers or 2% of other responses spoiled. Imports,
 compilation and reading are not timed.
 """
 
@@ -30,13 +30,20 @@ from dpdncv_cli.core.arrays import Floats
 RACES = (
     ("gaussian", 100, 500, 10),
     ("gaussian", 200, 5000, 4),
+    ("gaussian", 3000, 4000, 1),
     ("gaussian", 20_000, 200, 1),
     ("gaussian", 300_000, 50, 1),
     ("binomial", 400, 500, 4),
     ("binomial", 20_000, 100, 1),
     ("negbin", 400, 500, 4),
     ("negbin", 20_000, 100, 1),
+    ("cox", 400, 500, 4),
+    ("cox", 20_000, 100, 1),
+    ("multinomial", 400, 500, 4),
+    ("multinomial", 20_000, 100, 1),
 )
+# Times are censored here.
+STUDY_ENDS = 3
 WAYS: dict[str, dict[str, Any]] = {
     "Default": {},
     "CV lasso": {"penalty": "lasso", "select": "cv"},
@@ -54,8 +61,11 @@ cells <- readBin(Sys.getenv("CELLS"), "double", file.size(Sys.getenv("CELLS")) /
 table <- matrix(cells, nrow = as.integer(Sys.getenv("ROWS")))
 tune <- function(x, y) glmnet::cv.glmnet(x, y, family = Sys.getenv("FAMILY"), nfolds = 5)
 x <- table[, -1]
-warm <- tune(x[1:100, 1:3], table[1:100, 1])
-spent <- system.time(tune(x, table[, 1]))
+y <- table[, 1]
+end <- as.numeric(Sys.getenv("END"))
+if (Sys.getenv("FAMILY") == "cox") y <- survival::Surv(pmin(y, end), y < end)
+warm <- tune(x[1:100, 1:3], y[1:100])
+spent <- system.time(tune(x, y))
 cat(spent[["user.self"]] + spent[["sys.self"]])
 """
 
@@ -64,8 +74,14 @@ def glmnet_seconds(data: Draw, family: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         np.vstack([data.y, data.X.T]).astype(float).tofile(cells := Path(folder) / "cells")
         settings = {"CELLS": cells, "ROWS": len(data.y), "FAMILY": "poisson" if family == "negbin" else family}
-        words = [f"{name}={value}" for name, value in (settings | {"OPENBLAS_NUM_THREADS": 1}).items()]
+        settings |= {"END": STUDY_ENDS, "OPENBLAS_NUM_THREADS": 1}
+        words = [f"{name}={value}" for name, value in settings.items()]
         return float(subprocess.check_output(["env", *words, "Rscript", "-e", TIMED_IN_R], stderr=subprocess.DEVNULL))
+
+
+def our_seconds(data: Draw, family: str, way: dict[str, Any]) -> float:
+    y, events = (np.minimum(data.y, STUDY_ENDS), {"event": data.y < STUDY_ENDS}) if family == "cox" else (data.y, {})
+    return cpu_time(dpdncv_cli.fit, data.X, y, family=family, **events, **way)[1]
 
 
 def huber_mcp_path(X: Floats, y: Floats, lams: Floats) -> list[tuple[Floats, float]]:
@@ -98,17 +114,16 @@ FITTERS = {
 }
 
 
-def beside_peers(draws: list[Draw], unit: float) -> list[str]:
-    """Each fitter's time in this unit, and its error over the oracle's."""
-    best, cells = sum(squared_error(oracle(data), data) for data in draws), []
+def beside_peers(draws: list[Draw]) -> list[str]:
+    """Each fitter's error over the oracle's, and each peer's time over ours."""
+    best, errors, times = sum(squared_error(oracle(data), data) for data in draws), [], []
     for name, fitter in FITTERS.items():
-        if name == "abess" and len(draws[0].y) > ABESS_ROWS:
-            cells.append("")
-            continue
-        fits = [cpu_time(fitter, data.X, data.y) for data in draws]
-        error = sum(squared_error(coef, data) for (coef, _), data in zip(fits, draws, strict=True)) / best
-        cells.append(f"{np.mean([seconds for _, seconds in fits]) / unit:.2f}; {error:,.1f}")
-    return cells
+        if name != "abess" or len(draws[0].y) <= ABESS_ROWS:
+            fits = [cpu_time(fitter, data.X, data.y) for data in draws]
+            errors.append(sum(squared_error(coef, data) for (coef, _), data in zip(fits, draws, strict=True)) / best)
+            times.append(sum(seconds for _, seconds in fits))
+    peers = [f"{error:,.1f}; {seconds / times[0]:.1f}" for error, seconds in zip(errors[1:], times[1:], strict=True)]
+    return [f"{errors[0]:.1f}", *peers, *[""] * (len(FITTERS) - len(errors))]
 
 
 def main() -> None:
@@ -118,16 +133,15 @@ def main() -> None:
     header("Family", "Rows × columns", "cv.glmnet, seconds", *WAYS)
     peers = []
     for family, n, p, tables in RACES:
-        spoiled = {"outliers": "flip" if family == "binomial" else "y", "share": 0.1 if family == "gaussian" else 0.02}
+        spoiled = {"outliers": "y" if family in ("gaussian", "negbin") else "flip"}
+        spoiled["share"] = 0.1 if family == "gaussian" else 0.02
         draws = [simulate(family=family, n=n, p=p, seed=seed, **spoiled) for seed in range(tables)]
+        our_seconds(simulate(family=family, p=20), family, {})
         unit = float(np.mean([glmnet_seconds(data, family) for data in draws]))
-        ours = [
-            np.mean([cpu_time(dpdncv_cli.fit, data.X, data.y, family=family, **way)[1] for data in draws])
-            for way in WAYS.values()
-        ]
+        ours = [np.mean([our_seconds(data, family, way) for data in draws]) for way in WAYS.values()]
         row(family, size := f"{n:,} × {p:,}", f"{unit:.2f}", *(f"{seconds / unit:.2f}" for seconds in ours))
-        peers += [[size, *beside_peers(draws, unit)]] if family == "gaussian" else []
-    header("Rows × columns", *(f"{name}: time; error" for name in FITTERS))
+        peers += [[size, *beside_peers(draws)]] if family == "gaussian" else []
+    header("Rows × columns", "Our error", *(f"{name}: error; time / ours" for name in list(FITTERS)[1:]))
     for cells in peers:
         row(*cells)
 
