@@ -84,8 +84,8 @@ class Fit:
 
     @cached_property
     def worst_rows(self) -> Indices:
-        """The places of all rows, the furthest from the fit first."""
-        return np.argsort(-np.abs(self.weights["std_residual"]), kind="stable")
+        """The places of all rows, the furthest from the fit first. Labels that tie at 0 go by their chances."""
+        return np.lexsort((self.expected, -np.abs(self.weights["std_residual"])))
 
     @property
     def worst_outliers(self) -> Indices:
