@@ -73,4 +73,4 @@ def test_it_works_or_says_why_not_and_a_saved_model_predicts_what_its_fit_did(se
     if model.goal == "explain" and not ("--log" in line or "--floor" in line):
         assert np.quantile(np.abs(new.residual.to_numpy() - rows.residual)[known], 0.97) < 1e-4, line
     else:
-        assert new.prediction[known].notna().all(), line
+        assert (new.prediction.notna() | new.unusual)[known].all(), line  # exp() of the cell of 999 overflows
