@@ -191,24 +191,32 @@ class Estimator(PathMethod):
         lam, now = (point.lam or 0.0) / self.units.unit, point
         while True:
             settled, descent = self._settled(self.descent_at(now), point.lam or 0.0)
+            first = None if now is point else self.descent_at(point)
+            if first and first.problem.prior and grew(first.b, descent.b, self.units.intercept):
+                # The wider fit runs away, so the first one stands.
+                settled = replace(self._estimated(first, point.lam or 0.0)[0], running=point.line)
+                break
             if not lam or descent.slopes().max() <= lam + descent.tolerance * descent.problem.unit:
                 break
             # Those steps have moved another column over its threshold.
             if (fit := solve(descent.problem, lam, descent.solution())) is None or len(fit.cols) <= now.size:
                 break
-            now, first = self.point(point.lam or 0.0, fit, descent.problem), self.descent_at(point)
-            if first.problem.prior and grew(first.b, fit.b, self.units.intercept):  # and the wider fit runs away
-                settled = replace(self._estimated(first, point.lam or 0.0)[0], running=point.line)
-                break
+            now = self.point(point.lam or 0.0, fit, descent.problem)
         return replace(settled, misfit=point.misfit)
 
-    def _settled(self, descent: Descent, lam: float) -> tuple[Point, Descent]:
-        if not descent.problem.prior:
-            return self._estimated(descent, lam)
-        descent, moves = without_prior(descent, selected=self.options.lam != 0)
-        running = self.units.line(descent.cols, moves) if descent.problem.prior else None
-        point, descent = self._estimated(descent, lam)
-        return replace(point, running=running), descent
+    def _settled(self, held: Descent, lam: float) -> tuple[Point, Descent]:
+        if not held.problem.prior:
+            return self._estimated(held, lam)
+        free, moves = without_prior(held, selected := self.options.lam != 0)
+        if free is not held:
+            point, free = self._estimated(free, lam)
+            # That measures the curvature anew, which can lift SCAD's shrinkage and let the fit run away after all.
+            if not (selected and grew(held.b, free.b, self.units.intercept)):
+                return point, free
+            moves = free.b - held.b
+        running = self.units.line(held.cols, moves)
+        point, held = self._estimated(held, lam)
+        return replace(point, running=running), held
 
     def _estimated(self, descent: Descent, lam: float) -> tuple[Point, Descent]:
         terms, drift = len(descent.b), 0
