@@ -21,7 +21,8 @@ from dpdncv_cli.options import FitOptions
 
 # A fold's fit is within this share of a standard error. SCAD and MCP creep, and stop there.
 ROUGH = 0.2
-# The rows are weighed again after so many λ.
+# The rows are weighed again after so many λ. Under SCAD and MCP, labels and counts need it after each: with weights
+# that lag, a fold would not overfit where the whole fit does.
 REWEIGHED = 2
 # The lasso's best λ is seldom far over the universal threshold, and its fits change evenly with λ. So up there, only
 # one in so many is fitted.
@@ -75,10 +76,13 @@ class QuickFold(PathMethod):
             self.first = self._squares(begin)
         self.begin, one_step = begin, None if self.first.groups else OneStep
         self.by = one_step if self.convex else None
-        if not self.convex:
+        # Labels and counts have weights that change with η, so those of the start do not suit a shrunken fit.
+        moving = not (self.tall or sample.law.continuous)
+        self.reweighed = 1 if moving and not self.convex else REWEIGHED
+        if moving or not self.convex:
             lasso = replace(self.first, penalty=Lasso(), max_size=np.inf)
             begin = solve(lasso, self.origin / estimator.units.unit, begin, one_step) or begin
-            self.begin = begin._replace(waiting=NO_INDICES)
+            self.begin, self.first = begin._replace(waiting=NO_INDICES), self._squares(begin) if moving else self.first
 
     def _grids(self, anchor: float) -> tuple[list[float], list[float]]:
         ups, downs = super()._grids(anchor)
@@ -95,6 +99,6 @@ class QuickFold(PathMethod):
         for step, lam in enumerate(lams):
             if (fit := solve(problem, lam / units.unit, now, self.by)) is not None:
                 yield Point(lam, units.line(fit.cols, fit.b), self.estimator.loss.law, math.nan, len(fit.cols))
-                now, problem = fit, problem if self.tall or step % REWEIGHED else self._squares(fit)
+                now, problem = fit, problem if self.tall or step % self.reweighed else self._squares(fit)
             elif not upward:
                 return

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 import dpdncv_cli
+from dpdncv_cli.analysis.simulate import draw
 from dpdncv_cli.core.families.loss import Squares
 from dpdncv_cli.core.sample import Structure
 from dpdncv_cli.core.solver.compress import RowSums
 from dpdncv_cli.core.solver.descent import Solution
+from dpdncv_cli.options import SimulationOptions
 
 LASSO = {"penalty": "lasso", "select": "cv"}
 
@@ -65,6 +67,24 @@ def test_the_quick_folds_of_scad_and_mcp_give_the_error_of_exact_refits(penalty)
     )
     errors = np.concatenate([y[rows] - fit.predict(X[rows]) for rows, fit in zip(folds, refits, strict=True)])
     assert path.cv_error[best] == pytest.approx(np.sqrt(np.mean(np.sort(errors**2)[:54])), rel=0.1)
+
+
+def labels(seed):
+    return draw(SimulationOptions(family="binomial", n=400, outliers="none", seed=seed))
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "scad"])
+def test_the_error_of_labels_has_no_spike_where_the_folds_begin(penalty):
+    path = dpdncv_cli.path((data := labels(6)).X, data.y, family="binomial", penalty=penalty, select="cv")
+    falling = path.cv_error[: path.selected.idxmax()]
+    assert (falling - falling.cummin()).max() < 0.1 * np.ptp(falling)
+
+
+@pytest.mark.parametrize(("seed", "lam"), [(30, 0.13), (46, 0.13), (48, 0.12)])
+def test_labels_that_a_small_lambda_separates_keep_finite_odds_and_say_so(seed, lam):
+    model = dpdncv_cli.fit((data := labels(seed)).X, data.y, family="binomial", lam=lam)
+    assert np.abs(model.coef).max() < 15
+    assert any("separated" in warning for warning in model.warnings)
 
 
 def test_shared_starts_do_not_let_noise_predict():
