@@ -40,7 +40,7 @@ ARROW_COLUMNS = 1_000  # pyarrow is far from the fastest on wider tables, and on
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int) -> float:
-    """The least CPU time of `frequencies` runs."""
+    """The least CPU time of `repeats` runs."""
     times = []
     for _ in range(repeats):
         start = time.process_time()
@@ -200,11 +200,11 @@ def main() -> None:
         n, p = map(int, shape.split("x"))
         with tempfile.TemporaryDirectory() as folder:
             if arguments.kind == "csv":
-                time_csv(Path(folder), n, p, arguments.digits, arguments.frequencies)
+                time_csv(Path(folder), n, p, arguments.digits, arguments.repeats)
             elif arguments.kind == "turned":
-                time_turned(Path(folder), n, p, arguments.digits, arguments.frequencies)
+                time_turned(Path(folder), n, p, arguments.digits, arguments.repeats)
             elif arguments.kind == "workbook":
-                time_workbook(Path(folder), n, p, arguments.frequencies)
+                time_workbook(Path(folder), n, p, arguments.repeats)
             elif arguments.kind == "array":
                 time_array(n, p)
             else:
