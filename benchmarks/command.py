@@ -8,7 +8,6 @@ import json
 import statistics
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +82,7 @@ def batch(folder: Path, responses: int = 200, looped: int = 20) -> None:
 
 
 def main() -> None:
-    parts = {"startup": startup, "scaling": scaling, "batch": batch, "long-batch": partial(batch, responses=800)}
+    parts = {part.__name__: part for part in (startup, scaling, batch)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     compileall.compile_dir(Path(dpdncv_cli.__file__).parent, quiet=1)  # as an installation does

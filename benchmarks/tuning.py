@@ -31,13 +31,13 @@ def main() -> None:
     warnings.simplefilter("ignore")
     dpdncv_cli.evaluate((data := simulate(family="negbin", p=20)).X, data.y, family="negbin")  # imports are not timed
     tasks = (dpdncv_cli.fit, *TASKS.values())
-    header("Family", "Rows × columns", "Default, seconds", *TASKS)
+    header("Family", "Rows × columns", *TASKS)
     for family, n, p, tables in SIZES:
         draws = [simulate(n=n, p=p, seed=seed, family=family) for seed in range(tables)]
         # The tasks take turns, so that a change in the machine's speed falls on all of them.
         times = [[cpu_time(task, data.X, data.y, family=family)[1] for task in tasks] for data in draws]
         plain, *others = map(sum, zip(*times, strict=True))
-        row(family, f"{n:,} × {p:,}", f"{plain / tables:.2f}", *(f"{seconds / plain:.1f}" for seconds in others))
+        row(family, f"{n:,} × {p:,}", *(f"{seconds / plain:.1f}" for seconds in others))
 
 
 if __name__ == "__main__":
