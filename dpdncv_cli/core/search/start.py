@@ -54,15 +54,18 @@ class Start:
     @cached_property
     def saturated(self) -> Mask:
         """The rows that a wild cell makes sure of their response. They must not set the units."""
-        eta = self.fit.eta
-        sure = (np.abs(eta - median(eta)) > SURE) & (not self.fit.law.continuous)
+        if self.fit.law.continuous:
+            return np.zeros(self.mixture.sample.n, dtype=bool)
+        sure = np.abs(self.fit.eta - median(self.fit.eta)) > SURE
         return sure & self.mixture.sample.screen.apart if sure.any() else sure
 
     @property
     def aside(self) -> Mask:
         """The outliers of high leverage, where a small change of β would make them fit."""
         sample, out = self.mixture.sample, self.trusted == 0
-        return out & (self.mixture.remote | (False if sample.law.continuous else sample.screen.apart))
+        if sample.law.continuous or not out.any():
+            return out & self.mixture.remote
+        return out & (self.mixture.remote | sample.screen.apart)
 
     @property
     def judged(self) -> Judged:
