@@ -146,7 +146,7 @@ def least_squares(
     A design `A` holds one term per row and one observation per column, here and throughout the core.
     """
     G, c = weighted_gram(A, weights), A @ scores - less
-    np.einsum("ii->i", G)[:] += ridges
+    G.flat[:: len(G) + 1] += ridges
     return solve_grams(G, c) if (b := solve_definite(jittered(G), c)) is None else b
 
 
@@ -195,6 +195,11 @@ def largest(values: Floats, count: int) -> Indices:
     if not (count := min(count, size)):
         return np.empty((*values.shape[:-1], 0), dtype=np.intp)
     return np.argpartition(values, size - count, axis=-1)[..., size - count :]
+
+
+def picked(values: NDArray[Any], places: Indices) -> NDArray[Any]:
+    """From each row of a matrix, the values at that row's own places. It is quicker than `np.take_along_axis`."""
+    return values[np.arange(len(values))[:, None], places]
 
 
 def single_precision(values: Floats) -> Floats:

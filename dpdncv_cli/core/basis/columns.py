@@ -23,15 +23,17 @@ class Columns:
     def on(self, rows: Indices | slice) -> Columns:
         return Columns(self.X[rows], self.centre, self.scale)
 
-    def take(self, cols: Indices, above: Floats | None = None) -> Floats:
-        """The standardised columns `cols`, one per row, under any rows `above`."""
+    def take(self, cols: Indices, above: Floats | None = None, below: Floats | None = None) -> Floats:
+        """The standardised columns `cols`, one per row, between any rows `above` and one `below`."""
         first, n = 0 if above is None else len(above), len(self.X)
-        whole = np.empty((first + len(cols), n))
+        whole = np.empty((first + len(cols) + (below is not None), n))
         if above is not None:
             whole[:first] = above
-        centre, scale = self.centre[cols, None], self.scale[cols, None]
+        if below is not None:
+            whole[-1] = below
+        centre, scale = self.centre[cols][:, None], self.scale[cols][:, None]
         for run in runs(n):
-            Z = whole[first:, run]
+            Z = whole[first : first + len(cols), run]
             np.subtract(self.X[run].T[cols], centre, out=Z)
             Z /= scale
             if Z.size < LONG or not -FARTHEST_X < Z.min() <= Z.max() < FARTHEST_X:  # looking is quicker than cutting

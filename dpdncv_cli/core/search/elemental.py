@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Indices, largest, solve_grams
+from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Indices, solve_grams
 from dpdncv_cli.core.basis.units import Units
 from dpdncv_cli.core.search.stack import Candidate
 
@@ -21,15 +21,16 @@ def trimmed_fits(
     k, n = A.shape
     if not 0 < k < n - 1:
         return []
-    picked = largest(rng.random((draws, n), dtype=np.float32), k)
-    E = A.T[picked].transpose(0, 2, 1)
-    B = solve_grams(E @ E.transpose(0, 2, 1), E @ y[picked][..., None])[..., 0]
-    half = (n + k + 1) // 2
+    # Each shuffle of the rows is cut into as many sets as it holds.
+    shuffles = rng.permuted(np.tile(np.arange(n), (-(-draws // (n // k)), 1)), axis=1)
+    sets = shuffles[:, : n // k * k].reshape(-1, k)[:draws]
+    Z, half = np.vstack([A, y]), (n + k + 1) // 2
+    E, products = Z.T[sets], (Z[:, None] * Z).reshape(-1, n).T
+    B = _solved(np.ascontiguousarray(E.transpose(0, 2, 1)) @ E)
     for _ in range(4):  # concentration steps, each on the best third
         squares, lowest = _trim(A, y, B, half)
         best = np.argsort(lowest.sum(axis=1))[: max(len(B) // 3, 3)]
-        weighted = A * (squares[best] <= lowest[best, -1:])[:, None]
-        B = solve_grams(weighted @ A.T, weighted @ y[:, None])[..., 0]
+        B = _solved((1.0 * (squares[best] <= lowest[best, -1:]) @ products).reshape(-1, k + 1, k + 1))
     squares, lowest = _trim(A, y, B, half)
     # Residuals of a trimmed fit are too small where rows are few.
     sigma = (1 + 5 / (n - k)) * np.sqrt(lowest[:, n // 2]) * (2 / NORMAL_IQR) + EXACT
@@ -37,7 +38,14 @@ def trimmed_fits(
     return [Candidate(cols, B[i], float(sigma[i]), np.ones(len(response))) for i in best]
 
 
+def _solved(G: Floats) -> Floats:
+    """From Gram matrices whose last row and column are the response's."""
+    return solve_grams(G[:, :-1, :-1], G[:, :-1, -1:])[..., 0]
+
+
 def _trim(A: Floats, y: Floats, B: Floats, half: int) -> tuple[Floats, Floats]:
     """Each fit's squared residuals, and the `half` smallest of them in order."""
-    squares = (y - B @ A) ** 2
+    squares = B @ A
+    squares -= y
+    squares *= squares
     return squares, np.sort(squares, axis=1)[:, :half]

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NO_INDICES, NORMAL_IQR, Floats, Indices, Mask, least_squares, mad
+from dpdncv_cli.core.arrays import NO_INDICES, NORMAL_IQR, Floats, Indices, Mask, least_squares, mad, median
 from dpdncv_cli.core.families.location_scale import LocationScale, StrayNumbers
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.elemental import trimmed_fits
 from dpdncv_cli.core.search.forward import Forward
 from dpdncv_cli.core.search.mixture import Mixture
-from dpdncv_cli.core.search.stack import Candidate, Stack
-from dpdncv_cli.core.search.subsets import Linearised, Subsets
+from dpdncv_cli.core.search.stack import EMPTY_SLOT, Candidate, Stack
+from dpdncv_cli.core.search.subsets import Linearised, Subsets, size_prior
 
 # The α of the search's own reweighting. A mild one is efficient, and a stern one keeps to a tight core of rows.
 MILD, WARY, STERN = 0.6, 1.0, 1.5
@@ -91,7 +91,7 @@ class Explorer:
     def level(self, rows: Mask, cols: Indices = NO_INDICES) -> Candidate:
         """The fit to some rows in which every slope is 0."""
         y, b = self.law.y[rows], np.zeros(len(self.units.fixed) + len(cols))
-        b[: int(self.units.intercept)] = np.median(y)
+        b[: int(self.units.intercept)] = median(y)
         return Candidate(cols, b, mad(y) or 1.0, rows * 1.0)
 
     def on_all_rows(self, cols: Indices) -> Candidate:
@@ -122,6 +122,8 @@ class Explorer:
         """Whether a fit with odds of 1 to 7 or better differs from the best in a fifth of the rows."""
         best = self.best
         rivals = [one for one in self.found if one.cost < best.cost + 4 and disagreement(one.inlier, best.inlier) > 0.2]
+        if not rivals:
+            return False
         r = self.stack([best, *rivals], 0.0).r
         return bool(
             (np.quantile(np.abs(r[1:] - r[0]), 0.8, axis=1) > [2 * max(best.sigma, one.sigma) for one in rivals]).any()
@@ -157,13 +159,16 @@ class Explorer:
         fits.reweight(2)
         forward, alpha = Forward(fits, width), WARY if fits.alpha.min() > WARY else MILD
         forward.search(patience, _in_doubt)
-        self.trail = forward.trails[int(np.argmin([candidate.cost for candidate in forward.best]))]
-        self._keep(self._polished(forward.best, alpha), alpha)
+        best = [forward.best[run] for run in range(forward.runs)]
+        self.trail = (trail := forward.trails[int(np.argmin([one.cost for one in best]))])[trail != EMPTY_SLOT]
+        self._keep(self._polished(best, alpha), alpha)
 
     def _keep(self, polished: list[Candidate], alpha: float) -> None:
-        """Record fits, with pruned versions of the best three."""
+        """Record fits, with pruned versions of the best three. Pruning can save no more than the columns' price."""
         distinct = {frozenset(candidate.cols.tolist()): candidate for candidate in reversed(polished)}
-        pruned = [self._pruned(one) for one in sorted(distinct.values(), key=_cost)[:3]]
+        leading, least = sorted(distinct.values(), key=_cost)[:3], min(map(_cost, [*self.found, *polished]))
+        prices = (size_prior(len(one.cols), self.n, self.sample.rank, self.n) for one in leading)
+        pruned = [self._pruned(one) for one, price in zip(leading, prices, strict=True) if one.cost - price <= least]
         new = [one for one in pruned if not _same(one, distinct.get(frozenset(one.cols.tolist())))]
         self.found += polished + self._polished(new, alpha)
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, Floats, Indices, largest, single_precision, solve_grams
+from dpdncv_cli.core.arrays import EXACT, Floats, Indices, largest, picked, single_precision, solve_grams
 from dpdncv_cli.core.basis.screen import LOW_LEVERAGE
-from dpdncv_cli.core.search.stack import EMPTY_SLOT, Candidate, Stack
+from dpdncv_cli.core.search.stack import EMPTY_SLOT, Candidate, Stack, ranked
 
 # The screen ignores the columns already chosen; this many of its best get their exact gain.
 SHORTLIST = 12
@@ -27,33 +29,48 @@ class Forward:
     def __init__(self, fits: Stack, width: int = 1) -> None:
         sample = fits.mixture.sample
         self.units, self.screen, self.fits, self.width = sample.robust, sample.screen, fits, width
-        self.run = np.arange(len(fits.r))
+        self.runs, self.run = len(fits.r), np.arange(len(fits.r))
         """The run that each fit belongs to. Fits are ordered by run, the best first."""
         energy = self.screen.energy(fits.weights(SCREENING * fits.alpha))
         self.per_energy = sample.candidates / (energy + np.float32(1e-6))
         self.most = min(int(sample.candidates.sum()), (sample.n - fits.first) // 3)
-        self.best = fits.candidates(clusters=False)
-        self.trails = [candidate.cols for candidate in self.best]
-        """The columns of each run's last and largest fit, in their order of entry."""
+        self.best: dict[int, Candidate] = {}
+        self.trails: dict[int, Indices] = {}
+        """The columns of each run's last and largest fit, in their order of entry, and any empty slots."""
 
     def search(self, patience: int, in_doubt: Callable[[Candidate], bool]) -> None:
         """Go on for `patience` steps past the last improvement: equal effects pay off only together.
 
         A fit that is not `in_doubt` leaves little for them to explain, and is left sooner.
         """
-        idle, record = 0, min(candidate.cost for candidate in self.best)
-        while idle < patience and self.step():
-            leaders = np.unique(self.run, return_index=True)[1]
-            fits = self.fits[leaders] if self.width > 1 else self.fits
-            sigma, inlier, cost = fits.ranked(1, clusters=False)
-            for i, run in enumerate(self.run[leaders]):
-                if cost[i] < self.best[run].cost:
-                    self.best[run] = fits.candidate(i, sigma[i], inlier[i], cost[i])
-                self.trails[run] = fits.cols[i]
-            idle, record = (0, cost.min()) if cost.min() < record else (idle + 1, record)
-            if idle >= SURE_PATIENCE and not in_doubt(min(self.best, key=lambda candidate: candidate.cost)):
+        idle, record, sizes = -1, math.inf, self._sizes()
+        # The steps that are taken in any case are ranked together, at little more than the cost of one.
+        while idle < patience and (some := list(islice(sizes, max(SURE_PATIENCE - idle, 1)))):
+            for cost in self._record(some):
+                idle, record = (0, cost) if cost < record else (idle + 1, record)
+            if idle >= SURE_PATIENCE and not in_doubt(min(self.best.values(), key=lambda candidate: candidate.cost)):
                 break
-        self.trails = [trail[trail != EMPTY_SLOT] for trail in self.trails]
+
+    def _sizes(self) -> Iterator[tuple[Stack, list[int]]]:
+        """At each step from the first fits on, the best fit of every run that is left, and those runs."""
+        while True:
+            leaders = np.unique(self.run, return_index=True)[1] if self.width > 1 else None
+            yield (
+                (self.fits, self.run.tolist()) if leaders is None else (self.fits[leaders], self.run[leaders].tolist())
+            )
+            if not self.step():
+                return
+
+    def _record(self, steps: list[tuple[Stack, list[int]]]) -> list[float]:
+        """Keep each run's best fit, and give each step's least cost."""
+        sigma, inlier, cost = ranked([fits for fits, _ in steps], 1, clusters=False)
+        places = [(fits, i, run) for fits, runs in steps for i, run in enumerate(runs)]
+        for k in np.argsort(cost, kind="stable").tolist():
+            fits, i, run = places[k]
+            if run not in self.best or cost[k] < self.best[run].cost:
+                self.best[run] = fits.candidate(i, sigma[k], inlier[k], cost[k])
+        self.trails |= {run: fits.cols[i] for fits, i, run in places}
+        return np.minimum.reduceat(cost, np.cumsum([0, *(len(runs) for _, runs in steps[:-1])])).tolist()
 
     def _gains(self, count: int) -> tuple[Indices, Floats]:
         """For each fit, a shortlist of new columns and the drop in weighted squares that each brings."""
@@ -64,16 +81,15 @@ class Forward:
         rough *= self.per_energy[self.run]
         holder, slot = (fits.cols != EMPTY_SLOT).nonzero()
         rough[holder, fits.cols[holder, slot]] = 0
-        shortlist = largest(rough, count)
-        root = np.sqrt(w)[:, None]
-        T, A = clipped[shortlist] * root, fits.A * root
-        cross = A @ T.transpose(0, 2, 1)
-        r = fits.r[..., None] * root.transpose(0, 2, 1)
-        solved = solve_grams(A @ A.transpose(0, 2, 1), cross)
-        whole = np.einsum("ijk,ijk->ij", T, T)
-        left = whole - np.einsum("ijk,ijk->ik", cross, solved)
-        along = (T @ r - solved.transpose(0, 2, 1) @ (A @ r))[..., 0]
-        new = (left > 1e-7 * whole) & (np.take_along_axis(rough, shortlist, axis=1) > 0)
+        shortlist, terms = largest(rough, count), fits.b.shape[1]
+        # One product gives those of the fit's terms and its residuals with each other, and with the new columns.
+        Z = np.concatenate([fits.A, fits.r[:, None], clipped[shortlist]], axis=1)
+        products, T = (Z[:, : terms + 1] * w[:, None]) @ Z.transpose(0, 2, 1), Z[:, terms + 1 :]
+        cross = products[:, :terms, terms + 1 :]
+        solved, whole = solve_grams(products[:, :terms, :terms], cross), ((T * T) @ w[..., None])[..., 0]
+        left = whole - (cross * solved).sum(axis=1)
+        along = products[:, terms, terms + 1 :] - (products[:, terms:, :terms] @ solved)[:, 0]
+        new = (left > 1e-7 * whole) & (picked(rough, shortlist) > 0)
         return shortlist, np.where(new, along * along / (left + 1e-100), 0)
 
     def step(self) -> bool:
@@ -82,11 +98,11 @@ class Forward:
         if slots >= self.most:
             return False
         stride = min(1 + slots // STRIDE_EVERY, self.most - slots)
-        per_run = len(fits.r) // len(self.best)
+        per_run = len(fits.r) // self.runs
         branches = 1 if self.width == 1 or stride > 1 else -(-2 * self.width // max(per_run, 1))
         shortlist, gain = self._gains(max(SHORTLIST, branches, 2 * stride))
         order = np.argsort(-gain, axis=1)[:, : branches * stride]
-        picks = np.take_along_axis(np.where(gain > 0, shortlist, EMPTY_SLOT), order, axis=1)
+        picks = picked(np.where(gain > 0, shortlist, EMPTY_SLOT), order)
         parent = np.arange(len(picks))
         if stride == 1:
             parent, picks = parent.repeat(picks.shape[1]), picks.reshape(-1, 1)
@@ -113,7 +129,7 @@ class Forward:
         Z = self.units.columns.take(picks.ravel()).reshape(*picks.shape, -1)
         Z[picks == EMPTY_SLOT] = 0
         # A row that is far out in a chosen column no longer steers a robust run.
-        fits.trust *= (np.abs(Z).max(axis=1) < LOW_LEVERAGE) | (fits.alpha == 0)[:, None]
+        fits.trust *= (np.abs(Z) < LOW_LEVERAGE).all(axis=1) | (fits.alpha == 0)[:, None]
         fits.cols = np.concatenate([fits.cols, picks], axis=1)
         fits.A = np.concatenate([fits.A, Z], axis=1)
         fits.b = np.concatenate([fits.b, np.zeros(picks.shape)], axis=1)

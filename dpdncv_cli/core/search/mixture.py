@@ -154,17 +154,21 @@ class Mixture:
         return family if self.held else family.updated(eta, weights, terms)
 
     def best_law(self, fit: MixtureFit) -> MixtureFit:
-        """Change one feature of the law at a time, while that lowers the cost."""
-        A = lean_design(self.units, fit.cols)
+        """Change one feature of the law at a time, while that lowers the cost.
+
+        The law's own variants go with the plain outliers. So once other outliers have won, no rival is left to try.
+        """
+        A, plain = lean_design(self.units, fit.cols), self.sample.family.outliers
         while True:
-            variants = [(law, self.sample.family.outliers) for law in fit.law.variants(fit.eta, self.robust)]
+            variants = [(law, plain) for law in fit.law.variants(fit.eta, self.robust)]
             variants += fit.family.outliers.variants(fit.law, fit.inlier)
             others = [
                 self.fit(replace(fit, family=Family(*pair, fit.family.loss)), A, fit.deviance) for pair in variants
             ]
             if not (others := [other for other in others if other.cost + self._owed(other, fit) < fit.cost - 1]):
                 return fit
-            fit = min(others, key=lambda other: other.cost)
+            if (fit := min(others, key=lambda other: other.cost)).family.outliers is not plain:
+                return fit
 
     def _owed(self, wider: MixtureFit, fit: MixtureFit) -> float:
         """What a law that has a price gains on its one best row. It is not there to absorb a lone outlier."""

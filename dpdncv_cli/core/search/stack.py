@@ -95,7 +95,7 @@ class Stack:
             self.b = self.b + solve_grams(weighted @ self.A.transpose(0, 2, 1), weighted @ self.r[..., None])[..., 0]
             self.r = self.law.y - (self.b[:, None] @ self.A)[:, 0]
             total = w.sum(axis=1) + 1e-100
-            variance = np.einsum("ij,ij,ij->i", w, self.r, self.r) / np.maximum(total - terms, total / 4)
+            variance = ((w * self.r)[:, None] @ self.r[..., None])[:, 0, 0] / np.maximum(total - terms, total / 4)
             self.sigma = np.maximum(np.sqrt((1 + self.alpha) * variance), self.law.least)
 
     def misfit(self) -> Floats:
@@ -103,29 +103,32 @@ class Stack:
         alpha = np.maximum(self.alpha, 1e-6)
         return np.log(self.sigma) - (1 + alpha) / alpha * np.log(self.weights().mean(axis=1) + 1e-100)
 
-    def ranked(self, steps: int, clusters: bool) -> tuple[Floats, Floats, Floats]:
-        """Each fit's σ, inliers and cost in the mixture, after a few steps of EM that leave β as it is."""
-        family, sizes = Family(self.law.but(sigma=self.sigma[:, None]), self.outliers), self.sizes
-        found = self._weighed(family, self.law.y - self.r, np.full(self.r.shape, 1 - CLUSTER_SHARE), sizes, steps)
-        sigma, inlier, cost = found
-        if clusters and len(some := np.flatnonzero((inlier < 0.5).mean(axis=1) >= CLUSTER_SHARE)):
-            family = Family(self.law.but(sigma=sigma[some, None]), replace(self.outliers, clustered=True))
-            other = self._weighed(family, self.law.y - self.r[some], inlier[some], sizes[some], 1)
-            better = other[2] < cost[some]
-            for whole, part in zip(found, other, strict=True):
-                whole[some[better]] = part[better]
-        p, counts = self.mixture.sample.rank - len(self.mixture.units.keep), np.maximum(inlier.sum(axis=1), 3).tolist()
-        return sigma, inlier, cost + [size_prior(k, n, p, n) for k, n in zip(sizes.tolist(), counts, strict=True)]
+    def candidates(self) -> list[Candidate]:
+        return [
+            self.candidate(i, *parts) for i, parts in enumerate(zip(*ranked([self], 3, clusters=True), strict=True))
+        ]
 
-    def _weighed(
-        self, family: Family, eta: Floats, inlier: Floats, sizes: Indices, steps: int
-    ) -> tuple[Floats, Floats, Floats]:
+
+def ranked(stacks: Sequence[Stack], steps: int, clusters: bool) -> tuple[Floats, Floats, Floats]:
+    """Each fit's σ, inliers and cost in the mixture, after a few steps of EM that leave β as it is."""
+    mixture, law, outliers, first = stacks[0].mixture, stacks[0].law, stacks[0].outliers, stacks[0].first
+    r, sigma, sizes = map(np.concatenate, zip(*((fits.r, fits.sigma, fits.sizes) for fits in stacks), strict=True))
+
+    def weighed(family: Family, some: Indices | slice, inlier: Floats, steps: int) -> tuple[Floats, Floats, Floats]:
+        eta, terms = law.y - r[some], first + sizes[some, None]
         for _ in range(steps):
-            inlier = self.mixture.weigh(family, eta, inlier, 0)[1]
-            family = family.updated(eta, inlier, (self.first + sizes)[:, None])
-        deviance, inlier = self.mixture.weigh(family, eta, inlier, 0)
-        sigma = cast(LocationScale, family.law).sigma[:, 0]
-        return sigma, inlier, np.fmin(deviance + self.mixture.price(family, inlier, sizes), np.inf)
+            family = family.updated(eta, inlier := mixture.weigh(family, eta, inlier, 0)[1], terms)
+        deviance, inlier = mixture.weigh(family, eta, inlier, 0)
+        cost = np.fmin(deviance + mixture.price(family, inlier, sizes[some]), np.inf)
+        return cast(LocationScale, family.law).sigma[:, 0], inlier, cost
 
-    def candidates(self, clusters: bool = True) -> list[Candidate]:
-        return [self.candidate(i, *parts) for i, parts in enumerate(zip(*self.ranked(3, clusters), strict=True))]
+    family = Family(law.but(sigma=sigma[:, None]), outliers)
+    sigma, inlier, cost = found = weighed(family, slice(None), np.full(r.shape, 1 - CLUSTER_SHARE), steps)
+    if clusters and len(some := np.flatnonzero((inlier < 0.5).mean(axis=1) >= CLUSTER_SHARE)):
+        family = Family(law.but(sigma=sigma[some, None]), replace(outliers, clustered=True))
+        other = weighed(family, some, inlier[some], 1)
+        better = other[2] < cost[some]
+        for whole, part in zip(found, other, strict=True):
+            whole[some[better]] = part[better]
+    p, counts = mixture.sample.rank - len(mixture.units.keep), np.maximum(inlier.sum(axis=1), 3).tolist()
+    return sigma, inlier, cost + [size_prior(k, n, p, n) for k, n in zip(sizes.tolist(), counts, strict=True)]

@@ -79,14 +79,16 @@ class Subsets:
         """The number of columns in each one's block."""
         G, y, root = np.zeros((first + len(pool) + 1,) * 2), rows.y, np.sqrt(rows.weights)
         for run in runs(len(y)):
-            Z = units.columns.on(run).take(pool, above=np.vstack([y[run], units.fixed[:, run]]))
+            Z = units.columns.on(run).take(pool, above=units.fixed[:, run], below=y[run])
             Z *= root[run]
             G += Z @ Z.T
-        order, fixed = np.r_[first + 1 : len(G), 0], slice(1, first + 1)
-        cross, lengths = G[fixed, order], np.append(np.sqrt(G.diagonal()[first + 1 :] + 1e-300), 1.0)
-        self.M = (G[np.ix_(order, order)] - cross.T @ solve_grams(G[fixed, fixed], cross)) / np.outer(lengths, lengths)
+        cross, scales = G[:first, first:], 1 / np.sqrt(G.diagonal()[first:] + 1e-300)
+        scales[-1] = 1
+        self.M = G[first:, first:] - np.dot(cross.T, solve_grams(G[:first, :first], cross))
+        self.M *= scales
+        self.M *= scales[:, None]
         self.on, self.total = np.zeros(len(pool), dtype=bool), float(self.M[-1, -1])
-        self.floor = max(rows.least_squares or 0.0, 10 * JITTER * float(G[0, 0]), 1e-300)
+        self.floor = max(rows.least_squares or 0.0, 10 * JITTER * float(G[-1, -1]), 1e-300)
         self.free = rows.count - first
         self.limit = int((1 - SPARE_ROWS) * self.free)
 
@@ -183,7 +185,7 @@ class Subsets:
     def _drop(self) -> bool:
         if not len(inside := self.on.nonzero()[0]):
             return False
-        self._sweep(int(inside[(self.M[-1, inside] ** 2 / self.M[inside, inside]).argmax()]))
+        self._sweep(int(inside[(self.M[-1][inside] ** 2 / self.M.diagonal()[inside]).argmax()]))
         return True
 
     def _swap(self) -> bool:
@@ -191,11 +193,12 @@ class Subsets:
         if not len(inside := self.on.nonzero()[0]):
             return False
         M, rows = self.M, self.M[inside]
-        slopes, b = rows / M[inside, inside, None], rows[:, -1:]
+        slopes, b = rows / M.diagonal()[inside, None], rows[:, -1:]
         # What each column has left, and shares with the response, once each of those inside is out.
         left, along = M.diagonal() - slopes * rows, M[-1] - slopes * b
-        gains = along * along / np.where(left > REDUNDANT, left, np.inf) + b * slopes[:, -1:]
-        gains[:, inside] = gains[:, -1] = 0
+        left[left <= REDUNDANT] = np.inf  # as it is for those inside
+        gains = along * along / left + b * slopes[:, -1:]
+        gains[:, -1] = 0
         i, j = divmod(int(gains.argmax()), len(M))
         if not gains[i, j] > 1e-6 * max(M[-1, -1], self.floor):
             return False
