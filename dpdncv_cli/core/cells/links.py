@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, blocks, largest
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, blocks, largest, picked
 from dpdncv_cli.core.cells.margins import Margins
 
 HELPERS = 4
@@ -74,13 +74,14 @@ def find_links(X: Floats, margins: Margins, targets: Indices) -> Links:
         sizes, cols = sizes[:, found := sizes.any(axis=0)], cols[found]
         both = np.hstack([best, sizes])
         places = largest(both, HELPERS)
-        best = np.take_along_axis(both, places, 1)
-        helpers = np.take_along_axis(np.hstack([helpers, np.broadcast_to(cols, sizes.shape)]), places, 1)
+        best = picked(both, places)
+        helpers = picked(np.hstack([helpers, np.broadcast_to(cols, sizes.shape)]), places)
     cols = np.column_stack([targets, np.where(best > 0, helpers, targets[:, None])])[best.any(axis=1)]
-    Z = _sound_scores(X, margins, cols.ravel()).T.reshape(*cols.shape, len(X))
-    whole, links = ~np.isnan(Z).any(axis=1), np.arange(len(cols))
-    Z, sound = np.nan_to_num(Z), whole
-    for _ in range(2):  # the second time without the cells that are far off
+    linked, places = np.unique(cols.ravel(), return_inverse=True)
+    Z = np.ascontiguousarray(_sound_scores(X, margins, linked).T)[places.reshape(cols.shape)]
+    whole, links = ~(gaps := np.isnan(Z)).any(axis=1), np.arange(len(cols))
+    Z[gaps], sound = 0, whole
+    for _ in range(2):  # the second time without any cells that are far off
         shares = sound / np.maximum(count := sound.sum(axis=1, keepdims=True), 1)
         centred = Z - (means := Z @ shares[..., None])
         covariances = centred * shares[:, None] @ centred.transpose(0, 2, 1)
@@ -89,7 +90,8 @@ def find_links(X: Floats, margins: Margins, targets: Indices) -> Links:
         ordered = np.sort(np.where(whole, sizes, np.inf), axis=1)
         half, tenth = (ordered[links, (share * whole.sum(axis=1)).astype(int)] for share in (0.5, 0.9))
         limits = np.maximum(np.maximum(FAR * half * 2 / NORMAL_IQR, OVER_TAIL * tenth), MATERIAL)
-        sound = whole & (sizes < limits[:, None] * 2 / 3)
+        if np.array_equal(sound := whole & (sizes < limits[:, None] * 2 / 3), whole):
+            break
     measured = np.count_nonzero(np.diff(np.sort(Z[:, 0], axis=1)), axis=1) >= FEWEST_VALUES
     usual = half > 0.1 * tenth  # where most rows fit exactly, the others are of another kind
     limits = np.where(

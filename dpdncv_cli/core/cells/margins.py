@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks, bounded
+from dpdncv_cli.core.arrays import BLOCK_CELLS, Floats, Indices, Mask, blocks, bounded
 
 # A column's bulk lies between these quantiles, so up to this share at either end may be bad.
 TAIL = 0.2
 # A tail ends at a gap that is wide beside the mean excess of so many last values before it.
 WINDOW = 10
-# A table has typos if this share of its cells, and so many, are bad even by the lenient rule. So many columns tell.
+# A table has typos if this share of its cells, and so many, are bad even by the lenient rule. So many columns tell,
+# or as many as are measured at once.
 DIRTY, FEWEST_DIRTY, PROBED = 0.003, 3, 200
 # Slips do not repeat, so a value that comes three times within so many deviations is real, unless it is a code.
 RECURRING = 10.0
@@ -86,7 +87,7 @@ def find_margins(X: Floats) -> Margins:
         parts = (_margins(X[:, block].T, rule) for block in blocks(X.shape[1], len(X) // 4))
         return Margins(*np.hstack([np.empty((5, 0)), *parts]))
 
-    lenient = by(LENIENT, some := X[:, :: -(-X.shape[1] // PROBED)])
+    lenient = by(LENIENT, some := X[:, :: -(-X.shape[1] // max(PROBED, BLOCK_CELLS // len(X)))])
     measured = len(X) * np.count_nonzero(lenient.high < LARGEST)
     if np.count_nonzero(lenient.beyond(some)) >= max(DIRTY * measured, FEWEST_DIRTY):
         return by(STRICT, X)
@@ -140,7 +141,7 @@ def _margins(columns: Floats, rule: Suspicion) -> Floats:
 def _fence(distances: Floats, count: Indices, tail: Floats, rule: Suspicion, least: Floats) -> tuple[Floats, Floats]:
     """The last sound value and the fence, from each column's outermost values, in deviations from its median."""
     beyond, rows = np.arange(distances.shape[1] - WINDOW), np.arange(len(distances))
-    last, first = distances[:, : len(beyond)], np.roll(distances, 1, axis=1)[:, : len(beyond)]
+    last, first = distances[:, : len(beyond)], distances[:, beyond - 1]
     # A short column has no window of values outside its bulk, and one of whole numbers has ties there.
     inner = np.maximum(distances, 0)
     sums = np.cumsum(inner[:, ::-1], axis=1)[:, ::-1]
@@ -168,11 +169,9 @@ def _fence(distances: Floats, count: Indices, tail: Floats, rule: Suspicion, lea
 def _is_trend(columns: Floats, median: Floats) -> Mask:
     """Whether the first rows are nearly all on one side of the median, and the last on the other."""
     third = (columns := columns[:, :: max(columns.shape[1] // TREND_ROWS, 1)]).shape[1] // 3
-    early, late = (
-        np.sign(np.nan_to_num(part - median[:, None])).mean(axis=1)
-        for part in (columns[:, :third], columns[:, -third:])
-    )
-    return (np.abs(late - early) > 2 * TREND) & (third >= FEWEST_VALUES / 2)
+    sides = 1 * (columns > median[:, None]) - (columns < median[:, None])
+    change = sides[:, sides.shape[1] - third :].sum(axis=1) - sides[:, :third].sum(axis=1)
+    return (np.abs(change) > 2 * TREND * third) & (third >= FEWEST_VALUES / 2)
 
 
 def _present(ordered: Floats) -> Indices:
@@ -187,10 +186,12 @@ def _quantiles(ordered: Floats, count: Indices) -> Floats:
 
 
 def _warped(X: Floats, knee: Floats) -> Floats:
+    if not knee.any():
+        return np.asarray(X, dtype=float)
     bent, X = knee > 0, np.array(X, dtype=float)
     X[..., bent] = np.arcsinh(X[..., bent] / knee[bent])
     return X
 
 
 def _unwarped(values: Floats, knee: Floats) -> Floats:
-    return np.where(knee > 0, knee * np.sinh(np.clip(values, -700, 700)), values)
+    return np.where(knee > 0, knee * np.sinh(np.clip(values, -700, 700)), values) if knee.any() else values

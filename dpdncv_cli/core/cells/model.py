@@ -99,6 +99,8 @@ class CellModel:
         return Cells.joined(parts)
 
     def _with_guesses(self, X: Floats, bad: Mask, empty: Mask, exempt: Indices) -> Cells:
+        if not bad.any() and not self.links.limits.any():
+            return Cells.joined([])
         linked, places = np.unique(self.links.cols, return_inverse=True)
         links, values = replace(self.links, cols=places.reshape(self.links.cols.shape)), X[:, linked]
         vars(links)["regressions"] = self.links.regressions
