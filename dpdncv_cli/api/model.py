@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 # A longer list is more likely a value for each row than names.
 LONGEST_LIST = 30
 # The table of the effects of more columns than this can take longer than their fit, and outweigh their data.
-MOST_TABULATED = 500
+MOST_TABULATED = 100
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,8 @@ class Model(ModelData):
     cells: Sheet | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, model: ModelData) -> Model:
-        return cls(**{one.name: getattr(model, one.name) for one in fields(model)})
+    def of(cls, model: ModelData, **more: Any) -> Model:
+        return cls(**{one.name: getattr(model, one.name) for one in fields(model)}, **more)
 
     @classmethod
     def of_fit(cls, fit: Fit, call: Call) -> Model:
@@ -87,7 +87,7 @@ class Model(ModelData):
         with numerics():
             effects = fit.effect_sheet() if is_small else None
         cells = bad_cells(fit.design, fit.tuned.method.options) if fit.design.repairs else None
-        return replace(cls.of(fit.model), call=call, inputs=tuple(call.files.values()), effects=effects, cells=cells)
+        return cls.of(fit.model, call=call, inputs=tuple(call.files.values()), effects=effects, cells=cells)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds none of the caller's data, while a copy still refers to it."""

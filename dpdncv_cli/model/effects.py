@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -217,11 +218,13 @@ class Effect:
 def effect_sheet(effects: list[Effect]) -> Sheet:
     """Where some values are levels, the numbers among them are text too, so that the column has one type."""
     bands = np.hstack([np.empty((3, 0)), *(effect.band() for effect in effects)])
-    values = [
-        effect.levels[value] if effect.levels else value for effect in effects for value in effect.values.tolist()
-    ]
+    values, columns = list[Any](), list[str]()
+    for effect in effects:
+        own = effect.values.tolist()
+        values += map(effect.levels.__getitem__, own) if effect.levels else own
+        columns += [effect.column] * len(own)
     return {
-        "column": [effect.column for effect in effects for _ in effect.values],
+        "column": columns,
         "value": list(map(str, values)) if any(effect.levels for effect in effects) else np.array(values, dtype=float),
         **dict(zip(("effect", "ci_low", "ci_high"), bands, strict=True)),
     }
