@@ -7,8 +7,9 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf, dorgqr
 
-from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad, single_precision
+from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, Mask, blocks, mad, median, single_precision
 from dpdncv_cli.core.basis.clipped import Clipped
 from dpdncv_cli.core.basis.columns import Columns
 from dpdncv_cli.core.cases import Cases
@@ -108,10 +109,10 @@ class Screen:
     @cached_property
     def low_leverage(self) -> Mask:
         """The rows that are not remote in X, cell by cell or on a leading principal component."""
-        low_leverage = self.remoteness <= float(np.median(self.remoteness)) + LOW_LEVERAGE * mad(self.remoteness) + 1
+        low_leverage = self.remoteness <= median(self.remoteness) + LOW_LEVERAGE * mad(self.remoteness) + 1
         for scores in self.components:
             if spread := mad(scores):
-                low_leverage &= np.abs(scores - np.median(scores)) <= LOW_LEVERAGE * spread
+                low_leverage &= np.abs(scores - median(scores)) <= LOW_LEVERAGE * spread
         return low_leverage if low_leverage.mean() > 0.5 else np.ones_like(low_leverage)
 
     @cached_property
@@ -146,7 +147,7 @@ class Screen:
         p, n = self.clipped.shape
         gram = sum(C.T @ C for C in self.clipped.parts()) if n <= min(p, FEW_ROWS) else None
         for _ in range(5):
-            scores = np.linalg.qr(scores - scores.mean(axis=0))[0].astype(np.float32)
+            scores = _orthonormal(scores - scores.mean(axis=0)).astype(np.float32)
             scores = (
                 gram @ scores
                 if gram is not None
@@ -166,6 +167,12 @@ class Screen:
             same = (Z @ z) ** 2 > (1 - 1e-10) * np.einsum("ij,ij->i", Z, Z) * (z @ z)
             pairs += [(j, other) for other in near[same].tolist() if other != j]
         return pairs
+
+
+def _orthonormal(A: Floats) -> Floats:
+    """The Q of its QR, without NumPy's checks, which cost more than the work."""
+    reflectors, sizes = dgeqrf(A)[:2]
+    return dorgqr(reflectors[:, : len(sizes)], sizes)[0]
 
 
 class ScreenedPart(Screen):

@@ -101,6 +101,9 @@ class Normal(Density):
     def quantile(self, q: float) -> float:
         return float(ndtri(q))
 
+    def likeliest_scale(self, r: Floats, weights: Floats) -> float:
+        return max(math.sqrt(weights / weights.sum() * r @ r), 1e-100)
+
 
 class Laplace(Density):
     """f ∝ exp(-√2 |s|), with the tip rounded to a parabola so that the weights stay finite."""

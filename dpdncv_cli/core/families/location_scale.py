@@ -9,7 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, Floats, Mask, bounded, decay, median, robust_spread
+from dpdncv_cli.core.arrays import (
+    EXACT,
+    NORMAL_IQR,
+    Floats,
+    Indices,
+    Mask,
+    bounded,
+    decay,
+    median,
+    picked,
+    robust_spread,
+)
 from dpdncv_cli.core.families.densities import Density, Normal, StudentT
 from dpdncv_cli.core.families.law import Law, Local
 from dpdncv_cli.core.families.outliers import OutlierModel, remoteness
@@ -136,7 +147,7 @@ class LocationScale(Law):
         if robust and (fine or self.density is not NORMAL):
             yield self.but(density=LONG_TAILS if self.density is NORMAL else NORMAL)
         if self.may_slope and np.ptp(eta) and (fine or scales.sloped):
-            slopes = np.r_[scales.slopes[:-1], 0]
+            slopes = np.append(scales.slopes[:-1], 0)
             yield self._with(replace(scales, sloped=not scales.sloped, level=None, slopes=slopes), eta)
 
     def price(self) -> float:
@@ -199,11 +210,12 @@ def _density(density: Density, r: Floats, scale: Floats | float) -> Floats:
 
 
 def _cluster(r: Floats, out: Mask) -> tuple[Floats, Floats]:
-    return (centre := _masked_median(r, out)), _masked_median(np.abs(r - centre), out) * (2 / NORMAL_IQR)
+    """The lower median and the MAD of the residuals that are `out` along the last axis, or of all if none is."""
+    out = out | ~out.any(axis=-1, keepdims=True)
+    middle = (out.sum(axis=-1, keepdims=True) - 1) // 2
+    return (centre := _ranked(r, out, middle)), _ranked(np.abs(r - centre), out, middle) * (2 / NORMAL_IQR)
 
 
-def _masked_median(values: Floats, mask: Mask) -> Floats:
-    """The lower median of the masked values along the last axis, or of all if there are none."""
-    mask = mask | ~mask.any(axis=-1, keepdims=True)
-    ordered = np.sort(np.where(mask, values, np.inf), axis=-1)
-    return np.take_along_axis(ordered, (mask.sum(axis=-1, keepdims=True) - 1) // 2, axis=-1)
+def _ranked(values: Floats, mask: Mask, rank: Indices) -> Floats:
+    ordered = np.sort(np.where(mask, values, np.inf))
+    return ordered[rank] if ordered.ndim == 1 else picked(ordered, rank)

@@ -105,7 +105,7 @@ class LocationScaleLoss(DensityPower[LocationScale]):
         if not self.alpha:
             return self
         sigma = max(self.law.measured(eta, trusted, 0).sigma, start.law.sigma, self.law.least)
-        return replace(self, law=replace(self.law, sigma=sigma / (1 - min(terms / trusted.sum(), 0.5))))
+        return replace(self, law=self.law.but(sigma=sigma / (1 - min(terms / trusted.sum(), 0.5))))
 
     def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:
         law = self.law if estimated else self.law.measured(eta, trusted, 0)

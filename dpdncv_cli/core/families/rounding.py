@@ -33,8 +33,10 @@ def rounding_step(y: Floats, frequencies: Floats) -> float:
 def piled(y: Floats, frequencies: Floats) -> Mask:
     """The rows at a value that is far commoner than its neighbours: a detection limit, a cap, or a code."""
     values, counts = tally(y, frequencies)
+    if not (common := counts >= max(COMMON_SHARE * counts.sum(), 4)).any():
+        return np.zeros(len(y), dtype=bool)
     beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
-    return np.isin(y, values[(counts >= max(COMMON_SHARE * counts.sum(), 4)) & (counts > PILE_RATIO * beside)])
+    return np.isin(y, values[common & (counts > PILE_RATIO * beside)])
 
 
 def voters(y: Floats, frequencies: Floats) -> Mask | bool:

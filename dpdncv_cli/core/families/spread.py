@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dpdncv_cli.core.arrays import Floats, solve_grams, tally
+from dpdncv_cli.core.arrays import Floats, bounded, least_squares, tally
 from dpdncv_cli.core.families.law import RowWise
 
 # Normal scores stop at the 1% and 99% points, so that no σ is extrapolated from a few rows.
@@ -35,8 +35,8 @@ class Curve:
 def normal_scores(x: Floats, weights: Floats) -> Curve:
     """The normal score of a value's rank among the weighted `x`, less their mean. Ties share their middle rank."""
     values, counts = tally(x, weights / (weights.sum() + 1e-300))
-    places = np.unique((ends := np.cumsum(counts)).searchsorted(_KNOT_SHARES).clip(max=len(values) - 1))
-    scores = np.clip(ndtri((ends - counts / 2)[places]), -FARTHEST_SCORE, FARTHEST_SCORE)
+    places = sorted(set((ends := counts.cumsum())[:-1].searchsorted(_KNOT_SHARES).tolist()))
+    scores = bounded(ndtri((ends - counts / 2)[places]), FARTHEST_SCORE)
     return Curve(values[places], scores - counts @ np.interp(values, values[places], scores))
 
 
@@ -113,8 +113,8 @@ class RowScales(RowWise):
         drivers = () if self.drivers is None else self.drivers
         scores = [curve(column) for curve, column in zip(self.by, drivers, strict=True)]
         Z = np.array([np.ones(len(eta)), *scores, level(eta) if level else np.zeros(len(eta))])
-        information = (Z * (freedom + squares)) @ Z.T + np.diag(np.r_[0, np.ones(len(Z) - 1)])
-        step = np.clip(solve_grams(information, Z @ (squares - freedom) - np.r_[0, self.slopes]), -1, 1)
+        prior, pulls = np.minimum(np.arange(len(Z)), 1), np.concatenate([[0], self.slopes])
+        step = bounded(least_squares(Z, freedom + squares, squares - freedom, prior, pulls), 1)
         slopes = self.slopes + step[1:]
-        slopes[-1] = np.clip(slopes[-1], -STEEPEST, STEEPEST)
+        bounded(slopes[-1:], STEEPEST)
         return replace(self, slopes=slopes, level=level), math.exp(step[0])

@@ -67,7 +67,7 @@ def find_domain(X: Floats, cols: Indices, sound: Mask, searched: Indices | slice
     halves = np.array_split(some[np.random.default_rng(0).permutation(len(some))], 2)
     distances = np.concatenate([_normal(one, two).distance(other) for one, other in (halves, halves[::-1])])
     limit = max(WIDER * _usual(distances), distance_cutoff(int((~two).sum()), 500))
-    margin = (high / 2 - low / 2) * 2 * max(MARGIN, WIDER * _usual(_beyond_the_others(some, ~two)) * (len(cols) > 10))
+    margin = (high / 2 - low / 2) * 2 * max(MARGIN, len(cols) > 10 and WIDER * _usual(_beyond_the_others(some, ~two)))
     largest = np.finfo(float).max
     ends = np.maximum(low - margin, -largest), np.minimum(high + margin, largest)
     return replace(_normal(some, two), low=ends[0], high=ends[1], limit=limit, extent=np.array([low, high]))
@@ -93,8 +93,9 @@ def _normal(X: Floats, ignored: Mask) -> Domain:
     (n, k), first = X.shape, X[0]
     unit = np.abs(X - first).max(axis=0) + 1e-300
     Z = (X - first) / unit
-    centre, spread = Z.mean(axis=0), Z.std(axis=0) * ~ignored
-    Z = (Z - centre) / np.where(spread > 0, spread, np.inf) / np.sqrt(n)
+    Z -= (centre := Z.sum(axis=0) / n)
+    spread = np.sqrt((Z * Z).sum(axis=0) / n) * ~ignored
+    Z /= np.where(spread > 0, spread * np.sqrt(n), np.inf)
     used = int((spread > 0).sum())
     count = min(used, n // ROWS_PER_AXIS, max(MOST_NUMBERS // max(k, 1), 3))
     values, vectors = np.linalg.eigh(Z.T @ Z if k <= n else Z @ Z.T)

@@ -55,9 +55,10 @@ def _gatherings(col: int | None, x: Floats, outlier: Mask, columns: int) -> Iter
     is_level, total = bool(((x == x.min()) | (x == x.max())).all()), int(outlier.sum())
     for high, v in ((True, x), (False, -x)):
         edges = [v.max()] if is_level else np.sort(v)[[-math.ceil(share * len(v)) for share in ENDS]]
-        for part in (v >= edge for edge in edges):
-            if (inside := np.count_nonzero(outlier & part)) < max(FEWEST_GATHERED, total / 2):
+        for edge, inside in zip(edges, (v[outlier, None] >= edges).sum(axis=0).tolist(), strict=True):
+            if inside < max(FEWEST_GATHERED, total / 2):
                 continue
+            part = v >= edge
             chance = float(bdtrc(inside - 1, total, share := np.count_nonzero(part) / len(part))) * 2 * len(edges)
             if inside * (1 - share) >= RATE_RATIO * (total - inside) * share and chance * columns < CHANCE:
                 yield Gathering(col, part, high, is_level, chance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri, fdtrc
@@ -121,7 +122,7 @@ class Sandwich:
 
     def wald_test(self, b: Floats, places: Indices) -> float:
         """The p-value for all of the terms at `places` being zero, with `b` in this sandwich's units."""
-        statistic = b[places] @ solve_grams(self.covariance[np.ix_(places, places)], b[places])
+        statistic = b[places] @ solve_grams(self.covariance[places[:, None], places], b[places])
         return float(fdtrc(len(places), self.df, abs(statistic) / len(places)))
 
     def to_data_units(self, change: Floats, unit: float) -> Floats:
@@ -137,7 +138,11 @@ class Sandwich:
 
     def root(self, unit: float) -> Floats:
         """R, where RR′ is their covariance. Unlike that, it cannot overflow in extreme units."""
-        return self.to_data_units(matrix_root(self.covariance), unit)
+        return self.to_data_units(self._root, unit)
+
+    @cached_property
+    def _root(self) -> Floats:
+        return matrix_root(self.covariance)
 
 
 def examine(method: Estimator, point: Point) -> tuple[float, Sandwich | None]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from dpdncv_cli.core.arrays import Floats, Indices, blocks, largest
+from dpdncv_cli.core.arrays import Floats, Indices, blocks, bounded, largest, median
 from dpdncv_cli.core.basis.clipped import Clipped
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.inference.misfit import CHANCE
@@ -48,13 +48,13 @@ def score_shapes(Z: Floats | Clipped, scores: Floats, own: Indices) -> Scores:
     pool = np.arange(len(Z))
     if len(Z) > SUSPECTS + len(own):
         pool = np.union1d(own, largest(sums[1] ** 2 / spreads, SUSPECTS))
-    C, (a, b) = np.clip(Z[pool], -REACH, REACH), np.triu_indices(len(pool), 1)
+    C, (a, b) = np.clip(Z[pool], -REACH, REACH), np.tri(len(pool), k=-1, dtype=bool).T.nonzero()
     products = (C * scores @ C.T)[a, b] ** 2 / (((squares := C * C) * variances @ squares.T)[a, b] + 1e-30)
     return Scores(sums[0] ** 2 / spreads, np.column_stack([pool[a], pool[b]]), products)
 
 
 def _tamed(scores: Floats) -> Floats:
-    scores = np.clip(scores / (scores.std() + 1e-300), -REACH, REACH)
+    scores = bounded(scores / (scores.std() + 1e-300), REACH)
     return scores - scores.mean()
 
 
@@ -73,7 +73,7 @@ def find_shapes(
     rows, found, Z = np.flatnonzero(weights), dict[tuple[int, int], float](), screen.clipped
     y, root, scores = y[rows], np.sqrt(weights[rows] / weights[rows].mean()), np.zeros(len(weights))
     Q = _basis(np.vstack([np.ones(len(y)), np.clip(screen.columns.take(own)[:, rows], -1e3, 1e3)]) * root)
-    fitted = (fitted := (Q @ (y * root)) @ Q / root) - np.median(fitted)
+    fitted = (fitted := (Q @ (y * root)) @ Q / root) - median(fitted)
     fitted /= fitted.std() or 1.0
 
     def both(pair: tuple[int, int]) -> Floats:
@@ -93,8 +93,9 @@ def find_shapes(
             *[FITTED] * (len(own) > 1 and not found),
         }
         tried = [(j, j) for j in bent] + [*map(tuple, pairs[largest(products, 2)].tolist())]
-        tests = [(_test(both(pair), Q, root, r), pair) for pair in tried if pair not in found]
-        passed = {pair: taken for (taken, z), pair in tests if taken >= share and z > limit(*pair)}
+        tried = [pair for pair in tried if pair not in found]
+        tests = zip(tried, *_tests(np.reshape([*map(both, tried)], (-1, 2, len(r))), Q, root, r), strict=True)
+        passed = {pair: taken for pair, taken, z in tests if taken >= share and z > limit(*pair)}
         if not passed:
             break
         pair = max(passed, key=lambda pair: passed[pair] / (MORE if FITTED in pair else 1))
@@ -103,22 +104,23 @@ def find_shapes(
     return found
 
 
-def _test(both: Floats, Q: Floats, root: Floats, r: Floats) -> tuple[float, float]:
-    """The share of the residuals that a product takes up beside its columns and the fit, and its squared z-value."""
-    a, b = np.clip(both, -REACH, REACH).astype(float)
+def _tests(pairs: Floats, Q: Floats, root: Floats, r: Floats) -> tuple[list[float], list[float]]:
+    """The share of the residuals that each product takes up beside its columns and the fit, and its squared z-value."""
+    a, b = bounded(pairs, REACH).transpose(1, 0, 2)
     parts = np.array([a, b, a * b]) * root
-    whole = parts[2] @ parts[2]
+    whole = (parts[2] ** 2).sum(axis=1)
     parts -= parts @ Q.T @ Q
-    columns = _basis(parts[:2], floor=1e-6 * len(r))
-    product = parts[2] - (columns @ parts[2]) @ columns
-    if not product @ product > 1e-4 * whole:
-        return 0.0, 0.0
-    along = float(product @ r) ** 2
-    return along / float((product @ product) * (r @ r) + 1e-300), along / float(product**2 @ _variances(r) + 1e-300)
+    for k, column in enumerate(parts[:2]):  # Gram and Schmidt's steps. A column that the fit holds has nothing left.
+        size = (column * column).sum(axis=1, keepdims=True)
+        along = (parts[k + 1 :] * column).sum(axis=2, keepdims=True)
+        parts[k + 1 :] -= along / np.where(size > 1e-6 * len(r), size, np.inf) * column
+    left = (squares := parts[2] ** 2).sum(axis=1)
+    along = (parts[2] @ r) ** 2 * (left > 1e-4 * whole)
+    return (along / (left * (r @ r) + 1e-300)).tolist(), (along / (squares @ _variances(r) + 1e-300)).tolist()
 
 
-def _basis(A: Floats, floor: float = 0.0) -> Floats:
+def _basis(A: Floats) -> Floats:
     """Orthonormal rows that span those of A."""
     values, vectors = np.linalg.eigh(A @ A.T)
-    real = values > max(1e-11 * values[-1], floor)
+    real = values > 1e-11 * values[-1]
     return (vectors[:, real] / np.sqrt(values[real])).T @ A

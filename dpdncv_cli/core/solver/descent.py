@@ -203,7 +203,7 @@ class Descent:
         else:
             G = weighted_gram(self.A, weights)
             self._latest = (weights, G.copy()) if isinstance(self.problem.loss, Squares) else None
-        np.einsum("ii->i", G)[:] += self.ridges
+        G.flat[:: len(G) + 1] += self.ridges
         return G
 
     def safe_step(self, gradient: Floats, derivative: Floats) -> None:

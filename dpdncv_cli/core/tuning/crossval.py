@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from operator import neg
 from typing import Any
 
 import numpy as np
@@ -56,7 +58,7 @@ class _HeldOut:
 
     def at(self, lam: float) -> Floats:
         """The residuals at any λ. Past the ends of the path, the last fit stands in."""
-        over = sum(own > lam * (1 + 1e-9) for own in self.lams)
+        over = bisect_left(self.lams, -lam * (1 + 1e-9), key=neg)
         if over in (0, len(self.lams)) or self.lams[over] > lam * (1 - 1e-9):
             return self.residuals[min(over, len(self.lams) - 1)]
         share = (lam - self.lams[over]) / (self.lams[over - 1] - self.lams[over])

@@ -116,8 +116,8 @@ def _with_selection(model: ModelData, tuned: TunedPath, design: Design, evidence
 def _with_verdicts(model: ModelData, method: Estimator, point: Point, design: Design) -> ModelData:
     """The model with the terms that one row decides, and the adjusted p-values as its table has them."""
     decided = {design.terms[j]: int(design.rows[i]) for j, i in sorted(deciding_rows(method, point, FIRM).items())}
-    model = with_details(model, constancy=_constancy(method, point, design))
-    sheet, standings = coefficient_sheet(model := with_details(model, decided_by=decided)), model.details.standings
+    model = with_details(model, constancy=_constancy(method, point, design), decided_by=decided)
+    sheet, standings = coefficient_sheet(model), model.details.standings
     adjusted = dict(zip(sheet["term"], map(finite, sheet["p_adjusted"]), strict=True))
     return with_details(
         model, standings={term: replace(one, p_adjusted=adjusted[term]) for term, one in standings.items()}
