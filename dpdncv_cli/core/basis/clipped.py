@@ -12,6 +12,8 @@ from dpdncv_cli.core.arrays import Floats, Indices, blocks
 CLIP = 3.0
 # With more cells than this, each takes one byte, in so many steps to a deviation. An indicator's 1 stays exact.
 PACKED_CELLS, STEPS = 8_000_000, 42
+# The processor multiplies so many numbers at once. A product with six columns takes twice as long as one with eight.
+LANES = 8
 
 
 class Clipped:
@@ -38,4 +40,6 @@ class Clipped:
         return (self[block] for block in (blocks(*self.shape) if self._packed else [slice(None)]))
 
     def __matmul__(self, right: Floats) -> Floats:
+        if right.ndim == 2 and (count := right.shape[1]) % LANES > LANES // 2:
+            return (self @ np.hstack([right, np.zeros((len(right), -count % LANES), self.dtype)]))[:, :count]
         return np.concatenate([part @ right for part in self.parts()]) if self._packed else self._cells @ right

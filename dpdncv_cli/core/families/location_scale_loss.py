@@ -12,7 +12,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import EXACT, NORMAL_IQR, PIECE_ROWS, Floats, median
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.location_scale import LocationScale
-from dpdncv_cli.core.families.loss import DensityPower, Judged, Scoring
+from dpdncv_cli.core.families.loss import TINY_ALPHA, DensityPower, Judged, Scoring
 from dpdncv_cli.core.families.spread import IMPORTANCE
 
 # An estimate of σ is believed within this band about the one that the trusted rows show. Over it, outliers
@@ -40,10 +40,11 @@ class LocationScaleLoss(DensityPower[LocationScale]):
         return self.clean_weight * (self.law.density.peak / (self.law.sigma * self.law.tau)) ** self.alpha, 0.0, 0.0
 
     def score_moments(self, eta: Floats) -> Floats:
-        density, scale = self.law.density, self.law.sigma * self.law.tau * np.ones(len(eta))
-        size = (density.peak / scale) ** self.alpha / scale
+        density, scale = self.law.density, self.law.sigma * self.law.tau
+        size = np.power(density.peak / scale, self.alpha) / scale
         (_, slope, largest), variance = density.moments(self.alpha), density.moments(2 * self.alpha)[1]
-        return np.array([size * slope / scale, size * size * variance, size * largest])
+        moments = np.reshape([size * slope / scale, size * size * variance, size * largest], (3, -1))
+        return moments.repeat(len(eta), axis=1) if moments.shape[1] == 1 else moments
 
     @cached_property
     def factors(self) -> Floats | float:
@@ -63,11 +64,10 @@ class LocationScaleLoss(DensityPower[LocationScale]):
 
     def value(self, eta: Floats) -> float:
         """Without the derivatives, which are most of the work."""
-        if len(eta) > PIECE_ROWS or not self.alpha:
+        if len(eta) > PIECE_ROWS or (alpha := self.alpha) <= TINY_ALPHA:
             return super().value(eta)
-        law, alpha = self.law, self.alpha
-        log_power = alpha * law.log_density(eta)
-        costs = self.mass(eta)[0] - 1 - (1 + 1 / alpha) * np.expm1(np.maximum(log_power, -200))
+        power = np.exp(np.maximum(alpha * self.law.log_density(eta), -200))
+        costs = self.mass(eta)[0] + 1 / alpha - (1 + 1 / alpha) * power
         return float((self.factors * costs).sum())
 
     def weights(self, eta: Floats) -> Floats:

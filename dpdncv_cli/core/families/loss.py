@@ -14,6 +14,9 @@ import numpy as np
 from dpdncv_cli.core.arrays import PIECE_ROWS, Floats, Indices, Mask, blocks, decay, in_pieces, pieces
 from dpdncv_cli.core.families.law import Law, Local, newton_step
 
+# Up to this α, f^α - 1 loses digits unless it is worked out as one, at the cost of a second exponential.
+TINY_ALPHA = 0.05
+
 L = TypeVar("L", bound=Law)
 
 
@@ -127,7 +130,7 @@ class DensityPower(Loss, Generic[L]):
             return -log_f, u, observed + 0 * u, information + 0 * u
         power, (M, slope, second) = decay(alpha * log_f), self.mass(eta)
         grown = (1 + alpha) * power
-        costs = M - power - np.expm1(alpha * log_f) / alpha
+        costs = M - power - (power - 1 if alpha > TINY_ALPHA else np.expm1(alpha * log_f)) / alpha
         return costs, grown * u - slope, grown * (observed - alpha * u * u) + second, grown * information
 
     def mass(self, eta: Floats) -> Any:

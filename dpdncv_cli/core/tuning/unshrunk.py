@@ -37,7 +37,7 @@ def unshrunk_point(method: Estimator) -> Point:
         if (wider := method.unshrunk(method.sample.groups.complete(np.append(cols, best)))).size <= refit.size:
             break
         refit = wider
-    lams = _lams_of(method, refit)
+    lams = _lams_of(method, refit, refit.lam or 0.0)
     return replace(refit, lam=lams[len(lams) // 2], refitted=False) if lams else refit
 
 
@@ -59,7 +59,8 @@ def _without_unsupported(method: Estimator, refit: Point) -> Point | None:
 
 def path_through(method: Estimator, chosen: Point, criterion: InformationCriterion) -> tuple[list[Point], Floats, int]:
     """The path, the search's score for the columns of each of its fits, and the place of the chosen one."""
-    start, sample, own = method.start, method.sample, _lams_of(method, chosen) if not chosen.refitted else []
+    start, sample, entry = method.start, method.sample, method.descent_at(chosen).slopes().max() * method.units.unit
+    own = [] if chosen.refitted else _lams_of(method, chosen, entry)
     points = [replace(chosen, lam=point.lam) if point.lam in own else point for point in criterion.follow(method)]
     if chosen.lam not in [point.lam for point in points]:
         points.insert(sum((point.lam or 0) > (chosen.lam or 0) for point in points), chosen)
@@ -72,16 +73,14 @@ def path_through(method: Estimator, chosen: Point, criterion: InformationCriteri
     return points, chosen.misfit + (scores - scores[place]) / sample.count, place
 
 
-def _lams_of(method: Estimator, refit: Point) -> list[float]:
-    """The λ of the grid at which no other column enters this fit, and none of its own is shrunk."""
-    descent, unit = method.descent_at(refit), method.units.unit
-    lams: list[float] = []
-    entry = descent.slopes().max() * unit
+def _lams_of(method: Estimator, refit: Point, entry: float) -> list[float]:
+    """The λ of the grid at which none of this fit's columns is shrunk, from that under which another would enter."""
+    (cols, b), unit = method.units.coefficients(refit.line), method.units.unit
+    cols, lams = method.sample.groups.complete(cols), list[float]()
+    b = np.append(b, np.zeros(len(method.units.fixed) + len(cols) - len(b)))
     for lam in reversed(method.grid()):
         if lam >= entry:
-            if method.problem.penalty_sum(lam / unit, descent.cols).derivative(descent.b).any() or (
-                lams and not refit.size
-            ):
+            if method.problem.penalty_sum(lam / unit, cols).derivative(b).any() or (lams and not refit.size):
                 break
             lams.append(lam)
     return lams
