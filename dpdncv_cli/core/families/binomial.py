@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -29,17 +30,21 @@ class Bernoulli(GlmLaw):
 
     def local(self, eta: Floats) -> Local:
         wrong = (odds := self.odds_against(eta)) * (right := 1 / (1 + odds))
-        return Local(np.log(right), (2 * self.y - 1) * wrong, variance := right * wrong, variance)
+        return Local(np.log(right), -self._sign * wrong, variance := right * wrong, variance)
+
+    @cached_property
+    def _sign(self) -> Floats:
+        return 1 - 2 * self.y
 
     def odds_against(self, eta: Floats) -> Floats:
         """Of each row's own label."""
-        return np.exp((1 - 2 * self.y) * self.with_offset(eta))
+        return np.exp(self._sign * self.with_offset(eta))
 
     def log_density(self, eta: Floats) -> Floats:
         return -np.log(1 + self.odds_against(eta))
 
     def half_deviance(self, eta: Floats) -> Floats:
-        return np.logaddexp(0, (1 - 2 * self.y) * self.with_offset(eta))
+        return np.logaddexp(0, self._sign * self.with_offset(eta))
 
     def mean(self, eta: Floats) -> Floats:
         return expit(self.with_offset(eta))
