@@ -26,14 +26,19 @@ def within(new, old):
     return [within(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
+def resaved(stored):
+    """What an old file must hold when it is saved again. One field is worked out anew, to the CPU's own rounding."""
+    error = stored["sigma_std_error"] and pytest.approx(stored["sigma_std_error"], rel=1e-12)
+    return stored | {"format_version": FORMAT_VERSION, "sigma_std_error": error}
+
+
 def test_a_version_1_model_opens_whole():
     """Every release must pass this with the fixture unchanged."""
     stored, model = json.loads(VERSION_1.read_bytes()), dpdncv_cli.load(VERSION_1)
     saved = json.loads(modelfile.to_bytes(model))
-    assert saved.pop("sigma_std_error") == pytest.approx(stored.pop("sigma_std_error"))
     for term in saved["terms"]:
         assert not any(term.pop(key) for key in term.keys() - stored["terms"][0].keys())
-    assert {key: saved[key] for key in stored} == stored | {"format_version": FORMAT_VERSION}
+    assert {key: saved[key] for key in stored} == resaved(stored)
     b, fill = stored["coefficients"], stored["terms"][0]["fill"]
     expected = [b["dose"] + 2 * b["größe"] + b["fuel=diesel"], fill * b["dose"] + 0.5 * b["größe"]]
     with pytest.warns(UserWarning, match="dose"):
@@ -64,7 +69,7 @@ def test_a_version_2_model_opens_whole_and_predicts_as_its_release_did(family):
     file = VERSION_1.with_name(f"model_v2_{family}.json")
     stored, model = json.loads(file.read_bytes()), dpdncv_cli.load(file)
     saved = json.loads(modelfile.to_bytes(model))
-    assert within(saved, stored) == stored | {"format_version": FORMAT_VERSION}
+    assert within(saved, stored) == resaved(stored)
     new = NEW.assign(dose=[2.0, 7.0], hours=[1.0, 3.0])
     table = dpdncv_cli.predict(new, model, interval=None if family == "binomial" else 0.9)
     for column, values in json.loads(file.with_name("model_v2_results.json").read_text())[family].items():
@@ -75,7 +80,7 @@ def test_a_version_3_model_opens_whole_and_predicts_as_its_release_did():
     """It is of counts with frequencies, on an amount of money and a column with a detection limit."""
     file = VERSION_1.with_name("model_v3_negbin.json")
     stored, model = json.loads(file.read_bytes()), dpdncv_cli.load(file)
-    assert within(json.loads(modelfile.to_bytes(model)), stored) == stored | {"format_version": FORMAT_VERSION}
+    assert within(json.loads(modelfile.to_bytes(model)), stored) == resaved(stored)
     table = dpdncv_cli.predict(pd.DataFrame({"cost": ["$2.50", "$7.00"], "lead": ["<0.5", "1.5"]}), model, interval=0.9)
     for column, values in json.loads(file.with_name("model_v3_results.json").read_text()).items():
         assert table[column].tolist() == pytest.approx(values, rel=1e-10)
