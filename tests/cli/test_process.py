@@ -5,6 +5,8 @@ import os
 import pty
 import signal
 import subprocess
+import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,9 +26,21 @@ def test_a_compressed_table_and_a_model_pass_through_pipes(shell, table):
     assert result.err == ""
 
 
-def test_the_same_input_gives_the_same_bytes(shell):
-    shell("for i in 1 2; do dpdncv fit data.csv --y y --start ransac -o $i.json --plot $i.svg >$i.txt; done")
-    for extension in ("json", "svg", "txt"):
+def test_a_pipe_that_does_not_block_is_read_to_its_end(cli, folder, monkeypatch):
+    (reading, writing), content = os.pipe(), Path("data.csv").read_bytes()
+    os.set_blocking(reading, False)
+    os.write(writing, content[:4000])
+    rest = threading.Timer(0.3, lambda: (os.write(writing, content[4000:]), os.close(writing)))
+    with os.fdopen(reading) as stdin:
+        monkeypatch.setattr(sys, "stdin", stdin)
+        rest.start()
+        assert cli("fit - --y y --format csv").out == cli("fit data.csv --y y --format csv").out
+
+
+def test_the_same_input_gives_the_same_bytes(shell, cli):
+    line = "fit data.csv --y y --x x1,x2,x3,x4 --start ransac -o {0}.json --plot {0}.svg"
+    assert shell(f"dpdncv {line.format(1)}").out == cli(line.format(2)).out
+    for extension in ("json", "svg"):
         assert Path(f"1.{extension}").read_bytes() == Path(f"2.{extension}").read_bytes()
 
 
@@ -50,7 +64,7 @@ def test_a_full_standard_output_is_one_line(shell):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, environment, interrupt, stop):
+def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, environment, stop):
     dpdncv_cli.fit(table, "y").save("model.json")
     Path("out.csv").write_text("old")
     command = ["dpdncv", "predict", "-", "--model", "model.json", "-o", "out.csv"]
@@ -58,7 +72,8 @@ def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, e
         # More than a pipe holds, so the command is at work by the time that this returns.
         process.stdin.write(pd.concat([table] * 20).to_csv(index=False).encode())
         process.stdin.flush()
-        assert interrupt(process, stop) == 128 + stop
+        process.send_signal(stop)  # once is enough, though the pipe stays open
+        assert process.wait(60) == 128 + stop
         assert process.stderr.read().strip() == b""
     assert sorted(file.name for file in folder.iterdir()) == ["data.csv", "model.json", "out.csv"]
     assert Path("out.csv").read_text() == "old"

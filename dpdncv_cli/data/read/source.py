@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
+import select
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -29,6 +31,7 @@ STAT_MAGIC = {  # by the name of pyreadstat's reader
 }
 COPY_BYTES = 2**20
 READ_BYTES = 2**24
+PIPE_BYTES = 2**16
 MAGIC_BYTES = 512  # a tar archive names itself at byte 257
 COMPRESSIONS = {
     "gzip": re.compile(rb"\x1f\x8b"),
@@ -95,7 +98,8 @@ class Stream:
     def __init__(self, file: Any, label: str, compression: str | None = None) -> None:
         self.label = label
         self.compression = compression
-        self._file = file
+        is_pipe = isinstance(file, io.BufferedReader) and not file.seekable()
+        self._read = partial(_read_pipe, file) if is_pipe else file.read
         self._unread = b""
         self.head = self._unread = self.read(MAGIC_BYTES)
 
@@ -103,7 +107,7 @@ class Stream:
         """Up to `n_bytes`; fewer only at the end."""
         start, self._unread = self._unread[:n_bytes], self._unread[n_bytes:]
         try:
-            return start + self._file.read(n_bytes - len(start))
+            return start + self._read(n_bytes - len(start))
         except (InputError, MemoryError):
             raise
         except Exception as error:
@@ -121,6 +125,18 @@ class Stream:
 
     def close(self) -> None:
         """Leave the file to whoever opened it."""
+
+
+def _read_pipe(file: io.BufferedReader, n_bytes: int) -> bytes:
+    """Python's own `read` would go on waiting after a signal that comes between two pieces."""
+    pieces = []
+    while n_bytes > 0 and (piece := file.read1(min(n_bytes, PIPE_BYTES)) or file.read(1)) != b"":
+        if piece is None:  # a pipe that its maker set not to block is empty for now
+            select.select([file], [], [])
+        else:
+            pieces.append(piece)
+            n_bytes -= len(piece)
+    return b"".join(pieces)
 
 
 class _Members(AbstractContextManager["_Members"]):
