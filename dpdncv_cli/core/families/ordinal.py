@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import chdtrc, expit, logit
+from scipy.special import chdtrc, logit
 
 from dpdncv_cli.core.arrays import Floats, Indices, jittered, solve_definite, solve_grams, weighted_gram
 from dpdncv_cli.core.families.binomial import UNLIKELY_LABEL
@@ -66,9 +66,12 @@ class ProportionalOdds(Law):
 
     def _between(self, codes: Indices, eta: Floats) -> tuple[Floats, Floats, Floats]:
         """The chances of these grades, of lower ones and of higher ones, without cancelling."""
-        ends, eta = np.r_[-np.inf, self.cuts, np.inf], np.clip(eta, self.cuts[0] - FARTHEST, self.cuts[-1] + FARTHEST)
-        low, high = ends[codes] - eta, ends[codes + 1] - eta
-        return expit(high) * expit(-low) * -np.expm1(-np.diff(ends))[codes], expit(low), expit(-high)
+        ends = np.concatenate([[-np.inf], self.cuts, [np.inf]])
+        eta = np.minimum(np.maximum(eta, self.cuts[0] - FARTHEST), self.cuts[-1] + FARTHEST)
+        low, high = np.exp(ends[codes] - eta), np.exp(eta - ends[codes + 1])  # the odds of lower and of higher ones
+        not_lower, not_higher = 1 / (1 + low), 1 / (1 + high)
+        own = not_lower * not_higher * -np.expm1(ends[:-1] - ends[1:])[codes]
+        return own, low * not_lower, high * not_higher
 
     def chances(self, eta: Floats) -> Floats:
         """A row for each grade."""
@@ -103,7 +106,7 @@ class ProportionalOdds(Law):
             - 1
             - (1 + alpha) * (np.expm1(alpha * logs) / alpha if alpha else logs)
         )
-        slopes = -density * np.diff(power * (1 - own), axis=0)
+        slopes = density * ((pulls := power * (1 - own))[:-1] - pulls[1:])
         second = power / p * (1 if expected else alpha + (1 - alpha) * own)
         diagonal = density**2 * (second[:-1] + second[1:]) + (0 if expected else slopes * (higher[:-1] - lower[1:]))
         return Cumulative(costs, slopes, diagonal, -density[:-1] * density[1:] * second[1:-1])
@@ -111,22 +114,26 @@ class ProportionalOdds(Law):
     def profiled(self, eta: Floats, weights: Floats, alpha: float, steps: int = MOST_STEPS) -> Self:
         """With the cuts of the least loss. A grade that no row has is given half of one, which keeps them apart."""
         lacking = np.flatnonzero(np.bincount(self.codes, weights, len(self.shares)) < 1e-3 * weights.mean())
-        law, eta = replace(self, y=np.append(self.y, lacking)), np.append(eta, 0 * lacking + np.median(eta))
-        weights, now = np.append(weights, 0 * lacking + weights.mean() / 2), law.cumulative(eta, alpha)
+        law = replace(self, y=np.append(self.y, lacking)) if len(lacking) else self
+        if len(lacking):
+            eta = np.append(eta, 0 * lacking + np.median(eta))
+            weights = np.append(weights, 0 * lacking + weights.mean() / 2)
+        now = law.cumulative(eta, alpha)
         for _ in range(steps):
             if (step := solve_definite(now.hessian(weights), gradient := now.slopes @ weights)) is None:
                 step = solve_grams(law.cumulative(eta, alpha, expected=True).hessian(weights), gradient)
             # No gap between two cuts closes by more than half.
-            step = np.nan_to_num(step)
-            step /= max(np.abs(step).max() / 4, 2 * (np.diff(step) / np.diff(law.cuts)).max(initial=0), 1)
+            step = step if np.isfinite(step).all() else np.nan_to_num(step)
+            closing = (step[1:] - step[:-1]) / (law.cuts[1:] - law.cuts[:-1])
+            step /= max(np.abs(step).max() / 4, 2 * closing.max(initial=0), 1)
             while np.abs(step).max() > SETTLED:
-                new = replace(law, cuts=law.cuts - step).cumulative(eta, alpha)
+                new = (moved := replace(law, cuts=law.cuts - step)).cumulative(eta, alpha)
                 if new.costs @ weights <= now.costs @ weights:
                     break
                 step /= 2
             else:
                 return replace(self, cuts=law.cuts - step)
-            law, now = replace(law, cuts=law.cuts - step), new
+            law, now = moved, new
         return replace(self, cuts=law.cuts)
 
     def updated(self, eta: Floats, weights: Floats, terms: Any) -> Self:
