@@ -8,6 +8,7 @@ import sys
 import traceback
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -91,10 +92,15 @@ def make_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
     return app
 
 
+@cache
+def _declared(*names: str) -> Any:
+    return typer.main.get_command(make_app(names))
+
+
 def run(arguments: list[str]) -> int:
     """Run a command line and return its exit status."""
     # Declaring every command's options takes as long as a small fit, so only the one in use is declared.
-    app = make_app(arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS)
+    app = _declared(*(arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS))
     try:
         status = app(arguments or ["--help"], prog_name="dpdncv", standalone_mode=False)
         with suppress(BrokenPipeError):
