@@ -136,7 +136,8 @@ def main() -> None:
         spoiled = {"outliers": "y" if family in ("gaussian", "negbin") else "flip"}
         spoiled["share"] = 0.1 if family == "gaussian" else 0.02
         draws = [simulate(family=family, n=n, p=p, seed=seed, **spoiled) for seed in range(tables)]
-        our_seconds(simulate(family=family, p=20), family, {})
+        for way in WAYS.values():
+            our_seconds(simulate(family=family, p=20), family, way)
         unit = float(np.mean([glmnet_seconds(data, family) for data in draws]))
         ours = [np.mean([our_seconds(data, family, way) for data in draws]) for way in WAYS.values()]
         row(family, size := f"{n:,} × {p:,}", f"{unit:.2f}", *(f"{seconds / unit:.2f}" for seconds in ours))
