@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 # Many tests start the command. Where Python is told to write no bytecode, each would compile the package anew.
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q dpdncv_cli
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -33,6 +33,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk all the libraries that the tests compare with
+    gc.set_threshold(20_000)  # and the young objects are looked over less often
 
 
 @pytest.fixture(scope="session")

@@ -65,7 +65,8 @@ def test_the_fit_is_the_recorded_one(name):
 
 @pytest.mark.parametrize(("name", "option"), [(name, option) for name in FITS for option in FITS[name][1]])
 def test_the_record_would_show_an_option_that_was_ignored(name, option):
-    assert record(name, without=option)["figures"] != pytest.approx(record(name)["figures"], rel=1e-3, abs=1e-6)
+    expected = json.loads(GOLDEN.read_text())[name]["figures"]
+    assert record(name, without=option)["figures"] != pytest.approx(expected, rel=1e-3, abs=1e-6)
 
 
 if __name__ == "__main__":

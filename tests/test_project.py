@@ -70,6 +70,20 @@ def checkout(folder):
         shutil.copytree(ROOT / name, name)
 
 
+@pytest.fixture
+def follow(checkout, cli, shell):
+    """Run a page's `bash` blocks, with a process only where one is needed. `sh` blocks install things."""
+
+    def call(page):
+        script = "".join(re.findall(r"```bash\n(.*?)```", text := (ROOT / page).read_text(), flags=re.DOTALL))
+        lines = re.split(r"(?<![|\\])\n", script.strip())
+        assert script
+        plain = re.compile(r"dpdncv [^|<>$\\]*").fullmatch
+        return text, [cli("", *shlex.split(line)[1:]) if plain(line) else shell(line) for line in lines]
+
+    return call
+
+
 def test_the_examples_in_help_run(checkout, cli):
     for name in COMMANDS:
         example = importlib.import_module(f"dpdncv_cli.cli.{name.replace('-', '_')}").EXAMPLE
@@ -82,17 +96,12 @@ def test_the_examples_in_help_run(checkout, cli):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/commands.md", "docs/choosing.md", "docs/batch.md"])
-def test_the_examples_in_the_docs_run(checkout, shell, page):
-    """`bash` blocks are run as they stand. `sh` blocks install things or need a cluster."""
-    blocks = re.findall(r"```bash\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL)
-    assert blocks
-    shell("".join(blocks))
+def test_the_examples_in_the_docs_run(follow, page):
+    assert {result.status for result in follow(page)[1]} == {0}
 
 
-def test_the_tutorial_runs_and_what_it_says_is_so(checkout, shell, cli):
-    text = (ROOT / "docs/tutorial.md").read_text()
-    lines = "".join(re.findall(r"```bash\n(.*?)```", text, flags=re.DOTALL)).splitlines()
-    told = [cli("", *shlex.split(line)[1:]) if line.startswith("dpdncv") else shell(line) for line in lines]
+def test_the_tutorial_runs_and_what_it_says_is_so(follow):
+    text, told = follow("docs/tutorial.md")
     assert "'weight'" in told[0].err
     out = "".join(result.out for result in told)
     assert pd.read_csv("weights.csv").sort_values("weight").car.iloc[0].startswith("pontiac safari (sw)")
@@ -106,13 +115,8 @@ def test_the_tutorial_runs_and_what_it_says_is_so(checkout, shell, cli):
 
 
 @pytest.mark.parametrize("page", ["effect", "survival", "scoring"])
-def test_a_companion_runs_and_shows_the_real_output(checkout, shell, cli, page):
-    text = (ROOT / f"docs/tutorial-{page}.md").read_text()
-    lines = "".join(re.findall(r"```bash\n(.*?)```", text, flags=re.DOTALL)).splitlines()
-    told = [
-        cli("", *shlex.split(line)[1:]) if line.startswith("dpdncv") and "||" not in line else shell(line)
-        for line in lines
-    ]
+def test_a_companion_runs_and_shows_the_real_output(follow, page):
+    text, told = follow(f"docs/tutorial-{page}.md")
     out = "".join(result.out for result in told)
     assert all(block in out for block in re.findall(r"```text\n(.*?)```", text, flags=re.DOTALL))
     if page == "survival":

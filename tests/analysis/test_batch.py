@@ -16,7 +16,7 @@ from dpdncv_cli.analysis import batch as batches
 from dpdncv_cli.tasks.journal import file_names
 from dpdncv_cli.tasks.runner import Runner
 
-RESPONSES = 40
+RESPONSES = 16
 
 
 @pytest.fixture

@@ -201,7 +201,9 @@ def test_folds_look_forward():
 def test_random_walks_are_noticed_with_and_without_the_flag(cases, cli, folder):
     assert "add --time week" in cli("fit --y sales", series := cases / "series.csv").err
     assert "add --time week" in cli("evaluate --y sales", series).err
-    assert "not to be trusted" in cli("fit --y sales --time week --report page.html --plot fit.svg", series).err
+    assert (
+        "not to be trusted" in cli("fit --y sales --time week --folds 2 --report page.html --plot fit.svg", series).err
+    )
     assert "Residuals over time" in (page := (folder / "page.html").read_text()) and "Newey" in page
     assert dpdncv_cli.evaluate(series, "sales", time="week").set_index("metric").value.r2 < 0
 

@@ -206,7 +206,7 @@ def test_a_kept_column_is_warned_of_only_if_one_that_is_left_out_goes_with_it():
     table = confounded()
     (warning,) = dpdncv_cli.fit(table, "y", keep="d").warnings
     assert "dpdncv effect --of d" in warning
-    assert sum(bool(dpdncv_cli.fit(confounded(seed), "y", keep="x9").warnings) for seed in range(20)) <= 1
+    assert sum(bool(dpdncv_cli.fit(confounded(seed, n=200, p=30), "y", keep="x9").warnings) for seed in range(20)) <= 1
 
 
 def test_a_kept_column_is_shown_and_stated_however_weak(cli, folder):

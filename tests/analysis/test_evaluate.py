@@ -244,10 +244,10 @@ def test_a_fold_that_cannot_be_fitted_is_an_error_with_its_cause(table):
 
 
 def test_compare_gives_the_untrimmed_error_of_the_same_folds(table):
-    compared = dpdncv_cli.compare(table, "y", methods="dpd,lad").set_index("method")
+    compared = dpdncv_cli.compare(table, "y", methods="dpd,lad", folds=3).set_index("method")
     assert list(compared)[-3:] == ["terms", "cv_mean_error", "cv_std_error"]
     for method, row in compared.iterrows():
-        rows = evaluate(table, "y", method=method)[1]
+        rows = evaluate(table, "y", method=method, folds=3)[1]
         squares = (rows.observed - rows.prediction) ** 2
         assert row.cv_mean_error == pytest.approx(squares.mean() ** 0.5, rel=0.01)
         assert row.cv_std_error == pytest.approx(squares.sem() / 2 / squares.mean() ** 0.5, rel=0.01)

@@ -11,12 +11,12 @@ from dpdncv_cli.model.file.document import schema
 
 @pytest.fixture(params=["binomial", "poisson", "negbin", "tweedie"])
 def family(request, cli):
-    cli(f"simulate --family {request.param} --n 300 --p 15 --size 2 --share 0.03 -o drawn.csv")
+    cli(f"simulate --family {request.param} --n 200 --p 8 --size 2 --share 0.03 -o drawn.csv")
     return request.param
 
 
 def test_a_saved_model_gives_what_the_fit_gave(cli, family):
-    summary = cli(f"fit drawn.csv --y target --family {family} -o model.json --weights-out w.csv --plot fit.png").out
+    summary = cli(f"fit drawn.csv --y target --family {family} -o model.json --weights-out w.csv --plot fit.svg").out
     assert {"binomial": "odds ratio", "tweedie": "mean ratio"}.get(family, "rate ratio") in summary
     jsonschema.validate(json.loads(Path("model.json").read_text()), schema())
     cli("predict drawn.csv --model model.json -o new.csv")

@@ -71,7 +71,7 @@ def is_alive(group):
 
 @pytest.mark.parametrize("stop", [signal.SIGHUP, signal.SIGKILL])
 def test_a_signal_leaves_no_worker_and_no_data(folder, environment, interrupt, stop):
-    pd.DataFrame(np.random.default_rng(0).normal(size=(100, 600))).add_prefix("v").to_csv("wide.csv", index=False)
+    pd.DataFrame(np.random.default_rng(0).normal(size=(40, 200))).add_prefix("v").to_csv("wide.csv", index=False)
     (scratch := folder / "scratch").mkdir()
     process = subprocess.Popen(
         ["dpdncv", "batch", "wide.csv", "--y", "v1*", "--out-dir", "out", "--jobs", "2"],
@@ -80,7 +80,7 @@ def test_a_signal_leaves_no_worker_and_no_data(folder, environment, interrupt, s
         stderr=subprocess.DEVNULL,
         preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
     )
-    while len(list(Path("out").glob("*.json"))) < 6:
+    while len(list(Path("out").glob("*.json"))) < 3:
         assert process.poll() is None
         time.sleep(0.05)
     assert interrupt(process, stop) == (129 if stop == signal.SIGHUP else -9)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import reduce
 from operator import getitem
 
+import msgspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +37,7 @@ def files():
 
 
 def changed(content, path, value):
-    stored = json.loads(content)
+    stored = msgspec.json.decode(content)
     reduce(getitem, path[:-1], stored)[path[-1]] = value
     return json.dumps(stored).encode()
 

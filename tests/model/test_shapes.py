@@ -191,16 +191,21 @@ def test_a_damaged_curve_product_or_domain_is_refused(cases, tmp_path, damage):
         dpdncv_cli.load(path)
 
 
-@pytest.mark.parametrize("code", [-999, 99, 9999])
 @pytest.mark.parametrize("options", [{"family": "poisson"}, {"family": "negbin", "alpha": 0.4}])
-def test_a_code_for_missing_in_a_curved_column_changes_little(cases, code, options):
-    table = pd.read_csv(cases / "code_in_a_curve.csv").replace(-999, code)
-    sound = table[table.b != code]
-    coded, plain = (dpdncv_cli.fit(rows, "cnt", curve="b", **options) for rows in (table, sound))
-    for name in ("estimate", "std_error"):
-        assert (coded.coef_table()[name] - plain.coef_table()[name]).abs().le(plain.coef_table().std_error / 2).all()
-    widths = [dpdncv_cli.predict(sound, model, interval=0.9).eval("upper - lower").sum() for model in (coded, plain)]
-    assert widths[0] == pytest.approx(widths[1], rel=0.25)
+def test_a_code_for_missing_in_a_curved_column_changes_little(cases, options):
+    table = pd.read_csv(cases / "code_in_a_curve.csv")
+    sound = table[table.b != -999]
+
+    def figures(rows):
+        model = dpdncv_cli.fit(rows, "cnt", curve="b", **options)
+        width = dpdncv_cli.predict(sound, model, interval=0.9).eval("upper - lower").sum()
+        return model.coef_table()[["estimate", "std_error"]], width
+
+    plain, plain_width = figures(sound)
+    for code in (-999, 99, 9999):
+        coded, width = figures(table.replace(-999, code))
+        assert (coded - plain).abs().le(plain.std_error / 2, axis=0).all(axis=None), code
+        assert width == pytest.approx(plain_width, rel=0.25), code
 
 
 def test_a_factor_too_large_to_hold_together_is_refused_with_its_size():

@@ -1,5 +1,6 @@
 """A figure is the same whatever the user's matplotlib, and says when it cannot draw a name."""
 
+import io
 import re
 from pathlib import Path
 
@@ -29,22 +30,24 @@ def test_dates_are_right_under_another_epoch(cli, table, monkeypatch):
     assert re.findall(r">(20\d\d)<", Path("plot.svg").read_text("utf-8")) == ["2020", "2021", "2022", "2023"]
 
 
+def titled(title, kind):
+    """The warnings and the file of a figure with only a title."""
+    return canvas.save(lambda figure: figure.suptitle(title), stream := io.BytesIO(), kind), stream.getvalue()
+
+
 def test_a_letter_that_no_font_has_gets_a_warning(cli, table, monkeypatch):
     table.rename(columns={"x1": "x\u6c34"}).to_csv("data.csv", index=False)
     own = [font for font in canvas.fontManager.ttflist if font.fname.startswith(matplotlib.get_data_path())]
     monkeypatch.setattr(canvas.fontManager, "ttflist", own)
     monkeypatch.setitem(canvas.STYLE, "font.sans-serif", ["DejaVu Sans"])
-    assert "boxes for '\u6c34'" in cli("fit data.csv --y y --plot plot.pdf").err
-    cli("fit data.csv --y y --plot strict.png --strict", status=1)
+    assert "boxes for '\u6c34'" in cli("fit data.csv --y y --plot strict.png --strict", status=1).err
     assert not Path("strict.png").exists()
-    assert cli("fit data.csv --y y --plot plot.svg").err == ""
+    assert "boxes for '\u6c34'" in titled("x\u6c34", "pdf")[0][0]
+    assert titled("x\u6c34", "svg")[0] == []
 
 
-def test_a_letter_is_taken_from_another_font(cli, table, monkeypatch):
-    table.rename(columns={"x1": "x\u210a"}).to_csv("data.csv", index=False)  # in STIX, which comes with matplotlib
+def test_a_letter_is_taken_from_another_font(monkeypatch):
     monkeypatch.setitem(canvas.STYLE, "font.sans-serif", ["DejaVu Sans"])
-    assert cli("fit data.csv --y y --plot plot.pdf").err == ""
-    assert (
-        len({name.partition(b"-")[0] for name in re.findall(rb"/BaseFont /\w+\+(\S+)", Path("plot.pdf").read_bytes())})
-        > 1
-    )
+    warnings, content = titled("x\u210a", "pdf")  # in STIX, which comes with matplotlib
+    assert warnings == []
+    assert len({name.partition(b"-")[0] for name in re.findall(rb"/BaseFont /\w+\+(\S+)", content)}) > 1

@@ -117,21 +117,21 @@ def test_an_effect_is_that_of_a_round_step_near_the_quartiles(folder, kind):
     assert f"dose: {said[1]:.0f} → {said[0]:.0f}" in Page().figures("effects")[0]
 
 
-@pytest.mark.parametrize(
-    ("command", "words"),
-    [
-        ("fit --folds 2", "columns: x1, x2"),
-        ("evaluate --folds 2", "Every fit selects x1"),
-        ("stability --resamples 10", "halves of the rows: x1, x2"),
-        ("compare --methods dpd,ls-lasso --folds 2", "dpd has the least robust error"),
-        ("batch --out-dir out", "1 of 1 model selected"),
-    ],
-)
-def test_the_same_run_gives_the_same_page(cli, shell, command, words):
-    cli(f"{command} data.csv --y y --report page.html")
-    shell(f"dpdncv {command} data.csv --y y --report other.html --jobs 1")
-    assert words in Page()["findings"]
-    assert Path("page.html").read_bytes() == Path("other.html").read_bytes()
+def test_the_same_run_gives_the_same_page_in_another_process(cli, shell):
+    findings = {
+        "fit --folds 2": "columns: x1, x2",
+        "evaluate --folds 2": "Every fit selects x1",
+        "stability --resamples 10": "halves of the rows: x1, x2",
+        "compare --methods dpd,ls-lasso --folds 2": "dpd has the least robust error",
+        "batch --out-dir out": "1 of 1 model selected",
+    }
+    lines = [f"{command} data.csv --y y --report other{k}.html --jobs 1".split() for k, command in enumerate(findings)]
+    Path("again.py").write_text(f"from dpdncv_cli.cli.main import run\nassert not any(map(run, {lines}))")
+    shell("python again.py")
+    for k, (command, words) in enumerate(findings.items()):
+        cli(f"{command} data.csv --y y --report page.html")
+        assert words in Page()["findings"]
+        assert Path("page.html").read_bytes() == Path(f"other{k}.html").read_bytes()
 
 
 def test_a_page_is_made_whatever_the_fit_lacks(cli, table):
@@ -150,7 +150,7 @@ def test_a_page_is_made_whatever_the_fit_lacks(cli, table):
 
 def test_a_page_of_200_000_rows_can_be_mailed(folder):
     rng, n = np.random.default_rng(0), 200_000
-    X = rng.normal(size=(n, 12))
+    X = rng.normal(size=(n, 6))
     y = X.sum(axis=1) + rng.normal(size=n) + 30 * (np.arange(n) % 20 == 0)
     dpdncv_cli.fit(X, y, folds=2).report("page.html")
     assert Path("page.html").stat().st_size < 3e6

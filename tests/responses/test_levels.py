@@ -37,7 +37,7 @@ def chances(X, model):
 
 @pytest.fixture(params=["ordinal", "multinomial"])
 def study(request, folder):
-    X, y = (graded if request.param == "ordinal" else labelled)(300)
+    X, y = (graded if request.param == "ordinal" else labelled)(300, 4)
     X.assign(y=NAMES[y], site=np.tile(["a", "b", "c"], 100)).to_csv("levels.csv", index=False)
     return "levels.csv --y y" + " --levels poor,fair,good,best" * (request.param == "ordinal")
 
@@ -173,7 +173,7 @@ def test_coded_labels_are_labels_if_categorical_and_else_numbers_with_a_note(cli
 
 
 def test_the_commands_and_the_page(study, cli, folder):
-    cli(f"fit {study} -o model.json --report page.html --plot fit.png --effects-out effects.csv")
+    cli(f"fit {study} -o model.json --folds 2 --report page.html --plot fit.svg --effects-out effects.csv")
     assert all(words in (folder / "page.html").read_text() for words in ("Confusion", "chance of each level"))
     assert cli("predict levels.csv --model model.json").out.startswith("row,prediction,p_")
     assert json.loads(cli("evaluate levels.csv --model model.json --format json").out)[0]["metric"] == "log_loss"
