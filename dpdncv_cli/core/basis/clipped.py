@@ -29,17 +29,25 @@ class Clipped:
         return self.shape[0]
 
     def __setitem__(self, cols: slice, values: Floats) -> None:
-        values = np.clip(values, -CLIP, CLIP)
-        self._cells[cols] = np.rint(values * STEPS) if self._packed else values
+        if self._packed:
+            self._cells[cols] = np.rint(np.clip(values, -CLIP, CLIP) * STEPS)
+        else:
+            np.clip(values, -CLIP, CLIP, out=self._cells[cols])
 
     def __getitem__(self, cols: Indices | slice) -> Floats:
         return np.divide(self._cells[cols], STEPS, dtype=np.float32) if self._packed else self._cells[cols]
 
     def parts(self) -> Iterator[Floats]:
-        """All of it, in as few runs of columns as its storage allows."""
-        return (self[block] for block in (blocks(*self.shape) if self._packed else [slice(None)]))
+        """All of it, in runs of columns so small that BLAS need not copy them to multiply them."""
+        return (self[block] for block in blocks(*self.shape))
 
     def __matmul__(self, right: Floats) -> Floats:
+        return self.times(right)
+
+    def times(self, right: Floats, squared: bool = False) -> Floats:
+        """The product of the cells, or of their squares."""
         if right.ndim == 2 and (count := right.shape[1]) % LANES > LANES // 2:
-            return (self @ np.hstack([right, np.zeros((len(right), -count % LANES), self.dtype)]))[:, :count]
-        return np.concatenate([part @ right for part in self.parts()]) if self._packed else self._cells @ right
+            padded = np.zeros((len(right), count + -count % LANES), self.dtype)
+            padded[:, :count] = right
+            return self.times(padded, squared)[:, :count]
+        return np.concatenate([(part * part if squared else part) @ right for part in self.parts()])

@@ -22,8 +22,6 @@ LOW_LEVERAGE = 4.0
 RARE_GAP = 0.01
 # An indicator of fewer rows than this cannot be told from outliers, so the searches pass it over.
 FEWEST_ROWS = 3
-# With no more rows than this, their Gram matrix costs less than the passes over X that it saves.
-FEW_ROWS = 250
 
 
 class Screen:
@@ -76,18 +74,15 @@ class Screen:
         Z -= centre[:, None]
         Z /= scale[:, None]
         self.clipped[block] = clipped = np.clip(Z, -1e3, 1e3, out=np.empty(Z.shape, np.float32), casting="same_kind")
-        self.remoteness += np.maximum(np.abs(clipped) - REMOTE, 0).sum(axis=0)
+        self.remoteness += (np.abs(clipped) - REMOTE).clip(0, np.inf).sum(axis=0)
         self.squares[block][~tied] = np.einsum("ij,ij->i", Z, Z)[~tied] * (self.cases.total / n)
 
     def energy(self, weights: Floats) -> Floats:
         """Each clipped column's weighted sum of squares about its mean, for each row of `weights`."""
         weights = weights.astype(np.float32)
-        energy = np.empty((len(weights), len(self.clipped)), dtype=np.float32)
-        for block in blocks(*self.clipped.shape):
-            C = self.clipped[block].T
-            energy[:, block] = weights @ (C * C)
-            if self.centred:
-                energy[:, block] -= 0.999 * (weights @ C) ** 2 / (weights.sum(axis=1)[:, None] + 1e-30)
+        energy = np.ascontiguousarray(self.clipped.times(weights.T, squared=True).T)
+        if self.centred:
+            energy -= 0.999 * (self.clipped @ weights.T).T ** 2 / (weights.sum(axis=1)[:, None] + 1e-30)
         return energy
 
     def alignment(self, scores: Floats) -> Floats:
@@ -144,15 +139,9 @@ class Screen:
     def components(self) -> Floats:
         """The rows' scores on the two leading principal components, where clusters of rows show."""
         scores = np.random.default_rng(self.seed).standard_normal((self.clipped.shape[1], 6))
-        p, n = self.clipped.shape
-        gram = sum(C.T @ C for C in self.clipped.parts()) if n <= min(p, FEW_ROWS) else None
         for _ in range(5):
-            scores = _orthonormal(scores - scores.mean(axis=0)).astype(np.float32)
-            scores = (
-                gram @ scores
-                if gram is not None
-                else sum((C.T @ (C @ scores) for C in self.clipped.parts()), 0 * scores)
-            )
+            scores = _orthonormal(scores - scores.mean(axis=0)).astype(np.float32, order="C")
+            scores = sum((C.T @ (C @ scores) for C in self.clipped.parts()), 0 * scores)
         leading = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)[0]
         return leading[:, :2].T.astype(float)
 
