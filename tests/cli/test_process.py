@@ -63,6 +63,7 @@ def test_a_full_standard_output_is_one_line(shell):
     assert shell("dpdncv fit data.csv --y y >/dev/full", status=1).err == "Error: No space left on device.\n"
 
 
+@pytest.mark.usefixtures("interrupt")  # so that the process does not inherit an ignored SIGINT
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_leaves_the_old_file_and_no_partial_one(folder, table, environment, stop):
     dpdncv_cli.fit(table, "y").save("model.json")
