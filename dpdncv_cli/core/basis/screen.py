@@ -74,7 +74,7 @@ class Screen:
         Z -= centre[:, None]
         Z /= scale[:, None]
         self.clipped[block] = clipped = np.clip(Z, -1e3, 1e3, out=np.empty(Z.shape, np.float32), casting="same_kind")
-        self.remoteness += (np.abs(clipped) - REMOTE).clip(0, np.inf).sum(axis=0)
+        self.remoteness += _remoteness(clipped)
         self.squares[block][~tied] = np.einsum("ij,ij->i", Z, Z)[~tied] * (self.cases.total / n)
 
     def energy(self, weights: Floats) -> Floats:
@@ -125,7 +125,7 @@ class Screen:
         if isinstance(self.rows, slice):
             return self.remoteness
         parts = (self.columns.on(block).take(np.arange(self.X.shape[1])) for block in blocks(*self.X.shape))
-        return np.concatenate([np.maximum(np.abs(Z) - REMOTE, 0).sum(axis=0) for Z in parts])
+        return np.concatenate([_remoteness(Z) for Z in parts])
 
     def _beyond_gap(self, chance: float) -> Mask:
         remoteness = self._remoteness_of_all
@@ -156,6 +156,11 @@ class Screen:
             same = (Z @ z) ** 2 > (1 - 1e-10) * np.einsum("ij,ij->i", Z, Z) * (z @ z)
             pairs += [(j, other) for other in near[same].tolist() if other != j]
         return pairs
+
+
+def _remoteness(Z: Floats) -> Floats:
+    """Of each row of the table, from standardised columns that are one to a row of Z."""
+    return (np.abs(Z) - REMOTE).clip(0, np.inf).sum(axis=0)
 
 
 def _orthonormal(A: Floats) -> Floats:

@@ -114,8 +114,9 @@ class ProportionalOdds(Law):
     def profiled(self, eta: Floats, weights: Floats, alpha: float, steps: int = MOST_STEPS) -> Self:
         """With the cuts of the least loss. A grade that no row has is given half of one, which keeps them apart."""
         lacking = np.flatnonzero(np.bincount(self.codes, weights, len(self.shares)) < 1e-3 * weights.mean())
-        law = replace(self, y=np.append(self.y, lacking)) if len(lacking) else self
+        law = self
         if len(lacking):
+            law = replace(self, y=np.append(self.y, lacking))
             eta = np.append(eta, 0 * lacking + np.median(eta))
             weights = np.append(weights, 0 * lacking + weights.mean() / 2)
         now = law.cumulative(eta, alpha)
