@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -41,14 +41,17 @@ class Dependence:
     """The number of intercepts that were taken out of the rows, beyond the first."""
     uncovered: int = 0
     """Those of them whose levels do not lie within the clusters."""
+    crossing: tuple[Indices, ...] = ()
+    """Each row's level of the absorbed factors that cross the clusters, the factor with the fewest levels first."""
 
     def __bool__(self) -> bool:
         return self.clusters is not None or self.periods is not None
 
     def on(self, rows: Mask) -> Dependence:
         clusters, periods = (None if one is None else compacted(one[rows]) for one in (self.clusters, self.periods))
-        lost = (round(count * rows.mean()) for count in (self.absorbed, self.uncovered))
-        return replace(self, clusters=clusters, periods=periods, absorbed=next(lost), uncovered=next(lost))
+        absorbed, uncovered = (round(count * rows.mean()) for count in (self.absorbed, self.uncovered))
+        crossing = tuple(compacted(levels[rows]) for levels in self.crossing)
+        return Dependence(clusters, periods, absorbed, uncovered, crossing)
 
     @property
     def _codes(self) -> Indices:

@@ -61,7 +61,9 @@ class Layout:
         absorbed = [one for k, one in enumerate(self.absorbed * within) if not self._is_spare(k)]
         loose = [one for one in absorbed if not (self.cluster and one.lies_within(self.cluster))]
         cluster, time = (one.codes if one else None for one in (self.cluster, self.time))
-        return Dependence(cluster, time, *(sum(len(one.levels) - 1 for one in some) for some in (absorbed, loose)))
+        intercepts, uncovered = (sum(len(one.levels) - 1 for one in some) for some in (absorbed, loose))
+        crossing = sorted(loose, key=lambda one: len(one.levels)) if self.cluster else []
+        return Dependence(cluster, time, intercepts, uncovered, tuple(one.codes for one in crossing))
 
     def _is_spare(self, k: int) -> bool:
         """Whether a finer factor holds all that this one does."""

@@ -63,6 +63,11 @@ class Law(RowWise, ABC):
     wald_test_fades: ClassVar[bool] = False
     """Whether Wald's statistic falls again as an effect grows (Hauck and Donner, 1977)."""
 
+    @property
+    def equations(self) -> int:
+        """The number of linear predictors that a row has."""
+        return 1
+
     @abstractmethod
     def local(self, eta: Floats) -> Local:
         """The log density and its derivatives."""

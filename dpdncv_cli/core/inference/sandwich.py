@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,18 +20,16 @@ from dpdncv_cli.core.arrays import (
     weighted_gram,
 )
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.core.dependence import Dependence
+from dpdncv_cli.core.clustered import MOST_LEVERAGE, RowInformation, independent_share, shared_variance_of_line
 from dpdncv_cli.core.estimator import Dpd, Estimator, loss_of
 from dpdncv_cli.core.tuning.path import Point
 
 # The least eigenvalues at which the Hessian, and the terms' correlations, can be inverted usefully.
 SINGULAR, COLLINEAR = 1e-8, 1e-12
-# The small-sample correction treats no row as having more leverage than this.
-MOST_LEVERAGE = 0.9
-# The jackknife corrects a cluster from this total leverage on, and leaves this share of it in, lest a term be lost.
-NEGLIGIBLE, ALONE = 0.002, 1e-4
 # Distant rows are trimmed at most this many times, and never down to under this share of the weight.
 TRIMMING_ROUNDS, CORE_SHARE = 5, 0.75
+# This stands for the intercept among the columns.
+INTERCEPT_COLUMN = -1
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,11 @@ class Sandwich:
     """The same with all rows alike, and without the rows far out in the columns, which would mask each other."""
     weight_sum: float
     df: float
+    deciding_clusters: dict[int, int] = field(default_factory=dict)
+    """For each column of the sample that one cluster decides, that cluster.
+
+    Such a term has no standard error. A model file has these by their names, and not here.
+    """
 
     @property
     def intercept(self) -> bool:
@@ -184,7 +187,10 @@ def examine(method: Estimator, point: Point) -> tuple[float, Sandwich | None]:
         weight_sum,
         df=max(df, 1.0),
     )
-    return least, replace(sandwich, covariance=_sandwich(sandwich, plain, A, eta, precisions, cases))
+    covariance, deciders = _sandwich(sandwich, plain, A, eta, precisions, cases)
+    terms = [INTERCEPT_COLUMN] * sandwich.intercept + cols.tolist()
+    deciding_clusters = {terms[place]: cluster for place, cluster in deciders.items()}
+    return least, replace(sandwich, covariance=covariance, deciding_clusters=deciding_clusters)
 
 
 def _of_one_case(loss: Dpd, cases: Cases) -> Dpd:
@@ -259,68 +265,65 @@ def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
 
 def _sandwich(
     sandwich: Sandwich, loss: Dpd, A: Floats, eta: Floats, precisions: Floats | float, cases: Cases
-) -> Floats:
-    """S⁻¹KS⁻¹/n, with each row's term enlarged as in the jackknife (HC3), since a fit leans to its rows."""
+) -> tuple[Floats, dict[int, int]]:
+    """S⁻¹KS⁻¹/n, and the cluster that decides each term that has one, by the term's place.
+
+    Each row's term is enlarged as in the jackknife (HC3), since a fit leans to its rows.
+    """
     size, n = len(sandwich.covariance), len(eta)
     covariance, expected, precisions = np.zeros((size, size)), np.zeros(size), np.broadcast_to(precisions, n)
+    inverse, per_case = sandwich.inverse_hessian[:, :-1], loss.unit ** (loss.alpha + 1) / cases.total
+    deciders: dict[int, int] = {}
     for piece in [slice(None)] if cases.together else loss.parts(n):
         part, Z, frequencies = loss.on(piece), A[:, piece], cases.frequencies[piece]
         used = part.used_weights(eta[piece])
-        leverage = np.minimum((w := used * precisions[piece]) * sandwich.leverage(Z), MOST_LEVERAGE)
-        changes = sandwich.influence(row_gradients(part, Z, eta[piece], frequencies)) / cases.total
-        if not cases.together:
-            changes *= np.sqrt(frequencies) / (1 - leverage)
-        elif cases.dependence.clusters is not None:
-            changes = _jackknifed(sandwich, changes * frequencies, Z, w * frequencies, cases.dependence)
-        elif cases.dependence:
-            changes = cases.dependence.totals(changes * frequencies / (1 - leverage))
+        weights = used * precisions[piece]
+        leverage = np.minimum(weights * sandwich.leverage(Z), MOST_LEVERAGE)
+        influences = sandwich.influence(row_gradients(part, Z, eta[piece], frequencies)) / cases.total
+        if cases.together:
+            information = RowInformation(Z, weights * frequencies)
+            scores = part.at(eta).score * per_case * frequencies
+            root, deciders = shared_variance_of_line(
+                cases.together, influences * frequencies, information, scores, inverse
+            )
         else:
-            # A sample's rows pull as one. Its leverage is its share of the information along that pull.
-            changes = cases.together.totals(changes * frequencies)
-            moves = np.einsum("ij,ij->j", changes[:-1, cases.codes], Z)
-            own = cases.together.totals(w * frequencies * moves**2) / sandwich.weight_sum
-            changes /= 1 - np.minimum(own / (sandwich.length(changes) ** 2 + 1e-300), MOST_LEVERAGE)
+            root = influences * np.sqrt(frequencies) / (1 - leverage)
         # A row that a term fits alone has no residual to speak for it, so the law's variance does.
         slopes, variances, _ = part.moments(eta[piece]) * frequencies
-        variances *= (loss.unit ** (loss.alpha + 1) / cases.total) ** 2
-        inverse, lone = sandwich.inverse_hessian[:, :-1], leverage >= MOST_LEVERAGE
-        covariance += changes @ changes.T + inverse @ weighted_gram(Z[:, lone], variances[lone]) @ inverse.T
+        variances *= per_case**2
+        lone = leverage >= MOST_LEVERAGE
+        covariance += root @ root.T + inverse @ weighted_gram(Z[:, lone], variances[lone]) @ inverse.T
         if not loss.row_wise:
             expected += sandwich.inverse_hessian.diagonal() * cases.total * variances.sum() / slopes.sum()
         elif not loss.law.continuous:
             expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
-    covariance *= inflation(cases)
+    if cases.dependence.clusters is None:  # the jackknife has allowed for absorbed levels itself
+        covariance *= inflation(cases)
     # A few labels or small counts say little of their own spread, so no variance is under the law's.
-    stretch = np.sqrt(np.maximum(expected * _alike(loss, eta, cases) / (covariance.diagonal() + 1e-300), 1))
-    return covariance * np.outer(stretch, stretch)
+    floor = expected * law_share(cases, loss.at(eta).score) if cases.together else expected
+    stretch = np.sqrt(np.maximum(floor / (covariance.diagonal() + 1e-300), 1))
+    return covariance * np.outer(stretch, stretch), of_whole_clusters(deciders, cases)
 
 
-def _alike(loss: Dpd, eta: Floats, cases: Cases) -> float:
-    """Kish's design effect: how much more the scores vary in the samples' sums than they would if independent."""
-    if not cases.together:
-        return 1.0
-    if cases.dependence:  # errors that a cluster shares cancel within it, so the law sets no floor
-        return 0.0
-    scores = loss.at(eta).score
-    return float(cases.variance(scores * cases.frequencies) / (cases.frequencies @ scores**2 + 1e-300))
+def law_share(cases: Cases, scores: Floats) -> float:
+    """The factor on the variance that the law gives independent rows, to make it a floor for dependent ones.
+
+    For replicates it is Kish's design effect: how much more the scores vary in the samples' sums.
+    """
+    if cases.dependence:
+        return independent_share(cases.dependence, cases.frequencies)
+    between = cases.variance(scores * cases.frequencies).sum()
+    return float(between / ((scores**2 @ cases.frequencies).sum() + 1e-300))
+
+
+def of_whole_clusters(deciders: dict[int, int], cases: Cases) -> dict[int, int]:
+    """Without the deciding clusters that are one row or one sample, for whose error the law speaks."""
+    if cases.dependence.clusters is None:
+        return {}
+    sizes = np.bincount(cases.dependence.clusters, cases.frequencies)
+    return {place: cluster for place, cluster in deciders.items() if sizes[cluster] > 1}
 
 
 def inflation(cases: Cases) -> float:
     """The factor on a variance for the absorbed intercepts. Those within a cluster take nothing from its total."""
     return cases.total / max(cases.total - cases.dependence.uncovered, 1)
-
-
-def _jackknifed(sandwich: Sandwich, changes: Floats, A: Floats, weights: Floats, dependence: Dependence) -> Floats:
-    """How far θ moves without each cluster, scaled for the jackknife: CR3 (MacKinnon, Nielsen and Webb, 2023).
-
-    A cluster that holds next to nothing of the information is left as it is.
-    """
-    assert dependence.clusters is not None
-    moves, codes, k = dependence.totals(changes), dependence.clusters, len(A)
-    shares = np.bincount(codes, weights * sandwich.leverage(A))
-    rows = np.flatnonzero((shares > NEGLIGIBLE)[codes])
-    rows, whole = rows[np.argsort(codes[rows], kind="stable")], sandwich.gram * sandwich.weight_sum
-    for own in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1) if len(rows) else ():
-        g, rest = codes[own[0]], whole - (1 - ALONE) * weighted_gram(A[:, own], weights[own])
-        moves[:k, g] = solve_grams(rest, whole @ moves[:k, g])
-    return moves * np.sqrt(1 - 1 / dependence.count)

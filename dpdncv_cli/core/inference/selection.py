@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, expit
+from scipy.special import chdtrc, chdtri, expit
 
 from dpdncv_cli.core.arrays import Floats, Indices, least_squares
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.inference.sandwich import Sandwich, examine
 from dpdncv_cli.core.inference.stand_ins import find_stand_ins
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.search.dependent import Gains, supported
+from dpdncv_cli.core.search.dependent import ColumnTests, Gains, supported
 from dpdncv_cli.core.search.stepwise import POOL, promising, stepwise, subsets_of
 from dpdncv_cli.core.search.subsets import Linearised
 from dpdncv_cli.core.tuning.path import Point
@@ -55,21 +55,16 @@ def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) 
             block = np.isin(cols, sample.groups.complete(cols[i : i + 1]))
             rise = start.mixture.moved(fit, cols[in_core & ~block]).deviance - fit.deviance
             p[block] = chdtrc(block.sum(), max(rise, 0.0))
-    elif in_core.all() and not point.shrunk:
-        p = np.maximum(p, as_fitted)
-    elif len(core):
-        refit = method.unshrunk(core)
-        by_column = dict(
-            zip(method.cols_of(refit).tolist(), wald_tests(method, refit, examine(method, refit)[1]), strict=True)
-        )
-        p[in_core] = np.maximum(p[in_core], [by_column.get(j, 0.0) for j in cols[in_core].tolist()])
     if sample.cases.dependence:
-        gains = Gains(sample, rows, np.sort(cols))
-        for i in np.flatnonzero(sample.groups.leaders(cols)):
-            block = np.isin(cols, sample.groups.complete(cols[i : i + 1]))
-            gain = gains.of(np.union1d(core, cols[block]), cols[block]).sum()
-            p[block] = np.maximum(p[block], chdtrc(block.sum(), gain))
-        p = np.fmax(p, as_fitted * (not point.shrunk))
+        p = np.maximum(p, _allowing_for_dependence(sample, rows, core, cols, p))
+    if not sample.law.wald_test_fades and len(core):
+        sandwich_p = as_fitted
+        if point.shrunk or not in_core.all():
+            refit = method.unshrunk(core)
+            of_refit = wald_tests(method, refit, examine(method, refit)[1])
+            by_column = dict(zip(method.cols_of(refit).tolist(), of_refit, strict=True))
+            sandwich_p = np.array([by_column.get(j, 0.0) for j in cols.tolist()])
+        p[in_core] = np.maximum(p, sandwich_p)[in_core]
     single = sample.groups.labels[cols] < 0 if sample.groups else np.ones(len(cols), dtype=bool)
     stand_ins = find_stand_ins(sample, rows, core, cols[single])
     searched = 1 if method.options.lam == 0 else sample.blocks
@@ -82,6 +77,23 @@ def weigh_selection(method: Estimator, point: Point, sandwich: Sandwich | None) 
     return {
         j: Evidence(float(p[i]), stand_ins.get(j, cols[:0]), float(as_fitted[i])) for i, j in enumerate(cols.tolist())
     }
+
+
+def _allowing_for_dependence(sample: Sample, rows: Linearised, core: Indices, cols: Indices, p: Floats) -> Floats:
+    """The p-values of `cols` once shared errors are allowed for. Each block is tested beside the `core`."""
+    gains, allowed = Gains(sample, rows, np.sort(cols)), np.zeros(len(cols))
+    in_core = np.isin(cols, core)
+    of_core = gains.of(core, cols[in_core])
+    for i in np.flatnonzero(sample.groups.leaders(cols)):
+        block = np.isin(cols, sample.groups.complete(cols[i : i + 1]))
+        if in_core[i]:
+            tests = ColumnTests(*(values[block[in_core]] for values in of_core))
+        else:
+            tests = gains.of(np.union1d(core, cols[block]), cols[block])
+        width = block.sum()
+        evidence = np.full(width, chdtri(width, max(p[i], 1e-300)) / width)
+        allowed[block] = chdtrc(width, tests.allowing(evidence).sum())
+    return allowed
 
 
 def _chance_of_rival(sample: Sample, rows: Linearised, core: Indices, barred: Indices) -> float:

@@ -10,12 +10,13 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
+from dpdncv_cli.core.clustered import MOST_LEVERAGE
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.families.loss import Profiled
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
 from dpdncv_cli.core.inference.intervals import optimism
-from dpdncv_cli.core.inference.sandwich import MOST_LEVERAGE, Sandwich
+from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.core.inference.selection import Evidence
 from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.design import Design

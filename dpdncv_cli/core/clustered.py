@@ -1,0 +1,214 @@
+"""The one variance for rows that share errors. Selection and intervals both use it, for every kind of response.
+
+Clusters and replicates get the jackknife, CR3 (MacKinnon, Nielsen and Webb, 2023), by one Newton step from the fit.
+With H the information of all rows, H_g that of cluster g, and s_g the sum of its rows' scores:
+
+    move_g = (H - H_g)⁻¹ s_g        covariance = (G - 1)/G Σ move_g move_g′
+
+Periods get Newey and West's (1987) moving sums in place of the clusters' sums.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks, jittered, quadratic_forms, weighted_gram
+from dpdncv_cli.core.dependence import Dependence, indicators
+
+# A cluster with less leverage than this moves the fit by its plain influence, which saves solving for it.
+NEGLIGIBLE_LEVERAGE = 0.002
+# One cluster decides a coefficient whose variance would be this many times as large without it.
+DECIDING_INFLATION = 100.0
+# A share of the information under this is rounding error.
+NO_INFORMATION = 1e-7
+# The small-sample correction treats no single row as having more leverage than this.
+MOST_LEVERAGE = 0.9
+
+
+class Information(Protocol):
+    """What each row tells about a fit's d coefficients."""
+
+    def total(self) -> Floats:
+        """H, of shape (d, d)."""
+
+    def leverages(self, inverse: Floats) -> Floats:
+        """The trace of H⁻¹ times each row's information, given that `inverse`."""
+
+    def factors(self, rows: Indices) -> Floats:
+        """For g sets of rows, of shape (g, m): F of shape (g, d, any), where FF′ is the information of a set."""
+
+
+@dataclass(frozen=True)
+class RowInformation:
+    """The information weight × xx′ of each row, in a model with one linear predictor."""
+
+    terms: Floats
+    """Of shape (d, n)."""
+    weights: Floats
+
+    def total(self) -> Floats:
+        return weighted_gram(self.terms, self.weights)
+
+    def leverages(self, inverse: Floats) -> Floats:
+        return self.weights * quadratic_forms(inverse, self.terms)
+
+    def factors(self, rows: Indices) -> Floats:
+        return (self.terms[:, rows] * np.sqrt(self.weights[rows])).transpose(1, 0, 2)
+
+
+class SharedVariance(NamedTuple):
+    root: Floats
+    """R, where RR′ is the covariance. It has a row for each parameter."""
+    deciders: dict[int, int]
+    """For each coefficient that cannot be estimated without one cluster, that cluster.
+
+    That cluster's error cannot be told from the coefficient, which therefore has no standard error.
+    """
+
+
+def shared_variance(dependence: Dependence, influences: Floats, information: Information) -> SharedVariance:
+    """From how far each row moves the parameters, of shape (at least d, n).
+
+    The coefficients come first. Any nuisance parameters after them get no correction for leverage.
+    """
+    whole = jittered(information.total())
+    if dependence.clusters is None:
+        leverages = np.minimum(information.leverages(np.linalg.inv(whole)), MOST_LEVERAGE)
+        return SharedVariance(dependence.totals(influences / (1 - leverages)), {})
+    return _jackknife(dependence.totals(influences), whole, information, dependence.clusters)
+
+
+def shared_variance_of_line(
+    dependence: Dependence, influences: Floats, information: RowInformation, scores: Floats, bread: Floats
+) -> SharedVariance:
+    """The same for one linear predictor, whose terms may have had absorbed levels taken out of them.
+
+    A row's influence is about `bread` times its terms times its score. Without a cluster, the levels that it shares
+    with other clusters would move too, as they do in a fit with an indicator for each level.
+    """
+    if dependence.clusters is None or not dependence.crossing:
+        return shared_variance(dependence, influences, information)
+    whole = jittered(information.total())
+    terms = information.terms.copy()
+    terms[0] = 0  # the levels take the place of the intercept
+    cells = _shared_levels(dependence, np.vstack([terms, scores]), information.weights)
+    cell_terms, cell_scores = cells.sums[:-1], cells.sums[-1]
+    clusters = np.append(dependence.clusters, cells.clusters)
+    influences = np.hstack([influences, bread @ (cell_terms * cell_scores * cells.weights)])
+    with_cells = RowInformation(np.hstack([terms, cell_terms]), np.append(information.weights, cells.weights))
+    return _jackknife(Dependence(clusters).totals(influences), whole, with_cells, clusters)
+
+
+class _SharedCells(NamedTuple):
+    """A cell is the rows of one absorbed level in one cluster. In the jackknife it acts as one more row."""
+
+    clusters: Indices
+    sums: Floats
+    """Of each weighted term, and last of the scores."""
+    weights: Floats
+    """One over the weight that the cell's level has in the other clusters."""
+
+
+def _shared_levels(dependence: Dependence, values: Floats, weights: Floats) -> _SharedCells:
+    """The cells of each factor that crosses the clusters. `values` holds the terms, and last the scores.
+
+    This is exact for one such factor in a balanced panel. Otherwise it leaves out how the factors move each other.
+    """
+    assert dependence.clusters is not None
+    values[:-1] *= weights
+    parts = []
+    for levels in dependence.crossing:
+        keys = dependence.clusters.astype(np.int64) * (int(levels.max()) + 1) + levels
+        _, first_rows, cells = np.unique(keys, return_index=True, return_inverse=True)
+        level_weights = np.bincount(levels, weights)[levels[first_rows]]
+        elsewhere = level_weights - np.bincount(cells, weights)
+        is_shared = elsewhere > NO_INFORMATION * level_weights
+        sums = (indicators(cells) @ _centred(values, weights, levels).T).T
+        parts.append((dependence.clusters[first_rows][is_shared], sums[:, is_shared], 1 / elsewhere[is_shared]))
+        # The first factor has taken each cluster's mean into account, and the next must not do so again.
+        values = _centred(values, weights, dependence.clusters)
+    clusters, all_sums, cell_weights = zip(*parts, strict=True)
+    return _SharedCells(np.concatenate(clusters), np.hstack(all_sums), np.concatenate(cell_weights))
+
+
+def _centred(weighted: Floats, weights: Floats, codes: Indices) -> Floats:
+    """Weighted values, less what makes them add up to 0 in the rows of each code."""
+    means = (indicators(codes) @ weighted.T).T / np.maximum(np.bincount(codes, weights), 1e-300)
+    return weighted - means[:, codes] * weights
+
+
+def _jackknife(moves: Floats, whole: Floats, information: Information, clusters: Indices) -> SharedVariance:
+    """Turn each cluster's influence H⁻¹s into its move (H - H_g)⁻¹s, in units in which H is the identity."""
+    size, count = len(whole), moves.shape[1]
+    scales = np.sqrt(whole.diagonal())
+    eigenvalues, vectors = np.linalg.eigh(whole / np.outer(scales, scales))
+    roots = np.sqrt(np.maximum(eigenvalues, 1e-14))
+    to_coefficients = vectors / roots / scales[:, None]
+    steps = moves[:size].T @ (vectors * roots * scales[:, None])
+
+    leverages = np.bincount(clusters, information.leverages(to_coefficients @ to_coefficients.T), count)
+    may_decide = leverages > 1 - 1 / DECIDING_INFLATION
+    deciders = {}
+    for members, rows in _equal_sized(clusters, leverages > NEGLIGIBLE_LEVERAGE, size):
+        factors = to_coefficients.T @ information.factors(rows)
+        ordinary = ~may_decide[members]
+        steps[members[ordinary]] = _solved_without(factors[ordinary], steps[members[ordinary]])
+        for cluster, factor in zip(members[~ordinary].tolist(), factors[~ordinary], strict=True):
+            steps[cluster], decided = _without_heavy_cluster(factor, steps[cluster], to_coefficients)
+            deciders |= dict.fromkeys(decided.tolist(), cluster)
+    moves[:size] = to_coefficients @ steps.T
+    return SharedVariance(moves * math.sqrt(1 - 1 / count), deciders)
+
+
+def _equal_sized(clusters: Indices, wanted: Mask, size: int) -> Iterator[tuple[Indices, Indices]]:
+    """The `wanted` clusters in batches of one size m: the g clusters of a batch, and their rows, of shape (g, m)."""
+    order = np.argsort(clusters, kind="stable")
+    sizes = np.bincount(clusters, minlength=len(wanted))
+    starts = np.cumsum(sizes) - sizes
+    for m in np.unique(sizes[wanted]).tolist():
+        members = np.flatnonzero(wanted & (sizes == m))
+        for batch in blocks(len(members), size * m):
+            yield members[batch], order[starts[members[batch], None] + np.arange(m)]
+
+
+def _solved_without(factors: Floats, steps: Floats) -> Floats:
+    """(I - FF′)⁻¹ times a step, for each of a stack. A narrow F is quicker through Woodbury's identity."""
+    _, size, width = factors.shape
+    transposed = factors.transpose(0, 2, 1)
+    if size <= width:
+        return np.linalg.solve(np.eye(size) - factors @ transposed, steps[..., None])[..., 0]
+    inner = np.linalg.solve(np.eye(width) - transposed @ factors, transposed @ steps[..., None])
+    return steps + (factors @ inner)[..., 0]
+
+
+def _without_heavy_cluster(factor: Floats, step: Floats, to_coefficients: Floats) -> tuple[Floats, Indices]:
+    """The same for a cluster that may hold all the information in some direction, and the coefficients it decides."""
+    if factor.shape[1] > len(factor):
+        shares, directions = np.linalg.eigh(factor @ factor.T)
+    else:
+        directions, singular_values, _ = np.linalg.svd(factor, full_matrices=False)
+        shares = singular_values**2
+    left = np.maximum(1 - shares, NO_INFORMATION)
+    growth = 1 / left - 1
+    variances = (to_coefficients**2).sum(axis=1)
+    added = (to_coefficients @ directions) ** 2 @ growth
+    decided = np.flatnonzero(added > (DECIDING_INFLATION - 1) * variances)
+    # Where the other clusters say nothing, there is no fit without this one to move to.
+    growth[left <= NO_INFORMATION] = 0
+    return step + directions @ (growth * (step @ directions)), decided
+
+
+def independent_share(dependence: Dependence, frequencies: Floats) -> float:
+    """The share of the cases that are alone in their clusters.
+
+    Errors that a cluster shares may cancel within it, so the law vouches only for the variance of these.
+    """
+    if dependence.clusters is None:
+        return 0.0
+    sizes = np.bincount(dependence.clusters, frequencies)
+    return float(sizes[sizes <= 1].sum() / sizes.sum())
