@@ -36,6 +36,8 @@ class Cases:
         if labels is not None and len(distinct := np.unique(labels)) < len(labels):
             self.codes, self.count = distinct.searchsorted(labels), float(len(distinct))
             self.weights = frequencies / np.bincount(self.codes, frequencies)[self.codes]
+        self.independent = self.weights
+        """How many independent cases each row is, whatever of it is guessed or absorbed."""
         if shares is not None or dependence.absorbed:
             self.count, self.weights = (
                 self.count * self.left,

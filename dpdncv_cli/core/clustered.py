@@ -153,7 +153,7 @@ def _jackknife(moves: Floats, whole: Floats, information: Information, clusters:
 
     leverages = np.bincount(clusters, information.leverages(to_coefficients @ to_coefficients.T), count)
     may_decide = leverages > 1 - 1 / DECIDING_INFLATION
-    deciders = {}
+    deciders: dict[int, int] = {}
     for members, rows in _equal_sized(clusters, leverages > NEGLIGIBLE_LEVERAGE, size):
         factors = to_coefficients.T @ information.factors(rows)
         ordinary = ~may_decide[members]

@@ -53,8 +53,9 @@ class Structure:
 
 class Sample:
     def __init__(self, screen: Screen, family: Family, structure: Structure | None = None) -> None:
-        self.screen, self.family, self.structure = screen, family, structure or Structure()
-        self.law = family.law
+        self.screen, self.structure = screen, structure or Structure()
+        self.family = family.counting(screen.cases.independent)
+        self.law = self.family.law
         self.X, self.intercept, self.seed, self.cases = screen.X, screen.centred, screen.seed, screen.cases
         self.keep, self.groups = self.structure.keep, self.structure.groups
         self.n, self.p = self.X.shape

@@ -26,6 +26,8 @@ FARTHEST = 15.0
 NEIGHBOURS = 0.04
 # The shapes of the outliers' beta law, and what it costs in -2 log-likelihood to put them all at one end.
 EITHER_END, LATE, ONE_END = (0.5, 0.5), (0.5, 4.0), 10.0
+# Tied events share one of Efron's steps while they are under this share of those that are still to fail at that time.
+MERGED_SHARE = 0.005
 
 
 class Baseline(NamedTuple):
@@ -39,39 +41,76 @@ class Baseline(NamedTuple):
     """Of the hazard at each time. Its events are counted among their neighbours, or each would vouch for itself."""
 
 
+class EfronSteps(NamedTuple):
+    """The d cases that fail at one time do so in d steps. By the k-th, each has lost k/d of its place at risk."""
+
+    times: Indices
+    fractions: Floats
+    """k/d."""
+    shares: Floats
+    """Of the events at the step's time: 1/d, or more for a step that stands for several."""
+
+
+def efron_steps(ties: Floats) -> EfronSteps:
+    """For the number of cases that fail at each time.
+
+    Frequencies can make those billions. So steps are merged, but only while they hardly change what is left at risk.
+    """
+    ties = np.where(ties > 0, np.maximum(np.round(ties), 1), 0)
+    remaining = [0.0]
+    while remaining[-1] < ties.max(initial=0):
+        remaining.append(remaining[-1] + max(math.floor(MERGED_SHARE * remaining[-1]), 1))
+    edges = np.array(remaining)
+    counts = edges.searchsorted(ties)
+    times = np.repeat(np.arange(len(ties)), counts)
+    places = np.arange(len(times)) - np.repeat(np.cumsum(counts) - counts, counts)
+    fewest, most = edges[places] + 1, np.minimum(edges[places + 1], ties[times])
+    return EfronSteps(times, 1 - (fewest + most) / 2 / ties[times], (most - fewest + 1) / ties[times])
+
+
 class RiskSets:
-    """Of some weighted rows at a linear predictor. The k-th of d tied events has lost k/d of them from its risk set."""
+    """Of some weighted rows at a linear predictor: one for each of Efron's steps."""
 
     def __init__(self, law: Cox, eta: Floats, weights: Floats | float) -> None:
-        self.law, self.events, self.size = law, law.events, len(law.starts)
+        self.law, self.events, self.steps, self.size = law, law.events, law.steps, len(law.starts)
         self.weights = weights * np.ones(len(eta))
-        self.risks, self.times = self.weights * law.ratios(eta), law.exit[self.events] - 1
-        self.shares = (self.by_time(self.weights[self.events]) / law.ties)[self.times]
-        """The mean weight of the events at each one's time."""
+        self.risks = self.weights * law.ratios(eta)
+        self.event_times = law.exit[self.events] - 1
+        self.shares = self.of_events(self.weights)[self.steps.times] * self.steps.shares
+        """The weight of the events that fail in each step."""
         self.totals = np.maximum(self.sums(self.risks), 1e-14 * self.risks.max() + 1e-300)
 
+    def of_events(self, values: Floats) -> Floats:
+        """From a value for each row: the sum over the rows that fail at each time."""
+        return np.bincount(self.event_times, values[self.events], self.size) * 1.0
+
     def by_time(self, values: Floats) -> Floats:
-        return np.bincount(self.times, values, self.size) * 1.0
+        """From a value for each step: the sum at each time."""
+        return np.bincount(self.steps.times, values, self.size) * 1.0
+
+    def for_events(self, values: Floats) -> Floats:
+        """From a value for each step: for each row that fails, the mean over the steps of its time."""
+        return self.by_time(values * self.steps.shares)[self.event_times]
 
     def sums(self, values: Floats) -> Floats:
-        """Over each event's risk set."""
-        law, bins = self.law, self.size + 1
+        """Over each step's risk set."""
+        law, bins, times = self.law, self.size + 1, self.steps.times
         present = np.cumsum((np.bincount(law.exit, values, bins) - np.bincount(law.enter, values, bins))[::-1])[::-1]
-        return present[self.times + 1] - law.fractions * self.by_time(values[self.events])[self.times]
+        return present[times + 1] - self.steps.fractions * self.of_events(values)[times]
 
-    def accrued(self, steps: Floats) -> tuple[Floats, Floats]:
-        """The running total of a value for each event, and what it spares a row that fails at each time."""
-        return np.append(0, np.cumsum(self.by_time(steps))), self.by_time(steps * self.law.fractions)
+    def accrued(self, values: Floats) -> tuple[Floats, Floats]:
+        """The running total of a value for each step, and what it spares a row that fails at each time."""
+        return np.append(0, np.cumsum(self.by_time(values))), self.by_time(values * self.steps.fractions)
 
     def baseline(self) -> Baseline:
         places, reach = np.arange(self.size), int(NEIGHBOURS * self.size) + 1
         before = np.append(0, np.cumsum(self.by_time(self.shares)))
         nearby = before[np.minimum(places + reach + 1, self.size)] - before[np.maximum(places - reach, 0)]
-        logs = np.log(np.maximum(nearby, 1e-300)) - self.by_time(np.log(self.totals)) / self.law.ties
+        logs = np.log(np.maximum(nearby, 1e-300)) - self.by_time(np.log(self.totals) * self.steps.shares)
         return Baseline(*self.accrued(self.shares / self.totals), logs)
 
     def means(self, A: Floats) -> Floats:
-        """Of each term over each event's risk set."""
+        """Of each term over each step's risk set."""
         return np.array([self.sums(self.risks * z) for z in A[:, :]]).reshape(len(A), -1) / self.totals
 
 
@@ -91,8 +130,10 @@ class Cox(Law):
     plain: Floats | float = 0.0
     """Its log density there."""
     hazards: Baseline = field(default_factory=lambda: Baseline(*np.zeros((3, 1))))
+    cases: Floats | float = 1.0
+    """How many cases each row is, which is what Efron's rule counts."""
 
-    ROW_FIELDS = ("y", "enter", "exit", "origin", "offset", "null", "plain")
+    ROW_FIELDS = ("y", "enter", "exit", "origin", "offset", "null", "plain", "cases")
     continuous = False
     prior_scale = 2.5
 
@@ -112,7 +153,8 @@ class Cox(Law):
         failures = np.unique(keys[len(times) :][events > 0])
         enter, leave = failures.searchsorted(keys, "right").reshape(2, -1)
         starts = failures.searchsorted(failures // len(values) * len(values))
-        law = cls(events, enter, leave, starts, failures.searchsorted(first), offset).updated(0 * times, frequencies, 0)
+        law = cls(events, enter, leave, starts, failures.searchsorted(first), offset, cases=frequencies)
+        law = law.updated(0 * times, frequencies, 0)
         return replace(law, null=law.accrued(0 * times), plain=law.log_density(0 * times))
 
     @cached_property
@@ -120,16 +162,12 @@ class Cox(Law):
         return np.flatnonzero(self.y)
 
     @cached_property
-    def ties(self) -> Floats:
-        """The number of events at each time, or 1 if these rows have none."""
-        return np.maximum(np.bincount(self.exit[self.events] - 1, minlength=len(self.starts)), 1) * 1.0
+    def steps(self) -> EfronSteps:
+        cases = np.broadcast_to(self.cases, len(self.y))[self.events]
+        return efron_steps(np.bincount(self.exit[self.events] - 1, cases, len(self.starts)) * 1.0)
 
-    @cached_property
-    def fractions(self) -> Floats:
-        order = np.argsort(times := self.exit[self.events] - 1, kind="stable")
-        places = np.empty(len(order))
-        places[order] = np.arange(len(order)) - times[order].searchsorted(times[order])
-        return places / self.ties[times]
+    def counting(self, cases: Floats) -> Self:
+        return replace(self, cases=cases)
 
     def ratios(self, eta: Floats) -> Floats:
         return np.exp(self.cut(eta))
@@ -163,7 +201,7 @@ class Cox(Law):
 
     def updated(self, eta: Floats, weights: Floats, terms: Any) -> Self:
         law = replace(self, hazards=RiskSets(self, eta, weights).baseline())
-        vars(law).update({name: vars(self)[name] for name in ("events", "ties", "fractions")})
+        vars(law).update({name: vars(self)[name] for name in ("events", "steps")})
         return law
 
     def measured(self, eta: Floats, weights: Floats, terms: float) -> Self:
@@ -227,8 +265,9 @@ class PartialLikelihood(Profiled[Cox]):
     @classmethod
     def held_out_errors(cls, law: Cox, eta: Floats, nuisance: float, alpha: float) -> Floats:
         """The root of twice each event's part of the partial likelihood among these rows."""
-        errors, sets = np.zeros(len(eta)), RiskSets(law, eta, 1.0)
-        errors[sets.events] = np.sqrt(2 * np.maximum(np.log(sets.totals / sets.risks[sets.events]), 0))
+        errors, sets = np.zeros(len(eta)), RiskSets(law, eta, law.cases)
+        losses = sets.for_events(np.log(sets.totals)) - law.cut(eta)[sets.events]
+        errors[sets.events] = np.sqrt(2 * np.maximum(losses, 0))
         return errors
 
     def _sets(self, eta: Floats) -> RiskSets:
@@ -249,25 +288,26 @@ class PartialLikelihood(Profiled[Cox]):
         gradients, steps = -A * self.at(eta).score, sets.shares / sets.totals
         for gradient, means in zip(gradients, sets.means(A), strict=True):
             gradient -= sets.risks * law.over_risk(*sets.accrued(steps * means))
-            gradient[sets.events] += sets.weights[sets.events] * (sets.by_time(means) / law.ties)[sets.times]
+            gradient[sets.events] += sets.weights[sets.events] * sets.for_events(means)
         return gradients
 
     def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> Floats:
         """Whether each term's effect drifts with the rank of the time (Grambsch and Therneau, 1994)."""
         sets, law = RiskSets(self.law, eta, self.held * frequencies), self.law
-        means, weights = sets.means(A), sets.weights[sets.events]
-        counts, ends = sets.by_time(weights), np.append(law.starts[1:] != law.starts[:-1], True)
+        means, counts = sets.means(A), sets.of_events(sets.weights)
+        is_last = np.append(law.starts[1:] != law.starts[:-1], True)
         ranks = np.cumsum(counts) - counts / 2 - np.append(0, np.cumsum(counts))[law.starts]
-        times = (ranks / np.maximum(ranks + counts / 2, 1e-9)[np.flatnonzero(ends)[np.cumsum(ends) - ends]])[sets.times]
-        times = times - np.average(times, weights=weights + 1e-300)
+        in_stratum = np.maximum(ranks + counts / 2, 1e-9)[np.flatnonzero(is_last)[np.cumsum(is_last) - is_last]]
+        trend = ranks / in_stratum
+        trend -= np.average(trend, weights=counts + 1e-300)
 
         def information(power: int) -> Floats:
-            shares = sets.shares * times**power
-            return weighted_gram(A, sets.risks * law.over_risk(*sets.accrued(shares / sets.totals))) - weighted_gram(
-                means, shares
-            )
+            shares = sets.shares * trend[sets.steps.times] ** power
+            at_risk = sets.risks * law.over_risk(*sets.accrued(shares / sets.totals))
+            return weighted_gram(A, at_risk) - weighted_gram(means, shares)
 
-        scores, cross = (A[:, sets.events] - means) @ (weights * times), information(1)
+        observed = A[:, sets.events] @ (sets.weights[sets.events] * trend[sets.event_times])
+        scores, cross = observed - means @ (sets.shares * trend[sets.steps.times]), information(1)
         variances = (information(2) - cross @ invert_gram(information(0)) @ cross).diagonal()
         return chdtrc(1, scores**2 / np.maximum(variances, 1e-300))
 

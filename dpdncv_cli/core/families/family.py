@@ -20,6 +20,10 @@ class Family(NamedTuple):
     def on(self, rows: Indices | slice) -> Family:
         return Family(self.law.on(rows), self.outliers.on(rows), self.loss)
 
+    def counting(self, cases: Floats) -> Family:
+        """For rows that stand for so many cases each."""
+        return self._replace(law=self.law.counting(cases))
+
     def carried_to(self, other: Family, eta: Floats) -> Family:
         """For the rows of `other`, whose linear predictor is `eta`."""
         return Family(self.law.carried_to(other.law, eta), self.outliers.with_rows_of(other.outliers), self.loss)

@@ -102,6 +102,10 @@ class Law(RowWise, ABC):
         best = self.initial_eta()
         return np.copysign(np.sqrt(2 * np.maximum(self.log_density(best) - self.log_density(eta), 0)), best - eta)
 
+    def counting(self, cases: Floats) -> Self:
+        """The law of rows that stand for so many cases each. That matters only where it ties the rows together."""
+        return self
+
     def rarest(self, frequencies: Floats) -> float:
         """The number of cases in the rarest class, if the response has classes."""
         return math.inf

@@ -111,7 +111,10 @@ def _by_search(plan: Resampling, frequencies: Floats) -> tuple[Indices, Floats]:
     plain = Mixture(sample, None, weights * trusted, held)
     mixture = Mixture(sample, whole.remote[own] if whole.robust else None, weights, held)
     first = stepwise(plain, plain.begin(NO_INDICES), moves=MOVES if sample.law.continuous else 1)
-    family = first.family if held else family.on(own).updated(first.eta, plain.weights, len(first.b))
+    if held:
+        family = first.family
+    else:
+        family = family.on(own).counting(sample.cases.independent).updated(first.eta, plain.weights, len(first.b))
     rows = mixture.linearised(fit := mixture.fit(replace(first, family=family, inlier=trusted)))
     pool, residuals = promising(sample, rows, fit.cols), fit.law.residuals(fit.eta)
     if sample.cases.dependence:

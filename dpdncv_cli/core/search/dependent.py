@@ -64,7 +64,7 @@ class Gains:
         scores = weights * residuals
         dispersion = 1.0
         if self.rows.least_squares is not None:
-            dispersion = scores @ residuals / max(self.rows.count - len(used), 1)
+            dispersion = float(scores @ residuals) / max(self.rows.count - len(used), 1)
         by_law = dispersion * inverse.diagonal()[places] + 1e-300
 
         information, directions = RowInformation(A, weights), inverse @ A
@@ -99,7 +99,7 @@ class Gains:
         pairs = between_cases(self.rows.weights)
         if not pairs > 1e-9 * (self.rows.weights @ self.rows.weights):
             return np.zeros(len(pulls))
-        return max(between_cases(scores) / pairs, 0) * between_cases(pulls)
+        return max(float(between_cases(scores) / pairs), 0.0) * between_cases(pulls)
 
     def entering(self, cols: Indices, most: int) -> tuple[list[Indices], list[float]]:
         """The blocks of the pool in their order of entry after `cols`, and what each gains as it enters."""

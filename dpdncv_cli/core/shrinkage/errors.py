@@ -36,7 +36,8 @@ def judging_loss(method: Estimator, shrunken: Shrunken) -> Dpd:
     sample, start, eta = method.sample, method.start, shrunken.deleted
     rows, robust, weights = sample.screen.rows, start.mixture.robust, sample.cases.weights
     some = _Held(sample.searched, start.mixture.remote[rows] if robust else None)
-    first = MixtureFit(NO_INDICES, np.empty(0), eta[rows], start.fit.family.on(rows), 1.0 * shrunken.used[rows])
+    searched = start.fit.family.on(rows).counting(some.sample.cases.independent)
+    first = MixtureFit(NO_INDICES, np.empty(0), eta[rows], searched, 1.0 * shrunken.used[rows])
     fit = some.best_law(some.fit(first))
     family, inlier = fit.family.carried_to(sample.family, eta), 1.0 * shrunken.used
     for _ in range(2):

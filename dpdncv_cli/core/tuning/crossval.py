@@ -67,7 +67,8 @@ class _HeldOut:
 
 def errors_in(sample: Sample, fold: Floats, alpha: float) -> Callable[[Point], Floats]:
     """Gives any fit's errors on the rows that a fold holds out."""
-    X, family = sample.X[rows := np.flatnonzero(fold)], sample.family.on(rows)
+    rows = np.flatnonzero(fold)
+    X, family = sample.X[rows], sample.family.on(rows).counting(fold[rows])
     return lambda point: family.loss.held_out_errors(family.law, sample.eta(point.line, X), point.law.nuisance, alpha)
 
 
