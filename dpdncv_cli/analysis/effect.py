@@ -66,7 +66,7 @@ class Adjusted:
 
     def ranked(self) -> list[Exposure]:
         """The clearest robust effect first."""
-        return sorted(self.exposures, key=lambda exposure: exposure.estimands["robust"].slopes.joint)
+        return sorted(self.exposures, key=lambda one: np.nan_to_num(one.estimands["robust"].slopes.joint, nan=1))
 
     def unadjusted(self, exposure: Exposure) -> dict[str, Slopes]:
         """For the estimands that have one. Only a report asks for these fits."""
@@ -78,9 +78,10 @@ class Adjusted:
 
 
 def q_values(p_values: Floats) -> Floats:
-    """Benjamini and Hochberg's."""
-    order, q = np.argsort(-p_values), np.empty(len(p_values))
-    q[order] = np.minimum.accumulate(p_values[order] * len(q) / np.arange(len(q), 0, -1))
+    """Benjamini and Hochberg's. A test that could not be made has none."""
+    tested = np.flatnonzero(~np.isnan(p_values))
+    order, q = tested[np.argsort(-p_values[tested])], np.full(len(p_values), np.nan)
+    q[order] = np.minimum.accumulate(p_values[order] * len(order) / np.arange(len(order), 0, -1))
     return q
 
 
@@ -127,7 +128,8 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
 
 
 def _setting(design: Design, keep: Indices, options: FitOptions) -> Setting:
-    design = replace(prepared(design, options, "effect"), keep=keep)
+    design = prepared(design, options, "effect")
+    design = replace(design, keep=np.setdiff1d(keep, design.barred))
     with numerics():
         return Setting(design, options, make_screen(design, options))
 
@@ -167,5 +169,5 @@ def _estimated(plan: Plan, column: int, described: bool) -> tuple[Exposure, Mode
     if not described:
         return exposure, None
     model = name_fit(robust.tuned, design := design.on(robust.rows), weighed=False)[0]
-    warnings = list(diagnose_adjusted(robust.tuned, design, model, exposure.column))
+    warnings = list(diagnose_adjusted(robust.tuned, design, model, column))
     return exposure, replace(model, rows=None, warnings=warnings)

@@ -16,6 +16,7 @@ from dpdncv_cli.core.tuning.crossval import Mapper, in_turn
 from dpdncv_cli.core.tuning.path import PathMethod
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.making.absorbed_terms import without_level_constants
 from dpdncv_cli.model.making.absorbing import informative, with_levels, within
 from dpdncv_cli.model.making.cells import repaired, with_cells
 from dpdncv_cli.model.making.explaining import Fit, build_fit
@@ -54,7 +55,8 @@ def fit_design(
     """
     mended, start = repaired(design, options)
     screen = screen if mended.X is design.X and not (mended.repaired and len(mended.repaired.cells)) else None
-    if (design := extended(mended, options)) is not mended:
+    design = extended(without_level_constants(mended), options)
+    if design is not mended:
         screen = start = None
     if design.parts:
         return with_cells(build_joint(design, options, screen, mapper))
@@ -72,7 +74,7 @@ def prepared(design: Design, options: FitOptions, purpose: str) -> Design:
     """For several fits of one design, to a `purpose`."""
     design.require_one_equation(purpose)
     with numerics():
-        design = extended(repaired(design, options)[0], options)
+        design = extended(without_level_constants(repaired(design, options)[0]), options)
         return within(informative(design), options)[0] if design.absorbs else design
 
 

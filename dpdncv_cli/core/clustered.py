@@ -93,14 +93,14 @@ def shared_variance_of_line(
     """
     if dependence.clusters is None or not dependence.crossing:
         return shared_variance(dependence, influences, information)
-    whole = jittered(information.total())
-    terms = information.terms.copy()
-    terms[0] = 0  # the levels take the place of the intercept
-    cells = _shared_levels(dependence, np.vstack([terms, scores]), information.weights)
-    cell_terms, cell_scores = cells.sums[:-1], cells.sums[-1]
+    # The levels take the place of the intercept, which is the first term.
+    terms = information.terms - np.average(information.terms, axis=1, weights=information.weights)[:, None]
+    whole = jittered(weighted_gram(terms, information.weights))
+    whole[0, 0] = information.weights.sum()
+    cells = _shared_cells(dependence, terms, scores, information.weights)
     clusters = np.append(dependence.clusters, cells.clusters)
-    influences = np.hstack([influences, bread @ (cell_terms * cell_scores * cells.weights)])
-    with_cells = RowInformation(np.hstack([terms, cell_terms]), np.append(information.weights, cells.weights))
+    influences = np.hstack([influences, bread @ (cells.terms * cells.scores * cells.weights)])
+    with_cells = RowInformation(np.hstack([terms, cells.terms]), np.append(information.weights, cells.weights))
     return _jackknife(Dependence(clusters).totals(influences), whole, with_cells, clusters)
 
 
@@ -108,38 +108,46 @@ class _SharedCells(NamedTuple):
     """A cell is the rows of one absorbed level in one cluster. In the jackknife it acts as one more row."""
 
     clusters: Indices
-    sums: Floats
-    """Of each weighted term, and last of the scores."""
+    terms: Floats
+    """The weighted sum of each term over the rows of the cell's level in the other clusters."""
+    scores: Floats
+    """The sum of the scores there."""
     weights: Floats
-    """One over the weight that the cell's level has in the other clusters."""
+    """One over the sum of the weights there."""
 
 
-def _shared_levels(dependence: Dependence, values: Floats, weights: Floats) -> _SharedCells:
-    """The cells of each factor that crosses the clusters. `values` holds the terms, and last the scores.
+def _shared_cells(dependence: Dependence, terms: Floats, scores: Floats, weights: Floats) -> _SharedCells:
+    """The cells of each factor that crosses the clusters.
 
-    This is exact for one such factor in a balanced panel. Otherwise it leaves out how the factors move each other.
+    This is exact for one such factor, alone or in a balanced panel. Otherwise it leaves out how the factors move each
+    other, which changes a standard error by a few percent where one cluster holds most of the information.
     """
     assert dependence.clusters is not None
-    values[:-1] *= weights
-    parts = []
+    weighted, parts = terms * weights, []
     for levels in dependence.crossing:
         keys = dependence.clusters.astype(np.int64) * (int(levels.max()) + 1) + levels
         _, first_rows, cells = np.unique(keys, return_index=True, return_inverse=True)
-        level_weights = np.bincount(levels, weights)[levels[first_rows]]
-        elsewhere = level_weights - np.bincount(cells, weights)
-        is_shared = elsewhere > NO_INFORMATION * level_weights
-        sums = (indicators(cells) @ _centred(values, weights, levels).T).T
-        parts.append((dependence.clusters[first_rows][is_shared], sums[:, is_shared], 1 / elsewhere[is_shared]))
+        # A robust loss's scores need not add up to 0 in a level, whose intercept is the mean of its inliers.
+        values = np.vstack([weighted, _centred(scores, weights, levels), weights])
+        of_level = _sums(values, levels)[:, levels[first_rows]]
+        elsewhere = of_level - _sums(values, cells)
+        is_shared = elsewhere[-1] > NO_INFORMATION * of_level[-1]
+        parts.append((dependence.clusters[first_rows][is_shared], elsewhere[:, is_shared]))
         # The first factor has taken each cluster's mean into account, and the next must not do so again.
-        values = _centred(values, weights, dependence.clusters)
-    clusters, all_sums, cell_weights = zip(*parts, strict=True)
-    return _SharedCells(np.concatenate(clusters), np.hstack(all_sums), np.concatenate(cell_weights))
+        weighted, scores = (_centred(one, weights, dependence.clusters) for one in (weighted, scores))
+    sums = np.hstack([elsewhere for _, elsewhere in parts])
+    return _SharedCells(np.concatenate([clusters for clusters, _ in parts]), sums[:-2], sums[-2], 1 / sums[-1])
+
+
+def _sums(values: Floats, codes: Indices) -> Floats:
+    """Along the last axis, over the rows of each code."""
+    return (indicators(codes) @ values.T).T
 
 
 def _centred(weighted: Floats, weights: Floats, codes: Indices) -> Floats:
     """Weighted values, less what makes them add up to 0 in the rows of each code."""
-    means = (indicators(codes) @ weighted.T).T / np.maximum(np.bincount(codes, weights), 1e-300)
-    return weighted - means[:, codes] * weights
+    means = _sums(weighted, codes) / np.maximum(np.bincount(codes, weights), 1e-300)
+    return weighted - means[..., codes] * weights
 
 
 def _jackknife(moves: Floats, whole: Floats, information: Information, clusters: Indices) -> SharedVariance:
@@ -193,7 +201,7 @@ def _without_heavy_cluster(factor: Floats, step: Floats, to_coefficients: Floats
     else:
         directions, singular_values, _ = np.linalg.svd(factor, full_matrices=False)
         shares = singular_values**2
-    left = np.maximum(1 - shares, NO_INFORMATION)
+    left = np.maximum(np.abs(1 - shares), NO_INFORMATION)  # with several crossing factors a share may pass 1
     growth = 1 / left - 1
     variances = (to_coefficients**2).sum(axis=1)
     added = (to_coefficients @ directions) ** 2 @ growth

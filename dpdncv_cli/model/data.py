@@ -116,6 +116,10 @@ class Details:
     """The column of --cluster, and the number of clusters."""
     time: tuple[str, int] | None = None
     """That of --time, and the number of periods."""
+    deciding_clusters: dict[str, str] = field(default_factory=dict)
+    """The terms that have no standard error, each with the one cluster that decides it."""
+    absorbed_terms: list[str] = field(default_factory=list)
+    """The features that do not change within the absorbed levels. They only make products, and have no estimate."""
 
     @property
     def kind(self) -> Response:

@@ -52,7 +52,11 @@ class Effects:
         for k, one in enumerate(equation.derived):
             for j in one.cols:
                 derived.setdefault(self.features[equation.place(j)].column, []).append(k)
-        effects = [Effect(self, column, own, derived.get(column, [])) for column, own in places.items()]
+        effects = [
+            Effect(self, column, own, derived.get(column, []))
+            for column, own in places.items()
+            if equation.cols[own[0]] not in self.design.barred  # absorbed levels hold its own effect
+        ]
         return sorted(effects, key=lambda effect: -effect.importance)
 
     @cached_property

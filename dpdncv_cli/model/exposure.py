@@ -43,7 +43,8 @@ class Slopes:
     @property
     def bands(self) -> Floats:
         """For each term, its estimate and the ends of its interval."""
-        return self.estimates[:, None] + np.outer(self.errors, [0, -1, 1]) * stdtrit(self.df, (1 + CONFIDENCE) / 2)
+        margins = self.errors * stdtrit(self.df, (1 + CONFIDENCE) / 2)
+        return np.column_stack([self.estimates, self.estimates - margins, self.estimates + margins])
 
     @property
     def p_values(self) -> Floats:
@@ -61,6 +62,8 @@ class Estimand:
     """The design's rows that are wild in the exposure or in the candidates."""
     separated: bool
     decided_by: dict[str, int]
+    deciding_clusters: dict[str, str]
+    """The terms that have no standard error, each with the one cluster that decides it."""
 
 
 @dataclass(frozen=True)
@@ -119,9 +122,10 @@ def adjusted(column: int, design: Design, options: FitOptions, screen: Screen) -
 def exposure_of(design: Design, column: int, robust: Adjustment, average: Adjustment) -> Exposure:
     terms = terms_of(design, column)
     estimands = {"robust": _estimand(design, terms, robust), "average": _estimand(design, terms, average)}
-    gap = (
-        None if robust is average else _gap(design, terms, robust, average, *(one.slopes for one in estimands.values()))
-    )
+    low, high = (one.slopes for one in estimands.values())
+    gap = None
+    if robust is not average and np.isfinite([low.errors, high.errors]).all():
+        gap = _gap(design, terms, robust, average, low, high)
     return Exposure(design.encoded.column_names[column], [design.terms[j] for j in terms], estimands, gap)
 
 
@@ -148,9 +152,10 @@ def _slopes(tuned: TunedPath, terms: Indices, name: str) -> Slopes:
         np.append(np.zeros(int(sandwich.intercept)), tuned.point.line.coef * sandwich.scale / unit),
         sandwich.intercept + places,
     )
-    return Slopes(
-        tuned.point.line.coef[places], sandwich.std_errors(unit)[own], sandwich.df, sandwich.wald_test(b, own)
-    )
+    untested = np.isin(terms, list(sandwich.deciding_clusters))
+    errors = np.where(untested, np.nan, sandwich.std_errors(unit)[own])
+    joint = np.nan if untested.any() else sandwich.wald_test(b, own)
+    return Slopes(tuned.point.line.coef[places], errors, sandwich.df, joint)
 
 
 def _estimand(design: Design, terms: Indices, found: Adjustment) -> Estimand:
@@ -166,7 +171,17 @@ def _estimand(design: Design, terms: Indices, found: Adjustment) -> Estimand:
         design.terms[j]: int(rows[i]) for j, i in deciding_rows(tuned.estimator, point, FIRM).items() if j in terms
     }
     separated = point.running is not None and bool(np.isin(point.running.reaching(tuned.method.sample.X), terms).any())
-    return Estimand(slopes, controls, float(found.unexplained.min()), np.flatnonzero(~found.rows), separated, decided)
+    left_out, unexplained = np.flatnonzero(~found.rows), float(found.unexplained.min())
+    clusters = _deciding_clusters(design, terms, found)
+    return Estimand(slopes, controls, unexplained, left_out, separated, decided, clusters)
+
+
+def _deciding_clusters(design: Design, terms: Indices, found: Adjustment) -> dict[str, str]:
+    sandwich, cluster = found.tuned.examined[1], design.layout.cluster
+    if sandwich is None or cluster is None:
+        return {}
+    levels = cluster.on(found.rows).levels
+    return {design.terms[j]: str(levels[g]) for j, g in sandwich.deciding_clusters.items() if j in terms}
 
 
 def _pulls(found: Adjustment, terms: Indices) -> Floats:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
@@ -46,6 +48,8 @@ def coefficient_sheet(model: ModelData) -> Sheet:
 
 def _sheet(model: ModelData, estimates: Floats, errors: Floats, df: float) -> Sheet:
     terms = [INTERCEPT] * model.details.has_intercept + list(model.coefficients)
+    untested = np.array([term in model.details.deciding_clusters for term in terms], dtype=bool)
+    errors = np.where(untested, np.nan, errors)
     margin = stdtrit(df, (1 + CONFIDENCE) / 2) * errors
     with np.errstate(all="ignore"):
         p_values = 2 * stdtr(df, -np.abs(estimates / errors))
@@ -82,4 +86,12 @@ def _sheet(model: ModelData, estimates: Floats, errors: Floats, df: float) -> Sh
         **(groups if any(groups["term_group"]) else {}),
         **({"ratio_low": low, "ratio_high": high} if linked else {}),
     }
-    return sheet if model.details.kind.has_level else {name: column[1:] for name, column in sheet.items()}
+    for name in sheet.keys() & {"p_value", "p_adjusted", "group_p_value"}:
+        sheet[name][untested] = np.nan
+    hidden = {*model.details.absorbed_terms, *([] if model.details.kind.has_level else [INTERCEPT])}
+    listed = [i for i, term in enumerate(terms) if term not in hidden]
+    return {name: _rows_of(column, listed) for name, column in sheet.items()}
+
+
+def _rows_of(column: Any, rows: list[int]) -> Any:
+    return column[rows] if isinstance(column, np.ndarray) else [column[i] for i in rows]

@@ -169,8 +169,6 @@ class ColumnOptions:
         if family == "cox" and self.event is None:
             raise InputError("--family cox needs --event, the column that says whether each time is that of an event.")
         if family == "gaussian":
-            if self.offset is not None and known:
-                raise InputError("--offset is for labels, counts and amounts. Add --family, or subtract it from --y.")
             return
         if family in LEVELLED and self.offset is not None:
             raise not_for_family("--offset", family, "whose levels have no one log odds to add it to")

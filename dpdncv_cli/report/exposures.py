@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from dpdncv_cli.analysis.effect import Adjusted
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.model.exposure import BOTH, EXPOSURE, KEPT, RESPONSE, SPARE, Exposure
 from dpdncv_cli.model.tables import FIRM
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import count, rounded
 from dpdncv_cli.report.contrasts import shown
 from dpdncv_cli.report.text import aligned
 
@@ -48,7 +50,11 @@ def estimates(result: Adjusted, exposures: list[Exposure], with_unadjusted: bool
 
 
 def with_interval(band: Floats | None) -> str:
-    return "–" if band is None else "{} ({} to {})".format(*aligned(*band))
+    if band is None:
+        return "–"
+    if np.isnan(band[1]):
+        return f"{rounded(band[0])} (no interval)"
+    return "{} ({} to {})".format(*aligned(*band))
 
 
 def controls_by_reason(exposure: Exposure) -> dict[str, list[str]]:

@@ -96,9 +96,10 @@ def _tuning(fit: Fit) -> Text:
         how = "auto, unshrunk" if fit.has_path and fit.tuned.point.refitted else "auto"
     choice = f"size {how}" if model.lam is None else f"λ = {number(model.lam)} ({how})"
     state = "converged" if model.converged else "NOT converged"
-    size = f"{len(model.coefficients):,} selected"
+    terms = len(model.coefficients) - len(model.details.absorbed_terms)
+    size = f"{terms:,} selected"
     if not model.searched:
-        size, choice = f"{count(len(model.coefficients), 'term')}, with no selection", ""
+        size, choice = f"{count(terms, 'term')}, with no selection", ""
     return line("   ".join(filter(None, [size, sigma, choice, state])))
 
 

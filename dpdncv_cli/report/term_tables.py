@@ -9,6 +9,7 @@ from rich.text import Text
 
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.sheet import Sheet
+from dpdncv_cli.design import INTERCEPT
 from dpdncv_cli.model.effects import Effect
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
@@ -27,8 +28,10 @@ BAR_WIDTH = 16
 def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
     """As many terms as fit in `room` lines, and the number of lines."""
     model, sheet = fit.model, coefficient_sheet(fit.model)
-    first, inferred = len(sheet["term"]) - len(model.coefficients), model.details.sandwich is not None
-    order, notes = [*range(first), *(first + fit.by_strength()).tolist()], list[Text]()
+    places, names = {term: i for i, term in enumerate(sheet["term"])}, list(model.coefficients)
+    first, inferred = int(INTERCEPT in places), model.details.sandwich is not None
+    strongest_first = [places[names[k]] for k in fit.by_strength().tolist() if names[k] in places]
+    order, notes = [*range(first), *strongest_first], list[Text]()
     if model.details.standings and inferred:
         notes.append(line(f"Clear: p < {FIRM:g} even allowing for the search, which the intervals do not.", "dim"))
     if any(isinstance(one, Bend) for one in model.details.derived):
@@ -58,7 +61,10 @@ def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
 
 def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
     """A term's adjusted p-value, and what to make of it."""
-    return [p_value(p := sheet["p_adjusted"][i]), evidence(fit.model, sheet["term"][i], p)]
+    term, p = sheet["term"][i], sheet["p_adjusted"][i]
+    if term in fit.model.details.deciding_clusters:
+        return [p_value(p), "one cluster decides"]
+    return [p_value(p), evidence(fit.model, term, p)]
 
 
 def _stand_ins(fit: Fit, sheet: Sheet, order: list[int]) -> Iterator[Text]:

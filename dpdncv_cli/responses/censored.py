@@ -25,6 +25,7 @@ from dpdncv_cli.responses.estimate import Doubts, Estimate, Review
 from dpdncv_cli.responses.events import CENSORED, events_line, few_events, ranking_metric, read_events
 from dpdncv_cli.responses.numbers import FittedNumbers, Numbers
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.offsets import offset_of
 from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.words import Look, Words
@@ -52,10 +53,8 @@ class Censored(Numbers):
         plain, seen = Numbers.read(source, family)
         cells, sides, values, event = source.response.beyond(), dict(plain.sides), dict(seen.sides), None
         limits = {end: limit for end in ENDS if isinstance(limit := getattr(source.options, end), float)}
-        if source.options.spread_by or (source.options.absorb is not None and len(source.options.absorb)):
-            raise InputError(
-                "A censored response takes neither --spread-by nor --absorb. Use --keep for a factor, and --cluster."
-            )
+        if source.options.spread_by:
+            raise InputError("A censored response does not take --spread-by.")
         for end in ENDS.keys() & source.sides.keys():
             column = source.sides[end]
             sides[end], values[end] = (
@@ -99,15 +98,17 @@ class Censored(Numbers):
             )
         super().check(seen, rows)
 
+    def carries_level(self, seen: Observed) -> Mask:
+        return seen.sides[CENSORED] == 0
+
     def classes_of(self, seen: Observed) -> dict[str, Mask]:
         return {"not censored": seen.sides[CENSORED] == 0}
 
     def family_of(self, seen: Observed, options: FitOptions) -> Family:
         options.check_for("gaussian with censoring")
         scales = RowScales.of(self.known_scales(seen, self.typical_weight(seen)), None, seen.frequencies, False)
-        law = Tobit.censored(
-            self.fitted_scale(seen.y), side := seen.sides[CENSORED], options.intercept, seen.frequencies, scales=scales
-        )
+        side = seen.sides[CENSORED]
+        law = Tobit.censored(self.less_offset(seen), side, options.intercept, seen.frequencies, scales=scales)
         return Family(law, StrayCensored(law.y, side=side), CensoredLoss)
 
     @property
@@ -157,12 +158,12 @@ class Censored(Numbers):
 
     def baseline(self, known: Observed, new: Observed, whole: Observed) -> scores.Forecast:
         """The normal law that the known rows follow."""
-        law = Tobit.censored(self.fitted_scale(known.y), known.sides[CENSORED], True, known.frequencies)
+        law = Tobit.censored(self.less_offset(known), known.sides[CENSORED], True, known.frequencies)
         eta = np.zeros(len(known.y))
         for _ in range(50):
             at = (law := law.updated(eta, known.frequencies, 0)).local(eta)
             eta += known.frequencies @ at.score / (known.frequencies @ at.information)
-        centre, ones = law.centre + law.unit * eta[0], np.ones(len(new.y))
+        centre, ones = law.centre + law.unit * eta[0] + offset_of(new), np.ones(len(new.y))
         bounds = {
             name: self.own_units((centre + z * law.nuisance) * ones)
             for name, z in (("prediction", 0), ("lower", -1.96), ("upper", 1.96))
@@ -187,7 +188,8 @@ class Censored(Numbers):
     def words(self) -> Words:
         errors = ("root of twice the held-out log loss, from a fixed level",) * 2
         ratio = "time ratio" if self.event and self.log else super().words.ratio
-        return replace(super().words, errors=errors, ratio=ratio, separation="Some censored rows are set apart")
+        separation, idle_level = "Some censored rows are set apart", "only censored responses"
+        return replace(super().words, errors=errors, ratio=ratio, separation=separation, idle_level=idle_level)
 
     @property
     def look(self) -> Look:
@@ -208,7 +210,7 @@ class FittedCensored(FittedNumbers):
     kind: Censored
 
     def _law(self, seen: Observed, eta: Floats, sigma: float) -> Tobit:
-        y = bounded((self.kind.fitted_scale(seen.y) - eta) / sigma)
+        y = bounded((self.kind.less_offset(seen) - eta) / sigma)
         return Tobit(y, scales=RowScales(tau=self.scales(seen, eta)[0]), side=seen.sides[CENSORED])
 
     def _sigmas(self, seen: Observed, eta: Floats) -> Floats:
@@ -232,7 +234,7 @@ class FittedCensored(FittedNumbers):
 
     def quantile_residuals(self, seen: Observed, rows: Sheet, eta: Floats) -> Floats:
         """A censored row's is drawn from beyond its limit (Dunn and Smyth, 1996)."""
-        s, side = (self.kind.fitted_scale(seen.y) - eta) / rows["sigma"], seen.sides[CENSORED]
+        s, side = (self.kind.less_offset(seen) - eta) / rows["sigma"], seen.sides[CENSORED]
         log_tails = log_ndtr(-side * s) - np.random.default_rng(0).exponential(size=len(s))
         return np.where(side == 0, s, -side * ndtri_exp(log_tails))
 
@@ -244,22 +246,22 @@ class FittedCensored(FittedNumbers):
 
     def later_columns(self, seen: Observed, eta: Floats) -> Sheet:
         columns, kind, sigmas = super().later_columns(seen, eta), self.kind, self._sigmas(seen, eta)
+        mean = self.mean(seen, eta)
         if kind.event:
-            return columns | {"median_time": kind.own_units(eta)}
+            return columns | {"median_time": kind.own_units(mean)}
         chance = np.zeros(len(eta))
         for end, side in ENDS.items():
             limit = np.where(np.isfinite(own := kind.limit(end, seen)), own, kind.usual.get(end, own))
             chance += np.where(
-                np.isfinite(limit), np.nan_to_num(ndtr(side * (eta - kind.fitted_scale(limit)) / sigmas)), 0
+                np.isfinite(limit), np.nan_to_num(ndtr(side * (mean - kind.fitted_scale(limit)) / sigmas)), 0
             )
         return columns | {"p_censored": np.where(np.isnan(eta), np.nan, chance)}
 
     def survival(self, seen: Observed, eta: Floats, time: float) -> Floats:
         if not self.kind.event:
             return super().survival(seen, eta, time)
-        return ndtr(
-            (eta - np.nan_to_num(self.kind.fitted_scale(np.array(time)), nan=-np.inf)) / self._sigmas(seen, eta)
-        )
+        limit = np.nan_to_num(self.kind.fitted_scale(np.array(time)), nan=-np.inf)
+        return ndtr((self.mean(seen, eta) - limit) / self._sigmas(seen, eta))
 
     def for_scores(self, seen: Observed, eta: Floats) -> scores.Forecast:
         return {"sigma": self._sigmas(seen, eta) * math.sqrt(1 + self.extra_variance)}

@@ -19,9 +19,10 @@ from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, number, quote
 from dpdncv_cli.responses import scores
 from dpdncv_cli.responses.estimate import Review
-from dpdncv_cli.responses.glm import DPD_ERRORS, RESIDUAL, checked_counts, not_counts, offset_of, too_narrow
+from dpdncv_cli.responses.glm import DPD_ERRORS, RESIDUAL, checked_counts, not_counts, too_narrow
 from dpdncv_cli.responses.loglinear import FittedLogMean, LogMean
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.offsets import offset_of
 from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, adding, lose, misplace_point

@@ -14,13 +14,15 @@ from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.cases import MOST_CASES
 from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
-from dpdncv_cli.data.feature import Feature, natural_log
+from dpdncv_cli.data.feature import natural_log
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
 from dpdncv_cli.phrases import Phrase, count, quote
 from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.offsets import offset_feature, with_known_offset
+from dpdncv_cli.responses.offsets import offset_of as offset_of
 from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.source import Column, ResponseColumns
 
@@ -66,11 +68,9 @@ class Glm(Response):
                 f"--offset: {quote(name)} reaches {largest:g}, but an offset is on the log scale. "
                 f"If it is an exposure, add --log {shlex.quote(name)}."
             )
-        # New data cannot be expected to hold values that were given beside the table.
-        side = Feature(
-            f"log({name})" if column.logged else name, name, fill=0.0 if column.given else None, log=column.logged
+        return cls(source.response.name, family, {"offset": offset_feature(column)}, **more), Observed.of(
+            y, {"offset": offset}
         )
-        return cls(source.response.name, family, {"offset": side}, **more), Observed.of(y, {"offset": offset})
 
     def informative(self, seen: Observed, rows: Mask, warnings: list[str]) -> Mask:
         rows = rows & (seen.trials > 0)
@@ -100,23 +100,6 @@ class Glm(Response):
         assert isinstance(fit, FittedGlm)
         law, _, loss = self.family_of(seen, FitOptions()).on(places)
         return np.array([loss.held_out_errors(law, eta, fit.dispersion, alpha) for alpha in (DEFAULT_ALPHA, 0.0)])
-
-
-def offset_of(seen: Observed) -> Floats | float:
-    return seen.sides.get("offset", 0.0) + seen.absorbed
-
-
-def with_known_offset(kind: Response, seen: Observed, absent: Sequence[str], warnings: list[str]) -> Observed:
-    """New rows. An offset that was given beside the table is 0 where they lack it, and any other stays unknown."""
-    if (side := kind.sides.get("offset")) is None:
-        return seen
-    if side.column in absent:
-        if side.fill is None:
-            raise InputError(f"The data lacks the model's offset, {quote(side.column)}. Add that column.")
-        warnings.append(f"The data has no column {quote(side.column)}, so the offset is 0.")
-    if side.fill is None:
-        return seen
-    return replace(seen, sides=seen.sides | {"offset": np.nan_to_num(seen.sides["offset"])})
 
 
 def _log_exposure(column: Column, events: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -28,6 +29,7 @@ from dpdncv_cli.phrases import Phrase, examples, number, quote, rounded, slots
 from dpdncv_cli.responses import scores
 from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.offsets import offset_feature, offset_of, with_known_offset
 from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import FOR_NUMBERS, Simulator
@@ -51,7 +53,7 @@ FEWEST_ALIKE = 4
 
 @dataclass(frozen=True)
 class Numbers(Response):
-    """Its sides are any case weights, and the terms that σ depends on."""
+    """Its sides are any offset and case weights, and the terms that σ depends on."""
 
     trims = True
 
@@ -76,6 +78,11 @@ class Numbers(Response):
             for i in np.flatnonzero(weights < 0)[:1].tolist():
                 fault = f"{weights[i]:g} is negative. A weight is a precision, and 0 leaves its row out."
                 raise column.fault("--case-weights: column", i, fault)
+        if column := source.sides.get("offset"):
+            sides["offset"], values["offset"] = offset_feature(column), column.numbers()
+            if column.logged:
+                values["offset"] = natural_log(values["offset"], column.name, column.rows)
+            source.warnings.extend(_doubts_of_offset(source, y))
         return cls(own.name, family, sides, log=own.logged), Observed.of(y, values)
 
     def informative(self, seen: Observed, rows: Mask, warnings: list[str]) -> Mask:
@@ -90,13 +97,17 @@ class Numbers(Response):
         """NaN where a response has no log."""
         return np.log(np.where(y > 0, y, np.nan)) if self.log else y
 
+    def less_offset(self, seen: Observed) -> Floats:
+        """What the terms are to fit: the responses on the fitted scale, less any offset and absorbed levels."""
+        return self.fitted_scale(seen.y) - offset_of(seen)
+
     @np.errstate(over="ignore")
     def own_units(self, fitted: Any) -> Any:
         return np.exp(fitted) if self.log else fitted
 
     @property
     def needed(self) -> dict[str, Feature]:
-        return {}
+        return {role: side for role, side in self.sides.items() if role == "offset"}
 
     def _honoured(self, options: FitOptions) -> Numbers:
         """Without the sides that a method cannot honour, as in `compare`."""
@@ -124,7 +135,7 @@ class Numbers(Response):
         drivers = np.array([seen.sides[role] for role in own.drivers]) if own.drivers else None
         known = own.known_scales(seen, own.typical_weight(seen))
         law = LocationScale.of(
-            self.fitted_scale(seen.y) - seen.absorbed,
+            self.less_offset(seen),
             options.intercept,
             seen.frequencies,
             asked=make_density(options.errors, options.df),
@@ -164,6 +175,8 @@ class Numbers(Response):
         require(stored.dispersion is None, "dispersion")
         sides = {f"spread_by {one.term}": one.restored() for one in noise.by}
         sides |= {} if name is None else {WEIGHTS: Feature(name, name)}
+        if noise.offset:
+            sides["offset"] = noise.offset.restored()
         return FittedNumbers(
             cls(stored.response, stored.family, sides, log=stored.log_response),
             stored.method,
@@ -188,9 +201,13 @@ class Numbers(Response):
 
     def baseline(self, known: Observed, new: Observed, whole: Observed) -> scores.Forecast:
         """The median is the constant to beat by an absolute or a trimmed error."""
-        return scores.constant_forecast(known, new) | {
-            "typical": np.full(len(new.y), median(known.y, known.frequencies))
-        }
+        if "offset" not in self.sides:
+            typical = np.full(len(new.y), median(known.y, known.frequencies))
+            return scores.constant_forecast(known, new) | {"typical": typical}
+        rest = self.less_offset(known)
+        constants = scores.constant_forecast(Observed(rest, {}, known.frequencies), Observed.of(new.y, {}))
+        constants["typical"] = np.full(len(new.y), median(rest, known.frequencies))
+        return {name: self.own_units(values + offset_of(new)) for name, values in constants.items()}
 
     def verdict(self, ours: Mapping[str, float], plain: Mapping[str, float]) -> tuple[str, list[str]]:
         if ours["rmse"] > DOMINATED * ours["trimmed"] and math.isfinite(ours["mae"]):
@@ -205,7 +222,7 @@ class Numbers(Response):
 
     def held_out_errors(self, seen: Observed, places: Indices, eta: Floats, fit: FittedResponse) -> Floats:
         some = seen.take(places)
-        return np.tile((self.fitted_scale(some.y) - eta) / self.known_scales(some, self.typical_weight(seen)), (2, 1))
+        return np.tile((self.less_offset(some) - eta) / self.known_scales(some, self.typical_weight(seen)), (2, 1))
 
     @property
     def words(self) -> Words:
@@ -236,7 +253,24 @@ class Numbers(Response):
         return f"{{}} is {size} {'times as high' if self.log else 'lower' if falls else 'higher'}", self.name
 
     def constant(self, eta: float) -> Phrase:
+        if "offset" in self.sides:
+            return ("",)
         return f"The fit gives every row the same {{}}, {rounded(self.own_units(eta))}.", self.name
+
+
+def _doubts_of_offset(source: ResponseColumns, y: Floats) -> list[str]:
+    """A warning if an offset of numbers looks like an exposure, which should multiply the response."""
+    response, offset = source.response, source.sides["offset"]
+    added = f"The offset {quote(offset.name)} was added to a line through {quote(response.name)}."
+    is_count = not np.nan_to_num(y % 1).any() and np.nanmin(y) >= 0
+    if is_count and not response.logged and source.options.family is None:
+        log = "" if offset.logged else f", and --log {shlex.quote(offset.name)} if it is no log yet"
+        return [f"{added} If it is the exposure of these counts, add --family poisson{log}. If not, --family gaussian."]
+    if offset.logged and not response.logged:
+        return [
+            f"{added} Only the offset is a log: for a rate, add --log {shlex.quote(response.name)} or --family tweedie."
+        ]
+    return []
 
 
 @dataclass(frozen=True)
@@ -277,7 +311,7 @@ class FittedNumbers(FittedResponse):
         return self.spread.scales(eta, drivers.T, self.kind.known_scales(seen, self.typical_weight))
 
     def mean(self, seen: Observed, eta: Floats) -> Floats:
-        return eta + seen.absorbed
+        return eta + offset_of(seen)
 
     def residuals(self, seen: Observed, eta: Floats) -> Sheet:
         sigma = self.deviation * self.scales(seen, eta)[0] * np.ones(len(eta))
@@ -325,6 +359,7 @@ class FittedNumbers(FittedResponse):
         return quantile * self.deviation * np.sqrt((1 + self.extra_variance) * tau**2 + of_fit + guessed)
 
     def completed(self, seen: Observed, absent: Sequence[str], need: str | None, warnings: list[str]) -> Observed:
+        seen = with_known_offset(self.kind, seen, absent, warnings)
         if need and (lacking := [name for name in absent if name in self.nuisance["spread_by"]]):
             raise InputError(f"{need} needs each row's σ, which depends on {examples(lacking)}. Add that to the data.")
         if (side := self.kind.sides.get(WEIGHTS)) is None or side.column not in absent:
@@ -350,12 +385,13 @@ class FittedNumbers(FittedResponse):
         by = [vars(side) | {"curve": one} for side, one in zip(self.kind.drivers.values(), self.spread.by, strict=True)]
         weights = self.kind.sides.get(WEIGHTS)
         noise = {"fitted": self.spread.fitted, "by": by, "weights_column": weights and weights.column}
+        noise["offset"] = self.kind.sides.get("offset")
         for name in ("working_sigma", "typical_weight", "extra_variance", "fit_variance", "tails"):
             noise[name] = getattr(self, name)
         return {"log_response": self.kind.log, "noise": noise}
 
     def loss(self, seen: Observed, eta: Floats, counted: Floats | float) -> tuple[DensityPower[Any], Floats]:
-        (tau, growth), y = self.scales(seen, eta), bounded((self.kind.fitted_scale(seen.y) - eta) / self.working_sigma)
+        (tau, growth), y = self.scales(seen, eta), bounded((self.kind.less_offset(seen) - eta) / self.working_sigma)
         law = LocationScale(y, density=self.error_density(), scales=RowScales(tau=tau, importance=growth**IMPORTANCE))
         return LocationScaleLoss(law, self.alpha, counted), np.zeros(len(y))
 
@@ -412,7 +448,10 @@ class FittedNumbers(FittedResponse):
 
     def remarks(self, rows: Sheet, predicts: bool) -> list[Phrase]:
         (causes, *names), low, high = slots(self._causes()[:4]), rows["sigma"].min(), rows["sigma"].max()
-        return [(f"σ changes with {causes}: from {number(low, 3)} to {number(high, 3)}", *names)] * bool(causes)
+        remarks: list[Phrase] = [("Offset: {}", side.term) for side in self.kind.needed.values()]
+        if causes:
+            remarks.append((f"σ changes with {causes}: from {number(low, 3)} to {number(high, 3)}", *names))
+        return remarks
 
     def about(self, seen: Observed) -> list[Phrase]:
         few = len(np.unique(seen.y[:1000])) <= FEW_GRADES and 2 < len(values := np.unique(seen.y)) <= FEW_GRADES

@@ -29,6 +29,8 @@ class Words:
     outlier: tuple[str, str] = ("outlier", "outliers")
     astray: tuple[str, str, str] = ("row", "lies far off the fit", "lie far off the fit")
     """What an outlier is, and what one does and several do."""
+    idle_level: str = "no response above 0"
+    """What an absorbed level has if its intercept would be infinite."""
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,10 @@ class Tobit(LocationScale):
         s = self.standardised(eta)[0]
         return np.where(self.side == 0, s, self.side * np.sqrt(-2 * log_ndtr(-self.side * s)))
 
+    def gaps(self, eta: Floats) -> Floats:
+        """A censored row is on its fit once that lies well beyond its limit."""
+        return self.residuals(eta) * self.sigma * self.tau
+
     def initial_eta(self) -> Floats:
         return self.y + self.side / 2
 

@@ -58,6 +58,8 @@ class Law(RowWise, ABC):
     ROW_FIELDS: ClassVar[tuple[str, ...]] = ("y",)
     continuous: ClassVar[bool] = True
     """Whether one row's response tells where its η lies. A label or a small count does not."""
+    has_sigma: ClassVar[bool] = False
+    """Whether a response is η plus an error whose deviation is the nuisance parameter."""
     prior_scale: ClassVar[float] = math.inf
     """The deviation of a normal prior on each standardised coefficient, where a fit could run to infinity."""
     wald_test_fades: ClassVar[bool] = False
@@ -101,6 +103,10 @@ class Law(RowWise, ABC):
         """Deviance residuals: the signed root of twice the log-likelihood that a row loses to its own best η."""
         best = self.initial_eta()
         return np.copysign(np.sqrt(2 * np.maximum(self.log_density(best) - self.log_density(eta), 0)), best - eta)
+
+    def gaps(self, eta: Floats) -> Floats:
+        """About how far each response lies from its η, on the scale of η."""
+        return self.initial_eta() - eta
 
     def counting(self, cases: Floats) -> Self:
         """The law of rows that stand for so many cases each. That matters only where it ties the rows together."""

@@ -54,6 +54,7 @@ class LocationScale(Law):
     scales: RowScales = field(default_factory=RowScales)
 
     ROW_FIELDS = ("y", "votes", "scales")
+    has_sigma = True
 
     @classmethod
     def of(cls, y: Floats, centred: bool, frequencies: Floats, **given: Any) -> LocationScale:

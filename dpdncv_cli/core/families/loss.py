@@ -213,6 +213,14 @@ class DensityPower(Loss, Generic[L]):
         """How much each row would count in a least-squares fit, if its weight were 1."""
         return self.counted * self.law.local(eta).information
 
+    def newton_scoring(self, eta: Floats, sound: Floats) -> Scoring:
+        """The least-squares problem of a step that finds absorbed levels. At α = 0 it is Newton's."""
+        if self.alpha:
+            return self.scoring(eta, eta, sound)
+        _, score, information, observed = self.law.local(eta)
+        observed = np.maximum(observed, 1e-9 * np.average(information, weights=sound) + 1e-300)
+        return Scoring(eta + score / observed, observed, 1.0)
+
     def typical_precision(self, eta: Floats) -> float:
         """The unit of those."""
         return float(np.average(self.law.local(eta).information, weights=self.weights(eta) + 1e-300)) + 1e-100

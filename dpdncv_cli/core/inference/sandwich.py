@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import chdtri, fdtrc
 
 from dpdncv_cli.core.arrays import (
@@ -76,6 +77,25 @@ class Sandwich:
             covariance=self.covariance[np.ix_(theta, theta)],
             gram=self.gram[np.ix_(terms, terms)],
             core_gram=self.core_gram[np.ix_(terms, terms)],
+        )
+
+    def padded(self, count: int) -> Sandwich:
+        """With so many more columns, whose coefficients are fixed at 0."""
+        terms = len(self.gram)
+        places = [terms] * count
+
+        def of_parameters(matrix: Floats) -> Floats:
+            return np.insert(np.insert(matrix, places, 0, axis=0), places, 0, axis=1)
+
+        return replace(
+            self,
+            centre=np.append(self.centre, np.zeros(count)),
+            scale=np.append(self.scale, np.ones(count)),
+            inverse_hessian=of_parameters(self.inverse_hessian),
+            penalty_gradient=np.insert(self.penalty_gradient, places, 0),
+            covariance=of_parameters(self.covariance),
+            gram=block_diag(self.gram, np.eye(count)),
+            core_gram=block_diag(self.core_gram, np.eye(count)),
         )
 
     def restated(self, M: Floats, centre: Floats, scale: Floats) -> Sandwich:
@@ -281,8 +301,11 @@ def _sandwich(
         leverage = np.minimum(weights * sandwich.leverage(Z), MOST_LEVERAGE)
         influences = sandwich.influence(row_gradients(part, Z, eta[piece], frequencies)) / cases.total
         if cases.together:
-            information = RowInformation(Z, weights * frequencies)
-            scores = part.at(eta).score * per_case * frequencies
+            _, scores, curvatures, _ = part.at(eta)
+            # Where the loss is letting go of no row, its own curvature makes the step without a cluster Newton's.
+            is_convex = curvatures.min() >= 0 and part.inference_curvatures(eta) is None
+            information = RowInformation(Z, (curvatures if is_convex else weights) * frequencies)
+            scores = scores * per_case * frequencies
             root, deciders = shared_variance_of_line(
                 cases.together, influences * frequencies, information, scores, inverse
             )

@@ -10,6 +10,7 @@ from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, robust_spread, 
 from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.design import Design
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import examples, quote
 from dpdncv_cli.responses.events import CENSORED
 
@@ -73,18 +74,36 @@ def _is_sorted(design: Design, order: Indices) -> bool:
     return False
 
 
-def lone_clusters(tuned: TunedPath, design: Design) -> list[str]:
-    """A warning if one cluster decides some terms. Its error then cannot be told from their effect."""
-    if not (cluster := design.layout.cluster) or not (method := tuned.estimator):
+def heavy_clusters(tuned: TunedPath, design: Design, terms: Indices) -> list[str]:
+    """A warning if one cluster holds most of the evidence on some of these terms, though not all of it."""
+    cluster, method, sandwich = design.layout.cluster, tuned.estimator, tuned.examined[1]
+    if not cluster or not method or not sandwich or len(cluster.levels) <= 2:
         return []
-    sample, cols, found = method.sample, tuned.point.line.cols, {}
-    A, weights = lean_design(sample.robust, method.cols_of(tuned.point)), method.trusted
-    inverse = invert_gram(weighted_gram(A, weights))
-    for k, j in enumerate(cols[:MOST_CHECKED] if len(cluster.levels) > 2 else (), sample.intercept):
-        shares = np.bincount(cluster.codes, weights * (inverse[k] @ A) ** 2) / inverse[k, k]
-        if shares.max() > DECIDING:
-            found[design.terms[j]] = cluster.levels[shares.argmax()]
-    return [
-        f"One cluster decides {examples(list(found))} ({quote(next(iter(found.values()), ''))}), so its own error "
-        "cannot be told from the effect, and the interval is too narrow."
-    ] * bool(found)
+    A, weights = lean_design(method.sample.robust, method.cols_of(tuned.point)), method.trusted
+    inverse, sizes, found = invert_gram(weighted_gram(A, weights)), np.bincount(cluster.codes), {}
+    for k, j in enumerate(tuned.point.line.cols[:MOST_CHECKED].tolist(), method.sample.intercept):
+        if j in terms and j not in sandwich.deciding_clusters:
+            shares = np.bincount(cluster.codes, weights * (inverse[k] @ A) ** 2) / inverse[k, k]
+            if shares.max() > DECIDING and sizes[shares.argmax()] > 1:
+                found[design.terms[j]] = cluster.levels[shares.argmax()]
+    if not found:
+        return []
+    first = quote(next(iter(found.values())))
+    return [f"One cluster ({first}) holds most of the evidence on {examples(list(found))}, so the interval is rough."]
+
+
+def untested_terms(model: ModelData, design: Design) -> list[str]:
+    """A warning if some of a model's terms have no standard error, since one cluster decides them."""
+    deciders = model.details.deciding_clusters
+    return [no_standard_error(deciders, design)] if deciders else []
+
+
+def no_standard_error(deciders: dict[str, str], design: Design) -> str:
+    """The warning for terms that cannot be estimated without one cluster, which `deciders` names for each."""
+    assert design.layout.cluster is not None
+    terms, cluster = examples(list(deciders)), quote(next(iter(deciders.values())))
+    if len(design.layout.cluster.levels) == 2:
+        cause = f"Two clusters cannot test {terms}: without either, nothing is left to estimate it from."
+    else:
+        cause = f"One cluster decides {terms} ({cluster}): without it, nothing is left to estimate it from."
+    return f"{cause} A cluster's own error cannot be told from the effect, so there is no interval and no p-value."

@@ -15,7 +15,7 @@ from dpdncv_cli.core.shrinkage.learner import Shrunken
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.checks.dependence import following, lone_clusters
+from dpdncv_cli.model.checks.dependence import following, heavy_clusters, untested_terms
 from dpdncv_cli.model.checks.residuals import MANY, NO_COLUMN, advise, many_outliers, pile_in_response
 from dpdncv_cli.model.checks.shapes import missing_shapes
 from dpdncv_cli.model.data import ModelData
@@ -75,7 +75,7 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
         what = method.sample.cases.noun
         yield f"{independent} {what}s are very few: neither the selection nor the outliers are reliable."
     yield from model.details.fitted.warnings(review)
-    yield from _in_order(design, model) + lone_clusters(tuned, design)
+    yield from _in_order(design, model) + untested_terms(model, design) + heavy_clusters(tuned, design, point.line.cols)
     if point.running:
         yield _separation(point.running.reaching(design.X), point.running.cols, design)
     yield from _unsteady(design, model)
@@ -101,11 +101,12 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
         yield f"The data cannot tell the selected {first!r} from {second!r}, which is a copy of it up to units{more}."
 
 
-def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, exposure: str) -> Iterator[str]:
+def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, column: int) -> Iterator[str]:
     """Warnings about the fit of an exposure and its controls."""
     assert model.rows is not None
+    exposure, terms = design.encoded.column_names[column], np.flatnonzero(design.encoded.columns == column)
     yield from model.details.fitted.warnings(_review(tuned, design, model.rows))
-    yield from _in_order(design, model) + lone_clusters(tuned, design)
+    yield from _in_order(design, model) + heavy_clusters(tuned, design, terms)
     if not tuned.point.converged:
         yield NOT_CONVERGED
     if (sample := tuned.method.sample).count < FEW_ROWS:

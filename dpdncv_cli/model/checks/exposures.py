@@ -11,6 +11,7 @@ import numpy as np
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.confounders import omitted
 from dpdncv_cli.design import Design
+from dpdncv_cli.model.checks.dependence import no_standard_error
 from dpdncv_cli.model.checks.diagnosis import lone_rows
 from dpdncv_cli.model.exposure import Exposure
 from dpdncv_cli.phrases import count, examples, quote, rounded
@@ -57,6 +58,8 @@ def about_exposures(design: Design, exposures: Sequence[Exposure]) -> Iterator[s
             f"{design.kind.words.separation} by {names}, or nearly. Trust the effect's sign, and not its size or "
             "interval."
         )
+    if deciders := {term: level for two in both for one in two for term, level in one.deciding_clusters.items()}:
+        yield no_standard_error(deciders, design)
     yield from lone_rows({term: row for two in both for one in two for term, row in one.decided_by.items()})
     if names := having(*(min(one.unexplained for one in two) < LITTLE_LEFT for two in both)):
         yield (

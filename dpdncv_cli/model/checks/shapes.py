@@ -80,7 +80,7 @@ def _straightening_logs(tuned: TunedPath, design: Design, bent: int, weights: Fl
     loggable = [k for k, f in enumerate(features) if f.level is None and not f.log and design.X[:, cols[k]].min() > 0]
     own = [k for k in loggable if cols[k] == bent]
     trials = [(False, own)] if own else []
-    if len(cols) and not design.kind.log and design.y.min() > 0:
+    if len(cols) and not design.kind.log and design.y.min() > 0 and "offset" not in design.kind.sides:
         trials += [(True, []), (True, own), (True, loggable if len(loggable) <= MOST_LOGS else [])]
     for of_response, places in trials:
         logged = X.copy()

@@ -15,7 +15,7 @@ from dpdncv_cli.errors import require
 from dpdncv_cli.options import AboveLimit, BelowLimit, ErrorLaw, FamilyName, Goal, MethodName, PenaltyName
 
 FORMAT: Final = "dpdncv-model"
-FORMAT_VERSION: Final = 4
+FORMAT_VERSION: Final = 5
 # `coef` has an entry for every column, so their number is bounded as the reader bounds it.
 MOST_TERMS = 100_000_000
 
@@ -117,6 +117,7 @@ class StoredNoise(Struct):
     extra_variance: Annotated[NotNegative, about("The share that intervals add to the errors' variance.")]
     fit_variance: Annotated[NotNegative, about("The share of the fitted value's variance that intervals count.")]
     tails: Annotated[StoredCurve | None, about("The factor on the error law's quantile, by the interval's level.")]
+    offset: Annotated[Recipe | None, about("Of a response of numbers. That of any other is in `link`.")] = None
 
 
 class StoredClasses(Struct):
@@ -268,7 +269,7 @@ class StoredSurvival(Struct):
     event: Annotated[Event, about("The column of events, and 1 for each of its values that is one.")]
     sides: Annotated[dict[str, Recipe], about("Any offset, entry and strata.")]
     typical: Annotated[float, about("The linear predictor whose hazard ratio is 1.")]
-    horizon: Annotated[float, about("The median follow-up.")]
+    horizon: Annotated[float, about("The median of the observed times.")]
     information: Annotated[Positive, about("The typical row's, against which `geometry` weighs the others.")]
     baselines: Annotated[list[StoredHazards], Meta(min_length=1)]
 
@@ -300,7 +301,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     """A dpdncv model."""
 
     format: Literal["dpdncv-model"]
-    format_version: Literal[4]
+    format_version: Literal[5]
     response: Annotated[str, about("The response column.")]
     method: MethodName
     penalty: PenaltyName | None
@@ -364,6 +365,12 @@ class Document(Struct, rename={"lam": "lambda"}):
     id: Annotated[str | None, about("The column that labelled the rows, which predict carries.")] = None
     empty_pairs: Annotated[
         list[tuple[tuple[str, str], tuple[str, str]]], about("Levels of crossed columns that no row had together.")
+    ] = []
+    deciding_clusters: Annotated[
+        dict[str, str], about("The terms that have no standard error, each with the one cluster that decides it.")
+    ] = {}
+    absorbed_terms: Annotated[
+        list[str], about("Terms that absorbed levels hold. They only make products, and their coefficients are 0.")
     ] = []
 
 

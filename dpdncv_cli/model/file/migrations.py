@@ -48,4 +48,9 @@ def _from_3(old: Fields) -> Fields:
     return old | {"format_version": 4, "reading": None}
 
 
-MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(old: Fields) -> Fields:
+    """Version 4 lacks only fields that have defaults, such as the offset of numbers, which it would pass over."""
+    return old | {"format_version": 5}
+
+
+MIGRATIONS: dict[int, Callable[[Fields], Fields]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}

@@ -45,6 +45,8 @@ DETAILS = (
     "empty_pairs",
     "cluster",
     "time",
+    "deciding_clusters",
+    "absorbed_terms",
 )
 
 

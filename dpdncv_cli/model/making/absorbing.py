@@ -23,6 +23,7 @@ from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import Absorbed, fitted_values
 from dpdncv_cli.model.fitted import Fit
+from dpdncv_cli.model.making.absorbed_terms import NOTHING, barring, column_sizes
 from dpdncv_cli.model.making.naming import with_details
 from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
@@ -30,8 +31,6 @@ from dpdncv_cli.phrases import count, examples, quote
 from dpdncv_cli.responses.observed import ABSORBED
 from dpdncv_cli.tasks.progress import log
 
-# The levels leave nothing of a column if they leave under this share of its size.
-NOTHING = 1e-7
 # A level's intercept rests on this much of a row that has no weight, which matters only where none has any.
 TRACE = 1e-6
 # The rounds end once the levels' mean squared move is under this share of a row's variance, or after so many. The
@@ -54,7 +53,7 @@ def informative(design: Design) -> Design:
         if rows.sum() == before:
             break
     for one in design.layout.absorbed:
-        for idle, why in zip(lone[one.name], ("only one row", "no response above 0"), strict=True):
+        for idle, why in zip(lone[one.name], ("only one row", design.kind.words.idle_level), strict=True):
             if idle.any():
                 warnings.append(
                     f"Left out {count(int(idle.sum()), 'level')} of {quote(one.name)} with {why} "
@@ -86,12 +85,12 @@ def within(design: Design, options: FitOptions) -> tuple[Design, Start]:
     X, law = np.array(design.X), design.kind.family_of(design.observed, replace(options, spread="constant")).law
     offset: Floats
     (centre, unit), offset, inner, start = law.scaling, np.zeros(len(X)), design, None
-    sizes = np.maximum(X.max(axis=0), -X.min(axis=0))
+    sizes = column_sizes(X)
     response, precisions = (
         centre + unit * law.initial_eta(),
         design.frequencies * law.local(law.initial_eta()).information,
     )
-    if not law.continuous:
+    if not law.has_sigma:
         levels.weigh(precisions)
         precisions = design.frequencies * law.local(levels.part_of(response)).information
     sound = 1.0 * _ordinary(X, law, levels, design.frequencies) if robust else np.ones(len(X))
@@ -122,45 +121,43 @@ def _ordinary(X: Floats, law: Law, levels: Levels, frequencies: Floats) -> Mask:
     """The rows that are near their levels' medians, and have no wild cell if most have none."""
     levels.weigh(frequencies)
     residuals = (own := law.initial_eta()) - levels.part_of(own)
-    reach = DOUBTED * robust_spread(residuals[:: -(-len(X) // MOST_ROWS)]) if law.continuous else np.log(TIMES)
+    reach = DOUBTED * robust_spread(residuals[:: -(-len(X) // MOST_ROWS)]) if law.has_sigma else np.log(TIMES)
     residuals = residuals - levels.medians(residuals, np.abs(residuals) > reach / 1.5)
     wild = find_margins(X[:: -(-len(X) // MOST_ROWS)]).beyond(X).any(axis=1)
-    return ((np.abs(residuals) if law.continuous else residuals) <= reach) & ~(wild & (wild.mean() < 0.5))
+    return ((np.abs(residuals) if law.has_sigma else residuals) <= reach) & ~(wild & (wild.mean() < 0.5))
 
 
 def _inner(design: Design, X: Floats, offset: Floats, sizes: Floats) -> Design:
-    barred = np.flatnonzero(np.maximum(X.max(axis=0), -X.min(axis=0)) <= NOTHING * sizes)
+    barred = np.flatnonzero(column_sizes(X) <= NOTHING * sizes)
     X[:, barred] = 0
     for rows in pieces(len(X)):  # rounding error would set the scale of a column that changes in few levels
         X[rows][np.abs(X[rows]) < NOTHING**1.5 * sizes] = 0
-    factors, warnings = examples([one.name for one in design.layout.absorbed]), list(design.warnings)
-    for j in np.intersect1d(barred, design.keep):
-        raise InputError(
-            f"{quote(design.terms[j])} does not change within the levels of {factors}, so --absorb leaves nothing of "
-            "it. For its effect, use --cluster without absorbing that factor."
-        )
-    if len(barred) == X.shape[1]:
-        raise InputError(f"No column changes within the levels of {factors}. Use --cluster in place of --absorb.")
-    if names := list(dict.fromkeys(feature.column for feature in design.features(barred))):
-        warnings.append(f"Left out what does not change within the levels of {factors}: {examples(names)}.")
     observed = replace(design.observed, sides=design.observed.sides | {ABSORBED: offset})
-    return replace(design, X=X, observed=observed, within=True, barred=barred.tolist(), warnings=warnings)
+    return replace(barring(design, barred), X=X, observed=observed, within=True)
 
 
 def _judged(start: Start, tuned: TunedPath | None, levels: Levels) -> tuple[Floats, Floats, Floats]:
     """Each row's working response and precision, and how far it is sound. Numbers need no fit beyond the start."""
     sample, law, eta = start.mixture.sample, start.fit.law, start.fit.eta
     (centre, unit), cases = law.scaling, sample.cases
-    if tuned is not None:
+    if tuned is None:
+        response, precisions = law.initial_eta(), sample.law.local(sample.law.initial_eta()).information
+    else:
         loss, eta = loss_of(tuned.point.problem), sample.eta(tuned.point.line)
-        working = loss.scoring(eta, eta, cases.frequencies)
-        sound = 1.0 * (loss.counted > 0) * (start.trusted > 0 if loss.follows_the_search else np.ones(len(eta)))
-        return working.response, cases.frequencies * (working.weights + TRACE * loss.precisions(eta)) + 1e-300, sound
-    # One outlier puts all the rows of a small level off its mean, and none of the others off its median.
-    reach = sample.family.outliers.cutoff(law.as_asked(), cases.frequencies) / np.sqrt(cases.left)
-    shifts = levels.medians(law.initial_eta() - eta, np.abs(law.residuals(eta)) > reach)
-    precisions = cases.frequencies * sample.law.local(sample.law.initial_eta()).information
-    return centre + unit * law.initial_eta(), precisions, 1.0 * (np.abs(law.residuals(eta + shifts)) <= reach)
+        response, precisions = loss.newton_scoring(eta, cases.frequencies)[:2]
+        precisions = precisions + TRACE * loss.precisions(eta) + 1e-300
+    if not start.mixture.robust:
+        sound = np.ones(len(eta), dtype=bool)
+    elif law.has_sigma:
+        # One outlier puts all the rows of a small level off its mean, and none of the others off its median.
+        reach = sample.family.outliers.cutoff(law.as_asked(), cases.frequencies) / np.sqrt(cases.left)
+        shifts = levels.medians(law.gaps(eta), np.abs(law.residuals(eta)) > reach)
+        sound = np.abs(law.residuals(eta + shifts)) <= reach
+    else:
+        sound = loss.counted * np.ones(len(eta)) > 0
+        if loss.follows_the_search:
+            sound &= start.trusted > 0
+    return centre + unit * response, cases.frequencies * precisions, 1.0 * sound
 
 
 def _settled(start: Start, weights: Floats, moves: Floats) -> bool:

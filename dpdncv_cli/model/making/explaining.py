@@ -25,7 +25,15 @@ from dpdncv_cli.model.checks.exposures import confounding
 from dpdncv_cli.model.data import ModelData, Standing, standardised_terms, summed
 from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.making.extended import Extended
-from dpdncv_cli.model.making.naming import cutoff_for, finite, name_equation, with_details, with_intervals, with_rows
+from dpdncv_cli.model.making.naming import (
+    cutoff_for,
+    finite,
+    name_equation,
+    with_deciding_clusters,
+    with_details,
+    with_intervals,
+    with_rows,
+)
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.responses.estimate import Doubts, Estimate
 
@@ -45,7 +53,7 @@ def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
 
 def name_fit(tuned: TunedPath, design: Design, weighed: bool) -> tuple[ModelData, Equation, Floats]:
     point, options, sample, method = tuned.point, tuned.method.options, tuned.method.sample, tuned.method
-    (equation, sandwich), cols = _equation(tuned, design), np.sort(point.line.cols)
+    equation, sandwich, cols = _equation(tuned, design)
 
     def line(piece: slice) -> Floats:
         return summed(equation.intercept, (X := design.X[piece][:, cols]).T, equation.coef, len(X))
@@ -55,6 +63,8 @@ def name_fit(tuned: TunedPath, design: Design, weighed: bool) -> tuple[ModelData
     estimate = Estimate(design.observed, options, point.law, loss, eta, cutoff, _working_unit(tuned), start, point.held)
     model = name_equation(design, sample, equation, estimate, sandwich)
     model = _with_selection(model, tuned, design, tuned.evidence() if weighed else {})
+    if sandwich:
+        model = with_deciding_clusters(model, design, sandwich.deciding_clusters)
     residuals = model.details.fitted.residuals(design.observed, eta)
     if loss is not None:
         residuals["weight"] = residuals["weight"] * (loss.counted > 0) if loss.row_wise else loss.used_weights(eta)
@@ -64,19 +74,28 @@ def name_fit(tuned: TunedPath, design: Design, weighed: bool) -> tuple[ModelData
     return with_intervals(model, design, _doubts(model, tuned, equation.cols, eta)), equation, eta
 
 
-def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Sandwich | None]:
-    """With the terms in the design's order."""
+def _equation(tuned: TunedPath, design: Design) -> tuple[Equation, Sandwich | None, Indices]:
+    """With the terms in the design's order, and the design's column for each coefficient."""
     line, sandwich = tuned.point.line, tuned.examined[1]
-    cols = line.cols[order := np.argsort(line.cols)]
-    derived = design.derived_among(cols) if isinstance(design, Extended) else []
-    equation = Equation(
-        cols[: len(cols) - sum(one.width for one in derived)], derived, line.coef[order], line.intercept
-    )
+    derived = design.derived_among(np.sort(line.cols)) if isinstance(design, Extended) else []
+    # A column that absorbed levels hold has no coefficient, but new rows need it to make its products.
+    absorbed = np.setdiff1d([j for one in derived for j in one.cols], line.cols).astype(np.intp)
+    cols, coef = np.append(line.cols, absorbed), np.append(line.coef, np.zeros(len(absorbed)))
+    order = np.argsort(cols)
+    cols, coef = cols[order], coef[order]
+    equation = Equation(cols[: len(cols) - sum(one.width for one in derived)], derived, coef, line.intercept)
     if sandwich is None:
-        return equation, None
-    ordered, unit = sandwich.reordered(order), _working_unit(tuned)
-    root = cache(lambda: ordered.root(unit))
-    return replace(equation, root=lambda places: root()[ordered.intercept + places]), ordered
+        return equation, None, cols
+    padded = sandwich.padded(len(absorbed)) if len(absorbed) else sandwich
+    ordered, unit = padded.reordered(order), _working_unit(tuned)
+
+    @cache
+    def root() -> Floats:
+        rows = ordered.root(unit)[ordered.intercept : -1]
+        rows[np.isin(cols, list(sandwich.deciding_clusters))] = np.nan
+        return rows
+
+    return replace(equation, root=lambda places: root()[places]), ordered, cols
 
 
 def _working_unit(tuned: TunedPath) -> float:
@@ -121,7 +140,7 @@ def _with_verdicts(model: ModelData, method: Estimator, point: Point, design: De
     sheet, standings = coefficient_sheet(model), model.details.standings
     adjusted = dict(zip(sheet["term"], map(finite, sheet["p_adjusted"]), strict=True))
     return with_details(
-        model, standings={term: replace(one, p_adjusted=adjusted[term]) for term, one in standings.items()}
+        model, standings={term: replace(one, p_adjusted=adjusted.get(term)) for term, one in standings.items()}
     )
 
 

@@ -34,7 +34,8 @@ class Extended(Design):
 
     @property
     def parents(self) -> dict[int, tuple[int, ...]]:
-        return {j: one.cols for j, one in self.owners.items()}
+        """The terms that each added column brings into a fit. One that absorbed levels hold is there already."""
+        return {j: tuple(k for k in one.cols if k not in self.barred) for j, one in self.owners.items()}
 
     def features(self, indices: Iterable[int]) -> list[Feature]:
         """An added column has that of its first parent."""
@@ -56,10 +57,14 @@ def extended(design: Design, options: FitOptions) -> Design:
         return design
     X, n, p = design.X, *design.X.shape
     with np.errstate(all="ignore"):
-        curves = {j: natural_spline(j, X[:, j], design.frequencies) for j in design.curved}
+        curves = {j: natural_spline(j, X[:, j], design.frequencies) for j in design.curved if j not in design.barred}
         centres = {j: _centre(X[:, j], design.frequencies) * options.intercept for j in set(np.ravel(design.crossed))}
         derived: list[Derived] = [*filter(None, curves.values())]
-        derived += [Product((a, b), (centres[a], centres[b])) for a, b in design.crossed]
+        for a, b in design.crossed:
+            # Centring one column would add a multiple of the other, which must have no estimate if it is barred.
+            if a not in design.barred or b not in design.barred:
+                own_centres = 0.0 if b in design.barred else centres[a], 0.0 if a in design.barred else centres[b]
+                derived.append(Product((a, b), own_centres))
         added = sum(one.width for one in derived)
         check_memory(8 * n * (p + added) * 2, f"a fit of {n:,} rows and {p + added:,} terms")
         wider, terms, groups = np.empty((n, p + added), order="F"), list(design.terms), dict(design.groups)

@@ -13,10 +13,10 @@ from dpdncv_cli.core.basis.derived import Bend, Equation, derived_values, renumb
 from dpdncv_cli.core.basis.splines import short_of_gaps
 from dpdncv_cli.core.families.law import Law
 from dpdncv_cli.core.inference.domain import find_domain
-from dpdncv_cli.core.inference.sandwich import Sandwich
+from dpdncv_cli.core.inference.sandwich import INTERCEPT_COLUMN, Sandwich
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.data.sheet import Sheet, row_sheet
-from dpdncv_cli.design import Design
+from dpdncv_cli.design import INTERCEPT, Design
 from dpdncv_cli.design.shapes import MOST_PRODUCTS
 from dpdncv_cli.model.data import Details, ModelData
 from dpdncv_cli.model.making.extended import Extended, names_of
@@ -47,9 +47,8 @@ def named(
     """The same, for an equation that stands as it is reported."""
     cols, options = equation.cols, estimate.options
     require_finite(*equation.coef, equation.intercept, estimate.law.nuisance, 1 / np.float64(estimate.unit))
-    if (
-        sample.law.continuous and sample.cases.dependence.absorbed
-    ):  # residuals are smaller than errors by what the levels took
+    if sample.law.has_sigma and sample.cases.dependence.absorbed:
+        # Residuals are smaller than errors by what the levels took.
         estimate = replace(estimate, law=estimate.law.rescaled(-math.log(sample.cases.left) / 2))
     fitted = design.kind.fitted(replace(estimate, intercept=equation.intercept))
     places = {j: k for k, j in enumerate(cols.tolist())}
@@ -82,6 +81,7 @@ def named(
         cluster=(one.name, len(one.levels)) if (one := design.layout.cluster) else None,
         time=(one.name, len(one.levels)) if (one := design.layout.time) else None,
         empty_pairs=_empty_pairs(design, equation),
+        absorbed_terms=[terms[j] for j in cols if j in design.barred],
     )
     return ModelData(
         response=design.response,
@@ -141,6 +141,18 @@ def _restated(sample: Sample, equation: Equation, sandwich: Sandwich | None) -> 
 
 def with_details(model: ModelData, **changes: Any) -> ModelData:
     return replace(model, details=replace(model.details, **changes))
+
+
+def with_deciding_clusters(model: ModelData, design: Design, clusters: dict[int, int]) -> ModelData:
+    """The model with the terms that have no standard error, from the cluster that decides each such column."""
+    if not design.layout.cluster:
+        return model
+    levels = design.layout.cluster.levels
+    terms = {j: INTERCEPT if j == INTERCEPT_COLUMN else design.terms[j] for j in clusters}
+    named = {terms[j]: str(levels[cluster]) for j, cluster in sorted(clusters.items())}
+    if design.within or not design.kind.has_level:
+        named.pop(INTERCEPT, None)
+    return with_details(model, deciding_clusters=named)
 
 
 def with_rows(
