@@ -123,7 +123,8 @@ def _shared_cells(dependence: Dependence, terms: Floats, scores: Floats, weights
     other, which changes a standard error by a few percent where one cluster holds most of the information.
     """
     assert dependence.clusters is not None
-    weighted, parts = terms * weights, []
+    weighted: Floats = terms * weights
+    parts = []
     for levels in dependence.crossing:
         keys = dependence.clusters.astype(np.int64) * (int(levels.max()) + 1) + levels
         _, first_rows, cells = np.unique(keys, return_index=True, return_inverse=True)

@@ -58,6 +58,8 @@ class Estimator(PathMethod):
         # `scaled` gives the prior and the ridge their sizes.
         blank = Problem(self.units, self.loss, penalty, options.tol, options.max_iter, prior=1.0, groups=norms)
         blank = replace(blank, ridge=1.0, max_size=max(self.max_size(), len(self.begin.cols)))
+        if sample.structure.curved:
+            blank = replace(blank, prior_precisions=sample.prior_precisions(self.units.columns))
         self.problem = self.scaled(blank, self.working(self.loss, fit.eta, len(fit.b)), fit.eta)
         # The universal threshold of Donoho and Johnstone (1994): the largest slope that noise is likely to give.
         variance = self._over_trusted(loss_of(self.problem).moments(fit.eta)[1] / sample.cases.weights)
@@ -192,7 +194,7 @@ class Estimator(PathMethod):
         while True:
             settled, descent = self._settled(self.descent_at(now), point.lam or 0.0)
             first = None if now is point else self.descent_at(point)
-            if first and first.problem.prior and grew(first.b, descent.b, self.units.intercept):
+            if first and first.problem.prior and grew(first, descent):
                 # The wider fit runs away, so the first one stands.
                 settled = replace(self._estimated(first, point.lam or 0.0)[0], running=point.line)
                 break
@@ -207,11 +209,13 @@ class Estimator(PathMethod):
     def _settled(self, held: Descent, lam: float) -> tuple[Point, Descent]:
         if not held.problem.prior:
             return self._estimated(held, lam)
-        free, moves = without_prior(held, selected := self.options.lam != 0)
+        # The plain model is to be the likelihood's own, however far out. A curve has no such reference.
+        selected = self.options.lam != 0 or bool(self.sample.structure.curved)
+        free, moves = without_prior(held, selected)
         if free is not held:
             point, free = self._estimated(free, lam)
             # That measures the curvature anew, which can lift SCAD's shrinkage and let the fit run away after all.
-            if not (selected and grew(held.b, free.b, self.units.intercept)):
+            if not (selected and grew(held, free)):
                 return point, free
             moves = free.b - held.b
         running = self.units.line(held.cols, moves)

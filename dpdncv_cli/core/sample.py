@@ -16,6 +16,9 @@ from dpdncv_cli.core.basis.units import Coefficients, Units
 from dpdncv_cli.core.cases import SEARCH_ROWS, Cases
 from dpdncv_cli.core.families.family import Family
 
+# The values of an ordinary column reach about so many deviations.
+USUAL_REACH = 3.0
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -93,6 +96,26 @@ class Sample:
     def robust(self) -> Units:
         """Units from the medians and robust spreads."""
         return self._units(self.screen.columns)
+
+    def prior_precisions(self, columns: Columns) -> Floats:
+        """Of each coefficient in the units of these `columns`, over that of the law's prior.
+
+        A function of a curve can be flat over most rows and steep in a sparse tail, where it could run far to set one
+        response aside. So its prior is on how far it moves the rows that it moves most.
+        """
+        precisions, (functions, reaches) = np.ones(self.p), self._curve_reaches
+        precisions[functions] = np.maximum(reaches / columns.scale[functions] / USUAL_REACH, 1) ** 2
+        return precisions
+
+    @cached_property
+    def _curve_reaches(self) -> tuple[Indices, Floats]:
+        """The functions of curves, and how far each gets from its centre in the rows that do not lie apart."""
+        curved = {(j,) for j in self.structure.curved}
+        functions = np.array([j for j, parents in self.structure.parents.items() if parents in curved], dtype=np.intp)
+        if not len(functions):
+            return functions, np.zeros(0)
+        values = self.X[:, functions][~self.screen.apart]
+        return functions, np.abs(values - self.screen.columns.centre[functions]).max(axis=0)
 
     def classical(self, weights: Floats, standardize: bool = True) -> Units:
         """Units in which the weighted rows have mean 0 and, if asked, variance 1."""

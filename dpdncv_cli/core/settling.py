@@ -41,7 +41,7 @@ def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
     free, steps = copy.copy(held), held.problem.max_iter
     free.switch(replace(held.problem, prior=0.0))
     free.run(min(STEPS, steps))
-    if selected and grew(held.b, free.b, held.problem.units.intercept):
+    if selected and grew(held, free):
         return held, free.b - held.b
     if steps <= STEPS:  # it was cut short, and says nothing of where it would end
         return free, free.b - held.b
@@ -52,8 +52,8 @@ def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
     return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free, free.b - held.b
 
 
-def grew(before: Floats, after: Floats, intercept: bool) -> bool:
-    return bool(np.linalg.norm(after[intercept:]) > MOST_GROWTH * np.linalg.norm(before[intercept:]))
+def grew(before: Descent, after: Descent) -> bool:
+    return after.prior_size() > MOST_GROWTH * before.prior_size()
 
 
 class _Footing:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
 from dpdncv_cli.core.inference.sandwich import row_pulls
 from dpdncv_cli.core.sample import Sample, Structure
+from dpdncv_cli.data.levels import baseline_of
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.making.prepare import make_sample
@@ -112,11 +114,23 @@ def adjusted(column: int, design: Design, options: FitOptions, screen: Screen) -
     try:
         return adjust(sample, terms, options, as_numbers)
     except Determined as error:
-        columns = list(dict.fromkeys(feature.column for feature in design.features(error.cols)))
-        raise InputError(
-            f"{name} is determined by {examples(columns) or 'the intercept'}, so its own effect cannot be told from "
-            "theirs. Leave out with --drop what is no confounder."
-        ) from None
+        raise InputError(_why_determined(design, terms, error.cols)) from None
+
+
+def _why_determined(design: Design, terms: Indices, others: Indices) -> str:
+    """The error for an exposure that is a linear function of the `others`."""
+    name = quote(design.features(terms)[0].column)
+    columns = list(dict.fromkeys(feature.column for feature in design.features(others)))
+    cause = f"{name} is determined by {examples(columns) or 'the intercept'}"
+    arms = design.encoded.X[:, np.intersect1d([*terms, *others], np.arange(len(design.encoded.names)))]
+    if len(columns) > 1 and np.isin(arms, (0, 1)).all() and (arms.sum(axis=1) == 1).all():
+        reference = baseline_of(columns) or columns[0]
+        return (
+            f"{cause}: they are the indicators of one factor's levels. Leave out only the level to compare with, as in "
+            f"--drop {shlex.quote(reference)}. The others must stay."
+        )
+    fix = "the one that is no confounder" if len(columns) > 1 else "what is no confounder"
+    return f"{cause}, so its own effect cannot be told from theirs. Leave out with --drop {fix}."
 
 
 def exposure_of(design: Design, column: int, robust: Adjustment, average: Adjustment) -> Exposure:

@@ -70,21 +70,20 @@ def test_a_value_that_no_fit_gives_is_damage(y, path, value, files):
 
 
 @pytest.mark.parametrize("y", FITS)
-@pytest.mark.parametrize(("turn", "value"), list(enumerate([None, 1e308, 1e-320, "t"])))
-def test_no_field_can_cause_an_unexpected_error(y, turn, value, files, folder, capsys):
-    """The commands take turns, so each field meets all of them."""
+@pytest.mark.parametrize("value", [None, 1e308, 1e-320, "t"])
+def test_no_field_can_cause_an_unexpected_error(y, value, files, folder, capsys):
     TABLE[:8].to_csv("new.csv", index=False)
     statuses = set()
-    for k, path in enumerate(paths(json.loads(files[y])), turn):
+    for path in paths(json.loads(files[y])):
         (folder / "model.json").write_bytes(content := changed(files[y], path, value))
         try:
             modelfile.from_bytes(content)
         except InputError:
             statuses.add(2)
             continue
-        command = ("predict --interval 0.9", "influence", "evaluate")[k % 3]
-        statuses.add(run([*command.split(), "new.csv", "--model", "model.json", "--format", "table"]))
-        assert "Unexpected" not in (said := capsys.readouterr().err), (path, said)
+        for command in ("predict --interval 0.9", "influence", "evaluate"):
+            statuses.add(run([*command.split(), "new.csv", "--model", "model.json", "--format", "table"]))
+            assert "Unexpected" not in (said := capsys.readouterr().err), (command, path, said)
     assert statuses == {0, 2}
 
 

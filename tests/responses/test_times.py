@@ -204,7 +204,7 @@ def test_times_that_are_fitted_as_numbers_get_the_flag():
         ("stop", 4, -1, "row 5: -1 is negative"),
         ("start", 4, 1e4, "row 5: the entry at 10000 is after its exit"),
         ("event", slice(None), 0, "has no event"),
-        ("event", 4, 2, "row 5: '2' is neither 1 nor 0.*--event event=2"),
+        ("event", 4, 2, "row 5: '2' is neither 1 nor 0.*--event event=VALUE"),
     ],
 )
 def test_what_is_no_time_is_refused(column, rows, value, message):

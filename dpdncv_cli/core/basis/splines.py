@@ -23,10 +23,10 @@ TAIL = 0.002
 CODED, GAP = 0.1, 10.0
 
 
-def natural_spline(col: int, x: Floats, weights: Floats) -> Bend | None:
+def natural_spline(col: int, x: Floats, weights: Floats, most: int = MOST_FUNCTIONS) -> Bend | None:
     """What a natural cubic spline adds to a line, orthonormal over the rows. None if `x` has under three values."""
     values, places, shares = _scale(x, weights)
-    count = int(np.clip(weights.sum() // ROWS_EACH, FEWEST_FUNCTIONS, MOST_FUNCTIONS))
+    count = int(np.clip(weights.sum() // ROWS_EACH, FEWEST_FUNCTIONS, most))
     if len(knots := _spaced(values, places, count + 2)) < 3:
         return None
     grid = np.interp(np.arange(STEPS * (len(knots) - 1) + 1) / STEPS, np.arange(len(knots)), knots)
@@ -38,7 +38,11 @@ def natural_spline(col: int, x: Floats, weights: Floats) -> Bend | None:
     bend = _less_its_line(Bend((col,), grid, table), values, shares)
     Z = bend.of(values)
     sizes, axes = np.linalg.eigh(Z * shares @ Z.T)
-    return Bend((col,), grid, (axes / np.sqrt(np.abs(sizes))).T[sizes > 1e-12 * sizes[-1]][::-1] @ bend.table)
+    bend = Bend((col,), grid, (axes / np.sqrt(np.abs(sizes))).T[sizes > 1e-12 * sizes[-1]] @ bend.table)
+    # Turn the functions so that those which live in a sparse tail are few, and a prior can hold them by themselves.
+    Z = bend.of(values)
+    turn = np.linalg.eigh(Z * (shares * (Z**2).sum(axis=0)) @ Z.T)[1].T
+    return Bend((col,), grid, turn @ bend.table)
 
 
 def cosines(col: int, x: Floats, weights: Floats) -> Bend | None:

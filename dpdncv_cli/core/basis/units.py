@@ -56,7 +56,7 @@ class Units:
     def design(self, cols: Indices) -> Floats:
         return self.columns.take(cols, self.fixed)
 
-    def on(self, rows: slice) -> Units:
+    def on(self, rows: Indices | slice) -> Units:
         return replace(self, columns=self.columns.on(rows))
 
     def line(self, cols: Indices, b: Floats) -> Coefficients:

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import beta, betainc, chdtrc, ndtri_exp
+from scipy.special import beta, betainc, ndtri_exp
 
 from dpdncv_cli.core.arrays import Floats, Indices, decay, invert_gram, weighted_gram
 from dpdncv_cli.core.families.law import Law, Local
@@ -291,7 +291,7 @@ class PartialLikelihood(Profiled[Cox]):
             gradient[sets.events] += sets.weights[sets.events] * sets.for_events(means)
         return gradients
 
-    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> Floats:
+    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> tuple[Floats, Floats]:
         """Whether each term's effect drifts with the rank of the time (Grambsch and Therneau, 1994)."""
         sets, law = RiskSets(self.law, eta, self.held * frequencies), self.law
         means, counts = sets.means(A), sets.of_events(sets.weights)
@@ -308,8 +308,7 @@ class PartialLikelihood(Profiled[Cox]):
 
         observed = A[:, sets.events] @ (sets.weights[sets.events] * trend[sets.event_times])
         scores, cross = observed - means @ (sets.shares * trend[sets.steps.times]), information(1)
-        variances = (information(2) - cross @ invert_gram(information(0)) @ cross).diagonal()
-        return chdtrc(1, scores**2 / np.maximum(variances, 1e-300))
+        return scores, information(2) - cross @ invert_gram(information(0)) @ cross
 
     def weights(self, eta: Floats) -> Floats:
         law = self.law
@@ -327,6 +326,13 @@ class PartialLikelihood(Profiled[Cox]):
         H = self.law.updated(eta, weights := self.counted * self.used_weights(eta), 0).accrued(eta)
         information = np.maximum(H, 1e-3 * np.average(H, weights=weights + 1e-300))
         return Scoring(eta + (self.law.y - H) / information, self.held * information, 1.0)
+
+    def checking_scoring(self, eta: Floats, sound: Floats) -> Scoring:
+        """A row is weighed by its chance of an event. Its own H is tiny if that came early, and swamps a test."""
+        weights = self.counted * self.used_weights(eta)
+        H, ratios = self.law.updated(eta, weights, 0).accrued(eta), self.law.ratios(eta)
+        chances = np.maximum(-np.expm1(-ratios * np.average(H / ratios, weights=weights + 1e-300)), 1e-6)
+        return Scoring(eta + (self.law.y - H) / chances, self.held * chances, 1.0)
 
     @property
     def clean_weight(self) -> float:

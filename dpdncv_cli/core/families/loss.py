@@ -213,6 +213,10 @@ class DensityPower(Loss, Generic[L]):
         """How much each row would count in a least-squares fit, if its weight were 1."""
         return self.counted * self.law.local(eta).information
 
+    def checking_scoring(self, eta: Floats, sound: Floats) -> Scoring:
+        """The least-squares problem in whose residuals a missing curve or product is sought."""
+        return self.scoring(eta, eta, sound)
+
     def newton_scoring(self, eta: Floats, sound: Floats) -> Scoring:
         """The least-squares problem of a step that finds absorbed levels. At α = 0 it is Newton's."""
         if self.alpha:
@@ -299,8 +303,8 @@ class Profiled(DensityPower[L]):
     row_wise = False
 
     @abstractmethod
-    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> Floats:
-        """For each term, the p-value for its effect being the same all along the baseline."""
+    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> tuple[Floats, Floats]:
+        """Each term's score for its effect drifting along the baseline, and the covariance of those scores."""
 
     @abstractmethod
     def through_baseline(self, A: Floats, eta: Floats) -> Floats:

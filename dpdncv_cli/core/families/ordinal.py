@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import chdtrc, logit
+from scipy.special import logit
 
 from dpdncv_cli.core.arrays import Floats, Indices, jittered, solve_definite, solve_grams, weighted_gram
 from dpdncv_cli.core.families.binomial import UNLIKELY_LABEL
@@ -183,11 +184,30 @@ class OrdinalLoss(Profiled[ProportionalOdds]):
         costs = law.profiled(eta, np.ones(len(eta)), alpha).cumulative(eta, alpha).costs
         return np.sqrt(2 * np.maximum(costs, 0))
 
+    @cached_property
+    def _weighed(self) -> ProportionalOdds:
+        """The law of the grades that have any weight. The cuts about any other grade have no minimum."""
+        law = self.law
+        present = np.bincount(law.codes, self.factors * np.ones(len(law.y)), len(law.shares)) > 0
+        if present.all() or present.sum() < 2:
+            return law
+        codes = np.maximum(np.cumsum(present) - 1, 0)
+        shares = 1.0 * np.bincount(codes, law.shares)
+        return ProportionalOdds(1.0 * codes[law.codes], shares, law.cuts[np.diff(codes) > 0])
+
     def _profiled(self, eta: Floats) -> tuple[ProportionalOdds, Floats]:
-        """The law and the rows' factors. A descent asks at many near η, so each begins from the cuts of the last."""
+        """That law at its best cuts, and the rows' factors.
+
+        A descent asks at many near η, so each begins from the cuts of the last.
+        """
         factors = self.factors * np.ones(len(eta))
-        law = vars(self)["latest"] = vars(self).get("latest", self.law).profiled(eta, factors, self.alpha)
+        law = vars(self)["latest"] = vars(self).get("latest", self._weighed).profiled(eta, factors, self.alpha)
         return law, factors
+
+    def _of_all_grades(self, eta: Floats) -> ProportionalOdds:
+        if self._weighed is self.law:
+            return self._profiled(eta)[0]
+        return self.law.profiled(eta, self.factors * np.ones(len(eta)), self.alpha)
 
     def at(self, eta: Floats) -> Derivatives:
         law, factors = self._profiled(eta)
@@ -212,7 +232,7 @@ class OrdinalLoss(Profiled[ProportionalOdds]):
         now, factors, _, follows = self._coupling(A, eta)
         return (follows.T @ now.slopes - A * now.slopes.sum(axis=0)) * factors
 
-    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> Floats:
+    def constancy(self, A: Floats, eta: Floats, frequencies: Floats) -> tuple[Floats, Floats]:
         """The score test of whether each term's effect drifts from one cut to the next."""
         law, factors = self._profiled(eta)
         now, trend = law.cumulative(eta, self.alpha), np.linspace(-1, 1, len(law.cuts))
@@ -223,10 +243,10 @@ class OrdinalLoss(Profiled[ProportionalOdds]):
         )
         follows = solve_grams(jittered(hessian), np.vstack([along @ A.T, weighted_gram(A, along.sum(axis=0))]))
         scores = A * (trend @ now.slopes) - follows.T @ np.vstack([now.slopes, A * now.slopes.sum(axis=0)])
-        return chdtrc(1, (scores @ factors) ** 2 / (scores**2 @ (factors**2 / frequencies) + 1e-300))
+        return scores @ factors, weighted_gram(scores, factors**2 / frequencies)
 
     def weights(self, eta: Floats) -> Floats:
-        return np.exp(-self.alpha / 2 * self._profiled(eta)[0].residuals(eta) ** 2) * (self.counted > 0) * self.held
+        return np.exp(-self.alpha / 2 * self._of_all_grades(eta).residuals(eta) ** 2) * (self.counted > 0) * self.held
 
     def moments(self, eta: Floats) -> Floats:
         return DensityPower(self._profiled(eta)[0], self.alpha, self.factors).moments(eta)
@@ -237,7 +257,7 @@ class OrdinalLoss(Profiled[ProportionalOdds]):
         return plain._replace(weights=plain.weights * self.held)
 
     def measured(self, eta: Floats, trusted: Floats, terms: float) -> Self:
-        return replace(self, law=self._profiled(eta)[0])
+        return replace(self, law=self._of_all_grades(eta))
 
     def misfit(self, eta: Floats, trusted: Floats, estimated: bool = False) -> float:
         return -2 * float(trusted @ self.law.measured(eta, trusted, 0).log_density(eta) / trusted.sum())

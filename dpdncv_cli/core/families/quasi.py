@@ -170,10 +170,11 @@ class QuasiLoss(DensityPower[M]):
         return Scoring(eta + score / information, weights * information, dispersion)
 
     def newton_scoring(self, eta: Floats, sound: Floats) -> Scoring:
-        """With the weights held, this loss is convex at any α."""
+        if self.alpha:
+            return self.scoring(eta, eta, sound)
         _, score, information, observed = self.law.quasi(eta)
         observed = np.maximum(observed, 1e-9 * np.average(information, weights=sound) + 1e-300)
-        return Scoring(eta + score / observed, np.maximum(self.held, self.weights(eta)) * observed, 1.0)
+        return Scoring(eta + score / observed, observed, 1.0)
 
     def precisions(self, eta: Floats) -> Floats:
         return self.counted * self.law.quasi(eta).information

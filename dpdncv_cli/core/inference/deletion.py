@@ -25,10 +25,13 @@ def deciding_rows(method: Estimator, point: Point, level: float) -> dict[int, in
     sample, (cols, b) = method.sample, method.units.coefficients(point.line)
     A, first = lean_design(method.units, cols), int(sample.intercept)
     at, used = point.law.local(eta := b @ A), loss_of(point.problem).used_weights(eta)
-    weights, counted = used * at.information, method.start.mixture.weights
-    covariance = invert_gram(weighted_gram(A, weights * counted))
-    leverage = weights * (counted > 0) * quadratic_forms(covariance, A)
-    step = covariance @ (A @ (used * counted * at.score))  # to the fit that nothing shrinks
+    # A case counts for less than one where levels were absorbed, or where some of its cells are guesses.
+    cases = sample.cases.independent
+    used = used * method.start.mixture.weights / cases
+    weights = used * at.information
+    covariance = invert_gram(weighted_gram(A, weights * cases))
+    leverage = weights * quadratic_forms(covariance, A)
+    step = covariance @ (A @ (used * cases * at.score))  # to the fit that nothing shrinks
     cols, decided = np.concatenate([sample.keep, cols]), dict[int, int]()
     blocks = {int(k): places for places in sample.groups.places(cols).values() for k in places}
     for row in np.flatnonzero(leverage > 1 - 1 / INFLATION).tolist():

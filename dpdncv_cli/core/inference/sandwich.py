@@ -23,6 +23,7 @@ from dpdncv_cli.core.arrays import (
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.clustered import MOST_LEVERAGE, RowInformation, independent_share, shared_variance_of_line
 from dpdncv_cli.core.estimator import Dpd, Estimator, loss_of
+from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.tuning.path import Point
 
 # The least eigenvalues at which the Hessian, and the terms' correlations, can be inverted usefully.
@@ -207,7 +208,8 @@ def examine(method: Estimator, point: Point) -> tuple[float, Sandwich | None]:
         weight_sum,
         df=max(df, 1.0),
     )
-    covariance, deciders = _sandwich(sandwich, plain, A, eta, precisions, cases)
+    covariance, floor, deciders = _sandwich(sandwich, plain, A, eta, precisions, cases)
+    covariance = _raised_to(floor, covariance, [sandwich.intercept + one for one in _curves(method.sample, cols)])
     terms = [INTERCEPT_COLUMN] * sandwich.intercept + cols.tolist()
     deciding_clusters = {terms[place]: cluster for place, cluster in deciders.items()}
     return least, replace(sandwich, covariance=covariance, deciding_clusters=deciding_clusters)
@@ -285,8 +287,8 @@ def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
 
 def _sandwich(
     sandwich: Sandwich, loss: Dpd, A: Floats, eta: Floats, precisions: Floats | float, cases: Cases
-) -> tuple[Floats, dict[int, int]]:
-    """S⁻¹KS⁻¹/n, and the cluster that decides each term that has one, by the term's place.
+) -> tuple[Floats, Floats, dict[int, int]]:
+    """S⁻¹KS⁻¹/n, the variances that the law gives, and by their places the terms that one cluster decides.
 
     Each row's term is enlarged as in the jackknife (HC3), since a fit leans to its rows.
     """
@@ -322,10 +324,28 @@ def _sandwich(
             expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
     if cases.dependence.clusters is None:  # the jackknife has allowed for absorbed levels itself
         covariance *= inflation(cases)
-    # A few labels or small counts say little of their own spread, so no variance is under the law's.
     floor = expected * law_share(cases, loss.at(eta).score) if cases.together else expected
-    stretch = np.sqrt(np.maximum(floor / (covariance.diagonal() + 1e-300), 1))
-    return covariance * np.outer(stretch, stretch), of_whole_clusters(deciders, cases)
+    return covariance, floor, of_whole_clusters(deciders, cases)
+
+
+def _curves(sample: Sample, cols: Indices) -> list[Indices]:
+    """The places among `cols` of the functions of each curve."""
+    if not sample.structure.curved:
+        return []
+    return [places for places in sample.groups.places(cols).values() if cols[places[0]] in sample.structure.parents]
+
+
+def _raised_to(floor: Floats, covariance: Floats, curves: list[Indices]) -> Floats:
+    """With no variance under the law's, since a few labels or small counts say little of their own spread.
+
+    The functions of a curve are one basis among many, so they are raised by one factor.
+    """
+    variances = covariance.diagonal() + 1e-300
+    ratios = floor / variances
+    for places in curves:
+        ratios[places] = floor[places].sum() / variances[places].sum()
+    stretch = np.sqrt(np.maximum(ratios, 1))
+    return covariance * np.outer(stretch, stretch)
 
 
 def law_share(cases: Cases, scores: Floats) -> float:

@@ -87,7 +87,10 @@ def find_shapes(
         r = _tamed(y * root - (Q @ (y * root)) @ Q)
         scores[rows] = r * root
         squares, pairs, products = score_shapes(Z, scores, own[: SUSPECTS // 2])
+        # The bend of a skewed column is more like a log than a square, and lies mostly beyond the cut.
+        logs = np.arcsinh(screen.columns.take(own[:SUSPECTS])[:, rows]) * root
         bent = {
+            *own[largest(_taken_up(logs, Q, r)[1], 1)].tolist(),
             *largest(squares, 2).tolist(),
             *own[largest(squares[own], 1)].tolist(),
             *[FITTED] * (len(own) > 1 and not found),
@@ -106,17 +109,35 @@ def find_shapes(
 
 def _tests(pairs: Floats, Q: Floats, root: Floats, r: Floats) -> tuple[list[float], list[float]]:
     """The share of the residuals that each product takes up beside its columns and the fit, and its squared z-value."""
-    a, b = bounded(pairs, REACH).transpose(1, 0, 2)
+    a, b = np.clip(pairs, -REACH, REACH).transpose(1, 0, 2)
     parts = np.array([a, b, a * b]) * root
+    # A column that the fit holds may also bend as its log would.
+    column = np.clip(pairs[:, 0], -1e3, 1e3)
+    is_fitted = (((column * root) @ Q.T) ** 2).sum(axis=1) > (1 - 1e-6) * ((column * root) ** 2).sum(axis=1)
+    may_be_log = is_fitted & (a == b).all(axis=1)
+    of_log = _taken_up(np.arcsinh(column) * root, Q, r)
     whole = (parts[2] ** 2).sum(axis=1)
     parts -= parts @ Q.T @ Q
     for k, column in enumerate(parts[:2]):  # Gram and Schmidt's steps. A column that the fit holds has nothing left.
         size = (column * column).sum(axis=1, keepdims=True)
         along = (parts[k + 1 :] * column).sum(axis=2, keepdims=True)
         parts[k + 1 :] -= along / np.where(size > 1e-6 * len(r), size, np.inf) * column
-    left = (squares := parts[2] ** 2).sum(axis=1)
-    along = (parts[2] @ r) ** 2 * (left > 1e-4 * whole)
-    return (along / (left * (r @ r) + 1e-300)).tolist(), (along / (squares @ _variances(r) + 1e-300)).tolist()
+    of_product = _explained(parts[2], whole, r)
+    shares, squared_z = np.where(may_be_log & (of_log[1] > of_product[1]), of_log, of_product)
+    return shares.tolist(), squared_z.tolist()
+
+
+def _taken_up(Z: Floats, Q: Floats, r: Floats) -> Floats:
+    """The same two figures for some weighted terms, each beside the fit alone."""
+    return _explained(Z - Z @ Q.T @ Q, (Z**2).sum(axis=1), r)
+
+
+def _explained(rest: Floats, whole: Floats, r: Floats) -> Floats:
+    """The same, from the `rest` that other terms leave of each, which had the sum of squares `whole`."""
+    squares = rest**2
+    left = squares.sum(axis=1)
+    along = np.where(left > 1e-4 * whole, (rest @ r) ** 2, 0)
+    return np.array([along / (left * (r @ r) + 1e-300), along / (squares @ _variances(r) + 1e-300)])
 
 
 def _basis(A: Floats) -> Floats:

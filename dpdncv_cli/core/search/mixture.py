@@ -109,13 +109,13 @@ class Mixture:
         """The fit on these columns that begins by trusting these rows, or all."""
         inlier = np.ones(self.sample.n) if inlier is None else inlier
         family, A, weights = self.sample.family, lean_design(self.units, cols), self.weights * inlier
-        b = least_squares(A, weights, weights * family.law.initial_eta(), self._ridges(len(A)))
+        b = least_squares(A, weights, weights * family.law.initial_eta(), self.ridges(cols))
         return self.fit(MixtureFit(cols, b, eta := b @ A, self._updated(family, eta, weights, len(b)), inlier), A)
 
     def moved(self, fit: MixtureFit, cols: Indices) -> MixtureFit:
         """The fit on other columns, from a scoring step."""
         A, rows = lean_design(self.units, cols), self.linearised(fit)
-        b = least_squares(A, rows.weights, rows.weights * rows.eta + rows.score, self._ridges(len(A)))
+        b = least_squares(A, rows.weights, rows.weights * rows.eta + rows.score, self.ridges(cols))
         return self.fit(
             MixtureFit(
                 cols, b, eta := b @ A, self._updated(fit.family, eta, self.weights * fit.inlier, len(b)), fit.inlier
@@ -126,7 +126,7 @@ class Mixture:
     def fit(self, begin: MixtureFit, A: Floats | None = None, rival: float = math.inf) -> MixtureFit:
         """The EM algorithm, with one scoring step for each M step. The fit may have a `rival` deviance to beat."""
         A = lean_design(self.units, begin.cols) if A is None else A
-        b, eta, family, inlier, ridges = begin.b, begin.eta, begin.family, begin.inlier, self._ridges(len(A))
+        b, eta, family, inlier, ridges = begin.b, begin.eta, begin.family, begin.inlier, self.ridges(begin.cols)
         deviance = math.inf
         for step in range(MOST_STEPS + 1):
             before, (deviance, inlier) = deviance, self.weigh(family, eta, inlier, len(b))
@@ -192,9 +192,12 @@ class Mixture:
         blocks = self.sample.groups.count(cols)
         return size_prior(len(cols), max(float(trusted.sum()), 3.0), max(self.sample.blocks, blocks), signal, blocks)
 
-    def _ridges(self, terms: int) -> Floats:
-        ridges = np.full(terms, self.sample.law.prior_scale**-2)
+    def ridges(self, cols: Indices) -> Floats:
+        """The precision of the prior on each term of a fit. The intercept has none."""
+        ridges = np.full(len(self.units.fixed) + len(cols), self.sample.law.prior_scale**-2)
         ridges[: self.units.intercept] = 0
+        if self.sample.structure.curved and ridges.any():
+            ridges[len(self.units.fixed) :] *= self.sample.prior_precisions(self.units.columns)[cols]
         return ridges
 
 

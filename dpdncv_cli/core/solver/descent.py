@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -48,6 +49,8 @@ class Problem:
     groups: GroupNorms | None = None
     prior: float = 0.0
     """A slight ridge on all terms but the intercept, for a loss that may be least at infinity."""
+    prior_precisions: Floats | None = None
+    """The factor on that for each column, if any differs from 1."""
 
     def penalty_sum(self, lam: float, cols: Indices) -> PenaltySum:
         first = len(self.units.fixed)
@@ -140,8 +143,17 @@ class Descent:
         """Go on with another loss or other ridges."""
         self.problem, self.at, self.ridges = problem, problem.loss.at(self.eta), np.zeros(len(self.b))
         self.ridges[int(problem.units.intercept) :] = problem.prior
+        if problem.prior_precisions is not None:
+            self.ridges[self.first :] *= problem.prior_precisions[self.cols]
         self.ridges[self.first :] += problem.ridge
         self._set_tolerance()
+
+    def prior_size(self) -> float:
+        """The length of the coefficients but for the intercept, as the prior measures it."""
+        squares = self.b**2
+        if self.problem.prior_precisions is not None:
+            squares[self.first :] *= self.problem.prior_precisions[self.cols]
+        return math.sqrt(squares[int(self.problem.units.intercept) :].sum())
 
     def _set_tolerance(self) -> None:
         problem = self.problem

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Indices, tally
+from dpdncv_cli.core.arrays import Indices, tally, weighted_gram
+from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.sandwich import SINGULAR
@@ -16,9 +17,12 @@ from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.dependence import following, heavy_clusters, untested_terms
+from dpdncv_cli.model.checks.proportionality import Drift, drift_of, not_proportional
 from dpdncv_cli.model.checks.residuals import MANY, NO_COLUMN, advise, many_outliers, pile_in_response
-from dpdncv_cli.model.checks.shapes import missing_shapes
+from dpdncv_cli.model.checks.shapes import curved_controls, missing_shapes
+from dpdncv_cli.model.checks.staggered import staggered_starts
 from dpdncv_cli.model.data import ModelData
+from dpdncv_cli.model.making.extended import Extended
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote, rounded
 from dpdncv_cli.responses.estimate import Review
 from dpdncv_cli.responses.registry import better_kind
@@ -34,10 +38,8 @@ BARELY_STABLE = 0.05
 COPY = 0.999
 # Noise alone seldom gains this much in -2 log-likelihood on rows that were left out.
 LEAST_GAIN = 4.0
-# An effect is said to change under this p-value, times the number of terms.
-UNSTEADY = 0.02
-# A column with up to so many values can be taken for a factor.
-FEW_LEVELS = 8
+# Under this eigenvalue of the terms' correlations, rounding decides the second digit of an estimate.
+COLLINEAR = 1e-9
 # A total is off from this share on.
 OFF = 0.15
 
@@ -48,7 +50,7 @@ SWOLLEN = (
 )
 
 
-def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str]:
+def diagnose(tuned: TunedPath, design: Design, model: ModelData, drift: Drift | None) -> Iterator[str]:
     """Warnings about a fit that explains."""
     point, method, curvature, rows = tuned.point, tuned.method, tuned.examined[0], model.rows
     assert rows is not None
@@ -67,7 +69,9 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
         yield cause
         yield from _total(model.details.fitted, review, advised=False)
         return
-    if broken := bad >= BREAKDOWN_SHARE * n and options.cutoff is None:
+    sets_rows_aside = options.alpha != 0 and options.method != "ls"
+    broken = sets_rows_aside and bad >= BREAKDOWN_SHARE * n and options.cutoff is None
+    if broken:
         yield f"{bad} of {n} rows were set aside. So near to half, the fit may have broken down: check those rows."
     elif isinstance(method, Estimator) and options.alpha and method.start.contested:
         yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
@@ -78,7 +82,7 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
     yield from _in_order(design, model) + untested_terms(model, design) + heavy_clusters(tuned, design, point.line.cols)
     if point.running:
         yield _separation(point.running.reaching(design.X), point.running.cols, design)
-    yield from _unsteady(design, model)
+    yield from not_proportional(drift, design)
     if advises:
         yield from (
             one for one in advise(tuned, design, rows, model.cutoff) if not broken or one != many_outliers(bad, n)
@@ -93,6 +97,8 @@ def diagnose(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str
             "The fit is not a strict local minimum, so there are no standard errors. "
             "Its terms may be collinear, or shrunk hard."
         )
+    elif collinear := _collinear(tuned, design):
+        yield collinear
     elif curvature is not None and curvature < BARELY_STABLE:
         yield "The fit is barely stable, so its intervals are wide and a few rows could change its selection."
     if twins := method.sample.screen.twins(point.line.cols):
@@ -114,7 +120,9 @@ def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, column
     elif unsuited := better_kind(design.kind, design.observed):
         yield unsuited
     else:
-        yield from filter(None, [missing_shapes(tuned, design, ~model.rows["outlier"], exposure)])
+        bent = curved_controls(tuned, design, terms) or missing_shapes(tuned, design, ~model.rows["outlier"], exposure)
+        yield from filter(None, [bent])
+    yield from not_proportional(drift_of(tuned), design) + staggered_starts(design, terms)
     yield from filter(None, [_copy_of_response(tuned, design)])
 
 
@@ -133,14 +141,6 @@ def diagnose_joint(tuned: TunedPath, design: Design, model: ModelData, running: 
 def _in_order(design: Design, model: ModelData) -> list[str]:
     assert model.rows is not None
     return following(design, model.rows["std_residual"] * ~model.rows["outlier"], len(model.details.features))
-
-
-def _unsteady(design: Design, model: ModelData) -> Iterator[str]:
-    tests = model.details.constancy
-    terms = sorted((term for term, p in tests.items() if p * len(tests) < UNSTEADY), key=tests.__getitem__)
-    if cols := [design.terms.index(term) for term in terms]:
-        names = list(dict.fromkeys(feature.column for feature in design.features(cols)))
-        yield design.kind.unsteady(names, len(np.unique(design.X[:, cols[0]])) <= FEW_LEVELS)
 
 
 def _review(tuned: TunedPath, design: Design, rows: Sheet) -> Review:
@@ -166,6 +166,12 @@ def _total(fitted: FittedResponse, review: Review, advised: bool = True) -> Iter
 
 def _separation(running: Indices, cols: Indices, design: Design) -> str:
     names = list(dict.fromkeys(design.terms[j] for j in running))
+    parents = design.parents if isinstance(design, Extended) else {}
+    if len(running) and all(len(set(parents.get(j, ()))) == 1 and parents[j][0] in design.curved for j in running):
+        return (
+            f"Few rows lie at the far ends of {examples(names)}, where the fit would run far out to follow them. "
+            "A slight ridge holds it, and the shape there is rough."
+        )
     estimates, held = "their estimates", "them: trust their signs, and not their sizes or intervals"
     if len(names) == 1:
         estimates, held = "its estimate", "it: trust its sign, and not its size or interval"
@@ -226,9 +232,37 @@ def _copy_of_response(tuned: TunedPath, design: Design) -> str | None:
     (feature,) = design.features([cols[shares.argmax()]])
     if shares.max() < COPY or np.sort(Z[0] ** 2)[-2:].sum() > 0.9 * (Z[0] @ Z[0]):  # one far row makes any correlation
         return None
+    # Beside a copy the other terms have only rounding error to explain.
+    left = Z[0] - np.linalg.lstsq(Z[1:].T, Z[0], rcond=None)[0] @ Z[1:]
+    if 1 - shares.max() > max(2 * (left @ left) / (Z[0] @ Z[0]) * len(y) / max(len(y) - len(Z), 1), 1e-12):
+        return None
     return (
         f"{quote(feature.column)} is a copy of the response, but for its units and rounding, and hides the other "
         f"columns. If so, leave it out with --drop {shlex.quote(feature.column)}."
+    )
+
+
+def _collinear(tuned: TunedPath, design: Design) -> str | None:
+    """A warning if nothing shrinks the terms, and they are so nearly collinear that rounding sets their estimates."""
+    point, sample = tuned.point, tuned.method.sample
+    cols = point.line.cols
+    # A search takes no column that is so near to the others, so only one that was asked for can be.
+    if tuned.method.options.ridge or not (point.lam == 0 or len(sample.keep) > 1) or len(cols) < 2:
+        return None
+    terms = lean_design(sample.robust, cols[len(sample.keep) :])
+    gram, first = weighted_gram(terms, sample.cases.frequencies), int(sample.intercept)
+    if first:
+        gram = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
+    scales = np.sqrt(np.abs(gram.diagonal())) + 1e-100
+    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(gram / np.outer(scales, scales)))
+    if eigenvalues[0] > COLLINEAR:
+        return None
+    loadings = np.abs(vectors[:, 0])
+    involved = np.sort(cols[loadings > loadings.max() / 100])
+    return (
+        f"{examples(list(dict.fromkeys(design.terms[j] for j in involved)))} are collinear to within rounding, so "
+        "their estimates and the intercept may have no right digit. Leave some out with --drop. If they are powers of "
+        "one column, use --curve on that column, or centre it before taking them."
     )
 
 

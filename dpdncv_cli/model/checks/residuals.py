@@ -100,7 +100,9 @@ class _Misfit:
                 None if chosen_cutoff else self._gathering(bends=bool(bend)),
             ]
         yield from filter(None, reasons)
-        if bad > limit * n and bad >= FEWEST_OF_MANY and not chosen_cutoff:
+        # A count's outliers at α = 0 only say that its law is too narrow, which has a warning of its own.
+        law_explains = not self.tuned.method.options.alpha and not self.tuned.point.law.continuous
+        if bad > limit * n and bad >= FEWEST_OF_MANY and not chosen_cutoff and not law_explains:
             yield many_outliers(bad, n)
 
     def _set_aside(self) -> str | None:

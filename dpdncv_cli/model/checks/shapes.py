@@ -6,17 +6,18 @@ import shlex
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.core.inference.curved_controls import find_curved_controls
 from dpdncv_cli.core.inference.shapes import FITTED, find_shapes
 from dpdncv_cli.design import Design
-from dpdncv_cli.phrases import quote
+from dpdncv_cli.phrases import examples, quote
 
 # A shape matters if it takes up this share of the residuals' variance, or the second where most of a row is chance.
-MATTERS, MATTERS_IF_DISCRETE = 0.1, 0.02
+MATTERS, MATTERS_IF_DISCRETE = 0.1, 0.01
 # A log is advised if it leaves under this share of a shape.
 STRAIGHTENED = 1 / 3
 # The logs of all selected columns are tried together up to this many.
@@ -30,7 +31,7 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask, exposure: str |
     rows, eta = sample.screen.rows, sample.eta(point.line, sample.searched.X)
     if not (near := near[rows]).any() or design.within:
         return None
-    scoring = loss_of(point.problem).on(rows).scoring(eta, eta, 1.0 * near)
+    scoring = loss_of(point.problem).on(rows).checking_scoring(eta, 1.0 * near)
     share = MATTERS if sample.law.continuous else MATTERS_IF_DISCRETE
     asked = {*((j, j) for j in design.curved), *design.crossed, *(pair[::-1] for pair in design.crossed)}
     made, weights = sample.structure.parents, np.where(near, np.nan_to_num(scoring.weights, posinf=0) + 1e-300, 0)
@@ -71,6 +72,22 @@ def missing_shapes(tuned: TunedPath, design: Design, near: Mask, exposure: str |
     added = [f"--curve {shlex.quote(name)}" for name in curves]
     added += [f"--cross {shlex.quote(','.join(pair))}" for pair in products]
     return f"The residuals {' and '.join(seen)}, which this fit leaves out. Add {' '.join(added)} to fit that."
+
+
+def curved_controls(tuned: TunedPath, design: Design, exposure: Indices) -> str | None:
+    """A warning if the curves of some controls would move the effect of the `exposure`'s terms."""
+    method, cols = tuned.estimator, tuned.point.line.cols
+    if method is None or design.within or not method.sample.intercept:
+        return None
+    straight = np.setdiff1d(cols[cols < len(design.encoded.names)], [*exposure, *design.curved])
+    found = find_curved_controls(method, tuned.point, exposure, straight.astype(np.intp))
+    if not found:
+        return None
+    names = [feature.column for feature in design.features(found)]
+    return (
+        f"The response is curved in {examples(names, len(names))}, and a straight line for such a control leaves some "
+        f"of its confounding in the effect. Add --curve {shlex.quote(','.join(names))}."
+    )
 
 
 def _straightening_logs(tuned: TunedPath, design: Design, bent: int, weights: Floats, share: float) -> str | None:

@@ -12,7 +12,6 @@ from dpdncv_cli.core.arrays import Floats, Indices, in_pieces
 from dpdncv_cli.core.basis.derived import Bend, Equation
 from dpdncv_cli.core.clustered import MOST_LEVERAGE
 from dpdncv_cli.core.estimator import Estimator, loss_of
-from dpdncv_cli.core.families.loss import Profiled
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
 from dpdncv_cli.core.inference.intervals import optimism
@@ -22,6 +21,8 @@ from dpdncv_cli.core.tuning.path import Point
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.diagnosis import diagnose, lone_rows
 from dpdncv_cli.model.checks.exposures import confounding
+from dpdncv_cli.model.checks.proportionality import drift_of, term_p_values
+from dpdncv_cli.model.checks.staggered import staggered_starts
 from dpdncv_cli.model.data import ModelData, Standing, standardised_terms, summed
 from dpdncv_cli.model.fitted import Fit as Fit
 from dpdncv_cli.model.making.extended import Extended
@@ -38,16 +39,17 @@ from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.responses.estimate import Doubts, Estimate
 
 MOST_STAND_INS = 20
-# Effects are tested for being the same throughout in a fit of up to so many terms.
-MOST_TESTED = 200
 
 
 def build_fit(tuned: TunedPath, design: Design, weighed: bool = True) -> Fit:
     """The chosen fit with its warnings. If it is to be `weighed`, say too what its selection is worth."""
     model, equation, eta = name_fit(tuned, design, weighed)
     assert model.rows is not None
-    confounded = confounding(tuned, design) if weighed else []
-    warnings = design.around([*diagnose(tuned, design, model), *confounded, *lone_rows(model.details.decided_by)])
+    confounded = confounding(tuned, design) + staggered_starts(design, design.keep) if weighed else []
+    drift = drift_of(tuned) if weighed else None
+    model = with_details(model, constancy=term_p_values(drift, design))
+    decided = lone_rows(model.details.decided_by)
+    warnings = design.around([*diagnose(tuned, design, model, drift), *confounded, *decided])
     return Fit(replace(model, warnings=warnings), design, tuned, equation, eta)
 
 
@@ -136,22 +138,12 @@ def _with_selection(model: ModelData, tuned: TunedPath, design: Design, evidence
 def _with_verdicts(model: ModelData, method: Estimator, point: Point, design: Design) -> ModelData:
     """The model with the terms that one row decides, and the adjusted p-values as its table has them."""
     decided = {design.terms[j]: int(design.rows[i]) for j, i in sorted(deciding_rows(method, point, FIRM).items())}
-    model = with_details(model, constancy=_constancy(method, point, design), decided_by=decided)
+    model = with_details(model, decided_by=decided)
     sheet, standings = coefficient_sheet(model), model.details.standings
     adjusted = dict(zip(sheet["term"], map(finite, sheet["p_adjusted"]), strict=True))
     return with_details(
         model, standings={term: replace(one, p_adjusted=adjusted.get(term)) for term, one in standings.items()}
     )
-
-
-def _constancy(method: Estimator, point: Point, design: Design) -> dict[str, float]:
-    cols, sample = point.line.cols, method.sample
-    if not isinstance(loss := loss_of(point.problem), Profiled) or not 0 < len(cols) <= MOST_TESTED:
-        return {}
-    p_values = loss.constancy(
-        method.units.design(method.cols_of(point))[sample.intercept :], sample.eta(point.line), sample.cases.frequencies
-    )
-    return {design.terms[j]: float(p) for j, p in zip(cols, p_values, strict=True) if np.isfinite(p)}
 
 
 def _standings(design: Design, cols: Sequence[int], evidence: dict[int, Evidence]) -> dict[str, Standing]:

@@ -1,0 +1,76 @@
+"""The tests of proportional hazards and of proportional odds, and their warning."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from dpdncv_cli.core.arrays import Floats, Indices, solve_grams
+from dpdncv_cli.core.estimator import loss_of
+from dpdncv_cli.core.families.loss import Profiled
+from dpdncv_cli.core.fit import TunedPath
+from dpdncv_cli.design import Design
+
+# A fit of more terms than this is not tested.
+MOST_TESTED = 200
+# The chance of a false warning. The test of all terms and those of the columns share it.
+LEVEL = 0.05
+# A column with up to so many values can be taken for a factor.
+FEW_LEVELS = 8
+
+
+class Drift(NamedTuple):
+    """The scores for the effects of a fit's terms changing over time, or from grade to grade."""
+
+    cols: Indices
+    scores: Floats
+    covariance: Floats
+
+    def p_value(self, places: Indices) -> float:
+        """For the effects of some of the terms all being constant."""
+        scores = self.scores[places]
+        statistic = scores @ solve_grams(self.covariance[np.ix_(places, places)], scores)
+        return float(chdtrc(len(places), max(statistic, 0)))
+
+
+def drift_of(tuned: TunedPath) -> Drift | None:
+    """None unless the law assumes proportional effects, and there are some to test."""
+    method, point = tuned.estimator, tuned.point
+    if method is None or not 0 < len(point.line.cols) <= MOST_TESTED:
+        return None
+    loss, sample = loss_of(point.problem), method.sample
+    if not isinstance(loss, Profiled):
+        return None
+    terms = method.units.design(method.cols_of(point))[sample.intercept :]
+    scores, covariance = loss.constancy(terms, sample.eta(point.line), sample.cases.frequencies)
+    return Drift(point.line.cols, scores, covariance) if np.isfinite(covariance).all() else None
+
+
+def term_p_values(drift: Drift | None, design: Design) -> dict[str, float]:
+    """The test of each term, by its name. The functions of a curve are one term."""
+    if drift is None:
+        return {}
+    return _tested(drift, [design.terms[j] for j in drift.cols])
+
+
+def _tested(drift: Drift, names: list[str]) -> dict[str, float]:
+    """One test for the terms of each name."""
+    labels = np.array(names, dtype=object)
+    return {name: drift.p_value(np.flatnonzero(labels == name)) for name in dict.fromkeys(names)}
+
+
+def not_proportional(drift: Drift | None, design: Design) -> list[str]:
+    """A warning if the test of all terms fails, or that of one column by more than their number explains."""
+    if drift is None:
+        return []
+    columns = [feature.column for feature in design.features(drift.cols)]
+    tests = _tested(drift, columns)
+    of_all = drift.p_value(np.arange(len(columns)))
+    if min(of_all, min(tests.values()) * len(tests)) >= LEVEL / 2:
+        return []
+    worst_first = sorted(tests, key=tests.__getitem__)
+    failing = [name for name in worst_first if tests[name] * len(tests) < LEVEL] or worst_first[:1]
+    values = design.X[:, drift.cols[columns.index(failing[0])]]
+    return [design.kind.unsteady(failing, len(np.unique(values)) <= FEW_LEVELS)]
