@@ -52,16 +52,17 @@ def open_reader(data: Any, read: ReadOptions, expected: Expected) -> Iterator[Re
 
 
 def _open_second(stack: ExitStack, read: ReadOptions, expected: Expected) -> Reader:
-    """The table of --join. The options describe the data, and count here only where detection fails."""
+    """The table of --join. It shares the data's --encoding, and its --decimal where detection fails."""
+    shared = ReadOptions(encoding=read.encoding, join=read.join)
     try:
-        return stack.enter_context(_open_format(read.join, ReadOptions(), expected))
+        return stack.enter_context(_open_format(read.join, shared, expected))
     except InputError as error:
         failure = str(error)
-    if ("--decimal" in failure or "--encoding" in failure) and read.join != "-":
-        given = ReadOptions(decimal=read.decimal, encoding=read.encoding)
-        return stack.enter_context(_open_format(read.join, given, expected))
-    note = " Such options apply to the data alone, so save this table by itself, with one line of names on top."
-    raise InputError(failure + note * (" --" in failure))
+    if "--decimal" in failure and read.join != "-":
+        return stack.enter_context(_open_format(read.join, replace(shared, decimal=read.decimal), expected))
+    if " --" in failure and "--encoding" not in failure:
+        failure += " Such options apply to the data alone, so save this table by itself, with one line of names on top."
+    raise InputError(failure)
 
 
 @contextmanager
@@ -97,7 +98,8 @@ def _open_format(data: Any, read: ReadOptions, expected: Expected) -> Iterator[R
             from dpdncv_cli.data.read.labelled import LabelledReader
             from dpdncv_cli.data.read.statfile import StatFile
 
-            file = StatFile(stack.enter_context(seekable(data, stream)), stream.head, stream.label, read.encoding)
+            content = stack.enter_context(seekable(data, stream))
+            file = StatFile(content, stream.head, stream.label, read.encoding, is_joined=read.join is not None)
             yield LabelledReader(file, None if os.fspath(data) == "-" else Path(data), read)
         else:
             from dpdncv_cli.data.read.text.delimited import DelimitedReader

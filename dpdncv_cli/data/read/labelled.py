@@ -121,11 +121,14 @@ class LabelledReader(ColumnarReader):
                 f"Labelled codes lie far from the other numbers of {names(apart)}, and were taken as numbers. "
                 f"If {code} ({quote(label)}) means missing, add --na={shlex.quote(code if ',' in label else label)}."
             )
+        if self._file.catalog_fault:
+            warnings.append(f"Read the data without value labels. {self._file.catalog_fault}")
         if lost:
+            lacks_catalog = self._file.program == "SAS" and not self._file.catalog_fault
             warnings.append(
                 f"Found no value labels for {count(len(lost), 'column')} that should have them ({names(lost)}), "
                 "so the codes were taken as numbers. Name categories in --categorical"
-                + (", or put formats.sas7bcat beside the file." if self._file.program == "SAS" else ".")
+                + (", or put formats.sas7bcat beside the file." if lacks_catalog else ".")
             )
         if self._file.guessed_code_page:
             warnings.append(GUESSED_CODE_PAGE)

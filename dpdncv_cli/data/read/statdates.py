@@ -15,6 +15,8 @@ import pyarrow as pa
 DAY = 86_400  # seconds
 MOST_SECONDS = 9e12  # as microseconds, these fill 64 bits
 ORIGINS = {"Stata": "1960-01-01", "SAS": "1960-01-01", "SPSS": "1582-10-14"}
+# SAS has no leap day in a year that 4000 divides, so it counts a day less from each of these on.
+SKIPPED_LEAP_DAYS = ("4000-02-29", "8000-02-29")
 MOMENT, TIME_OF_DAY, DURATION = pa.timestamp("us"), pa.time64("us"), pa.duration("us")
 
 
@@ -41,6 +43,9 @@ class Clock:
             # A double holds the seconds since 1582 to a few microseconds only.
             ticks = np.round(1000 * (seconds % DAY if self.type == TIME_OF_DAY else seconds)).astype(np.int64)
             moments = (origin if self.type == MOMENT else np.datetime64(0, "us")) + ticks.astype("m8[ms]")
+        if program == "SAS" and self.type == MOMENT:
+            for leap_day in SKIPPED_LEAP_DAYS:
+                moments[moments >= np.datetime64(leap_day)] += np.timedelta64(1, "D")
         return pa.array(moments.astype("M8[us]").view(np.int64), mask=~known).cast(self.type)
 
 

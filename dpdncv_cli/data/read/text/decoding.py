@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dpdncv_cli.data.limits import MAX_LINE_BYTES
 from dpdncv_cli.data.read.source import Stream
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import quote, size
 
 PIECE_BYTES = 2**20  # stays in the processor's cache through the passes made over it
@@ -19,6 +20,7 @@ BYTE_ORDER_MARKS = {  # UTF-32 comes first, since its mark begins with that of U
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+WIDE_ENCODINGS = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 BINARY_SHARE = 0.05  # of control bytes; random bytes have 0.1, and text has next to none
 CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
 # Western text has an accent here and there; other scripts give runs of high bytes.
@@ -36,8 +38,13 @@ def _marked_encoding(head: bytes) -> str | None:
     # Without a mark, UTF-16 shows in the zero that pads each digit and Latin letter.
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
+        return f"utf-16-{_byte_order(head)}"
     return None
+
+
+def _byte_order(head: bytes) -> str:
+    """Of UTF-16 or UTF-32 without a mark, by the side on which zeros pad its digits and separators."""
+    return "le" if head[1::2].count(0) > head[::2].count(0) else "be"
 
 
 def known_encoding(name: str) -> str:
@@ -53,13 +60,21 @@ def known_encoding(name: str) -> str:
 class Decoder:
     """Iterates over pieces of UTF-8 that end in a line feed, the only line end left in them."""
 
-    def __init__(self, stream: Stream, encoding: str | None, notes: list[str], warnings: list[str]) -> None:
+    def __init__(self, stream: Stream, read: ReadOptions, notes: list[str], warnings: list[str]) -> None:
         self._stream = stream
         self._notes, self._warnings = notes, warnings
-        given = known_encoding(encoding) if encoding else None
+        given = known_encoding(read.encoding) if read.encoding else None
+        is_wide = given in WIDE_ENCODINGS and b"\0" in stream.head
+        self._code_page: str | None = None  # of text that turns out not to be UTF-8
+        if is_wide and given in ("utf-16", "utf-32"):  # Python's decoders of these insist on a byte-order mark
+            given = f"{given}-{_byte_order(stream.head)}"
+        if read.join is not None and not is_wide:  # the option may be meant for the other table alone
+            if given not in ("utf-8", *WIDE_ENCODINGS):
+                self._code_page = given
+            given = None
         marked = _marked_encoding(stream.head)
         self._encoding = marked if stream.head.startswith(tuple(BYTE_ORDER_MARKS)) else given or marked
-        self._guessed_code_page = False
+        self._is_in_code_page = False
         self._lines = 0
         if self._encoding is None and len(CONTROL_BYTE.findall(stream.head)) > max(2, BINARY_SHARE * len(stream.head)):
             raise InputError(
@@ -86,10 +101,13 @@ class Decoder:
                 yield decoder.decode(raw).encode()
             yield decoder.decode(b"", final=True).encode()
         except UnicodeError:
-            raise InputError(
-                f"Cannot read {self._stream.label}: it is not valid {self._encoding}. "
-                "Name its encoding with --encoding, or save it as UTF-8."
-            ) from None
+            raise self._invalid(str(self._encoding)) from None
+
+    def _invalid(self, encoding: str) -> InputError:
+        return InputError(
+            f"Cannot read {self._stream.label}: it is not valid {encoding}. "
+            "Name its encoding with --encoding, or save it as UTF-8."
+        )
 
     def _whole_lines(self) -> Iterator[bytes]:
         rest = b""
@@ -112,20 +130,31 @@ class Decoder:
         try:
             piece.decode()
         except UnicodeDecodeError as error:
+            if self._code_page and not self._encoding:
+                return self._from_code_page(piece, self._code_page)
             has_utf8 = not piece.decode(errors="ignore").isascii()
             # A few pairs of Western letters are valid UTF-8 by chance, so a guess once made stands.
-            mixed = has_utf8 and not self._guessed_code_page
+            mixed = has_utf8 and not self._is_in_code_page
             if self._encoding or mixed or NOT_WESTERN.search(piece):
                 raise self._undecodable(piece, error.start) from None
-            if not self._guessed_code_page:
-                self._guessed_code_page = True
+            if not self._is_in_code_page:
+                self._is_in_code_page = True
                 self._notes.append("Windows-1252")
                 self._warnings.append(GUESSED_CODE_PAGE)
             return piece.decode("cp1252").encode()
-        if self._guessed_code_page:
+        if self._is_in_code_page and self._code_page:
+            return self._from_code_page(piece, self._code_page)
+        if self._is_in_code_page:
             raise self._undecodable(piece, len(piece) - len(piece.lstrip(bytes(range(128)))))
         self._encoding = self._encoding or "utf-8"
         return piece
+
+    def _from_code_page(self, piece: bytes, code_page: str) -> bytes:
+        self._is_in_code_page = True
+        try:
+            return piece.decode(code_page).encode()
+        except UnicodeError:
+            raise self._invalid(code_page) from None
 
     def _undecodable(self, piece: bytes, position: int) -> InputError:
         line = self._lines + piece.count(b"\n", 0, position) + 1

@@ -60,7 +60,7 @@ class DelimitedReader:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._label = stream.label
-        decoded = iter(Decoder(stream, read.encoding, self.notes, self.warnings))
+        decoded = iter(Decoder(stream, read, self.notes, self.warnings))
         decoded = skip_lines(decoded, read.skip_rows or 0)
         if stream.head.lstrip(codecs.BOM_UTF8).startswith(b"!Series_") and read.skip_rows is None:
             decoded = geo_table(decoded, stream.label)
