@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from dpdncv_cli.data.cells import is_number, is_word
@@ -141,6 +142,15 @@ class _HeaderSearch:
         rows = rows[len(rows) // 2 :][-JUDGED_ROWS:]
         self.numeric = [j for j in _judged(self.width) if _holds_numbers([row[j] for row in rows])]
 
+    def _below_comments(self) -> int:
+        """Where the lines with a hash sign at the top end, unless the header may be among them; and then 0."""
+        end = next((k for k, record in enumerate(self.records) if not record.is_comment), 0)
+        if end == 0 or (end == 1 and self.records[0].cells[0] == "#"):  # which may name a column of row numbers
+            return 0
+        if self._is_names(self.records[end]) or self.is_data(self.records[end - 1]):
+            return end
+        return 0
+
     def _in_numeric_columns(self, record: Record) -> list[str]:
         cells = [""] * (len(record.cells) == self.width - 1) + record.cells
         return [cells[j] for j in self.numeric if j < len(cells)]
@@ -174,8 +184,9 @@ class _HeaderSearch:
         """Where the table begins, below any titles and comments."""
         if not has_header:
             return next((k for k, record in enumerate(self.records) if not record.is_comment), 0)
-        found = None
-        for k, (record, following) in enumerate(zip(self.records, self.records[1:], strict=False)):
+        start = self._below_comments()
+        found = start or None
+        for k, (record, following) in enumerate(pairwise(self.records[start:]), start):
             if self.is_data(record) and record.filled > self.width / 2 and len(record.cells) >= self.width:
                 break
             if self._is_title(record, following):
@@ -265,10 +276,13 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str, names_wanted
         # A last column that is empty stays: with no names, it may be x3 with its values missing.
         width = len(first.cells)
     elif not is_sure and search.is_data(first) and not _is_numbered_header(first.cells, names_wanted):
+        skip = f"--skip-rows {first.start}"
+        has_titles = not all(record.is_comment for record in records[:top])
+        no_header = f"--no-header {skip}" if has_titles else "--no-header"
         raise InputError(
             f"Found no header in {label}: line {first.start + 1} holds numbers "
-            f"({quote(lines[first.start])}). Use --no-header to call the columns x1, x2, ..., "
-            f"or --skip-rows {first.start} if these are the names."
+            f"({quote(lines[first.start])}). Use {no_header} to call the columns x1, x2, ..., "
+            f"or {skip} if these are the names."
         )
     else:
         names = _column_names(first, rows, lines)
