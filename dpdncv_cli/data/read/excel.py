@@ -109,7 +109,12 @@ def _open_book(file: IO[bytes], label: str) -> Book:
         raise InputError(
             f"{label} unpacks to {size(unpacked)}, over the limit of {size(MOST_UNPACKED)}. Save it as CSV."
         )
-    if (package := Package(archive)).is_workbook:
+    package = Package(archive)
+    if package.is_binary_workbook:
+        from dpdncv_cli.data.read.sheets.xlsb import Xlsb
+
+        return Xlsb(file, package, label)
+    if package.is_workbook:
         from dpdncv_cli.data.read.sheets.xlsx import Xlsx
 
         return Xlsx(file, package, label)

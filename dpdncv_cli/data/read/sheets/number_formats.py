@@ -1,4 +1,4 @@
-"""What a cell's number format says of its value, in .xlsx and .xls."""
+"""What a cell's number format says of its value, in .xlsx, .xlsb and .xls."""
 
 from __future__ import annotations
 

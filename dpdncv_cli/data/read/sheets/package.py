@@ -1,4 +1,4 @@
-"""The parts of an .xlsx file, which name each other through relationships."""
+"""The parts of an .xlsx or .xlsb file, which name each other through relationships."""
 
 from __future__ import annotations
 
@@ -61,10 +61,21 @@ class Package:
                     yield element
                     element.clear()
 
+    def content(self, part: str) -> bytes:
+        """All of a part, which is empty if it is not there."""
+        if part.lower() not in self._entries:
+            return b""
+        return self._archive.read(self._entries[part.lower()])
+
+    @property
+    def is_binary_workbook(self) -> bool:
+        """Whether this is an .xlsb file, whose parts are records in place of XML."""
+        return self.workbook.endswith(".bin")
+
     @property
     def is_workbook(self) -> bool:
-        """Whether this is no other office document, and no binary workbook."""
-        return not self.workbook.endswith(".bin") and any(True for _ in self.elements(self.workbook, "sheets"))
+        """Whether a package of XML is a workbook, and no other office document."""
+        return any(True for _ in self.elements(self.workbook, "sheets"))
 
     def with_usual_names(self, file: IO[bytes]) -> IO[bytes]:
         """The package's own `file`, or a copy in which a library finds the parts that it looks for by name."""
