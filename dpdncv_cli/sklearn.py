@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -171,16 +172,40 @@ class _Linked(BaseEstimator):
         self.goal = goal
 
 
+@dataclass(frozen=True, eq=False)
+class StepFunction:
+    """A function of time, as scikit-survival has them: it is `y[k]` from `x[k]` on, and `initial` before `x[0]`."""
+
+    x: Floats
+    y: Floats
+    initial: float
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """From time 0 to the end of the follow-up."""
+        return 0.0, float(self.x[-1])
+
+    def __call__(self, times: Any) -> Any:
+        """The value at one time, or an array of those at several."""
+        times = np.asarray(times, dtype=np.float64)
+        first, last = self.domain
+        if not ((first <= times) & (times <= last)).all():
+            raise InputError(f"The times must lie within the follow-up, from {first:g} to {last:g}.")
+        return np.append(self.initial, self.y)[self.x.searchsorted(times, "right")]
+
+
 class DPDSurvivalAnalysis(_Linked):
     """Robust sparse Cox regression. `y` is as in scikit-survival: a structured array of each row's event and its time.
 
-    After fitting it has `coef_`, each row's `weights_`, and the whole `model_`.
+    After fitting it has `coef_`, each row's `weights_`, the `unique_times_` of those rows, and the whole `model_`.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, (events, times) = validate_data(self, X, dtype=np.float64, ensure_min_samples=3), _events_and_times(y)
-        _fit(self, X, times, _frequencies(sample_weight, len(times)), event=events)
+        frequencies = _frequencies(sample_weight, len(times))
+        _fit(self, X, times, frequencies, event=events)
         self.coef_ = self.model_.coef
+        self.unique_times_ = np.unique(times[(frequencies > 0) & ~np.isnan(times)])
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -191,8 +216,28 @@ class DPDSurvivalAnalysis(_Linked):
     def predict_survival(self, X: Any, times: Sequence[float]) -> Floats:
         """Each row's chance of lasting beyond each of the times; NaN beyond the follow-up."""
         check_is_fitted(self)
-        table = api.predict(validate_data(self, X, dtype=np.float64, reset=False), self.model_, at=times)
-        return np.asarray(table.filter(like="survival_"))
+        distinct, places = np.unique(np.atleast_1d(times), return_inverse=True)  # the table has each time once
+        table = api.predict(validate_data(self, X, dtype=np.float64, reset=False), self.model_, at=distinct.tolist())
+        return np.asarray(table.filter(like="survival_"))[:, places]
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Any:
+        """Each row's cumulative hazard as a function of time or, with `return_array`, at the `unique_times_`."""
+        hazards = self._cumulative_hazards(X)
+        return hazards if return_array else self._step_functions(hazards, initial=0.0)
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> Any:
+        """Each row's chance of lasting as a function of time or, with `return_array`, at the `unique_times_`."""
+        chances = np.exp(-self._cumulative_hazards(X))
+        return chances if return_array else self._step_functions(chances, initial=1.0)
+
+    def _cumulative_hazards(self, X: Any) -> Floats:
+        """The baseline's, times each row's hazard ratio: an array of rows by `unique_times_`."""
+        ratios = np.exp(self.predict(X))
+        (baseline,) = self.model_.details.fitted.baselines  # type: ignore[attr-defined]
+        return np.outer(ratios, baseline.at(self.unique_times_))
+
+    def _step_functions(self, values: Floats, initial: float) -> np.ndarray:
+        return np.array([StepFunction(self.unique_times_, row, initial) for row in values], dtype=object)
 
     def score(self, X: Any, y: Any) -> float:
         """Harrell's concordance."""
