@@ -15,9 +15,8 @@ from dpdncv_cli.data.levels import baseline_of
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design import screening
 from dpdncv_cli.design.factors import CONSTANT, EMPTY, ROW_NUMBERS, UNUSABLE, Factor, Reason, make_factor
-from dpdncv_cli.design.repeats import (
-    heads_blocks,
-)
+from dpdncv_cli.design.lacking import FOLLOW_UP, filled_cells, once_for_each_unit
+from dpdncv_cli.design.repeats import heads_blocks
 from dpdncv_cli.design.roles import Roles
 from dpdncv_cli.design.terms import Terms, make_terms
 from dpdncv_cli.errors import InputError
@@ -26,6 +25,17 @@ from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
 # More cells than this share of a column that are no numbers are a way of writing, and no slips.
 MOST_TYPOS = 0.05
 NOT_NUMBERS = " For a column of categories use --categorical, and to leave it out --drop."
+WITHOUT_RESPONSE = ("column", ", filled only in rows without a response")
+AT_BASELINE = ("column", f"{WITHOUT_RESPONSE[1]}; if a value holds for other rows, as at a baseline, copy it to them")
+
+
+@dataclass(frozen=True)
+class Losses:
+    """The rows that lack a response or one of its sides."""
+
+    by_column: dict[str, int]  # how many each such column cost, by the words for it
+    no_response: np.ndarray  # a mask
+    bias: str | None  # why a fit without those rows is wrong, if that is known
 
 
 @dataclass
@@ -67,12 +77,13 @@ class Encoder:
         return roles.logged - words
 
     def encode(
-        self, observed: np.ndarray, dropped: dict[str, int], logged: frozenset[int], frequencies: np.ndarray | None
+        self, observed: np.ndarray, losses: Losses, logged: frozenset[int], frequencies: np.ndarray | None
     ) -> tuple[np.ndarray, Terms, Terms | None, list[str]]:
         """The mask of the usable rows, their terms and those of σ, and the warnings that hold for any such response."""
         table, missing = self._table, self._roles.options.missing
         rows = self._rows[observed]
-        self._check_enough(len(rows), "Missing values" if dropped else "Rows with no weight, trials or exposure")
+        cause = "Missing values" if losses.by_column else "Rows with no weight, trials or exposure"
+        self._check_enough(len(rows), cause)
         choice = _Choice(self._numeric, {UNUSABLE: self._unusable} if self._unusable else {})
         gappy = self._columns_with_gaps()
         self._leave_out_constants(choice, rows)
@@ -93,14 +104,17 @@ class Encoder:
         if gaps and missing == "error":
             row = rows[incomplete][0]
             raise missing_error(next(table.names[j] for j in gaps if np.isnan(table.numbers(j)[0][row])), row)
+        worst = sorted(gaps, key=lambda j: -gaps[j])[:EXAMPLES]
+        to_copy = once_for_each_unit(table, self._roles, worst, self._rows) if gaps else ""
         if missing == "drop":
             usable[observed] = ~incomplete
-            self._check_losses(incomplete, gaps, dropped)
+            self._check_losses(incomplete, gaps, losses, to_copy)
         if gaps and missing == "drop":
-            warnings.append(
-                f"Dropped {count(int(incomplete.sum()), 'row')} with missing values in "
-                f"{self._worst(gaps)}; --missing impute keeps such rows."
-            )
+            dropped = f"Dropped {count(int(incomplete.sum()), 'row')} with missing values in {self._worst(gaps)}"
+            if to_copy:
+                warnings.append(f"{dropped}. {to_copy}")
+            else:
+                warnings.append(f"{dropped}; --missing impute keeps such rows.")
             rows = rows[~incomplete]
             self._check_enough(len(rows), "Missing values")
             self._leave_out_constants(choice, rows)
@@ -109,15 +123,14 @@ class Encoder:
             typos = [cell for j in gaps if self._repairs and j in table.faults for cell in table.faults[j].levels]
             filled = count(sum(gaps.values()), "missing or unreadable value" if typos else "missing value")
             such = f", such as {quote(typos[0])}," if typos else ""
-            warnings.append(f"Filled {filled}{such} {how}, in {self._worst(gaps)}.")
+            warnings.append(f"Filled {filled}{such} {how}, in {self._worst(gaps)}. {to_copy}".strip())
 
         weights = None if frequencies is None else frequencies[usable]
         categories = self._factors(choice, rows, warnings, weights)
-        for (noun, advice), columns in choice.left_out.items():
-            names = [table.names[j] for j in sorted(columns)]
-            warnings.append(f"Left out {count(len(names), noun)} ({examples(names)}){advice}.")
+        left_out = self._about_left_out(choice, losses)
+        warnings += left_out
         if not len(choice.numeric) and not categories:
-            cause = warnings[-1] if choice.left_out else "Give at least one column besides the response."
+            cause = " ".join(left_out) or "Give at least one column besides the response."
             raise InputError(f"No predictors are left. {cause}")
         impute = missing == "impute"
         idle = np.setdiff1d(self._numeric, choice.numeric) if choice.left_out else np.arange(0)
@@ -134,6 +147,24 @@ class Encoder:
             levels = {j: self._driver(j, rows) for j in self._roles.drivers if j not in numeric_drivers}
             drivers = make_terms(table, rows, numeric_drivers, levels, idle[:0], to_fill(numeric_drivers), frozenset())
         return usable, encoded, drivers, warnings
+
+    def _about_left_out(self, choice: _Choice, losses: Losses) -> list[str]:
+        """A warning for each reason. A column is not called empty if the rows without a response fill it."""
+        table, rows = self._table, self._rows[losses.no_response]
+        names: dict[Reason, list[str]] = {}
+        for reason, columns in choice.left_out.items():
+            for j in sorted(columns):
+                own = reason
+                if reason == EMPTY and filled_cells(table, j, rows).any():
+                    is_other_time = losses.bias or FOLLOW_UP.search(table.names[j])
+                    own = WITHOUT_RESPONSE if is_other_time else AT_BASELINE
+                    if self._roles.exposures.get(j):
+                        raise InputError(f"--of: cannot use {quote(table.names[j])}{own[1]}.")
+                names.setdefault(own, []).append(table.names[j])
+        return [
+            f"Left out {count(len(columns), noun)} ({examples(columns)}){advice}."
+            for (noun, advice), columns in names.items()
+        ]
 
     def _columns_with_gaps(self) -> np.ndarray:
         """Refuse bad cells among the numeric predictors, and find those that may have missing values."""
@@ -240,8 +271,12 @@ class Encoder:
         shown = ", ".join(f"{quote(self._table.names[j])} ({gaps[j]:,})" for j in worst)
         return shown if len(gaps) <= EXAMPLES else f"{shown} and {count(len(gaps) - EXAMPLES, 'more column')}"
 
-    def _check_losses(self, incomplete: np.ndarray, gaps: dict[int, int], dropped: dict[str, int]) -> None:
-        """Rows that would say nothing, such as those of weight 0, count neither as lost nor as kept."""
+    def _check_losses(self, incomplete: np.ndarray, gaps: dict[int, int], losses: Losses, to_copy: str) -> None:
+        """Rows that would say nothing, such as those of weight 0, count neither as lost nor as kept.
+
+        Where the gaps have a known cause, its remedy is the only advice: `--missing impute` would hide it.
+        """
+        dropped = losses.by_column
         lost, total = (sum(dropped.values()) + n_rows for n_rows in (int(incomplete.sum()), len(incomplete)))
         if 2 * lost > total:
             places = [f"{column} ({n_rows:,})" for column, n_rows in dropped.items()]
@@ -252,6 +287,7 @@ class Encoder:
                 if gaps
                 else "To fit the other rows all the same, add --missing impute."
             )
+            fix = losses.bias or to_copy or fix
             raise InputError(
                 f"Dropping rows with missing values would lose {lost:,} of {total:,}. "
                 + (self._table.unmatched or f"They are in {', '.join(places)}. {fix}")

@@ -14,7 +14,8 @@ from dpdncv_cli.data.reading import DAYS, Form, forms_of, sized_rows
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design.beside import Values, censoring, column_of, frequencies_in, values_table
 from dpdncv_cli.design.design import Design
-from dpdncv_cli.design.encoding import Encoder, missing_error
+from dpdncv_cli.design.encoding import Encoder, Losses, missing_error
+from dpdncv_cli.design.lacking import lacking_times
 from dpdncv_cli.design.layout import read_layout
 from dpdncv_cli.design.repeats import (
     blank_ids,
@@ -61,13 +62,13 @@ class Predictors:
         if roles.frequencies is not None:
             frequencies = frequencies_in(counted := column_of(table, roles.frequencies, rows, "frequencies"))
             seen = replace(seen, frequencies=frequencies)
-        complete, dropped = self._complete(source, seen)
+        complete, losses = self._complete(source, seen)
         observed = kind.informative(seen, complete, source.warnings)
-        key = b"" if observed.all() else np.packbits([complete, observed]).tobytes()
+        key = b"" if observed.all() else np.packbits([complete, observed, losses.no_response]).tobytes()
         if key not in self._cache:
             self._cache = {known: entry for known, entry in self._cache.items() if not known}
             with memory_guard("the design matrix"):
-                self._cache[key] = self._encoder.encode(observed, dropped, logged, frequencies)
+                self._cache[key] = self._encoder.encode(observed, losses, logged, frequencies)
         usable, encoded, drivers, warnings = self._cache[key]
         used, seen = rows[usable], seen.take(usable)
         kind.check(seen, used)
@@ -88,7 +89,7 @@ class Predictors:
         ]
         kind, seen = kind.stratified(seen, strata)
         grave = (unflagged_event(table, response, seen.y, used) if kind.adds_up else []) + censoring(own)
-        grave = table.warnings + grave + about_rows + layout.warnings
+        grave = table.warnings + source.grave_warnings + grave + about_rows + layout.warnings
         if drivers:
             keys = [f"spread_by {name}" for name in drivers.names]
             kind = replace(kind, sides={key: drivers.feature(k) for k, key in enumerate(keys)} | kind.sides)
@@ -127,8 +128,16 @@ class Predictors:
         )
 
     def _side_forms(self, rows: np.ndarray) -> dict[str, Form]:
-        numeric = [j for j in self._roles.side_columns if j != self._roles.sides.get("event")]
-        return {name: form for j in numeric for name, form in _form(self._table, j, rows).items()}
+        """How the sides were written, and the value labels of the event and of the absorbed columns."""
+        table, event = self._table, self._roles.sides.get("event")
+        forms: dict[str, Form] = {}
+        for j in self._roles.side_columns:
+            if j != event:
+                forms |= _form(table, j, rows)
+        for given in (event, *self._roles.absorbed):
+            if isinstance(given, int) and given in table.declared:  # or else the fit had its codes
+                forms |= _form(table, given, rows, holds_labels=True)
+        return forms
 
     def _replicates(self, X: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
         table, given = self._table, self._roles.replicates
@@ -167,8 +176,15 @@ class Predictors:
         warnings = [f"--group: {examples(lone)} is one term. Name all of a group's columns in one LIST."] * bool(lone)
         return {label: terms for label, terms in groups.items() if len(terms) > 1}, warnings
 
-    def _complete(self, source: ResponseColumns, seen: Observed) -> tuple[np.ndarray, dict[str, int]]:
-        """A mask of the rows that have cases, a response and all its sides, and how many each of those columns cost."""
+    def _complete(self, source: ResponseColumns, seen: Observed) -> tuple[np.ndarray, Losses]:
+        """A mask of the rows that have cases, a response and all its sides, and what is known of the others."""
+        bias = None
+        if "event" in source.sides:
+            bias = lacking_times(self._table, source.response, seen.y, seen.sides["event"])
+        if bias and not seen.sides["event"][~np.isnan(seen.y)].any():
+            raise InputError(bias)
+        if bias:
+            source.grave_warnings.append(bias)
         needed = [(SIDES[role], column.name, seen.sides[role]) for role, column in source.sides.items()]
         needed.insert(len(needed) * ("event" in source.sides), ("response", source.response.name, seen.y))
         complete, dropped = seen.frequencies > 0, {}
@@ -180,7 +196,7 @@ class Predictors:
                 dropped[column] = int(gaps.sum())
                 source.warnings.append(f"Dropped {count(dropped[column], 'row')} where {column} is missing.")
                 complete &= ~gaps
-        return complete, dropped
+        return complete, Losses(dropped, np.isnan(seen.y), bias)
 
 
 def _form(table: Table, column: int, rows: np.ndarray, holds_labels: bool = False) -> dict[str, Form]:

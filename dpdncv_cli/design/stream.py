@@ -125,7 +125,7 @@ class RowStream:
             if response in columns.values():  # a predictor whose name is the response's but for its case
                 response = None
             labels = header.indexes if self._id is None else [header.resolve(self._id, "--id")]
-            event = header.position.get(self._event[0]) if self._event and response is not None else None
+            event = header.find(self._event[0], "The model's event") if self._event and response is not None else None
             carried = header.resolve_list(self._carry, "--carry")
             if (own := header.position.get(self._carry_if_there or "")) is not None and own not in labels:
                 carried = list(dict.fromkeys([own, *carried]))

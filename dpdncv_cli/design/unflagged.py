@@ -10,9 +10,10 @@ import numpy as np
 from dpdncv_cli.data.cells import MISSING_LEVEL, truth_of
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.phrases import examples, quote
+from dpdncv_cli.responses.event_words import event_option, evident_event, may_flag_censoring
 
 EVENT = re.compile(
-    r"(?i)(.*[ _.-])?(events?|dead|deaths?|died|cens(or(ed|ing)?)?|fustat|relapse|recur(rence)?|fail(ed|ure)?)\d?"
+    r"(?i)(.*[ _.-])?(events?|dead|deaths?|died|cnsr|cens(or(ed|ing)?)?|fustat|relapse|recur(rence)?|fail(ed|ure)?)\d?"
     r"|status|delta"
 )
 # These are events only beside a response that is named like a time.
@@ -46,15 +47,21 @@ def unflagged_event(table: Table, response: str, y: np.ndarray, rows: np.ndarray
                 level for level in table.text(j).take(rows).as_factor(table.numerals).levels if level != MISSING_LEVEL
             ]
         else:  # it was not read
-            levels = ["0", "1"] * bool(timed)
+            levels = ["0", "1"] if timed else []
         coded = all(level.isdigit() or truth_of(level) is not None for level in levels)
         if 2 <= len(levels) <= MOST_VALUES and (timed or coded or any(map(EVENT.fullmatch, levels))):
-            plain = all(level in "01" or truth_of(level) is not None for level in levels) and "cens" not in name.lower()
-            flag = shlex.quote(name) + "=VALUE" * (not plain)
             return [
                 f"If {quote(response)} is a time to an event and {quote(name)} says whether that was seen, this fit "
-                f"is wrong, since it takes censored times for events. Add --event {flag}"
-                + f", with the one of {examples(levels, MOST_VALUES)} that means an event." * (not plain)
-                + "." * plain
+                f"is wrong, since it takes censored times for events. Add {_option_for(name, levels)}."
             ]
     return []
+
+
+def _option_for(name: str, levels: list[str]) -> str:
+    """The --event for a column, which has a value only if there is no doubt of it."""
+    event = evident_event(name, levels)
+    if event is not None:
+        return event_option(name, event)
+    if all(truth_of(level) is not None for level in levels) and not may_flag_censoring(name):
+        return f"--event {shlex.quote(name)}"
+    return f"{event_option(name, 'VALUE')}, with the one of {examples(levels, MOST_VALUES)} that means an event"

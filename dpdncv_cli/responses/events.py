@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import math
-import shlex
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data.cells import MISSING_LEVEL, truth_of
+from dpdncv_cli.data.codebook import no_answers
 from dpdncv_cli.data.levels import named_level
+from dpdncv_cli.data.text import Text
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import Phrase, examples, quote, slots
+from dpdncv_cli.responses.event_words import (
+    event_option,
+    evident_event,
+    flags_censoring,
+    may_flag_censoring,
+    means_censored,
+    means_event,
+)
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import Forecast, Metric, Score, average, ratio
-from dpdncv_cli.responses.source import ResponseColumns, split_event
+from dpdncv_cli.responses.source import Column, ResponseColumns, split_event
 
 CENSORED = "censored"
 """The side that is 1 where a response lies above its value, -1 where it lies under, and 0 where it was seen."""
@@ -25,26 +34,91 @@ EVENTS_EACH = 5
 def read_events(source: ResponseColumns) -> tuple[dict[str, float], Floats]:
     """The code of each value of the event's column, and of each row: 1 for an event."""
     column, given = source.sides["event"], source.options.event
-    table, name = column.table, quote(column.name)
-    text = table.text(column.position).take(column.rows).as_factor(table.numerals)
+    text = column.table.text(column.position).take(column.rows).as_factor(column.table.numerals)
     labels = [level for level in text.levels if level != MISSING_LEVEL]
-    if named := split_event(table.header, given)[1] if isinstance(given, str) else []:
-        events = {named_level(labels, value, table.numerals, f"--event: {name}") for value in named}
+    named = split_event(column.table.header, given)[1] if isinstance(given, str) else []
+    if named:
+        events = _named_events(column, named)
         codes = {label: float(label in events) for label in labels}
     else:
-        codes = {label: {"0": 0.0, "1": 1.0}.get(label, truth_of(label)) for label in labels}  # type: ignore[misc]
-        for label in (label for label in labels if codes[label] is None):
-            such = shlex.quote(f"{column.name}={label}")
-            fault = (
-                f"{quote(label)} is neither 1 nor 0. Its values are {examples(labels, 6)}: name the events, as in "
-                f"--event {such}."
-            )
-            raise column.fault("--event: column", int(np.argmax(text.codes == text.levels.index(label))), fault)
+        codes = _plain_codes(column, text, labels)
+        source.grave_warnings.extend(_about_censoring_flag(column, codes))
     if not any(codes.values()):
-        raise InputError(
-            f"--event: {name} has no event, only {examples(labels) or 'gaps'}, so there is nothing to fit."
-        )
+        fault = f"--event: {quote(column.name)} has no event, only {examples(labels) or 'gaps'}"
+        if not named and not column.given and len(labels) == 1 and flags_censoring(column.name):
+            raise InputError(f"{fault}. If it flags the censored rows, use {event_option(column.name, labels[0])}.")
+        raise InputError(f"{fault}, so there is nothing to fit.")
     return codes, np.array([codes.get(level, np.nan) for level in text.levels])[text.codes]
+
+
+def _named_events(column: Column, named: list[str]) -> set[str]:
+    """The values that `--event COL=LIST` means. One with a value label may be named by that or by its code."""
+    table = column.table
+    # All the table's rows count, since one group of a batch may lack a value.
+    text = table.text(column.position).take(table.data_rows()).as_factor(table.numerals)
+    values = {level: level for level in text.levels if level != MISSING_LEVEL}
+    synonyms = {}
+    for code, label in table.codebooks.get(column.position, {}).items():
+        if label in values:
+            synonyms[code] = label
+        elif code in values:
+            synonyms[label] = code
+    spellings = values | {synonym: value for synonym, value in synonyms.items() if synonym not in values}
+    if ",".join(named) in spellings:  # one value that has a comma in it
+        named = [",".join(named)]
+    owner = f"--event: {quote(column.name)}"
+    return {spellings[named_level(list(spellings), value, table.numerals, owner)] for value in named}
+
+
+def _plain_codes(column: Column, text: Text, labels: list[str]) -> dict[str, float]:
+    """The codes of a column of 1 and 0, or of words such as yes and no, which `text` holds as levels.
+
+    Value labels give way to their codes, unless they say that 1 is no event. One such as `unknown` is missing.
+    """
+    codebook = column.table.codebooks.get(column.position, {})
+    unanswered = {codebook[code] for code in no_answers(codebook) if code not in ("0", "1")}
+    labels = [label for label in labels if label not in unanswered]
+    truths = {label: truth_of(label) for label in labels}
+    is_reversed = means_event(codebook.get("0", "")) or means_censored(codebook.get("1", ""))
+    if None in truths.values() and not is_reversed:
+        stored = {label: code for code, label in codebook.items()}
+        truths = {label: truth_of(stored.get(label, label)) for label in labels}
+    codes = {label: truth for label, truth in truths.items() if truth is not None}
+    unknown = [label for label in labels if label not in codes]
+    if unknown:
+        place = int(np.argmax(text.codes == text.levels.index(unknown[0])))
+        fault = f"{quote(unknown[0])} is neither 1 nor 0. Its values are {examples(labels, 6)}"
+        raise column.fault("--event: column", place, f"{fault}: {_how_to_name_events(column, labels)}.")
+    return codes
+
+
+def _how_to_name_events(column: Column, labels: list[str]) -> str:
+    """Advice that offers a value only if there is no doubt of it."""
+    if column.given:
+        return "give values that are true at the events, and false elsewhere"
+    event = evident_event(column.name, labels)
+    if event is None:
+        return f"put those that mean an event in the place of VALUE in {event_option(column.name, 'VALUE')}"
+    return f"name the event, with {event_option(column.name, event)}"
+
+
+def _about_censoring_flag(column: Column, codes: dict[str, float]) -> list[str]:
+    """A warning if the value that was taken for the event may flag the censored rows."""
+    events = [label for label, code in codes.items() if code]
+    others = [label for label, code in codes.items() if not code]
+    if not events or not may_flag_censoring(column.name):
+        return []
+    if means_event(events[0]) or any(map(means_censored, others)):  # its value labels settle it
+        return []
+    doubt = f"{quote(column.name)} is named like a flag of censoring, yet {quote(events[0])} was taken as the event."
+    if column.given:
+        return [f"{doubt} If it means censored, this fit is wrong: give values that are true at the events."]
+    if not others:
+        return [f"{doubt} If it means censored, there is no event, and this fit is wrong."]
+    advice = f"If it means censored, this fit is wrong: use {event_option(column.name, ','.join(others))}."
+    if not flags_censoring(column.name):
+        advice += f" If it means the event, {event_option(column.name, ','.join(events))} confirms it."
+    return [f"{doubt} {advice}"]
 
 
 def events_line(event: tuple[str, dict[str, float]], seen: Observed) -> Phrase:

@@ -67,6 +67,8 @@ class ResponseColumns:
     """The label that --reference gives it."""
     warnings: list[str] = field(default_factory=list)
     """Reading adds to these."""
+    grave_warnings: list[str] = field(default_factory=list)
+    """And to these, which put the whole fit in doubt and so come first."""
 
     def numbers(self) -> Floats:
         """The response as numbers, NaN where they are missing."""
