@@ -18,6 +18,7 @@ CHOICES = re.compile(r"\d{1,2}([,;|] ?\d{1,2})+")  # the answers to a question t
 UNDETECTED = re.compile(r"(?i)(<|≤|below ) ?(l?lo[dq]|[mr]?dl|rl|ql)|b(dl|l?o?[dq]|ql)")  # below a limit not given
 ABSENT = re.compile(r"(?i)n\.?[/ ]?d\.?|l?lo[dq]|not detected|undetermined")
 NO_DATE = re.compile(r"0[-/.: 0]*|-?9[-/.9]*|-1")
+SHORT_NUMBER = re.compile(r"-?[\d.]{1,7}")  # unlike 99999999, a code such as 0 or 99 is a true value in other columns
 ONE_MARK = "If it is one, write every column with one decimal mark, and name that with --decimal."
 FEW_GRADES = 12  # the years of school, or a scale from 0 to 10
 FEW_SPELLINGS = 5  # of a missing value in one column
@@ -49,8 +50,8 @@ def is_limit(cell: str) -> bool:
     return cell.strip().startswith(tuple("<≤>≥")) or bool(UNDETECTED.fullmatch(cell.strip()))
 
 
-def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str, has_limit_rule: bool) -> str:
-    """What to say of a `cell` of `faults`. --na is offered only for words that stand for no value at all."""
+def way_out(name: str, cell: str, numbers: np.ndarray, faults: Text, otherwise: str, has_limit_rule: bool) -> str:
+    """What to say of a `cell` of the `faults` in the column `name`. --na is offered only for words for no value."""
     if limit_of(cell) is not None and has_limit_rule:
         return ONE_MARK
     if limit_of(cell) is not None:
@@ -80,14 +81,15 @@ def way_out(cell: str, numbers: np.ndarray, faults: Text, otherwise: str, has_li
         return "Write the whole column as 1 and 0, or as true and false."
     if hours_of(cell) == hours_of(cell) or is_date(cell):
         return f"Write the whole column as numbers, or else all of it as dates or as durations.{otherwise}"
-    return f"Correct it or leave it empty.{_as_missing(cell, faults)}{otherwise}"
+    return f"Correct it or leave it empty.{_as_missing(name, cell, faults)}{otherwise}"
 
 
-def way_out_of_time(cell: str, faults: Text, form: Form) -> str:
+def way_out_of_time(name: str, cell: str, faults: Text, form: Form) -> str:
     """What to say of a `cell` of `faults` in a column of dates or durations."""
+    as_missing = _as_missing(name, cell, faults)
     if form.unit == HOURS:
-        return f"Write it with hours, minutes and seconds, as in 0:59:30, or leave it empty.{_as_missing(cell, faults)}"
-    fix = f"Write it as in 2024-01-31, or leave it empty.{_as_missing(cell, faults)}"
+        return f"Write it with hours, minutes and seconds, as in 0:59:30, or leave it empty.{as_missing}"
+    fix = f"Write it as in 2024-01-31, or leave it empty.{as_missing}"
     if re.fullmatch(r"\d{5}([.,]\d+)?", cell):
         fix = "If it is a spreadsheet's number for a date, format the column as dates there. " + fix
     if (order := order_of(form.pattern)) and share_of_dates([cell]):
@@ -95,7 +97,7 @@ def way_out_of_time(cell: str, faults: Text, form: Form) -> str:
     return fix
 
 
-def _as_missing(cell: str, faults: Text) -> str:
+def _as_missing(name: str, cell: str, faults: Text) -> str:
     """A sentence to append that offers --na, if `cell` is one of a few short words or codes such as 0000-00-00."""
     words = [
         word
@@ -105,4 +107,7 @@ def _as_missing(cell: str, faults: Text) -> str:
     ]
     if cell not in words or len(words) > FEW_SPELLINGS:
         return ""
-    return f" If it means missing, add --na={shlex.quote(','.join(words))}."
+    spellings = ",".join(words)
+    if any(map(SHORT_NUMBER.fullmatch, words)):
+        spellings = f"{name}={spellings}"
+    return f" If it means missing, add --na={shlex.quote(spellings)}."

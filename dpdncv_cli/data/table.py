@@ -91,14 +91,15 @@ class Table:
         cell, top = faults.levels[faults.codes[row]].strip(), len(places)
         if (form := self.forms.get(column)) and form.unit in (DAYS, HOURS):
             kind = "date" if form.unit == DAYS else "duration"
-            raise InputError(f"{where}: {quote(cell)} is not a {kind}{more}. {way_out_of_time(cell, faults, form)}")
+            fix = way_out_of_time(self.names[column], cell, faults, form)
+            raise InputError(f"{where}: {quote(cell)} is not a {kind}{more}. {fix}")
         is_on_top = self.first_row == 1 and places[-1] == top - 1
         if is_on_top and not (is_number(cell) or limit_of(cell)) and self.may_be_header(top):
             fix = f"If the row is part of the header, use --header-rows {top + 1}; if it is the header, --skip-rows."
         elif fold(cell) == fold(self.names[column]):
             fix = "If the row repeats the header, as in files that were stacked, delete it."
         else:
-            fix = way_out(cell, numbers, faults, fix, self.below_limit is not None)
+            fix = way_out(self.names[column], cell, numbers, faults, fix, self.below_limit is not None)
         raise InputError(f"{where}: {quote(cell)} is not a number{more}. {fix}")
 
     def has_typos(self, column: int, share: float) -> bool:

@@ -1,12 +1,13 @@
 """The inputs that scikit-learn's users hand to the estimators."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.ensemble import AdaBoostClassifier
 
 import dpdncv_cli
-from dpdncv_cli.sklearn import DPDClassifier, DPDRegressor
+from dpdncv_cli.sklearn import DPDClassifier, DPDRegressor, DPDSurvivalAnalysis
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -56,3 +57,31 @@ def test_the_classifier_can_be_boosted(plain):
     first, *later = AdaBoostClassifier(DPDClassifier(), n_estimators=3).fit(X, y).estimators_
     assert later
     assert first.coef_ == pytest.approx(DPDClassifier().fit(X, y).coef_)
+
+
+@pytest.fixture(scope="module")
+def survival(cases):
+    """A fitted estimator, and its X."""
+    table = pd.read_csv(cases / "censor_flag.csv")
+    X, y = table[["age", "marker"]].to_numpy(), np.rec.fromarrays([table.CNSR == 0, table.AVAL])
+    return DPDSurvivalAnalysis(alpha=0, lam=0).fit(X, y), X
+
+
+def test_the_functions_of_time_are_those_of_survfit(survival):
+    estimator, X = survival
+    expected = [1, 0.8462, 0.478]  # R's survfit of coxph, for the first row
+    (chance,), (hazard,) = (
+        estimator.predict_survival_function(X[:1]),
+        estimator.predict_cumulative_hazard_function(X[:1]),
+    )
+    assert chance([0, 100, 500]) == pytest.approx(expected, abs=2e-3)
+    assert np.exp(-hazard(500)) == pytest.approx(expected[2], abs=2e-3)
+    array = estimator.predict_survival_function(X[:3], return_array=True)
+    assert array == pytest.approx(estimator.predict_survival(X[:3], estimator.unique_times_))
+    with pytest.raises(ValueError, match="within the follow-up"):
+        chance(1e6)
+
+
+def test_each_time_has_its_column_also_if_it_repeats(survival):
+    estimator, X = survival
+    assert estimator.predict_survival(X, [500, 100, 500.0])[0] == pytest.approx([0.478, 0.8462, 0.478], abs=2e-3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from dpdncv_cli.phrases import count, examples, quote
 MOST_KEYS = 30  # the columns of each kind that are tried as ids
 NO_ID = MISSING - {"NA"}  # which may be Namibia
 NAMED_IDS = 10  # in a warning
+# The options that a warning about the second table may name, though they do not reach that table.
+FOR_THE_DATA_ALONE = re.compile(r"--(sheet|decimal)")
 COPIED_COLUMNS = 512  # at a time, so that no temporary is the size of the table
 
 
@@ -45,7 +48,7 @@ def joined(main: Reader, second: Reader, label: str, read: ReadOptions, expected
         *(f"{note} in {label}" for note in right.table.notes),
     ]
     table.warnings = [w for w in left.table.warnings if w not in main.header.warnings]
-    table.warnings += [f"In {label}: {warning}" for warning in right.table.warnings]
+    table.warnings += [_about_second(warning, label) for warning in right.table.warnings]
     if passed_over:
         table.warnings.append(
             f"Matched the rows on {pair.names}. By {passed_over[0].names} they would pair differently; "
@@ -57,6 +60,14 @@ def joined(main: Reader, second: Reader, label: str, read: ReadOptions, expected
         )
     _report_ids(table, pair, label, f"{matched} by id")
     return table
+
+
+def _about_second(warning: str, label: str) -> str:
+    """A warning about the second table. Advice that would change how the data is read gives way to other advice."""
+    if FOR_THE_DATA_ALONE.search(warning):
+        finding = re.split(r"; |\. If ", warning)[0]
+        warning = f"{finding}. If that is wrong, save the table by itself, with a decimal point and no thousands marks."
+    return f"In {label}: {warning}"
 
 
 def _report_ids(table: Table, pair: Pair, label: str, matched: str) -> None:

@@ -116,10 +116,12 @@ class LabelledReader(ColumnarReader):
             label = quote(next(iter(blanked.values())))
             warnings.append(f"Took codes with labels such as {label} as missing among the numbers of {names(blanked)}.")
         if apart:
-            code, label = next(iter(apart.values()))
+            column, (code, label) = next(iter(apart.items()))
+            # A comma would split the label, and the bare code may be a true value in other columns.
+            spelling = f"{self.header.names[column]}={code}" if "," in label else label
             warnings.append(
                 f"Labelled codes lie far from the other numbers of {names(apart)}, and were taken as numbers. "
-                f"If {code} ({quote(label)}) means missing, add --na={shlex.quote(code if ',' in label else label)}."
+                f"If {code} ({quote(label)}) means missing, add --na={shlex.quote(spelling)}."
             )
         if self._file.catalog_fault:
             warnings.append(f"Read the data without value labels. {self._file.catalog_fault}")

@@ -134,7 +134,7 @@ class StatFile:
         return {"encoding": RAW} if self._is_raw else {}
 
     def _read(self, **options: Any) -> tuple[dict[str, list[Any]], Any]:
-        """The library's conversion of dates is off also for the metadata, where it fails on a range of missing codes."""
+        """The library's conversion of dates is off also for the metadata, where it fails on missing codes."""
         read = getattr(pyreadstat, f"read_{self.kind}")
         source = (
             _WithoutCharset(self._file) if self.kind == "sas7bdat" and self._encoding and self._is_raw else self._file

@@ -3,6 +3,9 @@
 import re
 import shlex
 
+import numpy as np
+import pandas as pd
+import pyreadstat
 import pytest
 
 import dpdncv_cli
@@ -61,3 +64,44 @@ def test_the_options_hold_for_a_response_that_is_given_as_values(plain):
     X, y = plain.drop(columns="y"), plain.y.astype(str).str.replace(".", ",")
     model = dpdncv_cli.fit(X, ["ND", *y[1:]], na="ND", decimal=",")
     assert model.coefficients == pytest.approx(dpdncv_cli.fit(plain[1:], "y").coefficients)
+
+
+def test_hash_lines_above_the_header_may_hold_numbers(cases):
+    model = dpdncv_cli.fit(cases / "hash_header.txt", "OS_MONTHS", event="OS_EVENT", id="PATIENT_ID", keep="*", alpha=0)
+    assert np.exp(model.coefficients["marker"]) == pytest.approx(1.747, abs=0.002)  # as in R's coxph
+
+
+@pytest.mark.parametrize("top", ["#1,1,1,1,1,1,1\n", "#a,b,c,d,e,f,g\n#,1,2,3,4,5,6\n", "# note\n#0,1,2,3,4,5,6\n\n"])
+def test_other_hash_lines_with_numbers(top, plain, write, as_plain):
+    as_plain(write(top + csv(plain)))
+
+
+def test_no_header_is_offered_with_the_titles_to_skip(plain, write, cli):
+    path = write("A study\n\n" + csv(plain[["a", "b", "y"]], header=False))
+    options = re.search(r"Use (.*) to call", cli(f"fit {path} --y x3", status=2).err)[1]
+    cli(f"fit {path} --y x3 -o model.json {options}")
+    assert dpdncv_cli.load("model.json").coefficients == pytest.approx({"x1": 1.959, "x2": -1.454}, abs=0.03)
+
+
+def test_a_number_that_means_no_date_is_missing_in_that_column_alone(plain, write, cli):
+    days = pd.date_range("2020-01-01", periods=60).strftime("%Y-%m-%d").tolist()
+    path = write(csv(plain.assign(day=["0", *days[1:]], dose=[0, 1, 2] * 20)))
+    option = re.search(r"--na=\S+(?=\.)", cli(f"fit {path} --y y --keep day", status=2).err)[0]
+    cli(f"fit {path} --y y --keep day -o model.json {option}")
+    assert dpdncv_cli.load("model.json").n == 59
+
+
+def test_a_labelled_code_is_missing_in_its_column_alone(plain, tmp_path):
+    table = plain.assign(visits=[99, *range(1, 60)], weight=[70, 99, 99] * 20)
+    labels = {"visits": {99: "moved, no address"}}
+    pyreadstat.write_sav(table, path := tmp_path / "t.sav", variable_value_labels=labels)
+    spelling = re.search(r"--na=(\S+)\.", dpdncv_cli.fit(path, "y").warnings[0])[1]
+    assert dpdncv_cli.fit(path, "y", na=spelling).n == 59
+
+
+def test_a_second_table_is_offered_no_option_that_misses_it(plain, write):
+    ids = [f"s{k}" for k in range(60)]
+    second = write(csv(pd.DataFrame({"id": ids, "cost": [f"1,{k + 100}" for k in range(60)]})), "second.csv")
+    (warning,) = dpdncv_cli.fit(plain.assign(id=ids), "y", join=second).warnings
+    assert "as a thousands separator" in warning
+    assert "--decimal" not in warning

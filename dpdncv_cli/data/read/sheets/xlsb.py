@@ -1,4 +1,4 @@
-"""An .xlsb workbook. As of an .xlsx, calamine reads the values, and a survey finds the errors and formats that it hides.
+"""An .xlsb workbook. Calamine reads the values, and a survey finds the errors and formats that it hides.
 
 A part is a run of records, each a type, a size and its content. Their layouts are in Microsoft's [MS-XLSB].
 """

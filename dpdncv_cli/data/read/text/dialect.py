@@ -177,7 +177,7 @@ class _HeaderSearch:
             sparser = record.filled < following.filled
             return sparser or narrower or apart or len(record.cells) > max(self.width, len(following.cells))
         if self.is_data(following) and len(following.cells) == self.width and following.filled > 2:
-            return False
+            return len(record.cells) == 1 and following.start > record.end  # a title above a table with no header
         return record.filled < self.width - 1 and record.filled <= max(1, self.width / 2)
 
     def first_row(self, has_header: bool) -> int:
