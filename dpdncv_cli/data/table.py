@@ -38,6 +38,7 @@ class Table:
     declared: frozenset[int] = frozenset()  # the columns that the input says are categorical
     orders: dict[int, list[str]] = field(default_factory=dict)  # the levels of those that it says are ordered
     na: tuple[str, ...] = ()  # the spellings that were asked to be missing
+    header_rows: int = 1  # how many lines the options say that the header takes; 0 under --no-header
     first_row: int = 1  # over 1 in the later chunks of a stream
     totals: list[int] = field(default_factory=list)  # the rows, from 0, that sum up others or repeat the header
     headers: list[int] = field(default_factory=list)  # those of them that repeat it
@@ -95,7 +96,10 @@ class Table:
             raise InputError(f"{where}: {quote(cell)} is not a {kind}{more}. {fix}")
         is_on_top = self.first_row == 1 and places[-1] == top - 1
         if is_on_top and not (is_number(cell) or limit_of(cell)) and self.may_be_header(top):
-            fix = f"If the row is part of the header, use --header-rows {top + 1}; if it is the header, --skip-rows."
+            depth = self.header_rows + top
+            fix = f"If the row is part of the header, use --header-rows {depth}; if it is the header, --skip-rows."
+            if self.header_rows == 0:
+                fix = "If the row is the header, leave out --no-header."
         elif fold(cell) == fold(self.names[column]):
             fix = "If the row repeats the header, as in files that were stacked, delete it."
         else:

@@ -22,7 +22,11 @@ MOST_KEYS = 30  # the columns of each kind that are tried as ids
 NO_ID = MISSING - {"NA"}  # which may be Namibia
 NAMED_IDS = 10  # in a warning
 # The options that a warning about the second table may name, though they do not reach that table.
-FOR_THE_DATA_ALONE = re.compile(r"--(sheet|decimal)")
+# With each, what to do instead.
+FOR_THE_DATA_ALONE = {
+    "--sheet": "save the right sheet by itself",
+    "--decimal": "save the table with a decimal point and no thousands marks",
+}
 COPIED_COLUMNS = 512  # at a time, so that no temporary is the size of the table
 
 
@@ -64,9 +68,10 @@ def joined(main: Reader, second: Reader, label: str, read: ReadOptions, expected
 
 def _about_second(warning: str, label: str) -> str:
     """A warning about the second table. Advice that would change how the data is read gives way to other advice."""
-    if FOR_THE_DATA_ALONE.search(warning):
-        finding = re.split(r"; |\. If ", warning)[0]
-        warning = f"{finding}. If that is wrong, save the table by itself, with a decimal point and no thousands marks."
+    for option, remedy in FOR_THE_DATA_ALONE.items():
+        if option in warning:
+            finding = re.split(r"; |\. If ", warning)[0]
+            return f"In {label}: {finding}. If that is wrong, {remedy}."
     return f"In {label}: {warning}"
 
 

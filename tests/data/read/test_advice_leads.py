@@ -105,3 +105,13 @@ def test_a_second_table_is_offered_no_option_that_misses_it(plain, write):
     (warning,) = dpdncv_cli.fit(plain.assign(id=ids), "y", join=second).warnings
     assert "as a thousands separator" in warning
     assert "--decimal" not in warning
+
+
+def test_the_header_rows_that_are_offered_count_those_that_were_given(plain, write, as_plain):
+    names, rows = csv(plain).split("\n", 1)
+    path = write("\n".join([names, ",".join(["mg"] * 7), ",".join(["a label"] * 7), rows]))
+    with pytest.raises(InputError, match="use --header-rows 3"):
+        dpdncv_cli.fit(path, "y", header_rows=2)
+    as_plain(path, header_rows=3)
+    with pytest.raises(InputError, match="leave out --no-header"):
+        dpdncv_cli.fit(write(csv(plain)), "x1", no_header=True)
