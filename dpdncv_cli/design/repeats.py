@@ -8,6 +8,7 @@ import shlex
 
 import numpy as np
 
+from dpdncv_cli.core.draws import draw_rows
 from dpdncv_cli.data.cells import MISSING, id_of
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.text import Text
@@ -110,7 +111,7 @@ def near_copies(X: np.ndarray) -> list[str]:
     """A warning if most rows have a neighbour that is far nearer than their tenth nearest."""
     if (Z := _measured(X, slice(COMPARED_ROWS))).shape[1] < FEWEST_COMPARED or len(Z) < 30:
         return []
-    some, squares = Z[:: -(-len(Z) // PROBED_ROWS)], np.einsum("ij,ij->i", Z, Z)
+    some, squares = Z[draw_rows(len(Z), PROBED_ROWS)], np.einsum("ij,ij->i", Z, Z)
     distances = np.partition(squares + np.einsum("ij,ij->i", some, some)[:, None] - 2 * some @ Z.T, (1, 10), axis=1)
     if np.mean((distances[:, 1] > 1e-9) & (distances[:, 1] < NEAR * distances[:, 10])) < 0.5:
         return []

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from dpdncv_cli.core.arrays import Floats, median, tally
+from dpdncv_cli.core.draws import draw_rows
 from dpdncv_cli.core.families.densities import Density
 from dpdncv_cli.core.families.spread import Curve
 from dpdncv_cli.core.inference.sandwich import Sandwich
@@ -16,7 +17,7 @@ from dpdncv_cli.core.tuning.path import Point
 
 # A row this many cutoffs off the fit is wild: no tail of the errors, however long, accounts for it.
 WILD = 1.5
-# So many evenly spaced rows give the quantiles well enough.
+# So many rows give the quantiles well enough.
 MOST_ROWS = 100_000
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.975, 0.99])
 
@@ -46,8 +47,9 @@ def tail_widening(density: Density, sizes: Floats, frequencies: Floats, df: floa
 
     `sizes` are the rows' studentised residuals, without their signs.
     """
-    every = slice(None, None, len(sizes) // MOST_ROWS + 1)
-    sizes, frequencies, total = sizes[every], frequencies[every], frequencies.sum()
+    total = frequencies.sum()
+    rows = draw_rows(len(sizes), MOST_ROWS)
+    sizes, frequencies = sizes[rows], frequencies[rows]
     tame = sizes <= max(WILD * density.cutoff(total), median(sizes, frequencies))
     values, counts = tally(sizes[tame], frequencies[tame])
     ends = np.cumsum(counts)

@@ -1,0 +1,32 @@
+"""The seeded draw of rows, and the order that makes it blind to how a table was sorted."""
+
+import numpy as np
+import pytest
+
+from dpdncv_cli.core.draws import draw_rows, rows_by_value
+from dpdncv_cli.core.families.densities import Normal
+from dpdncv_cli.core.inference.intervals import tail_widening
+
+
+def test_a_draw_is_sorted_repeatable_and_whole_if_the_rows_are_few():
+    rows = draw_rows(5000, 300)
+    assert len(rows) == 300 and (np.diff(rows) > 0).all() and np.array_equal(rows, draw_rows(5000, 300))
+    assert draw_rows(4, 300).tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("period", [2, 7, 12])
+def test_a_draw_holds_every_phase_of_a_period(period):
+    counts = np.bincount(draw_rows(6000 * period, 6000) % period, minlength=period)
+    assert counts == pytest.approx(6000 / period, rel=0.15)
+
+
+def test_rows_are_ordered_as_a_full_sort_orders_them():
+    table = np.random.default_rng(0).integers(4, size=(5, 300)) * 1.0
+    assert np.array_equal(table[:, rows_by_value(table[0], table[1:])], table[:, np.lexsort(table[::-1])])
+
+
+def test_intervals_of_a_long_table_of_pairs_hold_both_kinds_of_row():
+    n = 150_000
+    sizes = np.abs(np.random.default_rng(0).normal(size=n)) * np.tile([1, 1.5], n // 2)
+    widenings = [tail_widening(Normal(), one, np.ones(n), n) for one in (sizes, sizes[::-1])]
+    assert widenings[0].values == pytest.approx(widenings[1].values, rel=0.02) and widenings[0].values.min() > 1.15
