@@ -8,12 +8,12 @@ from itertools import islice
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, tally
 from dpdncv_cli.core.basis.derived import Bend
 from dpdncv_cli.data.reading import DAYS, HOURS
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.model.data import ModelData
-from dpdncv_cli.model.effects import Effect
+from dpdncv_cli.model.effects import POINTS, Effect
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.phrases import rounded
 from dpdncv_cli.report.layout import response_name
@@ -21,6 +21,12 @@ from dpdncv_cli.report.text import shorten
 
 # A column's step spans its middle half or, where that is one value, the first of these that has two.
 SPANS = ((0.25, 0.75), (0.05, 0.95), (1e-12, 1.0))
+# Two single quantiles are so noisy that like columns of a short table would take unlike steps. So the lower quartile of
+# a column with many values is the mean of these, and the upper one likewise.
+AROUND_QUARTILE = np.linspace(0.1, 0.4, 31)
+# Rounding may move a step by the first share of its length. It may change that length only by the second, since the
+# effect that is shown changes by as much.
+SHIFT, STRETCH = 0.15, 0.025
 MOST_CONTRASTS, MOST_LEVELS = 15, 5
 
 
@@ -86,23 +92,60 @@ def contrasts(model: ModelData, effects: Sequence[Effect]) -> list[Contrast]:
 
 
 def _of_numbers(effect: Effect, doubtful: set[str]) -> Iterator[Contrast]:
-    steps = (effect.quantiles(*span) for span in SPANS)
-    start, end = next((ends for ends in steps if ends[0] < ends[1]), (effect.x.min(), effect.x.max()))
-    start, end = _round(effect, start, end)
-    digits = next((digits for digits in range(3, 15) if abs(end - start) > 10 ** (1 - digits) * abs(end)), 15)
+    start, end = _round(effect, *_usual_step(effect))
+    digits = _digits(start, end)
     ends = [written(effect, start, digits)], [written(effect, end, digits)]
     yield Contrast(effect, *ends, doubtful.issuperset(effect.terms), *effect.contrast(start, end))
 
 
-def _round(effect: Effect, start: float, end: float) -> Floats:
-    """The roundest values that make about the same step, within the column's range."""
-    ends = np.array([start, end])
-    for unit in 10 ** np.floor(np.log10((end - start) or 1.0)) * np.array([5, 1, 0.5, 0.1]):
-        near = np.round(ends / unit) * unit + 0.0
-        inside = effect.x.min() <= near[0] and near[1] <= effect.x.max()
-        if inside and np.abs(near - ends).max() <= (end - start) / 3.5 and len(effect.values) > 2:
-            return near
-    return ends
+def _usual_step(effect: Effect) -> tuple[float, float]:
+    """The quartiles of a column, or the ends of a wider span if those are equal."""
+    for span in SPANS:
+        start, end = effect.quantiles(*span)
+        if start < end:
+            has_many_values = len(effect.values) == POINTS
+            return _smoothed_quartiles(effect) if span == SPANS[0] and has_many_values else (start, end)
+    return effect.x.min(), effect.x.max()
+
+
+def _smoothed_quartiles(effect: Effect) -> tuple[float, float]:
+    """The mean of the quantiles about each quartile, on the scale that the column is fitted on."""
+    values, counts = tally(effect.x, effect.shared.weights)
+    shares = np.cumsum(counts) / counts.sum()
+    quantiles = values[shares.searchsorted([AROUND_QUARTILE, 1 - AROUND_QUARTILE])]
+    start, end = np.exp(np.log(quantiles).mean(axis=1)) if effect.feature.log else quantiles.mean(axis=1)
+    return start, end
+
+
+def _round(effect: Effect, start: float, end: float) -> tuple[float, float]:
+    """The roundest values that make a step of the same length in about the same place, within the column's range."""
+    if len(effect.values) <= 2 or start == end:
+        return start, end
+    for unit in 10 ** np.floor(np.log10(end - start)) * np.array([5, 1, 0.5, 0.1, 0.05, 0.01]):
+        for low in np.array([np.round(start / unit), np.floor(start / unit), np.ceil(start / unit)]) * unit + 0.0:
+            high = low + np.round((end - start) / unit) * unit
+            inside = effect.x.min() <= low and high <= effect.x.max()
+            if inside and abs(low - start) <= SHIFT * (end - start) and _same_length(effect, (start, end), (low, high)):
+                return float(low), float(high)
+    return start, end
+
+
+def _same_length(effect: Effect, step: tuple[float, float], other: tuple[float, float]) -> bool:
+    """Whether two steps are about as long on the scale that the column is fitted on."""
+    ends = np.array([step, other])
+    if effect.feature.log:
+        ends = np.log(ends)
+    length, other_length = ends[:, 1] - ends[:, 0]
+    return bool(abs(other_length - length) <= STRETCH * length)
+
+
+def _digits(start: float, end: float) -> int:
+    """The significant digits, from three on, with which the ends of a step show its length."""
+    for digits in range(3, 15):
+        low, high = (float(f"{value:.{digits}g}") for value in (start, end))
+        if np.allclose([low, high], [start, end], rtol=0, atol=STRETCH / 10 * (end - start)):
+            return digits
+    return 15
 
 
 def written(effect: Effect, value: float, digits: int = 3) -> str:

@@ -104,7 +104,7 @@ def test_an_effect_is_that_of_a_round_step_near_the_quartiles(folder, kind):
     }[kind]
     data = X.assign(y=np.exp(y) if kind == "logs" else y)
     dpdncv_cli.fit(data, "y", alpha=0, lam=0, **options).report("page.html", evaluate=False)
-    known, quartiles = sm.GLM(y, sm.add_constant(X), family).fit(), [550, 450]
+    known, quartiles = sm.GLM(y, sm.add_constant(X), family).fit(), [560, 430]
     effects = np.array([known.params.dose, *known.conf_int().loc["dose"]]) * np.ptp(quartiles)
     expected = -effects[[0, 2, 1]] if kind == "numbers" else np.exp(effects)
     sentence = re.search(r"Where (\w+) is (.*?)\)", Page()["findings"])

@@ -71,7 +71,7 @@ def estimates_section(model: ModelData, effects: Sequence[Effect]) -> Section | 
 
 def _forest(model: ModelData, effects: Sequence[Effect], contrasts: Sequence[Contrast]) -> Picture:
     caption = sentences(
-        "A column of numbers takes a usual step: between round values near its quartiles."
+        "A column of numbers takes a usual step: about its interquartile range."
         * any(not one.effect.levels for one in contrasts),
         "The other columns stay at typical values.",
         "Bars are 95% intervals." * (contrasts[0].low < contrasts[0].high),
