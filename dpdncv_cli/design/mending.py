@@ -34,6 +34,8 @@ class Mender:
         """`extent` holds the least and the greatest fitted value of each of the `k` features."""
         self.step, self._extent = step, extent
         self._under, self._over, self._present = np.zeros((3, k), dtype=int)
+        self.replaced = np.zeros(k, dtype=int)
+        """How many values of each feature have been replaced so far, without the gaps."""
 
     @property
     def moved(self) -> Mask:
@@ -66,6 +68,7 @@ class Mender:
         cells = cells.take((cells.cols < X.shape[1]) & ~blank[cells.rows])
         if self.step.repairs:
             X[cells.rows, cells.cols] = cells.expected
+            self.replaced += np.bincount(cells.known().cols, minlength=X.shape[1])
             return cells
         return cells.known()
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NORMAL_IQR, Floats, Indices, blocks, largest, picked
 from dpdncv_cli.core.cells.margins import Margins
+from dpdncv_cli.core.draws import draw_rows
 
 HELPERS = 4
 # A column is checked against its helpers if they leave under this share of its variance, and it has so many values.
@@ -16,8 +17,11 @@ CHECKED, FEWEST_VALUES = 0.5, 15
 # A cell is then impossible beyond so many deviations of that regression, and beyond the second number of the column's
 # own.
 FAR, MATERIAL = 6.0, 1.0
-# Real residuals have long tails, so the limit is also this many times the size that a tenth of them exceed.
-OVER_TAIL = 3.0
+# Real residuals have long tails, as those of skewed columns do. So the limit also goes on from the size that a tenth of
+# them exceed, by this power of its ratio to their median. For normal residuals that gives `FAR` deviations again.
+TAIL_POWER = 1.45
+# If the median is under this share of that size, most rows fit exactly and the others are of another kind.
+EXACT_SHARE = 0.1
 # Scores are cut here for the correlations that choose the helpers.
 REACH = 3.0
 # In a large table they are chosen on about so many cells, but on no fewer rows than the second number.
@@ -60,7 +64,8 @@ def _regressions(cols: Indices, covariances: Floats, sets: Indices) -> tuple[Flo
 
 def find_links(X: Floats, margins: Margins, targets: Indices) -> Links:
     """For those of the `targets` that any column goes with, beyond what chance would give the best of them."""
-    some = X[:: max(min(X.size // SCREENED_CELLS, len(X) // FEWEST_SCREENED), 1)]
+    screened = max(SCREENED_CELLS // max(X.shape[1], 1), FEWEST_SCREENED)
+    some = X if len(X) <= screened else X[draw_rows(len(X), screened)]
     (n, p), own = some.shape, _sound_scores(some, margins, targets)
     unit, best, helpers = (
         _unit_lengths(own).T,
@@ -89,11 +94,12 @@ def find_links(X: Floats, margins: Margins, targets: Indices) -> Links:
         sizes = np.abs(centred[:, 0] - (slopes[:, None] @ centred[:, 1:])[:, 0])
         ordered = np.sort(np.where(whole, sizes, np.inf), axis=1)
         half, tenth = (ordered[links, (share * whole.sum(axis=1)).astype(int)] for share in (0.5, 0.9))
-        limits = np.maximum(np.maximum(FAR * half * 2 / NORMAL_IQR, OVER_TAIL * tenth), MATERIAL)
+        tail_ratio = tenth / np.maximum(half, EXACT_SHARE * tenth + 1e-300)
+        limits = np.maximum(np.maximum(FAR * half * 2 / NORMAL_IQR, tenth * tail_ratio**TAIL_POWER), MATERIAL)
         if np.array_equal(sound := whole & (sizes < limits[:, None] * 2 / 3), whole):
             break
     measured = np.count_nonzero(np.diff(np.sort(Z[:, 0], axis=1)), axis=1) >= FEWEST_VALUES
-    usual = half > 0.1 * tenth  # where most rows fit exactly, the others are of another kind
+    usual = half > EXACT_SHARE * tenth
     limits = np.where(
         measured & usual & (deviations**2 < CHECKED * covariances[:, 0, 0]), np.maximum(limits / deviations, FAR), 0
     )

@@ -1,4 +1,4 @@
-"""Each column by itself: a scale on which it is about even, and the fences beyond which a value is no part of it."""
+"""Each column by itself: its centre and scale, and the fences beyond which a value is no part of it."""
 
 from __future__ import annotations
 
@@ -19,17 +19,19 @@ WINDOW = 10
 DIRTY, FEWEST_DIRTY, PROBED = 0.003, 3, 200
 # Slips do not repeat, so a value that comes three times within so many deviations is real, unless it is a code.
 RECURRING = 10.0
-# A column of 0 or more gets a log scale if its bulk reaches this much further above the median than below it, and spans
-# the second ratio.
-SKEW, SPAN = 1.3, 1.5
-# A fit follows it in its own units, where a step on that scale is vast. So its fence is at most so many times its last
-# value.
+# A column's skew is how many times as far its bulk reaches on one side of the median as on the other. Under the first
+# number it is taken for none. Over the second, a log scale would hide even a slipped decimal point.
+LEAST_SKEW, MOST_SKEW = 1.2, 3.0
+# The log of the skew of n values is lessened by this over √n, which is about its standard error.
+SKEW_ERROR = 3.0
+# A fit follows a skewed column in its own units, where a step on a log scale is vast. So the fence of its long tail is
+# at most so many times as far from the origin of that scale as its last value is.
 LOG_REACH = 4.0
-# A column that follows the rows' order this closely is a trend, and may go on for so many times its bulk.
-TREND, ONWARD, TREND_ROWS = 0.95, 10.0, 60
 # From this share on, zeros mean none of something, however far the other values are.
 ZEROS = 0.02
 FEWEST_VALUES = 8
+# A step between values that is this many times the one before it has skipped a value of the scale.
+SKIPPED_STEP = 1.5
 CODES = np.sort([float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 12) for part in range(4)])
 LARGEST = float(np.finfo(float).max)
 
@@ -53,7 +55,7 @@ LENIENT, STRICT = Suspicion(6.0, 7.0, ((2.6, 3.9),), 8), Suspicion(3.5, 2.5, ((2
 @dataclass(frozen=True)
 class Margins:
     knee: Floats
-    """The scale is asinh(x / knee), which is a log above the knee. It is x itself where this is 0."""
+    """The scale is x itself where this is 0, as it is in every new fit. An older model may have asinh(x / knee)."""
     centre: Floats
     scale: Floats
     """Those two are on that scale."""
@@ -74,6 +76,47 @@ class Margins:
         return (self.low > X) | (self.high < X)
 
 
+@dataclass(frozen=True)
+class TailScale:
+    """A scale on which each column's bulk is about symmetric: asinh((x - origin) / knee), or x where the knee is 0.
+
+    It is a log beyond the knee. Both numbers come from the column's quantiles, so they move with its origin and unit.
+    """
+
+    origin: Floats
+    knee: Floats
+    long_side: Floats
+    """1 for a column that is skewed to the right, -1 to the left, and 0 for neither."""
+
+    @classmethod
+    def of(cls, low: Floats, middle: Floats, high: Floats, pile: Floats, count: Indices) -> TailScale:
+        """From three quantiles of so many values, which lack any `pile` of ties.
+
+        The origin is the threshold of a three-parameter log-normal law with their skew, and the knee is half way from
+        there to the bulk.
+        """
+        long = np.maximum(high - middle, middle - low)
+        short = np.minimum(high - middle, middle - low)
+        # Tied quantiles stand for values that were rounded, in steps such as the one to the pile.
+        short = np.where(short > 0, short, np.abs(middle - pile) / 2)
+        skew = long / np.where(short > 0, short, np.inf)
+        skew = np.minimum(skew / np.exp(SKEW_ERROR / np.sqrt(np.maximum(count, 1))), MOST_SKEW)
+        skewed = skew > LEAST_SKEW
+        skew = np.maximum(skew, LEAST_SKEW)
+        long_side = np.sign((high - middle) - (middle - low))
+        to_origin = long / (skew - 1)
+        origin, knee = middle - long_side * to_origin, to_origin / skew / 2
+        return cls(np.where(skewed, origin, 0), np.where(skewed, knee, 0), np.where(skewed, long_side, 0))
+
+    def forward(self, values: Floats) -> Floats:
+        """Values on this scale. The last axis is that of the columns."""
+        return _warped(values - self.origin, self.knee)
+
+    def back(self, values: Floats) -> Floats:
+        """Values of this scale in the columns' own units."""
+        return self.origin + _unwarped(values, self.knee)
+
+
 def is_code(values: Floats) -> Mask:
     """Whether each is all nines, as 9, -999 and 99.9 are."""
     sizes = np.abs(values)
@@ -81,7 +124,7 @@ def is_code(values: Floats) -> Mask:
 
 
 def find_margins(X: Floats) -> Margins:
-    """From rows in the table's order. NaN is a gap. A doubtful value is likelier a typo beside clear ones."""
+    """The margins of X (n, p), in which NaN is a gap. A doubtful value is likelier a typo beside clear ones."""
 
     def by(rule: Suspicion, X: Floats) -> Margins:
         parts = (_margins(X[:, block].T, rule) for block in blocks(X.shape[1], len(X) // 4))
@@ -95,50 +138,88 @@ def find_margins(X: Floats) -> Margins:
 
 
 def _margins(columns: Floats, rule: Suspicion) -> Floats:
-    ordered, n = np.array(columns, order="C"), columns.shape[1]
+    """The fields of `Margins`, as an array (5, p), for `columns` (p, n)."""
+    ordered = np.array(columns, order="C")
     ordered.sort(axis=1)
-    low, median, high = _quantiles(ordered, count := _present(ordered))
-    zeros = (ordered == 0).sum(axis=1) >= np.maximum(ZEROS * count, 2)
+    count = _present(ordered)
+    low, median, high = _quantiles(ordered, count)
+    has_zeros = (ordered == 0).sum(axis=1) >= np.maximum(ZEROS * count, 2)
     # Where one value holds much of the bulk, as 0 may, it is the others that have a tail.
-    if (piled := (low == median) | (high == median)).any():
+    piled = (low == median) | (high == median)
+    if piled.any():
         ordered[piled] = np.sort(np.where(ordered[piled] == median[piled, None], np.nan, ordered[piled]), axis=1)
-    low, middle, high = _quantiles(ordered, count := _present(ordered))
-    trend = ONWARD * (high - low) * _is_trend(columns, median)
-    skewed = (low >= 0) & (high - middle > SKEW * (middle - low)) & (high > SPAN * low)
-    knee = np.where(skewed, np.where(low > 0, low, middle) / 2, 0.0)
-    low, middle, high, centre = _warped(np.array([low, middle, high, median]), knee)
-    scale = np.where(high > low, (high - low) / 2, np.abs(middle - centre)) / ndtri(1 - TAIL)
-    # Only the values from the nearest valley on can be cut off, or a code that recurs.
-    near = _unwarped(middle + np.outer([-1, 1], rule.valleys[-1][0] * scale), knee)[..., None]
-    outer = max(np.count_nonzero(side, axis=1).max() for side in (ordered < near[0], ordered > near[1]))
-    tied = (ordered[:, 0] == ordered[:, min(1, n - 1)]) | (ordered[:, -1] <= ordered[:, max(n - 2, 0)]) | (count < n)
-    reach = int(TAIL * n) if tied.any() else min(int(TAIL * n), outer)
-    depth, rows = np.arange(reach + WINDOW + 1), np.arange(len(ordered))[:, None]
-    ends = ordered[rows, depth.clip(max=n - 1)], ordered[rows, (count[:, None] - 1 - depth).clip(0)]
-    fences = []
-    for sign, tail, edge in zip((-1, 1), ends, (low, high), strict=True):
-        spread = np.maximum(sign * (edge - middle) / ndtri(1 - TAIL), scale)
-        distances = sign * (_warped(tail.T, knee) - middle).T / spread[:, None]
-        # Deviations are counted in the column's own units, in which a tail that ends is as short as it looks.
-        own = _unwarped(np.array([middle, middle + sign * spread]), knee)
-        least = np.minimum(sign * (_warped(own[0] + rule.near * (own[1] - own[0]), knee) - middle) / spread, rule.near)
-        last, fence = _unwarped(middle + sign * spread * np.array(_fence(distances, count, tail, rule, least)), knee)
-        if sign > 0:
-            fence = np.where(skewed, np.minimum(fence, LOG_REACH * last), fence)
-        fences.append(sign * np.fmax(sign * fence, np.maximum(sign * median, np.where(zeros, 0, -np.inf))))
-    enough = (count >= FEWEST_VALUES) & np.isfinite(scale) & (scale > 0)
+        count = _present(ordered)
+    bulk = _quantiles(ordered, count)
+    scale = _deviation(bulk, median)
+    has_scale = np.isfinite(scale) & (scale > 0)
+
+    lower, upper = _fences(ordered, count, bulk, median, rule)
+    lower, upper = np.fmin(lower, median), np.fmax(upper, median)
+    lower = np.where(has_zeros, np.minimum(lower, 0), lower)
+    upper = np.where(has_zeros, np.maximum(upper, 0), upper)
+    fenced = has_scale & (count >= FEWEST_VALUES)
     return np.nan_to_num(
         [
-            knee,
-            centre,
-            np.where(np.isfinite(scale) & (scale > 0), scale, 1),
-            np.where(enough, fences[0] - trend, -LARGEST),
-            np.where(enough, fences[1] + trend, LARGEST),
+            np.zeros(len(ordered)),
+            median,
+            np.where(has_scale, scale, 1),
+            np.where(fenced, lower, -LARGEST),
+            np.where(fenced, upper, LARGEST),
         ]
     )
 
 
-def _fence(distances: Floats, count: Indices, tail: Floats, rule: Suspicion, least: Floats) -> tuple[Floats, Floats]:
+def _deviation(bulk: Floats, median: Floats) -> Floats:
+    """The standard deviation of a normal law with the three quantiles of the `bulk`, or with its step from a pile."""
+    low, middle, high = bulk
+    return np.where(high > low, (high - low) / 2, np.abs(middle - median)) / ndtri(1 - TAIL)
+
+
+def _fences(ordered: Floats, count: Indices, bulk: Floats, median: Floats, rule: Suspicion) -> list[Floats]:
+    """The lower and the upper fence of sorted columns (p, n), which have `count` values and the quantiles `bulk`."""
+    n = ordered.shape[1]
+    tail_scale = TailScale.of(bulk[0], bulk[1], bulk[2], median, count)
+    bulk = tail_scale.forward(bulk)
+    low, middle, high = bulk
+    scale = _deviation(bulk, tail_scale.forward(median))
+    # Only the values from the nearest valley on can be cut off, or a code that recurs.
+    near = tail_scale.back(middle + np.outer([-1, 1], rule.valleys[-1][0] * scale))[..., None]
+    outer = max(np.count_nonzero(side, axis=1).max() for side in (ordered < near[0], ordered > near[1]))
+    tied = (ordered[:, 0] == ordered[:, min(1, n - 1)]) | (ordered[:, -1] <= ordered[:, max(n - 2, 0)]) | (count < n)
+    reach = int(TAIL * n) if tied.any() else min(int(TAIL * n), outer)
+    columns, greatest = np.arange(len(ordered))[:, None], (count[:, None] - 1).clip(0)
+    depth = np.minimum(np.arange(reach + WINDOW + 1), greatest)
+    ends = ordered[columns, depth], ordered[columns, greatest - depth]
+    fences = []
+    for sign, tail, edge in zip((-1, 1), ends, (low, high), strict=True):
+        spread = np.maximum(sign * (edge - middle) / ndtri(1 - TAIL), scale)
+        distances = sign * (tail_scale.forward(tail.T) - middle).T / spread[:, None]
+        # Deviations are counted in the column's own units, in which a tail that ends is as short as it looks.
+        centre, one_out = tail_scale.back(np.array([middle, middle + sign * spread]))
+        nearest = tail_scale.forward(centre + rule.near * (one_out - centre))
+        least = np.minimum(sign * (nearest - middle) / spread, rule.near)
+        coded = _ends_in_code(tail, ordered)
+        reaches = np.array(_fence(distances, count, tail, coded, rule, least))
+        last, fence = tail_scale.back(middle + sign * spread * reaches)
+        farthest = tail_scale.origin + LOG_REACH * (last - tail_scale.origin)
+        too_far = (tail_scale.long_side == sign) & (sign * fence > sign * farthest)
+        fences.append(np.where(too_far, farthest, fence))
+    return fences
+
+
+def _ends_in_code(tail: Floats, ordered: Floats) -> Indices:
+    """The columns whose outermost value is a recurring code of nines, and not just the last step of their scale."""
+    coded = []
+    for j in np.flatnonzero((tail[:, 0] == tail[:, 1]) & is_code(tail[:, 0])).tolist():
+        steps = np.diff(np.unique(np.abs(ordered[j] - tail[j, 0])))
+        if len(steps) < 2 or not steps[0] < SKIPPED_STEP * steps[1]:
+            coded.append(j)
+    return np.array(coded, dtype=np.intp)
+
+
+def _fence(
+    distances: Floats, count: Indices, tail: Floats, coded: Indices, rule: Suspicion, least: Floats
+) -> tuple[Floats, Floats]:
     """The last sound value and the fence, from each column's outermost values, in deviations from its median."""
     beyond, rows = np.arange(distances.shape[1] - WINDOW), np.arange(len(distances))
     last, first = distances[:, : len(beyond)], distances[:, beyond - 1]
@@ -148,7 +229,7 @@ def _fence(distances: Floats, count: Indices, tail: Floats, rule: Suspicion, lea
     excess = (sums[:, : len(beyond)] - sums[:, WINDOW:]) / WINDOW - inner[:, WINDOW:]
     fences = np.maximum(last + rule.gap * np.maximum(excess, 0.3) / np.sqrt(beyond.clip(1, 4)), least[:, None])
     # A code need not be far, if it recurs and stands apart.
-    if len(coded := np.flatnonzero((tail[:, 0] == tail[:, 1]) & is_code(tail[:, 0]))):
+    if len(coded):
         apart = (tail[coded, : len(beyond)] != tail[coded, :1]) & (first[coded] == distances[coded, :1])
         fences[coded] = np.where(apart, np.minimum(fences[coded], 1.6 * last[coded] + 0.3), fences[coded])
     cuts = (first > fences) & (beyond <= TAIL * count[:, None]) & (beyond > 0)
@@ -166,14 +247,6 @@ def _fence(distances: Floats, count: Indices, tail: Floats, rule: Suspicion, lea
     return np.maximum(last[cut], real), np.maximum(fence, real * 1.01)
 
 
-def _is_trend(columns: Floats, median: Floats) -> Mask:
-    """Whether the first rows are nearly all on one side of the median, and the last on the other."""
-    third = (columns := columns[:, :: max(columns.shape[1] // TREND_ROWS, 1)]).shape[1] // 3
-    sides = 1 * (columns > median[:, None]) - (columns < median[:, None])
-    change = sides[:, sides.shape[1] - third :].sum(axis=1) - sides[:, :third].sum(axis=1)
-    return (np.abs(change) > 2 * TREND * third) & (third >= FEWEST_VALUES / 2)
-
-
 def _present(ordered: Floats) -> Indices:
     count, gappy = np.full(len(ordered), ordered.shape[1]), np.isnan(ordered[:, -1])
     count[gappy] -= np.isnan(ordered[gappy]).sum(axis=1)
@@ -181,8 +254,11 @@ def _present(ordered: Floats) -> Indices:
 
 
 def _quantiles(ordered: Floats, count: Indices) -> Floats:
-    places = np.round(np.outer([TAIL, 0.5, 1 - TAIL], (count - 1).clip(0))).astype(np.intp)
-    return ordered[np.arange(len(ordered)), places]
+    """The ends of each sorted column's bulk, and its median between them. Both ends are counted inward alike."""
+    columns, last = np.arange(len(ordered)), (count - 1).clip(0)
+    depth = np.round(TAIL * last).astype(np.intp)
+    median = ordered[columns, last // 2] / 2 + ordered[columns, last - last // 2] / 2
+    return np.array([ordered[columns, depth], median, ordered[columns, last - depth]])
 
 
 def _warped(X: Floats, knee: Floats) -> Floats:

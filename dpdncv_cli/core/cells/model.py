@@ -9,11 +9,14 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, blocks, largest
 from dpdncv_cli.core.cases import SEARCH_ROWS
-from dpdncv_cli.core.cells.links import MATERIAL, Links, find_links
+from dpdncv_cli.core.cells.links import MATERIAL, SCREENED_CELLS, Links, find_links
 from dpdncv_cli.core.cells.margins import Margins, find_margins, is_code
+from dpdncv_cli.core.draws import draw_rows, rows_by_value
 
-# The fences are learned on so many evenly spaced rows at most.
+# The fences are learned on so many rows at most.
 MOST_ROWS = 20_000
+# Rows that are the same in the response and in so many columns are alike to a draw.
+ORDERING_COLUMNS = 12
 # Relations bend at their ends. So a cell may be off a guess that is so many deviations out by this share of that.
 FAR_OUT, BEND = 2.0, 1.5
 # A row may have so many cells that are only impossible beside the others.
@@ -61,18 +64,22 @@ class CellModel:
     links: Links
 
     @classmethod
-    def learn(cls, X: Floats, gaps: Cells, helped: int, merit: Floats, favoured: Indices) -> CellModel:
-        """So many columns get helpers: the `favoured`, and those that follow the rows' `merit` most."""
-        rows = slice(None, None, step := -(-len(X) // MOST_ROWS))
-        some, merit = X[rows], merit[rows]
-        if len(gaps := gaps.take(gaps.rows % step == 0)):
-            some = some.copy(order="K")
-            some[gaps.rows // step, gaps.cols] = np.nan
-        margins, p = find_margins(some), X.shape[1]
-        some, merit = some[rows := slice(None, None, -(-len(some) // SEARCH_ROWS))], merit[rows]
-        alignment, medians, merit = np.zeros(p), margins.values(np.zeros(p)), (merit - merit.mean()).astype(np.float32)
-        for block in blocks(p, len(some) // 4) if p > helped else ():
-            alignment[block] = np.abs(merit @ (some[:, block] > medians[block]))
+    def learn(cls, X: Floats, y: Floats, gaps: Cells, helped: int, favoured: Indices) -> CellModel:
+        """The fences of each column of X (n, p), and helpers for `helped` of them. The order of the rows has no say.
+
+        Those columns are the `favoured`, and then the ones that go most with the response `y`. The `gaps` are the
+        cells of X that were filled.
+        """
+        n, p = X.shape
+        order: Indices = np.arange(n)
+        if n > SEARCH_ROWS or X.size > SCREENED_CELLS:
+            order = rows_by_value(y, X.T[:ORDERING_COLUMNS])
+        rows = np.sort(order[draw_rows(n, MOST_ROWS)]) if n > MOST_ROWS else np.arange(n)
+        margins = find_margins(_unfilled(X, gaps, rows))
+
+        rows = order[draw_rows(n, SEARCH_ROWS)]
+        some = _unfilled(X, gaps, rows)
+        alignment = _alignment(some, y[rows], margins) if p > helped else np.zeros(p)
         alignment[favoured] = np.inf
         return cls(margins, find_links(some, margins, np.sort(largest(alignment, helped))))
 
@@ -122,6 +129,31 @@ class CellModel:
         low, expected, high = margins.values(scores + np.outer([-1, 0, 1], deviations))
         values = np.where(empty[rows, cols], np.nan, X[rows, cols])
         return Cells(rows, cols, values, expected.clip(margins.low, margins.high), high / 2 - low / 2)
+
+
+def _unfilled(X: Floats, gaps: Cells, rows: Indices) -> Floats:
+    """Some rows of X, with NaN in their `gaps`. It is X itself if that changes nothing."""
+    if not len(gaps) and np.array_equal(rows, np.arange(len(X))):
+        return X
+    places = np.full(len(X), -1)
+    places[rows] = np.arange(len(rows))
+    gaps = gaps.take(places[gaps.rows] >= 0)
+    some = X[rows]
+    some[places[gaps.rows], gaps.cols] = np.nan
+    return some
+
+
+def _alignment(X: Floats, y: Floats, margins: Margins) -> Floats:
+    """How closely each column's side of its median goes with the response: its least value, lower half or upper."""
+    grades = 1.0 * (y > np.median(y)) + (y > y.min())
+    # Centred in whole numbers, whose sums are exact in any order.
+    grades = len(y) * grades - grades.sum()
+    medians = margins.values(np.zeros(X.shape[1]))
+    alignment = np.zeros(X.shape[1])
+    for block in blocks(X.shape[1], len(X) // 4):
+        sides = (X[:, block] > medians[block]).astype(np.int8) - (X[:, block] < medians[block])
+        alignment[block] = np.abs(grades @ sides)
+    return alignment
 
 
 def _runs(X: Floats) -> Iterator[slice]:

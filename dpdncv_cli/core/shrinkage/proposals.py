@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import combinations, islice
+from itertools import combinations, islice, product
 
 import numpy as np
 
@@ -43,8 +43,15 @@ def products(terms: Basis, b: Floats, cases: Floats, scores: Floats, structure: 
     return [
         Product((a, b), (centres[a], centres[b]), (reaches[a], reaches[b]))
         for a, b in distinct.values()
-        if np.logical_and(columns.X[:, a], columns.X[:, b]).any()  # two levels of a factor never meet
+        if _vary_together(columns.X[:, a], columns.X[:, b])
     ]
+
+
+def _vary_together(first: Floats, second: Floats) -> bool:
+    """Whether a product adds anything to two columns. It does not if one of them is always at rest, at an end of its
+    range, as with two levels of a factor."""
+    moving = [[column > column.min(), column < column.max()] for column in (first, second)]
+    return all((one & other).any() for one, other in product(*moving))
 
 
 def _clearest(squares: Floats, cases: Floats) -> Indices:

@@ -1,9 +1,9 @@
-"""Warnings about bad cells that a fit has left as they are."""
+"""Warnings about bad cells: those that a fit has left as they are, and columns in which it replaced many."""
 
 from __future__ import annotations
 
-import shlex
-from collections.abc import Iterator
+import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,43 +11,69 @@ from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.cells.margins import is_code
 from dpdncv_cli.core.cells.model import Cells
 from dpdncv_cli.design import Design
+from dpdncv_cli.model.checks.codes import Codes, about_codes
 from dpdncv_cli.phrases import EXAMPLES, count, examples, quote
 
 # Bad cells spoil a fit by rows once they are in this share of them, and in so many columns that none is to blame.
 SCATTERED, FEWEST_COLUMNS = 0.15, 3
+# Slips seldom spoil more of a column than this share.
+MUCH = 0.05
 
 
-def about_cells(design: Design, cells: Cells, among: Indices, step: int) -> Iterator[str]:
-    """From the `cells` of the terms `among`, which may be only some, in every so many rows."""
-    cells, n = cells.known(), len(design.y[::step])
-    if not len(cells):
-        return
-    used = np.unique(cells.cols).tolist()
-    names = {k: feature.column for k, feature in zip(used, design.features(among[used]), strict=True)}
-    sizes = np.unique(cells.rows, return_counts=True)[1]
-    worst = [names[k] for k in sorted(names, key=lambda k: -np.count_nonzero(cells.cols == k))]
+def about_cells(design: Design, cells: Cells, among: Indices, n: int, codes: Mapping[str, Codes]) -> list[str]:
+    """Warnings of the `cells` that were found in `n` of the rows and the terms `among`, and of the likely `codes`."""
+    encoded = design.encoded
+    names = [encoded.column_names[j] for j in encoded.columns[among].tolist()]
+    cells = cells.known()
+    is_explained = np.zeros(len(cells), dtype=bool)
+    for k in np.unique(cells.cols).tolist():
+        if names[k] in codes:
+            is_explained |= (cells.cols == k) & np.isin(cells.values, codes[names[k]].values)
+    cells = cells.take(~is_explained)
+    scattered = _scattered(cells, names, n, are_all=len(among) >= len(design.terms))
+    if scattered:
+        return [*about_codes(codes), scattered]
+    is_labelled = np.isin(encoded.columns[among], list(encoded.codebooks))
+    nines = _recurring_nines(cells.take(~is_labelled[cells.cols]), names, len(design.y) / n)
+    return about_codes(nines | dict(codes))
+
+
+def _scattered(cells: Cells, names: list[str], n: int, are_all: bool) -> str | None:
+    """A warning if many of `n` rows have a typo in the terms with these `names`, which may not be all."""
+    cols, counts = np.unique(cells.cols, return_counts=True)
     # Rows that are bad as a whole are what the loss is for.
-    if (alone := np.count_nonzero(sizes <= max(len(among) // 5, 1))) >= max(SCATTERED * n, 5) and len(
-        names
-    ) >= FEWEST_COLUMNS:
-        yield (
-            f"{'At least ' * (len(among) < len(design.terms))}{alone / n:.0%} of the rows have a cell that looks like "
-            f"a typo, in {examples(worst)}. So many can spoil even a robust fit. Add --cells repair; --cells-out lists "
-            "them."
-        )
-        return
-    codes = {}
-    for k, name in names.items():
-        values, counts = np.unique(cells.values[(cells.cols == k) & is_code(cells.values)], return_counts=True)
-        if counts.max(initial=0) > 1 and design.encoded.columns[among[k]] not in design.encoded.codebooks:
-            codes[name] = f"{values[counts.argmax()]:.15g}", int(counts.max()) * step
-    if codes:
-        shown = list(codes.items())[:EXAMPLES]
-        seen = ", ".join(
-            f"{code} in {'about ' * (step > 1)}{count(times, 'row')} of {quote(name)}" for name, (code, times) in shown
-        )
-        flags = " ".join(f"--na {shlex.quote(f'{name}={code}')}" for name, (code, _) in shown)
-        yield (
-            f"Far from the other values stands {seen}: likely a code for missing. If so, add {flags}, or --cells "
-            "repair."
-        )
+    cells_in_row = np.unique(cells.rows, return_counts=True)[1]
+    rows = np.count_nonzero(cells_in_row <= max(len(names) // 5, 1))
+    if rows < max(SCATTERED * n, 5) or len(cols) < FEWEST_COLUMNS:
+        return None
+    worst = [names[k] for k in cols[np.argsort(-counts, kind="stable")].tolist()]
+    share = f"{rows / n:.0%}" if are_all else f"At least {rows / n:.0%}"
+    return (
+        f"{share} of the rows have a cell that looks like a typo, in {examples(worst)}. So many can spoil even a "
+        "robust fit. Add --cells repair; --cells-out lists them."
+    )
+
+
+def _recurring_nines(cells: Cells, names: list[str], rows_each: float) -> dict[str, Codes]:
+    """The commonest code of nines among each column's bad cells, each of which stands for so many rows."""
+    found = {}
+    cells = cells.take(is_code(cells.values))
+    for k in np.unique(cells.cols).tolist():
+        values, counts = np.unique(cells.values[cells.cols == k], return_counts=True)
+        if counts.max() > 1:
+            found[names[k]] = Codes([values[counts.argmax()]], round(counts.max() * rows_each), rows_each > 1)
+    return found
+
+
+def much_replaced(replaced: Mapping[str, int], n: int, rows: str = "rows") -> list[str]:
+    """A warning if repair replaced much of a column, from how many of its `n` values it replaced in each."""
+    limit = MUCH * n + math.sqrt(n)  # the root allows for chance among few rows
+    names = sorted((name for name in replaced if replaced[name] > limit), key=lambda name: -replaced[name])
+    if not names:
+        return []
+    columns = ", ".join(f"{quote(name)} in {replaced[name]:,}" for name in names[:EXAMPLES])
+    more = f", and much of {count(len(names) - EXAMPLES, 'more column')}" if len(names) > EXAMPLES else ""
+    return [
+        f"Repair replaced {columns} of {n:,} {rows}{more}. So many may be a second population or a code, and no typos. "
+        "Look at them with fit --cells-out; if they are sound, use --cells keep."
+    ]
