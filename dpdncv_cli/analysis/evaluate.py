@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,22 +21,34 @@ from dpdncv_cli.design import Design, Responses, load_table
 from dpdncv_cli.design.beside import column_of, frequencies_in
 from dpdncv_cli.design.repeats import sample_codes
 from dpdncv_cli.errors import DpdncvError, InputError
+from dpdncv_cli.model.checks.cells import much_replaced
+from dpdncv_cli.model.checks.codes import Codes, about_codes, likely_codes
 from dpdncv_cli.model.checks.dependence import following
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.influence import no_usable_row
 from dpdncv_cli.model.making.prepare import make_sample
-from dpdncv_cli.options import FitOptions, Options, check_source
+from dpdncv_cli.model.prediction import Predictions
+from dpdncv_cli.options import FitOptions, Options, ReadOptions, check_source
 from dpdncv_cli.options.checks import check_count, check_number, flag
-from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.phrases import count, quote, rounded
 from dpdncv_cli.responses.events import CENSORED
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.scores import Forecast, Metric, variance
+from dpdncv_cli.responses.scores import HORIZON, Forecast, Metric, variance
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
 MOST_REPEATS = 1000
 # These options say how rows count, which a saved model cannot know of new ones.
 COUNTING = ("frequencies", "replicates", "cluster")
+
+
+class FoldResult(NamedTuple):
+    """The fit without one fold, and what it makes of that fold."""
+
+    model: ModelData
+    forecast: Forecast
+    replaced: Counter[str]
+    """How many of the fold's values it replaced, by their column."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +85,18 @@ class Evaluation:
 
     @cached_property
     def metrics(self) -> list[Metric]:
-        return self.models[0].details.kind.metrics(self.rounds[0].seen)
+        """With the time filled in, where a metric's meaning has one."""
+        metrics = self.models[0].details.kind.metrics(self.rounds[0].seen)
+        if self.horizon is None:
+            return metrics
+        return [metric._replace(meaning=metric.meaning.format(time=rounded(self.horizon, 4))) for metric in metrics]
+
+    @cached_property
+    def horizon(self) -> float | None:
+        """The time at which forecasts of survival are scored, if there are any. Of the folds' own, it is the median."""
+        if HORIZON not in self.rounds[0].said:
+            return None
+        return float(np.median(np.concatenate([one.said[HORIZON] for one in self.rounds])))
 
     @cached_property
     def sheet(self) -> Sheet:
@@ -176,14 +199,27 @@ def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None)
         raise InputError(
             f"The fit failed in {len(failures)} of {len(results)} folds; more --folds leave it more rows. {failures[0]}"
         )
-    forecasts = iter(said for _, said in results)
+    forecasts = iter(result.forecast for result in results)
     rounds = [_round(design, split, [next(forecasts) for _ in split]) for split in splits]
     with numerics():
         first = rounds[0]
         residuals = np.bincount(first.places, first.seen.values - first.said["prediction"], len(design.y))
         order = following(design, 1.0 * residuals, held_out=True) if design.kind.adds_up else []
-    models, labels = [model for model, _ in results], (design.rows, design.id_name, design.ids)
-    return Evaluation(rounds, models, study, labels, design.notes, design.around([*order, *_warnings(rounds, models)]))
+    models, labels = [result.model for result in results], (design.rows, design.id_name, design.ids)
+    # Each repeat holds out the same rows, so the first tells of their cells.
+    replaced = sum((result.replaced for result in results[: len(splits[0])]), Counter[str]())
+    warnings = [
+        *about_codes(_codes_left(design, replaced)),
+        *much_replaced(replaced, len(first.places), "held-out rows"),
+        *order,
+        *_warnings(rounds, models),
+    ]
+    return Evaluation(rounds, models, study, labels, design.notes, design.around(warnings))
+
+
+def _codes_left(design: Design, replaced: Counter[str]) -> dict[str, Codes]:
+    """The likely codes of the columns in which the folds did not replace as many cells."""
+    return {name: codes for name, codes in likely_codes(design).items() if replaced[name] < codes.rows}
 
 
 def _check_labels(design: Design, cases: Cases, folds: int) -> None:
@@ -197,12 +233,29 @@ def _check_labels(design: Design, cases: Cases, folds: int) -> None:
             )
 
 
-def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> tuple[ModelData, Forecast] | str:
+def _try_fold(study: Study, fold: tuple[Indices, Floats]) -> FoldResult | str:
     """The fit without a fold and what it says of that fold, or else why there is none."""
+    places, frequencies = fold
     try:
-        return hold_out(study, replace(study.options.fit, jobs=1), *fold)
+        model, forecast = hold_out(study, replace(study.options.fit, jobs=1), places, frequencies)
     except DpdncvError as error:
         return str(error)
+    return FoldResult(model, forecast, _replaced_in_fold(study, model, places))
+
+
+def _replaced_in_fold(study: Study, model: ModelData, places: Indices) -> Counter[str]:
+    """How many values of each column a model replaces in the design's rows at `places`."""
+    step = model.details.cells
+    if step is None or not step.repairs:
+        return Counter()
+    rows = study.new_rows(places, {feature.column for feature in (*model.details.features, *step.helpers)})
+    return _replaced(scored(rows, model, ReadOptions()).predictions)
+
+
+def _replaced(predictions: Predictions) -> Counter[str]:
+    """How many values of each column were replaced in the rows that have been predicted."""
+    columns = [feature.column for feature in predictions.model.details.features]
+    return Counter(dict(zip(columns, predictions.stream.mender.replaced.tolist(), strict=True)))
 
 
 def _round(design: Design, split: list[Floats], forecasts: list[Forecast]) -> Round:
@@ -235,11 +288,17 @@ def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     )
     repeats, samples = _cases(data, options, places := np.flatnonzero(usable))
     places, seen = places[repeats > 0], replace(seen.take(places), samples=samples).with_frequencies(repeats)
-    said, plain = {name: values[places] for name, values in said.items()}, model.details.kind.baseline(seen, seen, seen)
+    said = {name: values[places] for name, values in said.items()}
+    asked = seen
+    if HORIZON in said:  # the baseline must be scored at the model's time
+        asked = replace(seen, sides=seen.sides | {HORIZON: said[HORIZON]})
+    plain = model.details.kind.baseline(seen, asked, seen)
     with numerics():
         said["outlier"] = model.details.fitted.residuals(seen, said["eta"])["outlier"]
     only = Round(places, np.ones(len(places), dtype=int), seen, said, plain)
-    warnings = predictions.warnings + [left_out] * (not usable.all())
+    warnings = [*much_replaced(_replaced(predictions), len(usable)), *predictions.warnings]
+    if not usable.all():
+        warnings.append(left_out)
     return Evaluation([only], [model], None, labels, predictions.stream.notes, warnings)
 
 

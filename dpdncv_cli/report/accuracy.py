@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from dpdncv_cli.analysis.evaluate import Evaluation
-from dpdncv_cli.phrases import count
+from dpdncv_cli.phrases import count, rounded
 
 # An error must be under this share of the baseline's to count as smaller.
 GAIN = 0.98
@@ -20,6 +20,16 @@ def how_held_out(result: Evaluation) -> str:
     layout = result.study.design.layout
     repeats += " that look forward" if layout.time else " of whole clusters" if layout.cluster else ""
     return f"{result.folds:,} folds{repeats}, with the whole fit redone in each"
+
+
+def when_scored(result: Evaluation) -> list[str]:
+    """The time of the Brier score, if there is one."""
+    if result.horizon is None:
+        return []
+    time = rounded(result.horizon, 4)
+    if result.study is None:
+        return [f"The Brier score is at the median observed time of the fitted rows, {time}."]
+    return [f"The Brier score is at the median observed time of each fit's rows, about {time}."]
 
 
 def verdict(result: Evaluation) -> list[str]:

@@ -7,7 +7,7 @@ from rich.text import Text
 from dpdncv_cli.analysis.evaluate import Evaluation
 from dpdncv_cli.model.data import representative
 from dpdncv_cli.phrases import number
-from dpdncv_cli.report.accuracy import how_held_out, verdict
+from dpdncv_cli.report.accuracy import how_held_out, verdict, when_scored
 from dpdncv_cli.report.layout import (
     SCREEN_LINES,
     Part,
@@ -32,7 +32,8 @@ def evaluation_summary(result: Evaluation) -> list[Part]:
         for metric, name, value, error, plain in zip(result.metrics, *sheet.values(), strict=True)
     ]
     top = [*heading(response_name(model), n, p, method_title(model), result.notes), line(how_held_out(result)), line()]
-    below = [line("The baseline is a model with no columns.", "dim"), line(), line(" ".join(verdict(result)))]
+    notes = [line(note, "dim") for note in ("The baseline is a model with no columns.", *when_scored(result))]
+    below = [*notes, line(), line(" ".join(verdict(result)))]
     warnings = warning_lines(result.warnings)
     room = SCREEN_LINES - height([*top, *below, *warnings]) - len(rows) - 1
     table = grid(["metric", "value", "std error", "baseline", ""], rows, left=(0, 4))

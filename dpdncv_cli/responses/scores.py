@@ -17,6 +17,8 @@ LEVEL = 0.95
 TRIM = 0.1
 # A probability of 0 or 1 would make one wrong label an infinite loss.
 LEAST_CHANCE = float(np.finfo(float).eps)
+# The column of a forecast of survival that holds the time which it is for.
+HORIZON = "horizon"
 
 Forecast = dict[str, Floats]
 """What a model says of some rows: `prediction`, and any more of its columns, such as `lower` and `upper` at `LEVEL`.
@@ -31,6 +33,7 @@ class Metric(NamedTuple):
     name: str
     title: str
     meaning: str
+    """`{time}` in it stands for the forecasts' `HORIZON`."""
     score: Callable[[Observed, Forecast], Score]
 
 

@@ -203,16 +203,17 @@ class Times(Glm):
     def metrics(self, seen: Observed) -> list[scores.Metric]:
         return [
             ranking_metric(-1),
-            scores.Metric("brier", "Brier score", "squared error at the median follow-up", brier),
+            scores.Metric("brier", "Brier score", "squared error at time {time}", brier),
         ]
 
     def baseline(self, known: Observed, new: Observed, whole: Observed) -> scores.Forecast:
+        """Kaplan and Meier's chance of lasting beyond the median observed time, unless the `new` rows name a time."""
         times, lasting = kaplan_meier(known.y, known.sides["event"], known.frequencies, known.sides.get("entry"))
-        horizon, ones = median(known.y, known.frequencies), np.ones(len(new.y))
+        horizons = np.array(new.side(scores.HORIZON, median(known.y, known.frequencies)))
         return {
-            "prediction": ones,
-            "horizon": horizon * ones,
-            "survival": np.append(1, lasting)[times.searchsorted(horizon, "right")] * ones,
+            "prediction": np.ones(len(new.y)),
+            scores.HORIZON: horizons,
+            "survival": np.append(1, lasting)[times.searchsorted(horizons, "right")],
         }
 
     def verdict(self, ours: Mapping[str, float], plain: Mapping[str, float]) -> tuple[str, list[str]]:
@@ -287,7 +288,7 @@ class FittedTimes(FittedOnLogScale):
     """The mean η of the fitted rows, whose hazard ratio is 1."""
     baselines: list[Hazards]
     horizon: float
-    """The median follow-up."""
+    """The median observed time of the fitted rows, whether of an event or of censoring."""
 
     def _ratios(self, seen: Observed, eta: Floats) -> Floats:
         return np.exp(np.clip(eta - self.typical + offset_of(seen), -FARTHEST, FARTHEST))
@@ -341,7 +342,7 @@ class FittedTimes(FittedOnLogScale):
     def for_scores(self, seen: Observed, eta: Floats) -> scores.Forecast:
         endless = replace(self, baselines=[replace(one, end=math.inf) for one in self.baselines])
         return {
-            "horizon": np.full(len(eta), self.horizon),
+            scores.HORIZON: np.full(len(eta), self.horizon),
             "survival": np.nan_to_num(endless.survival(seen, eta, self.horizon), nan=0.5),
         }
 

@@ -9,7 +9,7 @@ import numpy as np
 from dpdncv_cli.analysis.evaluate import Evaluation
 from dpdncv_cli.model.data import representative
 from dpdncv_cli.phrases import count
-from dpdncv_cli.report.accuracy import verdict, without_bad_rows
+from dpdncv_cli.report.accuracy import verdict, when_scored, without_bad_rows
 from dpdncv_cli.report.layout import method_title
 from dpdncv_cli.report.page.data import data_section, size_of
 from dpdncv_cli.report.page.methods import Origin, estimator, methods_section, shapes
@@ -103,7 +103,7 @@ def accuracy_section(result: Evaluation, drawn: bool = True) -> Section:
         if not np.isnan(value)
     )
     header = ["Measure", "Sound rows", "All rows" if sound else "This model", "Standard error", "No columns", "Meaning"]
-    table, lead = Listing.of(header, rows), " ".join([lead, *conclusion])
+    table, lead = Listing.of(header, rows, " ".join(when_scored(result))), " ".join([lead, *conclusion])
     pictures = [
         Picture.of(partial(draw, result), title, CAPTIONS[title], PANEL if len(panels(result)) > 1 else (5.4, 3.6))
         for title, draw in panels(result).items()
