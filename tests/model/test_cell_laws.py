@@ -1,5 +1,7 @@
 """Repair does not depend on the order of the rows, on a period in them, or on a column's origin, unit and sign."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,3 +147,22 @@ def test_origins_units_and_signs_change_neither_repair_nor_predictions(origin, u
     assert len(cells) > 10 and repairs(cells, X) == repairs(moved, X)
     assert moved.expected.to_numpy() == pytest.approx(origin + unit * cells.expected.to_numpy())
     assert other.predict(origin + unit * new) == pytest.approx(model.predict(new), abs=0.01 * y.std())
+
+
+def test_typos_on_the_short_side_of_a_skewed_column_are_found():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"share": 1 - rng.gamma(1.5, 0.1, 1000), "age": rng.normal(size=1000)})
+    table["y"] = 5 * table.share + table.age + rng.normal(size=1000)
+    typos = table.index[table.share > 0.5][:30]
+    table.loc[typos, "share"] *= np.tile([10, 100], 15)
+    assert repairs(dpdncv_cli.fit(table, "y", cells="repair").cell_table(), table) >= {(i, "share") for i in typos}
+
+
+def test_far_values_that_their_helpers_bore_out_are_within_the_saved_fences(tmp_path):
+    rng = np.random.default_rng(0)
+    peak = np.append(rng.normal(size=300), [20, 25, 30])
+    table = pd.DataFrame({name: peak + rng.normal(0, 0.3, 303) for name in ("a", "b", "c")})
+    model = dpdncv_cli.fit(table.assign(y=table.a + rng.normal(0, 0.1, 303)), "y", cells="repair")
+    model.save(tmp_path / "model.json")
+    assert min(json.loads((tmp_path / "model.json").read_text())["cells"]["margins"]["high"]) > 30
+    assert repairs_in_new(model, pd.DataFrame({"a": [28.0], "b": 0.0, "c": 0.0})) == {(0, "a")}

@@ -78,23 +78,25 @@ class Margins:
 
 @dataclass(frozen=True)
 class TailScale:
-    """A scale on which each column's bulk is about symmetric: asinh((x - origin) / knee), or x where the knee is 0.
+    """The scale on which a column's tails are measured: a log on the long side of a skewed one, and else its own.
 
-    It is a log beyond the knee. Both numbers come from the column's quantiles, so they move with its origin and unit.
+    A distance d from the middle on the long side becomes b log(1 + d/b), which is the log about an origin that lies b
+    short of the middle. That origin comes from the quantiles, so it moves with the column's own.
     """
 
-    origin: Floats
-    knee: Floats
+    middle: Floats
+    to_origin: Floats
+    """b, in the column's units."""
     long_side: Floats
     """1 for a column that is skewed to the right, -1 to the left, and 0 for neither."""
 
     @classmethod
-    def of(cls, low: Floats, middle: Floats, high: Floats, pile: Floats, count: Indices) -> TailScale:
-        """From three quantiles of so many values, which lack any `pile` of ties.
+    def of(cls, bulk: Floats, pile: Floats, count: Indices) -> TailScale:
+        """From three quantiles (3, p) of so many values, which lack any `pile` of ties.
 
-        The origin is the threshold of a three-parameter log-normal law with their skew, and the knee is half way from
-        there to the bulk.
+        The origin is the threshold of a three-parameter log-normal law with their skew.
         """
+        low, middle, high = bulk
         long = np.maximum(high - middle, middle - low)
         short = np.minimum(high - middle, middle - low)
         # Tied quantiles stand for values that were rounded, in steps such as the one to the pile.
@@ -102,19 +104,23 @@ class TailScale:
         skew = long / np.where(short > 0, short, np.inf)
         skew = np.minimum(skew / np.exp(SKEW_ERROR / np.sqrt(np.maximum(count, 1))), MOST_SKEW)
         skewed = skew > LEAST_SKEW
-        skew = np.maximum(skew, LEAST_SKEW)
-        long_side = np.sign((high - middle) - (middle - low))
-        to_origin = long / (skew - 1)
-        origin, knee = middle - long_side * to_origin, to_origin / skew / 2
-        return cls(np.where(skewed, origin, 0), np.where(skewed, knee, 0), np.where(skewed, long_side, 0))
+        to_origin = np.where(skewed, long / (np.maximum(skew, LEAST_SKEW) - 1), 1.0)
+        return cls(middle, to_origin, np.where(skewed, np.sign((high - middle) - (middle - low)), 0.0))
+
+    @property
+    def origin(self) -> Floats:
+        return self.middle - self.long_side * self.to_origin
 
     def forward(self, values: Floats) -> Floats:
-        """Values on this scale. The last axis is that of the columns."""
-        return _warped(values - self.origin, self.knee)
+        """Values as their signed distances from the middle on this scale. The last axis is that of the columns."""
+        distances = values - self.middle
+        logs = self.to_origin * np.log1p(np.abs(distances) / self.to_origin)
+        return np.where(self.long_side * distances > 0, self.long_side * logs, distances)
 
-    def back(self, values: Floats) -> Floats:
-        """Values of this scale in the columns' own units."""
-        return self.origin + _unwarped(values, self.knee)
+    def back(self, distances: Floats) -> Floats:
+        """Such distances as values in the columns' own units."""
+        own = self.to_origin * np.expm1(np.minimum(np.abs(distances) / self.to_origin, 700))
+        return self.middle + np.where(self.long_side * distances > 0, self.long_side * own, distances)
 
 
 def is_code(values: Floats) -> Mask:
@@ -178,12 +184,11 @@ def _deviation(bulk: Floats, median: Floats) -> Floats:
 def _fences(ordered: Floats, count: Indices, bulk: Floats, median: Floats, rule: Suspicion) -> list[Floats]:
     """The lower and the upper fence of sorted columns (p, n), which have `count` values and the quantiles `bulk`."""
     n = ordered.shape[1]
-    tail_scale = TailScale.of(bulk[0], bulk[1], bulk[2], median, count)
+    tail_scale = TailScale.of(bulk, median, count)
     bulk = tail_scale.forward(bulk)
-    low, middle, high = bulk
     scale = _deviation(bulk, tail_scale.forward(median))
     # Only the values from the nearest valley on can be cut off, or a code that recurs.
-    near = tail_scale.back(middle + np.outer([-1, 1], rule.valleys[-1][0] * scale))[..., None]
+    near = tail_scale.back(np.outer([-1, 1], rule.valleys[-1][0] * scale))[..., None]
     outer = max(np.count_nonzero(side, axis=1).max() for side in (ordered < near[0], ordered > near[1]))
     tied = (ordered[:, 0] == ordered[:, min(1, n - 1)]) | (ordered[:, -1] <= ordered[:, max(n - 2, 0)]) | (count < n)
     reach = int(TAIL * n) if tied.any() else min(int(TAIL * n), outer)
@@ -191,16 +196,16 @@ def _fences(ordered: Floats, count: Indices, bulk: Floats, median: Floats, rule:
     depth = np.minimum(np.arange(reach + WINDOW + 1), greatest)
     ends = ordered[columns, depth], ordered[columns, greatest - depth]
     fences = []
-    for sign, tail, edge in zip((-1, 1), ends, (low, high), strict=True):
-        spread = np.maximum(sign * (edge - middle) / ndtri(1 - TAIL), scale)
-        distances = sign * (tail_scale.forward(tail.T) - middle).T / spread[:, None]
+    for sign, tail, edge in zip((-1, 1), ends, (bulk[0], bulk[2]), strict=True):
+        spread = np.maximum(sign * edge / ndtri(1 - TAIL), scale)
+        distances = sign * tail_scale.forward(tail.T).T / spread[:, None]
         # Deviations are counted in the column's own units, in which a tail that ends is as short as it looks.
-        centre, one_out = tail_scale.back(np.array([middle, middle + sign * spread]))
-        nearest = tail_scale.forward(centre + rule.near * (one_out - centre))
-        least = np.minimum(sign * (nearest - middle) / spread, rule.near)
+        deviation = tail_scale.back(sign * spread) - tail_scale.middle
+        least = sign * tail_scale.forward(tail_scale.middle + rule.near * deviation) / spread
+        least = np.minimum(least, rule.near)
         coded = _ends_in_code(tail, ordered)
         reaches = np.array(_fence(distances, count, tail, coded, rule, least))
-        last, fence = tail_scale.back(middle + sign * spread * reaches)
+        last, fence = tail_scale.back(sign * spread * reaches)
         farthest = tail_scale.origin + LOG_REACH * (last - tail_scale.origin)
         too_far = (tail_scale.long_side == sign) & (sign * fence > sign * farthest)
         fences.append(np.where(too_far, farthest, fence))

@@ -105,6 +105,18 @@ class CellModel:
             parts.append(replace(found, rows=found.rows + run.start))
         return Cells.joined(parts)
 
+    def borne_out(self, X: Floats, bad: Cells) -> Cells:
+        """The cells of X beyond a fence that are not among its `bad` ones, since their helpers point to them."""
+        parts = []
+        for j in self.links.cols[self.links.limits > 0, 0].tolist():
+            beyond = (X[:, j] < self.margins.low[j]) | (X[:, j] > self.margins.high[j])
+            beyond[bad.rows[bad.cols == j]] = False
+            rows = np.flatnonzero(beyond)
+            if len(rows):
+                centre, scale = (np.full(len(rows), one[j]) for one in (self.margins.centre, self.margins.scale))
+                parts.append(Cells(rows, np.full(len(rows), j), X[rows, j], centre, scale))
+        return Cells.joined(parts)
+
     def _with_guesses(self, X: Floats, bad: Mask, empty: Mask, exempt: Indices) -> Cells:
         if not bad.any() and not self.links.limits.any():
             return Cells.joined([])

@@ -56,6 +56,10 @@ def _find(X: Floats, y: Floats, gaps: Cells, favoured: Indices, numeric: Mask) -
     with np.errstate(all="ignore"):
         model = CellModel.learn(X, y, gaps, HELPED, favoured)
         cells = model.bad_cells(X, gaps)
+        real = model.borne_out(X, cells)
+        if len(real):  # the column does have such values, so new rows may too
+            is_real = np.arange(len(real) + len(cells)) < len(real)
+            model = replace(model, margins=widened(model.margins, Cells.joined([real, cells]), is_real))
     links = replace(model.links, limits=np.where(numeric[model.links.cols[:, 0]], model.links.limits, 0.0))
     return Repaired(replace(model, links=links), cells.take(numeric[cells.cols]))
 
