@@ -16,11 +16,13 @@ from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.data.sheet import Sheet, from_records
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.checks.codes import about_codes, likely_codes
 from dpdncv_cli.model.checks.diagnosis import diagnose_adjusted
 from dpdncv_cli.model.checks.exposures import about_exposures
 from dpdncv_cli.model.data import ModelData, needs_dpd
 from dpdncv_cli.model.exposure import Exposure, Slopes, adjusted, exposure_of, terms_of, unadjusted
 from dpdncv_cli.model.making.explaining import name_fit
+from dpdncv_cli.model.making.joint import name_joint
 from dpdncv_cli.model.making.prepare import make_screen
 from dpdncv_cli.options import FitOptions, Options, as_names, require_explaining
 from dpdncv_cli.phrases import count, examples, quote
@@ -62,6 +64,9 @@ class Adjusted:
             with np.errstate(over="ignore"):
                 figures = np.exp([sheet[name] for name in ("estimate", "ci_low", "ci_high")])
             sheet |= dict(zip((ratio, "ratio_low", "ratio_high"), figures, strict=True))
+        if self.design.kind.by_label:  # each term has a row for each estimand, and so has the test of all labels
+            labels = ([*one.labels, None] if len(one.labels) > 1 else one.labels for one in self.exposures)
+            sheet["label"] = [label for own in labels for label in own for _ in self.exposures[0].estimands]
         return sheet
 
     def ranked(self) -> list[Exposure]:
@@ -86,7 +91,7 @@ def q_values(p_values: Floats) -> Floats:
 
 
 def _records(exposure: Exposure) -> list[dict[str, Any]]:
-    """A factor's joint test comes last, under the column's name."""
+    """The joint test of a factor's levels, or of several labels, comes last, under the column's name."""
     records = []
     for k, term in enumerate([*exposure.terms, *[exposure.column] * (len(exposure.terms) > 1)]):
         for name, estimand in exposure.estimands.items():
@@ -123,12 +128,13 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
     exposures = [exposure for _, (exposure, _) in done]
     lost = [study.table.names[j] for j, result in zip(columns, results, strict=True) if isinstance(result, str)]
     warnings = [f"No effect for {count(len(lost), 'column')} ({examples(lost)}): {why}" for why in failures[:1]]
-    warnings += design.around([*model.warnings, *about_exposures(design, exposures)])
+    codes = about_codes(likely_codes(study.design if design.within else design))
+    warnings += design.around([*codes, *model.warnings, *about_exposures(design, exposures)])
     return Adjusted(study, design, exposures, model, warnings)
 
 
 def _setting(design: Design, keep: Indices, options: FitOptions) -> Setting:
-    design = prepared(design, options, "effect")
+    design = prepared(design, options)
     design = replace(design, keep=np.setdiff1d(keep, design.barred))
     with numerics():
         return Setting(design, options, make_screen(design, options))
@@ -168,6 +174,10 @@ def _estimated(plan: Plan, column: int, described: bool) -> tuple[Exposure, Mode
     exposure = exposure_of(design, column, robust, average)
     if not described:
         return exposure, None
-    model = name_fit(robust.tuned, design := design.on(robust.rows), weighed=False)[0]
+    design = design.on(robust.rows)
+    if design.kind.by_label:
+        model = name_joint(robust.tuned, design, weighed=True).model
+    else:
+        model = name_fit(robust.tuned, design, weighed=False)[0]
     warnings = list(diagnose_adjusted(robust.tuned, design, model, column))
     return exposure, replace(model, rows=None, warnings=warnings)

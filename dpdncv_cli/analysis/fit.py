@@ -53,26 +53,30 @@ def fit_design(
 
     Unless it is `weighed`, the model lacks the adjusted p-values and the stand-ins, which no prediction needs.
     """
+    if options.alpha == "auto":
+        design.require_one_equation("--alpha auto")
     mended, start = repaired(design, options)
     screen = screen if mended.X is design.X and not (mended.repaired and len(mended.repaired.cells)) else None
     design = extended(without_level_constants(mended), options)
     if design is not mended:
         screen = start = None
-    if design.parts:
-        return with_cells(build_joint(design, options, screen, mapper))
     inner = design
     if design.absorbs:
         inner, start = within(design := informative(design), options)
     sample = make_sample(inner, options, start.mixture.sample.screen if start else screen)
     tuned = fit_sample(sample, options, start if options.start == "auto" else None, mapper)
-    fit = build_fit(tuned, inner, weighed) if options.goal == "explain" else build_predictive(tuned, inner)
+    if design.kind.by_label:
+        fit: Fit = build_joint(tuned, inner, weighed)
+    elif options.goal == "explain":
+        fit = build_fit(tuned, inner, weighed)
+    else:
+        fit = build_predictive(tuned, inner)
     fit = fit if inner is design else with_levels(fit, design)
     return with_cells(fit) if weighed or design.repairs else fit
 
 
-def prepared(design: Design, options: FitOptions, purpose: str) -> Design:
-    """For several fits of one design, to a `purpose`."""
-    design.require_one_equation(purpose)
+def prepared(design: Design, options: FitOptions) -> Design:
+    """For several fits of one design."""
     with numerics():
         design = extended(without_level_constants(repaired(design, options)[0]), options)
         return within(informative(design), options)[0] if design.absorbs else design

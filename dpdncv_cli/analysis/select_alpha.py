@@ -54,8 +54,10 @@ def select_alpha(
     grid = sorted({float(alpha) for alpha in (GRID if alphas is None else alphas)})
     if not grid:
         raise InputError("--alphas is empty. Give values such as 0,0.2,0.4.")
+    design = Study.read(data, y, options).design
+    design.require_one_equation("Choosing α")
     design, settings, runner = (
-        prepared(Study.read(data, y, options).design, options.fit, "Choosing α"),
+        prepared(design, options.fit),
         replace(options.fit, given_alpha=True),
         Runner(options.fit.jobs),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,9 @@ from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.inference.false_terms import Rule, choose_rule
 from dpdncv_cli.core.inference.stability import Half, Resampling, fit_halves, most_terms
-from dpdncv_cli.core.tuning.path import Method
 from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.model.tables import FIRM
 from dpdncv_cli.options import Options, require_explaining
 from dpdncv_cli.options.checks import check_count, check_number
@@ -71,10 +69,8 @@ def stability(
     if sample.blocks < 2:
         raise InputError("Stability compares candidate terms, and there are fewer than two. Use fit.")
     rule = choose_rule(resamples // 2, sample.blocks, most_terms(sample), expected_false)
-    plan, *others = plans = [_plan(tuned.method, rule.size, whole.model.cutoff) for tuned in whole.searches]
-    if others:
-        each = [replace(one, size=-(-rule.size // len(plans)) + 1) for one in plans]
-        plan = replace(plan, sample=make_sample(design, method.options, sample.screen), by_label=each)
+    start = method.start if isinstance(method, Estimator) and not method.shrinks else None
+    plan = Resampling(sample, method.options, start, rule.size, whole.model.cutoff)
     pairs = Runner(options.fit.jobs, scheduler, "Fitting halves")(fit_halves, plan, range(rule.pairs))
     halves = [half for pair in pairs for half in pair]
 
@@ -97,11 +93,6 @@ def stability(
     return Stability(
         sheet, rows, rule, whole, study, [*whole.model.warnings, *_warnings(whole, rule, halves, expected_false)]
     )
-
-
-def _plan(method: Method, size: int, cutoff: float) -> Resampling:
-    start = method.start if isinstance(method, Estimator) and not method.shrinks else None
-    return Resampling(method.sample, method.options, start, size, cutoff)
 
 
 def _clear_but_unstable(whole: Fit, rule: Rule, halves: list[Half]) -> list[str]:

@@ -68,6 +68,11 @@ def quadratic_forms(M: Floats, A: Floats) -> Floats:
     return in_pieces(lambda piece: np.einsum("ij,ij->j", M @ (Z := A[:, piece]), Z), A.shape[1])
 
 
+def padded(b: Floats, length: int) -> Floats:
+    """Coefficients with zeros for further terms."""
+    return np.concatenate([b, np.zeros((length - len(b), *b.shape[1:]))])
+
+
 def require_finite(*values: float) -> None:
     if not np.isfinite(values).all():
         raise InputError("The fit overflows: some values are too large beside the others. Rescale or remove them.")

@@ -18,6 +18,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask, blocks, jittered, quadratic_forms, weighted_gram
+from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.dependence import Dependence, indicators
 
 # A cluster with less leverage than this moves the fit by its plain influence, which saves solving for it.
@@ -28,6 +29,8 @@ DECIDING_INFLATION = 100.0
 NO_INFORMATION = 1e-7
 # The small-sample correction treats no single row as having more leverage than this.
 MOST_LEVERAGE = 0.9
+# This stands for the intercept among the columns that a cluster decides.
+INTERCEPT_COLUMN = -1
 
 
 class Information(Protocol):
@@ -212,12 +215,24 @@ def _without_heavy_cluster(factor: Floats, step: Floats, to_coefficients: Floats
     return step + directions @ (growth * (step @ directions)), decided
 
 
-def independent_share(dependence: Dependence, frequencies: Floats) -> float:
-    """The share of the cases that are alone in their clusters.
+def law_share(cases: Cases, scores: Floats) -> float:
+    """The factor on the variance that the law gives independent rows, to make it a floor for dependent ones.
 
-    Errors that a cluster shares may cancel within it, so the law vouches only for the variance of these.
+    Errors that a cluster shares may cancel within it, so the law vouches only for the cases that are alone in theirs.
+    For replicates the factor is Kish's design effect: how much more the scores vary in the samples' sums.
     """
-    if dependence.clusters is None:
+    if cases.dependence.clusters is not None:
+        sizes = np.bincount(cases.dependence.clusters, cases.frequencies)
+        return float(sizes[sizes <= 1].sum() / sizes.sum())
+    if cases.dependence:
         return 0.0
-    sizes = np.bincount(dependence.clusters, frequencies)
-    return float(sizes[sizes <= 1].sum() / sizes.sum())
+    between = cases.variance(scores * cases.frequencies).sum()
+    return float(between / ((scores**2 @ cases.frequencies).sum() + 1e-300))
+
+
+def of_whole_clusters(deciders: dict[int, int], cases: Cases) -> dict[int, int]:
+    """Without the deciding clusters that are one row or one sample, for whose error the law speaks."""
+    if cases.dependence.clusters is None:
+        return {}
+    sizes = np.bincount(cases.dependence.clusters, cases.frequencies)
+    return {place: cluster for place, cluster in deciders.items() if sizes[cluster] > 1}

@@ -18,9 +18,10 @@ from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.fit import TunedPath, fit_sample
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.dependent import supported
+from dpdncv_cli.core.search.group_subsets import subsets_of
 from dpdncv_cli.core.search.mixture import Mixture
 from dpdncv_cli.core.search.start import find_start
-from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
+from dpdncv_cli.core.search.stepwise import promising, stepwise
 from dpdncv_cli.core.search.subsets import REDUNDANT, Linearised, Subsets
 from dpdncv_cli.options import FitOptions
 

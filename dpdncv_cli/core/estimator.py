@@ -12,6 +12,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, require_finite
 from dpdncv_cli.core.families.loss import DensityPower
+from dpdncv_cli.core.joint.descent import JointDescent, JointProblem
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
 from dpdncv_cli.core.search.subsets import noise_gain
@@ -56,14 +57,15 @@ class Estimator(PathMethod):
         penalty = make_penalty(options.penalty or "lasso", options.gamma)
         norms = sample.group_norms(self.units, typical, options.standardize)
         # `scaled` gives the prior and the ridge their sizes.
-        blank = Problem(self.units, self.loss, penalty, options.tol, options.max_iter, prior=1.0, groups=norms)
+        kind = JointProblem if sample.law.by_label else Problem
+        blank = kind(self.units, self.loss, penalty, options.tol, options.max_iter, prior=1.0, groups=norms)
         blank = replace(blank, ridge=1.0, max_size=max(self.max_size(), len(self.begin.cols)))
         if sample.structure.curved:
             blank = replace(blank, prior_precisions=sample.prior_precisions(self.units.columns))
         self.problem = self.scaled(blank, self.working(self.loss, fit.eta, len(fit.b)), fit.eta)
         # The universal threshold of Donoho and Johnstone (1994): the largest slope that noise is likely to give.
         variance = self._over_trusted(loss_of(self.problem).moments(fit.eta)[1] / sample.cases.weights)
-        self.origin = math.sqrt(2 * math.log(max(sample.rank, 2)) * variance) * self.spread * self.units.unit
+        self.origin = math.sqrt(_largest_noise(sample) * variance) * self.spread * self.units.unit
 
     def make_loss(self) -> Dpd:
         return self.sample.family.loss.of(self.start.fit.law, float(self.options.alpha or 0), self.start.judged)
@@ -144,8 +146,9 @@ class Estimator(PathMethod):
         sample, first, rows = self.sample, len(self.start.fit.cols), float(self.trusted.sum())
         if self.options.selector not in PRICES or (added := point.size - first) <= 0:
             return False
-        price = InformationCriterion.named(self.options.selector, sample.count, sample.rank).price
+        price = InformationCriterion.of(self.options.selector, sample).price
         luck = noise_gain(added, sample.p - len(sample.keep) - first, point.size, rows)
+        luck += 2 * (sample.law.equations - 1) * added
         return price * added < self._own_misfit - point.misfit < luck / rows
 
     def _fell_behind(self, point: Point) -> bool:
@@ -182,7 +185,7 @@ class Estimator(PathMethod):
     def _descent(self, problem: Problem, cols: Indices) -> Descent:
         fit = self.start.on(cols)
         problem = self.scaled(problem, self.working(self.loss, fit.eta, len(fit.b)), fit.eta)
-        descent = Descent(problem, 0.0, *self.units.coefficients(self.sample.robust.line(fit.cols, fit.b)))
+        descent = problem.descent(0.0, *self.units.coefficients(self.sample.robust.line(fit.cols, fit.b)))
         if loss_of(problem).law.nuisance == 0 < fit.law.nuisance:
             raise_alpha(descent, loss_of(problem), self.trusted)
         descent.run(problem.max_iter)
@@ -220,6 +223,11 @@ class Estimator(PathMethod):
             moves = free.b - held.b
         running = self.units.line(held.cols, moves)
         point, held = self._estimated(held, lam)
+        if isinstance(held, JointDescent):
+            # Where one label is separated, the law's prior would also hold back those that are only far apart.
+            prior = held.problem.prior
+            held.follow_evidence(prior * self.sample.law.prior_scale**2, most=prior)
+            point = replace(self.point(lam, held.solution(), held.problem), held=point.held)
         return replace(point, running=running), held
 
     def _estimated(self, descent: Descent, lam: float) -> tuple[Point, Descent]:
@@ -267,7 +275,13 @@ class Estimator(PathMethod):
         """The descent standing at a point, for its derivatives there."""
         assert point.problem is not None
         lam = 0.0 if point.refitted else (point.lam or 0.0) / self.units.unit
-        return Descent(point.problem, lam, *self.units.coefficients(point.line))
+        return point.problem.descent(lam, *self.units.coefficients(point.line))
+
+
+def _largest_noise(sample: Sample) -> float:
+    """About the largest squared z-value among p noise columns, as a mean over a column's coefficients."""
+    others, log_p = sample.law.equations - 1, math.log(max(sample.rank, 2))
+    return (others + 2 * math.sqrt(others * log_p) + 2 * log_p) / (others + 1)
 
 
 def loss_of(problem: Problem | None) -> Dpd:

@@ -12,6 +12,8 @@ from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.inference.sandwich import Sandwich, examine
 from dpdncv_cli.core.inference.selection import Evidence, weigh_selection
+from dpdncv_cli.core.joint.descent import JointDescent
+from dpdncv_cli.core.joint.inference import JointSandwich, joint_sandwich
 from dpdncv_cli.core.methods import fold_maker, make_method, start_for
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start
@@ -40,7 +42,7 @@ def _tuned(sample: Sample, options: FitOptions, start: Start | None, mapper: Map
 
     # The start says which rows to trust. It sets the working units, and the λ at which the path begins.
     method, selector = make_method(sample, options, start), options.selector
-    criterion = InformationCriterion.named(selector if selector in PRICES else "hbic", sample.count, sample.rank)
+    criterion = InformationCriterion.of(selector if selector in PRICES else "hbic", sample)
 
     # By default the search has chosen the columns, and the path is only followed for those who look at it.
     if isinstance(method, Estimator) and selector == "auto" and not method.shrinks:
@@ -97,13 +99,22 @@ class TunedPath:
         return self.method if isinstance(self.method, Estimator) and self.method.options.method == "dpd" else None
 
     def hbic(self, points: list[Point]) -> Floats:
-        sample = self.method.sample
-        return InformationCriterion.named("hbic", sample.count, sample.rank).values(points)
+        return InformationCriterion.of("hbic", self.method.sample).values(points)
 
     @cached_property
     def examined(self) -> tuple[float | None, Sandwich | None]:
         """The second-order check, and the influence function and the sandwich covariance."""
-        return examine(self.estimator, self.point) if self.estimator else (None, None)
+        if self.estimator is None or self.method.sample.law.by_label:
+            return None, None
+        return examine(self.estimator, self.point)
+
+    @cached_property
+    def joint_sandwich(self) -> JointSandwich | None:
+        """The sandwich covariance, for several labels."""
+        assert isinstance(self.method, Estimator)
+        descent = self.method.descent_at(self.point)
+        assert isinstance(descent, JointDescent)
+        return joint_sandwich(descent, self.method.sample.cases)
 
     def evidence(self) -> dict[int, Evidence]:
         """For each selected column, a p-value that allows for the search, and the columns that could stand in."""

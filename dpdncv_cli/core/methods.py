@@ -6,6 +6,7 @@ from functools import partial
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.estimator import Estimator
+from dpdncv_cli.core.joint.start import find_joint_start
 from dpdncv_cli.core.rivals.lad import Lad
 from dpdncv_cli.core.rivals.ldpd import Ldpd
 from dpdncv_cli.core.rivals.likelihood import Likelihood
@@ -33,6 +34,8 @@ METHODS: dict[str, type[Method]] = {
 
 def start_for(sample: Sample, options: FitOptions) -> Start:
     """At α = 0 every row counts, so the start sets none aside."""
+    if sample.law.by_label:
+        return find_joint_start(sample, robust=bool(options.alpha))
     if options.start == "auto" or not options.alpha:
         return find_start(sample, robust=bool(options.alpha))
     best = best_by_bic(METHODS[options.start](sample, FitOptions(options.start)))

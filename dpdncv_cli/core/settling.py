@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, jittered, solve_definite
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.solver.descent import Descent, Problem
 
@@ -46,9 +46,7 @@ def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
     if steps <= STEPS:  # it was cut short, and says nothing of where it would end
         return free, free.b - held.b
     # On the way to infinity the gradient vanishes, but Newton's step does not.
-    on, (gradient, derivative) = np.flatnonzero(free.b), free.derivatives()
-    slope = gradient + derivative * free.penalty_sum.directions(free.b)
-    step = solve_definite(jittered(free.hessian()[np.ix_(on, on)]), slope[on])
+    step = free.newton_direction(*free.derivatives())
     return held if step is not None and np.abs(step).max(initial=0) > 1e-3 else free, free.b - held.b
 
 
@@ -73,7 +71,7 @@ class _Footing:
 
     def regain(self) -> None:
         descent = self.descent
-        descent.b, descent.eta, descent.violation = self.b, self.b @ descent.A, self.violation
+        descent.b, descent.eta, descent.violation = self.b, self.b.T @ descent.A, self.violation
         descent.switch(self.problem)
 
 

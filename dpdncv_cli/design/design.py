@@ -88,14 +88,8 @@ class Design:
         """With those about a fit, which matter more than what became of some rows and columns."""
         return [*self.warnings[: self.grave], *warnings, *self.warnings[self.grave :]]
 
-    @property
-    def parts(self) -> dict[int, Self]:
-        """For a response with an equation for each label: the design of each against the rest."""
-        each = self.kind.against_rest(self.observed).items()
-        return {code: replace(self, kind=kind, observed=seen, y=seen.y) for code, (kind, seen) in each}
-
     def require_one_equation(self, what: str) -> None:
-        if self.parts:
+        if self.kind.by_label:
             raise not_for_family(what, self.kind.family, SEVERAL)
 
     def on(self, rows: np.ndarray) -> Self:

@@ -6,7 +6,7 @@ import shlex
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, stdtr, stdtrit
+from scipy.special import fdtrc, ndtr, stdtr, stdtrit
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.screen import Screen
@@ -14,7 +14,9 @@ from dpdncv_cli.core.effect import Adjustment, Determined, adjust
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.deletion import deciding_rows
-from dpdncv_cli.core.inference.sandwich import row_pulls
+from dpdncv_cli.core.inference.sandwich import Sandwich, row_pulls
+from dpdncv_cli.core.joint.curvature import label_contrasts
+from dpdncv_cli.core.joint.inference import JointSandwich
 from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.data.levels import baseline_of
 from dpdncv_cli.design import Design
@@ -92,6 +94,15 @@ class Exposure:
     estimands: dict[str, Estimand]
     """`robust` and `average`."""
     gap: Gap | None
+    labels: list[str]
+    """For several labels, the one that each of the `terms` sets against the reference. Otherwise it is empty."""
+
+    @property
+    def names(self) -> list[str]:
+        """Of its estimates."""
+        if not self.labels:
+            return self.terms
+        return [f"{term} for {label}" for term, label in zip(self.terms, self.labels, strict=True)]
 
 
 def terms_of(design: Design, column: int) -> Indices:
@@ -140,7 +151,11 @@ def exposure_of(design: Design, column: int, robust: Adjustment, average: Adjust
     gap = None
     if robust is not average and np.isfinite([low.errors, high.errors]).all():
         gap = _gap(design, terms, robust, average, low, high)
-    return Exposure(design.encoded.column_names[column], [design.terms[j] for j in terms], estimands, gap)
+    names, labels = [design.terms[j] for j in terms], list[str]()
+    if design.kind.by_label:
+        others = [label for k, label in enumerate(design.kind.levels) if k != design.kind.reference]
+        names, labels = [name for name in names for _ in others], others * len(names)
+    return Exposure(design.encoded.column_names[column], names, estimands, gap, labels)
 
 
 def unadjusted(design: Design, column: int, options: FitOptions) -> Slopes:
@@ -148,19 +163,45 @@ def unadjusted(design: Design, column: int, options: FitOptions) -> Slopes:
     terms = terms_of(design, column)
     screen = Screen(design.X[:, terms], options.intercept, options.seed, design.cases)
     sample = Sample(screen, design.kind.family_of(design.observed, options), Structure(own := np.arange(len(terms))))
-    return _slopes(adjust(sample, own, options, as_numbers).tuned, own, design.terms[terms[0]])
+    return _slopes(adjust(sample, own, options, as_numbers).tuned, own, design.terms[terms[0]], design.kind.reference)
 
 
 def _places(tuned: TunedPath, terms: Indices) -> Indices:
     return tuned.method.sample.keep.searchsorted(terms)
 
 
-def _slopes(tuned: TunedPath, terms: Indices, name: str) -> Slopes:
-    if (sandwich := tuned.examined[1]) is None or tuned.point.law.is_exact:
+def _sandwich_of(tuned: TunedPath) -> Sandwich | JointSandwich | None:
+    return tuned.joint_sandwich if tuned.point.law.by_label else tuned.examined[1]
+
+
+def _against_reference(tuned: TunedPath, terms: Indices, reference: int) -> Floats:
+    """For several labels: the map from some terms' working coefficients to each label's log odds ratios."""
+    assert tuned.estimator is not None
+    contrasts = label_contrasts(tuned.point.law.equations + 1)
+    differences = np.delete(contrasts - contrasts[:, [reference]], reference, axis=1).T
+    return np.kron(np.diag(1 / tuned.estimator.units.columns.scale[terms]), differences)
+
+
+def _label_slopes(tuned: TunedPath, sandwich: JointSandwich, terms: Indices, reference: int) -> Slopes:
+    """Those of the first term for each label, then those of the next."""
+    own, to_ratios = 1 + _places(tuned, terms), _against_reference(tuned, terms, reference)
+    places = sandwich.places(own)
+    errors = np.sqrt((to_ratios @ sandwich.covariance[np.ix_(places, places)] @ to_ratios.T).diagonal())
+    joint = float(fdtrc(len(places), sandwich.df, sandwich.wald(own) / len(places)))
+    if np.isin(terms, list(sandwich.deciding_clusters)).any():
+        errors, joint = errors * np.nan, np.nan
+    return Slopes(to_ratios @ sandwich.descent.b[own].ravel(), errors, sandwich.df, joint)
+
+
+def _slopes(tuned: TunedPath, terms: Indices, name: str, reference: int) -> Slopes:
+    sandwich = _sandwich_of(tuned)
+    if sandwich is None or tuned.point.law.is_exact:
         raise InputError(
             f"The effect of {quote(name)} has no standard error: the fit is exact, or its terms are collinear in the "
             "rows that have weight. Keep fewer columns, or try --alpha 0."
         )
+    if isinstance(sandwich, JointSandwich):
+        return _label_slopes(tuned, sandwich, terms, reference)
     places, unit = _places(tuned, terms), loss_of(tuned.point.problem).unit * tuned.point.law.scaling[1]
     b, own = (
         np.append(np.zeros(int(sandwich.intercept)), tuned.point.line.coef * sandwich.scale / unit),
@@ -174,16 +215,16 @@ def _slopes(tuned: TunedPath, terms: Indices, name: str) -> Slopes:
 
 def _estimand(design: Design, terms: Indices, found: Adjustment) -> Estimand:
     tuned, point, controls = found.tuned, found.tuned.point, dict[str, str]()
-    slopes, reasons = _slopes(tuned, terms, design.terms[terms[0]]), ((SPARE, EXPOSURE), (RESPONSE, BOTH))
+    slopes = _slopes(tuned, terms, design.terms[terms[0]], design.kind.reference)
+    reasons = (SPARE, EXPOSURE), (RESPONSE, BOTH)
     for j in np.setdiff1d(point.line.cols, terms).tolist():
         controls[design.terms[j]] = (
             KEPT if j in design.keep else reasons[j in found.for_response][j in found.for_exposure]
         )
     assert tuned.estimator is not None
     rows = design.rows[found.rows]
-    decided = {
-        design.terms[j]: int(rows[i]) for j, i in deciding_rows(tuned.estimator, point, FIRM).items() if j in terms
-    }
+    deciders = {} if design.kind.by_label else deciding_rows(tuned.estimator, point, FIRM)
+    decided = {design.terms[j]: int(rows[i]) for j, i in deciders.items() if j in terms}
     separated = point.running is not None and bool(np.isin(point.running.reaching(tuned.method.sample.X), terms).any())
     left_out, unexplained = np.flatnonzero(~found.rows), float(found.unexplained.min())
     clusters = _deciding_clusters(design, terms, found)
@@ -191,24 +232,32 @@ def _estimand(design: Design, terms: Indices, found: Adjustment) -> Estimand:
 
 
 def _deciding_clusters(design: Design, terms: Indices, found: Adjustment) -> dict[str, str]:
-    sandwich, cluster = found.tuned.examined[1], design.layout.cluster
+    sandwich, cluster = _sandwich_of(found.tuned), design.layout.cluster
     if sandwich is None or cluster is None:
         return {}
     levels = cluster.on(found.rows).levels
     return {design.terms[j]: str(levels[g]) for j, g in sandwich.deciding_clusters.items() if j in terms}
 
 
-def _pulls(found: Adjustment, terms: Indices) -> Floats:
-    tuned, pulls = found.tuned, np.zeros((len(terms), len(found.rows)))
-    assert tuned.estimator is not None and tuned.examined[1] is not None
-    pulls[:, found.rows] = row_pulls(tuned.estimator, tuned.point, tuned.examined[1], _places(tuned, terms))
+def _pulls(found: Adjustment, terms: Indices, reference: int) -> Floats:
+    """By how much one case of each row moves each estimate of the exposure."""
+    tuned, sandwich, places = found.tuned, _sandwich_of(found.tuned), _places(found.tuned, terms)
+    assert tuned.estimator is not None and sandwich is not None
+    if isinstance(sandwich, JointSandwich):
+        frequencies = tuned.method.sample.cases.frequencies
+        fitted: Floats = _against_reference(tuned, terms, reference) @ sandwich.pulls(1 + places, frequencies)
+    else:
+        fitted = row_pulls(tuned.estimator, tuned.point, sandwich, places)
+    pulls = np.zeros((len(fitted), len(found.rows)))
+    pulls[:, found.rows] = fitted
     return pulls
 
 
 def _gap(design: Design, terms: Indices, robust: Adjustment, average: Adjustment, low: Slopes, high: Slopes) -> Gap:
     """Hausman's (1978) test, with the variance of the difference between each row's two pulls."""
-    pulls, gaps, cases = _pulls(average, terms), high.estimates - low.estimates, design.frequencies
-    errors = np.sqrt([variance(design.observed, moves) for moves in pulls - _pulls(robust, terms)])
+    pulls, robust_pulls = (_pulls(one, terms, design.kind.reference) for one in (average, robust))
+    gaps, cases = high.estimates - low.estimates, design.frequencies
+    errors = np.sqrt([variance(design.observed, moves) for moves in pulls - robust_pulls])
     # Where the two hardly differ, their controls may still do so, which no row's pull shows.
     k = int((scores := np.abs(gaps) / np.maximum(errors, high.errors / 2)).argmax())
     point, weights, above = robust.tuned.point, np.zeros(len(cases)), np.zeros(len(cases), dtype=bool)
@@ -220,10 +269,10 @@ def _gap(design: Design, terms: Indices, robust: Adjustment, average: Adjustment
     fitted = cases * (light & robust.rows)
     return Gap(
         k,
-        min(2 * len(terms) * float(ndtr(-scores[k])), 1.0),
+        min(2 * len(gaps) * float(ndtr(-scores[k])), 1.0),
         round(cases @ light),
         float(towards @ light / (abs(gaps[k]) or np.inf)),
-        float(fitted @ above / fitted.sum()) if fitted.any() else np.nan,
+        float(fitted @ above / fitted.sum()) if fitted.any() and not design.kind.by_label else np.nan,
         rows,
         (cases * pulls[k])[rows],
     )

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.derived import Equation
+from dpdncv_cli.core.basis.units import Coefficients
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.data.sheet import Sheet
@@ -69,18 +70,18 @@ class Fit:
         return chances
 
     @property
-    def searches(self) -> list[TunedPath]:
-        """All that its terms came from."""
-        return [self.tuned]
-
-    @property
     def has_path(self) -> bool:
-        return self.model.goal == "explain" and self.model.details.by_label is None
+        return self.model.goal == "explain"
+
+    def line_sizes(self, line: Coefficients) -> Coefficients:
+        """A fit of the path with one number for each term, as in the model's `coefficients`."""
+        return line
 
     @property
     def tests_candidates(self) -> bool:
         """Whether the terms that it left out can be tested."""
-        return self.has_path and self.tuned.estimator is not None and not self.tuned.point.shrunk
+        tested = self.has_path and not self.design.kind.by_label
+        return tested and self.tuned.estimator is not None and not self.tuned.point.shrunk
 
     @cached_property
     def worst_rows(self) -> Indices:
@@ -113,8 +114,8 @@ class Fit:
     def path(self) -> Sheet:
         """One row per λ, from the sparsest fit to the fullest."""
         require_explaining(self.model.goal, "A path")
-        self.design.require_one_equation("A path")
         tuned, (points, scores, chosen) = self.tuned, self.tuned.path
+        lines = [self.line_sizes(point.line) for point in points]
         sheet: Sheet = {
             "lambda": np.array([point.lam for point in points], dtype=float),
             "sigma": np.array([self.model.details.fitted.sigma_of(point.law) for point in points]),
@@ -123,12 +124,12 @@ class Fit:
             "converged": np.array([point.converged for point in points]),
             "selected": np.arange(len(points)) == chosen,
             **({} if self.criterion == "auto" else {self.criterion: scores}),
-            "intercept": np.array([point.line.intercept for point in points]),
+            "intercept": np.array([line.intercept for line in lines]),
         }
         cols = np.unique(np.concatenate([point.line.cols for point in points]))
         coefs = np.zeros((len(cols), len(points)))
-        for i, point in enumerate(points):
-            coefs[np.searchsorted(cols, point.line.cols), i] = point.line.coef
+        for i, line in enumerate(lines):
+            coefs[np.searchsorted(cols, line.cols), i] = line.coef
         for j, coef in zip(cols, coefs, strict=True):  # the orthonormal functions of a curve add up to its size
             name = f"coef_{self.design.terms[j]}"
             sheet[name] = np.hypot(sheet[name], coef) if name in sheet else coef

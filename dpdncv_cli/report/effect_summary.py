@@ -42,6 +42,7 @@ def effect_summary(result: Adjusted) -> list[Part]:
         title,
         *layout_line(model, absorbed),
         *(line(plain(one, 16)) for one in model.details.fitted.about(result.design.observed)),
+        *_reference_label(result),
         *reading_notes(result.study.design.notes),
         line(),
     ]
@@ -65,10 +66,18 @@ def effect_summary(result: Adjusted) -> list[Part]:
     return [*top, grid(header, rows, left=(0, 1)), *more, *bottom]
 
 
+def _reference_label(result: Adjusted) -> list[Text]:
+    kind = result.design.kind
+    if not kind.by_label:
+        return []
+    return [line(f"Each label's odds are against {shorten(list(kind.levels)[kind.reference], 20)}.")]
+
+
 def _about(exposure: Exposure) -> list[Text]:
     robust, name = exposure.estimands["robust"], shorten(exposure.column, 20)
     joint = ", ".join(f"{p_value(one.slopes.joint)} {estimand}" for estimand, one in exposure.estimands.items())
-    lines = [line(f"All levels together: p = {joint}")] * (len(exposure.terms) > 1)
+    together = "All labels together" if exposure.labels else "All levels together"
+    lines = [line(f"{together}: p = {joint}")] if len(exposure.terms) > 1 else []
     left = f" leave {robust.unexplained:.0%} of the variance of {name} unexplained:"
     lines.append(line(f"Controls ({len(robust.controls):,}){left}" if robust.controls else "No control was needed."))
     reasons = controls_by_reason(exposure)

@@ -35,18 +35,24 @@ class Estimated(NamedTuple):
     unadjusted: Floats | None
     p_value: float
     q_value: float
+    design_term: str
+    """The `term` without its label."""
+    label: str | None
+    """For several labels, the one that is set against the reference."""
 
 
 def estimates(result: Adjusted, exposures: list[Exposure], with_unadjusted: bool = True) -> Iterator[Estimated]:
     sheet, model = result.sheet, result.model
-    places = {key: i for i, key in enumerate(zip(sheet["term"], sheet["estimand"], strict=True))}
+    keys = zip(sheet["term"], sheet.get("label", [None] * len(sheet["term"])), sheet["estimand"], strict=True)
+    places = {key: i for i, key in enumerate(keys)}
     for exposure in exposures:
         plain = result.unadjusted(exposure) if with_unadjusted else {}
-        for k, term in enumerate(exposure.terms):
+        for k, (term, title) in enumerate(zip(exposure.terms, exposure.names, strict=True)):
+            label = exposure.labels[k] if exposure.labels else None
             for name, estimand in exposure.estimands.items():
-                before, i = shown(model, plain[name].bands[k]) if name in plain else None, places[term, name]
+                before, i = shown(model, plain[name].bands[k]) if name in plain else None, places[term, label, name]
                 after = shown(model, estimand.slopes.bands[k])
-                yield Estimated(term, name, after, before, sheet["p_value"][i], sheet["q_value"][i])
+                yield Estimated(title, name, after, before, sheet["p_value"][i], sheet["q_value"][i], term, label)
 
 
 def with_interval(band: Floats | None) -> str:

@@ -65,10 +65,11 @@ def fit_summary(fit: Fit) -> list[Part]:
     bottom = [*(_nearest_misses(fit) if explains else ()), line(), _outlier_line(fit)]
     warnings = warning_lines(fit.model.warnings)
     room = SCREEN_LINES - height([*top, *bottom, *warnings])
-    table, used = (term_table if fit.has_path else label_table if explains else column_table)(fit, room)
+    by_label = fit.design.kind.by_label
+    table, used = (column_table if not explains else label_table if by_label else term_table)(fit, room)
     rows: list[Part] = [_worst_rows(fit)] if room - used > WORST_ROWS else []
     # A fit that used up its steps would do so again at every λ of the chart.
-    is_quick = fit.model.converged and fit.design.X.size <= CHARTED_CELLS
+    is_quick = fit.model.converged and fit.design.X.size <= CHARTED_CELLS and not by_label
     if rows and fit.has_path and is_quick and len(fit.tuned.path[0]) > 1:
         rows = [side_by_side(rows[0], _chart(fit))]
     return [*top, *table, *bottom, *rows, *warnings]

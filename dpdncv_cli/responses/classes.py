@@ -8,16 +8,18 @@ from typing import Any, Self
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DensityPower
-from dpdncv_cli.core.joint.softmax import softmax
+from dpdncv_cli.core.families.multinomial import Multinomial, MultinomialLoss, RandomLevels
+from dpdncv_cli.core.joint.curvature import softmax
 from dpdncv_cli.data.levels import baseline_of, named_level
 from dpdncv_cli.errors import require
+from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, quote
 from dpdncv_cli.responses.estimate import Estimate
-from dpdncv_cli.responses.labels import Labels
 from dpdncv_cli.responses.levels import FittedLevelled, Levelled, mislabel
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.response import FittedResponse, Response
+from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator
 from dpdncv_cli.responses.words import Words
@@ -25,6 +27,8 @@ from dpdncv_cli.responses.words import Words
 
 @dataclass(frozen=True)
 class Classes(Levelled):
+    by_label = True
+
     @staticmethod
     def simulator(family: str) -> Simulator:
         def draw(eta: Floats, sigma: float, rng: np.random.Generator) -> Floats:
@@ -45,10 +49,9 @@ class Classes(Levelled):
             label = named_level(own.classes, source.reference, source.response.table.numerals, owner)
         return replace(own, reference=own.classes.index(label)), seen
 
-    def against_rest(self, seen: Observed) -> dict[int, tuple[Response, Observed]]:
-        two = Labels(self.name, "binomial", levels={"other": 0.0, "own": 1.0})
-        cases = np.bincount(seen.y.astype(np.intp), seen.frequencies)
-        return {code: (two, replace(seen, y=1.0 * (seen.y == code))) for code in np.flatnonzero(cases).tolist()}
+    def family_of(self, seen: Observed, options: FitOptions) -> Family:
+        law = Multinomial.of(seen.y, seen.frequencies, len(self.levels))
+        return Family(law, RandomLevels(seen.y, law.shares), MultinomialLoss)
 
     def fitted(self, estimate: Estimate) -> FittedResponse:
         options, shares = estimate.options, self.shares_in(estimate.seen)
@@ -82,7 +85,7 @@ class FittedClasses(FittedLevelled):
         return self.named("multinomial", method)
 
     def methods(self, loss: str, linear: bool, predicts: bool) -> tuple[str, str, Phrase]:
-        how = "A column was used for all labels or none, from those that fits of each label against the rest proposed."
+        how = "The penalty took each column's coefficients as one group, so a column was used for all labels or none."
         return (
             "multinomial logistic",
             loss,

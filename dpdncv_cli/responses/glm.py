@@ -22,7 +22,6 @@ from dpdncv_cli.phrases import Phrase, count, quote
 from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import offset_feature, with_known_offset
-from dpdncv_cli.responses.offsets import offset_of as offset_of
 from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.source import Column, ResponseColumns
 

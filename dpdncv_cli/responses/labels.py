@@ -25,9 +25,9 @@ from dpdncv_cli.phrases import Phrase, count, examples, quote, rounded, slots
 from dpdncv_cli.responses.estimate import Estimate, Interval, Review
 from dpdncv_cli.responses.glm import (
     FEW_EVENTS,
-    offset_of,
 )
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.offsets import offset_of
 from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.source import Column, ResponseColumns
 from dpdncv_cli.responses.successes import FittedSuccesses, Successes

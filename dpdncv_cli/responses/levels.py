@@ -12,9 +12,9 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.families.family import Family
-from dpdncv_cli.core.families.ordinal import OrdinalLoss, ProportionalOdds, RandomGrades
+from dpdncv_cli.core.families.multinomial import RandomLevels, dpd_costs
+from dpdncv_cli.core.families.ordinal import OrdinalLoss, ProportionalOdds
 from dpdncv_cli.core.families.outliers import floored, level_shares, surprise, wrong_share
-from dpdncv_cli.core.joint.softmax import dpd_costs
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.levels import spelling_of
 from dpdncv_cli.data.sheet import Sheet, free_name
@@ -104,9 +104,8 @@ class Levelled(Response):
         return level_shares(codes_of(seen), seen.frequencies, len(self.levels))
 
     def family_of(self, seen: Observed, options: FitOptions) -> Family:
-        """For labels without an order, it only deals the folds."""
         law = ProportionalOdds.of(seen.y, seen.frequencies, len(self.levels))
-        return Family(law, RandomGrades(seen.y, law.shares), OrdinalLoss)
+        return Family(law, RandomLevels(seen.y, law.shares), OrdinalLoss)
 
     def metrics(self, seen: Observed) -> list[Metric]:
         return [

@@ -57,6 +57,8 @@ class Response(ABC):
     """Whether the intercept means anything."""
     stratifies: ClassVar[bool] = False
     """Whether its law takes the absorbed levels itself."""
+    by_label: ClassVar[bool] = False
+    """Whether it has an equation for each label."""
 
     @staticmethod
     @abstractmethod
@@ -117,10 +119,6 @@ class Response(ABC):
     def methods(self) -> tuple[str, ...]:
         """Those that can fit it."""
         return methods_for(self.family)
-
-    def against_rest(self, seen: Observed) -> dict[int, tuple[Response, Observed]]:
-        """If it has an equation for each label: by their codes, the responses whose fits propose its terms."""
-        return {}
 
     def shares(self, seen: Observed) -> Floats | None:
         """How much of a case each row counts for, unless the law itself allows for the rows' reliability."""

@@ -28,10 +28,10 @@ from dpdncv_cli.responses.glm import (
     Glm,
     checked_counts,
     not_counts,
-    offset_of,
     too_narrow,
 )
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.offsets import offset_of
 from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.scores import LEAST_CHANCE, Forecast, Metric, Score, average, typical
 from dpdncv_cli.responses.source import ResponseColumns

@@ -33,8 +33,9 @@ from dpdncv_cli.responses.events import (
     ranking_metric,
     read_events,
 )
-from dpdncv_cli.responses.glm import Glm, offset_of, with_known_offset
+from dpdncv_cli.responses.glm import Glm
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.offsets import offset_of, with_known_offset
 from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.source import ResponseColumns
 from dpdncv_cli.responses.spoiling import ANY_KIND, Simulator, SpoiledRows, adding, misplace_point

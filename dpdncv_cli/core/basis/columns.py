@@ -41,8 +41,8 @@ class Columns:
         return whole
 
     def correlate(self, v: Floats) -> Floats:
-        """The product of every standardised column with `v`, in one pass over X."""
-        products = (v @ self.X - self.centre * v.sum()) / self.scale
+        """The product of every standardised column with `v`, or with each row of it, in one pass over X."""
+        products = (v @ self.X - self.centre * v.sum(axis=-1, keepdims=True)) / self.scale
         products[np.isnan(products)] = 0  # an overflow in a column that is left out anyway
         return products
 

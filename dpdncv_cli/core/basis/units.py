@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,20 +17,23 @@ PER_CACHE_LINE = 8
 
 @dataclass(frozen=True)
 class Coefficients:
-    """intercept + X[:, cols] @ coef, in the data's units."""
+    """intercept + X[:, cols] @ coef, in the data's units. For several labels each has a last axis of contrasts."""
 
     cols: Indices
     coef: Floats
-    intercept: float
+    intercept: Any
 
     def predict(self, X: Floats) -> Floats:
+        if self.coef.ndim > 1:
+            return (self.intercept + X[:, self.cols] @ self.coef).T
         if X.flags.c_contiguous and PER_CACHE_LINE * len(self.cols) >= X.shape[1]:  # picking them would read it all
             return self.intercept + X @ np.bincount(self.cols, self.coef, X.shape[1])
         return in_pieces(lambda piece: self.intercept + X[piece][:, self.cols] @ self.coef, len(X))
 
     def reaching(self, X: Floats) -> Indices:
         """The columns that move some row by 1, or else move one most."""
-        reach = np.abs(self.coef) * [np.ptp(X[:, j]) for j in self.cols]
+        sizes = np.abs(self.coef) if self.coef.ndim == 1 else np.linalg.norm(self.coef, axis=1)
+        reach = sizes * [np.ptp(X[:, j]) for j in self.cols]
         return self.cols[reach >= min(reach.max(initial=0), 1)]
 
 
@@ -62,18 +66,18 @@ class Units:
     def line(self, cols: Indices, b: Floats) -> Coefficients:
         """The fit with coefficients `b` on the fixed terms and `cols`, in the data's units."""
         cols = np.concatenate([self.keep, cols])
-        coef = b[int(self.intercept) :] * self.unit / self.columns.scale[cols]
-        level = self.centre + b[0] * self.unit - coef @ self.columns.centre[cols] if self.intercept else 0.0
-        return Coefficients(cols, coef, float(level))
+        coef = (b[int(self.intercept) :].T * self.unit / self.columns.scale[cols]).T
+        level = self.centre + b[0] * self.unit - self.columns.centre[cols] @ coef if self.intercept else 0.0
+        return Coefficients(cols, coef, level if np.ndim(level) else float(level))
 
     def coefficients(self, line: Coefficients) -> tuple[Indices, Floats]:
         """The inverse of `line`, leaving out columns that are constant in these units."""
         scale = self.columns.scale[line.cols]
         usable = np.isfinite(scale)
-        b = line.coef[usable] * scale[usable] / self.unit
+        b = (line.coef[usable].T * scale[usable] / self.unit).T
         if self.intercept:
-            level = line.intercept + line.coef @ self.columns.centre[line.cols] - self.centre
-            b = np.append(level / self.unit, b)
+            level = line.intercept + self.columns.centre[line.cols] @ line.coef - self.centre
+            b = np.concatenate([[level / self.unit], b])
         return line.cols[usable][len(self.keep) :], b
 
     def against_reference(self, cols: Indices, b: Floats, levels: Indices) -> tuple[Indices, Floats]:
@@ -81,5 +85,5 @@ class Units:
         levels = levels[np.r_[True, np.isfinite(self.columns.scale[levels[1:]])]]
         if levels[0] not in cols or np.isin(levels, cols).sum() < len(levels) - 1:
             return cols, b
-        others, eta = np.concatenate([cols[~np.isin(cols, levels)], levels[1:]]), b @ self.design(cols)
+        others, eta = np.concatenate([cols[~np.isin(cols, levels)], levels[1:]]), self.design(cols).T @ b
         return others, least_squares(self.design(others), np.ones(len(eta)), eta)

@@ -58,6 +58,8 @@ class Law(RowWise, ABC):
     ROW_FIELDS: ClassVar[tuple[str, ...]] = ("y",)
     continuous: ClassVar[bool] = True
     """Whether one row's response tells where its η lies. A label or a small count does not."""
+    by_label: ClassVar[bool] = False
+    """Whether η has a row for each contrast of several labels, and the coefficients a column for each."""
     has_sigma: ClassVar[bool] = False
     """Whether a response is η plus an error whose deviation is the nuisance parameter."""
     prior_scale: ClassVar[float] = math.inf
@@ -103,6 +105,14 @@ class Law(RowWise, ABC):
         """Deviance residuals: the signed root of twice the log-likelihood that a row loses to its own best η."""
         best = self.initial_eta()
         return np.copysign(np.sqrt(2 * np.maximum(self.log_density(best) - self.log_density(eta), 0)), best - eta)
+
+    def chances(self, eta: Floats) -> Floats:
+        """If the response is one of several levels: a row with the chances of each."""
+        raise NotImplementedError
+
+    def against_rest(self, frequencies: Floats) -> dict[int, Any]:
+        """If it is `by_label`: by their codes, the `Family` of each label against the rest."""
+        return {}
 
     def gaps(self, eta: Floats) -> Floats:
         """About how far each response lies from its η, on the scale of η."""

@@ -5,7 +5,6 @@ The cuts are the nuisance parameters, and take the place of an intercept.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -14,10 +13,9 @@ import numpy as np
 from scipy.special import logit
 
 from dpdncv_cli.core.arrays import Floats, Indices, jittered, solve_definite, solve_grams, weighted_gram
-from dpdncv_cli.core.families.binomial import UNLIKELY_LABEL
 from dpdncv_cli.core.families.law import Law, Local
 from dpdncv_cli.core.families.loss import DensityPower, Derivatives, Judged, Profiled, Scoring
-from dpdncv_cli.core.families.outliers import SURELY_WRONG, OutlierModel, level_shares, surprise
+from dpdncv_cli.core.families.outliers import SURELY_WRONG, level_shares, surprise
 
 # η is cut so far beyond the cuts, where a chance's inverse square is still finite.
 FARTHEST = 60.0
@@ -143,24 +141,6 @@ class ProportionalOdds(Law):
 
     def measured(self, eta: Floats, weights: Floats, terms: float) -> Self:
         return self.profiled(eta, weights, 0.0)
-
-
-@dataclass(frozen=True, eq=False)
-class RandomGrades(OutlierModel[ProportionalOdds]):
-    """An outlier is a grade drawn at random, which may well be the likely one."""
-
-    shares: Floats
-
-    def density(self) -> Floats:
-        return self.shares[self.y.astype(np.intp)]
-
-    def densities(
-        self, law: ProportionalOdds, eta: Floats, inlier: Floats, leverage: float
-    ) -> tuple[Floats, Floats, Floats]:
-        return (f := np.exp(law.log_density(eta))), f, self.broad
-
-    def cutoff(self, law: ProportionalOdds, frequencies: Floats) -> float:
-        return math.sqrt(-2 * math.log(UNLIKELY_LABEL))
 
 
 @dataclass(frozen=True, eq=False)

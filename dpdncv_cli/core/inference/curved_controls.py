@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, solve_grams
 from dpdncv_cli.core.basis.splines import natural_spline
+from dpdncv_cli.core.draws import draw_rows
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.tuning.path import Point
 
@@ -28,9 +29,7 @@ def find_curved_controls(method: Estimator, point: Point, exposure: Indices, str
     """
     sample, eta = method.sample, method.sample.eta(point.line)
     _, scores, _, weights = loss_of(point.problem).at(eta)
-    rows = np.arange(sample.n)
-    if sample.n > MOST_ROWS:
-        rows = np.sort(np.random.default_rng(sample.seed).choice(sample.n, MOST_ROWS, replace=False))
+    rows = draw_rows(sample.n, MOST_ROWS, sample.seed)
     rows = rows[weights[rows] > 1e-9 * weights.max()]
     roots, frequencies = np.sqrt(weights[rows]), sample.cases.frequencies[rows]
     residuals = scores[rows] / roots

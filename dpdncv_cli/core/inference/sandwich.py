@@ -21,7 +21,14 @@ from dpdncv_cli.core.arrays import (
     weighted_gram,
 )
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.core.clustered import MOST_LEVERAGE, RowInformation, independent_share, shared_variance_of_line
+from dpdncv_cli.core.clustered import (
+    INTERCEPT_COLUMN,
+    MOST_LEVERAGE,
+    RowInformation,
+    law_share,
+    of_whole_clusters,
+    shared_variance_of_line,
+)
 from dpdncv_cli.core.estimator import Dpd, Estimator, loss_of
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.tuning.path import Point
@@ -30,8 +37,6 @@ from dpdncv_cli.core.tuning.path import Point
 SINGULAR, COLLINEAR = 1e-8, 1e-12
 # Distant rows are trimmed at most this many times, and never down to under this share of the weight.
 TRIMMING_ROUNDS, CORE_SHARE = 5, 0.75
-# This stands for the intercept among the columns.
-INTERCEPT_COLUMN = -1
 
 
 @dataclass(frozen=True)
@@ -346,25 +351,6 @@ def _raised_to(floor: Floats, covariance: Floats, curves: list[Indices]) -> Floa
         ratios[places] = floor[places].sum() / variances[places].sum()
     stretch = np.sqrt(np.maximum(ratios, 1))
     return covariance * np.outer(stretch, stretch)
-
-
-def law_share(cases: Cases, scores: Floats) -> float:
-    """The factor on the variance that the law gives independent rows, to make it a floor for dependent ones.
-
-    For replicates it is Kish's design effect: how much more the scores vary in the samples' sums.
-    """
-    if cases.dependence:
-        return independent_share(cases.dependence, cases.frequencies)
-    between = cases.variance(scores * cases.frequencies).sum()
-    return float(between / ((scores**2 @ cases.frequencies).sum() + 1e-300))
-
-
-def of_whole_clusters(deciders: dict[int, int], cases: Cases) -> dict[int, int]:
-    """Without the deciding clusters that are one row or one sample, for whose error the law speaks."""
-    if cases.dependence.clusters is None:
-        return {}
-    sizes = np.bincount(cases.dependence.clusters, cases.frequencies)
-    return {place: cluster for place, cluster in deciders.items() if sizes[cluster] > 1}
 
 
 def inflation(cases: Cases) -> float:

@@ -13,7 +13,8 @@ from dpdncv_cli.core.inference.sandwich import Sandwich, examine
 from dpdncv_cli.core.inference.stand_ins import find_stand_ins
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.dependent import ColumnTests, Gains, supported
-from dpdncv_cli.core.search.stepwise import POOL, promising, stepwise, subsets_of
+from dpdncv_cli.core.search.group_subsets import subsets_of
+from dpdncv_cli.core.search.stepwise import POOL, promising, stepwise
 from dpdncv_cli.core.search.subsets import Linearised
 from dpdncv_cli.core.tuning.path import Point
 

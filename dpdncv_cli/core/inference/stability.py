@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +10,15 @@ import numpy as np
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices
 from dpdncv_cli.core.basis.screen import ScreenedPart
 from dpdncv_cli.core.estimator import Estimator
-from dpdncv_cli.core.families.outliers import surprise
-from dpdncv_cli.core.joint.search import Selection
+from dpdncv_cli.core.joint.mixture import JointMixture
+from dpdncv_cli.core.joint.start import JointStart, without_spare_levels
 from dpdncv_cli.core.methods import make_method
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.dependent import strongest
+from dpdncv_cli.core.search.group_subsets import subsets_of
 from dpdncv_cli.core.search.mixture import Mixture
 from dpdncv_cli.core.search.start import Start
-from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
+from dpdncv_cli.core.search.stepwise import promising, stepwise
 from dpdncv_cli.core.tuning.folds import split
 from dpdncv_cli.core.tuning.path import Method, Point
 from dpdncv_cli.errors import InputError
@@ -39,8 +40,6 @@ class Resampling:
     size: int
     """The number of blocks that each half selects."""
     cutoff: float
-    by_label: Sequence[Resampling] = ()
-    """Of each label against the rest, if `sample` has several."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
     for frequencies in split(plan.sample, 2, np.random.default_rng([options.seed, pair])):
         shared = np.flatnonzero((frequencies > 0) & (frequencies < plan.sample.cases.frequencies))
         try:
-            cols, s = _jointly(plan, options, frequencies) if plan.by_label else _best(plan, options, frequencies)
+            cols, s = _best(plan, options, frequencies)
             cols = np.append(cols, plan.sample.structure.lacking(cols))
             halves.append(Half(cols, np.flatnonzero(frequencies)[np.abs(s) > plan.cutoff], shared))
         except InputError as error:
@@ -76,21 +75,22 @@ def fit_halves(plan: Resampling, pair: int) -> list[Half]:
 def _best(plan: Resampling, options: FitOptions, frequencies: Floats) -> tuple[Indices, Floats]:
     if plan.start is None:
         return _along_path(make_method(plan.sample.subset(frequencies), options), plan.size)
+    if isinstance(plan.start, JointStart):
+        return _jointly(plan, plan.start, frequencies)
     return _by_search(plan, frequencies)
 
 
-def _jointly(plan: Resampling, options: FitOptions, frequencies: Floats) -> tuple[Indices, Floats]:
-    """Those of the labels' best blocks that a joint fit needs most."""
-    sample = plan.sample
-    cols = np.unique(np.concatenate([sample.keep, *(_best(one, options, frequencies)[0] for one in plan.by_label)]))
-    starts = [one.start for one in plan.by_label if one.start]
-    sound = np.all([start.trusted > 0 for start in starts] or [frequencies > 0], axis=0)
-    saturated = np.any([start.saturated for start in starts] or [np.zeros_like(sound)], axis=0)
-    weights, codes = sample.cases.weights * frequencies / sample.cases.frequencies * sound, sample.law.y.astype(np.intp)
-    chosen = Selection.of(sample, cols, codes, int(codes.max()) + 1, weights, saturated)
-    while len(chosen.blocks) > plan.size and (block := chosen.weakest()) is not None:
-        chosen = chosen.without(block)
-    return np.setdiff1d(chosen.cols, sample.keep), surprise(*chosen.fit.own())[frequencies > 0]
+def _jointly(plan: Resampling, start: JointStart, frequencies: Floats) -> tuple[Indices, Floats]:
+    """Of the best blocks of each label against the rest, those that a joint fit needs most."""
+    size = math.ceil(plan.size / len(start.by_label)) + 1
+    parts = (replace(plan, sample=one.mixture.sample, start=one, size=size) for one in start.by_label.values())
+    cols = np.unique(np.concatenate([_by_search(part, frequencies)[0] for part in parts]))
+    weights = start.trusted * frequencies / plan.sample.cases.frequencies * ~start.saturated
+    mixture = JointMixture(plan.sample, None, weights)
+    fit = mixture.begin(without_spare_levels(plan.sample, cols))
+    while plan.sample.groups.count(fit.cols) > plan.size:
+        fit = mixture.moved(fit, np.setdiff1d(fit.cols, mixture.weakest_first(fit)[0][0]))
+    return fit.cols, fit.law.residuals(fit.eta)[frequencies > 0]
 
 
 def _by_search(plan: Resampling, frequencies: Floats) -> tuple[Indices, Floats]:

@@ -1,1 +1,4 @@
-"""Several labels in one model. The searches of each label against the rest propose its terms."""
+"""What a response with an equation for each label needs beside the estimator: its steps, its start and its errors.
+
+With K labels, η has m = K - 1 rows, which are contrasts of the labels, and the coefficients have shape (terms, m).
+"""

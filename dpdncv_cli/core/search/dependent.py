@@ -15,8 +15,8 @@ from scipy.special import ndtri, stdtr
 from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, weighted_gram
 from dpdncv_cli.core.clustered import MOST_LEVERAGE, RowInformation, shared_variance_of_line
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.group_subsets import subsets_of
 from dpdncv_cli.core.search.mixture import Mixture, MixtureFit
-from dpdncv_cli.core.search.stepwise import subsets_of
 from dpdncv_cli.core.search.subsets import Linearised, size_prior
 
 # Noise columns cannot hide the errors of so many blocks for each of them.

@@ -7,6 +7,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.basis.units import Units
+from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.subsets import REDUNDANT, Linearised, Subsets
 
 
@@ -75,3 +76,10 @@ class GroupSubsets(Subsets):
             now = np.inf if self.on.sum() > self.limit else self._now() - 1e-9
             if not (self._move(False, now) or self._move(True, now)):
                 return
+
+
+def subsets_of(sample: Sample, pool: Indices, rows: Linearised) -> Subsets:
+    """The search among a pool of whole blocks."""
+    if sample.groups:
+        return GroupSubsets(sample.robust, pool, rows, sample.blocks, sample.groups)
+    return Subsets(sample.robust, pool, rows, sample.blocks)

@@ -28,6 +28,7 @@ from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.law import Law
 from dpdncv_cli.core.sample import Sample
+from dpdncv_cli.core.search.group_subsets import subsets_of
 from dpdncv_cli.core.search.subsets import Linearised, size_prior
 
 # Outliers are never thought rarer than this.
@@ -84,10 +85,10 @@ class Mixture:
     def weigh(self, family: Family, eta: Floats, inlier: Floats, terms: int) -> tuple[Any, Floats]:
         """The E step, for one fit or a stack: the deviance, and each row's new chance of following the law."""
         if not self.robust:
-            return -2 * family.law.log_density(eta) @ self.weights, np.ones(len(eta))
+            return -2 * family.law.log_density(eta) @ self.weights, np.ones(len(self.weights))
         share = (shares := self.shares(inlier)) @ self._parts
         leverage = min(terms / (float(inlier @ self.weights) + 1e-9), 0.9) if terms else 0.0
-        if eta.shape[-1] > PIECE_ROWS:
+        if eta.shape[-1] > PIECE_ROWS and not family.law.by_label:
             family, share = (
                 family._replace(outliers=family.outliers.held(eta, inlier)),
                 np.broadcast_to(share, len(eta)),
@@ -185,6 +186,15 @@ class Mixture:
         # A row that is far off where the information is tiny would otherwise swamp the sums of squares.
         information = np.maximum(at.information, 1e-9 * at.score**2)
         return Linearised(fit.eta, weights * at.score, weights * information, count, least and count * least)
+
+    def information(self, fit: MixtureFit) -> float:
+        """The Fisher information of all rows on the intercept."""
+        return float(self.linearised(fit).weights.sum())
+
+    def costs(self, fit: MixtureFit, supports: list[Indices]) -> Floats:
+        """About the cost of the fit on each of several sets of columns, up to a constant."""
+        subsets = subsets_of(self.sample, np.unique(np.concatenate(supports)), self.linearised(fit))
+        return np.array([subsets.score_of(cols) for cols in supports])
 
     def _columns_price(self, cols: Indices, eta: Floats, trusted: Floats, precisions: Floats) -> float:
         explained = eta - precisions @ eta / (precisions.sum() + 1e-300) * self.units.intercept

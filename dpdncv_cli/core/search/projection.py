@@ -12,7 +12,8 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, blocks, least_squares
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.search.stepwise import promising, subsets_of
+from dpdncv_cli.core.search.group_subsets import subsets_of
+from dpdncv_cli.core.search.stepwise import promising
 from dpdncv_cli.core.search.subsets import Linearised
 from dpdncv_cli.core.solver.ridge import Ridge
 

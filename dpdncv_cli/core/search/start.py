@@ -17,11 +17,12 @@ from dpdncv_cli.core.families.outliers import levels_off
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.dependent import supported
 from dpdncv_cli.core.search.explore import ELEMENTAL_COLUMNS, SAME_ROWS, Explorer, disagreement
+from dpdncv_cli.core.search.group_subsets import subsets_of
 from dpdncv_cli.core.search.minority import minority
 from dpdncv_cli.core.search.mixture import Mixture, MixtureFit
 from dpdncv_cli.core.search.projection import projected
 from dpdncv_cli.core.search.stack import Candidate
-from dpdncv_cli.core.search.stepwise import promising, stepwise, subsets_of
+from dpdncv_cli.core.search.stepwise import promising, stepwise
 from dpdncv_cli.core.search.subsets import SPARE_ROWS, Linearised
 
 # All columns are tried together up to this many, if there are rows enough.
@@ -79,7 +80,7 @@ class Start:
     @cached_property
     def information(self) -> float:
         """The Fisher information of all rows on the intercept."""
-        return float(self.rows.weights.sum())
+        return self.mixture.information(self.fit)
 
     def of_full_model(self) -> Start:
         """The start for a fit with no penalty, whose rows are judged by all the columns."""

@@ -11,9 +11,9 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, largest
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.search.group_subsets import GroupSubsets
+from dpdncv_cli.core.search.group_subsets import subsets_of
 from dpdncv_cli.core.search.mixture import Mixture, MixtureFit
-from dpdncv_cli.core.search.subsets import Linearised, Subsets
+from dpdncv_cli.core.search.subsets import Linearised
 
 # A move is sought among a fit's own columns, and this many that its residuals point to.
 POOL = 100
@@ -44,13 +44,6 @@ def _neighbours(
         if (key := frozenset(cols.tolist())) not in tried and subsets.score_of(cols) < now + WORTH_TRYING:
             tried.add(key)
             yield mixture.moved(fit, cols)
-
-
-def subsets_of(sample: Sample, pool: Indices, rows: Linearised) -> Subsets:
-    """The search among a pool of whole blocks."""
-    if sample.groups:
-        return GroupSubsets(sample.robust, pool, rows, sample.blocks, sample.groups)
-    return Subsets(sample.robust, pool, rows, sample.blocks)
 
 
 def promising(sample: Sample, rows: Linearised, cols: Indices) -> Indices:

@@ -15,6 +15,7 @@ from dpdncv_cli.core.arrays import (
     Indices,
     jittered,
     largest,
+    padded,
     solve_definite,
     weighted_gram,
     weighted_squares,
@@ -58,6 +59,10 @@ class Problem:
             return GroupPenaltySum(self.penalty, lam, first, self.groups, cols)
         return PenaltySum(self.penalty, lam, first)
 
+    def descent(self, lam: float, cols: Indices, b: Floats) -> Descent:
+        """One that stands at these coefficients."""
+        return Descent(self, lam, cols, b)
+
     @property
     def unit(self) -> float:
         """The gradient that would move a standardised coefficient by the loss's unit."""
@@ -85,7 +90,7 @@ def solve(problem: Problem, lam: float, begin: Solution, by: type[Descent] | Non
     if len(begin.waiting):
         cols = np.array([*dict.fromkeys([*cols.tolist(), *begin.waiting.tolist()])], dtype=np.intp)
     while True:
-        descent = (by or Descent)(problem, lam, cols, now.b)
+        descent = by(problem, lam, cols, now.b) if by else problem.descent(lam, cols, now.b)
         budget -= descent.run(budget)
         if len((now := descent.solution()).cols) > problem.max_size:
             return None
@@ -133,11 +138,14 @@ class Descent:
     def __init__(self, problem: Problem, lam: float, cols: Indices, b: Floats) -> None:
         """The terms past the end of `b` begin at zero."""
         self.cols, self.first = problem.groups.complete(cols) if problem.groups else cols, len(problem.units.fixed)
-        self.A, self.penalty_sum = lean_design(problem.units, self.cols), problem.penalty_sum(lam, self.cols)
-        self.b = np.concatenate([b, np.zeros(len(self.A) - len(b))])
-        self.eta, self.violation = self.b @ self.A, np.inf
+        self.A, self.penalty_sum = self._design(problem), problem.penalty_sum(lam, self.cols)
+        self.b = padded(b, len(self.A))
+        self.eta, self.violation = self.b.T @ self.A, np.inf
         self._latest: tuple[Floats, Floats] | None = None
         self.switch(problem)
+
+    def _design(self, problem: Problem) -> Floats:
+        return lean_design(problem.units, self.cols)
 
     def switch(self, problem: Problem) -> None:
         """Go on with another loss or other ridges."""
@@ -150,7 +158,7 @@ class Descent:
 
     def prior_size(self) -> float:
         """The length of the coefficients but for the intercept, as the prior measures it."""
-        squares = self.b**2
+        squares = (self.b**2).reshape(len(self.b), -1).sum(axis=1)
         if self.problem.prior_precisions is not None:
             squares[self.first :] *= self.problem.prior_precisions[self.cols]
         return math.sqrt(squares[int(self.problem.units.intercept) :].sum())
@@ -188,11 +196,14 @@ class Descent:
 
     def slopes(self) -> Floats:
         """The size of the loss's slope in each column that is not in the fit."""
-        units, groups = self.problem.units, self.problem.groups
-        slopes = units.columns.correlate(self.at.score)
-        slopes = groups.slopes(slopes) if groups else np.abs(slopes)
-        slopes[self.cols[self.penalty_sum.sizes(self.b)[self.first :] != 0]] = slopes[units.keep] = 0
+        slopes = self.loss_slopes()
+        slopes[self.cols[self.penalty_sum.sizes(self.b)[self.first :] != 0]] = slopes[self.problem.units.keep] = 0
         return slopes
+
+    def loss_slopes(self) -> Floats:
+        """The same in every column."""
+        slopes, groups = self.problem.units.columns.correlate(self.at.score), self.problem.groups
+        return groups.slopes(slopes) if groups else np.abs(slopes)
 
     def objective(self, b: Floats, at: Derivatives) -> float:
         return at.value + self.penalty_sum.value(b) + float(self.ridges * b @ b) / 2
@@ -225,13 +236,21 @@ class Descent:
                 return
             b = (b + self.b) / 2
 
-    def newton_step(self, gradient: Floats, derivative: Floats) -> bool:
-        """Take a Newton step on the non-zero terms if it lowers Q, and say whether it did."""
+    def newton_direction(self, gradient: Floats, derivative: Floats) -> Floats | None:
+        """Newton's step on the non-zero terms, or None where Q is not convex in them."""
         free, step = (self.penalty_sum.sizes(self.b) != 0).nonzero()[0], np.zeros(len(self.b))
         slope = gradient + derivative * self.penalty_sum.directions(self.b)
-        if (solved := solve_definite(jittered(self.hessian()[free][:, free]), -slope[free])) is None:
-            return False
+        solved = solve_definite(jittered(self.hessian()[free][:, free]), -slope[free])
+        if solved is None:
+            return None
         step[free] = solved
+        return step
+
+    def newton_step(self, gradient: Floats, derivative: Floats) -> bool:
+        """Take that step if it lowers Q, and say whether it did."""
+        step = self.newton_direction(gradient, derivative)
+        if step is None:
+            return False
         for length in (1.0, 0.25):
             b = self.b + length * step
             b[self.penalty_sum.crossed(b, self.b) & (derivative > 0)] = 0
@@ -241,7 +260,7 @@ class Descent:
 
     def _move(self, b: Floats) -> bool:
         """Go to `b` unless that raises Q."""
-        value = self.objective(b, at := self.problem.loss.at(eta := b @ self.A))
+        value = self.objective(b, at := self.problem.loss.at(eta := b.T @ self.A))
         if accepted := value <= self.value + _rounding(self.value):
             self.b, self.eta, self.at, self.value = b, eta, at, value
         return accepted

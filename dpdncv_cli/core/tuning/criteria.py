@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, require_finite
+from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.tuning.path import Method, Point
 
 
@@ -39,6 +40,12 @@ class InformationCriterion:
     def named(cls, name: str, n: int, p: int) -> InformationCriterion:
         return cls(PRICES[name](max(n, 3), p))
 
+    @classmethod
+    def of(cls, name: str, sample: Sample) -> InformationCriterion:
+        """A column is searched for once. Its coefficients for further labels each pay twice what noise would gain."""
+        further = 2 * (sample.law.equations - 1) / max(sample.count, 3)
+        return cls(cls.named(name, sample.count, sample.rank).price + further)
+
     def values(self, points: list[Point]) -> Floats:
         return np.array([point.misfit + self.price * point.size for point in points])
 
@@ -61,6 +68,6 @@ def lowest(values: Floats) -> int:
 
 
 def best_by_bic(method: Method) -> Point:
-    criterion = InformationCriterion.named("bic", method.sample.count, method.sample.rank)
+    criterion = InformationCriterion.of("bic", method.sample)
     points = criterion.follow(method)
     return points[lowest(criterion.values(points))]

@@ -31,7 +31,10 @@ STRIDE = 3
 
 def quick_folds(estimator: Estimator) -> Maker:
     """On a tall table the weights hardly move, so the rows are summed once for all folds."""
-    if not (sample := estimator.sample).tall:
+    sample = estimator.sample
+    if sample.law.by_label:
+        return partial(JointFold, estimator)
+    if not sample.tall:
         return partial(QuickFold, estimator, None)
     problem, squares = _squares(estimator, estimator.begin, np.ones(sample.n))
     return partial(QuickFold, estimator, (problem, RowSums(estimator.units, squares, estimator.begin)))
@@ -100,5 +103,38 @@ class QuickFold(PathMethod):
             if (fit := solve(problem, lam / units.unit, now, self.by)) is not None:
                 yield Point(lam, units.line(fit.cols, fit.b), self.estimator.loss.law, math.nan, len(fit.cols))
                 now, problem = fit, problem if self.tall or step % self.reweighed else self._squares(fit)
+            elif not upward:
+                return
+
+
+class JointFold(PathMethod):
+    """For several labels: the estimator's own problem on the training rows, solved roughly at every other λ.
+
+    Like a `QuickFold`, it begins from its own lasso, and so inherits no columns.
+    """
+
+    RATIO, STEPS_UP, STEPS_DOWN = QuickFold.RATIO, QuickFold.STEPS_UP, QuickFold.STEPS_DOWN
+
+    def __init__(self, estimator: Estimator, training: Floats, options: FitOptions) -> None:
+        super().__init__(estimator.sample, options)
+        self.estimator, self.origin = estimator, estimator.origin
+        shares, whole, loss = training / self.sample.cases.frequencies, estimator.problem, loss_of(estimator.problem)
+        self.problem = replace(
+            whole,
+            loss=replace(loss, counted=loss.counted * shares / shares.mean()),
+            tol=ROUGH / math.sqrt(self.sample.count),
+            max_size=whole.max_size * shares.mean(),
+        )
+        lasso = replace(self.problem, penalty=Lasso(), max_size=np.inf)
+        begin = solve(lasso, self.origin / estimator.units.unit, estimator.begin) or estimator.begin
+        self.begin = begin._replace(waiting=NO_INDICES)
+
+    def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
+        units, now = self.estimator.units, self.begin
+        for lam in lams:
+            fit = solve(self.problem, lam / units.unit, now)
+            if fit is not None:
+                now = fit
+                yield Point(lam, units.line(fit.cols, fit.b), self.estimator.loss.law, math.nan, len(fit.cols))
             elif not upward:
                 return

@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from dpdncv_cli.core.arrays import Floats
+from dpdncv_cli.core.arrays import Floats, padded
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.core.inference.sandwich import examine
 from dpdncv_cli.core.inference.selection import wald_tests
-from dpdncv_cli.core.search.stepwise import subsets_of
 from dpdncv_cli.core.tuning.criteria import InformationCriterion
 from dpdncv_cli.core.tuning.path import Point
 
@@ -64,12 +63,8 @@ def path_through(method: Estimator, chosen: Point, criterion: InformationCriteri
     points = [replace(chosen, lam=point.lam) if point.lam in own else point for point in criterion.follow(method)]
     if chosen.lam not in [point.lam for point in points]:
         points.insert(sum((point.lam or 0) > (chosen.lam or 0) for point in points), chosen)
-    supports = [method.cols_of(point) for point in points]
-    subsets = subsets_of(sample, np.unique(np.concatenate(supports)), start.rows)
-    scores, place = (
-        np.array([subsets.score_of(cols) for cols in supports]),
-        [point.lam for point in points].index(chosen.lam),
-    )
+    scores = start.mixture.costs(start.fit, [method.cols_of(point) for point in points])
+    place = [point.lam for point in points].index(chosen.lam)
     return points, chosen.misfit + (scores - scores[place]) / sample.count, place
 
 
@@ -77,7 +72,7 @@ def _lams_of(method: Estimator, refit: Point, entry: float) -> list[float]:
     """The λ of the grid at which none of this fit's columns is shrunk, from that under which another would enter."""
     (cols, b), unit = method.units.coefficients(refit.line), method.units.unit
     cols, lams = method.sample.groups.complete(cols), list[float]()
-    b = np.append(b, np.zeros(len(method.units.fixed) + len(cols) - len(b)))
+    b = padded(b, len(method.units.fixed) + len(cols))
     for lam in reversed(method.grid()):
         if lam >= entry:
             if method.problem.penalty_sum(lam / unit, cols).derivative(b).any() or (lams and not refit.size):

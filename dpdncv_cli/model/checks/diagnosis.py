@@ -12,6 +12,7 @@ from dpdncv_cli.core.basis.streamed import lean_design
 from dpdncv_cli.core.estimator import Estimator
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.sandwich import SINGULAR
+from dpdncv_cli.core.joint.inference import MOST_COEFFICIENTS
 from dpdncv_cli.core.shrinkage.learner import Shrunken
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
@@ -112,9 +113,12 @@ def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, column
     assert model.rows is not None
     exposure, terms = design.encoded.column_names[column], np.flatnonzero(design.encoded.columns == column)
     yield from model.details.fitted.warnings(_review(tuned, design, model.rows))
-    yield from _in_order(design, model) + heavy_clusters(tuned, design, terms)
     if not tuned.point.converged:
         yield NOT_CONVERGED
+    if design.kind.by_label:  # the other checks need one residual for each row
+        yield from staggered_starts(design, terms)
+        return
+    yield from _in_order(design, model) + heavy_clusters(tuned, design, terms)
     if (sample := tuned.method.sample).count < FEW_ROWS:
         yield f"{sample.count} {sample.cases.noun}s are very few: neither the controls nor the outliers are reliable."
     elif unsuited := better_kind(design.kind, design.observed):
@@ -126,15 +130,20 @@ def diagnose_adjusted(tuned: TunedPath, design: Design, model: ModelData, column
     yield from filter(None, [_copy_of_response(tuned, design)])
 
 
-def diagnose_joint(tuned: TunedPath, design: Design, model: ModelData, running: Indices) -> Iterator[str]:
-    """Warnings about a model of several labels, of whose searches `tuned` is one."""
+def diagnose_joint(tuned: TunedPath, design: Design, model: ModelData) -> Iterator[str]:
+    """Warnings about a model of several labels."""
     assert model.rows is not None
     yield from model.details.fitted.warnings(_review(tuned, design, model.rows))
-    if len(running):
-        yield _separation(running, running, design)
+    if model.goal == "explain":
+        yield from untested_terms(model, design)
+        if running := tuned.point.running:
+            yield _separation(running.reaching(design.X), running.cols, design)
+        yield from filter(None, [_edge(tuned)])
+        if (size := tuned.point.line.coef.size) > MOST_COEFFICIENTS:
+            yield f"{size:,} coefficients are too many for standard errors, which take at most {MOST_COEFFICIENTS:,}."
     if not model.converged:
         yield NOT_CONVERGED
-    if not model.coefficients:
+    if not model.coefficients and tuned.method.options.lam is None:
         yield NO_COLUMN
 
 

@@ -83,7 +83,7 @@ def why_apart(design: Design, exposure: Exposure) -> str:
     robust, average = map(rounded, np.exp(figures) if design.kind.words.ratio else figures)
     rows = ", ".join(quote(design.ids[i]) if design.ids else str(design.rows[i]) for i in gap.rows[:3])
     start = (
-        f"The robust {design.kind.words.ratio or 'effect'} of {quote(exposure.terms[gap.term])}, {robust}, differs "
+        f"The robust {design.kind.words.ratio or 'effect'} of {quote(exposure.names[gap.term])}, {robust}, differs "
         f"from the average one, {average}, by more than chance."
     )
     most = f"Rows {rows} pull the average most."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from dpdncv_cli.core.arrays import Floats, Indices, solve_grams
+from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, solve_grams
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.families.loss import Profiled
 from dpdncv_cli.core.fit import TunedPath
@@ -28,11 +28,13 @@ class Drift(NamedTuple):
     scores: Floats
     covariance: Floats
 
-    def p_value(self, places: Indices) -> float:
-        """For the effects of some of the terms all being constant."""
+    def statistic(self, places: Indices) -> float:
+        """The χ² for the effects of some of the terms all being constant."""
         scores = self.scores[places]
-        statistic = scores @ solve_grams(self.covariance[np.ix_(places, places)], scores)
-        return float(chdtrc(len(places), max(statistic, 0)))
+        return max(float(scores @ solve_grams(self.covariance[np.ix_(places, places)], scores)), 0.0)
+
+    def p_value(self, places: Indices) -> float:
+        return float(chdtrc(len(places), self.statistic(places)))
 
 
 def drift_of(tuned: TunedPath) -> Drift | None:
@@ -70,7 +72,12 @@ def not_proportional(drift: Drift | None, design: Design) -> list[str]:
     of_all = drift.p_value(np.arange(len(columns)))
     if min(of_all, min(tests.values()) * len(tests)) >= LEVEL / 2:
         return []
-    worst_first = sorted(tests, key=tests.__getitem__)
-    failing = [name for name in worst_first if tests[name] * len(tests) < LEVEL] or worst_first[:1]
+    # One column's drift shows in the scores of those that go with it, so each is named only for what it adds.
+    failing, places = list[str](), NO_INDICES
+    for name in sorted(tests, key=tests.__getitem__):
+        wider = np.append(places, [k for k, column in enumerate(columns) if column == name])
+        added = drift.statistic(wider) - drift.statistic(places)
+        if not failing or max(tests[name], chdtrc(len(wider) - len(places), added)) < LEVEL / 2:
+            failing, places = [*failing, name], wider
     values = design.X[:, drift.cols[columns.index(failing[0])]]
     return [design.kind.unsteady(failing, len(np.unique(values)) <= FEW_LEVELS)]

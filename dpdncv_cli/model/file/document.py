@@ -315,7 +315,7 @@ class Document(Struct, rename={"lam": "lambda"}):
     coefficients: Annotated[dict[str, float], about("The selected and kept terms, in the data's units.")]
     sigma: Annotated[Positive | None, about("The errors' deviation in the typical row, or at a case weight of 1.")]
     sigma_held: Annotated[bool, about("Whether sigma was held in the descent, and measured afterwards.")]
-    hbic: Annotated[float | None, about("Null under the goal predict, and with `by_label`.")]
+    hbic: Annotated[float | None, about("Null under the goal predict.")]
     n: Annotated[Count, about("The rows that were fitted.")]
     p: Annotated[Count, about("The candidate terms.")]
     converged: bool

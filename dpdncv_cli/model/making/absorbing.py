@@ -14,6 +14,7 @@ from dpdncv_cli.core.absorb import Levels
 from dpdncv_cli.core.arrays import Floats, Mask, pieces, robust_spread
 from dpdncv_cli.core.cells.margins import find_margins
 from dpdncv_cli.core.cells.model import MOST_ROWS
+from dpdncv_cli.core.draws import draw_rows
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.core.families.law import Law
 from dpdncv_cli.core.fit import TunedPath, fit_sample
@@ -121,9 +122,10 @@ def _ordinary(X: Floats, law: Law, levels: Levels, frequencies: Floats) -> Mask:
     """The rows that are near their levels' medians, and have no wild cell if most have none."""
     levels.weigh(frequencies)
     residuals = (own := law.initial_eta()) - levels.part_of(own)
-    reach = DOUBTED * robust_spread(residuals[:: -(-len(X) // MOST_ROWS)]) if law.has_sigma else np.log(TIMES)
+    drawn = draw_rows(len(X), MOST_ROWS)
+    reach = DOUBTED * robust_spread(residuals[drawn]) if law.has_sigma else np.log(TIMES)
     residuals = residuals - levels.medians(residuals, np.abs(residuals) > reach / 1.5)
-    wild = find_margins(X[:: -(-len(X) // MOST_ROWS)]).beyond(X).any(axis=1)
+    wild = find_margins(X if len(drawn) == len(X) else X[drawn]).beyond(X).any(axis=1)
     return ((np.abs(residuals) if law.has_sigma else residuals) <= reach) & ~(wild & (wild.mean() < 0.5))
 
 

@@ -12,6 +12,7 @@ from dpdncv_cli.core.cells.model import MOST_ROWS, CellModel, Cells
 from dpdncv_cli.core.cells.response import reliability, vindicated, widened
 from dpdncv_cli.core.cells.trends import find_trends, with_future
 from dpdncv_cli.core.draws import draw_rows, submatrix
+from dpdncv_cli.core.joint.start import against_rest
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.start import Start, find_start, resumed
 from dpdncv_cli.data.reading import DAYS
@@ -81,9 +82,9 @@ def repaired(design: Design, options: FitOptions) -> tuple[Design, Start | None]
     X[cells.rows, cells.cols] = cells.expected
     design = replace(design, X=X, encoded=replace(design.encoded, X=X[:, : len(design.encoded.names)]))
     options, starts = replace(options, method="dpd", alpha=0.0 if options.alpha == 0 else 0.4), list[Start]()
-    for part in design.parts.values() or [design]:
-        first = make_sample(part, options, starts[0].mixture.sample.screen if starts else None)
-        starts.append(start := find_start(first, robust=bool(options.alpha)))
+    first = make_sample(design, options)
+    for part in against_rest(first).values() if design.kind.by_label else [first]:
+        starts.append(start := find_start(part, robust=bool(options.alpha)))
     sound = np.any([vindicated(one, cells) for one in starts], axis=0)
     X[cells.rows[sound], cells.cols[sound]] = cells.values[sound]
     model, cells = replace(model, margins=widened(model.margins, cells, sound)), cells.take(~sound)
@@ -94,7 +95,7 @@ def repaired(design: Design, options: FitOptions) -> tuple[Design, Start | None]
     warnings = list(design.warnings)
     warnings[design.grave : design.grave] = much_replaced(dict(zip(columns, counts.tolist(), strict=True)), len(X))
     design = replace(design, warnings=warnings)
-    if sound.any() or len(starts) > 1:
+    if sound.any() or design.kind.by_label:
         return design, None
     screen = copy.copy(first.screen)
     screen.cases = design.cases
@@ -136,7 +137,7 @@ def with_cells(fit: Fit) -> Fit:
 def _guesses(fit: Fit, response_is_coded: bool) -> set[str | None]:
     """The warnings of a fit that guess at why its rows are off it."""
     design, guesses = fit.design, set[str | None]()
-    if fit.has_path and fit.tuned.estimator and not design.absorbs:
+    if fit.has_path and not design.kind.by_label and fit.tuned.estimator and not design.absorbs:
         guesses.update(advise(fit.tuned, design, fit.weights, fit.model.cutoff))
     if response_is_coded:
         guesses.update([better_kind(design.kind, design.observed), pile_in_response(fit.tuned, design)])

@@ -34,6 +34,7 @@ from dpdncv_cli.model.making.naming import (
     with_details,
     with_intervals,
     with_rows,
+    with_tuning,
 )
 from dpdncv_cli.model.tables import FIRM, coefficient_sheet
 from dpdncv_cli.responses.estimate import Doubts, Estimate
@@ -112,27 +113,18 @@ def _working_unit(tuned: TunedPath) -> float:
 
 def _with_selection(model: ModelData, tuned: TunedPath, design: Design, evidence: dict[int, Evidence]) -> ModelData:
     """The model with how its terms were chosen, and what that choice is worth."""
-    point, options = tuned.point, tuned.method.options
+    point = tuned.point
     stand_ins = {
         design.terms[j]: list(dict.fromkeys(design.terms[other] for other in found.stand_ins[:MOST_STAND_INS]))
         for j, found in sorted(evidence.items())
         if len(found.stand_ins)
     }
-    model = replace(
-        model,
-        penalty=options.penalty,
-        lam=finite(point.lam),
-        gamma=finite(options.gamma),
-        hbic=float(tuned.hbic([point])[0]),
-        converged=bool(point.converged),
-        stand_ins=stand_ins,
-    )
+    model = replace(with_tuning(model, tuned), stand_ins=stand_ins)
     standings = _standings(design, np.setdiff1d(point.line.cols, design.keep).tolist(), evidence)
     # No search found the columns that a curve or a product brought, so their own p-values stand.
     for j in np.setdiff1d(tuned.method.sample.keep, design.keep) if tuned.estimator else ():
         standings[design.terms[j]] = Standing(p_adjusted=0.0)
-    least = finite(tuned.examined[0])
-    return with_details(model, violation=finite(point.violation), least_eigenvalue=least, standings=standings)
+    return with_details(model, standings=standings)
 
 
 def _with_verdicts(model: ModelData, method: Estimator, point: Point, design: Design) -> ModelData:

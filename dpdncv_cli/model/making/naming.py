@@ -11,9 +11,11 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, require_finite
 from dpdncv_cli.core.basis.derived import Bend, Equation, derived_values, renumbered
 from dpdncv_cli.core.basis.splines import short_of_gaps
+from dpdncv_cli.core.clustered import INTERCEPT_COLUMN
 from dpdncv_cli.core.families.law import Law
+from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.domain import find_domain
-from dpdncv_cli.core.inference.sandwich import INTERCEPT_COLUMN, Sandwich
+from dpdncv_cli.core.inference.sandwich import Sandwich
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.design import INTERCEPT, Design
@@ -141,6 +143,20 @@ def _restated(sample: Sample, equation: Equation, sandwich: Sandwich | None) -> 
 
 def with_details(model: ModelData, **changes: Any) -> ModelData:
     return replace(model, details=replace(model.details, **changes))
+
+
+def with_tuning(model: ModelData, tuned: TunedPath) -> ModelData:
+    """The model with its penalty, its place on the path, and how near it is to a minimum."""
+    point, options = tuned.point, tuned.method.options
+    model = replace(
+        model,
+        penalty=options.penalty,
+        lam=finite(point.lam),
+        gamma=finite(options.gamma),
+        hbic=float(tuned.hbic([point])[0]),
+        converged=bool(point.converged),
+    )
+    return with_details(model, violation=finite(point.violation), least_eigenvalue=finite(tuned.examined[0]))
 
 
 def with_deciding_clusters(model: ModelData, design: Design, clusters: dict[int, int]) -> ModelData:

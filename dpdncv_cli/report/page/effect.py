@@ -88,8 +88,8 @@ def effect_page(result: Adjusted, origin: Origin) -> Page:
 def _findings(result: Adjusted, found: list[Estimated]) -> Iterator[str]:
     model, (first, *others), design = result.model, result.exposures, result.study.design
     for robust, average in list(zip(found[::2], found[1::2], strict=True))[:DESCRIBED]:
-        (feature,) = design.features([design.terms.index(robust.term)])
-        step = say("For one unit more of {}", named(robust.term))
+        (feature,) = design.features([design.terms.index(robust.design_term)])
+        step = say("For one unit more of {}", named(robust.design_term))
         if feature.level is not None:
             factor = design.encoded.factors[result.study.table.header.position[feature.column]]
             names = feature.column, feature.level, factor.levels[factor.reference]
@@ -97,8 +97,12 @@ def _findings(result: Adjusted, found: list[Estimated]) -> Iterator[str]:
         falls = robust.adjusted[0] < 0
         size, low, high = aligned(*(-robust.adjusted[[0, 2, 1]] if falls else robust.adjusted))
         change = phrased(model.details.kind.change(size, falls))
+        if robust.label is not None:
+            reference = list(design.kind.levels)[design.kind.reference]
+            change = say("the odds of {} against {} are {} times as high", named(robust.label), named(reference), size)
+        interval = ", with no interval" if np.isnan(robust.adjusted[1]) else f" (95% interval {low} to {high})"
         yield sentences(
-            say("<b>{}, {}</b> in a typical row (95% interval {} to {}).", step, change, low, high),
+            say("<b>{}, {}</b> in a typical row{}.", step, change, interval),
             f"On average the {ratio_name(model) or 'effect'} is {with_interval(average.adjusted)}"
             + (
                 f", and with no controls {with_interval(average.unadjusted)}."
@@ -197,6 +201,6 @@ def _rows(result: Adjusted, exposure: Exposure) -> Section:
         for i, pull in zip(gap.rows, gap.pulls, strict=True)
     )
     scale = "the log of the ratio" if ratio_name(result.model) else "the effect"
-    lead = say("These rows move the average for {} furthest from the robust effect.", named(exposure.terms[gap.term]))
+    lead = say("These rows move the average for {} furthest from the robust effect.", named(exposure.names[gap.term]))
     header = ["Row", design.id_name or "", design.response, f"What it adds to {scale}"]
     return Section("Rows that make the difference", [lead, Listing.of(header, rows)])

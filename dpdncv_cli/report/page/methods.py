@@ -78,9 +78,6 @@ def errors(model: ModelData) -> str:
         model.details,
         ", with the rows of a sample taken together" * (model.details.samples is not None),
     )
-    if details.by_label:
-        whole = ", over the totals of rows that go together" * bool(details.cluster or details.time or details.samples)
-        return f"Standard errors are the sandwich estimator's{whole}, and intervals use Student's t."
     if details.cluster:
         return say(
             "Standard errors are the jackknife's over the {:,} clusters of {} (CR3), with Student's t on one degree "
@@ -93,6 +90,8 @@ def errors(model: ModelData) -> str:
             "Standard errors are Newey and West's over {}, corrected for leverage, with Student's t.",
             named(details.time[0]),
         )
+    if details.by_label:
+        return f"Standard errors are the sandwich estimator's{together}, and intervals use Student's t."
     return (
         f"Standard errors are the sandwich estimator's, corrected for leverage as in the jackknife (HC3){together}, "
         "and intervals and tests use Student's t."
