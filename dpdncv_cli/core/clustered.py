@@ -215,14 +215,15 @@ def _without_heavy_cluster(factor: Floats, step: Floats, to_coefficients: Floats
     return step + directions @ (growth * (step @ directions)), decided
 
 
-def law_share(cases: Cases, scores: Floats) -> float:
+def law_share(cases: Cases, scores: Floats, leads: Floats | float = 1.0) -> float:
     """The factor on the variance that the law gives independent rows, to make it a floor for dependent ones.
 
     Errors that a cluster shares may cancel within it, so the law vouches only for the cases that are alone in theirs.
     For replicates the factor is Kish's design effect: how much more the scores vary in the samples' sums.
+    `leads` marks one row of each response, where some are cut into several.
     """
     if cases.dependence.clusters is not None:
-        sizes = np.bincount(cases.dependence.clusters, cases.frequencies)
+        sizes = np.bincount(cases.dependence.clusters, cases.frequencies * leads)
         return float(sizes[sizes <= 1].sum() / sizes.sum())
     if cases.dependence:
         return 0.0

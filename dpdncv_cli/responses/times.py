@@ -17,6 +17,7 @@ from dpdncv_cli.core.families.cox import FARTHEST, Cox, PartialLikelihood, Stray
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.families.outliers import NEAR
+from dpdncv_cli.core.families.spells import find_spells, pooled
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError, require
@@ -160,7 +161,8 @@ class Times(Glm):
     def family_of(self, seen: Observed, options: FitOptions) -> Family:
         events, entries = seen.sides["event"], seen.side("entry", -np.inf)
         law = Cox.of(seen.y, events, entries, self.strata_of(seen)[1], seen.frequencies, offset_of(seen))
-        return Family(law, StrayTimes(events, law.null), PartialLikelihood)
+        spells = spells_of(seen)
+        return Family(replace(law, spells=spells), StrayTimes(events, law.null, spells=spells), PartialLikelihood)
 
     def fitted(self, estimate: Estimate) -> FittedResponse:
         seen, loss, options = estimate.seen, estimate.loss, estimate.options
@@ -313,8 +315,10 @@ class FittedTimes(FittedOnLogScale):
 
     def residuals(self, seen: Observed, eta: Floats) -> Sheet:
         events, (H, since) = seen.side("event", math.nan), self._accrued(seen, eta)
-        s = normal_scores(events, H, since)
-        weights = np.where(np.abs(s) <= NEAR, 1, dpd_weights(events, H, self.alpha))
+        spells = spells_of(seen)
+        of_spell = [pooled(values, spells) for values in (events, H, events * since)]
+        s = normal_scores(*of_spell)
+        weights = np.where(np.abs(s) <= NEAR, 1, dpd_weights(of_spell[0], of_spell[1], self.alpha))
         return {
             "residual": events - H,
             "std_residual": s,
@@ -433,6 +437,13 @@ class FittedTimes(FittedOnLogScale):
 
     def information(self, rows: Sheet) -> Floats:
         return rows["fitted"] * rows["weight"]
+
+
+def spells_of(seen: Observed) -> Indices | None:
+    """Which rows are pieces of one subject's follow-up, if clusters say whose each row is."""
+    if seen.samples is None or "entry" not in seen.sides or (seen.frequencies != 1).any():
+        return None
+    return find_spells(seen.samples, seen.sides["entry"], seen.y, seen.sides["event"])
 
 
 def _invert(rows: SpoiledRows) -> None:

@@ -19,6 +19,7 @@ from dpdncv_cli.core.arrays import Floats, Indices, decay, invert_gram, weighted
 from dpdncv_cli.core.families.law import Law, Local
 from dpdncv_cli.core.families.loss import Derivatives, Judged, Profiled, Scoring
 from dpdncv_cli.core.families.outliers import OutlierModel
+from dpdncv_cli.core.families.spells import first_rows, pooled
 
 # η is cut here, so that a running total of hazards keeps the small ones.
 FARTHEST = 15.0
@@ -132,8 +133,10 @@ class Cox(Law):
     hazards: Baseline = field(default_factory=lambda: Baseline(*np.zeros((3, 1))))
     cases: Floats | float = 1.0
     """How many cases each row is, which is what Efron's rule counts."""
+    spells: Indices | None = None
+    """Each row's spell, if some are cut into several rows. A spell is sound or an outlier as a whole."""
 
-    ROW_FIELDS = ("y", "enter", "exit", "origin", "offset", "null", "plain", "cases")
+    ROW_FIELDS = ("y", "enter", "exit", "origin", "offset", "null", "plain", "cases", "spells")
     continuous = False
     prior_scale = 2.5
 
@@ -166,6 +169,13 @@ class Cox(Law):
         cases = np.broadcast_to(self.cases, len(self.y))[self.events]
         return efron_steps(np.bincount(self.exit[self.events] - 1, cases, len(self.starts)) * 1.0)
 
+    @cached_property
+    def leads(self) -> Floats | float:
+        return 1.0 if self.spells is None else first_rows(self.spells)
+
+    def pooled(self, values: Floats) -> Floats:
+        return pooled(values, self.spells)
+
     def counting(self, cases: Floats) -> Self:
         return replace(self, cases=cases)
 
@@ -191,7 +201,10 @@ class Cox(Law):
 
     def residuals(self, eta: Floats) -> Floats:
         since = self.ratios(eta) * (self.hazards.cumulative[self.exit] - self.hazards.cumulative[self.origin])
-        return normal_scores(self.y, self.accrued(eta), since)
+        return normal_scores(*map(self.pooled, (self.y, self.accrued(eta), self.y * since)))
+
+    def dpd_weights(self, eta: Floats, alpha: float) -> Floats:
+        return dpd_weights(self.pooled(self.y), self.pooled(self.accrued(eta)), alpha)
 
     def initial_eta(self) -> Floats:
         return (self.y - self.null) / 4
@@ -201,7 +214,7 @@ class Cox(Law):
 
     def updated(self, eta: Floats, weights: Floats, terms: Any) -> Self:
         law = replace(self, hazards=RiskSets(self, eta, weights).baseline())
-        vars(law).update({name: vars(self)[name] for name in ("events", "steps")})
+        vars(law).update({name: vars(self)[name] for name in ("events", "steps", "leads") if name in vars(self)})
         return law
 
     def measured(self, eta: Floats, weights: Floats, terms: float) -> Self:
@@ -223,17 +236,19 @@ class StrayTimes(OutlierModel[Cox]):
     null: Floats | float = 0.0
     shape: tuple[float, float] = EITHER_END
 
-    ROW_FIELDS = ("y", "null")
+    spells: Indices | None = None
+
+    ROW_FIELDS = ("y", "null", "spells")
 
     def density(self) -> Floats:
         """Over that of a fit with no columns."""
-        (a, b), lasting = self.shape, np.exp(-np.clip(self.null, 1e-3, 7))
+        (a, b), lasting = self.shape, np.exp(-np.clip(pooled(self.null + 0 * self.y, self.spells), 1e-3, 7))
         at = lasting ** (a - 1) * (1 - lasting) ** (b - 1) / beta(a, b)
-        return np.where(self.y > 0, at, betainc(a, b, lasting) / lasting)
+        return np.where(pooled(self.y, self.spells) > 0, at, betainc(a, b, lasting) / lasting)
 
     def densities(self, law: Cox, eta: Floats, inlier: Floats, leverage: float) -> tuple[Floats, Floats, Floats]:
         """As with labels, a wrong time may well be a likely one."""
-        return (f := decay(law.log_density(eta))), f, self.broad
+        return (f := decay(law.pooled(law.log_density(eta)))), f, self.broad
 
     def variants(self, law: Cox, inlier: Floats) -> Iterator[tuple[Cox, Self]]:
         return ((law, replace(self, shape=shape)) for shape in (LATE, LATE[::-1]) if shape != self.shape)
@@ -258,7 +273,7 @@ class PartialLikelihood(Profiled[Cox]):
     @classmethod
     def of(cls, law: Cox, alpha: float, rows: Judged) -> Self:
         """A row whose risk has to be cut is sure to fail first. It says nothing, and its cost has no slope."""
-        held = (rows.inlier + (1 - rows.inlier) * dpd_weights(law.y, law.accrued(rows.eta), alpha)) * ~rows.aside
+        held = (rows.inlier + (1 - rows.inlier) * law.dpd_weights(rows.eta, alpha)) * ~rows.aside
         uncut = rows.eta + law.offset < FARTHEST
         return cls(law, alpha, rows.weights / rows.total * uncut, held=held if alpha else 1.0)
 
@@ -311,10 +326,8 @@ class PartialLikelihood(Profiled[Cox]):
         return scores, information(2) - cross @ invert_gram(information(0)) @ cross
 
     def weights(self, eta: Floats) -> Floats:
-        law = self.law
-        return np.where(np.abs(law.residuals(eta)) > 3, dpd_weights(law.y, law.accrued(eta), self.alpha), 1) * (
-            self.counted > 0
-        )
+        is_far = np.abs(self.law.residuals(eta)) > 3
+        return np.where(is_far, self.law.dpd_weights(eta, self.alpha), 1) * (self.counted > 0)
 
     def used_weights(self, eta: Floats) -> Floats:
         return self.held * np.ones(len(eta))

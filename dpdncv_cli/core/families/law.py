@@ -106,6 +106,20 @@ class Law(RowWise, ABC):
         best = self.initial_eta()
         return np.copysign(np.sqrt(2 * np.maximum(self.log_density(best) - self.log_density(eta), 0)), best - eta)
 
+    @property
+    def leads(self) -> Floats | float:
+        """Where several rows are pieces of one response: 1 for one row of each, and 0 for the others."""
+        return 1.0
+
+    def pooled(self, values: Floats) -> Floats:
+        """For each row, the sum over the pieces of its response."""
+        return values
+
+    @property
+    def splits_by_rows(self) -> bool:
+        """Whether the law of any run of the rows can be worked out from that run of η alone."""
+        return not self.by_label and np.ndim(self.leads) == 0
+
     def chances(self, eta: Floats) -> Floats:
         """If the response is one of several levels: a row with the chances of each."""
         raise NotImplementedError

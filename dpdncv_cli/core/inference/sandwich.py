@@ -329,7 +329,7 @@ def _sandwich(
             expected += (inverse @ weighted_gram(Z, variances * (used > 1e-3)) @ inverse.T).diagonal()
     if cases.dependence.clusters is None:  # the jackknife has allowed for absorbed levels itself
         covariance *= inflation(cases)
-    floor = expected * law_share(cases, loss.at(eta).score) if cases.together else expected
+    floor = expected * law_share(cases, loss.at(eta).score, loss.law.leads) if cases.together else expected
     return covariance, floor, of_whole_clusters(deciders, cases)
 
 

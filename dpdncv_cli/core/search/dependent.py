@@ -72,7 +72,7 @@ class Gains:
         shared = (root[places] ** 2).sum(axis=1)
         # The same jackknife over single cases. Only what clusters add to it is owed to shared errors.
         leverages = np.minimum(information.leverages(inverse) / cases.frequencies, MOST_LEVERAGE)
-        by_case = (directions[places] * scores / (1 - leverages)) ** 2 @ (1 / cases.frequencies)
+        by_case = self._squares_by_case(directions[places] * scores / (1 - leverages))
         if self.dependence.crossing:
             by_case /= (1 - self.dependence.uncovered / cases.total) ** 2
 
@@ -89,12 +89,17 @@ class Gains:
         design_effects = np.maximum(shared / np.maximum(by_case, by_law), 1)
         return ColumnTests(b[places] ** 2 / by_law, design_effects, np.where(persistent[places], freedom, np.inf))
 
+    def _squares_by_case(self, values: Floats) -> Floats:
+        """From what each row adds along the last axis, the sum of the squares of what each case adds."""
+        law = self.sample.law
+        return law.pooled(values) ** 2 @ (law.leads / self.sample.cases.frequencies)
+
     def _random_intercepts(self, pulls: Floats, scores: Floats) -> Floats:
         """What an error for each cluster adds to the variance of estimates that the rows pull so (Moulton, 1986)."""
 
         def between_cases(values: Floats) -> Floats:
             """The sum of the products of two different cases in one cluster."""
-            return (self.dependence.totals(values) ** 2).sum(axis=-1) - values**2 @ (1 / self.sample.cases.frequencies)
+            return (self.dependence.totals(values) ** 2).sum(axis=-1) - self._squares_by_case(values)
 
         pairs = between_cases(self.rows.weights)
         if not pairs > 1e-9 * (self.rows.weights @ self.rows.weights):

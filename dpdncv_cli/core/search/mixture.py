@@ -70,7 +70,9 @@ class Mixture:
         self.weights = sample.cases.weights if weights is None else weights
         self.remote = np.zeros(sample.n, dtype=bool) if remote is None else remote
         self._parts = np.array([~self.remote, self.remote], dtype=float) if self.remote.any() else np.ones((1, 1))
-        self._members = (self._parts * self.weights).T if self.remote.any() else self.weights[:, None]
+        self._responses = self.weights * sample.law.leads
+        """The weights, with those of one row alone for a response that is cut into several."""
+        self._members = (self._parts * self._responses).T if self.remote.any() else self._responses[:, None]
         self._sizes = self._members.sum(axis=0)
         self._most = np.array([0.5, 1.0])[: len(self._sizes)]
 
@@ -88,7 +90,7 @@ class Mixture:
             return -2 * family.law.log_density(eta) @ self.weights, np.ones(len(self.weights))
         share = (shares := self.shares(inlier)) @ self._parts
         leverage = min(terms / (float(inlier @ self.weights) + 1e-9), 0.9) if terms else 0.0
-        if eta.shape[-1] > PIECE_ROWS and not family.law.by_label:
+        if eta.shape[-1] > PIECE_ROWS and family.law.splits_by_rows:
             family, share = (
                 family._replace(outliers=family.outliers.held(eta, inlier)),
                 np.broadcast_to(share, len(eta)),
@@ -99,11 +101,11 @@ class Mixture:
             inlier = inlier.copy()  # or it would hold on to the logs
         else:
             logs, inlier = _chances(family, eta, inlier, leverage, share)
-        return -2 * (logs @ self.weights + np.log1p(-shares).sum(axis=-1)), inlier
+        return -2 * (logs @ self._responses + np.log1p(-shares).sum(axis=-1)), inlier
 
     def price(self, family: Family, inlier: Floats, size: Any) -> Any:
         """Of the law. A fit that describes under half of the rows, or no more than it has terms, is no fit."""
-        enough = inlier @ self.weights >= np.maximum(len(self.units.fixed) + size + 1, self._sizes.sum() / 2)
+        enough = inlier @ self._responses >= np.maximum(len(self.units.fixed) + size + 1, self._sizes.sum() / 2)
         return np.where(enough, family.price(self.weights, inlier), np.inf)
 
     def begin(self, cols: Indices, inlier: Floats | None = None) -> MixtureFit:
@@ -200,7 +202,13 @@ class Mixture:
         explained = eta - precisions @ eta / (precisions.sum() + 1e-300) * self.units.intercept
         signal = float(precisions * explained @ explained) / max(len(cols) + len(self.units.keep), 1)
         blocks = self.sample.groups.count(cols)
-        return size_prior(len(cols), max(float(trusted.sum()), 3.0), max(self.sample.blocks, blocks), signal, blocks)
+        return size_prior(
+            len(cols),
+            max(float((trusted * self.sample.law.leads).sum()), 3.0),
+            max(self.sample.blocks, blocks),
+            signal,
+            blocks,
+        )
 
     def ridges(self, cols: Indices) -> Floats:
         """The precision of the prior on each term of a fit. The intercept has none."""
