@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -25,14 +25,12 @@ from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import (
     GAMMAS,
     METHOD_RULES,
-    METHODS_FOR,
+    FamilyName,
     FitOptions,
     Options,
     as_names,
-    is_given,
-    not_for_method,
-    require_explaining,
 )
+from dpdncv_cli.options.combinations import CENSORED, PREDICT
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import root_mean_square, variance
 from dpdncv_cli.tasks.numerics import numerics
@@ -45,6 +43,10 @@ KNOWN = (
     "predict",
     *(f"{method}-{penalty}" for method in ("dpd", "ls") for penalty in ("scad", "mcp", "lasso")),
 )
+
+# What every method must honour. Any other option goes to the methods that take it.
+BINDING = {"--frequencies", "--curve", "--absorb", "--no-intercept", CENSORED}
+BINDING |= {f"--family {name}" for name in get_args(FamilyName)}
 
 
 @dataclass(frozen=True)
@@ -99,8 +101,6 @@ def options_for(name: str, given: FitOptions) -> FitOptions:
         raise InputError(f"--methods has no {name!r}.{suggest(name, KNOWN)} It takes: {', '.join(KNOWN)}.")
     if name == "predict":
         shared = {option: getattr(given, option) for option in ("start", "spread", "tol", "max_iter", "seed", "cutoff")}
-        if not given.intercept:
-            require_explaining("predict", "--no-intercept")
         return FitOptions(goal="predict", alpha=None if given.alpha == "auto" else given.alpha, **shared)
     method, _, penalty = name.partition("-")
     passed = {option: getattr(given, option) for option in METHOD_RULES[method].takes}
@@ -137,18 +137,13 @@ def compare(data: Any, y: Any, options: Options, methods: Sequence[str] | str | 
     names += ["predict"] * (options.fit.goal == "predict")
     settings = {name: options_for(name, options.fit) for name in names}
     design = (study := Study.read(data, y, options)).design
-    for option in (name for name in ("frequencies", "curve", "absorb") if is_given(getattr(options.columns, name))):
-        able = METHODS_FOR[option]
-        for setting in settings.values() if as_names(methods) else ():
-            if setting.method not in able:
-                raise not_for_method(option, setting.method, able)
-        settings = {name: one for name, one in settings.items() if one.method in able}
-    family = design.kind.family
-    settings = {name: one for name, one in settings.items() if as_names(methods) or one.method in design.kind.methods}
-    for name, setting in settings.items():
-        setting.check_for(family)
-        if setting.method not in design.kind.methods:
-            raise InputError(f"--methods: {name} cannot fit this response. Use {' or '.join(design.kind.methods)}.")
+    needed = design.asked.among(BINDING)
+    for name, setting in settings.copy().items():
+        feature = PREDICT if setting.goal == "predict" else f"--method {setting.method}"
+        if as_names(methods):
+            needed.require(feature, f"--methods {name}")
+        elif not needed.allows(feature):
+            del settings[name]
     with numerics():
         folds = make_folds(make_sample(design, FitOptions()), options.fit.folds, options.fit.seed)
     parts = [None, *folds]

@@ -19,12 +19,12 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.codes import about_codes, likely_codes
 from dpdncv_cli.model.checks.diagnosis import diagnose_adjusted
 from dpdncv_cli.model.checks.exposures import about_exposures
-from dpdncv_cli.model.data import ModelData, needs_dpd
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.exposure import Exposure, Slopes, adjusted, exposure_of, terms_of, unadjusted
 from dpdncv_cli.model.making.explaining import name_fit
 from dpdncv_cli.model.making.joint import name_joint
 from dpdncv_cli.model.making.prepare import make_screen
-from dpdncv_cli.options import FitOptions, Options, as_names, require_explaining
+from dpdncv_cli.options import FitOptions, Options, as_names
 from dpdncv_cli.phrases import count, examples, quote
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
@@ -106,10 +106,7 @@ def _records(exposure: Exposure) -> list[dict[str, Any]]:
 
 
 def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None = None) -> Adjusted:
-    require_explaining(options.fit.goal, "An effect with its interval")
-    if options.fit.method != "dpd":
-        raise needs_dpd("An effect's interval", options.fit.method)
-    study = Study.read(data, y, options, as_names(of))
+    study = Study.read(data, y, options.also("effect"), as_names(of))
     columns, plain = _exposures(study), options.fit.for_the_mean()
     design = study.design
     if design.absorbs and len(columns) == 1:  # the levels are found beside the exposure

@@ -179,15 +179,14 @@ def check_request(data: Any, y: Any, model: Any, given: dict[str, Any]) -> None:
 def evaluate(data: Any, y: Any, options: Options, repeats: int = 1, scheduler: str | None = None) -> Evaluation:
     check_count("repeats", repeats, 1)
     check_number("repeats", repeats, 1, MOST_REPEATS)
+    if repeats > 1:
+        options = options.also("--repeats")
     return cross_validate(Study.read(data, y, options), repeats, scheduler)
 
 
 def cross_validate(study: Study, repeats: int = 1, scheduler: str | None = None) -> Evaluation:
     """Redo the whole fit without each fold, and predict that fold."""
     design, options = study.design, study.options.fit
-    options.check_for(design.kind.family)
-    if design.layout.time and repeats > 1:
-        raise InputError("With --time there is only one set of folds, so --repeats would add nothing. Leave it out.")
     rng = np.random.default_rng(options.seed)
     with numerics():
         sample = make_sample(design, FitOptions())

@@ -11,11 +11,8 @@ import numpy as np
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.fit import fit_sample
-from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.core.tuning.crossval import Mapper, in_turn
-from dpdncv_cli.core.tuning.path import PathMethod
 from dpdncv_cli.design import Design
-from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.making.absorbed_terms import without_level_constants
 from dpdncv_cli.model.making.absorbing import informative, with_levels, within
 from dpdncv_cli.model.making.cells import repaired, with_cells
@@ -24,7 +21,7 @@ from dpdncv_cli.model.making.extended import extended
 from dpdncv_cli.model.making.joint import build_joint
 from dpdncv_cli.model.making.predicting import build_predictive
 from dpdncv_cli.model.making.prepare import make_sample
-from dpdncv_cli.options import METHOD_RULES, FitOptions, Options, require_explaining
+from dpdncv_cli.options import FitOptions, Options
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log
 from dpdncv_cli.tasks.runner import Runner
@@ -53,8 +50,6 @@ def fit_design(
 
     Unless it is `weighed`, the model lacks the adjusted p-values and the stand-ins, which no prediction needs.
     """
-    if options.alpha == "auto":
-        design.require_one_equation("--alpha auto")
     mended, start = repaired(design, options)
     screen = screen if mended.X is design.X and not (mended.repaired and len(mended.repaired.cells)) else None
     design = extended(without_level_constants(mended), options)
@@ -83,14 +78,4 @@ def prepared(design: Design, options: FitOptions) -> Design:
 
 
 def path(data: Any, y: Any, options: Options) -> Fit:
-    require_path(options.fit, "A path")
-    return fit(data, y, options)
-
-
-def require_path(options: FitOptions, purpose: str) -> None:
-    require_explaining(options.goal, purpose)
-    if not issubclass(METHODS[options.method], PathMethod):
-        raise InputError(
-            f"{purpose} does not apply to --method {options.method}, which is {METHOD_RULES[options.method].about} "
-            "and has no λ to vary."
-        )
+    return fit(data, y, options.also("path"))

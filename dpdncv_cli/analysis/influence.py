@@ -9,14 +9,12 @@ import numpy as np
 from dpdncv_cli.analysis.fit import fit
 from dpdncv_cli.core.estimator import loss_of
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import ModelData, needs_dpd, sandwich_for
+from dpdncv_cli.model.data import ModelData, asked_for, sandwich_for
 from dpdncv_cli.model.influence import Influence, measure, no_usable_row
 from dpdncv_cli.model.prediction import observed_in, row_labels, stream_rows
-from dpdncv_cli.options import Options, is_given, require_explaining
+from dpdncv_cli.options import Options
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.tasks.numerics import numerics
-
-ABSORBED = "Influence needs every term of the fit, so it does not apply with --absorb. Use fit --weights-out."
 
 
 def influence(data: Any, y: Any, model: ModelData | None, options: Options) -> Influence:
@@ -25,14 +23,8 @@ def influence(data: Any, y: Any, model: ModelData | None, options: Options) -> I
 
 def _of_fit(data: Any, y: Any, options: Options) -> Influence:
     """Fit the data, then measure its own rows."""
-    require_explaining(options.fit.goal, "Influence")
-    if options.fit.method != "dpd":
-        raise needs_dpd("Influence", options.fit.method)
-    if is_given(options.columns.absorb):
-        raise InputError(ABSORBED)
-    result = fit(data, y, options)
+    result = fit(data, y, options.also("influence"))
     model, design = result.model, result.design
-    design.require_one_equation("Influence")
     X, cases = design.X[:, result.equation.cols], result.tuned.method.sample.cases
     with numerics():
         counted = loss_of(result.tuned.point.problem).counted * cases.total / cases.frequencies
@@ -42,9 +34,8 @@ def _of_fit(data: Any, y: Any, options: Options) -> Influence:
 
 def _on_model(data: Any, model: ModelData, options: Options) -> Influence:
     """Measure any rows, real or hypothetical, against a saved model."""
+    asked_for(model).require("influence")
     sandwich_for(model, "Influence")
-    if model.details.absorbed:
-        raise InputError(ABSORBED)
     stream = stream_rows(data, model, options.read, options.columns.id, cells=options.columns.cells)
     chunks = list(stream)
     if chunks[0].y is None:

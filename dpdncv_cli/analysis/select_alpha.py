@@ -23,10 +23,10 @@ from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.core.tuning.trimming import trimmed_error
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.data import ModelData, needs_dpd
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.making.explaining import build_fit
 from dpdncv_cli.model.making.prepare import make_sample
-from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options, require_explaining
+from dpdncv_cli.options import DEFAULT_ALPHA, Criterion, FitOptions, Options
 from dpdncv_cli.options.checks import check_choice, check_number
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.progress import log, track
@@ -46,16 +46,13 @@ def select_alpha(
     data: Any, y: Any, options: Options, alphas: Sequence[float] | None = None, criterion: str = "mse"
 ) -> AlphaChoice:
     check_choice("criterion", criterion, Criterion)
-    require_explaining(options.fit.goal, "Choosing α")
-    if options.fit.method != "dpd":
-        raise needs_dpd("Choosing α", options.fit.method)
+    options = options.also("select-alpha")
     for alpha in () if alphas is None else alphas:
         check_number("alphas", alpha, 0, 2)
     grid = sorted({float(alpha) for alpha in (GRID if alphas is None else alphas)})
     if not grid:
         raise InputError("--alphas is empty. Give values such as 0,0.2,0.4.")
     design = Study.read(data, y, options).design
-    design.require_one_equation("Choosing α")
     design, settings, runner = (
         prepared(design, options.fit),
         replace(options.fit, given_alpha=True),

@@ -16,7 +16,7 @@ from dpdncv_cli.data.sheet import Sheet, row_sheet
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import FIRM
-from dpdncv_cli.options import Options, require_explaining
+from dpdncv_cli.options import Options
 from dpdncv_cli.options.checks import check_count, check_number
 from dpdncv_cli.phrases import EXAMPLES, count, quote
 from dpdncv_cli.tasks.runner import Runner
@@ -48,7 +48,7 @@ def stability(
     expected_false: float = EXPECTED_FALSE,
     scheduler: str | None = None,
 ) -> Stability:
-    require_explaining(options.fit.goal, "Stability")
+    options = options.also("stability")
     check_count("resamples", resamples, FEWEST_RESAMPLES)
     check_number("resamples", resamples, FEWEST_RESAMPLES, MOST_RESAMPLES)
     check_number("expected_false", expected_false, 0, strict=True)

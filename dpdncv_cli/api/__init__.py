@@ -23,7 +23,7 @@ from dpdncv_cli.analysis import stability as resampling
 from dpdncv_cli.api.model import Call, Model
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.files import FilePath
-from dpdncv_cli.options import Options, SimulationOptions, check_source, require_explaining
+from dpdncv_cli.options import Options, SimulationOptions, check_source
 from dpdncv_cli.report.tables import write_files
 
 if TYPE_CHECKING:
@@ -55,8 +55,7 @@ def path(X: Any, y: Any, **options: Any) -> pd.DataFrame:
 
 def candidates(X: Any, y: Any, **options: Any) -> pd.DataFrame:
     """One row per term that the fit leaves out, as if it alone were added; the nearest miss first."""
-    require_explaining((parsed := Options.parse(options)).fit.goal, "The table of candidates")
-    result = fits.fit(X, y, parsed)
+    result = fits.fit(X, y, Options.parse(options).also("--candidates-out", "The table of candidates"))
     return _frame([result.candidates()], result.model.warnings)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 from dpdncv_cli.cli import flags
 from dpdncv_cli.cli.run import Run
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import require_explaining
 
 EXAMPLE = "dpdncv fit sample_data/data.csv --y target --alpha 0.4 -o model.json"
 OUTPUT = [
@@ -37,9 +36,8 @@ def command(
     **given: Any,
 ) -> None:
     """Find the columns that matter, their effects, and the bad rows."""
-    from dpdncv_cli.analysis.fit import fit, fit_whole, require_path
+    from dpdncv_cli.analysis.fit import fit, fit_whole
     from dpdncv_cli.analysis.study import Study
-    from dpdncv_cli.model.data import needs_dpd
     from dpdncv_cli.model.making.cells import bad_cells
     from dpdncv_cli.model.tables import coefficient_sheet
     from dpdncv_cli.report.fit_summary import fit_summary
@@ -47,11 +45,9 @@ def command(
     with Run(given, [data], [coef_out, weights_out, path_out, candidates_out, effects_out, cells_out]) as run:
         options = run.options()
         if path_out is not None:
-            require_path(options.fit, "--path-out")
+            options = options.also("--path-out")
         if candidates_out is not None:
-            require_explaining(options.fit.goal, "--candidates-out")
-        if candidates_out is not None and options.fit.method != "dpd":
-            raise needs_dpd("--candidates-out", options.fit.method)
+            options = options.also("--candidates-out")
         if no_evaluate and run.outputs.report is None:
             raise InputError("--no-evaluate shortens the page of --report. Add --report FILE.")
         # Only a page needs the table beside the design.

@@ -62,8 +62,10 @@ class Reading:
 
 
 def sized_rows(n_rows: int) -> np.ndarray:
-    """The rows to take a column's measure from."""
-    return np.linspace(0, n_rows - 1, min(n_rows, SIZED_ROWS)).astype(np.intp)
+    """The rows to take a column's measure from. They are drawn, since every k-th row may be of one kind."""
+    if n_rows <= SIZED_ROWS:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, SIZED_ROWS, replace=False))
 
 
 def forms_of(numbers: np.ndarray, units: list[str | None]) -> list[Form]:

@@ -15,7 +15,7 @@ from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
 from dpdncv_cli.design.layout import Layout
 from dpdncv_cli.design.terms import Terms
-from dpdncv_cli.options import SEVERAL, AboveLimit, BelowLimit, not_for_family
+from dpdncv_cli.options import AboveLimit, Asked, BelowLimit
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Response
 
@@ -33,6 +33,7 @@ class Design:
     X: np.ndarray
     y: np.ndarray  # on the scale that is fitted
     kind: Response
+    asked: Asked  # the options, with what the response proved to be
     observed: Observed
     terms: list[str]
     width: int  # the number of terms with the numeric columns that were left out, and no reference level
@@ -87,10 +88,6 @@ class Design:
     def around(self, warnings: Iterable[str]) -> list[str]:
         """With those about a fit, which matter more than what became of some rows and columns."""
         return [*self.warnings[: self.grave], *warnings, *self.warnings[self.grave :]]
-
-    def require_one_equation(self, what: str) -> None:
-        if self.kind.by_label:
-            raise not_for_family(what, self.kind.family, SEVERAL)
 
     def on(self, rows: np.ndarray) -> Self:
         """The same terms in the rows of a mask."""

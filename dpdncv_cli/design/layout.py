@@ -89,7 +89,7 @@ def read_layout(table: Table, roles: Roles, rows: Indices, dates: list[int]) -> 
     layout = Layout(
         _levels(cluster, "--cluster") if cluster else None,
         _periods(time, roles.date_order) if time else None,
-        [_levels(column_of(table, given, rows, "absorb"), "--absorb") for given in roles.absorbed],
+        [_levels(column_of(table, given, rows, "absorb"), roles.options.absorb_flag) for given in roles.absorbed],
     )
     for option, one in (("--cluster", layout.cluster), ("--time", layout.time)):
         if one and len(one.levels) < 2:

@@ -32,7 +32,7 @@ from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import SIDES
 from dpdncv_cli.phrases import count, examples, quote
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.registry import read_response
+from dpdncv_cli.responses.registry import asked_of, read_response
 from dpdncv_cli.responses.source import ResponseColumns
 
 
@@ -57,6 +57,7 @@ class Predictors:
         own = column_of(table, y, rows, "y", roles.logs_values if isinstance(y, Values) else y in logged)
         sides = {role: column_of(table, j, rows, role, j in roles.logged) for role, j in roles.sides.items()}
         source = ResponseColumns(own, sides, roles.options, not own.given and y in roles.categorical, roles.reference)
+        asked = asked_of(source)
         kind, seen = read_response(source)
         response, frequencies, notes = own.name, None, list(table.notes)
         if roles.frequencies is not None:
@@ -99,6 +100,7 @@ class Predictors:
             X=encoded.X,
             y=kind.fitted_scale(seen.y),
             kind=kind,
+            asked=asked,
             observed=replace(seen, samples=cases.together.blocks if cases.together else None),
             terms=encoded.names,
             width=encoded.width,

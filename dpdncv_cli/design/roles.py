@@ -106,7 +106,7 @@ def resolve_roles(
         elif given is not None and not (name in ("floor", "ceiling") and isinstance(given, float)):
             beside[name] = header.resolve(given, flag(name)) if isinstance(given, str) else Values(given)
     absorbed: list[int | Values] = (
-        [*names(columns.absorb, "--absorb")] if isinstance(columns.absorb, tuple) else [Values(columns.absorb)]
+        [*names(columns.absorb, columns.absorb_flag)] if isinstance(columns.absorb, tuple) else [Values(columns.absorb)]
     )
     for j in set(absorbed) & {*must_keep, *asked}:
         raise InputError(

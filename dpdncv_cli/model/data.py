@@ -17,7 +17,7 @@ from dpdncv_cli.data import Feature, Reading
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design.mending import CellStep
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import SEVERAL, AboveLimit, BelowLimit, not_for_family, require_explaining
+from dpdncv_cli.options import AboveLimit, Asked, BelowLimit
 from dpdncv_cli.responses.response import FittedResponse, Response
 
 
@@ -271,19 +271,14 @@ def sandwich_for(model: ModelData, purpose: str) -> Sandwich:
     """The model's sandwich, or an error that says why it has none."""
     if model.details.sandwich is not None:
         return model.details.sandwich
-    if model.details.by_label:
-        raise not_for_family(purpose, model.family, SEVERAL)
-    require_explaining(model.goal, purpose)
-    if model.method != "dpd":
-        raise needs_dpd(purpose, model.method)
     raise InputError(f"{purpose} is not available: the fit is not a strict local minimum. See its warnings.")
 
 
-def needs_dpd(purpose: str, method: str) -> InputError:
-    return InputError(
-        f"{purpose} rests on the derivatives of the DPD loss, so it does not apply to --method {method}. "
-        "Use --method dpd; with --alpha 0 that is least squares."
-    )
+def asked_for(model: ModelData) -> Asked:
+    """The features of a saved model, which a command must combine with."""
+    features = [f"--family {model.family}", f"--goal {model.goal}", f"--method {model.method}"]
+    features += ["--absorb"] * bool(model.details.absorbed)
+    return Asked({feature: f"a model of {feature}" for feature in features})
 
 
 def representative(models: Sequence[ModelData]) -> ModelData:

@@ -15,9 +15,8 @@ from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.inference.candidates import left_out
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.design import Design
-from dpdncv_cli.model.data import ModelData, needs_dpd
+from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import Effect, Effects, effect_sheet
-from dpdncv_cli.options import require_explaining
 
 # The spread of a term is measured on about this many rows at most.
 MEASURED_ROWS = 50_000
@@ -113,7 +112,6 @@ class Fit:
 
     def path(self) -> Sheet:
         """One row per λ, from the sparsest fit to the fullest."""
-        require_explaining(self.model.goal, "A path")
         tuned, (points, scores, chosen) = self.tuned, self.tuned.path
         lines = [self.line_sizes(point.line) for point in points]
         sheet: Sheet = {
@@ -140,10 +138,8 @@ class Fit:
     @np.errstate(all="ignore")
     def candidates(self, refits: int = 25) -> Sheet:
         """One row per term that was not selected, the nearest miss first."""
-        require_explaining(self.model.goal, "The table of candidates")
-        self.design.require_one_equation("The table of candidates")
-        if (estimator := self.tuned.estimator) is None:
-            raise needs_dpd("The table of candidates", self.model.method)
+        estimator = self.tuned.estimator
+        assert estimator is not None
         found = left_out(estimator, self.tuned.point, refits)
         figures, places = np.array([found.estimates, found.errors, found.p_values]), dict[str, list[int]]()
         for i, j in enumerate(found.cols.tolist()):

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from dpdncv_cli.errors import InputError, suggest
+from dpdncv_cli.options.asked import Asked, combine, features_of
 from dpdncv_cli.options.checks import check_choice, check_count, check_number, flag
 from dpdncv_cli.options.choices import (
-    NO_SIGMA,
-    SEVERAL,
     AboveLimit,
     BelowLimit,
     CellRule,
@@ -28,27 +27,25 @@ from dpdncv_cli.options.choices import (
     StartName,
     not_for_family,
 )
-from dpdncv_cli.options.columns import SIDES, ColumnOptions, ReadOptions, as_names, column_name, is_given
-from dpdncv_cli.options.fitting import (
-    DEFAULT_ALPHA,
-    EXPLAINING_ONLY,
-    GAMMAS,
-    METHOD_RULES,
-    METHODS_FOR,
-    FitOptions,
-    methods_for,
-    not_for_method,
-    require_explaining,
+from dpdncv_cli.options.columns import (
+    IMPLIED_FAMILIES,
+    SIDES,
+    ColumnOptions,
+    ReadOptions,
+    as_names,
+    column_name,
+    is_given,
 )
+from dpdncv_cli.options.fitting import DEFAULT_ALPHA, GAMMAS, FitOptions
+from dpdncv_cli.options.methods import METHOD_RULES
 
 __all__ = [
     "DEFAULT_ALPHA",
     "GAMMAS",
-    "METHODS_FOR",
     "METHOD_RULES",
-    "SEVERAL",
     "SIDES",
     "AboveLimit",
+    "Asked",
     "BelowLimit",
     "CellRule",
     "ColumnOptions",
@@ -72,11 +69,9 @@ __all__ = [
     "as_names",
     "check_source",
     "column_name",
+    "combine",
     "is_given",
-    "methods_for",
     "not_for_family",
-    "not_for_method",
-    "require_explaining",
 ]
 
 
@@ -98,7 +93,7 @@ class SimulationOptions:
     def __post_init__(self) -> None:
         check_choice("family", self.family, FamilyName)
         if self.family != "gaussian" and self.sigma != SimulationOptions.sigma:
-            raise not_for_family("--sigma", self.family, NO_SIGMA)
+            raise not_for_family("--sigma", self.family, "whose law sets each row's spread")
         check_choice("setting", self.setting, Setting)
         check_choice("outliers", self.outliers, Contamination)
         for name, low in (("n", 1), ("p", 1), ("seed", 0)):
@@ -121,26 +116,6 @@ class Options:
     columns: ColumnOptions
     fit: FitOptions
 
-    def __post_init__(self) -> None:
-        for name, users in METHODS_FOR.items():
-            if is_given(getattr(self.columns, name)) and self.fit.method not in users:
-                raise not_for_method(name, self.fit.method, users)
-        if self.columns.curve and not self.fit.intercept:
-            raise InputError("--curve needs an intercept, since a curve has no level of its own. Drop --no-intercept.")
-        if is_given(self.columns.absorb) and self.columns.family != "cox":
-            shaped = self.fit.goal == "predict" and (self.columns.curve or self.columns.cross)
-            for refused, what in (
-                (not self.fit.intercept, "--no-intercept"),
-                (self.fit.spread == "fitted", "--spread fitted"),
-                (shaped, "--curve or --cross under --goal predict"),
-            ):
-                if refused:
-                    raise InputError(
-                        f"--absorb takes each level's own intercept out of the fit, so it cannot have {what}."
-                    )
-        if self.columns.family is not None:
-            self.fit.check_for(self.columns.family)
-
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:
         """Sort keywords into their groups. None means the default, and `no_header=True` is `header=False`."""
@@ -148,25 +123,44 @@ class Options:
         for name in ("header", "intercept", "standardize"):
             if given.pop(f"no_{name}", False):
                 given[name] = False
+        absorb_flag = "--strata" if "strata" in given else "--absorb"
         if "strata" in given:
             if is_given(given.get("absorb")):
                 raise InputError("--strata is another name for --absorb. Give one of them.")
             given["absorb"] = given.pop("strata")
         if given.get("goal") == "predict":
-            for name, idle in EXPLAINING_ONLY.items():
-                if given.get(name, idle) != idle:
-                    require_explaining("predict", flag(name))
             given.setdefault("cells", "repair")
         if given.get("goal") == "predict" or given.get("cells") == "repair":
             given.setdefault("missing", "impute")
-        groups = {group: [field.name for field in fields(group) if field.name != "given_alpha"] for group in _GROUPS}
+        groups = {group: [field.name for field in fields(group) if field.name not in _DERIVED] for group in _GROUPS}
         known = [name for names in groups.values() for name in names]
         for name in sorted(given.keys() - known):
             raise TypeError(f"Unknown option {name!r}.{suggest(name, known)}")
-        return cls(*(group(**{k: given[k] for k in names if k in given}) for group, names in groups.items()))
+        read, columns, fit = (group(**{k: given[k] for k in names if k in given}) for group, names in groups.items())
+        return cls(read, replace(columns, asked=_asked(given, columns, absorb_flag)), fit)
+
+    def also(self, feature: str, words: str | None = None) -> Options:
+        """For a command or an output too, which is refused if it does not combine with these options."""
+        return replace(self, columns=replace(self.columns, asked=self.columns.asked.also(feature, words)))
 
 
 _GROUPS: tuple[type, ...] = (ReadOptions, ColumnOptions, FitOptions)
+_DERIVED = ("given_alpha", "asked")  # fields that are no options
+
+
+def _asked(given: dict[str, Any], columns: ColumnOptions, absorb_flag: str) -> Asked:
+    """The features among the options. One that is given at its default asks for nothing."""
+    of_columns = {name: getattr(columns, name) for name in given if hasattr(columns, name)}
+    of_fit = {
+        name: given[name] for name in given if hasattr(FitOptions, name) and given[name] != getattr(FitOptions, name)
+    }
+    words = features_of({name: value for name, value in of_columns.items() if is_given(value)} | of_fit)
+    if words.pop("--absorb", None):  # the levels of a time to an event are strata, which no fit takes out
+        words["--strata" if columns.family == "cox" else "--absorb"] = absorb_flag
+    for name, family in IMPLIED_FAMILIES.items():
+        if name in given and family == columns.family:
+            words.setdefault(f"--family {family}", f"--family {family}, which {flag(name)} implies")
+    return Asked(words)
 
 
 def _native(value: Any) -> Any:

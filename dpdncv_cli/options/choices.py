@@ -1,4 +1,4 @@
-"""The names that options take, and what the families refuse."""
+"""The names that options take."""
 
 from __future__ import annotations
 
@@ -37,11 +37,6 @@ Contamination = Literal[
     "sentinel",
     "sure",
 ]
-
-
-SEVERAL = "which has an equation for each label. Set one label against the rest with --positive"
-NO_SIGMA = "whose law sets each row's spread"
-LEVELLED = ("ordinal", "multinomial")
 
 
 def not_for_family(option: str, family: str, reason: str) -> InputError:

@@ -4,28 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options.checks import check_choice, check_count, flag
-from dpdncv_cli.options.choices import (
-    LEVELLED,
-    NO_SIGMA,
-    AboveLimit,
-    BelowLimit,
-    CellRule,
-    DateOrder,
-    FamilyName,
-    Missing,
-    not_for_family,
-)
+from dpdncv_cli.options.asked import Asked
+from dpdncv_cli.options.checks import check_choice, check_count
+from dpdncv_cli.options.choices import AboveLimit, BelowLimit, CellRule, DateOrder, FamilyName, Missing
 
 # The options that name a column which the response's law depends on, and what one value of each is called.
 SIDES = {"case_weights": "weight", "trials": "trials", "offset": "offset"}
 SIDES |= {"floor": "floor", "ceiling": "ceiling", "event": "event", "entry": "entry time"}
-FAMILIES_FOR = {"floor": ("gaussian",), "ceiling": ("gaussian",), "event": ("cox", "gaussian"), "entry": ("cox",)}
-FAMILIES_FOR |= {"levels": ("ordinal",)}
+# The family that each of these options stands for, unless another is named.
+IMPLIED_FAMILIES = {"positive": "binomial", "trials": "binomial", "event": "cox", "levels": "ordinal"}
 
 
 @dataclass(frozen=True)
@@ -120,6 +111,8 @@ class ColumnOptions:
     entry: Any = None
     levels: Any = None
     """Of grades, from the lowest."""
+    asked: Asked = field(default_factory=Asked)
+    """All that was asked for, which the response must combine with once its kind is known. It is no option."""
 
     def __post_init__(self) -> None:
         self._check_family()
@@ -140,49 +133,22 @@ class ColumnOptions:
     def _check_family(self) -> None:
         if self.family is not None:
             check_choice("family", self.family, FamilyName)
-        if self.positive is not None and self.trials is not None:
-            raise InputError("--positive names a label, and --trials makes the response a count. Give one of them.")
-        for name in ("positive", "trials"):
-            if getattr(self, name) is not None:
-                if self.family not in (None, "binomial"):
-                    raise InputError(f"{flag(name)} applies to --family binomial only.")
-                object.__setattr__(self, "family", "binomial")
         if self.levels is not None:
             object.__setattr__(self, "levels", as_names(self.levels) or None)
-        for name, family in (("event", "cox"), ("levels", "ordinal")):
+        for name, family in IMPLIED_FAMILIES.items():
             if getattr(self, name) is not None and self.family is None:
                 object.__setattr__(self, "family", family)
         for name in ("floor", "ceiling"):
             if isinstance(limit := getattr(self, name), str | int | float):
                 with suppress(ValueError):
                     object.__setattr__(self, name, float(limit))
-        self.check_for(self.family or "gaussian", known=self.family is not None)
-
-    def check_for(self, family: str, known: bool = True) -> None:
-        """Refuse what this family cannot take. Unless it is `known`, the response may yet prove to be labels."""
-        for name, families in FAMILIES_FOR.items():
-            if getattr(self, name) is not None and family not in families:
-                raise InputError(
-                    f"{flag(name)} applies to --family {' and '.join(families)} only"
-                    + (", so add --event." if name == "entry" and self.event is None else ".")
-                )
-        if family == "cox" and self.event is None:
+        if self.family == "cox" and self.event is None:
             raise InputError("--family cox needs --event, the column that says whether each time is that of an event.")
-        if family == "gaussian":
-            return
-        if family in LEVELLED and self.offset is not None:
-            raise not_for_family("--offset", family, "whose levels have no one log odds to add it to")
-        if family in ("binomial", *LEVELLED) and is_given(self.absorb):
-            reason = (
-                "since an intercept for each level of a few rows biases the odds. Use --cluster, or --keep the factor"
-            )
-            raise not_for_family("--absorb", family, reason)
-        if self.spread_by:
-            raise not_for_family("--spread-by", family, NO_SIGMA)
-        if self.case_weights is not None:
-            instead = "--trials for the size of a group" if family == "binomial" else "--offset for an exposure"
-            more = f", or {instead}" * (family not in LEVELLED)
-            raise not_for_family("--case-weights", family, f"{NO_SIGMA}. Use --frequencies for repeated rows{more}")
+
+    @property
+    def absorb_flag(self) -> str:
+        """Which of the two names of `absorb` the user typed."""
+        return self.asked.words.get("--absorb") or self.asked.words.get("--strata", "--absorb")
 
 
 def as_names(value: Any) -> tuple[str, ...]:

@@ -60,6 +60,8 @@ def carriers(model: ModelData) -> set[str]:
 def evidence(model: ModelData, term: str, p_adjusted: float) -> str:
     """What to make of a term's adjusted p-value."""
     details = model.details
+    if term in details.deciding_clusters:
+        return "one cluster decides"
     if term in details.decided_by:
         return "one row decides"
     if term in details.kept:

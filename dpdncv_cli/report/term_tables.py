@@ -62,8 +62,6 @@ def term_table(fit: Fit, room: int) -> tuple[list[Part], int]:
 def _evidence(fit: Fit, sheet: Sheet, i: int) -> list[str]:
     """A term's adjusted p-value, and what to make of it."""
     term, p = sheet["term"][i], sheet["p_adjusted"][i]
-    if term in fit.model.details.deciding_clusters:
-        return [p_value(p), "one cluster decides"]
     return [p_value(p), evidence(fit.model, term, p)]
 
 

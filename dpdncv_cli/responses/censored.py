@@ -53,8 +53,6 @@ class Censored(Numbers):
         plain, seen = Numbers.read(source, family)
         cells, sides, values, event = source.response.beyond(), dict(plain.sides), dict(seen.sides), None
         limits = {end: limit for end in ENDS if isinstance(limit := getattr(source.options, end), float)}
-        if source.options.spread_by:
-            raise InputError("A censored response does not take --spread-by.")
         for end in ENDS.keys() & source.sides.keys():
             column = source.sides[end]
             sides[end], values[end] = (
@@ -105,15 +103,10 @@ class Censored(Numbers):
         return {"not censored": seen.sides[CENSORED] == 0}
 
     def family_of(self, seen: Observed, options: FitOptions) -> Family:
-        options.check_for("gaussian with censoring")
         scales = RowScales.of(self.known_scales(seen, self.typical_weight(seen)), None, seen.frequencies, False)
         side = seen.sides[CENSORED]
         law = Tobit.censored(self.less_offset(seen), side, options.intercept, seen.frequencies, scales=scales)
         return Family(law, StrayCensored(law.y, side=side), CensoredLoss)
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return "dpd", "ls"
 
     def fitted(self, estimate: Estimate) -> FittedResponse:
         return FittedCensored(**vars(super().fitted(estimate)))

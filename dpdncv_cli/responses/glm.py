@@ -17,7 +17,7 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.data.feature import natural_log
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError, require
-from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
+from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
 from dpdncv_cli.phrases import Phrase, count, quote
 from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
@@ -57,8 +57,6 @@ class Glm(Response):
 
     @classmethod
     def with_offset(cls, source: ResponseColumns, family: str, y: Floats, **more: Any) -> tuple[Self, Observed]:
-        if source.response.logged:
-            raise not_for_family("--log of the response", family, "which is fitted on a log scale already")
         if (column := source.sides.get("offset")) is None:
             return cls(source.response.name, family, **more), Observed.of(y, {})
         name, offset = column.name, _log_exposure(column, y) if column.logged else column.numbers()

@@ -19,7 +19,7 @@ from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.levels import spelling_of
 from dpdncv_cli.data.sheet import Sheet, free_name
 from dpdncv_cli.errors import InputError, require
-from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions, not_for_family
+from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
 from dpdncv_cli.phrases import Phrase, count, examples, quote, slots
 from dpdncv_cli.responses.estimate import Interval, Review
 from dpdncv_cli.responses.glm import DPD_ERRORS, FEW_EVENTS
@@ -50,8 +50,6 @@ class Levelled(Response):
     def read(cls, source: ResponseColumns, family: str) -> tuple[Self, Observed]:
         """The levels are those of the whole column, so a fold or a group that lacks one has the same."""
         column, name = source.response, quote(source.response.name)
-        if column.logged:
-            raise not_for_family("--log of the response", family, "whose levels have no log")
         if not column.holds_words:
             column.numbers()
         text, labels = labels_in(replace(column, rows=column.table.data_rows()))

@@ -24,7 +24,8 @@ from dpdncv_cli.core.methods import METHODS
 from dpdncv_cli.data.feature import Feature, natural_log
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError, require
-from dpdncv_cli.options import METHODS_FOR, FitOptions
+from dpdncv_cli.options import FitOptions, combine
+from dpdncv_cli.options.checks import flag
 from dpdncv_cli.phrases import Phrase, examples, number, quote, rounded, slots
 from dpdncv_cli.responses import scores
 from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
@@ -111,8 +112,9 @@ class Numbers(Response):
 
     def _honoured(self, options: FitOptions) -> Numbers:
         """Without the sides that a method cannot honour, as in `compare`."""
-        able = {role: options.method in METHODS_FOR.get(role.partition(" ")[0], self.methods) for role in self.sides}
-        return replace(self, sides={role: side for role, side in self.sides.items() if able[role]})
+        method = f"--method {options.method}"
+        honoured = {role: side for role, side in self.sides.items() if combine(flag(role.partition(" ")[0]), method)}
+        return replace(self, sides=honoured)
 
     def typical_weight(self, seen: Observed) -> float:
         return median(seen.sides[WEIGHTS], seen.frequencies) if WEIGHTS in self.sides else 1.0

@@ -8,7 +8,8 @@ from typing import Any
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions, not_for_family
+from dpdncv_cli.options import Asked, FitOptions
+from dpdncv_cli.options.combinations import CENSORED, LIMIT_IN_CELLS, LOGGED
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.amounts import Amounts
 from dpdncv_cli.responses.censored import Censored
@@ -36,23 +37,38 @@ KINDS: dict[str, type[Response]] = {
 }
 
 
+def asked_of(source: ResponseColumns) -> Asked:
+    """All that was asked for, with what the response proves to be. It is refused if they do not combine."""
+    family, name = _family_of(source), quote(source.response.name)
+    found = {"gaussian": "numbers", "binomial": "two labels", "multinomial": "several labels"}.get(family)
+    asked = source.options.asked.also(f"--family {family}", f"--family {family}, which fits the {found} of {name}")
+    if source.response.logged:
+        asked = asked.also(LOGGED, f"--log of the response {name}")
+    if source.response.beyond().any():
+        asked = asked.also(LIMIT_IN_CELLS, "A censored limit in the response's cells")
+    if family == "gaussian" and Censored.is_asked(source):
+        limit = next((f", as {one} makes it" for one in ("--floor", "--ceiling", "--event") if one in asked.words), "")
+        asked = asked.also(CENSORED, CENSORED + limit)
+    return asked
+
+
 def read_response(source: ResponseColumns) -> tuple[Response, Observed]:
-    """As of the family that is asked for, or else of its own."""
-    source.options.check_for(family := source.options.family or _own_family(source))
+    """The response's kind, and its values."""
+    family = _family_of(source)
     if source.reference is not None and family != "multinomial":
         raise InputError(
             f"--reference takes a candidate's COL=LEVEL, such as site=north, not {quote(source.reference)} for this "
             "response. Only three or more labels have a reference; for two, use --positive."
         )
-    if family != "gaussian" and source.response.beyond().any():
-        raise not_for_family("A censored limit", family, "which takes each response as it is")
     if family == "gaussian" and Censored.is_asked(source):
         return Censored.read(source, family)
     return (Labels if family == "binomial" and "trials" not in source.sides else KINDS[family]).read(source, family)
 
 
-def _own_family(source: ResponseColumns) -> str:
-    """Many value labels stand for their codes, as they do in a predictor."""
+def _family_of(source: ResponseColumns) -> str:
+    """That which is asked for, or else its own. Many value labels stand for their codes, as they do in a predictor."""
+    if source.options.family:
+        return source.options.family
     column = source.response
     if not (column.holds_words or source.categorical):
         return "gaussian"

@@ -18,7 +18,7 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.sheet import Sheet
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions, methods_for, not_for_family
+from dpdncv_cli.options import FitOptions, not_for_family
 from dpdncv_cli.phrases import Phrase, quote, rounded
 from dpdncv_cli.responses.estimate import Doubts, Estimate, Interval, Review
 from dpdncv_cli.responses.observed import Observed
@@ -114,11 +114,6 @@ class Response(ABC):
         return self.sides
 
     # Fitting
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        """Those that can fit it."""
-        return methods_for(self.family)
 
     def shares(self, seen: Observed) -> Floats | None:
         """How much of a case each row counts for, unless the law itself allows for the rows' reliability."""

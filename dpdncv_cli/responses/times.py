@@ -82,11 +82,6 @@ class Times(Glm):
 
     @classmethod
     def read(cls, source: ResponseColumns, family: str) -> tuple[Response, Observed]:
-        if source.response.logged:
-            raise InputError(
-                "Cox's model uses only the order of the times, so it takes no --log of them. For a log-normal time, "
-                "add --family gaussian."
-            )
         y, (codes, events) = source.numbers(), read_events(source)
         for i in np.flatnonzero(y < 0)[:1].tolist():
             raise source.response.fault(

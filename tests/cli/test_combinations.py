@@ -1,6 +1,13 @@
-"""Seeded combinations of a kind of response, options and a command: each works, or is refused with its reason."""
+"""Every pair of features: it works if the table of combinations allows it, and is refused in the user's words if not.
 
+Some seeded triples are tried as well. TRIPLES=N in the environment asks for N of them.
+"""
+
+import itertools
 import os
+import runpy
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,69 +15,194 @@ import pytest
 
 import dpdncv_cli
 from dpdncv_cli.cli.main import run
+from dpdncv_cli.options import combine
+from dpdncv_cli.options.combinations import CENSORED, FEATURES, LIMIT_IN_CELLS, LOGGED
 
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+class Part(NamedTuple):
+    """Of a command line. Two parts with the same `slot` cannot both be typed."""
+
+    typed: str
+    features: tuple[str, ...]
+    slot: str
+
+
+def kind(typed, family, *features):
+    return Part(typed, (f"--family {family}", *features), "kind")
+
+
+def option(typed, *features):
+    flag = typed.split()[0]
+    return Part(typed, (flag, typed, *features), flag)
+
+
+def command(typed, *features):
+    return Part(typed, (typed.split()[0], *features), "command")
+
+
+NUMBERS = kind("--y number", "gaussian")
 KINDS = (
-    "--y number",
-    "--y number --floor=-0.5",
-    "--y amount --log amount --ceiling 4",
-    "--y label",
-    "--y count --family negbin",
-    "--y count --family tweedie",
-    "--y amount --event dead",
-    "--y amount --event dead --entry entry",
-    "--y amount --event dead --family gaussian --log amount",
-    "--y grade --family ordinal",
-    "--y kind",
+    NUMBERS,
+    kind("--y amount --log amount", "gaussian", LOGGED),
+    kind("--y number --floor=-1", "gaussian", CENSORED, "--floor"),
+    kind("--y amount --log amount --ceiling 3", "gaussian", CENSORED, LOGGED, "--ceiling"),
+    kind("--y assay --below-limit censored", "gaussian", CENSORED, LIMIT_IN_CELLS),
+    kind("--y amount --event dead --family gaussian --log amount", "gaussian", CENSORED, LOGGED, "--event"),
+    kind("--y label", "binomial"),
+    kind("--y successes --trials tries", "binomial", "--trials"),
+    kind("--y count --family poisson", "poisson"),
+    kind("--y count --family negbin", "negbin"),
+    kind("--y count --family tweedie", "tweedie"),
+    kind("--y wait --event dead", "cox", "--event"),
+    kind("--y wait --event dead --entry entry", "cox", "--event", "--entry"),
+    kind("--y grade --levels 0,1,2", "ordinal", "--levels"),
+    kind("--y kind", "multinomial"),
 )
 OPTIONS = (
-    *("--goal predict", "--cells repair", "--cluster unit", "--absorb site", "--time day", "--replicates unit"),
-    *("--curve x0", "--cross x0,x1", "--group x2,x3", "--keep x4", "--frequencies cases", "--missing impute"),
-    *("--penalty lasso --select cv", "--penalty mcp --select ebic", "--lambda 0", "--ridge 0.1", "--method ls"),
-    *("--alpha 0", "--alpha 1", "--alpha auto", "--no-standardize", "--no-intercept", "--case-weights cases"),
+    *map(option, ("--goal predict", "--cells repair", "--missing impute", "--cluster unit", "--time day")),
+    *map(option, ("--replicates sample", "--frequencies cases", "--case-weights cases", "--offset small")),
+    *map(option, ("--curve x0", "--cross x0,x2", "--group x2,x3", "--group-factors", "--keep x4", "--absorb site")),
+    *map(option, ("--penalty lasso", "--penalty mcp", "--lambda 0.02", "--gamma 4", "--ridge 0.05")),
+    *map(option, ("--select cv", "--select ebic", "--alpha 0", "--alpha 1", "--alpha auto", "--start ransac")),
+    *map(option, ("--no-standardize", "--no-intercept", "--spread fitted", "--spread-by x3")),
+    *(option(f"--method {name}") for name in ("ls", "lad", "ldpd", "rlars", "slts", "ransac")),
+    option("--errors t --df 4", "--df"),
 )
+FIT = command("fit -o model.json --weights-out rows.csv")
 COMMANDS = (
-    *["fit -o model.json --weights-out rows.csv --effects-out effects.csv"] * 4,
-    *("evaluate --folds 2", "effect --of x1", "stability --resamples 10", "influence", "path"),
-    *("compare --methods dpd,ls --folds 2", "select-alpha --alphas 0,0.4", "fit --report page.html --folds 2"),
+    command("fit --path-out path.csv", "--path-out"),
+    command("fit --candidates-out left.csv", "--candidates-out"),
+    command("evaluate --folds 2 --repeats 2", "--repeats"),
+    *map(command, ("effect --of x1", "stability --resamples 10", "influence", "path", "select-alpha --alphas 0,0.4")),
 )
+PARTS = (*KINDS, *OPTIONS, *COMMANDS)
 
 
-def study(rng, n=160):
-    table = pd.DataFrame(rng.normal(size=(n, 6))).add_prefix("x")
+def can_be_typed(parts):
+    """The command select-alpha has no --alpha, since it chooses that."""
+    slots = [part.slot for part in parts] + ["--alpha" for part in parts if "select-alpha" in part.features]
+    return len(set(slots)) == len(slots)
+
+
+def study(n=150):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(n, 5))).add_prefix("x")
     eta = 1.5 * table.x0 - table.x1
-    table.loc[3, "x2"], table.loc[5, "x0"] = np.nan, 999
+    number, amount, wait = (
+        eta + rng.normal(0, 0.7, n),
+        np.exp(eta / 2 + rng.normal(0, 0.4, n)),
+        rng.exponential(np.exp(-eta)),
+    )
+    table.loc[3, "x2"] = np.nan
     return table.assign(
+        truth=eta,
         site=rng.choice(list("abc"), n),
-        unit=np.arange(n) // 4,
+        unit=np.arange(n) // 3,
+        sample=np.maximum(np.arange(n), 1),
         day=np.arange(n) // 2,
-        cases=rng.integers(1, 4, n),
-        number=eta + rng.normal(size=n),
-        amount=(amount := np.exp(eta / 2 + rng.normal(0, 0.5, n))),
-        entry=amount * rng.random(n) * (rng.random(n) < 0.3),
-        dead=rng.random(n) < 0.7,
-        label=np.where(rng.logistic(size=n) < eta, "yes", "no"),
-        count=rng.poisson(np.exp(eta / 2)),
-        grade=np.searchsorted([-1, 1], eta + rng.logistic(size=n)),
-        kind=np.array(list("pqr"))[(np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(n, 3))).argmax(axis=1)],
+        cases=rng.integers(1, 3, n),
+        small=rng.normal(0, 0.05, n),
+        number=number,
+        assay=np.where(number < -1, "<-1", number.astype(str)),
+        amount=amount,
+        wait=wait,
+        entry=wait * rng.random(n) * (rng.random(n) < 0.2),
+        dead=rng.random(n) < 0.8,
+        label=np.where(rng.logistic(size=n) < 1.5 * eta, "yes", "no"),
+        tries=5,
+        successes=rng.binomial(5, 1 / (1 + np.exp(-eta))),
+        count=rng.poisson(np.exp(eta / 2 + 1)),
+        grade=np.searchsorted([-1, 1], 1.5 * eta + rng.logistic(size=n)),
+        kind=np.array(list("pqr"))[(np.outer(eta, [0, 1.5, -1.5]) + rng.gumbel(size=(n, 3))).argmax(axis=1)],
     )
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("COMBINATIONS", 22))))
-def test_it_works_or_says_why_not_and_a_saved_model_predicts_what_its_fit_did(seed, folder, capsys):
-    rng = np.random.default_rng(seed)
-    study(rng).to_csv("study.csv", index=False)
-    (command, *own), options = rng.choice(COMMANDS).split(), " ".join(rng.choice(OPTIONS, 2, replace=False))
-    x = "x*" if "--absorb" in options else "x*,site"
-    line = f"{command} study.csv {KINDS[seed % len(KINDS)]} --x {x} {options} {' '.join(own)}"
-    status, said = run(line.split()), capsys.readouterr().err
-    assert status == 0 or (status == 2 and "--" in said), f"{said[-200:]} {line}"
-    if status or "model.json" not in own:
+STUDY = study()
+
+
+def check(parts, capsys):
+    """Run the command line of some parts, which is a fit of numbers unless they say otherwise."""
+    slots = {"command": FIT, "kind": NUMBERS} | {part.slot: part for part in parts}
+    features = {feature for part in slots.values() for feature in part.features}
+    if {"--absorb", "--family cox"} <= features:
+        features = features - {"--absorb"} | {"--strata"}
+    name, *words = " ".join(part.typed for part in slots.values()).split()
+    line = [name, "study.csv", *words, "--x", "x*" if "--absorb" in slots else "x*,site"]
+    status, said = run(line), capsys.readouterr().err
+    if not combine(*features):
+        assert (status, "does not apply" in said) == (2, True), (line, said)
+        assert any(word in said for word in line if word.startswith("--") or word == name), (line, said)
         return
+    assert status == 0, (line, said)
+    if slots["command"] is FIT:
+        check_model(line, features)
+
+
+def check_model(line, features):
+    """The saved model follows the truth, and gives the fit's own rows the residuals that the fit gave them."""
     model, rows = dpdncv_cli.load("model.json"), pd.read_csv("rows.csv")
     assert run(["predict", "study.csv", "--model", "model.json", "-o", "new.csv"]) == 0, line
-    new, known = pd.read_csv("new.csv").iloc[rows.row - 1], rows.weight.to_numpy() > 0.5
-    # Under the goal predict a row is judged without itself, and a new row's bad cell without its response.
-    if model.goal == "explain" and not ("--log" in line or "--floor" in line):
-        assert np.quantile(np.abs(new.residual.to_numpy() - rows.residual)[known], 0.97) < 1e-4, line
-    else:
-        assert (new.prediction.notna() | new.unusual)[known].all(), line  # exp() of the cell of 999 overflows
+    new = pd.read_csv("new.csv").iloc[rows.row - 1]
+    score = next(new[name] for name in ("p_q", "p_2", "probability", "risk", "prediction") if name in new)
+    assert score.corr(STUDY.truth, method="spearman") > 0.9, line
+    if model.goal == "explain" and not features & {LOGGED, CENSORED}:
+        gaps = np.abs(new.residual.to_numpy() - rows.residual)[rows.weight > 0.5]
+        assert np.quantile(gaps, 0.97) < 1e-4, line
+
+
+@pytest.fixture
+def written(folder):
+    STUDY.to_csv("study.csv", index=False)
+
+
+PAIRS = [pair for pair in itertools.combinations(PARTS, 2) if can_be_typed(pair)]
+TRIPLES = [triple for triple in itertools.combinations(PARTS, 3) if can_be_typed(triple)]
+DRAWN = [TRIPLES[i] for i in np.random.default_rng(0).permutation(len(TRIPLES))[: int(os.environ.get("TRIPLES", 40))]]
+
+
+@pytest.mark.parametrize("parts", PAIRS + DRAWN, ids=lambda parts: " ".join(part.typed for part in parts))
+def test_features_work_together_unless_the_table_sets_them_apart(parts, written, capsys):
+    check(parts, capsys)
+
+
+@pytest.mark.parametrize(
+    ("typed", "refusal"),
+    [
+        ("fit --y label --strata site", "--strata does not apply to --family binomial, which fits the two labels"),
+        ("influence --y wait --event dead --strata site", "influence does not apply with --strata."),
+        ("influence --y wait --event dead --absorb site", "influence does not apply with --absorb."),
+        ("fit --y number --strata nothing", "--strata: "),
+        ("fit --y wait --event dead --no-intercept", "does not apply to --family cox, which --event implies."),
+        ("fit --y number --floor 0 --method lad", "--method lad does not apply to a censored response, as --floor"),
+        ("fit --y number --absorb site --curve x0 --goal predict", "with --absorb under --goal predict."),
+        ("fit --y successes --trials tries --positive 1", "--positive does not apply with --trials."),
+        ("fit --y label --positive yes --family poisson", "--positive does not apply to --family poisson."),
+        ("fit --y assay --below-limit censored --family poisson", "limit in the response's cells does not apply"),
+        ("fit --y wait --entry entry", "--entry does not apply to --family gaussian, which fits the numbers of 'wait'"),
+        ("fit --y amount --log amount --family tweedie", "--log of the response 'amount' does not apply"),
+        ("fit --y number --method ls --spread auto", "--spread auto does not apply to --method ls."),
+        ("fit --y number --method lad --penalty scad", "--penalty scad does not apply to --method lad."),
+        ("fit --y number --method lad --tol 0.01", "--tol does not apply to --method lad."),
+        ("fit --y number --method lad --max-iter 9", "--max-iter does not apply to --method lad."),
+        ("compare --y label --methods dpd,lad", "--methods lad does not apply to --family binomial"),
+    ],
+)
+def test_a_refusal_is_in_the_words_that_were_typed(typed, refusal, written, cli):
+    name, rest = typed.split(" ", 1)
+    assert refusal in " ".join(cli(f"{name} study.csv {rest} --x x*", status=2).err.split())
+
+
+def test_an_option_at_its_default_asks_for_nothing(written, cli):
+    assert "x0" in cli("fit study.csv --y label --x x* --goal predict --ridge 0 --method dpd --errors normal").out
+
+
+def test_every_feature_of_the_table_is_tried():
+    by_name = {"--strata", "--positive", "--spread auto", "--penalty scad", "--tol", "--max-iter"}
+    assert FEATURES - by_name <= {feature for part in PARTS for feature in part.features}
+
+
+def test_the_manual_has_the_table():
+    page = runpy.run_path(str(DOCS / "combinations.py"))["page"]()
+    assert (DOCS / "combinations.md").read_text(encoding="utf-8") == page

@@ -137,13 +137,13 @@ class JointDescent(Descent):
         """Set these blocks to zero. Those that stand in for each other cannot all leave, and then the least does."""
         sizes = self.penalty_sum.sizes(self.b)
         for terms in (leaving, leaving & (sizes == sizes[leaving].min())):
-            if self._move(np.where(terms[:, None], 0, self.b)):
+            if self.move_to(np.where(terms[:, None], 0, self.b)):
                 return True
         return False
 
     def _halving(self, step: Floats) -> bool:
         """Take as much of a step as lowers Q."""
-        return any(self._move(self.b + step / 2**halvings) for halvings in range(30))
+        return any(self.move_to(self.b + step / 2**halvings) for halvings in range(30))
 
     def _solved(
         self, weights: Floats, of_penalty: Callable[[Floats], Floats], bends: Floats, slope: Floats, free: Mask

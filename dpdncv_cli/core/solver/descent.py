@@ -232,7 +232,7 @@ class Descent:
     def safe_step(self, gradient: Floats, derivative: Floats) -> None:
         b = self.penalty_sum.descend(self._gram(self.at.bound), gradient, derivative, self.b)
         for _ in range(30):
-            if self._move(b):
+            if self.move_to(b):
                 return
             b = (b + self.b) / 2
 
@@ -254,11 +254,11 @@ class Descent:
         for length in (1.0, 0.25):
             b = self.b + length * step
             b[self.penalty_sum.crossed(b, self.b) & (derivative > 0)] = 0
-            if self._move(b):
+            if self.move_to(b):
                 return True
         return False
 
-    def _move(self, b: Floats) -> bool:
+    def move_to(self, b: Floats) -> bool:
         """Go to `b` unless that raises Q."""
         value = self.objective(b, at := self.problem.loss.at(eta := b.T @ self.A))
         if accepted := value <= self.value + _rounding(self.value):

@@ -12,7 +12,7 @@ from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.making.extended import Extended
-from dpdncv_cli.options import METHODS_FOR, FitOptions
+from dpdncv_cli.options import FitOptions, combine
 from dpdncv_cli.phrases import quote
 
 # Without scaling, the loss holds the fifth power of the units, which must stay well within floating point.
@@ -41,14 +41,13 @@ def make_sample(design: Design, options: FitOptions, screen: Screen | None = Non
     n, kept = round(design.frequencies.sum()), len(design.keep)
     if kept and n < kept + options.intercept + 2:
         raise InputError(f"{n} rows are too few for the {kept} terms of --keep. Keep fewer columns.")
-    groups = list(design.groups.values()) if options.method in METHODS_FOR["group"] else []
+    groups = list(design.groups.values()) if combine("--group", f"--method {options.method}") else []
     _check_forced(design, options)
     parents = design.parents if isinstance(design, Extended) else {}
     blocks = Groups(groups, len(design.terms))
     structure = Structure(design.keep, design.factors, blocks, parents, design.curved, design.crossed)
     structure = structure.barring(np.array(design.barred)) if design.barred else structure
     options = replace(options, spread="constant") if design.within else options
-    options.check_for(design.kind.family)
     sample = Sample(screen or make_screen(design, options), design.kind.family_of(design.observed, options), structure)
     if not options.standardize:
         spreads = np.append(sample.screen.columns.scale, sample.robust.unit)

@@ -49,7 +49,8 @@ def fit_page(result: Reported, origin: Origin) -> Page:
         how, warnings = "", model.warnings
     else:
         accuracy, said, how = accuracy_section(held_out, bool(effects)), verdict(held_out), validation(held_out)
-        warnings = list(dict.fromkeys([*model.warnings, *held_out.warnings]))
+        told = {warning.partition(" (")[0] for warning in model.warnings}  # the figures in brackets may differ
+        warnings = [*model.warnings, *(one for one in held_out.warnings if one.partition(" (")[0] not in told)]
     return Page(
         _title(model),
         [origin.data, *size_of(fit.design), method_title(model)],

@@ -143,7 +143,7 @@ def test_a_response_on_a_labelled_scale_is_fitted_by_its_codes(save, survey):
     frame = survey.assign(y=np.digitize(survey.y, [3, 5, 7, 9]))
     model = dpdncv_cli.fit(save(frame, variable_value_labels={"y": dict(enumerate("edcba"))}), "y")
     assert model.coefficients == pytest.approx(dpdncv_cli.fit(frame, "y").coefficients)
-    assert "its codes" in model.warnings[0]
+    assert "its codes" in " ".join(model.warnings)
 
 
 def test_the_missing_codes_of_a_file_are_missing(save):
