@@ -71,6 +71,7 @@ class Workbench:
         if (
             latest.get("X") is not design.X
             or design.cases.dependence
+            or design.cases.are_many
             or not np.array_equal(latest["replicates"], design.replicates)
         ):  # type: ignore[arg-type]
             latest.update(screen=make_screen(design, self.options), X=design.X, replicates=design.replicates)

@@ -78,18 +78,25 @@ class Cases:
         """Of the sums along the last axis of what the rows add, all their cases together."""
         return (self.together.totals(parts) ** 2).sum(axis=-1) if self.together else parts**2 @ (1 / self.frequencies)
 
-    def searched(self, seed: int) -> Indices | slice:
-        """The rows that a search looks at. A row comes as often as its cases are drawn."""
+    @property
+    def are_many(self) -> bool:
+        """Whether a search looks at only some."""
+        return max(self.total, len(self.frequencies)) > SEARCH_ROWS
+
+    def searched(self, seed: int, order: Indices | None = None) -> Indices | slice:
+        """The rows that a search looks at, drawn from any `order`. A row comes as often as its cases are drawn."""
         rng, n = np.random.default_rng(seed), len(self.frequencies)
+        order = np.arange(n) if order is None else order
         if self.codes is None:
-            ends = np.cumsum(self.frequencies) * max(n / self.total, 1.0)
+            ends = np.cumsum(self.frequencies[order]) * max(n / self.total, 1.0)
         else:
-            order = np.lexsort((rng.random(n), self.codes))
-            places = np.arange(n) - self.codes[order].searchsorted(self.codes[order])
-            ends = np.cumsum(np.isin(np.arange(n), order[places < math.ceil(FEWEST_SEARCHED / self.count)]))
+            codes = self.codes[order]
+            by_sample = np.lexsort((rng.random(n), codes))
+            places = np.arange(n) - codes[by_sample].searchsorted(codes[by_sample])
+            ends = np.cumsum(np.isin(np.arange(n), by_sample[places < math.ceil(FEWEST_SEARCHED / self.count)]))
         total = round(ends[-1])
         drawn = np.sort(rng.choice(total, SEARCH_ROWS, replace=False)) if total > SEARCH_ROWS else np.arange(total)
-        rows = ends.searchsorted(drawn + 0.5).clip(max=n - 1)
+        rows = order[ends.searchsorted(drawn + 0.5).clip(max=n - 1)]
         return slice(None) if np.array_equal(rows, np.arange(n)) else rows
 
     def split(self, parts: int, rng: np.random.Generator, strata: Floats | None = None) -> list[Floats]:

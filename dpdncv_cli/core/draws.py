@@ -8,6 +8,9 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices
 
+# Far above the rounding of a distance, and far under the gap between two.
+TIE_BREAK = 1e-9
+
 
 def draw_rows(n: int, most: int, seed: int = 0) -> Indices:
     """The sorted numbers of `most` of `n` rows, drawn at random without replacement, or of all if they are no more.
@@ -29,19 +32,24 @@ def submatrix(X: Floats, rows: Indices, cols: Indices) -> Floats:
     return X[np.ix_(rows, cols)]
 
 
-def rows_by_value(first: Floats, others: Iterable[Floats]) -> Indices:
-    """The row numbers in the order of the column `first`, with ties broken by each of the `others` in turn.
+def rows_by_value(columns: Iterable[Floats], y: Floats, frequencies: Floats) -> Indices:
+    """The row numbers, in the order of the rows' distances from the mean of some `columns`.
 
-    A draw from this order holds the same rows however the table was sorted, and whatever its origins and units.
+    A draw from this order holds the same rows however the table was sorted, and whatever its origins, units and signs.
+    Rows at one distance are told apart by their direction, and then by the response.
     """
-    order = np.argsort(first)
-    values = first[order]
-    starts_group = np.append(True, values[1:] != values[:-1])
-    for column in others:
-        if starts_group.all():
-            break
-        values = column[order]
-        within_groups = np.lexsort((values, np.cumsum(starts_group)))
-        order, values = order[within_groups], values[within_groups]
-        starts_group[1:] |= values[1:] != values[:-1]
-    return order
+    distances, directions = np.zeros(len(y)), np.zeros(len(y))
+    for k, column in enumerate(columns):
+        z = _standardised(column, frequencies)
+        weight = np.log(k + 2)  # no two columns can stand in for each other
+        distances += weight * z * z
+        directions += weight * z
+    return np.argsort(distances + TIE_BREAK * (directions + _standardised(y, frequencies) / np.pi))
+
+
+@np.errstate(all="ignore")
+def _standardised(values: Floats, frequencies: Floats) -> Floats:
+    shares = frequencies / frequencies.sum()
+    deviations = values - shares @ values
+    spread = np.sqrt(shares @ deviations**2)
+    return deviations / spread if 0 < spread < np.inf else np.zeros(len(values))

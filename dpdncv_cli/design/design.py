@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
@@ -10,6 +11,7 @@ import numpy as np
 
 from dpdncv_cli.core.cases import Cases
 from dpdncv_cli.core.cells.model import CellModel, Cells
+from dpdncv_cli.core.draws import rows_by_value
 from dpdncv_cli.data.cells import Numerals
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.reading import Form, Reading
@@ -18,6 +20,9 @@ from dpdncv_cli.design.terms import Terms
 from dpdncv_cli.options import AboveLimit, Asked, BelowLimit
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Response
+
+# Rows are told apart by so many cells of the table, or by so many columns if that is more.
+ORDERING_CELLS, ORDERING_COLUMNS = 500_000, 12
 
 
 class Repaired(NamedTuple):
@@ -84,6 +89,13 @@ class Design:
     def absorbs(self) -> bool:
         """Whether levels are to be taken out of the columns."""
         return bool(self.layout.absorbed) and not self.kind.stratifies
+
+    def row_order(self) -> np.ndarray:
+        """An order of the rows that comes from their values alone. Its columns are chosen by name, not by place."""
+        by_name = np.argsort(self.terms)
+        most = max(ORDERING_CELLS / self.frequencies.sum(), ORDERING_COLUMNS)
+        spread = by_name[:: math.ceil(len(by_name) / most) or 1]
+        return rows_by_value(np.array(self.X[:, spread].T, order="C"), self.y, self.frequencies)
 
     def around(self, warnings: Iterable[str]) -> list[str]:
         """With those about a fit, which matter more than what became of some rows and columns."""

@@ -161,7 +161,8 @@ def exposure_of(design: Design, column: int, robust: Adjustment, average: Adjust
 def unadjusted(design: Design, column: int, options: FitOptions) -> Slopes:
     """With no controls at all."""
     terms = terms_of(design, column)
-    screen = Screen(design.X[:, terms], options.intercept, options.seed, design.cases)
+    order = design.row_order() if design.cases.are_many else None
+    screen = Screen(design.X[:, terms], options.intercept, options.seed, design.cases, order)
     sample = Sample(screen, design.kind.family_of(design.observed, options), Structure(own := np.arange(len(terms))))
     return _slopes(adjust(sample, own, options, as_numbers).tuned, own, design.terms[terms[0]], design.kind.reference)
 

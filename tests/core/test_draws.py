@@ -20,9 +20,12 @@ def test_a_draw_holds_every_phase_of_a_period(period):
     assert counts == pytest.approx(6000 / period, rel=0.15)
 
 
-def test_rows_are_ordered_as_a_full_sort_orders_them():
-    table = np.random.default_rng(0).integers(4, size=(5, 300)) * 1.0
-    assert np.array_equal(table[:, rows_by_value(table[0], table[1:])], table[:, np.lexsort(table[::-1])])
+def test_the_order_of_rows_comes_from_their_values_alone():
+    rng = np.random.default_rng(0)
+    table, counts, shuffled = rng.integers(4, size=(4, 3000)) * 1.0, np.ones(3000), rng.permutation(3000)
+    in_order = table[:, rows_by_value(table[1:], table[0], counts)]
+    other = table[:, shuffled]
+    assert np.array_equal(other[:, rows_by_value(1.8 * other[1:] + 32, 60 * other[0], counts)], in_order)
 
 
 def test_intervals_of_a_long_table_of_pairs_hold_both_kinds_of_row():

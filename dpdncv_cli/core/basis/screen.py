@@ -27,9 +27,13 @@ FEWEST_ROWS = 3
 class Screen:
     """Robust centres and scales of the columns, and a clipped copy to screen with."""
 
-    def __init__(self, X: Floats, centred: bool = True, seed: int = 0, cases: Cases | None = None) -> None:
+    def __init__(
+        self, X: Floats, centred: bool = True, seed: int = 0, cases: Cases | None = None, order: Indices | None = None
+    ) -> None:
         self.X, self.centred, self.seed, self.cases = np.asarray(X), centred, seed, cases or Cases(np.ones(len(X)))
-        self.rows = self.cases.searched(seed)
+        self.order = order
+        """Of a long table's rows, by their values, so that no draw from them depends on how the table was sorted."""
+        self.rows = self.cases.searched(seed, order)
         """The rows that the searches look at."""
         n, p = len(X if isinstance(self.rows, slice) else self.rows), X.shape[1]
         self.columns = Columns(self.X, np.zeros(p), np.empty(p))
@@ -46,7 +50,7 @@ class Screen:
         """The same, for a table of only the rows that the searches look at."""
         other = copy.copy(self)
         other.columns, other.rows, other.cases = self.columns.on(self.rows), slice(None), cases
-        other.X, other.usable = other.columns.X, self.usable.copy()
+        other.X, other.usable, other.order = other.columns.X, self.usable.copy(), None
         for j in np.flatnonzero(self.tied & self.usable).tolist():  # a level may have too few of its rows among these
             other.usable[j] = np.count_nonzero(other.X[:, j] != self.columns.centre[j]) >= FEWEST_ROWS
         for name in ("high_leverage", "apart", "_remoteness_of_all"):  # of what is cached, these are of all rows

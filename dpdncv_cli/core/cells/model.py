@@ -9,14 +9,12 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask, blocks, largest
 from dpdncv_cli.core.cases import SEARCH_ROWS
-from dpdncv_cli.core.cells.links import MATERIAL, SCREENED_CELLS, Links, find_links
+from dpdncv_cli.core.cells.links import MATERIAL, Links, find_links
 from dpdncv_cli.core.cells.margins import Margins, find_margins, is_code
-from dpdncv_cli.core.draws import draw_rows, rows_by_value
+from dpdncv_cli.core.draws import draw_rows
 
 # The fences are learned on so many rows at most.
 MOST_ROWS = 20_000
-# Rows that are the same in the response and in so many columns are alike to a draw.
-ORDERING_COLUMNS = 12
 # Relations bend at their ends. So a cell may be off a guess that is so many deviations out by this share of that.
 FAR_OUT, BEND = 2.0, 1.5
 # A row may have so many cells that are only impossible beside the others.
@@ -64,16 +62,13 @@ class CellModel:
     links: Links
 
     @classmethod
-    def learn(cls, X: Floats, y: Floats, gaps: Cells, helped: int, favoured: Indices) -> CellModel:
-        """The fences of each column of X (n, p), and helpers for `helped` of them. The order of the rows has no say.
+    def learn(cls, X: Floats, y: Floats, order: Indices, gaps: Cells, helped: int, favoured: Indices) -> CellModel:
+        """The fences of each column of X (n, p), and helpers for `helped` of them. Rows are drawn from an `order`.
 
         Those columns are the `favoured`, and then the ones that go most with the response `y`. The `gaps` are the
         cells of X that were filled.
         """
         n, p = X.shape
-        order: Indices = np.arange(n)
-        if n > SEARCH_ROWS or X.size > SCREENED_CELLS:
-            order = rows_by_value(y, X.T[:ORDERING_COLUMNS])
         rows = np.sort(order[draw_rows(n, MOST_ROWS)]) if n > MOST_ROWS else np.arange(n)
         margins = find_margins(_unfilled(X, gaps, rows))
 

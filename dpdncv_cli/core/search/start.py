@@ -130,7 +130,8 @@ def _carried(start: Start, sample: Sample) -> Start:
         remote = sample.screen.high_leverage
         weights = weights * ~(remote & (some.weights == 0).any())
     whole, reach = Mixture(sample, remote, weights), np.abs(fit.law.residuals(fit.eta))[start.trusted > 0].max()
-    fit = whole.fit(MixtureFit(fit.cols, fit.b, eta, family, 1.0 * (np.abs(family.law.residuals(eta)) <= reach)))
+    within_reach = np.abs(family.law.residuals(eta)) <= reach * (1 + 1e-9)  # the row that sets it, however rounded
+    fit = whole.fit(MixtureFit(fit.cols, fit.b, eta, family, 1.0 * within_reach))
     return replace(start, mixture=whole, fit=fit if start.dense else _with_minorities(whole, stepwise(whole, fit)))
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import FARTHEST_X, Floats, Indices, Mask, bounded
+from dpdncv_cli.core.draws import draw_rows
 from dpdncv_cli.core.estimator import Estimator, loss_of
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.shrinkage import proposals
@@ -78,4 +79,5 @@ def _learning_rows(sample: Sample) -> Indices | None:
     rarest = sample.law.rarest(sample.cases.frequencies)
     if (count := round(max(HELD_ROWS, sample.n * RARE_CASES / max(rarest, 1)))) >= sample.n:
         return None
-    return np.sort(np.random.default_rng(sample.seed).choice(sample.n, count, replace=False))
+    rows = draw_rows(sample.n, count, sample.seed)
+    return rows if sample.screen.order is None else np.sort(sample.screen.order[rows])

@@ -40,7 +40,7 @@ SAMPLED, SAMPLED_ROWS = 30, 10_000
 def find_cells(design: Design) -> Repaired:
     """The bad cells and the gaps of all the terms that were read. The response has no say yet."""
     encoded = design.encoded
-    return _find(encoded.X, design.y, encoded.gaps, design.keep, _is_numeric(design))
+    return _find(encoded.X, design.y, design.row_order(), encoded.gaps, design.keep, _is_numeric(design))
 
 
 def _find_in_part(design: Design, rows: Indices, cols: Indices) -> Repaired:
@@ -49,13 +49,13 @@ def _find_in_part(design: Design, rows: Indices, cols: Indices) -> Repaired:
     gaps = gaps.take(np.isin(gaps.cols, cols) & np.isin(gaps.rows, rows))
     gaps = replace(gaps, rows=rows.searchsorted(gaps.rows), cols=cols.searchsorted(gaps.cols))
     X = submatrix(design.encoded.X, rows, cols)
-    return _find(X, design.y[rows], gaps, NO_INDICES, _is_numeric(design)[cols])
+    return _find(X, design.y[rows], np.arange(len(rows)), gaps, NO_INDICES, _is_numeric(design)[cols])
 
 
-def _find(X: Floats, y: Floats, gaps: Cells, favoured: Indices, numeric: Mask) -> Repaired:
+def _find(X: Floats, y: Floats, order: Indices, gaps: Cells, favoured: Indices, numeric: Mask) -> Repaired:
     """The cell model of X, and the cells that it finds in the `numeric` columns."""
     with np.errstate(all="ignore"):
-        model = CellModel.learn(X, y, gaps, HELPED, favoured)
+        model = CellModel.learn(X, y, order, gaps, HELPED, favoured)
         cells = model.bad_cells(X, gaps)
         real = model.borne_out(X, cells)
         if len(real):  # the column does have such values, so new rows may too

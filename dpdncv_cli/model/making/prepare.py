@@ -22,7 +22,8 @@ MOST_TOGETHER = 2500
 
 
 def make_screen(design: Design, options: FitOptions) -> Screen:
-    return Screen(design.X, options.intercept, options.seed, design.cases)
+    cases = design.cases
+    return Screen(design.X, options.intercept, options.seed, cases, design.row_order() if cases.are_many else None)
 
 
 def _check_forced(design: Design, options: FitOptions) -> None:
