@@ -194,6 +194,10 @@ def test_a_refusal_is_in_the_words_that_were_typed(typed, refusal, written, cli)
     assert refusal in " ".join(cli(f"{name} study.csv {rest} --x x*", status=2).err.split())
 
 
+def test_a_curve_of_labels_can_be_fitted_in_halves(written, capsys):
+    check([kind("--y label", "binomial"), option("--curve x0"), command("stability --resamples 10")], capsys)
+
+
 def test_an_option_at_its_default_asks_for_nothing(written, cli):
     assert "x0" in cli("fit study.csv --y label --x x* --goal predict --ridge 0 --method dpd --errors normal").out
 

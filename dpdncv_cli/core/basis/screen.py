@@ -182,5 +182,9 @@ class ScreenedPart(Screen):
         self.columns = Columns(self.X, whole.columns.centre, whole.columns.scale)
         self.centred, self.seed, self.usable = whole.centred, whole.seed, whole.usable
 
+    @cached_property
+    def apart(self) -> Mask:
+        return self.whole.apart[self.places]
+
     def alignment(self, scores: Floats) -> Floats:
         return self.whole.alignment(np.bincount(self.places, scores, len(self.whole.X)).astype(float))
