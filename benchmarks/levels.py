@@ -1,8 +1,9 @@
-"""Grades and several labels: how many wrong labels are named, and how often 95% intervals hold the truth."""
+"""Grades and several labels: how many wrong labels are named, and how often intervals hold, and the time."""
 
 from __future__ import annotations
 
 import argparse
+import time
 
 import numpy as np
 from common import header, replicate, row
@@ -36,8 +37,37 @@ def study(seed: int, family: str, goal: str, wrong: bool) -> list[float]:
     return [named[bad].sum() / max(bad.sum(), 1), named[~bad].mean(), held]
 
 
+def seconds(labels: int, **options: object) -> float:
+    """Of one fit to 2,500 rows and 50 columns, five of which matter."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2500, 50))
+    y = (X[:, :5] @ rng.normal(size=(5, labels)) + rng.gumbel(size=(2500, labels))).argmax(axis=1)
+    y = np.where(np.bincount(y)[y] < 3, np.bincount(y).argmax(), y)
+    began = time.perf_counter()
+    dpdncv_cli.fit(X, y, family="multinomial", **options)
+    return time.perf_counter() - began
+
+
+def speed() -> None:
+    counts = (6, 12, 25, 50)
+    header("Seconds", *(f"{labels} labels" for labels in counts))
+    for name, options in (
+        ("The default", {}),
+        ("`--penalty lasso --lambda 0.01`", {"penalty": "lasso", "lam": 0.01}),
+        ("`--ridge 0.1`", {"ridge": 0.1}),
+        ("`--lambda 0`", {"lam": 0}),
+        ("`--select cv`", {"select": "cv"}),
+        ("`--goal predict`", {"goal": "predict"}),
+    ):
+        row(name, *(f"{seconds(labels, **options):.1f}" for labels in counts))
+
+
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--speed", action="store_true", help="time the fits in place of scoring them")
+    if parser.parse_args().speed:
+        speed()
+        return
     header("Family", "Goal", "Wrong labels named", "Others named", "Intervals that hold", "With no wrong labels")
     for family in SLOPES:
         for goal, tables in (("explain", 100), ("predict", 20)):

@@ -45,7 +45,7 @@ KNOWN = (
 )
 
 # What every method must honour. Any other option goes to the methods that take it.
-BINDING = {"--frequencies", "--curve", "--absorb", "--no-intercept", CENSORED}
+BINDING = {"--frequencies", "--curve", "--cross", "--absorb", "--no-intercept", CENSORED}
 BINDING |= {f"--family {name}" for name in get_args(FamilyName)}
 
 

@@ -21,8 +21,8 @@ from dpdncv_cli.options import AboveLimit, Asked, BelowLimit
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import Response
 
-# Rows are told apart by so many cells of the table, or by so many columns if that is more.
-ORDERING_CELLS, ORDERING_COLUMNS = 500_000, 12
+# Rows are told apart by about so many cells of the table, in at least and at most so many columns.
+ORDERING_CELLS, FEWEST_ORDERING, MOST_ORDERING = 500_000, 12, 200
 
 
 class Repaired(NamedTuple):
@@ -93,9 +93,9 @@ class Design:
     def row_order(self) -> np.ndarray:
         """An order of the rows that comes from their values alone. Its columns are chosen by name, not by place."""
         by_name = np.argsort(self.terms)
-        most = max(ORDERING_CELLS / self.frequencies.sum(), ORDERING_COLUMNS)
-        spread = by_name[:: math.ceil(len(by_name) / most) or 1]
-        return rows_by_value(np.array(self.X[:, spread].T, order="C"), self.y, self.frequencies)
+        count = np.clip(ORDERING_CELLS / self.frequencies.sum(), FEWEST_ORDERING, MOST_ORDERING)
+        chosen = by_name[:: math.ceil(len(by_name) / count) or 1]
+        return rows_by_value((self.X[:, j].copy() for j in chosen), self.y, self.frequencies)
 
     def around(self, warnings: Iterable[str]) -> list[str]:
         """With those about a fit, which matter more than what became of some rows and columns."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from dpdncv_cli.core.arrays import Floats, Mask
-from dpdncv_cli.core.cells.codes import is_survey_code
+from dpdncv_cli.core.cells.codes import SURVEY_CODES
 from dpdncv_cli.core.families.binomial import Bernoulli, BernoulliLoss
 from dpdncv_cli.core.families.glm import GlmLaw
 from dpdncv_cli.core.families.loss import DensityPower
@@ -190,7 +190,7 @@ def _positive(column: Column, labels: list[str], given: object) -> str:
     if len(labels) == 2:
         return labels[baseline_of(labels) != labels[1]]  # or else the second in order, as in R
     other = "Leave it out to fit them all" if column.holds_words else "If it counts successes, add --trials"
-    codes = [] if column.holds_words else [label for label in labels if is_survey_code(np.array(float(label)))]
+    codes = [label for label in labels if label.removeprefix("-").isdecimal() and int(label) in SURVEY_CODES]
     if len(labels) - len(codes) == 2:
         missing = shlex.quote(f"{column.name}={','.join(codes)}")
         other = f"If {' or '.join(codes)} stands for missing, add --na {missing}"

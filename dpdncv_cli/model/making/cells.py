@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, Floats, Indices, Mask
+from dpdncv_cli.core.cases import SEARCH_ROWS
+from dpdncv_cli.core.cells.links import SCREENED_CELLS
 from dpdncv_cli.core.cells.model import MOST_ROWS, CellModel, Cells
 from dpdncv_cli.core.cells.response import reliability, vindicated, widened
 from dpdncv_cli.core.cells.trends import find_trends, with_future
@@ -40,7 +42,9 @@ SAMPLED, SAMPLED_ROWS = 30, 10_000
 def find_cells(design: Design) -> Repaired:
     """The bad cells and the gaps of all the terms that were read. The response has no say yet."""
     encoded = design.encoded
-    return _find(encoded.X, design.y, design.row_order(), encoded.gaps, design.keep, _is_numeric(design))
+    is_sampled = len(design.y) > SEARCH_ROWS or encoded.X.size > SCREENED_CELLS
+    order = design.row_order() if is_sampled else np.arange(len(design.y))
+    return _find(encoded.X, design.y, order, encoded.gaps, design.keep, _is_numeric(design))
 
 
 def _find_in_part(design: Design, rows: Indices, cols: Indices) -> Repaired:
