@@ -56,7 +56,6 @@ def speed() -> None:
         ("`--penalty lasso --lambda 0.01`", {"penalty": "lasso", "lam": 0.01}),
         ("`--ridge 0.1`", {"ridge": 0.1}),
         ("`--lambda 0`", {"lam": 0}),
-        ("`--select cv`", {"select": "cv"}),
         ("`--goal predict`", {"goal": "predict"}),
     ):
         row(name, *(f"{seconds(labels, **options):.1f}" for labels in counts))

@@ -212,8 +212,10 @@ class Estimator(PathMethod):
     def _settled(self, held: Descent, lam: float) -> tuple[Point, Descent]:
         if not held.problem.prior:
             return self._estimated(held, lam)
-        # The plain model is to be the likelihood's own, however far out. A curve has no such reference.
-        selected = self.options.lam != 0 or bool(self.sample.structure.curved)
+        # The plain model is to be the likelihood's own, however far out. A curve has no such reference, nor has a
+        # robust fit of several labels, which can give up a rare one altogether.
+        may_give_up = self.sample.law.by_label and self.loss.alpha > 0
+        selected = self.options.lam != 0 or bool(self.sample.structure.curved) or may_give_up
         free, moves = without_prior(held, selected)
         if free is not held:
             point, free = self._estimated(free, lam)

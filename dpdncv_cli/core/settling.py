@@ -14,7 +14,7 @@ from dpdncv_cli.core.families.loss import DensityPower
 from dpdncv_cli.core.solver.descent import Descent, Problem
 
 # A descent that takes more steps than this, from a fit so near, is not on its way to a minimum.
-STEPS = 200
+STEPS, JOINT_STEPS = 200, 10
 # A selected fit keeps its prior if, without it, the coefficients grow by more than this factor.
 MOST_GROWTH = 1.5
 # A chosen fit may lose this much in log σ² on the trusted rows: a tenth of σ.
@@ -40,9 +40,14 @@ def without_prior(held: Descent, selected: bool) -> tuple[Descent, Floats]:
     """
     free, steps = copy.copy(held), held.problem.max_iter
     free.switch(replace(held.problem, prior=0.0))
-    free.run(min(STEPS, steps))
-    if selected and grew(held, free):
-        return held, free.b - held.b
+    # A step for several labels costs much, so they are stopped as soon as they are seen to run.
+    between_looks = min(STEPS if held.b.ndim == 1 else JOINT_STEPS, steps)
+    for _ in range(min(STEPS, steps) // between_looks):
+        taken = free.run(between_looks)
+        if selected and grew(held, free):
+            return held, free.b - held.b
+        if taken < between_looks:
+            break
     if steps <= STEPS:  # it was cut short, and says nothing of where it would end
         return free, free.b - held.b
     # On the way to infinity the gradient vanishes, but Newton's step does not.

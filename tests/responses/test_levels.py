@@ -207,6 +207,14 @@ def test_the_effect_on_each_label_is_that_of_statsmodels():
     assert rows.std_error.to_numpy() == pytest.approx(theirs.bse.loc["x0"], rel=0.08)
 
 
+def test_a_robust_fit_with_no_penalty_does_not_give_up_a_rare_label():
+    X, y = labelled(500, 10)
+    y[np.random.default_rng(0).choice(500, 8, replace=False)] = 4
+    model = dpdncv_cli.fit(X, y, family="multinomial", lam=0)
+    assert model.converged
+    assert np.abs(model.coef).max() < 10
+
+
 def test_a_ridge_on_labels_is_that_of_scikit_learn():
     X, y = labelled(400, 5)
     X = (X - X.mean()) / X.std(ddof=0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,10 +17,11 @@ from dpdncv_cli.core.solver.descent import Descent, Problem
 
 # An intercept has this share of a coefficient's prior, since a label that has no rows would have none that is finite.
 INTERCEPT_PRIOR = 1 / 16
-# Conjugate gradients end once they leave this share of the gradient, or after so many steps.
-LEFT, MOST_STEPS = 1e-3, 200
-# With more terms than this, they are guided by the Hessian's diagonal alone.
-MOST_FACTORISED = 300
+# Conjugate gradients end once they leave a share of the gradient that is between these, or after so many steps.
+LEAST_LEFT, MOST_LEFT, MOST_STEPS = 1e-3, 0.2, 200
+# They are first guided by the Hessian's diagonal. Each label's own block guides them better, and costs as much as one
+# of their steps for every so many terms. So it is taken once that has been spent, unless the terms are too many.
+TERMS_A_STEP, FEWEST_STEPS, MOST_FACTORISED = 4, 5, 300
 # No step moves a typical row's log odds by more than this. Far from its fit, one can overshoot by any amount.
 LONGEST_STEP = 4.0
 # The prior moves towards the most evidence so many times at most.
@@ -148,18 +150,26 @@ class JointDescent(Descent):
     def _solved(
         self, weights: Floats, of_penalty: Callable[[Floats], Floats], bends: Floats, slope: Floats, free: Mask
     ) -> Floats | None:
-        """The step -H⁻¹ slope in the `free` terms, or None where H is not positive definite.
+        """The step -H⁻¹ slope in the `free` terms, or None where H shows no way down.
 
         H is that of the loss with these `weights`, of the ridges, and `of_penalty`, whose diagonal is about `bends`.
         """
-        curvature, step = self.curvature(weights, free), np.zeros(self.b.shape)
+        curvature, step = self.curvature(weights, slice(None) if free.all() else free), np.zeros(self.b.shape)
 
         def times(own: Floats) -> Floats:
             step[free] = own
             return curvature.times(own) + (self.ridges[:, None] * step + of_penalty(step))[free]
 
-        guide = _preconditioner(self.curvature(self.at.bound, free), (self.ridges + bends)[free])
-        solution = conjugate_gradients(times, guide, -slope[free])
+        # A step need not be more exact than the fit is to be, nor than the quadratic is where the fit is far off.
+        left = max(self.tolerance / (2 * self.violation + 1e-300), math.sqrt(self.violation))
+        solve = partial(conjugate_gradients, times, -slope[free], min(max(left, LEAST_LEFT), MOST_LEFT))
+        bound, ridges = replace(curvature, weights=self.at.bound), (self.ridges + bends)[free]
+        steps = len(ridges) // TERMS_A_STEP if len(ridges) <= MOST_FACTORISED else MOST_STEPS
+        solution, ended = None, False
+        if steps >= FEWEST_STEPS:
+            solution, ended = solve(_diagonal_guide(bound, ridges), steps)
+        if not ended and len(ridges) <= MOST_FACTORISED:
+            solution, ended = solve(_block_guide(bound, ridges), MOST_STEPS)
         if solution is None:
             return None
         step[free] = solution
@@ -169,36 +179,43 @@ class JointDescent(Descent):
         return step / max(length / LONGEST_STEP, 1)
 
 
-def _preconditioner(curvature: LabelCurvature, ridges: Floats) -> Callable[[Floats], Floats]:
+def _diagonal_guide(curvature: LabelCurvature, ridges: Floats) -> Callable[[Floats], Floats]:
+    """An approximate inverse of the Hessian, which takes each label and each term by itself."""
+    contrasts, diagonal = curvature.contrasts, curvature.terms**2 @ curvature.own.T + 2 * ridges[:, None] + 1e-100
+    return lambda gradient: (gradient @ contrasts / diagonal) @ contrasts.T
+
+
+def _block_guide(curvature: LabelCurvature, ridges: Floats) -> Callable[[Floats], Floats]:
     """An approximate inverse of the Hessian, which takes each label by itself."""
-    contrasts, size = curvature.contrasts, len(ridges)
-    if size > MOST_FACTORISED:
-        diagonal = curvature.terms**2 @ curvature.own.T + 2 * ridges[:, None] + 1e-100
-        return lambda gradient: (gradient @ contrasts / diagonal) @ contrasts.T
+    contrasts = curvature.contrasts
     blocks = curvature.by_label()
     # A label that the terms separate has next to no curvature, and rounding would then decide its step.
     blocks += np.diag(2 * ridges) + 1e-10 * blocks.mean(axis=0)
     inverses = np.linalg.inv(jittered(blocks))
-    return lambda gradient: np.einsum("kij,jk->ik", inverses, gradient @ contrasts) @ contrasts.T
+    return lambda gradient: (inverses @ (gradient @ contrasts).T[..., None])[..., 0].T @ contrasts.T
 
 
 def conjugate_gradients(
-    times: Callable[[Floats], Floats], guide: Callable[[Floats], Floats], right: Floats
-) -> Floats | None:
-    """H⁻¹ `right`, from products with H and with a `guide` near H⁻¹. None if H proves not to be positive definite."""
+    times: Callable[[Floats], Floats], right: Floats, left: float, guide: Callable[[Floats], Floats], steps: int
+) -> tuple[Floats | None, bool]:
+    """H⁻¹ `right`, from products with H and with a `guide` near H⁻¹.
+
+    It ends once that share of `right` is `left`, and also says whether it did so within the `steps`. Where H proves
+    not to be positive definite it ends with the way so far, which still leads down, or with None if there is none.
+    """
     solution, residual = np.zeros(right.shape), right.copy()
     direction = guide(residual)
     size = first_size = float(np.vdot(residual, direction))
-    for _ in range(MOST_STEPS):
-        if not size > LEFT**2 * first_size:
-            break
+    for _ in range(steps):
+        if not size > left**2 * first_size:
+            return solution, True
         moved = times(direction)
         bend = float(np.vdot(direction, moved))
         if not bend > 0:
-            return None
+            return (solution if solution.any() else None), True
         solution += size / bend * direction
         residual -= size / bend * moved
         guided = guide(residual)
         before, size = size, float(np.vdot(residual, guided))
         direction = guided + size / before * direction
-    return solution
+    return solution, False

@@ -129,12 +129,30 @@ class JointFold(PathMethod):
         begin = solve(lasso, self.origin / estimator.units.unit, estimator.begin) or estimator.begin
         self.begin = begin._replace(waiting=NO_INDICES)
 
+    def _grids(self, anchor: float) -> tuple[list[float], list[float]]:
+        """On a tall table the lasso's fits change evenly with λ all the way down."""
+        ups, downs = super()._grids(anchor)
+        if not isinstance(self.problem.penalty, Lasso):
+            return ups, downs
+        return ups[:STRIDE] + ups[STRIDE::STRIDE], downs[::2] if self.sample.tall else downs
+
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
-        units, now = self.estimator.units, self.begin
+        units, fits = self.estimator.units, list[tuple[float, Solution]]()
         for lam in lams:
-            fit = solve(self.problem, lam / units.unit, now)
+            begin = fits[-1][1] if fits else self.begin
+            if len(fits) > 1 and not upward and isinstance(self.problem.penalty, Lasso):
+                begin = _extrapolated(*fits[-2], *fits[-1], lam)
+            fit = solve(self.problem, lam / units.unit, begin)
             if fit is not None:
-                now = fit
+                fits = [*fits[-1:], (lam, fit)]
                 yield Point(lam, units.line(fit.cols, fit.b), self.estimator.loss.law, math.nan, len(fit.cols))
             elif not upward:
                 return
+
+
+def _extrapolated(first_lam: float, first: Solution, last_lam: float, last: Solution, lam: float) -> Solution:
+    """The lasso's fit at `lam`, if its coefficients went on in a straight line from the two fits before."""
+    fixed = len(last.b) - len(last.cols)
+    known = dict(zip(first.cols.tolist(), first.b[fixed:], strict=True))
+    before = np.array([*first.b[:fixed], *(known.get(j, 0 * last.b[0]) for j in last.cols.tolist())])
+    return last._replace(b=last.b + (last.b - before) * (lam - last_lam) / (last_lam - first_lam))
