@@ -84,7 +84,7 @@ def test_the_path_holds_the_model_at_its_least_hbic(regression):
         ({"df": 4}, "--errors t only"),
         ({"lam": 1, "select": "cv"}, "Give one of them"),
         ({"method": "rlars", "alpha": 0.4}, "--alpha does not apply to --method rlars"),
-        ({"method": "lad", "penalty": "scad"}, "--penalty does not apply"),
+        ({"method": "lad", "penalty": "scad"}, "--penalty scad does not apply"),
         ({"select": "cv", "folds": 81}, "too few for 81 folds"),
     ],
 )

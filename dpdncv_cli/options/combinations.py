@@ -129,9 +129,10 @@ def _of_methods() -> Iterator[Clash]:
         by_takers.setdefault(takers, []).append(flag(name))
     by_takers[("dpd",)] += ["--spread auto", "--spread fitted"]
     by_takers[("dpd", "ls")] += ["--penalty scad", "--penalty mcp"]
-    by_takers[("dpd", "ls", "lad", "ldpd", "slts")] += ["--penalty lasso", *_PATHS]
+    by_takers[("dpd", "ls", "lad", "ldpd", "slts")] += ["--penalty lasso"]
     for takers, features in by_takers.items():
         yield Clash(tuple(features), _methods_but(*takers), f"The methods that take it: {', '.join(takers)}.")
+    yield Clash(_PATHS, ("--method rlars", "--method ransac"), "That has no λ to vary.")
     yield Clash(
         _FROM_DERIVATIVES,
         _methods_but("dpd"),

@@ -233,7 +233,7 @@ def test_independent_rows_get_no_such_warning():
         ("influence", {"absorb": "unit"}, "does not apply with --absorb"),
         ("evaluate", {"cluster": "half"}, "2 clusters are too few for 5 folds"),
         ("evaluate", {"time": "half"}, "need 6 periods, and there are 2"),
-        ("evaluate", {"time": "period", "repeats": 2}, "only one set of folds"),
+        ("evaluate", {"time": "period", "repeats": 2}, "--repeats does not apply with --time"),
     ],
 )
 def test_what_cannot_be_done_is_refused(analysis, options, message):

@@ -1,10 +1,9 @@
 """Every pair of features: it works if the table of combinations allows it, and is refused in the user's words if not.
 
-Some seeded triples are tried as well. TRIPLES=N in the environment asks for N of them.
+Pairs that work share command lines, of up to four parts, which also tries them beside each other.
 """
 
 import itertools
-import os
 import runpy
 from pathlib import Path
 from typing import NamedTuple
@@ -122,12 +121,20 @@ def study(n=150):
 STUDY = study()
 
 
-def check(parts, capsys):
-    """Run the command line of some parts, which is a fit of numbers unless they say otherwise."""
-    slots = {"command": FIT, "kind": NUMBERS} | {part.slot: part for part in parts}
-    features = {feature for part in slots.values() for feature in part.features}
+def by_slot(parts):
+    """A command line is a fit of numbers, unless its parts say otherwise."""
+    return {"command": FIT, "kind": NUMBERS} | {part.slot: part for part in parts}
+
+
+def features_of(parts):
+    features = {feature for part in by_slot(parts).values() for feature in part.features}
     if {"--absorb", "--family cox"} <= features:
-        features = features - {"--absorb"} | {"--strata"}
+        return features - {"--absorb"} | {"--strata"}
+    return features
+
+
+def check(parts, capsys):
+    slots, features = by_slot(parts), features_of(parts)
     name, *words = " ".join(part.typed for part in slots.values()).split()
     line = [name, "study.csv", *words, "--x", "x*" if "--absorb" in slots else "x*,site"]
     status, said = run(line), capsys.readouterr().err
@@ -157,12 +164,31 @@ def written(folder):
     STUDY.to_csv("study.csv", index=False)
 
 
+def packed(pairs):
+    """Command lines that work, and that hold each of these pairs between them."""
+    left, lines = set(map(frozenset, pairs)), []
+    for pair in pairs:
+        if frozenset(pair) not in left:
+            continue
+        line = list(pair)
+        for _ in range(2):
+            gains = {part: sum(frozenset([part, other]) in left for other in line) for part in PARTS}
+            wider = ([*line, part] for part in sorted(PARTS, key=gains.get, reverse=True) if gains[part])
+            line = next((one for one in wider if can_be_typed(one) and combine(*features_of(one))), line)
+        left -= set(map(frozenset, itertools.combinations(line, 2)))
+        lines.append(line)
+    return lines
+
+
 PAIRS = [pair for pair in itertools.combinations(PARTS, 2) if can_be_typed(pair)]
-TRIPLES = [triple for triple in itertools.combinations(PARTS, 3) if can_be_typed(triple)]
-DRAWN = [TRIPLES[i] for i in np.random.default_rng(0).permutation(len(TRIPLES))[: int(os.environ.get("TRIPLES", 40))]]
+REFUSED = [pair for pair in PAIRS if not combine(*features_of(pair))]
+ALLOWED = [pair for pair in PAIRS if combine(*features_of(pair))]
+# Pairs that name no command are packed by themselves, so that each is in a fit whose model is checked.
+FITS = packed([pair for pair in ALLOWED if by_slot(pair)["command"] is FIT])
+OTHERS = packed([pair for pair in ALLOWED if by_slot(pair)["command"] is not FIT])
 
 
-@pytest.mark.parametrize("parts", PAIRS + DRAWN, ids=lambda parts: " ".join(part.typed for part in parts))
+@pytest.mark.parametrize("parts", REFUSED + FITS + OTHERS, ids=lambda parts: " ".join(part.typed for part in parts))
 def test_features_work_together_unless_the_table_sets_them_apart(parts, written, capsys):
     check(parts, capsys)
 
@@ -205,6 +231,11 @@ def test_an_option_at_its_default_asks_for_nothing(written, cli):
 def test_every_feature_of_the_table_is_tried():
     by_name = {"--strata", "--positive", "--spread auto", "--penalty scad", "--tol", "--max-iter"}
     assert FEATURES - by_name <= {feature for part in PARTS for feature in part.features}
+
+
+def test_every_pair_is_tried():
+    tried = {frozenset(pair) for line in REFUSED + FITS + OTHERS for pair in itertools.combinations(line, 2)}
+    assert tried >= set(map(frozenset, PAIRS))
 
 
 def test_the_manual_has_the_table():

@@ -96,7 +96,7 @@ def test_viral_loads_have_both_ends(cli, folder):
     [
         ({"floor": 99}, "censored in every usable row .rows 1 to 400"),
         ({"floor": 2, "ceiling": 1}, "not under its ceiling"),
-        ({"floor": 0, "family": "poisson"}, "--floor applies to"),
+        ({"floor": 0, "family": "poisson"}, "--floor does not apply to --family poisson"),
     ],
 )
 def test_limits_that_leave_nothing_are_refused(options, message):
@@ -105,5 +105,5 @@ def test_limits_that_leave_nothing_are_refused(options, message):
 
 
 def test_compare_refuses_a_method_that_cannot_allow_for_a_limit():
-    with pytest.raises(InputError, match=r"--methods: lad cannot fit this response\. Use dpd or ls"):
+    with pytest.raises(InputError, match=r"--methods lad does not apply to a censored response.*--method ls"):
         dpdncv_cli.compare(assay(80), "y", floor=0.3, methods="dpd,lad")

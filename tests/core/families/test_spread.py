@@ -139,7 +139,7 @@ def test_logs_fit_as_logged_columns_do_and_predict_in_the_original_units(table):
         ({"case_weights": [1, 2]}, "case_weights must have one value for each of the 120 rows"),
         ({"spread_by": "nope"}, "--spread-by: there is no column"),
         ({"spread_by": "a", "method": "rlars"}, "--spread-by does not apply to --method rlars"),
-        ({"spread": "fitted", "method": "ls"}, "--spread does not apply"),
+        ({"spread": "fitted", "method": "ls"}, "--spread fitted does not apply"),
     ],
 )
 def test_wrong_uses_are_refused(weighted, options, message):
