@@ -69,7 +69,7 @@ def _for_fitting(table: Table, roles: Roles, read: ReadOptions, is_file: bool) -
             table = table.without_last_row()  # values that are given beside a file have none for its closing total
     if roles.by is not None:
         blank_ids(table, roles.by, table.data_rows(), "--by")
-    table.header_rows = (read.header_rows or 1) if read.header else 0
+    table.header_rows = read.header_lines
     read_limits(table, read.below_limit, read.above_limit)
     _read_times(table, roles, read)
     return table

@@ -146,7 +146,7 @@ class RowStream:
                 reading=self._reading,
             )
             for table in load_chunks(reader, request):
-                table.header_rows = (self._read.header_rows or 1) if self._read.header else 0
+                table.header_rows = self._read.header_lines
                 read_limits(table, self._read.below_limit, self._read.above_limit)
                 self._totals += [table.first_row - 1 + row for row in table.totals]
                 self._headers += [table.first_row - 1 + row for row in table.headers]

@@ -21,7 +21,7 @@ from dpdncv_cli.core.sample import Sample, Structure
 from dpdncv_cli.data.levels import baseline_of
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.model.making.prepare import make_sample
+from dpdncv_cli.model.making.prepare import make_sample, make_screen
 from dpdncv_cli.model.tables import CONFIDENCE, FIRM
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import examples, quote
@@ -161,8 +161,7 @@ def exposure_of(design: Design, column: int, robust: Adjustment, average: Adjust
 def unadjusted(design: Design, column: int, options: FitOptions) -> Slopes:
     """With no controls at all."""
     terms = terms_of(design, column)
-    order = design.row_order() if design.cases.are_many else None
-    screen = Screen(design.X[:, terms], options.intercept, options.seed, design.cases, order)
+    screen = make_screen(design, options, terms)
     sample = Sample(screen, design.kind.family_of(design.observed, options), Structure(own := np.arange(len(terms))))
     return _slopes(adjust(sample, own, options, as_numbers).tuned, own, design.terms[terms[0]], design.kind.reference)
 

@@ -55,6 +55,11 @@ class ReadOptions:
         entries = as_names([self.na] if isinstance(self.na, float) else self.na)
         object.__setattr__(self, "na", tuple(part for entry in entries for part in _spellings(entry)))
 
+    @property
+    def header_lines(self) -> int:
+        """How many lines the header takes; 0 under --no-header."""
+        return (self.header_rows or 1) if self.header else 0
+
 
 def _spellings(entry: str) -> Iterator[str]:
     """In `trust=8,9`, both are of that column."""

@@ -217,11 +217,15 @@ class DensityPower(Loss, Generic[L]):
         """The least-squares problem in whose residuals a missing curve or product is sought."""
         return self.scoring(eta, eta, sound)
 
+    def local_at_zero_alpha(self, eta: Floats) -> Local:
+        """The derivatives of what this loss maximises at α = 0, which is the law's likelihood."""
+        return self.law.local(eta)
+
     def newton_scoring(self, eta: Floats, sound: Floats) -> Scoring:
         """The least-squares problem of a step that finds absorbed levels. At α = 0 it is Newton's."""
         if self.alpha:
             return self.scoring(eta, eta, sound)
-        _, score, information, observed = self.law.local(eta)
+        _, score, information, observed = self.local_at_zero_alpha(eta)
         observed = np.maximum(observed, 1e-9 * np.average(information, weights=sound) + 1e-300)
         return Scoring(eta + score / observed, observed, 1.0)
 

@@ -169,12 +169,8 @@ class QuasiLoss(DensityPower[M]):
         dispersion = max(pearson(score, information, eta - deleted, counted), 0.01)
         return Scoring(eta + score / information, weights * information, dispersion)
 
-    def newton_scoring(self, eta: Floats, sound: Floats) -> Scoring:
-        if self.alpha:
-            return self.scoring(eta, eta, sound)
-        _, score, information, observed = self.law.quasi(eta)
-        observed = np.maximum(observed, 1e-9 * np.average(information, weights=sound) + 1e-300)
-        return Scoring(eta + score / observed, observed, 1.0)
+    def local_at_zero_alpha(self, eta: Floats) -> Local:
+        return self.law.quasi(eta)
 
     def precisions(self, eta: Floats) -> Floats:
         return self.counted * self.law.quasi(eta).information

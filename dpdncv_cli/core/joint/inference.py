@@ -11,7 +11,7 @@ from scipy.special import chdtrc, chdtri
 
 from dpdncv_cli.core.arrays import Floats, Indices, invert_gram, jittered, runs, solve_definite, solve_grams
 from dpdncv_cli.core.cases import Cases
-from dpdncv_cli.core.clustered import INTERCEPT_COLUMN, law_share, of_whole_clusters, shared_variance
+from dpdncv_cli.core.clustered import INTERCEPT_COLUMN, MOST_LEVERAGE, law_share, of_whole_clusters, shared_variance
 from dpdncv_cli.core.joint.curvature import LabelCurvature
 from dpdncv_cli.core.joint.descent import JointDescent
 from dpdncv_cli.core.joint.mixture import JointMixture
@@ -134,7 +134,7 @@ def joint_tests(mixture: JointMixture, fit: MixtureFit) -> ColumnTests:
     terms, first = information.terms, len(mixture.units.fixed)
     inverse = invert_gram(information.total() + np.eye(fit.b.size) * fit.law.prior_scale**-2)
     influences = inverse @ _row_scores(terms, fit.law.local(fit.eta).score * (mixture.weights * fit.inlier))
-    leverages = np.minimum(information.leverages(inverse) / m / cases.frequencies, 0.9)
+    leverages = np.minimum(information.leverages(inverse) / m / cases.frequencies, MOST_LEVERAGE)
 
     def by_column(variances: Floats) -> Floats:
         return variances.reshape(-1, m).sum(axis=1)[first:]

@@ -53,6 +53,11 @@ def _squares(estimator: Estimator, fit: Solution, shares: Floats) -> tuple[Probl
     return replace(problem, loss=squares), squares
 
 
+def _strided(ups: list[float]) -> list[float]:
+    """Those of the λ over the universal threshold at which a fold fits its lasso."""
+    return ups[:STRIDE] + ups[STRIDE::STRIDE]
+
+
 class QuickFold(PathMethod):
     """One weighted least-squares problem at every other λ, with the weights of a λ just before.
 
@@ -89,7 +94,7 @@ class QuickFold(PathMethod):
 
     def _grids(self, anchor: float) -> tuple[list[float], list[float]]:
         ups, downs = super()._grids(anchor)
-        return ups[:STRIDE] + ups[STRIDE::STRIDE] if self.convex else ups, downs
+        return _strided(ups) if self.convex else ups, downs
 
     def _on_training(self, problem: Problem, fit: Solution) -> Problem:
         return replace(problem, tol=self.tolerance, max_size=max(problem.max_size * self.share, len(fit.cols)))
@@ -134,7 +139,7 @@ class JointFold(PathMethod):
         ups, downs = super()._grids(anchor)
         if not isinstance(self.problem.penalty, Lasso):
             return ups, downs
-        return ups[:STRIDE] + ups[STRIDE::STRIDE], downs[::2] if self.sample.tall else downs
+        return _strided(ups), downs[::2] if self.sample.tall else downs
 
     def walk(self, lams: Iterable[float], upward: bool) -> Iterator[Point]:
         units, fits = self.estimator.units, list[tuple[float, Solution]]()

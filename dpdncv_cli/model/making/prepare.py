@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.basis.screen import Screen
 from dpdncv_cli.core.sample import Sample, Structure
@@ -21,9 +22,10 @@ UNSCALED_DIGITS = 20
 MOST_TOGETHER = 2500
 
 
-def make_screen(design: Design, options: FitOptions) -> Screen:
-    cases = design.cases
-    return Screen(design.X, options.intercept, options.seed, cases, design.row_order() if cases.are_many else None)
+def make_screen(design: Design, options: FitOptions, terms: Indices | None = None) -> Screen:
+    """The screen of a design's columns, or of only some `terms`."""
+    X, cases = design.X if terms is None else design.X[:, terms], design.cases
+    return Screen(X, options.intercept, options.seed, cases, design.row_order() if cases.are_many else None)
 
 
 def _check_forced(design: Design, options: FitOptions) -> None:

@@ -256,7 +256,7 @@ def detect_dialect(lines: list[str], read: ReadOptions, label: str, names_wanted
         raise InputError(f"There is no table in {label}: it is empty{skipped}.")
     search = _HeaderSearch(records)
     top = search.first_row(read.header) if read.skip_rows is None else 0
-    depth = (read.header_rows or 1) * read.header
+    depth = read.header_lines
     if depth > 1 and read.skip_rows is None:  # the later lines of a header would pass for the names
         full = (
             k
