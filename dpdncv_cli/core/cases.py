@@ -3,6 +3,9 @@
 A *case* is one independent observation. Usually each row is one. A row with a *frequency* stands for that many, and
 *replicates* are several rows that measure one physical sample, which is then the case. *Absorbed levels* are
 fixed effects that were taken out of the rows, each at the cost of a degree of freedom.
+
+A *sampling weight* says how much a case matters, and not how many cases there are. Unequal ones make a weighted
+likelihood overstate its evidence by their *design effect* (Kish, 1965), so they are divided by that.
 """
 
 from __future__ import annotations
@@ -37,10 +40,19 @@ class CaseWeights:
     """(n,): the share of a case that each row counts for, if some of its cells are guessed."""
     independent_weights: Floats
     """(n,): how many independent cases each row is. The replicates of a sample add up to 1."""
+    sampling_weights: Floats | None
+    """(n,): how much each case of a row matters. Their mean over the independent cases is 1."""
+    design_effect: float
+    """What a likelihood divides the sampling weights by. It is 1 until `search/design_effect.py` has estimated it."""
     weights: Floats
-    """(n,): each row's weight in a likelihood: its independent weight × reliability × `df_share_after_absorbing`."""
+    """(n,): each row's weight in a likelihood.
+
+    That is its independent weight × reliability × `df_share_after_absorbing` × `calibrated_weights`.
+    """
     n_effective: float
     """The number of independent cases, less what absorbed levels use up."""
+    total_weight: float
+    """`n_effective` over the design effect: how many cases of equal weight would hold as much evidence."""
     error_dependence: Dependence
     """The rows whose errors are summed before they are squared: clusters or periods, or else any replicates."""
 
@@ -50,6 +62,8 @@ class CaseWeights:
         sample_labels: Indices | None = None,
         reliabilities: Floats | None = None,
         dependence: Dependence = INDEPENDENT,
+        sampling_weights: Floats | None = None,
+        design_effect: float = 1.0,
     ) -> None:
         """Rows with the same one of `sample_labels`, (n,), are replicates."""
         self.frequencies = frequencies
@@ -75,7 +89,38 @@ class CaseWeights:
         if reliabilities is not None:
             self.weights = self.weights * reliabilities
 
+        self.sampling_weights = None
+        self.design_effect = design_effect
+        self.total_weight = self.n_effective / design_effect
+        if sampling_weights is not None:
+            self.sampling_weights = sampling_weights / np.average(sampling_weights, weights=self.independent_weights)
+            self.weights = self.weights * self.calibrated_weights
+
         self.error_dependence = dependence if dependence else Dependence(clusters=self.replicate_ids)
+
+    @property
+    def calibrated_weights(self) -> Floats | float:
+        """The sampling weights over their design effect, (n,), or 1 if there are none."""
+        if self.sampling_weights is None:
+            return 1.0
+        return self.sampling_weights / self.design_effect
+
+    def weighted(self, frequencies: Floats) -> Floats:
+        """How much so many cases of each row matter in a mean: `frequencies`, (n,), times any sampling weights."""
+        if self.sampling_weights is None:
+            return frequencies
+        return frequencies * self.sampling_weights
+
+    @property
+    def has_design_effects(self) -> bool:
+        """Whether a likelihood may overstate the evidence for a column, for shared errors or unequal weights."""
+        return bool(self.dependence) or self.sampling_weights is not None
+
+    def with_sampling_weights(self, sampling_weights: Floats | None, design_effect: float = 1.0) -> CaseWeights:
+        """The same cases with other sampling weights, (n,), or with none."""
+        return CaseWeights(
+            self.frequencies, self.replicate_ids, self.reliabilities, self.dependence, sampling_weights, design_effect
+        )
 
     @property
     def df_share_after_absorbing(self) -> float:
@@ -104,7 +149,11 @@ class CaseWeights:
         is_kept = frequencies > 0
         replicate_ids = None if self.replicate_ids is None else self.replicate_ids[is_kept]
         reliabilities = None if self.reliabilities is None else self.reliabilities[is_kept]
-        return CaseWeights(frequencies[is_kept], replicate_ids, reliabilities, self.dependence.subset_rows(is_kept))
+        sampling_weights = None if self.sampling_weights is None else self.sampling_weights[is_kept]
+        dependence = self.dependence.subset_rows(is_kept)
+        return CaseWeights(
+            frequencies[is_kept], replicate_ids, reliabilities, dependence, sampling_weights, self.design_effect
+        )
 
     def training_frequencies(self, fold: Floats) -> Floats:
         """The frequencies, (n,), that are fitted to predict a fold: all other cases or, over time, the earlier ones."""

@@ -280,7 +280,14 @@ def model_variance_factor(cases: CaseWeights, scores: Floats, spell_first_rows: 
     `scores`, (n,) or (k, n), vary in the samples' sums. For independent rows that is 1.
 
     Where a response is cut into several rows, `spell_first_rows`, (n,), is 1 for one of them and 0 for the others.
+
+    Under sampling weights it is 0. Which rows were drawn may depend on their responses, and the model does not know
+    how.
     """
+    if cases.sampling_weights is not None:
+        return 0.0
+    if not cases.error_dependence:
+        return 1.0
     if cases.dependence.clusters is not None:
         cluster_sizes = np.bincount(cases.dependence.clusters, cases.frequencies * spell_first_rows)
         return float(cluster_sizes[cluster_sizes <= 1].sum() / cluster_sizes.sum())
@@ -289,6 +296,18 @@ def model_variance_factor(cases: CaseWeights, scores: Floats, spell_first_rows: 
     variance_by_sample = cases.variance_of_sum(scores * cases.frequencies).sum()
     variance_if_independent = (scores**2 @ cases.frequencies).sum()
     return float(variance_by_sample / (variance_if_independent + TINY))
+
+
+def weighted_df_share(cases: CaseWeights) -> float:
+    """The share of its degrees of freedom that a sandwich variance keeps under the sampling weights s.
+
+    That variance is a sum of squares with the weights s², so by Satterthwaite's rule the share is mean(s²)² / mean(s⁴).
+    """
+    if cases.sampling_weights is None:
+        return 1.0
+    squares = cases.sampling_weights**2
+    mean_square, mean_fourth_power = np.average([squares, squares**2], axis=1, weights=cases.frequencies)
+    return float(mean_square**2 / mean_fourth_power)
 
 
 def drop_singleton_clusters(deciding_clusters: dict[int, int], cases: CaseWeights) -> dict[int, int]:

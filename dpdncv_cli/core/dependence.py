@@ -98,7 +98,12 @@ class Dependence:
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of a variance from `cluster_sums`: G - 1, or 1.5 T/L over time, and at least 1."""
+        """The degrees of freedom of a variance from `cluster_sums`: G - 1, or 1.5 T/L over time, and at least 1.
+
+        Independent rows set no such limit, and have infinitely many.
+        """
+        if not self:
+            return math.inf
         if self.clusters is not None:
             return max(self.n_clusters_or_periods - 1, 1)
         return max(DF_PER_BANDWIDTH * self.n_clusters_or_periods / self.bandwidth, 1)
@@ -125,8 +130,10 @@ class Dependence:
     def is_persistent(self, z: Floats) -> bool:
         """Whether a centred column z, (n,), changes so slowly that shared errors could pass for its effect.
 
-        That is Σ `cluster_sums`(z)² > `PERSISTENCE_RATIO` × Σ z².
+        That is Σ `cluster_sums`(z)² > `PERSISTENCE_RATIO` × Σ z². Among independent rows no column is.
         """
+        if not self:
+            return False
         return bool((self.cluster_sums(z) ** 2).sum() > PERSISTENCE_RATIO * (z @ z))
 
     def forward_folds(self, frequencies: Floats, n_folds: int) -> list[Floats]:

@@ -28,6 +28,7 @@ from dpdncv_cli.core.fit import TunedPath, fit_sample
 from dpdncv_cli.core.methods import make_start
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.cluster_selection import select_under_dependence
+from dpdncv_cli.core.search.design_effect import calibrate_weights
 from dpdncv_cli.core.search.group_subsets import make_subset_search
 from dpdncv_cli.core.search.mixture import OutlierMixture
 from dpdncv_cli.core.search.start import RobustStart, find_start
@@ -193,7 +194,11 @@ def _select_predictors(sample: Sample, is_robust: bool) -> _ExposureRegression:
 
     # This mixture has no outliers of its own, so it is least squares on the inliers.
     inlier_model = OutlierMixture(sample, is_x_outlier=None, sample_weights=sample.cases.weights * is_inlier)
-    fit = stepwise_search(inlier_model, inlier_model.initial_fit(initial_cols))
+    fit = inlier_model.initial_fit(initial_cols)
+    if sample.cases.sampling_weights is not None:
+        inlier_model = calibrate_weights(inlier_model, fit)
+        fit = inlier_model.run_em(fit)
+    fit = stepwise_search(inlier_model, fit)
     fit = select_under_dependence(inlier_model, fit)
 
     working_problem = inlier_model.working_problem(fit)
@@ -272,7 +277,9 @@ def _unexplained_shares(sample: Sample, exposure_cols: Indices, controls: Indice
     """
     # The terms of the Gram matrix are the intercept, if there is one, and then `cols`.
     cols = np.concatenate([sample.unpenalised_cols, controls])
-    gram = weighted_gram(low_memory_design(sample.robust_standardisation, controls), sample.cases.frequencies)
+    gram = weighted_gram(
+        low_memory_design(sample.robust_standardisation, controls), sample.cases.weighted(sample.cases.frequencies)
+    )
     n_intercepts = int(sample.has_intercept)
     is_intercept = np.arange(len(gram)) < n_intercepts
     is_exposure = np.append(np.zeros(n_intercepts, dtype=bool), np.isin(cols, exposure_cols))
@@ -325,7 +332,9 @@ def _refit_with_controls(response_fit: TunedPath, controls: Indices) -> TunedPat
         reported_distribution = response_fit.chosen_fit.distribution
         cutoff = sample.family.outlier_model.outlier_cutoff(reported_distribution, sample.cases.frequencies)
         is_within_cutoff = np.abs(start.fit.distribution.residuals(start.fit.eta)) <= cutoff
-        mixture = OutlierMixture(sample, start.mixture.is_x_outlier, start.inlier_weights * is_within_cutoff)
+        mixture = OutlierMixture(
+            start.mixture.sample, start.mixture.is_x_outlier, start.inlier_weights * is_within_cutoff
+        )
         start = replace(start, mixture=mixture)
 
     estimator = DpdEstimator(sample, options, start)

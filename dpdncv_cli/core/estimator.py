@@ -114,7 +114,7 @@ class DpdEstimator(DpdObjective):
         """
         if not self.sample.distribution.is_continuous:
             return 0.0  # the held-out error of labels and counts is bounded
-        outlier_share = 1 - self.inlier_weights.sum() / self.sample.cases.n_effective
+        outlier_share = 1 - self.inlier_weights.sum() / self.sample.cases.total_weight
         return trim_share_for(outlier_share)
 
     def fit_lambdas(self, lams: Iterable[float], upward: bool) -> Iterator[PathFit]:

@@ -57,6 +57,7 @@ class DpdObjective(PathMethod):
     """Q but for λ, where the path begins."""
 
     def __init__(self, sample: Sample, options: FitOptions, start: RobustStart) -> None:
+        sample = sample.with_design_effect(start.mixture.sample.cases.design_effect)
         super().__init__(sample, options)
         self.start = start
         self.inlier_weights = start.inlier_weights
@@ -152,7 +153,7 @@ class DpdObjective(PathMethod):
     def sum_as_if_all_inliers(self, row_values: Floats) -> float:
         """The sum of `row_values`, (n,), over the inliers, scaled up from their number of cases to that of all."""
         inlier_sum = row_values.sum(where=self.inlier_weights > 0)
-        return float(inlier_sum * self.sample.cases.n_effective / self.inlier_weights.sum())
+        return float(inlier_sum * self.sample.cases.total_weight / self.inlier_weights.sum())
 
     @property
     def has_lasso_penalty(self) -> bool:

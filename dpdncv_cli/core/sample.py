@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -158,12 +159,29 @@ class Sample:
         screening = ScreeningData(X, self.has_intercept, self.seed, self.cases.subset(frequencies))
         return Sample(screening, self.family.subset_rows(rows), self.structure)
 
+    def with_design_effect(self, design_effect: float) -> Sample:
+        """The sample whose likelihood divides the sampling weights by this design effect."""
+        if design_effect == self.cases.design_effect:
+            return self
+        cases = self.cases.with_sampling_weights(self.cases.sampling_weights, design_effect)
+        return self._with_cases(cases, self.family)
+
+    def without_sampling_weights(self) -> Sample:
+        """The sample in which every case matters equally."""
+        return self._with_cases(self.cases.with_sampling_weights(None), self.family.with_shares(self.cases.frequencies))
+
+    def _with_cases(self, cases: CaseWeights, family: Family) -> Sample:
+        """The sample under other sampling weights. Those play no part in the screening data, which is shared."""
+        screening = copy.copy(self.screening)
+        screening.cases = cases
+        return Sample(screening, family, self.structure)
+
     @cached_property
     def search_subsample(self) -> Sample:
         """The cases that a search looks at, each as one row of weight 1, in the units of this sample."""
         rows = self.screening.search_rows
         searches_every_row = isinstance(rows, slice)
-        if searches_every_row and self.cases.n_effective == self.n:
+        if searches_every_row and self.cases.n_effective == self.n and self.cases.sampling_weights is None:
             return self
         _, n_search_rows = self.screening.clipped.shape
         screening = self.screening.search_subsample(CaseWeights(np.ones(n_search_rows)))

@@ -180,7 +180,7 @@ def _entry_price(start: RobustStart, tests: Sequence[ScoreTest]) -> float:
     squared_z = np.sum([test.share * test.z_values**2 for test in tests], axis=0)
     mean_squared_t = float(squared_z.mean()) if len(squared_z) else 0.0
     k = len(start.fit.cols)
-    n, p = sample.n_effective, sample.n_candidate_blocks
+    n, p = round(sample.cases.total_weight), sample.n_candidate_blocks
     return model_size_penalty(k + 1, n, p, mean_squared_t) - model_size_penalty(k, n, p, mean_squared_t)
 
 

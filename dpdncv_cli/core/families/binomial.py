@@ -7,7 +7,7 @@ for each row have shape (n,).
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -86,6 +86,10 @@ class Bernoulli(GlmDistribution):
         """The labels 0 and 1 as the nodes of a sum over all responses, and their weights of 1, each of shape (2, 1)."""
         return np.array([[0.0], [1.0]]), np.ones((2, 1))
 
+    def with_shares(self, weights: Floats) -> Self:
+        """The distribution whose base rate is the weighted share of ones."""
+        return replace(self, base_rate=float(np.average(self.y, weights=weights)))
+
     def rarest_class_count(self, frequencies: Floats) -> float:
         """The number of cases that have the rarer label."""
         return float(min(frequencies @ self.y, frequencies @ (1 - self.y)))
@@ -136,6 +140,10 @@ class BinaryOutliers(OutlierModel[Bernoulli]):
         """
         observed_probability = 1 / (1 + distribution.odds_against(eta))
         return observed_probability, observed_probability, self.cached_density
+
+    def with_shares_of(self, distribution: Bernoulli) -> Self:
+        """The model with the distribution's base rate."""
+        return replace(self, base_rate=distribution.base_rate)
 
     def outlier_cutoff(self, distribution: Bernoulli, frequencies: Floats) -> float:
         """The deviance residual of a label whose probability is `UNLIKELY_LABEL_RATIO` of the rarer class's share."""

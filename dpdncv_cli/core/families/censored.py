@@ -254,7 +254,7 @@ class CensoredLoss(LocationScaleLoss):
     @classmethod
     def from_start(cls, distribution: Any, alpha: float, rows: RowAssessment) -> Self:
         """The mean loss over the cases. If α > 0, the start's bad leverage points have no weight."""
-        sample_weights = rows.sample_weights / rows.n_effective
+        sample_weights = rows.sample_weights / rows.total_weight
         if alpha:
             sample_weights = sample_weights * ~rows.is_bad_leverage
         return cls(distribution, alpha, sample_weights)

@@ -197,6 +197,8 @@ class Cox(Distribution):
     baseline_hazard: BaselineHazard = field(default_factory=lambda: BaselineHazard(*np.zeros((3, 1))))
     case_counts: Floats | float = 1.0
     """How many cases each row is, which is what Efron's rule counts."""
+    sampling_weights: Floats | float = 1.0
+    """How much each case matters, in the null fit and among held-out rows. A fit has its loss's weights."""
     spells: Indices | None = None
     """Each row's spell, if some have several rows. A spell is an inlier or an outlier as a whole."""
 
@@ -209,6 +211,7 @@ class Cox(Distribution):
         "null_cumulative_hazard",
         "null_log_density",
         "case_counts",
+        "sampling_weights",
         "spells",
     )
     is_continuous = False
@@ -223,6 +226,7 @@ class Cox(Distribution):
         strata: Indices,
         frequencies: Floats,
         offset: Floats | float,
+        sampling_weights: Floats | float = 1.0,
     ) -> Self:
         """The distribution of rows that are at risk in (entry, time], with the baseline hazard of the null fit."""
         # An integer key for each entry and each exit sorts them by stratum, and then by time.
@@ -241,9 +245,14 @@ class Cox(Distribution):
             stratum_start_by_row=event_keys.searchsorted(stratum_keys),
             offset=offset,
             case_counts=frequencies,
+            sampling_weights=sampling_weights,
         )
-        null_eta = 0 * times
-        null_fit = distribution.with_nuisance_step(null_eta, frequencies, 0)
+        return distribution.with_shares(frequencies * sampling_weights)
+
+    def with_shares(self, weights: Floats) -> Self:
+        """The distribution with the baseline hazard and the null fit of rows that have these weights."""
+        null_eta = np.zeros(len(self.y))
+        null_fit = replace(self, null_log_density=0.0).with_nuisance_step(null_eta, weights, 0)
         return replace(
             null_fit,
             null_cumulative_hazard=null_fit.cumulative_hazard(null_eta),
@@ -403,6 +412,10 @@ class SurvivalOutliers(OutlierModel[Cox]):
         """
         inlier_density = exp_or_zero(distribution.sum_over_spell(distribution.log_density(eta)))
         return inlier_density, inlier_density, self.cached_density
+
+    def with_shares_of(self, distribution: Cox) -> Self:
+        """The model with the distribution's null fit."""
+        return replace(self, null_cumulative_hazard=distribution.null_cumulative_hazard)
 
     def variants(self, distribution: Cox, inlier_probability: Floats) -> Iterator[tuple[Cox, Self]]:
         """The models whose outliers are all late or all early, other than this one."""

@@ -16,6 +16,7 @@ from typing import Self
 import numpy as np
 
 from dpdncv_cli.core.arrays import SQUARABLE_TINY, TINY, Floats, invert_gram, weighted_gram
+from dpdncv_cli.core.cases import CaseWeights
 from dpdncv_cli.core.families.cox import MAX_ETA, Cox, RiskSets
 from dpdncv_cli.core.families.loss import LossDerivatives, ProfiledLoss, RowAssessment, WorkingResponse
 from dpdncv_cli.core.families.outliers import MIN_OUTLIER_RESIDUAL
@@ -52,7 +53,7 @@ class PartialLikelihood(ProfiledLoss[Cox]):
         """
         # A row whose η has to be clipped is sure to fail first. It says nothing, and its loss has no slope.
         is_unclipped = rows.eta + distribution.offset < MAX_ETA
-        sample_weights = rows.sample_weights / rows.n_effective * is_unclipped
+        sample_weights = rows.sample_weights / rows.total_weight * is_unclipped
         if not alpha:
             return cls(distribution, alpha, sample_weights)
         q = rows.inlier_probability
@@ -62,10 +63,12 @@ class PartialLikelihood(ProfiledLoss[Cox]):
     @classmethod
     def held_out_errors(cls, distribution: Cox, eta: Floats, nuisance: float, alpha: float) -> Floats:
         """√(2 × each event's part of the negative log partial likelihood among these rows), and 0 for the others."""
-        risk_sets = RiskSets(distribution, eta, distribution.case_counts)
+        risk_sets = RiskSets(distribution, eta, distribution.case_counts * distribution.sampling_weights)
         event_rows = risk_sets.event_rows
         log_total_risks = risk_sets.step_means_for_events(np.log(risk_sets.total_risks))
         losses = log_total_risks - distribution.clipped_eta(eta)[event_rows]
+        # A row is in its own risk set, so this keeps every loss over 0, whatever the size of the weights.
+        losses -= np.log(np.min(distribution.sampling_weights))
         errors = np.zeros(len(eta))
         errors[event_rows] = np.sqrt(2 * np.maximum(losses, 0))
         return errors
@@ -111,13 +114,13 @@ class PartialLikelihood(ProfiledLoss[Cox]):
             term_gradients[event_rows] += risk_sets.weights[event_rows] * risk_sets.step_means_for_events(term_means)
         return gradients
 
-    def proportionality_scores(self, design: Floats, eta: Floats, frequencies: Floats) -> tuple[Floats, Floats]:
+    def proportionality_scores(self, design: Floats, eta: Floats, cases: CaseWeights) -> tuple[Floats, Floats]:
         """The scores for a test of proportional hazards, of shape (k,), and their covariance, (k, k).
 
         The alternative gives each term an effect that changes linearly with g, the centred rank of the time (Grambsch
         and Therneau, 1994). The covariance is I₂ - I₁I₀⁻¹I₁, where I_j is the information with each step times g^j.
         """
-        risk_sets = RiskSets(self.distribution, eta, self.fixed_weights * frequencies)
+        risk_sets = RiskSets(self.distribution, eta, self.fixed_weights * cases.frequencies * cases.calibrated_weights)
         means = risk_sets.risk_set_means(design)
         trend_by_time = _centred_time_ranks(risk_sets)
         trend_by_step = trend_by_time[risk_sets.efron_steps.time_indices]

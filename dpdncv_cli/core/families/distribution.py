@@ -169,6 +169,10 @@ class Distribution(RowWise, ABC):
         """The distribution of rows that stand for so many cases each. That matters only if it ties rows together."""
         return self
 
+    def with_shares(self, weights: Floats) -> Self:
+        """The distribution whose classes have their shares of these weights. By default it records no such shares."""
+        return self
+
     def rarest_class_count(self, frequencies: Floats) -> float:
         """The number of cases in the rarest class, or infinity if the response has no classes."""
         return math.inf

@@ -28,6 +28,11 @@ class Family(NamedTuple):
         """The family of rows that stand for so many cases each."""
         return self._replace(distribution=self.distribution.with_case_counts(case_counts))
 
+    def with_shares(self, weights: Floats) -> Family:
+        """The family in which the classes' overall shares, or a null fit, are those of rows with these weights."""
+        distribution = self.distribution.with_shares(weights)
+        return Family(distribution, self.outlier_model.with_shares_of(distribution), self.loss_class)
+
     def transferred_to(self, other: Family, eta: Floats) -> Family:
         """The family with these parameters and the rows of `other`, whose linear predictor is `eta`."""
         distribution = self.distribution.transferred_to(other.distribution, eta)

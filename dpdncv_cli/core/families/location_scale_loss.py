@@ -50,7 +50,7 @@ class LocationScaleLoss(DpdLoss[LocationScale]):
     @classmethod
     def from_start(cls, distribution: LocationScale, alpha: float, rows: RowAssessment) -> Self:
         """The mean loss over all cases. No row is left out, since this loss downweights any outlier by itself."""
-        return cls(distribution.as_requested(), alpha, rows.sample_weights / rows.n_effective)
+        return cls(distribution.as_requested(), alpha, rows.sample_weights / rows.total_weight)
 
     @classmethod
     def held_out_errors(cls, distribution: LocationScale, eta: Floats, nuisance: float, alpha: float) -> Floats:

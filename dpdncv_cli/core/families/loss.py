@@ -33,6 +33,7 @@ from dpdncv_cli.core.arrays import (
     large_row_chunks,
     map_row_chunks,
 )
+from dpdncv_cli.core.cases import CaseWeights
 from dpdncv_cli.core.families.distribution import Distribution, LikelihoodDerivatives, scalar_newton_step
 
 # Up to this α, f^α - 1 loses digits unless it comes from expm1, at the cost of a second exponential.
@@ -74,13 +75,13 @@ class RowAssessment(NamedTuple):
     eta: Floats
     """The start's linear predictor."""
     sample_weights: Floats
-    """How many independent cases each row is."""
+    """Each row's weight in a likelihood: how many independent cases it is, times any calibrated sampling weight."""
     inlier_weights: Floats
     """The sample weight of an inlier, and 0 for an outlier."""
     is_bad_leverage: Mask
     """The outliers of high leverage, which a small change of β would make fit."""
-    n_effective: float
-    """The number of cases that the loss is a mean over."""
+    total_weight: float
+    """What the loss divides the sample weights by, to be a mean over the cases."""
     inlier_probability: Floats
     """Each row's probability of following the distribution."""
 
@@ -153,7 +154,7 @@ class DpdLoss(Loss, Generic[DistributionT]):
     @classmethod
     def from_start(cls, distribution: DistributionT, alpha: float, rows: RowAssessment) -> Self:
         """The mean loss over the cases. If α > 0, the start's bad leverage points have no weight."""
-        sample_weights = rows.sample_weights / rows.n_effective
+        sample_weights = rows.sample_weights / rows.total_weight
         if alpha:
             sample_weights = sample_weights * ~rows.is_bad_leverage
         return cls(distribution.as_requested(), alpha, sample_weights)
@@ -445,7 +446,7 @@ class ProfiledLoss(DpdLoss[DistributionT]):
     is_row_separable = False
 
     @abstractmethod
-    def proportionality_scores(self, design: Floats, eta: Floats, frequencies: Floats) -> tuple[Floats, Floats]:
+    def proportionality_scores(self, design: Floats, eta: Floats, cases: CaseWeights) -> tuple[Floats, Floats]:
         """Each term's score for a trend in its effect along the baseline, (k,), and their covariance, (k, k)."""
 
     @abstractmethod

@@ -89,6 +89,10 @@ class Multinomial(Distribution):
         """The labels' codes. No one number fits a label, but its code serves to deal the labels evenly into folds."""
         return self.y
 
+    def with_shares(self, weights: Floats) -> Self:
+        """The distribution whose labels have their shares of these weights."""
+        return self.from_labels(self.y, weights, len(self.class_shares))
+
     def rarest_class_count(self, frequencies: Floats) -> float:
         """The number of cases that do not have the commonest label."""
         return float(frequencies.sum() - np.bincount(self.class_codes, frequencies).max())
@@ -131,6 +135,10 @@ class CategoricalOutliers(OutlierModel[Any]):
         """
         observed_probabilities = np.exp(distribution.log_density(eta))
         return observed_probabilities, observed_probabilities, self.cached_density
+
+    def with_shares_of(self, distribution: Any) -> Self:
+        """The model with the distribution's shares of the classes."""
+        return type(self)(self.y, distribution.class_shares)
 
     def outlier_cutoff(self, distribution: Distribution, frequencies: Floats) -> float:
         """The residual of a class whose probability is `UNLIKELY_LABEL_RATIO` of its share."""

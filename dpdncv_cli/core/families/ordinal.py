@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import logit
 
 from dpdncv_cli.core.arrays import Floats, Indices, add_jitter, solve_gram, solve_positive_definite, weighted_gram
+from dpdncv_cli.core.cases import CaseWeights
 from dpdncv_cli.core.families.distribution import Distribution, LikelihoodDerivatives
 from dpdncv_cli.core.families.loss import DpdLoss, LossDerivatives, ProfiledLoss, RowAssessment, WorkingResponse
 from dpdncv_cli.core.families.outliers import MIN_INLIER_PROBABILITY, class_residuals, class_shares
@@ -133,6 +134,10 @@ class ProportionalOdds(Distribution):
         """The K grades as the nodes of a sum over all responses, and their weights of 1, each of shape (K, 1)."""
         n_grades = len(self.class_shares)
         return np.arange(float(n_grades))[:, None], np.ones((n_grades, 1))
+
+    def with_shares(self, weights: Floats) -> Self:
+        """The distribution whose grades have their shares of these weights, with the cutpoints that give those."""
+        return self.from_grades(self.y, weights, len(self.class_shares))
 
     def rarest_class_count(self, frequencies: Floats) -> float:
         """The number of cases that do not have the commonest grade."""
@@ -344,7 +349,7 @@ class OrdinalLoss(ProfiledLoss[ProportionalOdds]):
         gradients = coupling.derivatives.gradients
         return (coupling.cutpoint_slopes.T @ gradients - design * gradients.sum(axis=0)) * coupling.multipliers
 
-    def proportionality_scores(self, design: Floats, eta: Floats, frequencies: Floats) -> tuple[Floats, Floats]:
+    def proportionality_scores(self, design: Floats, eta: Floats, cases: CaseWeights) -> tuple[Floats, Floats]:
         """The scores for a test of proportional odds, of shape (m,), and their empirical covariance, (m, m).
 
         The alternative gives each term in x an effect that changes linearly from the first cutpoint to the last:
@@ -373,7 +378,7 @@ class OrdinalLoss(ProfiledLoss[ProportionalOdds]):
 
         row_scores = design * (trend @ gradients)
         row_scores = row_scores - projection.T @ np.vstack([gradients, design * gradients.sum(axis=0)])
-        return row_scores @ multipliers, weighted_gram(row_scores, multipliers**2 / frequencies)
+        return row_scores @ multipliers, weighted_gram(row_scores, multipliers**2 / cases.frequencies)
 
     def robustness_weights(self, eta: Floats) -> Floats:
         """Each row's exp(-αr²/2) times its fixed weight, or 0 if it has no sample weight.

@@ -70,6 +70,10 @@ class OutlierModel(RowWise, ABC, Generic[DistributionT]):
         """
         return self
 
+    def with_shares_of(self, distribution: DistributionT) -> Self:
+        """The model whose outliers are drawn by the overall shares that `distribution` records, if it uses any."""
+        return self
+
     def variants(self, distribution: DistributionT, inlier_probability: Floats) -> Iterator[tuple[DistributionT, Self]]:
         """Other outlier models, each after the inliers' distribution that goes with it.
 

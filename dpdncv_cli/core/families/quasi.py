@@ -198,7 +198,7 @@ class QuasiLoss(DpdLoss[LogLinearT]):
         """
         # The weights need f's dispersion, even if the family that was asked for has none.
         distribution = replace(distribution, has_dispersion=True)
-        loss = cls(distribution, alpha, rows.sample_weights / rows.n_effective)
+        loss = cls(distribution, alpha, rows.sample_weights / rows.total_weight)
         if not alpha:
             return loss
 

@@ -57,8 +57,7 @@ def added_term_tests(estimator: DpdEstimator, fit: PathFit, refits: int) -> Adde
     unshrunk_fit = estimator.refit_unpenalised(estimator.selected_cols(fit)) if fit.is_shrunk else fit
     estimates, std_errors = _newton_step_estimates(estimator, unshrunk_fit, cols)
     df = max(estimator.inlier_weights.sum() - len(fit.coefficients.cols) - int(sample.has_intercept) - 1, 1)
-    if sample.cases.dependence:
-        df = min(df, sample.cases.dependence.df)
+    df = min(df, sample.cases.dependence.df)
     p_values = 2 * stdtr(df, -np.abs(estimates / std_errors))
 
     if sample.n <= MAX_ROWS_FOR_REFITS:

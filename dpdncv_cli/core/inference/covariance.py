@@ -22,6 +22,7 @@ from dpdncv_cli.core.cluster_variance import (
     cluster_covariance_absorbed,
     drop_singleton_clusters,
     model_variance_factor,
+    weighted_df_share,
 )
 from dpdncv_cli.core.estimator import DpdEstimator
 from dpdncv_cli.core.inference.sandwich import Sandwich, case_gradients, mahalanobis_cutoff, mahalanobis_distances
@@ -50,7 +51,9 @@ def sandwich_covariance(estimator: DpdEstimator, fit: PathFit) -> tuple[float, S
     terms are collinear. The sandwich is None unless it is over `MIN_HESSIAN_EIGENVALUE`.
 
     The covariance is the empirical one of `_estimate_variances`, with each variance raised to at least its model-based
-    floor. A nuisance parameter that the fit kept fixed, or that the loss takes as known, gets no variance.
+    floor. A nuisance parameter that the fit kept fixed, or that the loss takes as known, gets no variance. A plain
+    survey regression, which has sampling weights, α = 0 and no search, gets the linearised covariance that is usual for
+    it.
     """
     solver = estimator.solver_at(fit)
     loss = dpd_loss_of(fit.problem)
@@ -106,11 +109,22 @@ def sandwich_covariance(estimator: DpdEstimator, fit: PathFit) -> tuple[float, S
     variances = _estimate_variances(sandwich, case_loss, A, eta, relative_precisions, cases)
     splines = [int(sandwich.has_intercept) + positions for positions in _spline_positions(estimator.sample, cols)]
     covariance = _raise_variances(variances.covariance, variances.floor, splines)
+    if is_survey_regression(estimator):
+        squared_ratios = covariance.diagonal()[:d] / (variances.linearised.diagonal()[:d] + TINY)
+        sandwich = replace(sandwich, jackknife_ratio=float(np.sqrt(squared_ratios.max(initial=1.0))))
+        covariance = variances.linearised
     col_of_term = cols.tolist()
     if sandwich.has_intercept:
         col_of_term.insert(0, INTERCEPT_COLUMN)
     deciding_clusters = {col_of_term[term]: cluster for term, cluster in variances.deciding_clusters.items()}
     return least_eigenvalue, replace(sandwich, covariance=covariance, deciding_clusters=deciding_clusters)
+
+
+def is_survey_regression(estimator: DpdEstimator) -> bool:
+    """Whether the fit is the plain weighted regression of a survey: at α = 0, with no column left to a search."""
+    sample = estimator.sample
+    is_searched = estimator.options.lam != 0 and sample.n_candidate_blocks > 0
+    return sample.cases.sampling_weights is not None and not estimator.options.alpha and not is_searched
 
 
 def dfbeta(estimator: DpdEstimator, fit: PathFit, sandwich: Sandwich, positions: Indices) -> Floats:
@@ -169,9 +183,10 @@ def _degrees_of_freedom(n_inliers: float, n_terms: int, cases: CaseWeights) -> f
 
     `n_inliers` is the sum of the robustness weights over an inlier's expected weight, and counts as at most all cases.
     With clusters or periods, the result is at most their own degrees of freedom. With replicates, it is at most the
-    number s of inlying samples less the terms, or (s - 1)/2 if that is more.
+    number s of inlying samples less the terms, or (s - 1)/2 if that is more. Sampling weights leave fewer.
     """
     df = min(n_inliers, cases.total_frequency) - n_terms - cases.dependence.n_absorbed
+    df *= weighted_df_share(cases)
     if cases.dependence:
         df = min(df, cases.dependence.df)
     elif cases.replicate_ids is not None:
@@ -224,10 +239,12 @@ def _least_relative_eigenvalue(S: Floats, gram: Floats) -> float:
 
 
 class _Variances(NamedTuple):
-    """The two estimates of the parameters' uncertainty, before the larger is taken."""
+    """The estimates of the parameters' uncertainty."""
 
     covariance: Floats
     """The empirical sandwich S⁻¹KS⁻¹/n, with its corrections for leverage or shared errors: (d + 1, d + 1)."""
+    linearised: Floats
+    """That sandwich with one factor for the degrees of freedom in place of those for leverage (Binder, 1983)."""
     floor: Floats
     """The variances if the response's distribution is right: (d + 1,). They are 0 for a continuous response."""
     deciding_clusters: dict[int, int]
@@ -255,6 +272,7 @@ def _estimate_variances(
     n = len(eta)
     n_parameters = len(sandwich.covariance)
     covariance = np.zeros((n_parameters, n_parameters))
+    linearised = np.zeros((n_parameters, n_parameters))
     model_variances = np.zeros(n_parameters)
     deciding_clusters: dict[int, int] = {}
     precisions = np.broadcast_to(relative_precisions, n)
@@ -284,8 +302,10 @@ def _estimate_variances(
             root, deciding_clusters = cluster_covariance_absorbed(
                 cases.error_dependence, influences * frequencies, information, scores, bread
             )
+            linearised_root = cases.error_dependence.cluster_sums(influences * frequencies)
         else:
-            root = influences * np.sqrt(frequencies) / (1 - leverage)
+            linearised_root = influences * np.sqrt(frequencies)
+            root = linearised_root / (1 - leverage)
 
         # Each row's score has this expected slope in η and this variance, if the row follows the distribution.
         score_slopes, score_variances, _ = loss.weighted_score_moments(eta[rows]) * frequencies
@@ -294,6 +314,7 @@ def _estimate_variances(
         is_fitted_alone = leverage >= MAX_LEVERAGE
         unseen_covariance = bread @ weighted_gram(Z[:, is_fitted_alone], score_variances[is_fitted_alone]) @ bread.T
         covariance += root @ root.T + unseen_covariance
+        linearised += linearised_root @ linearised_root.T + unseen_covariance
 
         if not case_loss.is_row_separable:
             # With a baseline profiled out, K is taken as S times the ratio of the scores' variance to their slope.
@@ -305,10 +326,19 @@ def _estimate_variances(
 
     if cases.dependence.clusters is None:  # the jackknife over clusters has allowed for absorbed levels itself
         covariance *= absorbed_df_correction(cases)
-    if cases.error_dependence:
+    if cases.error_dependence or cases.sampling_weights is not None:
         scores = case_loss.evaluate(eta).score
         model_variances *= model_variance_factor(cases, scores, case_loss.distribution.spell_first_rows)
-    return _Variances(covariance, model_variances, drop_singleton_clusters(deciding_clusters, cases))
+    linearised *= _linearisation_factor(cases, len(A))
+    return _Variances(covariance, linearised, model_variances, drop_singleton_clusters(deciding_clusters, cases))
+
+
+def _linearisation_factor(cases: CaseWeights, n_terms: int) -> float:
+    """G/(G - 1) × (N - 1)/(N - the terms and absorbed intercepts), for N cases in G clusters. Without any, G is N."""
+    n = cases.total_frequency
+    df = min(cases.error_dependence.df, n - 1)
+    residual_df = max(n - n_terms - cases.dependence.n_absorbed_not_nested, 1)
+    return (df + 1) / df * (n - 1) / residual_df
 
 
 def _spline_positions(sample: Sample, cols: Indices) -> list[Indices]:

@@ -58,6 +58,8 @@ class Sandwich:
 
     Such a term has no standard error. A model file has these by their names, and not here.
     """
+    jackknife_ratio: float | None = None
+    """If the covariance is the linearised one, the most that the jackknife would multiply a standard error by."""
 
     @property
     def has_intercept(self) -> bool:

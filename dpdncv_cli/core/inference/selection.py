@@ -61,7 +61,7 @@ def assess_selection(
 
     1. It gets the F or χ² test of that change in `problem`. If Wald's statistic fades as an effect grows, as for
        labels and grades, a block of the core gets the likelihood-ratio test of a refit instead.
-    2. If rows share errors, the p-value is raised to that of a test which allows for it.
+    2. If rows share errors or have sampling weights, the p-value is raised to that of a test which allows for it.
     3. If Wald's statistic does not fade, a core block's p-value is raised to that of Wald's test with the sandwich.
     4. It is multiplied by the number of blocks that were searched (Bonferroni), which is 1 at λ = 0, and capped at 1.
     5. If those blocks outnumber both the cases and `POOL_SIZE`, the p-value of a single core column that is
@@ -83,7 +83,7 @@ def assess_selection(
     p_values = make_subset_search(sample, cols, problem).p_values(core)
     if sample.distribution.wald_test_fades:
         p_values = _likelihood_ratio_p_values(estimator, core_fit, cols, is_in_core, p_values)
-    if sample.cases.dependence:
+    if sample.cases.has_design_effects:
         p_values = np.maximum(p_values, _p_values_under_dependence(sample, problem, core, cols, p_values))
     if not sample.distribution.wald_test_fades and len(core):
         sandwich_p_values = fitted_p_values

@@ -125,7 +125,7 @@ def _select_for_several_labels(plan: StabilityPlan, start: MultinomialStart, fre
     proposed_cols = np.unique(np.concatenate(proposals))
 
     weights = start.inlier_weights * frequencies / sample.cases.frequencies * ~start.is_saturated
-    mixture = MultinomialMixture(sample, None, weights)
+    mixture = MultinomialMixture(start.mixture.sample, None, weights)
     fit = mixture.initial_fit(drop_reference_levels(sample, proposed_cols))
     while sample.groups.count_blocks(fit.cols) > plan.n_selected_per_half:
         blocks_weakest_first, _ = mixture.blocks_weakest_first(fit)
@@ -146,7 +146,7 @@ def _select_by_search(plan: StabilityPlan, frequencies: Floats) -> _Selection:
     # A dispersion costs more to fit than the columns do, and hardly changes their order.
     is_nuisance_fixed = fitted_family.loss_class.is_row_separable and not fitted_family.distribution.is_continuous
     initial_family = fitted_family if is_nuisance_fixed else plan.sample.family
-    screening = ScreeningSubset(plan.sample.screening, frequencies)
+    screening = ScreeningSubset(start.mixture.sample.screening, frequencies)
     half = Sample(screening, initial_family.subset_rows(rows), plan.sample.structure)
     weights = (start.mixture.sample_weights * frequencies / plan.sample.cases.frequencies)[rows]
     inlier_probability = (start.inlier_weights[rows] > 0).astype(float)
@@ -167,7 +167,7 @@ def _select_by_search(plan: StabilityPlan, frequencies: Floats) -> _Selection:
     problem = mixture.working_problem(fit)
     pool = screen_candidates(half, problem, fit.cols)
     residuals = fit.distribution.residuals(fit.eta)
-    if half.cases.dependence:
+    if half.cases.has_design_effects:
         cols = strongest_blocks(half, problem, pool, plan.n_selected_per_half)
     else:
         cols = make_subset_search(half, pool, problem).resize_subset(fit.cols, plan.n_selected_per_half)

@@ -34,6 +34,7 @@ from dpdncv_cli.core.cluster_variance import (
     cluster_covariance,
     drop_singleton_clusters,
     model_variance_factor,
+    weighted_df_share,
 )
 from dpdncv_cli.core.joint.curvature import coefficient_positions, label_contrasts
 from dpdncv_cli.core.joint.mixture import MultinomialMixture
@@ -101,7 +102,8 @@ def multinomial_sandwich(solver: MultinomialSolver, cases: CaseWeights) -> Multi
     if inverse is None:
         return None
     scores = solver.loss_derivatives.score
-    df = max(cases.n_effective - len(solver.design), 1.0)
+    df = max((cases.n_effective - len(solver.design)) * weighted_df_share(cases), 1.0)
+    df = min(df, cases.dependence.df)
     model_based = inverse @ _model_score_variance(solver, cases) @ inverse
     cluster_by_coefficient: dict[int, int] = {}
     if cases.error_dependence:
@@ -110,11 +112,9 @@ def multinomial_sandwich(solver: MultinomialSolver, cases: CaseWeights) -> Multi
             cases.error_dependence, inverse @ _coefficient_scores(solver.design, scores), information
         )
         empirical = root @ root.T
-        model_based = model_based * model_variance_factor(cases, scores / cases.frequencies)
-        if cases.dependence:
-            df = min(df, cases.dependence.df)
     else:
         empirical = inverse @ _empirical_score_variance(solver, cases) @ inverse
+    model_based = model_based * model_variance_factor(cases, scores / cases.frequencies)
 
     kept_cols = solver.problem.standardisation.unpenalised_cols
     column_of_term = [INTERCEPT_COLUMN, *kept_cols.tolist(), *solver.cols.tolist()]
@@ -215,7 +215,8 @@ def multinomial_cluster_tests(mixture: MultinomialMixture, fit: MixtureFit) -> C
 
     Each statistic is Wald's χ² on m degrees of freedom, from the inliers' likelihood with the prior. A design effect is
     the column's variance under shared errors, over the larger of the model-based variance and that of the jackknife on
-    single cases, and at least 1. Each variance is a sum over the column's m coefficients.
+    single cases, in which sampling weights are frequencies, and at least 1. Each variance is a sum over the column's m
+    coefficients.
 
     A column that is steady within clusters or over time has m × max(the clusters' or periods' df - the number of such
     columns, 2) degrees of freedom for its variance, and any other has infinitely many.
@@ -235,8 +236,14 @@ def multinomial_cluster_tests(mixture: MultinomialMixture, fit: MixtureFit) -> C
         """For each selected column, the sum of the variances (d,) of its coefficients."""
         return variances.reshape(-1, m).sum(axis=1)[n_unpenalised:]
 
-    cluster_variances = sum_by_column((cluster_covariance(dependence, influences, information).root ** 2).sum(axis=1))
-    case_variances = sum_by_column((influences / (1 - leverages)) ** 2 @ (1 / cases.frequencies))
+    squared_moves = (influences / (1 - leverages)) ** 2
+    if dependence:
+        cluster_variances = sum_by_column(
+            (cluster_covariance(dependence, influences, information).root ** 2).sum(axis=1)
+        )
+    else:
+        cluster_variances = sum_by_column(squared_moves @ (1 / cases.frequencies))
+    case_variances = sum_by_column(squared_moves @ (1 / (cases.frequencies * cases.calibrated_weights)))
     model_variances = sum_by_column(inverse.diagonal())
     design_effects = np.maximum(cluster_variances / np.maximum(case_variances, model_variances), 1)
 
@@ -285,7 +292,7 @@ def block_p_values(start: RobustStart, cols: Indices, sandwich: MultinomialSandw
             p_value = float(chdtrc(df, max(without_block.deviance - with_block.deviance, 0.0)))
         p_values |= dict.fromkeys(block.tolist(), p_value)
 
-    if sample.cases.dependence:
+    if sample.cases.has_design_effects:
         return _adjust_p_values_for_dependence(mixture, start.fit_on_columns(cols), blocks, p_values)
     return p_values
 

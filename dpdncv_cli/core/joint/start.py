@@ -15,6 +15,7 @@ from dpdncv_cli.core.joint.inference import multinomial_cluster_tests
 from dpdncv_cli.core.joint.mixture import MultinomialMixture, multinomial_stepwise
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.cluster_selection import ClusterTests, prune_under_dependence
+from dpdncv_cli.core.search.design_effect import calibrate_weights
 from dpdncv_cli.core.search.mixture import MixtureFit
 from dpdncv_cli.core.search.start import RobustStart, find_start
 
@@ -34,7 +35,7 @@ class MultinomialStart(RobustStart):
 
 def one_vs_rest_samples(sample: Sample) -> dict[int, Sample]:
     """For each label's code, the sample whose binary response is that label against the rest."""
-    families = sample.distribution.one_vs_rest_families(sample.cases.frequencies)
+    families = sample.distribution.one_vs_rest_families(sample.cases.weighted(sample.cases.frequencies))
     return {code: Sample(sample.screening, family, sample.structure) for code, family in families.items()}
 
 
@@ -60,8 +61,11 @@ def find_multinomial_start(sample: Sample, robust: bool) -> MultinomialStart:
     proposed_cols = np.unique(np.concatenate([start.fit.cols for start in starts.values()]))
     proposed_cols = drop_reference_levels(sample, proposed_cols)
     fit = mixture.initial_fit(proposed_cols, inlier_probability * ~is_saturated)
+    if sample.cases.sampling_weights is not None:
+        mixture = calibrate_weights(mixture, fit)
+        fit = mixture.run_em(fit)
     fit = multinomial_stepwise(mixture, fit, _addable_columns(sample, proposed_cols))
-    if sample.cases.dependence:
+    if sample.cases.has_design_effects:
         fit = _allow_for_dependence(mixture, fit)
     return MultinomialStart(mixture, fit, one_vs_rest_starts=starts)
 

@@ -2,8 +2,8 @@
 
 - Where labels are nearly separated, only the rows at the boundary have weight, and they cannot tell the fit from no fit
   at all (Hauck and Donner, 1977). One more observation, of the size of η, makes up the likelihood ratio.
-- Rows that share errors count as fewer. Each column's z-value is multiplied by a *factor*, which is 1 over the root of
-  its design effect. The columns that could replace it inherit the change.
+- Rows that share errors, or have unequal weights, count as fewer. Each column's z-value is multiplied by a *factor*, 1
+  over the root of its design effect. The columns that could replace it inherit the change.
 """
 
 from __future__ import annotations
@@ -71,7 +71,7 @@ def evidence_factors(
 
     A group's members share one factor.
     """
-    if not sample.cases.dependence:
+    if not sample.cases.has_design_effects:
         return None
     design_effects = np.ones(sample.p)
     by_problem = [_design_effects(sample, each.problem, held, pool) for each in problems]

@@ -1,4 +1,4 @@
-"""The choice of columns where rows share their errors, within clusters or over time.
+"""The choice of columns where rows share their errors, within clusters or over time, or have unequal weights.
 
 The search counts every row as evidence, so a column that is much the same within a cluster gains from the cluster's
 error, and several such hide that error from any test. Such a column is called persistent. Persistent columns are taken
@@ -97,6 +97,7 @@ class ClusterTester:
 
         A design effect is the coefficient's variance under shared errors, over the larger of two for independent cases:
         the model-based variance, and that of the same jackknife on single cases. So only what the clusters add counts.
+        Sampling weights are frequencies in both of those, so what they add counts too, with or without clusters.
 
         The variance under shared errors is the jackknife over clusters or, over time, Newey and West's. With G =
         `dependence.df` + 1, a persistent column has df = max(G - persistent terms - intercept, 2) and the correction
@@ -121,12 +122,21 @@ class ClusterTester:
         information = RowInformation(design, weights)
         # How far a unit of each row's score moves each coefficient: (n_terms, n).
         sensitivities = inverse_gram @ design
+        cases = self.sample.cases
+        leverages = np.minimum(information.leverages(inverse_gram) / cases.frequencies, MAX_LEVERAGE)
+        row_moves = sensitivities[tested_terms] * scores / (1 - leverages)
+        # If the sampling weights were frequencies, a row's move would be shared among so many independent cases.
+        case_variances = self._case_jackknife_variances(row_moves / np.sqrt(cases.calibrated_weights))
+        independent_variances = np.maximum(case_variances, model_variances)
+        wald_statistics = beta[tested_terms] ** 2 / model_variances
+        if not self.dependence:
+            design_effects = np.maximum(self._case_jackknife_variances(row_moves) / independent_variances, 1)
+            return ClusterTests(wald_statistics, design_effects, df=np.full(len(tested), np.inf))
+
         covariance_root = cluster_covariance_absorbed(
             self.dependence, sensitivities * scores, information, scores, inverse_gram
         ).root
         cluster_variances = (covariance_root[tested_terms] ** 2).sum(axis=1)
-        leverages = np.minimum(information.leverages(inverse_gram) / self.sample.cases.frequencies, MAX_LEVERAGE)
-        case_variances = self._case_jackknife_variances(sensitivities[tested_terms] * scores / (1 - leverages))
 
         # Each persistent term takes about one degree of freedom from the clusters' or the periods' totals.
         is_persistent = self.is_persistent[terms]
@@ -141,8 +151,8 @@ class ClusterTester:
             cluster_variances = np.maximum(cluster_variances, (model_variances + added_variances) * df_corrections)
 
         return ClusterTests(
-            wald_statistics=beta[tested_terms] ** 2 / model_variances,
-            design_effects=np.maximum(cluster_variances / np.maximum(case_variances, model_variances), 1),
+            wald_statistics,
+            design_effects=np.maximum(cluster_variances / independent_variances, 1),
             df=np.where(is_persistent[tested_terms], residual_df, np.inf),
         )
 
@@ -206,14 +216,14 @@ class ClusterTester:
 def select_under_dependence(mixture: OutlierMixture, fit: MixtureFit) -> MixtureFit:
     """The fit on those of its own columns that earn their penalty once shared errors are allowed for.
 
-    It is `fit` itself if the rows are independent, or if every column stays.
+    It is `fit` itself if the rows are independent and equally weighted, or if every column stays.
 
     If there are under `AMPLE_DF_PER_TERM` degrees of freedom for each persistent column, those all leave and enter
     again by forward selection. In either case `prune_under_dependence` follows.
     """
     sample = mixture.sample
     pool = np.sort(fit.cols)
-    if not sample.cases.dependence or not len(pool):
+    if not sample.cases.has_design_effects or not len(pool):
         return fit
     tester = ClusterTester(sample, mixture.working_problem(fit), pool)
     persistent_cols = sample.groups.with_whole_groups(pool[tester.is_persistent[tester.n_unpenalised :]])
@@ -302,4 +312,4 @@ def _min_size_penalty(sample: Sample, n_blocks: int) -> float:
     That is about B log 50 + 2 log C(p, B), in -2 log-likelihood.
     """
     n_candidates = max(sample.n_candidate_blocks, n_blocks)
-    return model_size_penalty(n_blocks, sample.n_effective, n_candidates, mean_squared_t=0.0)
+    return model_size_penalty(n_blocks, round(sample.cases.total_weight), n_candidates, mean_squared_t=0.0)

@@ -119,16 +119,18 @@ class OutlierMixture:
         self.is_x_outlier = np.zeros(sample.n, dtype=bool) if is_x_outlier is None else is_x_outlier
         self._response_weights = self.sample_weights * sample.distribution.spell_first_rows
         """The sample weights, but a response that is cut into several rows has weight in only one of them."""
+        self._response_counts = self._response_weights / sample.cases.calibrated_weights
+        """Those without any sampling weights. How many rows are outliers does not depend on how much they matter."""
 
         # A stratum is a set of rows with one share of outliers: the central rows, and any that are outlying in X.
         # The indicators are (n_strata, n), or a 1 that broadcasts over all rows. The weights are (n, n_strata).
         if self.is_x_outlier.any():
             self._stratum_indicators = np.array([~self.is_x_outlier, self.is_x_outlier], dtype=float)
-            self._stratum_weights = (self._stratum_indicators * self._response_weights).T
+            self._stratum_weights = (self._stratum_indicators * self._response_counts).T
             self._max_outlier_shares = np.array([0.5, 1.0])
         else:
             self._stratum_indicators = np.ones((1, 1))
-            self._stratum_weights = self._response_weights[:, None]
+            self._stratum_weights = self._response_counts[:, None]
             self._max_outlier_shares = np.array([0.5])
         self._stratum_sizes = self._stratum_weights.sum(axis=0)
 
@@ -136,7 +138,7 @@ class OutlierMixture:
         """The share of outliers ε among the central rows, at most a half, and among any that are outlying in X.
 
         ε = expected number of outliers / (number of rows + 1), from a beta prior that is worth one inlier, and at least
-        `MIN_OUTLIER_SHARE`. Rows count by their sample weights. inlier_probability: (..., n); the result is (..., 1) or
+        `MIN_OUTLIER_SHARE`. Sampling weights do not count. inlier_probability: (..., n); the result is (..., 1) or
         (..., 2).
         """
         n_outliers = self._stratum_sizes - inlier_probability @ self._stratum_weights
@@ -181,7 +183,7 @@ class OutlierMixture:
         """
         n_terms = len(self.standardisation.unpenalised_design) + size
         min_inliers = np.maximum(n_terms + 1, self._stratum_sizes.sum() / 2)
-        has_enough_inliers = inlier_probability @ self._response_weights >= min_inliers
+        has_enough_inliers = inlier_probability @ self._response_counts >= min_inliers
         return np.where(has_enough_inliers, family.complexity_penalty(self.sample_weights, inlier_probability), np.inf)
 
     def initial_fit(self, cols: Indices, inlier_probability: Floats | None = None) -> MixtureFit:

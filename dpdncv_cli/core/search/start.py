@@ -22,6 +22,7 @@ from dpdncv_cli.core.basis.streamed import low_memory_design
 from dpdncv_cli.core.families.loss import RowAssessment
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.cluster_selection import select_under_dependence
+from dpdncv_cli.core.search.design_effect import calibrate_weights
 from dpdncv_cli.core.search.discrete_start import search_discrete_response
 from dpdncv_cli.core.search.fit_batch import CandidateFit
 from dpdncv_cli.core.search.high_breakdown import (
@@ -109,7 +110,7 @@ class RobustStart:
             sample_weights=self.mixture.sample_weights,
             inlier_weights=self.inlier_weights,
             is_bad_leverage=self.is_bad_leverage,
-            n_effective=self.mixture.sample.cases.n_effective,
+            total_weight=self.mixture.sample.cases.total_weight,
             inlier_probability=self.fit.inlier_probability,
         )
 
@@ -153,7 +154,10 @@ class RobustStart:
 
     def with_columns(self, cols: Indices) -> RobustStart:
         """The start refitted on `cols`, with its distribution chosen and its rows judged again."""
-        return replace(self, fit=self.mixture.select_distribution(self.fit_on_columns(cols)))
+        n_terms = len(cols) + len(self.mixture.standardisation.unpenalised_design)
+        mixture = calibrate_weights(self.mixture, self.fit, n_terms)
+        fit = self.fit_on_columns(cols) if mixture is self.mixture else mixture.refit_on_columns(self.fit, cols)
+        return replace(self, mixture=mixture, fit=mixture.select_distribution(fit))
 
     def fit_on_columns(self, cols: Indices) -> MixtureFit:
         """The mixture's fit on `cols`. If those are the start's own in any order, it is the start's fit as it is."""
@@ -166,8 +170,12 @@ def find_start(sample: Sample, robust: bool = True) -> RobustStart:
     """Search for the start of a sample. Unless it is `robust`, no row is an outlier and only columns are chosen.
 
     If no robust fit has half of the rows as inliers, which makes its criterion infinite, the start is not robust
-    either.
+    either. Sampling weights do not say which rows are wrong, so the search begins without them.
     """
+    if sample.cases.sampling_weights is not None:
+        unweighted_start = find_start(sample.without_sampling_weights(), robust)
+        return update_start(unweighted_start, sample, is_left_out=unweighted_start.mixture.sample_weights == 0)
+
     subsample = sample.search_subsample
     if not robust:
         mixture = OutlierMixture(subsample, is_x_outlier=None)
@@ -187,15 +195,19 @@ def find_start(sample: Sample, robust: bool = True) -> RobustStart:
     return _allow_for_dependence(start)
 
 
-def update_start(start: RobustStart, sample: Sample) -> RobustStart:
+def update_start(start: RobustStart, sample: Sample, is_left_out: Mask | None = None) -> RobustStart:
     """The start for a `sample` of the same rows as those of `start`, in which some cells or weights have changed.
 
     EM begins from the old columns and inliers. The distribution is chosen again, and so are the columns unless the
-    start is dense.
+    start is dense. The rows of `is_left_out`, (n,), get no weight.
     """
     is_x_outlier = start.mixture.is_x_outlier if start.mixture.is_robust else None
-    mixture = OutlierMixture(sample, is_x_outlier)
+    sample_weights = None if is_left_out is None else sample.cases.weights * ~is_left_out
+    mixture = OutlierMixture(sample, is_x_outlier, sample_weights)
     fit = mixture.initial_fit(start.fit.cols, start.fit.inlier_probability)
+    if sample.cases.sampling_weights is not None:
+        mixture = calibrate_weights(mixture, fit)
+        fit = mixture.run_em(fit)
     # A dense start keeps its columns, which the stepwise search did not choose.
     fit = mixture.select_distribution(fit) if start.is_dense else select_distribution_and_columns(mixture, fit)
     return _allow_for_dependence(replace(start, mixture=mixture, fit=fit))
@@ -308,5 +320,5 @@ def _mixture_for_all_rows(searched: OutlierMixture, sample: Sample) -> OutlierMi
 
 
 def _allow_for_dependence(start: RobustStart) -> RobustStart:
-    """The start without the columns that lose their support once errors shared by clusters or over time count."""
+    """The start without the columns that lose their support once shared errors and unequal weights count."""
     return replace(start, fit=select_under_dependence(start.mixture, start.fit))

@@ -83,7 +83,7 @@ def fit_error_distribution_loss(estimator: DpdEstimator, shrunken: ShrinkageFit)
         sample_weights=sample_weights,
         inlier_weights=inlier_weights,
         is_bad_leverage=is_bad_leverage,
-        n_effective=sample.cases.n_effective,
+        total_weight=sample.cases.total_weight,
         inlier_probability=inlier_probability,
     )
     alpha = float(estimator.options.alpha or 0)

@@ -149,7 +149,7 @@ def path_through_fit(estimator: DpdEstimator, chosen_fit: PathFit, criterion: In
 
     start = estimator.start
     search_criteria = start.mixture.approximate_criteria(start.fit, [estimator.selected_cols(fit) for fit in fits])
-    differences = (search_criteria - search_criteria[chosen_index]) / estimator.sample.n_effective
+    differences = (search_criteria - search_criteria[chosen_index]) / round(estimator.sample.cases.total_weight)
     return ScoredPath(fits, chosen_fit.mean_deviance + differences, chosen_index)
 
 

@@ -62,9 +62,10 @@ class InformationCriterion:
         In a multinomial model a column is searched for once, but has a coefficient for each linear predictor. Each
         beyond the first pays 2/n, twice what noise would gain.
         """
-        search_penalty = cls.from_name(name, sample.n_effective, sample.n_free_terms).penalty_per_term
+        n = round(sample.cases.total_weight)
+        search_penalty = cls.from_name(name, n, sample.n_free_terms).penalty_per_term
         n_extra_coefficients = sample.distribution.n_linear_predictors - 1
-        extra_penalty = 2 * n_extra_coefficients / max(sample.n_effective, MIN_CRITERION_ROWS)
+        extra_penalty = 2 * n_extra_coefficients / max(n, MIN_CRITERION_ROWS)
         return cls(search_penalty + extra_penalty)
 
     def values(self, fits: list[PathFit]) -> Floats:

@@ -89,13 +89,13 @@ def cross_validate(method: PathMethod, make_fold_method: FoldMethodFactory, mapp
 
     min_lambda = min(path.lams[-1] for path in fold_paths)
     max_lambda = max(path.lams[0] for path in fold_paths)
-    frequencies = np.concatenate([path.frequencies for path in fold_paths])
+    weights = np.concatenate([path.weights for path in fold_paths])
 
     @cache
     def pooled_error(lam: float) -> float:
         """The trimmed error of all folds at one λ. It is cached for the many λ that are clamped to an end."""
         residuals = np.concatenate([path.residuals_at(lam) for path in fold_paths])
-        return trimmed_rmse(residuals, trim_share, frequencies)
+        return trimmed_rmse(residuals, trim_share, weights)
 
     errors = {}
     for lam in method.lambda_grid():
@@ -153,8 +153,8 @@ class _HeldOutResiduals:
     """Falling."""
     residuals: list[Floats]
     """(m,) for each λ, times the rows' root weights."""
-    frequencies: Floats
-    """(m,)."""
+    weights: Floats
+    """(m,): each row's frequency times any sampling weight."""
 
     def residuals_at(self, lam: float) -> Floats:
         """The residuals at any λ, (m,), interpolated linearly in λ. Past an end of the path, those at that end."""
@@ -182,6 +182,7 @@ def _fit_fold(setup: _FoldSetup, fold: Floats) -> _HeldOutResiduals:
     is_scored = scored_fold > 0
     root_weights = setup.root_weights[is_scored]
     frequencies = scored_fold[is_scored]
+    weights = setup.sample.cases.weighted(scored_fold)[is_scored]
     lams: list[float] = []
     residuals: list[Floats] = []
     errors: list[float] = []
@@ -191,7 +192,7 @@ def _fit_fold(setup: _FoldSetup, fold: Floats) -> _HeldOutResiduals:
         for fit in fits[len(errors) :]:
             lams.append(fit.lam_or_zero)
             residuals.append(root_weights * held_out_errors(fit))
-            errors.append(trimmed_rmse(residuals[-1], setup.trim_share, frequencies))
+            errors.append(trimmed_rmse(residuals[-1], setup.trim_share, weights))
 
     def should_stop(fits: list[PathFit]) -> bool:
         """Whether even the best of the latest fits comes after the best of all, and is clearly worse.
@@ -204,11 +205,11 @@ def _fit_fold(setup: _FoldSetup, fold: Floats) -> _HeldOutResiduals:
         best_latest = min(latest, key=lambda i: errors[i])
         if best_latest <= best:
             return False
-        return _is_clearly_worse(residuals[best_latest], residuals[best], setup.trim_share, frequencies)
+        return _is_clearly_worse(residuals[best_latest], residuals[best], setup.trim_share, frequencies, weights)
 
     # A path that has no fit on its way down never calls the stopping rule, so its fits are scored here.
     should_stop(method.fit_path(should_stop, setup.anchor_lambda))
-    return _HeldOutResiduals(lams, residuals, frequencies)
+    return _HeldOutResiduals(lams, residuals, weights)
 
 
 def _scored_frequencies(fold: Floats, root_weights: Floats) -> Floats:
@@ -227,11 +228,14 @@ def _scored_frequencies(fold: Floats, root_weights: Floats) -> Floats:
     return scored_fold
 
 
-def _is_clearly_worse(residuals: Floats, best_residuals: Floats, trim_share: float, frequencies: Floats) -> bool:
+def _is_clearly_worse(
+    residuals: Floats, best_residuals: Floats, trim_share: float, frequencies: Floats, weights: Floats
+) -> bool:
     """A paired test of whether one fit's squared residuals are larger than the best fit's. All arrays: (m,).
 
     Both are capped at the 1 - `trim_share` quantile of the best fit's. With d each row's difference, the test is
-    Σ d > STOPPING_STD_ERRORS × √Σ (d - mean d)², with each row counted by its frequency.
+    Σ d > STOPPING_STD_ERRORS × √Σ (d - mean d)², with each row counted by its frequency. The `weights` are the
+    frequencies times any sampling weights, which multiply d.
     """
     sizes = np.abs([residuals, best_residuals])
     if trim_share:
@@ -241,6 +245,6 @@ def _is_clearly_worse(residuals: Floats, best_residuals: Floats, trim_share: flo
         cap = sizes.max()
     squares, best_squares = np.minimum(sizes / (cap + TINY), 1) ** 2
     differences = squares - best_squares
-    total = frequencies @ differences
-    std_error = math.sqrt(frequencies @ (differences - total / frequencies.sum()) ** 2)
+    total = weights @ differences
+    std_error = math.sqrt((weights**2 / frequencies) @ (differences - total / weights.sum()) ** 2)
     return bool(total > STOPPING_STD_ERRORS * std_error)

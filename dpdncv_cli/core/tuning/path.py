@@ -168,7 +168,7 @@ class PathMethod(FitMethod):
     def max_size(self) -> int:
         """The most penalised columns that a fit may have, which depends on how λ is chosen.
 
-        With m the number of cases less that of unpenalised terms, it is about:
+        With m the number of cases, or as few as sampling weights leave, less that of unpenalised terms, it is about:
 
             at a given λ (the selector "fixed")    m - 1, or p with a ridge
             under cross-validation                 0.75 m up to `CV_MAX_SIZE`, or that limit itself with a ridge
@@ -180,7 +180,7 @@ class PathMethod(FitMethod):
             if self.options.ridge:
                 return sample.p
             return round(sample.cases.total_frequency) - n_unpenalised - 1
-        residual_df = sample.n_effective - n_unpenalised
+        residual_df = min(sample.n_effective, round(sample.cases.total_weight)) - n_unpenalised
         if self.options.selector == "cv":
             if self.options.ridge:
                 return CV_MAX_SIZE
