@@ -18,6 +18,7 @@ from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.cases import MAX_CASES, MIN_CASES
 from dpdncv_cli.data import NamedSparseMatrix
 from dpdncv_cli.data.header import Header
+from dpdncv_cli.design.row_weights import SKLEARN_WEIGHTS
 from dpdncv_cli.errors import InputError, missing_extra
 from dpdncv_cli.model.data import linear_predictor
 from dpdncv_cli.model.new_rows import stream_rows
@@ -77,7 +78,7 @@ def _fit(estimator: Any, X: Floats, y: Floats, frequencies: Floats, **extra_opti
     if options["goal"] == "predict" and options["penalty"] == "scad":
         # That goal refuses any penalty that is asked for, and "scad" is only the estimator's default.
         del options["penalty"]
-    options["frequencies"] = frequencies
+    options["frequencies"] = pd.Series(frequencies, name=SKLEARN_WEIGHTS)
     has_intercept = options.pop("fit_intercept")
 
     data: Any = X

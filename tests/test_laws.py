@@ -205,6 +205,55 @@ def test_a_frequency_is_that_many_rows(study, options):
     assert_alike(slopes(counted, study), slopes(repeated, study))
 
 
+def uneven_weights(study):
+    return np.random.default_rng(0).integers(1, 5, len(study.table))
+
+
+@on_studies(*KINDS)
+@pytest.mark.parametrize("goal", ["explain", "predict"])
+def test_only_the_ratios_of_sampling_weights_count(study, goal):
+    assert study.having(w=1234.5).fit(weights="w", goal=goal).coefficients == study.fit(goal=goal).coefficients
+    small, large = (study.having(w=unit * uneven_weights(study)).fit(weights="w", goal=goal) for unit in (1e-9, 1e9))
+    assert small.n == len(study.table)
+    assert_predict_alike(study.predicted(small), study.predicted(large), 1e-4)
+
+
+@on_studies(*SHORT, "numbers 2000", "times 2000")
+def test_nearly_equal_weights_are_nearly_none(study):
+    weighted = study.having(w=1000 + uneven_weights(study)).fit(weights="w", lam=0)
+    assert_alike(
+        slopes(study.fit(lam=0), study), slopes(weighted, study), 0.35, 0.3
+    )  # weights lift the model-based floor on errors
+
+
+@on_studies(*SHORT)
+def test_a_weight_has_the_estimates_of_that_many_rows_and_not_their_precision(study):
+    study = study.having(w=uneven_weights(study))
+    weighted = study.fit(weights="w", **CLASSICAL)
+    one_sigma = {"spread": "constant"} if weighted.family == "gaussian" else {}
+    weighted, repeated = slopes(weighted, study), slopes(study.fit(frequencies="w", **CLASSICAL, **one_sigma), study)
+    # In Cox's model, Efron's rule takes the repeats of a row for ties.
+    assert (np.abs(weighted.estimate - repeated.estimate) / weighted.std_error).max() < (
+        0.2 if "event" in study.options else 0.01
+    )
+    assert (weighted.std_error / repeated.std_error).median() > 1.3
+
+
+@on_studies(*KINDS, "numbers 2000", "labels 2000", "times 2000")
+def test_sampling_weights_make_no_noise_clear_and_lose_no_plain_effect(study):
+    weights = np.random.default_rng(0).uniform(200, 3000, len(study.table))
+    assert clear_terms(study.having(w=weights).fit(weights="w"), study) == {"x0", "x1", "x2"}
+
+
+@on_studies(*ABSORBING)
+@pytest.mark.parametrize("clusters", [{}, {"cluster": "unit"}])
+def test_absorbing_a_factor_is_keeping_its_indicators_under_weights(study, clusters):
+    panel = study.having(unit=study.rows // 30, period=[f"p{i % 15}" for i in study.rows], w=uneven_weights(study))
+    options = {"weights": "w", **clusters, **CLASSICAL}
+    kept = panel.fit(x=[*study.columns, "period"], **options)
+    assert_alike(slopes(kept, study), slopes(panel.fit(absorb="period", **options), study), 0.03, 0.03)
+
+
 @on_studies(*SHORT, *LONG)
 def test_clusters_of_one_row_are_no_clusters(study):
     plain, clustered = study.fit(), study.having(unit=study.rows).fit(cluster="unit")

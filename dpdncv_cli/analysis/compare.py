@@ -39,7 +39,7 @@ from dpdncv_cli.options import (
 )
 from dpdncv_cli.options.combinations import CENSORED, PREDICT
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.scores import root_mean_square, variance_from_influence
+from dpdncv_cli.responses.scores import metric_variance, root_mean_square
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
 
@@ -53,7 +53,7 @@ KNOWN_METHODS = (
 )
 
 # What every method must honour, or else be left out. Any other option goes to the methods that take it.
-MANDATORY_FEATURES = {"--frequencies", "--curve", "--cross", "--absorb", "--no-intercept", CENSORED}
+MANDATORY_FEATURES = {"--frequencies", "--weights", "--curve", "--cross", "--absorb", "--no-intercept", CENSORED}
 MANDATORY_FEATURES |= {f"--family {name}" for name in get_args(FamilyName)}
 # The fitting options that each method gets beside those that its `METHOD_RULES` list.
 COMMON_OPTIONS = ("intercept", "folds", "seed", "cutoff")
@@ -277,10 +277,10 @@ def _method_record(name: str, result: _MethodResult, trim_share: float, held_out
         plain_errors = np.full(len(held_out.y), np.nan)
     else:
         robust_errors, plain_errors = np.hstack(result.fold_errors)
-        cv_error = trimmed_rmse(robust_errors, trim_share, held_out.frequencies)
+        cv_error = trimmed_rmse(robust_errors, trim_share, held_out.weights)
     with numerics():
-        mean_error, case_influences = root_mean_square(held_out, plain_errors)
-        std_error = math.sqrt(variance_from_influence(held_out, case_influences))
+        mean_error = root_mean_square(held_out, plain_errors)
+        std_error = math.sqrt(metric_variance(held_out, mean_error))
 
     model = None
     seconds = math.nan
@@ -296,6 +296,6 @@ def _method_record(name: str, result: _MethodResult, trim_share: float, held_out
         "status": "failed" if failure else "ok",
         "error": failure,
         "terms": "; ".join(model.coefficients) if model else None,
-        "cv_mean_error": mean_error,
+        "cv_mean_error": mean_error.value,
         "cv_std_error": std_error,
     }

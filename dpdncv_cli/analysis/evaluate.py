@@ -16,12 +16,13 @@ import numpy as np
 from dpdncv_cli.analysis.evaluation import Evaluation, Repeat
 from dpdncv_cli.analysis.scoring import concat_forecasts, fit_and_predict_fold, predict_design_rows, predict_for_scoring
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.cases import CaseWeights
 from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.design import Design, ResponseList, load_table
-from dpdncv_cli.design.auxiliary import read_frequencies, source_column
+from dpdncv_cli.design.auxiliary import source_column
 from dpdncv_cli.design.replicates import sample_codes
+from dpdncv_cli.design.row_weights import RowWeights
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.checks.cells import heavy_repair_warnings
 from dpdncv_cli.model.checks.dependence import autocorrelation_warnings
@@ -33,6 +34,7 @@ from dpdncv_cli.model.prediction import Predictions
 from dpdncv_cli.options import FitOptions, Options, check_y_or_model
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
+from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import HORIZON, Forecast
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
@@ -40,7 +42,7 @@ from dpdncv_cli.tasks.runner import Runner
 # The most rounds of cross-validation that --repeats takes.
 MAX_REPEATS = 1000
 # These options say how rows count, which a saved model cannot know of new ones.
-ROW_COUNTING_OPTIONS = ("frequencies", "replicates", "cluster")
+ROW_COUNTING_OPTIONS = ("frequencies", "weights", "replicates", "cluster")
 
 
 def check_request(data: Any, y: Any, model: Any, given: dict[str, Any]) -> None:
@@ -237,28 +239,18 @@ def _fold_fit_warnings(repeats: list[Repeat], models: list[ModelData]) -> list[s
 # A saved model
 
 
-class _RowCounting(NamedTuple):
-    """How m scored rows count in a metric and in its standard error."""
-
-    frequencies: Floats
-    """(m,): how many cases each row stands for."""
-    cluster_codes: Indices | None
-    """(m,): a code for each row's cluster or sample of replicates. None if the rows are independent."""
-
-
 def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     """Score a saved model on rows that hold its response. The baseline is fitted to those same rows.
 
-    Rows with no response or no prediction are left out with a warning, and rows with a frequency of 0 without one.
+    Rows with no response or no prediction are left out with a warning, and rows that count for 0 without one.
     """
     inputs = predict_for_scoring(data, model, options.read, options.columns.id, options.columns.cells)
     is_usable = ~np.isnan(inputs.observed.y_per_trial + inputs.forecast["prediction"])
     if not is_usable.any():
         raise no_usable_row_error(model)
     usable_rows = np.flatnonzero(is_usable)
-    frequencies, cluster_codes = _read_row_counting(data, options, usable_rows)
-    observed = replace(inputs.observed.take(usable_rows), cluster_codes=cluster_codes).with_frequencies(frequencies)
-    scored_rows = usable_rows[frequencies > 0]
+    observed, is_counted = _with_row_counting(inputs.observed.take(usable_rows), data, options, usable_rows)
+    scored_rows = usable_rows[is_counted]
     forecast = {name: values[scored_rows] for name, values in inputs.forecast.items()}
 
     baseline_rows = observed
@@ -279,23 +271,24 @@ def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     return Evaluation([repeat], [model], None, inputs.row_labels, predictions.stream.notes, warnings)
 
 
-def _read_row_counting(data: Any, options: Options, rows: Indices) -> _RowCounting:
-    """The frequencies and the clusters of some rows of the data.
+def _with_row_counting(observed: Observed, data: Any, options: Options, rows: Indices) -> tuple[Observed, Mask]:
+    """The `observed` responses of some `rows` with their frequencies, weights and clusters; and which of them count.
 
-    No model holds their columns, so the data is read a second time if an option names any. --cluster takes precedence
+    No model holds those columns, so the data is read a second time if an option names any. --cluster takes precedence
     over --replicates.
     """
-    frequencies: Floats = np.ones(len(rows))
+    all_rows = np.ones(len(rows), dtype=bool)
     if all(getattr(options.columns, name) is None for name in ROW_COUNTING_OPTIONS):
-        return _RowCounting(frequencies, None)
+        return observed, all_rows
     without_predictors = replace(options.columns, drop=("*",))
     table, roles = load_table(data, options.read, without_predictors, ResponseList(()))
-    if roles.frequencies is not None:
-        frequencies = read_frequencies(source_column(table, roles.frequencies, rows, "frequencies"))
+
     cluster_source = roles.dependence_columns["cluster"]
     if cluster_source is None:
         cluster_source = roles.replicates
-    if cluster_source is None:
-        return _RowCounting(frequencies, None)
-    column = source_column(table, cluster_source, rows, "replicates")
-    return _RowCounting(frequencies, sample_codes(column.table, column.position, rows))
+    if cluster_source is not None:
+        column = source_column(table, cluster_source, rows, "replicates")
+        observed = replace(observed, cluster_codes=sample_codes(column.table, column.position, rows))
+    row_weights = RowWeights.read(table, roles, rows, has_response=all_rows)
+    is_counted = row_weights.frequencies > 0
+    return row_weights.apply_to(observed, is_counted), is_counted

@@ -26,7 +26,7 @@ from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import rounded
 from dpdncv_cli.responses.events import CENSORED
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.scores import HORIZON, Forecast, Metric, variance_from_influence
+from dpdncv_cli.responses.scores import HORIZON, Forecast, Metric, metric_variance
 from dpdncv_cli.tasks.numerics import numerics
 
 # The metrics are given again without the outliers only if those are at most this share of the rows.
@@ -187,10 +187,10 @@ class _Score(NamedTuple):
 
 def _score_repeat(metric: Metric, repeat: Repeat) -> _Score:
     """Score the model's and the baseline's predictions of one repeat by one metric."""
-    value, case_influences = metric.score(repeat.observed, repeat.forecast)
-    variance = variance_from_influence(repeat.observed, case_influences)
+    scored = metric.score(repeat.observed, repeat.forecast)
+    variance = metric_variance(repeat.observed, scored)
     baseline, _ = metric.score(repeat.observed, repeat.null_forecast)
-    return _Score(value, variance, baseline)
+    return _Score(scored.value, variance, baseline)
 
 
 def _repeat_columns(repeat: Repeat, repeat_number: int, levels: list[str]) -> ResultTable:

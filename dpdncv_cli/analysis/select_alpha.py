@@ -141,14 +141,14 @@ def _cross_validated_errors(
     folds = make_folds(sample, options.folds, options.seed)
     default_estimator = DpdEstimator(sample, replace(options, alpha=DEFAULT_ALPHA), start)
     held_out_rows = np.concatenate([np.flatnonzero(fold) for fold in folds])
-    frequencies = np.concatenate([fold[fold > 0] for fold in folds])
+    weights = np.concatenate([sample.cases.weighted(fold)[fold > 0] for fold in folds])
 
     errors_by_fold = mapper(_held_out_errors, _FoldSetup(sample, options, alphas), folds)
     errors = np.hstack(list(errors_by_fold))  # (len(alphas), len(held_out_rows))
     row_weights = default_estimator.held_out_weights * np.ones(sample.n)  # the weights may be one number for all rows
     weighted_errors = errors * np.sqrt(row_weights)[held_out_rows]
     trim_share = default_estimator.trim_share
-    return np.array([trimmed_rmse(alpha_errors, trim_share, frequencies) for alpha_errors in weighted_errors])
+    return np.array([trimmed_rmse(alpha_errors, trim_share, weights) for alpha_errors in weighted_errors])
 
 
 def _held_out_errors(setup: _FoldSetup, fold: Floats) -> Floats:

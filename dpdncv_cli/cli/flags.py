@@ -174,8 +174,17 @@ COLUMNS = [
         "Columns",
         metavar="COL=LEVEL",
     ),
+    option(
+        "weights",
+        str,
+        "How much each row matters: a survey's weight, a population, or the exposure behind a rate.",
+        "Columns",
+        metavar="COL",
+    ),
+    option(
+        "frequencies", str, "Each row counts this many identical cases. Not for a survey.", "Columns", metavar="COL"
+    ),
     option("case_weights", str, "Known precisions: a row's variance is σ²/weight.", "Columns", metavar="COL"),
-    option("frequencies", str, "Each row stands for this many cases.", "Columns", metavar="COL"),
     option("replicates", str, "Rows with the same value here measure one sample.", "Columns", metavar="COL"),
     option(
         "cluster",

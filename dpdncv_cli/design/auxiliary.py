@@ -1,4 +1,4 @@
-"""Read the columns that are not predictors: the response, frequencies, clusters, offsets and the like.
+"""Read the columns that are not predictors: the response, clusters, offsets and the like.
 
 Each is a column of the table or, from Python, an array of values that is given beside the table.
 """
@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices
-from dpdncv_cli.core.cases import MAX_CASES, MIN_CASES
+from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.data.read.memory import open_in_memory
 from dpdncv_cli.data.read.reader import Request
 from dpdncv_cli.data.read.written_numbers import read_amounts, read_limits
@@ -98,24 +97,3 @@ def ignored_censoring_warnings(response: SourceColumn) -> list[str]:
         f"The response {quote(response.name)} is {side} a limit in {is_beyond_limit.sum():,} of {len(sides):,} rows "
         f"({is_beyond_limit.mean():.0%}). Whatever stands for them, the slopes are biased: use --{side}-limit censored."
     ]
-
-
-def read_frequencies(column: SourceColumn) -> Floats:
-    """Return how many cases each row stands for. A missing or negative count, or an unusable total, is an error."""
-    frequencies = column.numbers()
-    prefix = "--frequencies: column"
-    is_invalid = ~(frequencies >= 0)  # negative or NaN
-    if is_invalid.any():
-        first = int(is_invalid.argmax())
-        value = frequencies[first]
-        fault = "the value is missing" if np.isnan(value) else f"{value:g} is negative"
-        raise column.cell_error(prefix, first, f"{fault}. Give its number of cases; 0 leaves it out.")
-    if not frequencies.any():
-        raise InputError(f"{prefix} {quote(column.name)}: every weight is zero, so there is nothing to fit.")
-    total = frequencies.sum()
-    if not MIN_CASES <= total <= MAX_CASES:
-        raise InputError(
-            f"{prefix} {quote(column.name)} adds up to {total:g} cases, and a fit takes from "
-            f"{MIN_CASES} to {MAX_CASES:g}. Give counts, not shares."
-        )
-    return frequencies

@@ -14,7 +14,7 @@ from dpdncv_cli.data.dates import holds_dates
 from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.table import Table
-from dpdncv_cli.design.auxiliary import GivenValues, ignored_censoring_warnings, read_frequencies, source_column
+from dpdncv_cli.design.auxiliary import GivenValues, ignored_censoring_warnings, source_column
 from dpdncv_cli.design.design import Design
 from dpdncv_cli.design.encoding import Encoder, Encoding
 from dpdncv_cli.design.missing_values import DroppedRows, missing_value_error
@@ -29,6 +29,7 @@ from dpdncv_cli.design.replicates import (
 )
 from dpdncv_cli.design.roles import ColumnRoles
 from dpdncv_cli.design.row_structure import RowStructure, read_row_structure
+from dpdncv_cli.design.row_weights import RowWeights
 from dpdncv_cli.design.structural_missing import missing_times_warning
 from dpdncv_cli.design.survey import PassRunner, run_in_turn
 from dpdncv_cli.design.term_matrix import TermMatrix
@@ -90,15 +91,13 @@ class DesignBuilder:
         kind, observed = read_response(columns)
         if table.stored or table.budget.limit is not None:  # so that no pass is made in vain
             table.remaining_budget.most_held_terms(len(self._rows), kind.fit_bytes_per_row, n_needed=0)
-        frequency_column = None
-        if roles.frequencies is not None:
-            frequency_column = source_column(table, roles.frequencies, self._rows, "frequencies")
-            observed = replace(observed, frequencies=read_frequencies(frequency_column))
+        row_weights = RowWeights.read(table, roles, self._rows, has_response=~np.isnan(observed.y))
+        observed = replace(observed, frequencies=row_weights.frequencies)
 
         encoding = self._encode_predictors(columns, kind, observed, logged)
         terms = encoding.terms
         rows = self._rows[encoding.is_usable]
-        observed = observed.take(encoding.is_usable)
+        observed = row_weights.apply_to(observed, encoding.is_usable)
         reader_for(kind).check_fittable(observed, rows)
 
         replicates = self._find_replicates(_excerpt_if_unheld(terms.X), observed.y, rows)
@@ -109,7 +108,7 @@ class DesignBuilder:
         cluster_codes = cases.error_dependence.independent_set_ids if cases.error_dependence else None
 
         severe_warnings = table.warnings + self._severe_response_warnings(columns, kind, observed, rows)
-        severe_warnings += replicates.warnings + row_structure.warnings
+        severe_warnings += row_weights.severe_warnings(observed, rows) + replicates.warnings + row_structure.warnings
         groups, group_warnings = self._group_terms(terms)
         return Design(
             X=terms.X,
@@ -124,8 +123,12 @@ class DesignBuilder:
             row_numbers=rows + 1,
             id_name=None if self._id_column is None else table.names[self._id_column],
             ids=None if self._id_column is None else table.text(self._id_column).take(rows).strings(),
-            notes=table.notes + _frequency_notes(frequency_column, observed) + _density_notes(table, terms),
-            warnings=severe_warnings + columns.warnings + encoding.warnings + group_warnings,
+            notes=table.notes + row_weights.notes(observed) + _density_notes(table, terms),
+            warnings=severe_warnings
+            + row_weights.left_out_warnings()
+            + columns.warnings
+            + encoding.warnings
+            + group_warnings,
             n_severe_warnings=len(severe_warnings),
             encoded=terms,
             array_width=len(table.names) if table.header.is_positional else None,
@@ -140,6 +143,7 @@ class DesignBuilder:
             interaction_pairs=roles.term_requests.interaction_pairs(terms),
             number_format=table.number_format,
             row_structure=row_structure,
+            weights_column=row_weights.weight_column.name if row_weights.weight_column else None,
             budget=table.remaining_budget,
             repairs_cells=roles.options.cells == "repair",
             column_formats=self._non_predictor_formats(columns.response, kind, rows),
@@ -371,14 +375,6 @@ def _add_scale_terms(kind: Response, observed: Observed, scale_terms: EncodedTer
     kind = replace(kind, auxiliary=features | kind.auxiliary)
     observed = replace(observed, auxiliary=values | observed.auxiliary)
     return kind, observed
-
-
-def _frequency_notes(frequency_column: SourceColumn | None, observed: Observed) -> list[str]:
-    """Return a note of how many cases the observed rows stand for, if a column gives their frequencies."""
-    if frequency_column is None:
-        return []
-    rows = count(len(observed.frequencies), "row")
-    return [f"{rows} stand for {observed.frequencies.sum():,.0f} cases, by {quote(frequency_column.name)}"]
 
 
 def _value_label_format(table: Table, j: int) -> dict[str, ColumnFormat]:

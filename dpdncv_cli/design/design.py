@@ -121,6 +121,8 @@ class Design:
     """The rows' clusters, times and absorbed levels (fixed effects)."""
     above_limit: AboveLimit | None
     """What a cell such as `>750` stands for."""
+    weights_column: str | None = field(default=None, kw_only=True)
+    """The name of the column of sampling weights, if there is one."""
     n_severe_warnings: int = field(default=0, kw_only=True)
     """How many of the first `warnings` put the whole fit in doubt."""
     is_demeaned: bool = field(default=False, kw_only=True)
@@ -210,10 +212,10 @@ class Design:
 
     @property
     def cases(self) -> CaseWeights:
-        """How much each row counts, given its frequency, its replicates, its reliability and the rows' dependence."""
+        """How much each row counts, given its frequency, replicates, reliability and weight, and the dependence."""
         reliabilities = self.family_builder.reliability_weights(self.observed)
         dependence = self.row_structure.dependence(self.is_demeaned)
-        return CaseWeights(self.frequencies, self.replicates, reliabilities, dependence)
+        return CaseWeights(self.frequencies, self.replicates, reliabilities, dependence, self.observed.sampling_weights)
 
     @property
     def needs_demeaning(self) -> bool:

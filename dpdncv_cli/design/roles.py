@@ -24,7 +24,7 @@ from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.source import parse_event_option
 
 # The options that each give one column that is no predictor, by its name or as values.
-SINGLE_COLUMN_OPTIONS = (*AUXILIARY_ROLES, "replicates", "frequencies", "cluster", "time")
+SINGLE_COLUMN_OPTIONS = (*AUXILIARY_ROLES, "replicates", "frequencies", "weights", "cluster", "time")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,8 @@ class ColumnRoles:
     """The columns of each --group, by the list as it was written."""
     frequencies: int | GivenValues | None
     """The column that says how many cases each row stands for."""
+    weights: int | GivenValues | None
+    """The column of sampling weights."""
     options: ColumnOptions
     """The options, as they were given."""
     reference: str | None = field(default=None, kw_only=True)
@@ -101,7 +103,7 @@ class ColumnRoles:
             *self.responses,
             *by_columns,
             *self.auxiliary_columns,
-            *_table_columns([self.frequencies]),
+            *_table_columns([self.frequencies, self.weights]),
             *self._without_predictors(time_columns),
             *label_columns,
             *self._without_predictors(self.scale_predictors),
@@ -203,6 +205,7 @@ def resolve_roles(
         replicates=single_columns.get("replicates"),
         groups=_resolve_groups(header, options.group, is_predictor, set(predictors.kept)),
         frequencies=single_columns.get("frequencies"),
+        weights=single_columns.get("weights"),
         options=options,
         reference=response_reference,
         term_requests=term_requests,

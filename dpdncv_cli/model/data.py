@@ -210,6 +210,12 @@ class Details(Struct, frozen=True, kw_only=True):
     ] = msgspec.field(name="samples")
     cluster: Annotated[tuple[str, Count] | None, about("The column of --cluster, and the number of clusters.")] = None
     time: Annotated[tuple[str, Count] | None, about("The column of --time, and the number of periods.")] = None
+    weights: Annotated[
+        tuple[str, Count] | None, about("The column of --weights, and Kish's effective number of cases.")
+    ] = None
+    is_linearised: Annotated[bool, about("Whether the standard errors are a survey's, and not the jackknife's.")] = (
+        msgspec.field(default=False, name="linearised")
+    )
     id_column: Annotated[str | None, about("The column that labelled the rows, which predict carries.")] = (
         msgspec.field(default=None, name="id")
     )

@@ -152,7 +152,7 @@ class Fit:
         """What the partial effects of this fit share. They are measured on the inliers, or on all rows if none is."""
         table = self.weight_table
         is_measured = ~table["outlier"] | table["outlier"].all()
-        weights = self.design.frequencies * is_measured
+        weights = self.design.observed.weights * is_measured
         rows = np.flatnonzero(weights)
         return EffectContext(
             design=self.design,

@@ -176,6 +176,8 @@ class ColumnOptions:
     """The time at which each row came under observation."""
     levels: Any = None
     """The levels of an ordinal response, from the lowest to the highest."""
+    weights: Any = None
+    """Sampling weights: how much each row matters. Only their ratios count."""
     requested: RequestedFeatures = field(default_factory=RequestedFeatures)
     """Not an option: all the requested features, which the response is checked against once its kind is known."""
 

@@ -20,6 +20,11 @@ LIMIT_IN_CELLS = "a response with cells such as <4.5"
 # The response is among the columns of --log.
 LOGGED = "--log of the response"
 PREDICT = "--goal predict"
+# Every message about a column of weights ends with this, since users mistake one kind for another.
+KINDS_OF_WEIGHTS = (
+    "Use --weights for how much rows matter (a survey's weights, or the exposure behind a rate), --frequencies for "
+    "counts of identical cases, and --case-weights for the known precisions of measurements."
+)
 
 
 class Clash(NamedTuple):
@@ -86,7 +91,7 @@ _RESPONSE_CLASHES = (
     Clash(
         ("--case-weights",),
         _NON_GAUSSIAN,
-        "They are precisions, and its own law sets each row's spread. If rows are repeated cases, use --frequencies.",
+        f"Its own distribution sets each row's spread. {KINDS_OF_WEIGHTS}",
     ),
     Clash(
         (*_RIVAL_METHODS, "--start"),
@@ -115,6 +120,7 @@ _OPTION_CLASHES = (
     ),
     Clash(("--fdr",), ("effect",), "That chooses its controls by a rule of its own. For many exposures, read q_value."),
     Clash(("--fdr",), ("stability",), "Each half selects a fixed number of terms. Use --expected-false."),
+    Clash(("--start",), ("--weights",), "That search takes no weights. Leave it out."),
     Clash(("--gamma",), ("--penalty lasso", *_RIVAL_METHODS), "It shapes the penalties scad and mcp only."),
     Clash(("--curve",), ("--no-intercept",), "A curve has no level of its own, so it needs an intercept."),
     Clash(("--no-intercept",), ("--absorb",), "Each absorbed level has an intercept of its own."),
@@ -152,7 +158,15 @@ def _method_clashes() -> Iterator[Clash]:
     """Yield the clashes of the features that only some methods take, one for each set of methods that take them."""
     features_by_methods: dict[tuple[str, ...], list[str]] = {
         ("dpd",): ["--spread-by"],
-        ("dpd", "ls"): ["--case-weights", "--frequencies", "--group", "--group-factors", "--curve", "--absorb"],
+        ("dpd", "ls"): [
+            "--case-weights",
+            "--frequencies",
+            "--weights",
+            "--group",
+            "--group-factors",
+            "--curve",
+            "--absorb",
+        ],
     }
     # The method dpd takes every option. Whether another takes --penalty or --spread depends on the value.
     for option in sorted(METHOD_RULES["dpd"].takes - {"penalty", "spread"}):

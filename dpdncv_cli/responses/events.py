@@ -224,7 +224,7 @@ def concordance(observed: Observed, ranking: Floats) -> MetricValue:
     of a ratio of two U-statistics.
     """
     sides = observed.auxiliary_or(CENSORED, 0.0)
-    weights = observed.total_trials
+    weights = observed.weighted_trials
     _, y_ranks = np.unique(observed.y, return_inverse=True)
     _, ranks = np.unique(ranking, return_inverse=True)
 
@@ -320,7 +320,7 @@ def ipcw_brier_score(observed: Observed, forecast: Forecast) -> MetricValue:
     events = observed.auxiliary["event"]
     horizon = forecast[HORIZON]
     survives = observed.y > horizon
-    follow_up = kaplan_meier(observed.y, 1 - events, observed.frequencies, observed.auxiliary.get("entry"))
+    follow_up = kaplan_meier(observed.y, 1 - events, observed.weights, observed.auxiliary.get("entry"))
     # A survivor must be followed beyond the horizon, and a row with an event until just before it.
     steps = np.where(survives, follow_up.times.searchsorted(horizon, "right"), follow_up.times.searchsorted(observed.y))
     follow_up_probabilities = np.append(1, follow_up.survival)[steps]

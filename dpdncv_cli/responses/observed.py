@@ -26,6 +26,8 @@ class Observed:
     """The number of cases that each row stands for."""
     cluster_codes: Indices | None = None
     """A code for each row's sample, cluster or run of periods. None if the rows are independent."""
+    sampling_weights: Floats | None = None
+    """How much each case of a row matters, with a mean of 1 in the whole table. None if all matter equally."""
 
     @classmethod
     def with_unit_frequencies(cls, y: Floats, auxiliary: dict[str, Floats]) -> Observed:
@@ -34,7 +36,7 @@ class Observed:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Observed]) -> Observed:
-        """Join the rows of several parts, as one case each. Their frequencies and clusters are not kept."""
+        """Join the rows of several parts, as one case each. Their frequencies, weights and clusters are not kept."""
         y = np.concatenate([part.y for part in parts])
         auxiliary = {}
         for role in parts[0].auxiliary:
@@ -68,15 +70,40 @@ class Observed:
         return self.y / self.trials
 
     @property
+    def weights(self) -> Floats:
+        """How much each row matters in an estimate for the population: its frequency times any sampling weight."""
+        if self.sampling_weights is None:
+            return self.frequencies
+        return self.frequencies * self.sampling_weights
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's (Σw)²/Σw² over the cases: how many cases of equal weight would give as precise a mean."""
+        return float(self.weights.sum() ** 2 / (self.weights**2 / self.frequencies).sum())
+
+    @property
     def total_trials(self) -> Floats:
-        """The number of trials in all cases of each row, which is its weight in a mean."""
+        """The number of trials in all cases of each row."""
         return self.frequencies * self.trials
+
+    @property
+    def weighted_trials(self) -> Floats:
+        """`total_trials` times any sampling weight, which is each row's weight in a mean of `y_per_trial`."""
+        return self.weights * self.trials
 
     def take(self, rows: Indices | Mask) -> Observed:
         """Return the given rows."""
         auxiliary = {role: values[rows] for role, values in self.auxiliary.items()}
         cluster_codes = None if self.cluster_codes is None else self.cluster_codes[rows]
-        return Observed(self.y[rows], auxiliary, self.frequencies[rows], cluster_codes)
+        sampling_weights = None if self.sampling_weights is None else self.sampling_weights[rows]
+        return Observed(self.y[rows], auxiliary, self.frequencies[rows], cluster_codes, sampling_weights)
+
+    def with_sampling_weights(self, weights: Floats) -> Observed:
+        """Return the rows with these positive weights, scaled to a mean of 1. Equal weights are none."""
+        if np.ptp(weights) == 0:
+            return replace(self, sampling_weights=None)
+        relative = weights / weights.max()  # so that no sum can overflow
+        return replace(self, sampling_weights=relative / np.average(relative, weights=self.frequencies))
 
     def with_frequencies(self, frequencies: Floats) -> Observed:
         """Return the rows with new frequencies, leaving out those whose new frequency is 0."""

@@ -36,7 +36,10 @@ class MetricValue(NamedTuple):
 
     value: float
     influence: Floats
-    """How far one case of each row moves the value: the influence function over the number of cases. Shape (n,)."""
+    """How far one case of each row moves the value: the influence function over the number of cases. Shape (n,).
+
+    It is that of a case whose sampling weight is 1.
+    """
 
 
 class Metric(NamedTuple):
@@ -54,12 +57,12 @@ class Metric(NamedTuple):
 
 
 def mean_with_influence(observed: Observed, losses: Floats) -> MetricValue:
-    """Return the mean of the rows' losses, each weighted by its frequency × trials.
+    """Return the mean of the rows' losses, each weighted by its frequency × trials × any sampling weight.
 
     One case's influence is trials × (loss - mean) / the total weight. `trials` is 1 unless the response is binomial.
     """
-    total = observed.total_trials.sum()
-    mean = float(observed.total_trials @ losses / total)
+    total = observed.weighted_trials.sum()
+    mean = float(observed.weighted_trials @ losses / total)
     return MetricValue(mean, observed.trials * (losses - mean) / total)
 
 
@@ -83,8 +86,13 @@ def root_mean_square(observed: Observed, errors: Floats) -> MetricValue:
     return _square_root(mean_with_influence(observed, errors**2))
 
 
+def metric_variance(observed: Observed, metric: MetricValue) -> float:
+    """Return a metric's variance over the sampling of the scored rows. A case's influence grows with its weight."""
+    return variance_from_influence(observed, metric.influence * (observed.weights / observed.frequencies))
+
+
 def variance_from_influence(observed: Observed, influence: Floats) -> float:
-    """Return a metric's variance over the sampling of the scored rows, from each row's influence on it.
+    """Return an estimate's variance over the sampling of the rows, from how far one case of each row moves it.
 
     It is m/(m-1) times the sum of the squared influences of m independent units: the cases or, if the rows have
     clusters, the sums within those. It is NaN with a single unit.
@@ -118,9 +126,9 @@ def constant_forecast(training: Observed, new: Observed) -> Forecast:
     training_exposure = np.exp(training.auxiliary_or("offset", 0.0))
     new_exposure = np.exp(new.auxiliary_or("offset", 0.0))
     rates = training.y / training_exposure
-    lower = weighted_quantile(rates, training.frequencies, (1 - INTERVAL_LEVEL) / 2)
-    upper = weighted_quantile(rates, training.frequencies, (1 + INTERVAL_LEVEL) / 2)
-    mean_rate = training.frequencies @ training.y / (training.frequencies @ training_exposure)
+    lower = weighted_quantile(rates, training.weights, (1 - INTERVAL_LEVEL) / 2)
+    upper = weighted_quantile(rates, training.weights, (1 + INTERVAL_LEVEL) / 2)
+    mean_rate = training.weights @ training.y / (training.weights @ training_exposure)
     return {"prediction": mean_rate * new_exposure, "lower": lower * new_exposure, "upper": upper * new_exposure}
 
 
@@ -150,13 +158,13 @@ def _r2(observed: Observed, forecast: Forecast) -> MetricValue:
 def _trimmed_rmse(observed: Observed, forecast: Forecast) -> MetricValue:
     """Return the RMSE of the `typical` column, or else of the predictions, without the worst `TRIM_FRACTION`."""
     errors = observed.y_per_trial - typical_prediction(forecast)
-    total = observed.total_trials.sum()
+    total = observed.weighted_trials.sum()
     n_kept = math.ceil((1 - TRIM_FRACTION) * total - ROUNDING_TOLERANCE)
     kept_share = min(n_kept / total, 1.0)
     # A trimmed mean has the influence function of the winsorised mean, over the share that is kept.
-    largest_kept = weighted_quantile(errors**2, observed.total_trials, kept_share)
+    largest_kept = weighted_quantile(errors**2, observed.weighted_trials, kept_share)
     winsorised = mean_with_influence(observed, np.minimum(errors**2, largest_kept))
-    trimmed_mean_square = trimmed_rmse(errors, TRIM_FRACTION, observed.total_trials) ** 2
+    trimmed_mean_square = trimmed_rmse(errors, TRIM_FRACTION, observed.weighted_trials) ** 2
     return _square_root(MetricValue(trimmed_mean_square, winsorised.influence / kept_share))
 
 

@@ -68,6 +68,7 @@ OPTIONS = (
     *map(option, ("--no-standardize", "--no-intercept", "--spread fitted", "--spread-by x3", "--fdr 0.1")),
     *(option(f"--method {name}") for name in ("ls", "lad", "ldpd", "rlars", "slts", "ransac")),
     option("--errors t --df 4", "--df"),
+    option("--weights matters"),
 )
 FIT = command("fit -o model.json --weights-out rows.csv")
 COMMANDS = (
@@ -116,6 +117,7 @@ def study(n=150):
         count=rng.poisson(np.exp(eta / 2 + 1)),
         grade=np.searchsorted([-1, 1], 1.5 * eta + rng.logistic(size=n)),
         kind=np.array(list("pqr"))[(np.outer(eta, [0, 1.5, -1.5]) + rng.gumbel(size=(n, 3))).argmax(axis=1)],
+        matters=rng.uniform(100, 300, n // 3).repeat(3),
     )
 
 

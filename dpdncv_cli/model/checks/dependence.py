@@ -41,6 +41,9 @@ DOMINANT_CLUSTER_SHARE = 0.75
 MAX_CHECKED_TERMS = 30
 # Added to a divisor that can be 0.
 ZERO_GUARD = 1e-300
+# Linearised standard errors get a warning if the jackknife's are this many times as large: a 95% interval then covers
+# 88%.
+MAX_JACKKNIFE_RATIO = 1.25
 
 
 def _lag_correlation(series: Floats) -> float:
@@ -134,6 +137,17 @@ def _is_sorted_by_response(design: Design, order: Indices) -> bool:
         if expected_reversals >= MIN_EXPECTED_REVERSALS and n_reversals <= max_reversals:
             return True
     return False
+
+
+def linearisation_warnings(tuned: TunedPath) -> list[str]:
+    """A warning if a survey regression's linearised standard errors are far under the jackknife's."""
+    _, sandwich = tuned.eigenvalue_and_sandwich
+    if sandwich is None or sandwich.jackknife_ratio is None or sandwich.jackknife_ratio <= MAX_JACKKNIFE_RATIO:
+        return []
+    return [
+        "The standard errors are linearised, as is usual for a survey. Here a few heavy rows or clusters make them too "
+        f"small: the jackknife's are up to {sandwich.jackknife_ratio:.2g} times as large. dpdncv effect gives those."
+    ]
 
 
 def dominant_cluster_warnings(tuned: TunedPath, design: Design, terms: Indices) -> list[str]:

@@ -25,6 +25,7 @@ from dpdncv_cli.model.checks.degeneracy import (
 from dpdncv_cli.model.checks.dependence import (
     autocorrelation_warnings,
     dominant_cluster_warnings,
+    linearisation_warnings,
     untestable_term_warnings,
 )
 from dpdncv_cli.model.checks.nonlinearity import nonlinear_control_warning, nonlinearity_warning
@@ -106,6 +107,7 @@ def diagnose(
     yield from _residual_autocorrelation_warnings(design, model)
     yield from untestable_term_warnings(model, design)
     yield from dominant_cluster_warnings(tuned, design, fit.coefficients.cols)
+    yield from linearisation_warnings(tuned)
     if fit.separation_direction:
         yield separation_warning(fit.separation_direction, design)
     yield from nonproportional_warnings(proportionality, design)
@@ -245,17 +247,16 @@ def _total_mismatch_warnings(
     kind = fitted_response.kind
     if observed.y.min() < 0 or not kind.has_meaningful_total:
         return []
-    total = observed.frequencies @ observed.y
-    ratio = observed.total_trials @ kind.to_original_scale(table["fitted"]) / total
+    total = observed.weights @ observed.y
+    ratio = observed.weighted_trials @ kind.to_original_scale(table["fitted"]) / total
     is_off = abs(ratio - 1) > TOTAL_TOLERANCE
     if not is_off:
         return []
     warning = f"The predictions add up to {rounded(100 * ratio, 2)}% of the total of {quote(kind.name)}"
     is_high_and_downweighted = (table["weight"] < LOW_WEIGHT) & (table["residual"] > 0)
-    downweighted_cases = observed.frequencies * is_high_and_downweighted
-    downweighted_total = downweighted_cases @ observed.y
+    downweighted_total = (observed.weights * is_high_and_downweighted) @ observed.y
     if ratio < 1 and downweighted_total > TOTAL_TOLERANCE / 2 * total:
-        rows = count(round(downweighted_cases.sum()), "row")
+        rows = count(round(observed.frequencies @ is_high_and_downweighted), "row")
         warning += f"; {downweighted_total / total:.0%} of that is in {rows} of little weight"
     warning += "."
     if with_advice:

@@ -58,7 +58,7 @@ def proportionality_test(tuned: TunedPath) -> ProportionalityTest | None:
     sample = estimator.sample
     terms = estimator.standardisation.design(estimator.selected_cols(fit))[int(sample.has_intercept) :]
     eta = sample.linear_predictor(fit.coefficients)
-    scores, covariance = loss.proportionality_scores(terms, eta, sample.cases.frequencies)
+    scores, covariance = loss.proportionality_scores(terms, eta, sample.cases)
     if not np.isfinite(covariance).all():
         return None
     return ProportionalityTest(fit.coefficients.cols, scores, covariance)

@@ -79,7 +79,7 @@ class _LevelProblem(NamedTuple):
     response: Floats
     """The working response, on the scale of the linear predictor and in the data's units."""
     precisions: Floats
-    """What each row would count for as an inlier, with its frequency."""
+    """What each row would count for as an inlier, with its frequency and any sampling weight."""
     is_inlier: Mask
 
 
@@ -146,7 +146,7 @@ def demean_design(design: Design, options: FitOptions) -> DemeanedDesign:
     X = design.X.read()
     distribution = design.family_builder.make_family(design.observed, replace(options, spread="constant")).distribution
     original_sizes = column_max_abs(X)
-    problem = _initial_problem(X, distribution, fixed_effects, design.frequencies, is_robust)
+    problem = _initial_problem(X, distribution, fixed_effects, design.observed.weights, is_robust)
     offset: Floats = np.zeros(len(X))
     demeaned = design
     start = None
@@ -185,7 +185,7 @@ def _options_for_rounds(options: FitOptions) -> FitOptions:
 
 
 def _initial_problem(
-    X: Floats, distribution: Distribution, fixed_effects: FixedEffects, frequencies: Floats, is_robust: bool
+    X: Floats, distribution: Distribution, fixed_effects: FixedEffects, weights: Floats, is_robust: bool
 ) -> _LevelProblem:
     """The problem of the first round, from the response alone. This changes the weights of `fixed_effects`.
 
@@ -193,24 +193,24 @@ def _initial_problem(
     """
     centre, scale = distribution.centre_and_scale
     response = centre + scale * distribution.initial_eta()
-    precisions = frequencies * distribution.derivatives(distribution.initial_eta()).information
+    precisions = weights * distribution.derivatives(distribution.initial_eta()).information
     if not distribution.has_sigma:
         # Under a link, a row's precision is that at its level's mean, and not at its own response.
         fixed_effects.set_weights(precisions)
-        precisions = frequencies * distribution.derivatives(fixed_effects.fitted_values(response)).information
+        precisions = weights * distribution.derivatives(fixed_effects.fitted_values(response)).information
     if not is_robust:
         return _LevelProblem(response, precisions, np.ones(len(X), dtype=bool))
-    return _LevelProblem(response, precisions, _initial_inliers(X, distribution, fixed_effects, frequencies))
+    return _LevelProblem(response, precisions, _initial_inliers(X, distribution, fixed_effects, weights))
 
 
-def _initial_inliers(X: Floats, distribution: Distribution, fixed_effects: FixedEffects, frequencies: Floats) -> Mask:
+def _initial_inliers(X: Floats, distribution: Distribution, fixed_effects: FixedEffects, weights: Floats) -> Mask:
     """The rows that are near their levels' medians and, if most rows have no outlying cell, have none either.
 
     Near is within `INITIAL_OUTLIER_SIGMAS` robust standard deviations for a response with a σ, and otherwise at most
     log(`INITIAL_OUTLIER_RATIO`) above in η. A level with no suspect residual is centred at its mean. This changes the
     weights of `fixed_effects`.
     """
-    fixed_effects.set_weights(frequencies)
+    fixed_effects.set_weights(weights)
     eta = distribution.initial_eta()
     residuals = eta - fixed_effects.fitted_values(eta)
     sampled_rows = draw_rows(len(X), MAX_FENCE_ROWS)
@@ -252,7 +252,7 @@ def _next_problem(
     """
     sample = start.mixture.sample
     distribution = start.fit.distribution
-    frequencies = sample.cases.frequencies
+    weights = sample.cases.weighted(sample.cases.frequencies)
     if fit is None:
         eta = start.fit.eta
         response = distribution.initial_eta()
@@ -260,12 +260,12 @@ def _next_problem(
     else:
         loss = dpd_loss_of(fit.problem)
         eta = sample.linear_predictor(fit.coefficients)
-        working = loss.newton_working_response(eta, frequencies)
+        working = loss.newton_working_response(eta, weights)
         response = working.response
         precisions = working.weights + MIN_ROW_WEIGHT * loss.row_precisions(eta) + PRECISION_GUARD
     centre, scale = distribution.centre_and_scale
     is_inlier = _inliers_of_round(start, fit, eta, fixed_effects)
-    return _LevelProblem(centre + scale * response + offset, frequencies * precisions, is_inlier)
+    return _LevelProblem(centre + scale * response + offset, weights * precisions, is_inlier)
 
 
 def _inliers_of_round(start: RobustStart, fit: PathFit | None, eta: Floats, fixed_effects: FixedEffects) -> Mask:
@@ -324,7 +324,7 @@ def with_absorbed_effects(fit: Fit, design: Design) -> Fit:
         demeaned_eta = linear_predictor(model, demeaned.X.columns(cols))
     # The levels make up the difference between the fitted linear predictor and that of the original columns.
     level_part = demeaned.observed.absorbed_effects + demeaned_eta - eta_without_levels
-    weights = design.frequencies * np.where(is_inlier, 1.0, MIN_ROW_WEIGHT)
+    weights = design.observed.weights * np.where(is_inlier, 1.0, MIN_ROW_WEIGHT)
     absorbed, intercept_shift = _absorbed_factors(design, level_part, weights)
 
     model = replace(model, intercept=model.intercept + intercept_shift)
@@ -348,13 +348,15 @@ def _absorbed_factors(design: Design, level_part: Floats, weights: Floats) -> tu
     for factor, effects, level_weights in zip(factors, effects_by_factor, fixed_effects.level_weights, strict=True):
         mean = float(np.average(effects[:, 0], weights=level_weights))
         sum_of_means += mean
+        # Kish's (Σw)²/Σw² over the level's cases, which without sampling weights is their number.
+        n_cases = level_weights**2 / np.bincount(factor.codes, weights * design.observed.weights / design.frequencies)
         absorbed.append(
             AbsorbedFactor(
                 column=factor.name,
                 is_optional=factor.is_given_as_values,
                 levels=factor.levels.tolist(),
                 effects=effects[:, 0] - mean,
-                n_cases=np.maximum(level_weights, 1),
+                n_cases=np.maximum(n_cases, 1),
             )
         )
     return absorbed, sum_of_means

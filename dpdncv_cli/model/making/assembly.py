@@ -183,6 +183,10 @@ def _details(
         n_independent_samples=None if replicate_ids is None else int(replicate_ids.max()) + 1,
         cluster=_name_and_size(design.row_structure.cluster),
         time=_name_and_size(design.row_structure.time),
+        weights=None
+        if design.weights_column is None
+        else (design.weights_column, round(design.observed.effective_size)),
+        is_linearised=sandwich is not None and sandwich.jackknife_ratio is not None,
         id_column=design.id_name,
         empty_pairs=_empty_pairs(design, equation),
         na=design.na,

@@ -45,7 +45,9 @@ def make_sample(design: Design, options: FitOptions, screen: ScreeningData | Non
         raise InputError(f"{n} rows are too few for the {n_kept} terms of --keep. Keep fewer columns.")
     check_forced_terms(design, options)
     structure = _column_structure(design, options)
-    if design.is_demeaned:
+    # A σ that changes would weight the rows a second time. Only a robust fit needs it, to judge them.
+    is_weighted_least_squares = design.observed.sampling_weights is not None and not options.alpha
+    if design.is_demeaned or (is_weighted_least_squares and options.spread == "auto"):
         options = replace(options, spread="constant")
     screen = screen or make_screen(design, options)
     sample = Sample(screen, design.family_builder.make_family(design.observed, options), structure)

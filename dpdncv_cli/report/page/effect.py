@@ -39,6 +39,7 @@ from dpdncv_cli.report.page.methods import (
     regression_method,
     shapes_method,
     std_error_method,
+    weighting_method,
 )
 from dpdncv_cli.report.plots.exposures import draw_adjusted_and_unadjusted, estimates_to_draw, exposure_plot_height
 from dpdncv_cli.report.text import (
@@ -116,6 +117,7 @@ def _methods(result: EffectAnalysis) -> list[Text]:
     methods = [
         regression_method(model).fitted,
         absorbing_method(model, [factor.name for factor in design.row_structure.absorbed]),
+        weighting_method(model),
         shapes_method(design),
         DOUBLE_SELECTION_METHOD,
     ]

@@ -72,6 +72,7 @@ def estimator_method(model: ModelData, stands_for_several: bool = False, respons
     details = model.details
     regression = regression_method(model, responses)
     parts = [regression.fitted, absorbing_method(model, [factor.column for factor in details.absorbed])]
+    parts.append(weighting_method(model))
     parts.append(SHRINKAGE_METHOD if model.goal == "predict" else selection_method(model, stands_for_several))
     if details.kept and model.searched:
         parts.append(fill("{} stayed in the model throughout.", name_series(details.kept)))
@@ -134,6 +135,9 @@ def _loss_phrase(model: ModelData) -> str:
 def std_error_method(model: ModelData) -> Text:
     """The sentence on how the standard errors were computed."""
     details = model.details
+    if details.is_linearised and not details.time:
+        units = fill("the clusters of {}", Name(details.cluster[0])) if details.cluster else "the rows"
+        return fill("Standard errors are by Taylor linearisation over {}, with Student's t.", units)
     if details.cluster:
         cluster_column, n_clusters = details.cluster
         return fill(
@@ -154,6 +158,14 @@ def std_error_method(model: ModelData) -> Text:
         f"Standard errors are the sandwich estimator's, corrected for leverage as in the jackknife (HC3){replicates}, "
         "and intervals and tests use Student's t."
     )
+
+
+def weighting_method(model: ModelData) -> Text:
+    """The sentence on a model's sampling weights, or "" if it has none."""
+    if not model.details.weights:
+        return ""
+    column, _ = model.details.weights
+    return fill("Each row counted in proportion to {}, and the evidence allows for its design effect.", Name(column))
 
 
 def absorbing_method(model: ModelData, columns: Sequence[str]) -> Text:

@@ -177,7 +177,7 @@ def _draw_error_distribution(result: Evaluation, axes: Axes) -> None:
     Unlike a mean error, that curve cannot be moved far by an outlier.
     """
     repeat = result.repeats[0]
-    weights = repeat.observed.total_trials
+    weights = repeat.observed.weighted_trials
     drawn_shares = np.linspace(0, 1, 101)
     curves = (("model", repeat.forecast, BLUE, "-"), ("no columns", repeat.null_forecast, GREY, "--"))
     wanted_limits = []
@@ -202,8 +202,8 @@ def _draw_roc_curve(result: Evaluation, axes: Axes) -> None:
     observed = result.repeats[0].observed
     # Rows with equal predictions share a rank, and so pass the threshold together.
     _, ranks = np.unique(-result.repeats[0].forecast["prediction"], return_inverse=True)
-    negatives_by_rank = np.bincount(ranks, observed.total_trials * (1 - observed.y_per_trial))
-    positives_by_rank = np.bincount(ranks, observed.total_trials * observed.y_per_trial)
+    negatives_by_rank = np.bincount(ranks, observed.weighted_trials * (1 - observed.y_per_trial))
+    positives_by_rank = np.bincount(ranks, observed.weighted_trials * observed.y_per_trial)
     false_positives = np.append(0, np.cumsum(negatives_by_rank))
     true_positives = np.append(0, np.cumsum(positives_by_rank))
     shown = evenly_spaced_indices(len(true_positives), MAX_ROC_POINTS)
@@ -224,7 +224,7 @@ def _draw_held_out_calibration(result: Evaluation, axes: Axes) -> None:
         draw_level_calibration(axes, model, observed, forecast["chances"], "predicted")
         return
     predicted = forecast["prediction"]
-    draw_calibration(axes, model, observed.y_per_trial, predicted, observed.total_trials, "predicted", predicted)
+    draw_calibration(axes, model, observed.y_per_trial, predicted, observed.weighted_trials, "predicted", predicted)
 
 
 def draw_level_calibration(
@@ -239,7 +239,7 @@ def draw_level_calibration(
     has_level = observed.y[:, None] == np.arange(n_levels)
     indicators = has_level.ravel().astype(float)
     predicted = probabilities.ravel()
-    weights = observed.total_trials.repeat(n_levels)
+    weights = observed.weighted_trials.repeat(n_levels)
     first_decimals = (10 * predicted).astype(int) / 10
     draw_calibration(axes, model, indicators, predicted, weights, adjective, first_decimals)
     axes.set_xlabel(f"{adjective} chance of a level")

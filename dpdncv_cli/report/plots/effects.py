@@ -256,7 +256,7 @@ def _draw_pooled_partial_residuals(fit: Fit, effect: PartialEffect, drawn_effect
     One label or count says too little to draw alone. In the means, each row is weighted by its information. A numeric
     column also gets a rug of its percentiles.
     """
-    n_cases = fit.design.observed.total_trials
+    n_cases = fit.design.observed.weighted_trials
     information = n_cases * fit.model.details.diagnostics.pooling_weights(fit.weight_table)
     x_low, x_high = drawn_effect.x_range
     is_used = (information > 0) & (x_low <= drawn_effect.row_x) & (drawn_effect.row_x <= x_high)

@@ -77,7 +77,7 @@ def draw_confusion_matrix(result: Evaluation, axes: Axes) -> None:
     observed_codes = repeat.observed.y.astype(int)
     predicted_codes = repeat.forecast["prediction"].astype(int)
     counts = np.zeros((n_levels, n_levels))
-    np.add.at(counts, (observed_codes, predicted_codes), repeat.observed.total_trials)
+    np.add.at(counts, (observed_codes, predicted_codes), repeat.observed.weighted_trials)
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), MIN_LEVEL_TOTAL)
 
     cell_centres = np.arange(n_levels)

@@ -124,7 +124,7 @@ def _draw_fitted_calibration(fit: Fit, is_inlier: Mask, axes: Axes) -> None:
     fitted = table["fitted"][is_used]
     # The response on the scale of the fitted values. Rounding could take a 0 just under 0.
     observed = (fitted + table["residual"][is_used]).clip(0)
-    n_cases = fit.design.observed.total_trials[is_used]
+    n_cases = fit.design.observed.weighted_trials[is_used]
     group_by = fit.model.details.diagnostics.plot_positions(fit.design.observed, fit.eta)[is_used]
     draw_calibration(axes, fit.model, observed, fitted, n_cases, "fitted", group_by)
 

@@ -62,7 +62,7 @@ def _survival_curve(observed: Observed, entry_times: Floats) -> tuple[Floats, Fl
     """The times and the heights of the steps of the rows' Kaplan-Meier curve, which begins with 1 at time 0."""
     # The code of censoring is 1 if the event came after the recorded time. With 0 or -1, it had come by then.
     events = 1 - observed.auxiliary[CENSORED].clip(0)
-    times, survival = kaplan_meier(observed.y, events, observed.frequencies, entry_times)
+    times, survival = kaplan_meier(observed.y, events, observed.weights, entry_times)
     shown = evenly_spaced_indices(len(times), MAX_CURVE_POINTS)
     return np.append(0, times[shown]), np.append(1, survival[shown])
 

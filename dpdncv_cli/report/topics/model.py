@@ -104,7 +104,7 @@ def model_heading(model: ModelData, notes: Sequence[str] = ()) -> list[Block]:
 
 
 def row_structure_facts(model: ModelData, absorbed: Sequence[tuple[str, int]] = ()) -> Facts:
-    """The absorbed factors, the clusters and the periods of a model, as far as it has any.
+    """The absorbed factors, the clusters, the periods and the weights of a model, as far as it has any.
 
     `absorbed` has each factor's name and number of levels. By default they are those of the model.
     """
@@ -120,4 +120,7 @@ def row_structure_facts(model: ModelData, absorbed: Sequence[tuple[str, int]] = 
         if grouping:
             column, n_groups = grouping
             facts.append(fill("{} by {}", count(n_groups, noun), Name(column, 12)))
+    if details.weights:
+        column, effective_size = details.weights
+        facts.append(fill("weighted by {} (effective size {:,})", Name(column, 12), effective_size))
     return Facts(facts)

@@ -203,13 +203,13 @@ class BinaryFamilyBuilder(BinomialFamilyBuilder):
     def with_parameters(self, fitted: Any, estimate: Estimate) -> FittedGlm:
         """Return `fitted` with the positive label's share of the cases and, at α > 0, the estimated label noise."""
         observed = estimate.observed
-        base_rate = float(np.average(observed.y, weights=observed.frequencies))
+        base_rate = float(np.average(observed.y, weights=observed.weights))
         noise_rate = 0.0
         if fitted.alpha:
             # For each row's own label: its fitted probability, and its share of all rows.
             probabilities = np.exp(fitted.distribution(observed).log_density(estimate.eta))
             shares = np.where(observed.y > 0, base_rate, 1 - base_rate)
-            noise_rate = estimate_label_noise(probabilities, shares, observed.frequencies)
+            noise_rate = estimate_label_noise(probabilities, shares, observed.weights)
         return replace(fitted, label_noise_rate=noise_rate, base_rate=base_rate)
 
 

@@ -147,7 +147,7 @@ class BinomialFamilyBuilder(GlmFamilyBuilder):
         trials = observed.trials
         offset = total_offset(observed)
         if (trials == 1).all():
-            base_rate = float(np.average(y, weights=observed.frequencies))
+            base_rate = float(np.average(y, weights=observed.weights))
             return Family(Bernoulli(y, offset, base_rate=base_rate), BinaryOutliers(y, base_rate), BernoulliLoss)
         # The dispersion that about doubles the variance of a row with the median number of trials.
         reference_dispersion = 1 / (median(trials, observed.frequencies) + 1)
@@ -202,7 +202,7 @@ class BinomialScorer(GlmScorer):
 
 def _null_probabilities(training: Observed, new_offset: Floats) -> Floats:
     """Return expit(b + new_offset), for the intercept b at which the training rows' successes are as expected."""
-    unclipped_share = np.average(training.y_per_trial, weights=training.total_trials)
+    unclipped_share = np.average(training.y_per_trial, weights=training.weighted_trials)
     success_share = float(np.clip(unclipped_share, MIN_PROBABILITY, 1 - MIN_PROBABILITY))
     log_odds = logit(success_share)
     training_offset = training.auxiliary_or("offset", 0.0)
@@ -213,7 +213,7 @@ def _null_probabilities(training: Observed, new_offset: Floats) -> Floats:
 
     def excess_share(intercept: float) -> float:
         """Return the expected share of successes at this intercept, less the observed share."""
-        return float(np.average(expit(intercept + training_offset), weights=training.total_trials)) - success_share
+        return float(np.average(expit(intercept + training_offset), weights=training.weighted_trials)) - success_share
 
     half_bracket = np.abs(training_offset).max() + 1
     intercept = brentq(excess_share, log_odds - half_bracket, log_odds + half_bracket)
@@ -241,8 +241,8 @@ def _auc(observed: Observed, forecast: Forecast) -> MetricValue:
     """
     shares = observed.y_per_trial
     _, ranks = np.unique(forecast.get("rank", forecast["prediction"]), return_inverse=True)
-    successes_by_rank = np.bincount(ranks, observed.total_trials * shares)
-    failures_by_rank = np.bincount(ranks, observed.total_trials * (1 - shares))
+    successes_by_rank = np.bincount(ranks, observed.weighted_trials * shares)
+    failures_by_rank = np.bincount(ranks, observed.weighted_trials * (1 - shares))
     if not successes_by_rank.any() or not failures_by_rank.any():
         return MetricValue(math.nan, shares * math.nan)
     n_successes = successes_by_rank.sum()
@@ -250,7 +250,7 @@ def _auc(observed: Observed, forecast: Forecast) -> MetricValue:
     # For each row: the share of all failures that rank below it, and of all successes that rank above it.
     failures_below = ((np.cumsum(failures_by_rank) - failures_by_rank / 2) / n_failures)[ranks]
     successes_above = 1 - ((np.cumsum(successes_by_rank) - successes_by_rank / 2) / n_successes)[ranks]
-    auc = float((observed.total_trials * shares) @ failures_below / n_successes)
+    auc = float((observed.weighted_trials * shares) @ failures_below / n_successes)
     influence_of_successes = shares * (failures_below - auc) / n_successes
     influence_of_failures = (1 - shares) * (successes_above - auc) / n_failures
     return MetricValue(auc, observed.trials * (influence_of_successes + influence_of_failures))

@@ -83,7 +83,7 @@ class CategoricalResponse(Response):
 
     def level_proportions(self, observed: Observed) -> Floats:
         """Return each level's share of these cases, of shape (K,). A level that no row has counts as half a case."""
-        return class_shares(level_codes_of(observed), observed.frequencies, len(self.levels))
+        return class_shares(level_codes_of(observed), observed.weights, len(self.levels))
 
 
 def level_codes_of(observed: Observed) -> Indices:
@@ -117,7 +117,7 @@ class FittedCategorical(FittedOnLogScale):
             return replace(self, label_noise_rate=0.0)
         probabilities = _probability_of_observed_level(observed, self.noise_free_probabilities(eta))
         shares = self.proportions[level_codes_of(observed)]
-        return replace(self, label_noise_rate=estimate_label_noise(probabilities, shares, observed.frequencies))
+        return replace(self, label_noise_rate=estimate_label_noise(probabilities, shares, observed.weights))
 
     def probabilities(self, eta: Floats) -> Floats:
         """Return the probabilities of shape (n, K), each raised to at least noise rate × share, and then normalised."""

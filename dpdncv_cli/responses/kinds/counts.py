@@ -128,7 +128,9 @@ class CountReader(LogLinkReader):
     @classmethod
     def read(cls, source: ResponseColumns, family: str) -> tuple[Response, Observed]:
         """Read the counts and any offset. Refuse a value that is negative, not whole or too large."""
-        advice = "For a rate, fit the count with --offset, or leave out --family."
+        advice = (
+            "For a rate, fit the count with --offset, or the rate with --family tweedie and its exposure as --weights."
+        )
         y = checked_counts(source.numbers(), source.response, "The response", advice)
         offset = read_log_scale_offset(source, y)
         response = CountResponse(source.response.name, family, offset.features)

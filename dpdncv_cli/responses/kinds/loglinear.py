@@ -176,16 +176,16 @@ def _fits_better_as_exposure(inputs: DiagnosticInputs) -> bool:
     offset = observed.auxiliary["offset"]
     if offset.min() < 0:
         return False
-    inlier_frequencies = np.where(table["outlier"], 0.0, observed.frequencies)
+    inlier_weights = np.where(table["outlier"], 0.0, observed.weights)
 
     def log_likelihood(log_exposure: Floats) -> float:
         """Return Poisson's log-likelihood at the best common rate, up to a constant."""
-        log_shares = log_exposure - logsumexp(log_exposure, b=inlier_frequencies)
-        return (inlier_frequencies * observed.y) @ log_shares
+        log_shares = log_exposure - logsumexp(log_exposure, b=inlier_weights)
+        return (inlier_weights * observed.y) @ log_shares
 
     deviance_gain = 2 * (log_likelihood(np.log(offset + MIN_EXPOSURE)) - log_likelihood(offset))
-    total_variance = inlier_frequencies @ table["sigma"] ** 2
-    total_mean = inlier_frequencies @ table["fitted"]
+    total_variance = inlier_weights @ table["sigma"] ** 2
+    total_mean = inlier_weights @ table["fitted"]
     return bool(deviance_gain > MIN_DEVIANCE_GAIN * total_variance / total_mean)
 
 

@@ -95,7 +95,7 @@ class MultinomialFamilyBuilder(FamilyBuilder):
 
     def make_family(self, observed: Observed, options: FitOptions) -> Family:
         """Return the multinomial logit with its density power divergence loss, and the model of wrong labels."""
-        distribution = Multinomial.from_labels(observed.y, observed.frequencies, len(self.response.levels))
+        distribution = Multinomial.from_labels(observed.y, observed.weights, len(self.response.levels))
         return Family(distribution, CategoricalOutliers(observed.y, distribution.class_shares), MultinomialLoss)
 
     def make_fitted(self, estimate: Estimate) -> FittedResponse:

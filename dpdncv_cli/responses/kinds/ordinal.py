@@ -170,7 +170,7 @@ class OrdinalFamilyBuilder(FamilyBuilder):
 
     def make_family(self, observed: Observed, options: FitOptions) -> Family:
         """Return the proportional-odds distribution with its DPD loss, and the model of wrong grades."""
-        distribution = ProportionalOdds.from_grades(observed.y, observed.frequencies, len(self.response.levels))
+        distribution = ProportionalOdds.from_grades(observed.y, observed.weights, len(self.response.levels))
         return Family(distribution, CategoricalOutliers(observed.y, distribution.class_shares), OrdinalLoss)
 
     def make_fitted(self, estimate: Estimate) -> FittedResponse:
@@ -180,7 +180,7 @@ class OrdinalFamilyBuilder(FamilyBuilder):
         """
         loss = estimate.loss
         assert loss is not None
-        distribution = loss.with_inlier_nuisance(estimate.eta, estimate.observed.frequencies, n_terms=0).distribution
+        distribution = loss.with_inlier_nuisance(estimate.eta, estimate.observed.weights, n_terms=0).distribution
         fitted = FittedOrdinal(
             kind=self.response,
             method=estimate.options.method,

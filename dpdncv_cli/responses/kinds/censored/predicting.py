@@ -164,19 +164,19 @@ class CensoredScorer(Scorer):
         It has one mean, to which any offset is added, and one σ whatever the case weights. All rows have one `rank`.
         """
         response = self.response
-        frequencies = training.frequencies
+        weights = training.weights
         distribution = Tobit.from_censored(
             response.response_minus_offset(training),
             training.auxiliary[CENSORED],
             centred=True,
-            frequencies=frequencies,
+            frequencies=weights,
         )
         # A step for σ alternates with a Newton step for the standardised mean, which all rows of `eta` share.
         eta = np.zeros(len(training.y))
         for _ in range(NULL_MODEL_STEPS):
-            distribution = distribution.with_nuisance_step(eta, frequencies, n_terms=0)
+            distribution = distribution.with_nuisance_step(eta, weights, n_terms=0)
             derivatives = distribution.derivatives(eta)
-            eta += frequencies @ derivatives.score / (frequencies @ derivatives.information)
+            eta += weights @ derivatives.score / (weights @ derivatives.information)
 
         centre = distribution.response_centre + distribution.response_scale * eta[0] + total_offset(new)
         sigma = distribution.nuisance

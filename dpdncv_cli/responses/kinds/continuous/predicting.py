@@ -117,7 +117,7 @@ class ContinuousForecaster(Forecaster):
         each level the factor (at least 1) by which the studentised residuals' tails widen an interval.
         """
         studentised_sizes = np.abs(weight_table["std_residual"]) / np.sqrt(1 - uncertainty.leverage())
-        tails = tail_widening(self.fitted.error_density(), studentised_sizes, observed.frequencies, uncertainty.df)
+        tails = tail_widening(self.fitted.error_density(), studentised_sizes, observed.weights, uncertainty.df)
         return replace(
             self.fitted,
             extra_variance=uncertainty.optimism() + uncertainty.typical_fit_variance,
@@ -130,14 +130,14 @@ class ContinuousForecaster(Forecaster):
         """Return the log of the inliers' total response over the total of their lognormal means, or 0 without --log."""
         if not self.fitted.kind.is_logged:
             return 0.0
-        inlier_frequencies = np.where(weight_table["outlier"], 0.0, observed.frequencies)
-        if not inlier_frequencies.any():
+        inlier_weights = np.where(weight_table["outlier"], 0.0, observed.weights)
+        if not inlier_weights.any():
             return 0.0
         log_y = np.log(observed.y)
         sigmas = weight_table["sigma"]
         # The fitted value is log y - σ s, for the standardised residual s, and the log of the mean is σ²/2 more.
         log_means = log_y + sigmas * (sigmas / 2 - weight_table["std_residual"])
-        return float(logsumexp(log_y, b=inlier_frequencies) - logsumexp(log_means, b=inlier_frequencies))
+        return float(logsumexp(log_y, b=inlier_weights) - logsumexp(log_means, b=inlier_weights))
 
 
 class ContinuousScorer(Scorer):
@@ -161,13 +161,13 @@ class ContinuousScorer(Scorer):
         n_new = len(new.y)
         if "offset" not in response.auxiliary:
             forecast = constant_forecast(training, new)
-            forecast["typical"] = np.full(n_new, median(training.y, training.frequencies))
+            forecast["typical"] = np.full(n_new, median(training.y, training.weights))
             return forecast
         remainders = response.response_minus_offset(training)
         constants = constant_forecast(
-            Observed(remainders, {}, training.frequencies), Observed.with_unit_frequencies(new.y, {})
+            Observed(remainders, {}, training.weights), Observed.with_unit_frequencies(new.y, {})
         )
-        constants["typical"] = np.full(n_new, median(remainders, training.frequencies))
+        constants["typical"] = np.full(n_new, median(remainders, training.weights))
         return {name: response.to_original_scale(values + total_offset(new)) for name, values in constants.items()}
 
     def held_out_errors(self, observed: Observed, rows: Indices, eta: Floats, fitted: FittedResponse) -> Floats:

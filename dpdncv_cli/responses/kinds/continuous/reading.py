@@ -9,6 +9,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.feature import checked_log
+from dpdncv_cli.options.combinations import KINDS_OF_WEIGHTS
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.jobs.reading import ResponseReader
 from dpdncv_cli.responses.kinds.continuous.response import CASE_WEIGHTS, ContinuousResponse
@@ -65,7 +66,9 @@ def _read_case_weights(column: SourceColumn) -> Floats:
     weights = column.numbers()
     bad_row = first_true(weights < 0)
     if bad_row is not None:
-        fault = f"{weights[bad_row]:g} is negative. A weight is a precision, and 0 leaves its row out."
+        fault = (
+            f"{weights[bad_row]:g} is negative. A precision is 0 or more, and 0 leaves its row out. {KINDS_OF_WEIGHTS}"
+        )
         raise column.cell_error("--case-weights: column", bad_row, fault)
     return weights
 

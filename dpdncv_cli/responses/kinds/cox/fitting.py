@@ -39,8 +39,9 @@ class CoxFamilyBuilder(FamilyBuilder):
         events = observed.auxiliary["event"]
         entries = observed.auxiliary_or("entry", -np.inf)
         row_strata = self.response.strata(observed).row_strata
+        sampling_weights = 1.0 if observed.sampling_weights is None else observed.sampling_weights
         distribution = Cox.from_times(
-            observed.y, events, entries, row_strata, observed.frequencies, total_offset(observed)
+            observed.y, events, entries, row_strata, observed.frequencies, total_offset(observed), sampling_weights
         )
         spells = spell_codes(observed)
         outliers = SurvivalOutliers(events, distribution.null_cumulative_hazard, spells=spells)
@@ -49,12 +50,12 @@ class CoxFamilyBuilder(FamilyBuilder):
     def make_fitted(self, estimate: Estimate) -> FittedResponse:
         """Return the fitted model, with the baseline hazards of a row at the reference η, which is the rows' mean η.
 
-        In both the mean and the hazards, a row counts by its frequency times its robustness weight.
+        In both the mean and the hazards, a row counts by its weight in the population times its robustness weight.
         """
         observed = estimate.observed
         loss = estimate.loss
         assert isinstance(loss, PartialLikelihood)
-        weights = observed.frequencies * loss.fitted_robustness_weights(estimate.eta)
+        weights = observed.weights * loss.fitted_robustness_weights(estimate.eta)
         reference_eta = float(np.average(estimate.eta, weights=weights))
         distribution = loss.distribution.with_nuisance_step(estimate.eta - reference_eta, weights, n_terms=0)
         return FittedCox(
@@ -65,7 +66,7 @@ class CoxFamilyBuilder(FamilyBuilder):
             typical_information=loss.typical_precision(estimate.eta),
             reference_eta=reference_eta,
             baseline_hazards=self._split_baseline_by_stratum(distribution, observed),
-            horizon=median(observed.y, observed.frequencies),
+            horizon=median(observed.y, observed.weights),
         )
 
     def _split_baseline_by_stratum(self, distribution: Cox, observed: Observed) -> list[BaselineHazard]:

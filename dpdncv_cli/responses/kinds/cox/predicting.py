@@ -112,10 +112,8 @@ class CoxScorer(Scorer):
 
         The survival is to the new rows' `HORIZON`, or else to the training rows' median time.
         """
-        curve = kaplan_meier(
-            training.y, training.auxiliary["event"], training.frequencies, training.auxiliary.get("entry")
-        )
-        horizons = np.array(new.auxiliary_or(HORIZON, median(training.y, training.frequencies)))
+        curve = kaplan_meier(training.y, training.auxiliary["event"], training.weights, training.auxiliary.get("entry"))
+        horizons = np.array(new.auxiliary_or(HORIZON, median(training.y, training.weights)))
         n_steps = curve.times.searchsorted(horizons, "right")
         return {
             "prediction": np.ones(len(new.y)),
