@@ -54,7 +54,7 @@ class CaseWeights:
     total_weight: float
     """`n_effective` over the design effect: how many cases of equal weight would hold as much evidence."""
     error_dependence: Dependence
-    """The rows whose errors are summed before they are squared: clusters or periods, or else any replicates."""
+    """The rows whose errors are summed before they are squared: clusters or periods, or else replicates or sets."""
 
     def __init__(
         self,
@@ -96,7 +96,8 @@ class CaseWeights:
             self.sampling_weights = sampling_weights / np.average(sampling_weights, weights=self.independent_weights)
             self.weights = self.weights * self.calibrated_weights
 
-        self.error_dependence = dependence if dependence else Dependence(clusters=self.replicate_ids)
+        tied_rows = self.replicate_ids if dependence.matched_sets is None else dependence.matched_sets
+        self.error_dependence = dependence if dependence else Dependence(clusters=tied_rows)
 
     @property
     def calibrated_weights(self) -> Floats | float:
@@ -139,6 +140,8 @@ class CaseWeights:
     @property
     def split_count_and_noun(self) -> tuple[int, str]:
         """The number of cases, clusters or periods that a split keeps whole, and what messages call one of them."""
+        if not self.dependence and self.dependence.matched_sets is not None:
+            return self.error_dependence.n_clusters_or_periods, "set"
         if not self.dependence:
             return round(self.n_effective / self.df_share_after_absorbing), self.case_noun
         noun = "period" if self.dependence.clusters is None else "cluster"
@@ -188,6 +191,8 @@ class CaseWeights:
         n = len(self.frequencies)
         if order is None:
             order = np.arange(n)
+        if self.dependence.matched_sets is not None:
+            return _draw_matched_sets(self.dependence.matched_sets, order, rng)
         if self.replicate_ids is None:
             # Frequencies that add up to under n are scaled up, so that there are as many cases to draw as rows.
             cumulative_cases = np.cumsum(self.frequencies[order]) * max(n / self.total_frequency, 1.0)
@@ -244,6 +249,20 @@ class CaseWeights:
         stratum_sizes = np.bincount(stratum_of_row, self.frequencies)
         max_exact_size = max(MAX_CASES_SPLIT_EXACTLY, 2 * n) / len(stratum_sizes)
         return stratum_sizes[stratum_of_row] > max_exact_size
+
+
+def _draw_matched_sets(set_codes: Indices, order: Indices, rng: np.random.Generator) -> Indices | slice:
+    """`MAX_SEARCH_ROWS` rows of random sets, which are whole but for the last, or `slice(None)` if there are no more.
+
+    The sets and their rows are numbered along the rows in `order`, (n,).
+    """
+    n = len(order)
+    if n <= MAX_SEARCH_ROWS:
+        return slice(None)
+    _, first_positions, set_of_position = np.unique(set_codes[order], return_index=True, return_inverse=True)
+    row_keys, set_keys = rng.random((2, n))
+    shuffled = np.lexsort((row_keys, set_keys[first_positions][set_of_position]))
+    return order[np.sort(shuffled[:MAX_SEARCH_ROWS])]
 
 
 def _draw_replicates(replicate_ids: Indices, n_per_sample: int, rng: np.random.Generator) -> Mask:

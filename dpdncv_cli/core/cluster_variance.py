@@ -272,14 +272,14 @@ def _leave_out_dominant_cluster(factor: Floats, influence: Floats, to_coefficien
     return _DominantCluster(influence + directions @ (growth * (influence @ directions)), decided)
 
 
-def model_variance_factor(cases: CaseWeights, scores: Floats, spell_first_rows: Floats | float = 1.0) -> float:
+def model_variance_factor(cases: CaseWeights, scores: Floats, response_shares: Floats | float = 1.0) -> float:
     """The factor on the model-based variance of independent rows that makes it a floor for dependent ones.
 
     Errors that a cluster shares may cancel within it, so the model vouches only for the cases that are alone in theirs,
     and the factor is their share. Over time it is 0. For replicates it is Kish's design effect: how much more the
     `scores`, (n,) or (k, n), vary in the samples' sums. For independent rows that is 1.
 
-    Where a response is cut into several rows, `spell_first_rows`, (n,), is 1 for one of them and 0 for the others.
+    Where a response is cut into several rows, `response_shares`, (n,), is 1 for one of them and 0 for the others.
 
     Under sampling weights it is 0. Which rows were drawn may depend on their responses, and the model does not know
     how.
@@ -289,7 +289,7 @@ def model_variance_factor(cases: CaseWeights, scores: Floats, spell_first_rows: 
     if not cases.error_dependence:
         return 1.0
     if cases.dependence.clusters is not None:
-        cluster_sizes = np.bincount(cases.dependence.clusters, cases.frequencies * spell_first_rows)
+        cluster_sizes = np.bincount(cases.dependence.clusters, cases.frequencies * response_shares)
         return float(cluster_sizes[cluster_sizes <= 1].sum() / cluster_sizes.sum())
     if cases.dependence.periods is not None:
         return 0.0

@@ -57,6 +57,8 @@ class Dependence:
     """How many of those are of levels that do not lie within the clusters."""
     crossing_factors: tuple[Indices, ...] = ()
     """The codes of each absorbed factor that crosses the clusters, the factor with the fewest levels first."""
+    matched_sets: Indices | None = None
+    """(n,): each row's set, if the likelihood is conditional on those. It allows for them, so they are no clusters."""
 
     def __bool__(self) -> bool:
         return self.clusters is not None or self.periods is not None
@@ -70,6 +72,7 @@ class Dependence:
             n_absorbed=round(self.n_absorbed * kept_share),
             n_absorbed_not_nested=round(self.n_absorbed_not_nested * kept_share),
             crossing_factors=tuple(renumber_codes(levels[is_kept]) for levels in self.crossing_factors),
+            matched_sets=None if self.matched_sets is None else renumber_codes(self.matched_sets[is_kept]),
         )
 
     @property

@@ -100,8 +100,9 @@ def fit_double_selection(
 
     Raises `CollinearExposureError` if the controls determine the exposure.
     """
-    # Within absorbed levels, the few rows in which an exposure changes would all look outlying.
-    is_robust = bool(options.alpha) and not sample.cases.dependence.n_absorbed
+    # Within absorbed levels or matched sets, the few rows in which an exposure changes would all look outlying.
+    dependence = sample.cases.dependence
+    is_robust = bool(options.alpha) and not dependence.n_absorbed and dependence.matched_sets is None
     exposure = _regress_exposure(sample, exposure_cols, make_numeric_family, is_robust)
 
     # The outliers are left out, unless a column of the exposure is constant without them.

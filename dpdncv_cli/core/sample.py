@@ -125,7 +125,8 @@ class Sample:
         self.unpenalised_cols = self.structure.unpenalised_cols
         self.groups = self.structure.groups
         unheld = self.structure.unheld
-        n_free_held = self.p - len(self.structure.factor_columns) - len(self.structure.excluded_cols)
+        redundant_cols = {int(levels[0]) for levels in self.structure.factor_columns}
+        n_free_held = self.p - len(redundant_cols.union(self.structure.excluded_cols.tolist()))
         self.n_searched_terms = self.p + unheld.n_terms
         self.n_free_terms = n_free_held + unheld.n_free_terms
         n_held_blocks = n_free_held - len(self.unpenalised_cols) - self.groups.n_extra_columns

@@ -107,7 +107,7 @@ def _original_value_improves_row(start: RobustStart, cells: Cells, eta_changes: 
     if not len(relevant):
         return improves_row
     rows = cells.rows[relevant]
-    distribution = start.fit.distribution.subset_rows(rows)
+    distribution = start.fit.distribution.single_rows(rows, start.fit.eta)
     eta = start.fit.eta[rows]
     change_by_cell = eta_changes[relevant]
     change_by_whole_row = np.bincount(rows, change_by_cell, start.mixture.sample.n)[rows]

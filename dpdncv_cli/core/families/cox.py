@@ -273,7 +273,7 @@ class Cox(Distribution):
         return efron_steps(tie_counts.astype(float, copy=False))
 
     @cached_property
-    def spell_first_rows(self) -> Floats | float:
+    def response_shares(self) -> Floats | float:
         """1 for the first row of each spell and 0 for its others, or the number 1 if every spell is one row."""
         return 1.0 if self.spells is None else mark_first_rows(self.spells)
 
@@ -345,7 +345,7 @@ class Cox(Distribution):
         updated = replace(self, baseline_hazard=RiskSets(self, eta, weights).baseline_hazard())
         # These cached properties do not depend on the baseline, so the copy need not compute them again.
         cached = vars(self)
-        for name in ("event_rows", "efron_steps", "spell_first_rows"):
+        for name in ("event_rows", "efron_steps", "response_shares"):
             if name in cached:
                 vars(updated)[name] = cached[name]
         return updated

@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import TINY, Floats, Indices
+from dpdncv_cli.core.arrays import TINY, Floats, Indices, Mask
 
 # The half-width of the finite differences in a nuisance parameter. Their error is about its square.
 FINITE_DIFFERENCE_STEP = 1e-4
@@ -136,10 +136,11 @@ class Distribution(RowWise, ABC):
         return np.copysign(np.sqrt(2 * half_deviances), best_eta - eta)
 
     @property
-    def spell_first_rows(self) -> Floats | float:
-        """1 for the first row of each spell and 0 for its others, or the number 1 if every spell is one row.
+    def response_shares(self) -> Floats | float:
+        """The share of one independent response that each row is, or the number 1 if every row is one.
 
-        A spell is several rows that are pieces of one response, such as one subject's follow-up.
+        A spell is several rows that are pieces of one response, such as one subject's follow-up. Its first row has 1
+        and its others 0. The rows of a matched set each have a fraction.
         """
         return 1.0
 
@@ -150,8 +151,8 @@ class Distribution(RowWise, ABC):
     @property
     def is_row_separable(self) -> bool:
         """Whether the density of any chunk of the rows can be computed from that slice of η alone."""
-        has_spells = np.ndim(self.spell_first_rows) != 0
-        return not self.is_multinomial and not has_spells
+        has_tied_rows = np.ndim(self.response_shares) != 0
+        return not self.is_multinomial and not has_tied_rows
 
     def class_probabilities(self, eta: Floats) -> Floats:
         """If the response is one of K classes: each class's probability in each row, of shape (K, n)."""
@@ -164,6 +165,14 @@ class Distribution(RowWise, ABC):
     def link_residuals(self, eta: Floats) -> Floats:
         """About how far each response lies from its η, on the scale of η."""
         return self.initial_eta() - eta
+
+    def given_only(self, has_weight: Mask) -> Self:
+        """The distribution in which no row depends on those that have no weight. By default none ever does."""
+        return self
+
+    def single_rows(self, rows: Indices, eta: Floats) -> Distribution:
+        """The distribution of each of some `rows` as its own η changes, while all the other rows stay at `eta`."""
+        return self.subset_rows(rows)
 
     def with_case_counts(self, case_counts: Floats) -> Self:
         """The distribution of rows that stand for so many cases each. That matters only if it ties rows together."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.families.distribution import Distribution
 from dpdncv_cli.core.families.loss import DpdLoss
 from dpdncv_cli.core.families.outliers import OutlierModel
@@ -27,6 +27,11 @@ class Family(NamedTuple):
     def with_case_counts(self, case_counts: Floats) -> Family:
         """The family of rows that stand for so many cases each."""
         return self._replace(distribution=self.distribution.with_case_counts(case_counts))
+
+    def given_only(self, has_weight: Mask) -> Family:
+        """The family in which no row depends on those that have no weight."""
+        distribution = self.distribution.given_only(has_weight)
+        return self if distribution is self.distribution else self._replace(distribution=distribution)
 
     def with_shares(self, weights: Floats) -> Family:
         """The family in which the classes' overall shares, or a null fit, are those of rows with these weights."""

@@ -270,6 +270,13 @@ class DpdLoss(Loss, Generic[DistributionT]):
         """The gradient of each row's loss in the coefficients, of shape (k, n), allowing for any profiled baseline."""
         return -design * self.evaluate(eta).score
 
+    def exact_score_covariance(self, design: Floats, eta: Floats) -> Floats | None:
+        """The covariance of the loss's gradient in the coefficients, (k, k), or None if the rows must show it.
+
+        Only a distribution that ties the rows together, and leaves them no other variance, has it.
+        """
+        return None
+
     def row_chunks(self, n_rows: int) -> list[slice]:
         """Slices of the rows that can be worked on separately. A loss that ties the rows together has just one."""
         return large_row_chunks(n_rows) if self.is_row_separable else [slice(None)]

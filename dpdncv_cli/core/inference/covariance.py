@@ -267,7 +267,8 @@ def _estimate_variances(
     row that reaches that limit adds its model-based variance too.
 
     The model-based variances are the diagonal of the same sandwich with the K that the response's distribution implies.
-    With shared errors they are multiplied by `model_variance_factor`. relative_precisions: (n,).
+    With shared errors they are multiplied by `model_variance_factor`. A loss that knows its K exactly has only that
+    sandwich, unless there are clusters or weights. relative_precisions: (n,).
     """
     n = len(eta)
     n_parameters = len(sandwich.covariance)
@@ -279,6 +280,11 @@ def _estimate_variances(
     # A row's influence, over N, is about bread @ z × its score × score_factor.
     bread = sandwich.inverse_hessian[:, :-1]
     score_factor = case_loss.eta_scale ** (case_loss.alpha + 1) / cases.total_frequency
+
+    score_covariance = None if cases.has_design_effects else case_loss.exact_score_covariance(A, eta)
+    if score_covariance is not None:
+        covariance = bread @ score_covariance @ bread.T * score_factor**2
+        return _Variances(covariance, covariance, model_variances, deciding_clusters)
 
     # Rows that share errors are summed before they are squared, so they are taken all at once.
     row_chunks = [slice(None)] if cases.error_dependence else case_loss.row_chunks(n)
@@ -328,7 +334,7 @@ def _estimate_variances(
         covariance *= absorbed_df_correction(cases)
     if cases.error_dependence or cases.sampling_weights is not None:
         scores = case_loss.evaluate(eta).score
-        model_variances *= model_variance_factor(cases, scores, case_loss.distribution.spell_first_rows)
+        model_variances *= model_variance_factor(cases, scores, case_loss.distribution.response_shares)
     linearised *= _linearisation_factor(cases, len(A))
     return _Variances(covariance, linearised, model_variances, drop_singleton_clusters(deciding_clusters, cases))
 

@@ -191,7 +191,7 @@ class ClusterTester:
         Rows that are pieces of one response are added up first, and count once.
         """
         distribution = self.sample.distribution
-        inverse_frequencies = distribution.spell_first_rows / self.sample.cases.frequencies
+        inverse_frequencies = distribution.response_shares / self.sample.cases.frequencies
         return distribution.sum_over_spell(row_totals) ** 2 @ inverse_frequencies
 
     def _sum_over_pairs_in_clusters(self, row_totals: Floats) -> Floats:

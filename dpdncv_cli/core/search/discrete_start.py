@@ -99,7 +99,9 @@ def _deviance_in(mixture: OutlierMixture, fit: MixtureFit) -> float:
 
     It has the prior on the share of outliers, but neither that on the coefficients nor any penalty.
     """
-    return mixture.e_step(fit.family, fit.eta, fit.inlier_probability, n_terms=0).deviance
+    return mixture.e_step(
+        fit.family.given_only(mixture.has_weight), fit.eta, fit.inlier_probability, n_terms=0
+    ).deviance
 
 
 def _restart_without_rows_beyond_gap(mixture: OutlierMixture, fit: MixtureFit) -> MixtureFit:

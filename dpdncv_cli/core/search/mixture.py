@@ -116,8 +116,9 @@ class OutlierMixture:
         self.is_robust = is_x_outlier is not None
         self.is_nuisance_fixed = is_nuisance_fixed
         self.sample_weights = sample.cases.weights if sample_weights is None else sample_weights
+        self.has_weight = self.sample_weights > 0
         self.is_x_outlier = np.zeros(sample.n, dtype=bool) if is_x_outlier is None else is_x_outlier
-        self._response_weights = self.sample_weights * sample.distribution.spell_first_rows
+        self._response_weights = self.sample_weights * sample.distribution.response_shares
         """The sample weights, but a response that is cut into several rows has weight in only one of them."""
         self._response_counts = self._response_weights / sample.cases.calibrated_weights
         """Those without any sampling weights. How many rows are outliers does not depend on how much they matter."""
@@ -227,7 +228,8 @@ class OutlierMixture:
         """
         if design is None:
             design = low_memory_design(self.standardisation, initial.cols)
-        beta, eta, family = initial.beta, initial.eta, initial.family
+        beta, eta = initial.beta, initial.eta
+        family = initial.family.given_only(self.has_weight)
         inlier_probability = initial.inlier_probability
         precisions = self.prior_precisions(initial.cols)
         deviance = math.inf
@@ -368,7 +370,7 @@ class OutlierMixture:
             centred_eta = eta - information @ eta / (information.sum() + TINY)
         n_slopes = len(cols) + len(self.standardisation.unpenalised_cols)
         mean_squared_t = float(information * centred_eta @ centred_eta) / max(n_slopes, 1)
-        n_inliers = max(float((inlier_weights * self.sample.distribution.spell_first_rows).sum()), MIN_INLIER_COUNT)
+        n_inliers = max(float((inlier_weights * self.sample.distribution.response_shares).sum()), MIN_INLIER_COUNT)
         n_blocks = self.sample.groups.count_blocks(cols)
         n_candidates = max(self.sample.n_candidate_blocks, n_blocks)
         return model_size_penalty(len(cols), n_inliers, n_candidates, mean_squared_t, n_blocks)
@@ -395,7 +397,7 @@ def _model_df(distribution: Distribution, design: Floats, weights: Floats, infor
 
 def _weighted_derivatives(distribution: Distribution, eta: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
     """Σ w log f(y | η), each row's w × information (n,), and each row's w × score (n,)."""
-    if len(eta) <= LARGE_CHUNK_ROWS:
+    if len(eta) <= LARGE_CHUNK_ROWS or not distribution.is_row_separable:
         derivatives = distribution.derivatives(eta)
         return float(weights @ derivatives.log_density), weights * derivatives.information, weights * derivatives.score
     log_likelihood = 0.0
