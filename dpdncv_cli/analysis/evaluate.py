@@ -22,6 +22,7 @@ from dpdncv_cli.core.tuning.folds import make_folds
 from dpdncv_cli.design import Design, ResponseList, load_table
 from dpdncv_cli.design.auxiliary import source_column
 from dpdncv_cli.design.replicates import sample_codes
+from dpdncv_cli.design.row_structure import read_row_structure
 from dpdncv_cli.design.row_weights import RowWeights
 from dpdncv_cli.errors import DpdncvError, InputError
 from dpdncv_cli.model.checks.cells import heavy_repair_warnings
@@ -31,10 +32,11 @@ from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.influence import no_usable_row_error
 from dpdncv_cli.model.making.prepare import make_response_sample
 from dpdncv_cli.model.prediction import Predictions
-from dpdncv_cli.options import FitOptions, Options, check_y_or_model
+from dpdncv_cli.options import FitOptions, Options, check_y_or_model, is_given
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
 from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.registry import reader_for
 from dpdncv_cli.responses.scores import HORIZON, Forecast
 from dpdncv_cli.tasks.numerics import numerics
 from dpdncv_cli.tasks.runner import Runner
@@ -42,7 +44,7 @@ from dpdncv_cli.tasks.runner import Runner
 # The most rounds of cross-validation that --repeats takes.
 MAX_REPEATS = 1000
 # These options say how rows count, which a saved model cannot know of new ones.
-ROW_COUNTING_OPTIONS = ("frequencies", "weights", "replicates", "cluster")
+ROW_COUNTING_OPTIONS = ("frequencies", "weights", "replicates", "cluster", "strata")
 
 
 def check_request(data: Any, y: Any, model: Any, given: dict[str, Any]) -> None:
@@ -52,14 +54,19 @@ def check_request(data: Any, y: Any, model: Any, given: dict[str, Any]) -> None:
     """
     other_options = {name: value for name, value in given.items() if name not in ROW_COUNTING_OPTIONS}
     check_y_or_model(y, model, other_options)
-    is_pipe = isinstance(data, str | os.PathLike) and (data == "-" or Path(data).is_fifo())
     if model is None:
         return
     for name in ROW_COUNTING_OPTIONS:
-        if is_pipe and given.get(name) is not None:
-            raise InputError(f"With --model, {flag(name)} reads the data a second time. Give a file, and not a pipe.")
+        if given.get(name) is not None:
+            _refuse_pipe(data, flag(name))
     if given.get("cutoff") is not None:
         raise InputError("--cutoff marks the outliers of a fit, and evaluate scores every row. Leave it out.")
+
+
+def _refuse_pipe(data: Any, reader: str) -> None:
+    """Raise `InputError` if the data is a pipe, which `reader` would have to read a second time."""
+    if isinstance(data, str | os.PathLike) and (data == "-" or Path(data).is_fifo()):
+        raise InputError(f"With --model, {reader} reads the data a second time. Give a file, and not a pipe.")
 
 
 # Cross-validation
@@ -184,11 +191,12 @@ def _assemble_repeat(design: Design, folds: list[Floats], forecasts: list[Foreca
         null_forecasts.append(design.scorer.null_forecast(training, held_out, observed))
     rows_by_fold = [np.flatnonzero(fold) for fold in folds]
     fold_sizes = [len(rows) for rows in rows_by_fold]
+    held_out_rows = observed.held_out_rows(folds)
     return Repeat(
         row_indices=np.concatenate(rows_by_fold),
         fold_numbers=np.repeat(np.arange(1, len(folds) + 1), fold_sizes),
-        observed=observed.held_out_rows(folds),
-        forecast=concat_forecasts(forecasts),
+        observed=held_out_rows,
+        forecast=design.scorer.given_other_rows(held_out_rows, concat_forecasts(forecasts)),
         null_forecast=concat_forecasts(null_forecasts),
     )
 
@@ -244,15 +252,17 @@ def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
 
     Rows with no response or no prediction are left out with a warning, and rows that count for 0 without one.
     """
+    options = _with_sets_of_model(options, model, data)
     inputs = predict_for_scoring(data, model, options.read, options.columns.id, options.columns.cells)
     is_usable = ~np.isnan(inputs.observed.y_per_trial + inputs.forecast["prediction"])
     if not is_usable.any():
         raise no_usable_row_error(model)
     usable_rows = np.flatnonzero(is_usable)
-    observed, is_counted = _with_row_counting(inputs.observed.take(usable_rows), data, options, usable_rows)
+    observed, is_counted = _with_row_counting(inputs.observed.take(usable_rows), data, model, options, usable_rows)
     scored_rows = usable_rows[is_counted]
     forecast = {name: values[scored_rows] for name, values in inputs.forecast.items()}
 
+    forecast = model.details.scorer.given_other_rows(observed, forecast)
     baseline_rows = observed
     if HORIZON in forecast:  # the baseline must forecast survival at the same time as the model
         baseline_rows = replace(observed, auxiliary=observed.auxiliary | {HORIZON: forecast[HORIZON]})
@@ -271,18 +281,39 @@ def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     return Evaluation([repeat], [model], None, inputs.row_labels, predictions.stream.notes, warnings)
 
 
-def _with_row_counting(observed: Observed, data: Any, options: Options, rows: Indices) -> tuple[Observed, Mask]:
-    """The `observed` responses of some `rows` with their frequencies, weights and clusters; and which of them count.
+def _with_sets_of_model(options: Options, model: ModelData, data: Any) -> Options:
+    """The options with the model's columns of matched sets, unless --strata names others. No other model takes it."""
+    matching_columns = model.details.kind.matching_columns
+    if not is_given(options.columns.absorb):
+        if matching_columns:
+            _refuse_pipe(data, "a model of matched sets")
+        return replace(options, columns=replace(options.columns, absorb=matching_columns))
+    if not matching_columns:
+        raise InputError("--strata is an option of fitting, so it does not apply with --model.")
+    return options
+
+
+def _with_row_counting(
+    observed: Observed, data: Any, model: ModelData, options: Options, rows: Indices
+) -> tuple[Observed, Mask]:
+    """The `observed` responses of some `rows` with their frequencies, weights, sets and clusters; and which count.
 
     No model holds those columns, so the data is read a second time if an option names any. --cluster takes precedence
     over --replicates.
     """
     all_rows = np.ones(len(rows), dtype=bool)
-    if all(getattr(options.columns, name) is None for name in ROW_COUNTING_OPTIONS):
+    columns = options.columns
+    if not any(
+        map(is_given, (columns.frequencies, columns.weights, columns.replicates, columns.cluster, columns.absorb))
+    ):
         return observed, all_rows
     without_predictors = replace(options.columns, drop=("*",))
     table, roles = load_table(data, options.read, without_predictors, ResponseList(()))
 
+    if roles.absorbed:
+        strata = read_row_structure(table, roles, rows, date_columns=[]).strata
+        _, observed = reader_for(model.details.kind).with_strata(observed, strata)
+        observed = replace(observed, cluster_codes=observed.matched_sets)
     cluster_source = roles.dependence_columns["cluster"]
     if cluster_source is None:
         cluster_source = roles.replicates

@@ -23,6 +23,7 @@ from dpdncv_cli.model.making.absorbing import demean_design, drop_uninformative_
 from dpdncv_cli.model.making.cells import repair_design, with_cell_model
 from dpdncv_cli.model.making.expanded import expand_design
 from dpdncv_cli.model.making.explaining import build_explanatory_fit
+from dpdncv_cli.model.making.matching import centre_within_sets, with_uncentred_columns
 from dpdncv_cli.model.making.multinomial import build_multinomial_fit
 from dpdncv_cli.model.making.predicting import build_predictive_fit
 from dpdncv_cli.model.making.prepare import make_sample
@@ -81,8 +82,10 @@ def fit_design(
         result = build_explanatory_fit(tuned, fitted_design, with_inference)
     else:
         result = build_predictive_fit(tuned, fitted_design)
-    if fitted_design is not design:
+    if design.needs_demeaning:
         result = with_absorbed_effects(result, design)
+    elif fitted_design is not design:
+        result = with_uncentred_columns(result, design)
     if with_inference or design.repairs_cells:
         result = with_cell_model(result)
     return result
@@ -94,7 +97,7 @@ class _Prepared(NamedTuple):
     design: Design
     """With its cells repaired and its curves and products added."""
     fitted_design: Design
-    """That design, or its copy from which absorbed levels are taken out."""
+    """That design, or its copy from which absorbed levels or the means of matched sets are taken out."""
     sample: Sample
     start: RobustStart | None
     tuned: TunedPath | None = None
@@ -112,7 +115,10 @@ def _prepare(design: Design, options: FitOptions, screen: ScreeningData | None =
     if design is not repaired:
         screen = None
         start = None
-    fitted_design = design
+    fitted_design = centre_within_sets(design)
+    if fitted_design is not design:
+        screen = None
+        start = None
     if design.needs_demeaning:
         design = drop_uninformative_levels(design)
         fitted_design, start = demean_design(design, options)
@@ -155,4 +161,4 @@ def prepare_design(design: Design, options: FitOptions) -> Design:
         design = expand_design(exclude_absorbed_terms(design), options)
         if design.needs_demeaning:
             design = demean_design(drop_uninformative_levels(design), options).design
-        return design
+        return centre_within_sets(design)

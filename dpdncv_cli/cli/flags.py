@@ -240,7 +240,7 @@ FAMILY = [
     option(
         "strata",
         list[str],
-        "For times: each level has its own baseline. The same as --absorb.",
+        "For two labels: the matched sets. For times: each level has its own baseline.",
         "Response",
         metavar="LIST",
     ),

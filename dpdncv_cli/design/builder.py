@@ -11,12 +11,12 @@ from dpdncv_cli.core.matrix import DenseMatrix, Matrix
 from dpdncv_cli.data.budget import BYTES_PER_CELL
 from dpdncv_cli.data.column_formats import DAYS, ColumnFormat, infer_column_formats, magnitude_sample_rows
 from dpdncv_cli.data.dates import holds_dates
-from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.limits import memory_guard
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design.auxiliary import GivenValues, ignored_censoring_warnings, source_column
 from dpdncv_cli.design.design import Design
 from dpdncv_cli.design.encoding import Encoder, Encoding
+from dpdncv_cli.design.matched_sets import with_usable_sets
 from dpdncv_cli.design.missing_values import DroppedRows, missing_value_error
 from dpdncv_cli.design.replicates import (
     Replicates,
@@ -35,6 +35,7 @@ from dpdncv_cli.design.survey import PassRunner, run_in_turn
 from dpdncv_cli.design.term_matrix import TermMatrix
 from dpdncv_cli.design.terms import EncodedTerms
 from dpdncv_cli.design.undeclared_event import undeclared_event_warnings
+from dpdncv_cli.design.undeclared_matching import undeclared_matching_warnings
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import AUXILIARY_ROLES
 from dpdncv_cli.phrases import count, examples, memory_size, quote
@@ -105,12 +106,12 @@ class DesignBuilder:
         cases = CaseWeights(observed.frequencies, replicates.codes, None, row_structure.dependence(is_demeaned=False))
         kind, observed = _add_strata(kind, observed, row_structure)
         kind, observed = _add_scale_terms(kind, observed, encoding.scale_terms)
-        cluster_codes = cases.error_dependence.independent_set_ids if cases.error_dependence else None
+        cluster_codes = cases.error_dependence.independent_set_ids if cases.error_dependence else observed.matched_sets
 
         severe_warnings = table.warnings + self._severe_response_warnings(columns, kind, observed, rows)
         severe_warnings += row_weights.severe_warnings(observed, rows) + replicates.warnings + row_structure.warnings
         groups, group_warnings = self._group_terms(terms)
-        return Design(
+        design = Design(
             X=terms.X,
             y=kind.to_fitted_scale(observed.y),
             kind=kind,
@@ -148,6 +149,7 @@ class DesignBuilder:
             repairs_cells=roles.options.cells == "repair",
             column_formats=self._non_predictor_formats(columns.response, kind, rows),
         )
+        return with_usable_sets(design)
 
     def _response_columns(self, y: int | GivenValues, logged: frozenset[int]) -> ResponseColumns:
         """Return where to read the response `y` and its auxiliary columns, such as an offset or an event."""
@@ -284,6 +286,9 @@ class DesignBuilder:
         warnings = list(columns.severe_warnings)
         if kind.has_meaningful_total:  # only a plain quantity may be a time to an event in disguise
             warnings += undeclared_event_warnings(self._table, columns.response.name, observed.y, rows)
+        if kind.may_be_matched and not self._roles.absorbed:
+            cluster = self._roles.dependence_columns["cluster"]
+            warnings += undeclared_matching_warnings(self._table, observed.y, rows, cluster)
         return warnings + ignored_censoring_warnings(columns.response)
 
     def _group_terms(self, terms: EncodedTerms) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -357,12 +362,7 @@ def _excerpt_if_unheld(X: Matrix) -> Matrix:
 
 def _add_strata(kind: Response, observed: Observed, row_structure: RowStructure) -> tuple[Response, Observed]:
     """Return the response's kind and data with the absorbed factors as strata, if the kind absorbs them so."""
-    strata = []
-    if kind.absorbs_as_strata:
-        for factor in row_structure.absorbed:
-            feature = Feature(factor.name, factor.name, factor.levels[0], tuple(factor.levels))
-            strata.append((feature, factor.codes))
-    return reader_for(kind).with_strata(observed, strata)
+    return reader_for(kind).with_strata(observed, row_structure.strata if kind.absorbs_as_strata else [])
 
 
 def _add_scale_terms(kind: Response, observed: Observed, scale_terms: EncodedTerms | None) -> tuple[Response, Observed]:

@@ -214,7 +214,7 @@ class Design:
     def cases(self) -> CaseWeights:
         """How much each row counts, given its frequency, replicates, reliability and weight, and the dependence."""
         reliabilities = self.family_builder.reliability_weights(self.observed)
-        dependence = self.row_structure.dependence(self.is_demeaned)
+        dependence = replace(self.row_structure.dependence(self.is_demeaned), matched_sets=self.observed.matched_sets)
         return CaseWeights(self.frequencies, self.replicates, reliabilities, dependence, self.observed.sampling_weights)
 
     @property

@@ -13,6 +13,7 @@ from dpdncv_cli.core.dependence import Dependence, renumber_codes
 from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.data.column_formats import DAYS
 from dpdncv_cli.data.dates import dates_to_days, holds_dates
+from dpdncv_cli.data.feature import Feature
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design.auxiliary import source_column
 from dpdncv_cli.design.roles import ColumnRoles
@@ -89,6 +90,14 @@ class RowStructure:
             n_absorbed_not_nested=_count_intercepts(not_nested),
             crossing_factors=tuple(factor.codes for factor in crossing),
         )
+
+    @property
+    def strata(self) -> list[tuple[Feature, Indices]]:
+        """Each absorbed factor as a response takes it for strata: how to read it from new data, and its rows' codes."""
+        return [
+            (Feature(factor.name, factor.name, factor.levels[0], tuple(factor.levels)), factor.codes)
+            for factor in self.absorbed
+        ]
 
     def _is_redundant(self, k: int) -> bool:
         """Whether a finer absorbed factor is nested in absorbed factor `k`, and so spans its intercepts.

@@ -234,9 +234,14 @@ def _requested_features(given: dict[str, Any], columns: ColumnOptions, absorb_fl
         # In Cox's model the levels are strata, which the fit does not take out, so other clashes apply to them.
         feature = "--strata" if columns.family == "cox" else "--absorb"
         wording[feature] = absorb_flag
+    family_feature = f"--family {columns.family}"
     for name, family in IMPLIED_FAMILIES.items():
         if name in given and family == columns.family:
-            wording.setdefault(f"--family {family}", f"--family {family}, which {flag(name)} implies")
+            wording.setdefault(family_feature, f"{family_feature}, which {flag(name)} implies")
+    if columns.family == "binomial":
+        # The family is added last, since it would clash with strata that are still taken for absorbed levels.
+        family_wording = wording.pop(family_feature)
+        return RequestedFeatures(wording).with_strata_as_matched_sets().with_feature(family_feature, family_wording)
     return RequestedFeatures(wording)
 
 

@@ -19,6 +19,8 @@ CENSORED = "a censored response"
 LIMIT_IN_CELLS = "a response with cells such as <4.5"
 # The response is among the columns of --log.
 LOGGED = "--log of the response"
+# Two labels have --strata, and so are fitted by the conditional likelihood.
+MATCHED = "matched sets"
 PREDICT = "--goal predict"
 # Every message about a column of weights ends with this, since users mistake one kind for another.
 KINDS_OF_WEIGHTS = (
@@ -79,8 +81,14 @@ _RESPONSE_CLASHES = (
     Clash(
         ("--absorb",),
         _families("binomial", "ordinal", "multinomial"),
-        "An intercept for each level of a few rows biases the odds. Use --cluster, or --keep the factor.",
+        "An intercept for each level of a few rows biases the odds. Use --cluster, or --keep the factor. For matched "
+        "sets of two labels, a row to each subject, use --strata.",
     ),
+    Clash(("--frequencies",), (MATCHED,), "A count could be of sets or of their members. Give each subject a row."),
+    Clash(("--replicates",), (MATCHED,), "The likelihood would count a set's cases twice. Give each subject one row."),
+    Clash(("--time",), (MATCHED,), "A set has no one time. If some sets share errors, use --cluster."),
+    Clash(("--no-intercept",), (MATCHED,), "The conditional likelihood has no intercept to leave out."),
+    Clash((PREDICT,), (MATCHED,), "They give odds ratios within a set, and no risk for a new row. Use --goal explain."),
     Clash(("--no-intercept",), _families("cox", "ordinal", "multinomial"), "That always fits a baseline."),
     Clash(("--errors", "--spread fitted", "--spread-by"), _NON_GAUSSIAN, "Its own law sets each row's spread."),
     Clash(

@@ -8,7 +8,7 @@ from typing import Any
 
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options.checks import flag
-from dpdncv_cli.options.combinations import CLASHES, FEATURES, NEED_ALL_TERMS
+from dpdncv_cli.options.combinations import CLASHES, FEATURES, MATCHED, NEED_ALL_TERMS
 
 # The options whose value is part of the feature, as in `--family cox`.
 OPTIONS_WITH_VALUE = ("family", "goal", "method", "penalty", "alpha", "spread", "start")
@@ -29,6 +29,13 @@ class RequestedFeatures:
     def with_feature(self, feature: str, wording: str | None = None) -> RequestedFeatures:
         """The set with one more feature. A feature that is in it already keeps the wording that it has."""
         return RequestedFeatures({feature: wording or feature, **self.wording})
+
+    def with_strata_as_matched_sets(self) -> RequestedFeatures:
+        """The set in which the user's --strata, if any, are matched sets of two labels, and not absorbed levels."""
+        if self.wording.get("--absorb") != "--strata" or "--trials" in self.wording:
+            return self
+        others = {feature: words for feature, words in self.wording.items() if feature != "--absorb"}
+        return RequestedFeatures(others | {"--strata": "--strata", MATCHED: "the matched sets of --strata"})
 
     def require(self, feature: str, wording: str | None = None) -> None:
         """Raise `InputError` if `feature` clashes with these features."""

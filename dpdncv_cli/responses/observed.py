@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
+from dpdncv_cli.core.dependence import renumber_codes
 
 # Roles among the auxiliary columns that no option names: the fit itself supplies them.
 RELIABILITY = "reliability"
 ABSORBED = "absorbed"
+MATCHED_SET = "matched set"
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,13 @@ class Observed:
     def absorbed_effects(self) -> Floats | float:
         """What the absorbed levels add to each row's linear predictor."""
         return self.auxiliary.get(ABSORBED, 0.0)
+
+    @property
+    def matched_sets(self) -> Indices | None:
+        """A code for each row's matched set, or None if the rows are not matched."""
+        if MATCHED_SET not in self.auxiliary:
+            return None
+        return renumber_codes(self.auxiliary[MATCHED_SET].astype(np.intp))
 
     @property
     def y_per_trial(self) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import FitOptions, RequestedFeatures
+from dpdncv_cli.options import FitOptions, RequestedFeatures, is_given
 from dpdncv_cli.options.combinations import CENSORED, LIMIT_IN_CELLS, LOGGED
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.jobs.diagnosing import Diagnostics
@@ -26,6 +26,7 @@ from dpdncv_cli.responses.kinds import (
     continuous,
     counts,
     cox,
+    matched,
     multinomial,
     ordinal,
     tweedie,
@@ -45,9 +46,9 @@ KINDS: dict[str, Kind] = {
     "ordinal": ordinal.KIND,
     "multinomial": multinomial.KIND,
 }
-"""The kind of each --family. Two more have no name there: censored is `gaussian`, and binary is `binomial`."""
+"""The kind of each --family. Of three more, censored is `gaussian` there, and binary and matched are `binomial`."""
 
-_KIND_BY_RESPONSE_CLASS = {kind.response: kind for kind in (*KINDS.values(), censored.KIND, binary.KIND)}
+_KIND_BY_RESPONSE_CLASS = {kind.response: kind for kind in (*KINDS.values(), censored.KIND, binary.KIND, matched.KIND)}
 
 # What the response holds, for the families that may be chosen without being asked for.
 _CONTENTS_BY_FAMILY = {"gaussian": "numbers", "binomial": "two labels", "multinomial": "several labels"}
@@ -67,7 +68,7 @@ def read_response(source: ResponseColumns) -> tuple[Response, Observed]:
     if family == "gaussian" and censored.is_requested(source):
         kind = censored.KIND
     elif family == "binomial" and "trials" not in source.auxiliary:
-        kind = binary.KIND
+        kind = matched.KIND if is_given(source.options.absorb) else binary.KIND
     else:
         kind = KINDS[family]
     return kind.reader.read(source, family)
@@ -98,7 +99,10 @@ def requested_features(source: ResponseColumns) -> RequestedFeatures:
     family = _choose_family(source)
     name = quote(source.response.name)
     family_wording = f"--family {family}, which fits the {_CONTENTS_BY_FAMILY.get(family)} of {name}"
-    requested = source.options.requested.with_feature(f"--family {family}", family_wording)
+    requested = source.options.requested
+    if family == "binomial":
+        requested = requested.with_strata_as_matched_sets()
+    requested = requested.with_feature(f"--family {family}", family_wording)
     if source.response.is_logged:
         requested = requested.with_feature(LOGGED, f"--log of the response {name}")
     if source.response.censoring_sides().any():
@@ -126,7 +130,7 @@ def restore_response(stored: Any) -> FittedResponse:
     if stored.censoring:
         kind = censored.KIND
     elif stored.family == "binomial" and stored.link and stored.link.classes:
-        kind = binary.KIND
+        kind = matched.KIND if stored.link.matched else binary.KIND
     else:
         kind = KINDS[stored.family]
     return kind.storage().from_stored(stored)

@@ -57,6 +57,8 @@ class Response(ABC):
     """Whether the intercept is worth reporting. A baseline hazard or cutpoints take its place."""
     absorbs_as_strata: ClassVar[bool] = False
     """Whether the distribution itself takes absorbed levels, as strata."""
+    may_be_matched: ClassVar[bool] = False
+    """Whether the rows are cases and controls, which a study may have matched in sets."""
     has_equation_per_label: ClassVar[bool] = False
     """Whether η has a column for each label."""
     bytes_per_row_and_equation: ClassVar[int] = 350
@@ -85,6 +87,11 @@ class Response(ABC):
         return 1.0
 
     # Columns and labels
+
+    @property
+    def matching_columns(self) -> tuple[str, ...]:
+        """The columns whose levels together name each row's matched set. There are none unless rows are matched."""
+        return ()
 
     @property
     def prediction_auxiliary(self) -> dict[str, Feature]:

@@ -206,6 +206,13 @@ def test_signals_effects_and_held_out_errors_are_those_in_memory(file, caplog):
     np.testing.assert_allclose(ours.value, dpdncv_cli.evaluate(file, "number", folds=3, **options).value, rtol=1e-2)
 
 
+def test_matched_sets_in_passes_are_those_in_memory(file, caplog):
+    options = {"x": "g*", "strata": "unit"}
+    expected = dpdncv_cli.fit(file, "label", **options)
+    assert "g7" in expected.coefficients
+    assert_same_fit(in_passes(caplog, dpdncv_cli.fit, file, "label", **options), expected)
+
+
 @pytest.mark.parametrize("counting", ["frequencies", "weights"])
 def test_frequencies_and_weights_count_in_passes_as_in_memory(counting, file, caplog):
     options = {"x": "g*", "drop": "grade", counting: np.where(np.arange(N) % 10, 1, 2)}

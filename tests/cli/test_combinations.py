@@ -15,7 +15,7 @@ import pytest
 import dpdncv_cli
 from dpdncv_cli.cli.main import run
 from dpdncv_cli.options import are_compatible
-from dpdncv_cli.options.combinations import CENSORED, FEATURES, LIMIT_IN_CELLS, LOGGED
+from dpdncv_cli.options.combinations import CENSORED, FEATURES, LIMIT_IN_CELLS, LOGGED, MATCHED
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -50,6 +50,7 @@ KINDS = (
     kind("--y assay --below-limit censored", "gaussian", CENSORED, LIMIT_IN_CELLS),
     kind("--y amount --event dead --family gaussian --log amount", "gaussian", CENSORED, LOGGED, "--event"),
     kind("--y label", "binomial"),
+    kind("--y chosen --family binomial --strata unit", "binomial", MATCHED, "--strata"),
     kind("--y successes --trials tries", "binomial", "--trials"),
     kind("--y count --family poisson", "poisson"),
     kind("--y count --family negbin", "negbin"),
@@ -82,8 +83,9 @@ PARTS = (*KINDS, *OPTIONS, *COMMANDS)
 
 
 def can_be_typed(parts):
-    """The command select-alpha has no --alpha, since it chooses that."""
+    """The command select-alpha has no --alpha, since it chooses that. --strata is another name for --absorb."""
     slots = [part.slot for part in parts] + ["--alpha" for part in parts if "select-alpha" in part.features]
+    slots += ["--absorb" for part in parts if MATCHED in part.features]
     return len(set(slots)) == len(slots)
 
 
@@ -118,6 +120,7 @@ def study(n=150):
         grade=np.searchsorted([-1, 1], 1.5 * eta + rng.logistic(size=n)),
         kind=np.array(list("pqr"))[(np.outer(eta, [0, 1.5, -1.5]) + rng.gumbel(size=(n, 3))).argmax(axis=1)],
         matters=rng.uniform(100, 300, n // 3).repeat(3),
+        chosen=np.eye(3, dtype=bool)[(1.5 * eta + rng.gumbel(size=n)).to_numpy().reshape(-1, 3).argmax(axis=1)].ravel(),
     )
 
 
@@ -159,7 +162,7 @@ def check_model(line, features):
     new = pd.read_csv("new.csv").iloc[rows.row - 1]
     score = next(new[name] for name in ("p_q", "p_2", "probability", "risk", "prediction") if name in new)
     assert score.corr(STUDY.truth, method="spearman") > 0.9, line
-    if model.goal == "explain" and not features & {LOGGED, CENSORED}:
+    if model.goal == "explain" and not features & {LOGGED, CENSORED, MATCHED}:
         gaps = np.abs(new.residual.to_numpy() - rows.residual)[rows.weight > 0.5]
         assert np.quantile(gaps, 0.97) < 1e-4, line
 
@@ -201,7 +204,9 @@ def test_features_work_together_unless_the_table_sets_them_apart(parts, written,
 @pytest.mark.parametrize(
     ("typed", "refusal"),
     [
-        ("fit --y label --strata site", "--strata does not apply to --family binomial, which fits the two labels"),
+        ("fit --y label --absorb site", "--absorb does not apply to --family binomial, which fits the two labels"),
+        ("fit --y successes --trials tries --strata site", "--strata does not apply to --family binomial"),
+        ("fit --y kind --strata site", "--strata does not apply to --family multinomial"),
         ("influence --y wait --event dead --strata site", "influence does not apply with --strata."),
         ("influence --y wait --event dead --absorb site", "influence does not apply with --absorb."),
         ("fit --y number --strata nothing", "--strata: "),
@@ -234,7 +239,7 @@ def test_an_option_at_its_default_asks_for_nothing(written, cli):
 
 
 def test_every_feature_of_the_table_is_tried():
-    by_name = {"--strata", "--positive", "--spread auto", "--penalty scad", "--tol", "--max-iter"}
+    by_name = {"--positive", "--spread auto", "--penalty scad", "--tol", "--max-iter"}
     assert FEATURES - by_name <= {feature for part in PARTS for feature in part.features}
 
 

@@ -95,6 +95,13 @@ class StoredQuasi(Struct):
     ceiling: Annotated[Positive | None, about("From here on, a response that is not predicted has no weight.")]
 
 
+class StoredMatching(Struct):
+    """What a model of matched sets needs beside the coefficients."""
+
+    columns: Annotated[list[str], Meta(min_length=1), about("The columns whose levels together name a set.")]
+    typical: Annotated[float, about("The linear predictor whose odds ratio is 1.")]
+
+
 class StoredLink(Struct):
     """What a response with a link needs beside the coefficients, which are on the log odds or the log mean."""
 
@@ -103,6 +110,7 @@ class StoredLink(Struct):
     offset: StoredFeature | None
     information: TypicalInformation
     quasi: Annotated[StoredQuasi | None, about("Null unless quasi-likelihood weighed the rows.")]
+    matched: StoredMatching | None = None
 
 
 class StoredLevels(Struct):

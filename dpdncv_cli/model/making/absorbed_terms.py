@@ -7,13 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.core.absorb import FixedEffects
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, large_row_chunks
+from dpdncv_cli.core.matrix import DenseMatrix
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import examples, quote
 
 # The levels leave nothing of a column if they leave under this share of its size.
 CONSTANT_TOLERANCE = 1e-7
+# What they leave of a cell is rounding error if it is under this share of its column's size.
+ROUNDING_TOLERANCE = CONSTANT_TOLERANCE**1.5
 
 
 def column_max_abs(X: Floats) -> Floats:
@@ -45,6 +48,19 @@ def exclude_absorbed_terms(design: Design) -> Design:
     fixed_effects.set_weights(design.frequencies)
     fixed_effects.demean_in_place(values)
     return exclude_terms(design, cols[column_max_abs(values) <= CONSTANT_TOLERANCE * original_sizes])
+
+
+def with_centred_columns(design: Design, X: Floats, original_sizes: Floats) -> Design:
+    """The design with a matrix X that is centred within the levels, and without the terms of which X has nothing.
+
+    X is changed in place: what is only rounding error beside a column's `original_sizes` becomes 0.
+    """
+    constant_terms = np.flatnonzero(column_max_abs(X) <= CONSTANT_TOLERANCE * original_sizes)
+    X[:, constant_terms] = 0
+    for rows in large_row_chunks(len(X)):  # rounding error would set the scale of a column that changes in few levels
+        chunk = X[rows]
+        chunk[np.abs(chunk) < ROUNDING_TOLERANCE * original_sizes] = 0
+    return replace(exclude_terms(design, constant_terms), X=DenseMatrix(X))
 
 
 def _absorbed_factor_names(design: Design) -> str:

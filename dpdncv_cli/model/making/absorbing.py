@@ -15,13 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dpdncv_cli.core.absorb import FixedEffects
-from dpdncv_cli.core.arrays import Floats, Mask, large_row_chunks, robust_scale
+from dpdncv_cli.core.arrays import Floats, Mask, robust_scale
 from dpdncv_cli.core.cells.marginals import fit_marginals
 from dpdncv_cli.core.cells.model import MAX_FENCE_ROWS
 from dpdncv_cli.core.families.distribution import Distribution
 from dpdncv_cli.core.fit import fit_sample
 from dpdncv_cli.core.inference.domain import fit_training_domain
-from dpdncv_cli.core.matrix import DenseMatrix
 from dpdncv_cli.core.objective import dpd_loss_of
 from dpdncv_cli.core.search.start import RobustStart, find_start, update_start
 from dpdncv_cli.core.tuning.path import PathFit
@@ -31,7 +30,10 @@ from dpdncv_cli.draws import draw_rows
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import AbsorbedFactor, linear_predictor
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.model.making.absorbed_terms import CONSTANT_TOLERANCE, column_max_abs, exclude_terms
+from dpdncv_cli.model.making.absorbed_terms import (
+    column_max_abs,
+    with_centred_columns,
+)
 from dpdncv_cli.model.making.assembly import with_details
 from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
@@ -58,8 +60,6 @@ SUSPECT_MARGIN = 1.5
 MAX_OUTLYING_ROW_SHARE = 0.5
 # A fit needs so many rows, and so many cases beyond the absorbed intercepts.
 MIN_ROWS = 3
-# What demeaning leaves of a cell is rounding error if it is under this share of its column's size.
-ROUNDING_TOLERANCE = CONSTANT_TOLERANCE**1.5
 # These are added to precisions and to inlier weights, which divide, and can all be 0.
 PRECISION_GUARD = 1e-300
 WEIGHT_GUARD = 1e-12
@@ -229,17 +229,9 @@ def _initial_inliers(X: Floats, distribution: Distribution, fixed_effects: Fixed
 
 
 def _with_demeaned_columns(design: Design, X: Floats, offset: Floats, original_sizes: Floats) -> Design:
-    """The design with the demeaned matrix X and the levels' `offset`, and without the terms of which X has nothing.
-
-    X is changed in place: what is only rounding error beside a column's `original_sizes` becomes 0.
-    """
-    constant_terms = np.flatnonzero(column_max_abs(X) <= CONSTANT_TOLERANCE * original_sizes)
-    X[:, constant_terms] = 0
-    for rows in large_row_chunks(len(X)):  # rounding error would set the scale of a column that changes in few levels
-        chunk = X[rows]
-        chunk[np.abs(chunk) < ROUNDING_TOLERANCE * original_sizes] = 0
+    """The design with the demeaned matrix X and the levels' `offset`, as `with_centred_columns` makes it."""
     observed = replace(design.observed, auxiliary=design.observed.auxiliary | {ABSORBED: offset})
-    return replace(exclude_terms(design, constant_terms), X=DenseMatrix(X), observed=observed, is_demeaned=True)
+    return replace(with_centred_columns(design, X, original_sizes), observed=observed, is_demeaned=True)
 
 
 def _next_problem(

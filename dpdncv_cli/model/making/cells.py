@@ -32,6 +32,7 @@ from dpdncv_cli.model.checks.missing_codes import find_missing_codes, missing_co
 from dpdncv_cli.model.checks.residuals import lack_of_fit_warnings, point_mass_warning
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.making.assembly import with_details
+from dpdncv_cli.model.making.matching import centre_within_sets
 from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.progress import log
@@ -123,7 +124,7 @@ def repair_design(design: Design, options: FitOptions) -> RepairedDesign:
     design = _with_imputed(design, original_X, cells)
 
     options = replace(options, method="dpd", alpha=0.0 if options.alpha == 0 else FIRST_FIT_ALPHA)
-    first_sample = make_sample(design, options)
+    first_sample = make_sample(centre_within_sets(design), options)
     has_equation_per_label = design.kind.has_equation_per_label
     samples = one_vs_rest_samples(first_sample).values() if has_equation_per_label else [first_sample]
     starts = [find_start(sample, robust=bool(options.alpha)) for sample in samples]
@@ -135,7 +136,7 @@ def repair_design(design: Design, options: FitOptions) -> RepairedDesign:
     design = replace(design, cell_repair=CellRepair(cell_model, cells))
     design = _with_reliabilities(design, np.min([row_reliabilities(start, cells) for start in starts], axis=0))
     design = _with_heavy_repair_warning(design, cells)
-    if is_cleared.any() or has_equation_per_label:
+    if is_cleared.any() or has_equation_per_label or design.kind.matching_columns:
         return RepairedDesign(design, None)
 
     # X is still that of the first fit, so its start serves, with at most new weights for the rows.
@@ -211,7 +212,8 @@ def _speculative_warnings(fit: Fit, response_is_coded: bool) -> set[str | None]:
     """Those warnings of a fit that guess at why rows are far from it. None stands for a check that gave none."""
     design = fit.design
     warnings: set[str | None] = set()
-    if fit.has_path and not design.kind.has_equation_per_label and fit.tuned.estimator and not design.needs_demeaning:
+    was_centred = design.needs_demeaning or design.kind.matching_columns
+    if fit.has_path and not design.kind.has_equation_per_label and fit.tuned.estimator and not was_centred:
         warnings.update(lack_of_fit_warnings(fit.tuned, design, fit.weight_table, fit.model.cutoff))
     if response_is_coded:
         warnings.update([suggest_family(design.kind, design.observed), point_mass_warning(fit.tuned, design)])

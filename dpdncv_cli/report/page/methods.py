@@ -71,7 +71,10 @@ def estimator_method(model: ModelData, stands_for_several: bool = False, respons
     """
     details = model.details
     regression = regression_method(model, responses)
-    parts = [regression.fitted, absorbing_method(model, [factor.column for factor in details.absorbed])]
+    parts = [
+        regression.fitted,
+        absorbing_method(model, [factor.column for factor in details.absorbed] or details.kind.matching_columns),
+    ]
     parts.append(weighting_method(model))
     parts.append(SHRINKAGE_METHOD if model.goal == "predict" else selection_method(model, stands_for_several))
     if details.kept and model.searched:
@@ -151,6 +154,8 @@ def std_error_method(model: ModelData) -> Text:
         return fill(
             "Standard errors are Newey and West's over {}, corrected for leverage, with Student's t.", Name(time_column)
         )
+    if details.kind.matching_columns and not details.weights:
+        return "Standard errors are those of the conditional model, and intervals and tests use Student's t."
     replicates = "" if details.n_independent_samples is None else ", with the rows of a sample taken together"
     if details.label_equations:
         return f"Standard errors are the sandwich estimator's{replicates}, and intervals use Student's t."
@@ -172,6 +177,8 @@ def absorbing_method(model: ModelData, columns: Sequence[str]) -> Text:
     """The sentence on these absorbed columns, or "" if there are none."""
     if not columns:
         return ""
+    if model.details.kind.matching_columns:
+        return fill("Rows were compared only within the matched sets of {}.", name_series(columns))
     level_parameter = "baseline" if model.details.kind.absorbs_as_strata else "intercept"
     return fill(
         "Each level of {} had its own {}, so effects come from changes within a level.",

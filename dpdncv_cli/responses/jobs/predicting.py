@@ -83,10 +83,9 @@ class Forecaster(ABC):
         return self.fitted
 
     def with_eta_range(self, eta: Floats, is_inlier: Mask) -> FittedResponse:
-        """Return the fitted response with any limits on a prediction's η reset from these η of the fitted rows.
+        """Return the fitted response with all that it records of the fitted rows' η reset from these η.
 
-        That is needed once the effects of absorbed levels have been taken out of η. By default there are no limits.
-
-        Only amounts have such limits: the range of the inliers' η, widened by a margin.
+        That is needed once the columns are no longer centred within absorbed levels or matched sets. Amounts record the
+        range of the inliers' η, and matched sets its mean. By default nothing is recorded.
         """
         return self.fitted

@@ -41,6 +41,10 @@ class Scorer(ABC):
         every method.
         """
 
+    def given_other_rows(self, observed: Observed, forecast: Forecast) -> Forecast:
+        """Return the forecast to score, once all rows are at hand. It changes only if they depend on each other."""
+        return forecast
+
     def prediction_errors(self, observed: Observed, forecast: Forecast) -> Floats | None:
         """Return how far off each row's prediction is, or None if a single row cannot show that.
 

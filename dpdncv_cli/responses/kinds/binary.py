@@ -10,7 +10,7 @@ import math
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit
@@ -60,6 +60,8 @@ from dpdncv_cli.responses.words.structs import DisplaySettings, Sentences, Vocab
 @dataclass(frozen=True)
 class BinaryResponse(BinomialResponse):
     """A response whose `levels` give the code 1 to the positive label, and 0 to one or more others."""
+
+    may_be_matched = True
 
     @property
     def negative_labels(self) -> list[str]:
@@ -216,8 +218,8 @@ class BinaryFamilyBuilder(BinomialFamilyBuilder):
 class BinaryStorage(BinomialStorage):
     """Stores a fit to two labels, with the labels and their noise under `link.classes`."""
 
-    response_class = BinaryResponse
-    fitted_class = FittedBinary
+    response_class: ClassVar[type[Response]] = BinaryResponse
+    fitted_class: ClassVar[type[FittedGlm]] = FittedBinary
 
     def to_stored(self, fitted: Any) -> dict[str, Any]:
         """Return the binomial fields, with the labels, their noise rate and the base rate."""

@@ -175,8 +175,8 @@ class BinomialScorer(GlmScorer):
     def metrics(self, observed: Observed) -> list[Metric]:
         """Return the log loss, the Brier score, the area under the ROC curve, and the accuracy."""
         return [
-            Metric("log_loss", "Log loss", "log loss; lower is better", _log_loss),
-            Metric("brier", "Brier score", "squared error of the probability", _brier_score),
+            LOG_LOSS,
+            BRIER_SCORE,
             Metric("auc", "AUC", "chance of ranking a pair rightly", _auc),
             Metric("accuracy", "Accuracy", "share labelled rightly", _accuracy),
         ]
@@ -232,6 +232,10 @@ def _brier_score(observed: Observed, forecast: Forecast) -> MetricValue:
     shares = observed.y_per_trial
     probabilities = forecast["prediction"]
     return mean_with_influence(observed, shares * (1 - probabilities) ** 2 + (1 - shares) * probabilities**2)
+
+
+LOG_LOSS = Metric("log_loss", "Log loss", "log loss; lower is better", _log_loss)
+BRIER_SCORE = Metric("brier", "Brier score", "squared error of the probability", _brier_score)
 
 
 def _auc(observed: Observed, forecast: Forecast) -> MetricValue:
