@@ -24,7 +24,8 @@ from dpdncv_cli.model.data import linear_predictor
 from dpdncv_cli.model.new_rows import stream_rows
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import count
-from dpdncv_cli.responses.events import CENSORED, concordance
+from dpdncv_cli.responses.concordance import concordance
+from dpdncv_cli.responses.events import CENSORED
 from dpdncv_cli.responses.observed import Observed
 
 try:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpdncv_cli.analysis.evaluation import Evaluation, Repeat
+from dpdncv_cli.analysis.horizon import check_horizon, parse_horizon, with_horizon
 from dpdncv_cli.analysis.scoring import concat_forecasts, fit_and_predict_fold, predict_design_rows, predict_for_scoring
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
@@ -35,7 +36,7 @@ from dpdncv_cli.model.prediction import Predictions
 from dpdncv_cli.options import FitOptions, Options, check_y_or_model, is_given
 from dpdncv_cli.options.checks import check_count, check_number, flag
 from dpdncv_cli.phrases import count, quote
-from dpdncv_cli.responses.observed import Observed
+from dpdncv_cli.responses.observed import COMPETING_ETA, Observed
 from dpdncv_cli.responses.registry import reader_for
 from dpdncv_cli.responses.scores import HORIZON, Forecast
 from dpdncv_cli.tasks.numerics import numerics
@@ -81,13 +82,18 @@ class _FoldResult(NamedTuple):
     """For each column, how many of the fold's cells the model replaced as outlying."""
 
 
-def evaluate(data: Any, y: Any, options: Options, repeats: int = 1, scheduler: str | None = None) -> Evaluation:
+def evaluate(
+    data: Any, y: Any, options: Options, repeats: int = 1, scheduler: str | None = None, at: Any = None
+) -> Evaluation:
     """Read the data, and cross-validate the fit of `y` on `repeats` different splits into folds."""
     check_count("repeats", repeats, 1)
     check_number("repeats", repeats, 1, MAX_REPEATS)
     if repeats > 1:
         options = options.with_feature("--repeats")
-    return cross_validate(Study.read(data, y, options), repeats, scheduler)
+    horizon = parse_horizon(at)
+    study = replace(Study.read(data, y, options), horizon=horizon)
+    check_horizon(horizon, study.design.kind, study.design.observed)
+    return cross_validate(study, repeats, scheduler)
 
 
 def cross_validate(study: Study, n_repeats: int = 1, scheduler: str | None = None) -> Evaluation:
@@ -108,7 +114,7 @@ def cross_validate(study: Study, n_repeats: int = 1, scheduler: str | None = Non
     repeats = []
     for folds in splits:
         fold_forecasts = [next(forecasts) for _ in folds]
-        repeats.append(_assemble_repeat(design, folds, fold_forecasts))
+        repeats.append(_assemble_repeat(study, folds, fold_forecasts))
     models = [result.model for result in results]
 
     # Each repeat holds out the same rows, so the first is enough for the warnings about their cells and their order.
@@ -119,7 +125,9 @@ def cross_validate(study: Study, n_repeats: int = 1, scheduler: str | None = Non
         *_fold_fit_warnings(repeats, models),
     ]
     labels = (design.row_numbers, design.id_name, design.ids)
-    return Evaluation(repeats, models, study, labels, design.notes, design.merge_warnings(warnings))
+    return Evaluation(
+        repeats, models, study, labels, design.notes, design.merge_warnings(warnings), study.horizon is not None
+    )
 
 
 def _require_each_class_in_each_fold(design: Design, cases: CaseWeights, n_folds: int) -> None:
@@ -180,9 +188,10 @@ def _replaced_cell_counts(predictions: Predictions) -> Counter[str]:
     return Counter(dict(zip(columns, counts, strict=True)))
 
 
-def _assemble_repeat(design: Design, folds: list[Floats], forecasts: list[Forecast]) -> Repeat:
+def _assemble_repeat(study: Study, folds: list[Floats], forecasts: list[Forecast]) -> Repeat:
     """Join the forecasts of one split's folds, and add those of a model with no columns on the same training rows."""
-    observed = design.observed
+    design = study.design
+    observed = with_horizon(design.observed, study.horizon)
     cases = design.cases
     null_forecasts = []
     for fold in folds:
@@ -197,7 +206,7 @@ def _assemble_repeat(design: Design, folds: list[Floats], forecasts: list[Foreca
         fold_numbers=np.repeat(np.arange(1, len(folds) + 1), fold_sizes),
         observed=held_out_rows,
         forecast=design.scorer.given_other_rows(held_out_rows, concat_forecasts(forecasts)),
-        null_forecast=concat_forecasts(null_forecasts),
+        null_forecast=design.scorer.given_other_rows(held_out_rows, concat_forecasts(null_forecasts)),
     )
 
 
@@ -247,14 +256,16 @@ def _fold_fit_warnings(repeats: list[Repeat], models: list[ModelData]) -> list[s
 # A saved model
 
 
-def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
+def score_model(data: Any, model: ModelData, options: Options, at: Any = None) -> Evaluation:
     """Score a saved model on rows that hold its response. The baseline is fitted to those same rows.
 
     Rows with no response or no prediction are left out with a warning, and rows that count for 0 without one.
     """
     options = _with_sets_of_model(options, model, data)
-    inputs = predict_for_scoring(data, model, options.read, options.columns.id, options.columns.cells)
-    is_usable = ~np.isnan(inputs.observed.y_per_trial + inputs.forecast["prediction"])
+    horizon = parse_horizon(at)
+    inputs = predict_for_scoring(data, model, options.read, options.columns.id, options.columns.cells, horizon)
+    competing_eta = inputs.observed.auxiliary_or(COMPETING_ETA, 0.0)
+    is_usable = ~np.isnan(inputs.observed.y_per_trial + inputs.forecast["prediction"] + competing_eta)
     if not is_usable.any():
         raise no_usable_row_error(model)
     usable_rows = np.flatnonzero(is_usable)
@@ -262,12 +273,14 @@ def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     scored_rows = usable_rows[is_counted]
     forecast = {name: values[scored_rows] for name, values in inputs.forecast.items()}
 
-    forecast = model.details.scorer.given_other_rows(observed, forecast)
-    baseline_rows = observed
-    if HORIZON in forecast:  # the baseline must forecast survival at the same time as the model
-        baseline_rows = replace(observed, auxiliary=observed.auxiliary | {HORIZON: forecast[HORIZON]})
-    null_forecast = model.details.scorer.null_forecast(observed, baseline_rows, observed)
+    check_horizon(horizon, model.details.kind, observed)
+    _check_model_reaches(horizon, model)
+    # The baseline must forecast its risk at the same time as the model.
+    observed = with_horizon(observed, forecast.get(HORIZON, horizon))
+    scorer = model.details.scorer
     with numerics():
+        forecast = scorer.given_other_rows(observed, forecast)
+        null_forecast = scorer.given_other_rows(observed, scorer.null_forecast(observed, observed, observed))
         forecast["outlier"] = model.details.fitted_response.residuals(observed, forecast["eta"])["outlier"]
     fold_numbers = np.ones(len(scored_rows), dtype=int)
     repeat = Repeat(scored_rows, fold_numbers, observed, forecast, null_forecast)
@@ -278,7 +291,18 @@ def score_model(data: Any, model: ModelData, options: Options) -> Evaluation:
     n_unusable = n_rows - len(usable_rows)
     if n_unusable:
         warnings.append(f"Left out {count(n_unusable, 'row')} of {n_rows:,} with no usable response or prediction.")
-    return Evaluation([repeat], [model], None, inputs.row_labels, predictions.stream.notes, warnings)
+    return Evaluation(
+        [repeat], [model], None, inputs.row_labels, predictions.stream.notes, warnings, horizon is not None
+    )
+
+
+def _check_model_reaches(horizon: float | None, model: ModelData) -> None:
+    """Raise `InputError` if the time of --at is after all the follow-up that a saved model was fitted to."""
+    end = model.details.fitted_response.end_of_follow_up
+    if horizon is not None and horizon > end:
+        raise InputError(
+            f"--at {horizon:g} is after the model's follow-up, which ends at {end:g}. Give an earlier one."
+        )
 
 
 def _with_sets_of_model(options: Options, model: ModelData, data: Any) -> Options:

@@ -12,6 +12,7 @@ With several repeats, the values, the variances and the baselines are each avera
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,7 @@ from dpdncv_cli.core.arrays import Indices, Mask
 from dpdncv_cli.data.result_table import ResultTable, concat_tables, per_row_table
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import rounded
+from dpdncv_cli.responses.calibration import RISK
 from dpdncv_cli.responses.events import CENSORED
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.scores import HORIZON, Forecast, Metric, metric_variance
@@ -73,6 +75,8 @@ class Evaluation:
     """The rows' numbers, the name of the column of ids, and the ids. The last two are None without --id."""
     notes: list[str]
     warnings: list[str]
+    is_horizon_given: bool = False
+    """Whether --at set the time at which risks are scored."""
 
     @property
     def n_folds(self) -> int:
@@ -189,7 +193,7 @@ def _score_repeat(metric: Metric, repeat: Repeat) -> _Score:
     """Score the model's and the baseline's predictions of one repeat by one metric."""
     scored = metric.score(repeat.observed, repeat.forecast)
     variance = metric_variance(repeat.observed, scored)
-    baseline, _ = metric.score(repeat.observed, repeat.null_forecast)
+    baseline = metric.score(repeat.observed, repeat.null_forecast).value if metric.has_baseline else math.nan
     return _Score(scored.value, variance, baseline)
 
 
@@ -213,5 +217,8 @@ def _repeat_columns(repeat: Repeat, repeat_number: int, levels: list[str]) -> Re
             columns[f"p_{level}"] = probabilities
     if CENSORED in observed.auxiliary:
         columns["censored"] = observed.auxiliary[CENSORED] != 0
+    if RISK in forecast:
+        columns[RISK] = forecast[RISK]
+
     input_order = np.argsort(repeat.row_indices, kind="stable")
     return {name: values[input_order] for name, values in columns.items()}

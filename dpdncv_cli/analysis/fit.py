@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from dpdncv_cli.core.search.start import RobustStart
 from dpdncv_cli.core.tuning.crossval import Mapper, map_serially
 from dpdncv_cli.core.working_set import ColumnRanking
 from dpdncv_cli.design import Design
+from dpdncv_cli.model.data import with_competing
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.making.absorbed_terms import exclude_absorbed_terms
 from dpdncv_cli.model.making.absorbing import demean_design, drop_uninformative_levels, with_absorbed_effects
@@ -64,8 +66,24 @@ def fit_design(
 
     A `screen` of a held design's X may be given, since one serves every response. The `runner` runs the passes and the
     folds of any cross-validation. Without `with_inference`, the model lacks the adjusted p-values and the stand-ins,
-    which no prediction needs.
+    which no prediction needs. Competing endings get a fit of their own, which the model holds.
     """
+    result = _fit_one_response(design, options, screen, runner, with_inference)
+    competing_design = design.of_competing_endings()
+    if competing_design is None:
+        return result
+    log.info("Fitting the competing endings")
+    competing = _fit_one_response(competing_design, options, screen, runner, with_inference=False).model
+    new_warnings = [warning for warning in competing.warnings if warning not in result.model.warnings]
+    warnings = [*result.model.warnings, *(f"For the competing endings: {warning}" for warning in new_warnings)]
+    model = with_competing(result.model, replace(competing, rows=None, warnings=[]))
+    return replace(result, model=replace(model, warnings=warnings))
+
+
+def _fit_one_response(
+    design: Design, options: FitOptions, screen: ScreeningData | None, runner: Runner | None, with_inference: bool
+) -> Fit:
+    """`fit_design` for the design's own response, in which any competing endings count as censoring."""
     mapper = runner or map_serially
     if design.is_held:
         prepared = _prepare(design, options, screen)

@@ -28,12 +28,13 @@ def predict(
     carry: the columns of the data to copy into the result.
     max_unusual: the largest share of the rows that may lie far from the fitted ones, such as 0.1 or "10%".
     lists_cells: whether to collect a table of the outlying cells too.
-    at: the times at which to predict survival.
+    at: the times at which to predict survival and risk.
     """
+    times = parse_times(at)
     if interval is not None:
         check_number("interval", interval, 0, 1, strict=True)
         no_interval_reason = model.details.kind.no_interval_reason
-        if no_interval_reason:
+        if no_interval_reason and not (times and model.details.kind.event):
             raise not_for_family("--interval", model.family, no_interval_reason)
     can_mark_unusual_rows = model.details.domain or model.details.sandwich
     if max_unusual is not None and not can_mark_unusual_rows:
@@ -47,12 +48,12 @@ def predict(
         cells=options.columns.cells,
         lists_cells=lists_cells,
         carry=as_names(carry),
-        at=_parse_times(at),
+        at=times,
         max_unusual=_parse_max_unusual(max_unusual),
     )
 
 
-def _parse_times(at: Any) -> dict[str, float]:
+def parse_times(at: Any) -> dict[str, float]:
     """The times of --at, each under the text that names its column: as it was written, without a final `.0`."""
     if isinstance(at, float):
         at = str(at)

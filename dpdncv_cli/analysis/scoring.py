@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpdncv_cli.analysis.fit import fit_design
+from dpdncv_cli.analysis.horizon import with_horizon
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.model.data import ModelData
@@ -30,7 +31,12 @@ class ScoringInputs(NamedTuple):
 
 
 def predict_for_scoring(
-    data: Any, model: ModelData, read: ReadOptions, id: str | None = None, cells: CellRule | None = None
+    data: Any,
+    model: ModelData,
+    read: ReadOptions,
+    id: str | None = None,
+    cells: CellRule | None = None,
+    horizon: float | None = None,
 ) -> ScoringInputs:
     """Predict all rows of `data`, with intervals if the model has any.
 
@@ -43,7 +49,7 @@ def predict_for_scoring(
     forecasts = []
     for observed, eta, table in zip(observed_parts, etas, tables, strict=True):
         forecast = {"eta": eta, "absorbed": np.broadcast_to(observed.absorbed_effects, len(eta))}
-        forecast |= model.details.forecaster.scoring_columns(observed, eta)
+        forecast |= model.details.forecaster.scoring_columns(with_horizon(observed, horizon), eta)
         forecast |= {name: values for name, values in table.items() if isinstance(values, np.ndarray)}
         forecasts.append(forecast)
     all_observed = Observed.concatenate(observed_parts)
@@ -74,9 +80,9 @@ def fit_and_predict_fold(
 
 def predict_design_rows(study: Study, model: ModelData, rows: Indices) -> ScoringInputs:
     """Predict some rows of the study's design as new data, whose gaps and bad cells the model must handle."""
-    features = list(model.details.features)
+    features = [*model.details.features, *model.details.competing_features]
     repair_step = model.details.cell_repair_step
     if repair_step:
         features += repair_step.helpers
     frame = study.held_out_frame(rows, {feature.column for feature in features})
-    return predict_for_scoring(frame, model, ReadOptions())
+    return predict_for_scoring(frame, model, ReadOptions(), horizon=study.horizon)

@@ -31,6 +31,8 @@ class Study:
     design: Design
     """The design of all the usable rows, without the curves and products that a fit may add."""
     options: Options
+    horizon: float | None = None
+    """The time at which held-out risks are scored, if --at gives one."""
 
     @classmethod
     def read(cls, data: Any, y: Any, options: Options, of: Sequence[str] = ()) -> Study:

@@ -92,7 +92,7 @@ def predict(
 
     `interval` is the level of a prediction interval, such as 0.95. `carry` names columns to copy to the result.
     `max_unusual` is the share of unusual rows above which the call fails. `at` has the times at which to give
-    survival probabilities. The options are `id`, `cells` and those of reading.
+    the survival and the risk. The options are `id`, `cells` and those of reading.
     """
     if isinstance(data, Model):
         raise TypeError("The data comes first, as on the command line: predict(data, model).")
@@ -122,19 +122,21 @@ def evaluate(
     repeats: int | None = None,
     scheduler: str | None = None,
     return_rows: bool = False,
+    at: float | None = None,
     **options: Any,
 ) -> Any:
     """Measure held-out accuracy. Returns one row per metric; with `return_rows`, also the table of predictions.
 
-    Give `y` to redo the whole fit in each fold, or a `model` to score it on rows that hold its response.
+    Give `y` to redo the whole fit in each fold, or a `model` to score it on rows that hold its response. For
+    times to an event, `at` is when the risk is scored.
     """
     parsed = Options.parse(options)
     evaluate_analysis.check_request(X, y, model, options | {"repeats": repeats, "scheduler": scheduler})
     if model is None:
         n_repeats = 1 if repeats is None else repeats
-        result = evaluate_analysis.evaluate(X, y, parsed, n_repeats, scheduler)
+        result = evaluate_analysis.evaluate(X, y, parsed, n_repeats, scheduler, at)
     else:
-        result = evaluate_analysis.score_model(X, _as_model(model), parsed)
+        result = evaluate_analysis.score_model(X, _as_model(model), parsed, at)
     metrics = _frame([result.table], result.warnings)
     if return_rows:
         return metrics, _frame([result.row_table()])

@@ -55,7 +55,7 @@ SHORT_HELP = {
     "penalty": "scad (default), mcp or lasso",
     "alpha": "Robustness, from 0 (none) to 2; default: 0.4",
     "interval": "The level of a prediction interval, such as 0.95",
-    "at": "Times at which to give the chance of survival",
+    "at": "For a time to an event: when to take the risk",
     "carry": "Columns to copy to the output",
     "max_unusual": "Fail if more rows than this are unusual, such as 5%",
     "resamples": "The number of halves; default: 100",
@@ -235,6 +235,13 @@ FAMILY = [
         "The response is a time, and this column marks the events: 1, or as in status=2.",
         "Response",
         metavar="COL[=LIST]",
+    ),
+    option(
+        "competing",
+        list[str],
+        "Values of the --event column that rule the event out, as death does a relapse.",
+        "Response",
+        metavar="LIST",
     ),
     option("entry", str, "The time at which each row came under observation.", "Response", metavar="COL"),
     option(

@@ -9,8 +9,10 @@ from dpdncv_cli.options import CellRule
 EXAMPLE = "dpdncv predict sample_data/new.csv --model model.json --interval 0.95"
 COMMAND_OPTIONS = [
     flags.option("model", str, "A model from fit, or - for standard input.", "Model", metavar="FILE", required=True),
-    flags.option("interval", float, "Add prediction intervals at this level, such as 0.95.", "Model"),
-    flags.option("at", list[str], "For a time to an event: add the survival at these times.", "Model", metavar="LIST"),
+    flags.option("interval", float, "Add intervals at this level, such as 0.95.", "Model"),
+    flags.option(
+        "at", list[str], "For a time to an event: add survival and risk at these times.", "Model", metavar="LIST"
+    ),
     flags.ID,
     flags.option("carry", list[str], "Copy these columns of the data to the output.", "Columns", metavar="LIST"),
     flags.option("cells", CellRule, "For typos in the predictors: {}. Default: as the model was fitted.", "Columns"),

@@ -222,6 +222,17 @@ class Design:
         """Whether there are absorbed levels to subtract from the columns. Some responses take them as strata."""
         return bool(self.row_structure.absorbed) and not self.kind.absorbs_as_strata
 
+    def of_competing_endings(self) -> Self | None:
+        """Return the design whose events are the competing endings, or None if no row has one.
+
+        New rows' cells are repaired only in the columns of the event's own hazard, so this one's are left as they are.
+        """
+        swapped = self.kind.of_competing_endings(self.observed)
+        if swapped is None:
+            return None
+        kind, observed = swapped
+        return replace(self, kind=kind, observed=observed, repairs_cells=False)
+
     def row_order(self) -> np.ndarray:
         """Return the row indices in an order that depends on the rows' values alone.
 

@@ -187,6 +187,9 @@ class Details(Struct, frozen=True, kw_only=True):
         ),
     ] = []
 
+    competing: Converted[ModelData | None] = None
+    """The model of the hazard of the competing endings."""
+
     # How the terms were chosen, and how far they can be relied on.
     select: Annotated[SelectionRule, about("How lambda or the size was chosen.")]
     fdr: Annotated[Share | None, about("The false discovery rate of --fdr, if that chose the terms.")] = None
@@ -256,6 +259,11 @@ class Details(Struct, frozen=True, kw_only=True):
     def wording(self) -> Wording:
         """The sentences that reports use for this fit's kind of response."""
         return wording_for(self.fitted_response)
+
+    @property
+    def competing_features(self) -> list[Feature]:
+        """The terms that the hazard of any competing endings reads from a table."""
+        return self.competing.details.features if self.competing else []
 
     @property
     def has_standard_errors(self) -> bool:
@@ -459,6 +467,17 @@ def requested_features_of(model: ModelData) -> RequestedFeatures:
     if model.details.absorbed:
         features.append("--absorb")
     return RequestedFeatures({feature: f"a model of {feature}" for feature in features})
+
+
+def with_competing(model: ModelData, competing: ModelData) -> ModelData:
+    """The model of an event's hazard with that of its competing endings, whose columns it then reads too."""
+    details = model.details
+    fitted_response = details.fitted_response.with_competing(competing.details.fitted_response)
+    table_format = details.table_format
+    if table_format and competing.details.table_format:
+        table_format = replace(table_format, columns=competing.details.table_format.columns | table_format.columns)
+    changes = {"competing": competing, "fitted_response": fitted_response, "table_format": table_format}
+    return replace(model, details=msgspec.structs.replace(details, **changes))
 
 
 def representative_model(models: Sequence[ModelData]) -> ModelData:

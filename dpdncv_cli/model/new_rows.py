@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Indices
+from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.data import Feature, TableFormat, positional_array
 from dpdncv_cli.design import Chunk, RowStream
 from dpdncv_cli.design.cell_repair import CellRepairer
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.data import Details, ModelData
 from dpdncv_cli.options import CellRule, ReadOptions
+from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.registry import reader_for
 
@@ -57,6 +58,21 @@ def observed_from_chunk(model: ModelData, stream: RowStream, rows: Chunk) -> Obs
     return reader_for(kind).mask_impossible(Observed.with_unit_frequencies(y, auxiliary))
 
 
+def competing_columns(model: ModelData, stream: RowStream, rows: Chunk) -> Floats:
+    """A chunk's values of the features of the competing endings' hazard: (n, features).
+
+    One that the event's hazard has too is taken as that has it, repaired. Raises `InputError` if the data lacks any.
+    """
+    features = model.details.competing_features
+    absent = [feature.column for feature in features if feature.column in stream.absent_columns]
+    if absent:
+        raise InputError(f"The data lacks {quote(absent[0])}, which the competing endings depend on. Add that column.")
+    values = dict(zip(stream.extras, rows.extras.T, strict=True)) | dict(
+        zip(model.details.features, rows.X.T, strict=True)
+    )
+    return np.array([values[feature] for feature in features]).reshape(len(features), len(rows.X)).T
+
+
 def stream_rows(
     data: Any,
     model: ModelData,
@@ -77,6 +93,8 @@ def stream_rows(
     repairer = _cell_repairer(details, cells, lists_cells)
     auxiliary = details.kind.auxiliary if with_noise else details.kind.prediction_auxiliary
     extras = [*auxiliary.values(), *(factor.feature for factor in details.absorbed)]
+    if with_noise:
+        extras += details.competing_features
     read = replace(
         read,
         na=tuple(dict.fromkeys((*read.na, *details.na))),
@@ -98,7 +116,7 @@ def stream_rows(
             repairer=repairer,
             carry=carry or (),
             absorbed=[factor.column for factor in details.absorbed],
-            event=details.kind.event,
+            event=details.kind.event_codes,
             carry_if_there=None if carry is None else details.id_column,
         )
 

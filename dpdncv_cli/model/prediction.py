@@ -17,12 +17,18 @@ from dpdncv_cli.data.result_table import ResultTable, concat_tables, per_row_tab
 from dpdncv_cli.design import Chunk
 from dpdncv_cli.design.cell_repair import format_cell_value, make_cell_table
 from dpdncv_cli.errors import DpdncvError, InputError
+from dpdncv_cli.model.chances import (
+    chance_columns,
+    equation_uncertainties,
+    has_chance_intervals,
+    no_chance_interval_reason,
+)
 from dpdncv_cli.model.data import Details, ModelData, imputation_variance, linear_predictor, standardised_terms
-from dpdncv_cli.model.new_rows import RowLabels, observed_from_chunk, stream_rows
+from dpdncv_cli.model.new_rows import RowLabels, competing_columns, observed_from_chunk, stream_rows
 from dpdncv_cli.options import CellRule, ReadOptions
 from dpdncv_cli.phrases import count, examples, quote
 from dpdncv_cli.responses.estimate import IntervalInputs
-from dpdncv_cli.responses.observed import ABSORBED, Observed
+from dpdncv_cli.responses.observed import ABSORBED, COMPETING_ETA, Observed
 from dpdncv_cli.tasks.numerics import numerics
 
 # A model without a training domain calls a row unusual from so many times the sandwich's cutoff for its distance.
@@ -64,7 +70,7 @@ class Predictions:
 
         `interval` is the level of the prediction intervals, if any. Without `with_noise`, only the prediction is worked
         out. Iteration ends in an error if over the share `max_unusual` of the rows are unusual. `at` has the times at
-        which to give the probability of survival, each by the name for its column.
+        which to give the survival and the risk, each by the name for its columns.
         """
         self.model = model
         self.interval = interval
@@ -81,12 +87,18 @@ class Predictions:
         self._cell_tables: list[ResultTable] = []
         self._n_checked_rows = 0
         self._n_unusual_rows = 0
+        self._n_rows_without_risk = 0
         self._unusual_rows_by_column: Counter[str] = Counter()
 
     @property
     def warnings(self) -> list[str]:
         """The warnings about the chunks so far: of their reading, of absent columns, and of unusual rows."""
         found = self.stream.warnings + self._absent_column_warnings
+        if self._n_rows_without_risk:
+            rows = count(self._n_rows_without_risk, "row")
+            found.append(f"No risk for {rows} with missing values in columns that the competing endings depend on.")
+        if self.interval and self._survival_times and not has_chance_intervals(self.model):
+            found.append(f"The chances of --at have no bounds. {no_chance_interval_reason(self.model)}")
         if self._n_unusual_rows:
             found.append(
                 f"{self._describe_unusual_rows()}: far from the rows that were fitted, where a prediction may be much "
@@ -142,11 +154,22 @@ class Predictions:
         interval = self._interval_inputs(rows, imputed_cells, level_variance)
         eta = linear_predictor(self.model, rows.X)
         columns = forecaster.predictions(observed, eta, interval, rows.y is not None)
-        if self._with_noise:
-            columns |= self._unusual_row_columns(rows, imputed_cells)
-            columns |= forecaster.extra_prediction_columns(observed, eta)
-            for name, time in self._survival_times.items():
-                columns[f"survival_{name}"] = forecaster.survival(observed, eta, time)
+        if not self._with_noise:
+            return PredictedChunk(rows, observed, eta, columns)
+
+        competing = self.model.details.competing
+        competing_X = competing_columns(self.model, self.stream, rows)
+        if competing:
+            competing_eta = linear_predictor(competing, competing_X)
+            observed = replace(observed, auxiliary=observed.auxiliary | {COMPETING_ETA: competing_eta})
+            self._n_rows_without_risk += int(np.count_nonzero(np.isnan(competing_eta) & ~np.isnan(eta)))
+        columns |= self._unusual_row_columns(rows, imputed_cells, competing_X)
+        columns |= forecaster.extra_prediction_columns(observed, eta)
+        if self._survival_times:
+            uncertainties = []
+            if interval and has_chance_intervals(self.model):
+                uncertainties = equation_uncertainties(self.model, rows.X, competing_X, interval.imputation_variance)
+            columns |= chance_columns(self.model, observed, eta, self._survival_times, self.interval, uncertainties)
         return PredictedChunk(rows, observed, eta, columns)
 
     def _observed_in(self, rows: Chunk) -> Observed:
@@ -210,7 +233,7 @@ class Predictions:
         labels = RowLabels(rows.row_numbers, rows.id_name, rows.ids)
         return make_cell_table(rows.flagged_cells, columns, is_logged, labels, rows.unparsed, self.stream.repairs_cells)
 
-    def _unusual_row_columns(self, rows: Chunk, imputed_cells: Cells) -> ResultTable:
+    def _unusual_row_columns(self, rows: Chunk, imputed_cells: Cells, competing_X: Floats) -> ResultTable:
         """The columns `unusual` and `unusual_in`: whether each row is unlike the fitted ones, and in which columns.
 
         A row is unusual if a cell is outside the training domain, shifted, unreadable or materially repaired, or if it
@@ -233,6 +256,8 @@ class Predictions:
         for row_number, k in rows.unparsed:
             is_unusual_cell[row_number - rows.row_numbers[0], k] = True
 
+        if details.competing and details.competing.details.domain:
+            is_unusual_cell = np.hstack([is_unusual_cell, details.competing.details.domain.unusual_cells(competing_X)])
         columns_of_row = _unusual_columns_by_row(details, rows, is_unusual_cell)
         is_unusual[list(columns_of_row)] = True
         for columns in columns_of_row.values():
@@ -273,7 +298,8 @@ def _material_repairs(model: ModelData, imputed_cells: Cells) -> Cells:
 
 def _unusual_columns_by_row(details: Details, rows: Chunk, is_unusual_cell: Mask) -> dict[int, list[str]]:
     """For each row that has any, the columns in which it has an unusual cell, a new level or a new pair of levels."""
-    marks = [(details.features[k].column, is_unusual_cell[:, k]) for k in np.flatnonzero(is_unusual_cell.any(axis=0))]
+    features = [*details.features, *details.competing_features]
+    marks = [(features[k].column, is_unusual_cell[:, k]) for k in np.flatnonzero(is_unusual_cell.any(axis=0))]
     marks += [(column, codes < 0) for column, codes in rows.level_codes.items()]
     marks += _rows_in_empty_pairs(details, rows)
     columns_of_row: dict[int, dict[str, None]] = {}  # the inner dicts are sets that keep their order

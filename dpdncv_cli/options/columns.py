@@ -178,6 +178,8 @@ class ColumnOptions:
     """The levels of an ordinal response, from the lowest to the highest."""
     weights: Any = None
     """Sampling weights: how much each row matters. Only their ratios count."""
+    competing: Any = ()
+    """The values of the event's column that are other endings, which rule the event out."""
     requested: RequestedFeatures = field(default_factory=RequestedFeatures)
     """Not an option: all the requested features, which the response is checked against once its kind is known."""
 
@@ -198,6 +200,10 @@ class ColumnOptions:
             check_choice("family", self.family, FamilyName)
         if self.levels is not None:
             self._set("levels", as_names(self.levels) or None)
+        endings = as_names([self.competing] if isinstance(self.competing, float) else self.competing)
+        self._set("competing", tuple(value for entry in endings for value in entry.split(",")))
+        if self.competing and self.event is None:
+            raise InputError("--competing names values of the column of events. Add --event COL=VALUE.")
         for name, family in IMPLIED_FAMILIES.items():
             if getattr(self, name) is not None and self.family is None:
                 self._set("family", family)

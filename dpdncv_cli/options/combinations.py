@@ -70,6 +70,7 @@ _RESPONSE_CLASHES = (
     Clash(("--floor", "--ceiling", LIMIT_IN_CELLS), _NON_GAUSSIAN, "A limit is for --family gaussian only."),
     Clash(("--event",), _families_but("cox", "gaussian"), "A time to an event is fitted by --family cox or gaussian."),
     Clash(("--entry",), _families_but("cox"), "It is for Cox's model of a time to an event, which --event asks for."),
+    Clash(("--competing",), _families_but("cox"), "The incidence comes from two of Cox's hazards. Leave out --family."),
     Clash(
         (LOGGED,),
         _families("cox"),

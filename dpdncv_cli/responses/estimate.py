@@ -40,6 +40,8 @@ class Estimate:
     """Whether the nuisance parameter was held fixed while the coefficients were fitted."""
     intercept: float = 0.0
     """The intercept that `eta` includes, which an ordinal fit takes out of the cutpoints that it reports."""
+    standardised_terms: Callable[[], Floats] | None = None
+    """Returns the rows' terms, (d, n), as the sandwich covariance has them. None if there is none."""
 
 
 class PredictionUncertainty(NamedTuple):

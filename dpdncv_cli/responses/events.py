@@ -1,17 +1,16 @@
-"""What censored responses share: the column of events, and the metrics that allow for censoring.
+"""What censored responses share: the column of events, and how it is reported.
 
 A row is censored if its true response is only known to lie beyond `y`, as a time does whose event was not seen.
 """
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+import shlex
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.data.cells import MISSING_LEVEL, parse_boolean
 from dpdncv_cli.data.codebook import nonresponse_codes
 from dpdncv_cli.data.levels import resolve_level
@@ -29,28 +28,20 @@ from dpdncv_cli.responses.event_words import (
 from dpdncv_cli.responses.jobs.wording import fill, user_name
 from dpdncv_cli.responses.labels import encode_labels
 from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.scores import (
-    HORIZON,
-    Forecast,
-    Metric,
-    MetricValue,
-    mean_with_influence,
-    ratio_with_influence,
-)
 from dpdncv_cli.responses.source import ResponseColumns, SourceColumn, parse_event_option
 from dpdncv_cli.responses.words import common
 
 CENSORED = "censored"
 """The role of the auxiliary column that is 1 where the true response lies above `y`, -1 where under, and else 0."""
+COMPETING = "competing"
+"""The role of the auxiliary column that is 1 where follow-up ended in a way that rules the event out, and else 0."""
+COMPETING_CODE = 2.0
+"""The code of such an ending, where new data's column of events is read."""
 
 # An estimate needs about this many events (Vittinghoff and McCulloch, 2007).
 MIN_EVENTS_PER_TERM = 5
 # A summary's line has room for this many of the values that mean an event.
 MAX_LISTED_EVENT_VALUES = 4
-# A guard against division by 0 where nobody is at risk.
-MIN_AT_RISK = 1e-300
-# A guard against division by 0 where nobody is still followed up.
-MIN_FOLLOW_UP_PROBABILITY = 1e-12
 
 
 class EventColumn(NamedTuple):
@@ -59,15 +50,10 @@ class EventColumn(NamedTuple):
     code_by_label: dict[str, float]
     indicators: Floats
     """The code of each row, or NaN where it is missing."""
-
-
-class SurvivalCurve(NamedTuple):
-    """A step function of survival."""
-
-    times: Floats
-    """The distinct times, in rising order."""
-    survival: Floats
-    """The probability of surviving beyond each of them."""
+    competing_labels: tuple[str, ...]
+    """The labels of --competing. For the event's own hazard they are censoring, so their code is 0."""
+    is_competing: Floats
+    """1 for each row with one of those, and otherwise 0."""
 
 
 # Reading the column of events
@@ -83,12 +69,25 @@ def read_events(source: ResponseColumns) -> EventColumn:
     if isinstance(source.options.event, str):
         _, named_values = parse_event_option(table.header, source.options.event)
 
+    competing_labels: set[str] = set()
+    if source.options.competing:
+        competing_labels = _resolve_labels(column, list(source.options.competing), "--competing")
     if named_values:
-        event_labels = _resolve_named_events(column, named_values)
+        event_labels = _resolve_labels(column, named_values, "--event")
         codes = {label: float(label in event_labels) for label in labels}
     else:
-        codes = _boolean_codes(column, cells, labels)
+        # A column of 0 and 1 is read whole, so that a 1 among the competing values is seen to be the event too.
+        other_labels = [label for label in labels if label not in competing_labels or parse_boolean(label) == 1]
+        codes = _boolean_codes(column, cells, other_labels)
         source.severe_warnings.extend(_censoring_flag_warnings(column, codes))
+    for label in sorted(competing_labels):
+        if codes.setdefault(label, 0.0):
+            raise InputError(
+                f"--competing: {quote(label)} is also the event of {quote(column.name)}. A value is one or the other: "
+                f"name the event as in {event_option(column.name, 'VALUE')}, and the other endings in --competing."
+            )
+    if not competing_labels:
+        source.warnings.extend(_other_ending_warnings(column, codes))
 
     if not any(codes.values()):
         fault = f"--event: {quote(column.name)} has no event, only {examples(labels) or 'gaps'}"
@@ -96,11 +95,26 @@ def read_events(source: ResponseColumns) -> EventColumn:
         if could_name_a_value and is_censoring_name(column.name):
             raise InputError(f"{fault}. If it flags the censored rows, use {event_option(column.name, labels[0])}.")
         raise InputError(f"{fault}, so there is nothing to fit.")
-    return EventColumn(codes, encode_labels(cells, codes))
+    is_competing = np.nan_to_num(encode_labels(cells, {label: float(label in competing_labels) for label in codes}))
+    return EventColumn(codes, encode_labels(cells, codes), tuple(sorted(competing_labels)), is_competing)
 
 
-def _resolve_named_events(column: SourceColumn, named_values: list[str]) -> set[str]:
-    """Return the labels that `--event COL=LIST` means. A value with a value label may be named by that or its code."""
+def _other_ending_warnings(column: SourceColumn, codes: dict[str, float]) -> list[str]:
+    """Return a warning if several values were taken for censoring, and not all of them say so."""
+    censoring_labels = [label for label, code in codes.items() if not code]
+    doubtful = [label for label in censoring_labels if not (means_censored(label) or parse_boolean(label) == 0)]
+    if len(censoring_labels) < 2 or not doubtful:
+        return []
+    # If no value is plainly censoring, there is no telling which of them compete.
+    values = shlex.quote(",".join(doubtful)) if len(doubtful) < len(censoring_labels) else "VALUE"
+    return [
+        f"{examples(censoring_labels)} of {quote(column.name)} were all taken as censored. If one is an ending that "
+        f"rules the event out, the predicted risks are too high: use --competing {values}, in Cox's model."
+    ]
+
+
+def _resolve_labels(column: SourceColumn, named_values: list[str], option: str) -> set[str]:
+    """Return the labels that an `option`'s list means. A value with a value label may be named by that or its code."""
     table = column.table
     # All the table's rows count, since one group of a batch may lack a value.
     cells = table.text(column.position).take(table.data_rows()).as_factor(table.number_format)
@@ -117,7 +131,7 @@ def _resolve_named_events(column: SourceColumn, named_values: list[str]) -> set[
     whole_list = ",".join(named_values)
     if whole_list in label_by_spelling:  # one value that has a comma in it
         named_values = [whole_list]
-    subject = f"--event: {quote(column.name)}"
+    subject = f"{option}: {quote(column.name)}"
     spellings = [resolve_level(list(label_by_spelling), value, table.number_format, subject) for value in named_values]
     return {label_by_spelling[spelling] for spelling in spellings}
 
@@ -190,7 +204,7 @@ def describe_events(event: tuple[str, dict[str, float]], observed: Observed) -> 
         column=user_name(column),
         values=join_phrases(event_values[:MAX_LISTED_EVENT_VALUES]),
         n_events=n_events,
-        n_censored=observed.frequencies.sum() - n_events,
+        n_censored=observed.frequencies @ (1 - observed.auxiliary_or(COMPETING, 0.0)) - n_events,
     )
 
 
@@ -201,131 +215,3 @@ def few_events_warnings(observed: Observed, n_terms: int) -> list[str]:
     if n_events >= MIN_EVENTS_PER_TERM * n_terms:
         return []
     return [common.FEW_EVENTS.format(n_events=n_events, per_term=MIN_EVENTS_PER_TERM, n_terms=n_terms)]
-
-
-# Metrics
-
-
-def concordance_metric(sign: int) -> Metric:
-    """Return Harrell's C as a metric. `sign` is 1 if predictions rise with the response, and -1 if they fall."""
-
-    def score(observed: Observed, forecast: Forecast) -> MetricValue:
-        """Return the concordance of the forecast's `rank` column, or else of its predictions."""
-        return concordance(observed, sign * forecast.get("rank", forecast["prediction"]))
-
-    return Metric("concordance", "Concordance", "share of pairs ranked rightly", score)
-
-
-def concordance(observed: Observed, ranking: Floats) -> MetricValue:
-    """Return Harrell's C: of the pairs of rows whose order is known, the share that `ranking` orders rightly.
-
-    A pair is right if the larger response has the larger `ranking`, and a tie in the ranking counts half. Its weight is
-    the product of the two rows' numbers of cases. The value is NaN if no pair's order is known. The influence is that
-    of a ratio of two U-statistics.
-    """
-    sides = observed.auxiliary_or(CENSORED, 0.0)
-    weights = observed.weighted_trials
-    _, y_ranks = np.unique(observed.y, return_inverse=True)
-    _, ranks = np.unique(ranking, return_inverse=True)
-
-    # Each true response lies between two whole numbers. Distinct values are 3 apart, which leaves room for a
-    # censored row to lie just beyond its own value. A pair's order is known if their ranges do not meet.
-    positions = 3 * y_ranks + 2
-    beyond_all = 3 * len(positions) + 3
-    is_above = sides > 0
-    is_below = sides < 0
-    upper = np.where(is_above, beyond_all, positions - is_below)
-    lower = np.where(is_below, 0, positions + is_above)
-
-    with_larger = _count_pairs(upper, lower, ranks, weights)
-    with_smaller = _count_pairs(-lower, -upper, ranks.max() - ranks, weights)
-    comparable = with_larger.comparable + with_smaller.comparable
-    concordant = with_larger.concordant + with_smaller.concordant
-    total = float(weights @ comparable)
-    if not total:
-        return MetricValue(math.nan, weights * math.nan)
-    share = float(weights @ concordant / total)
-    return MetricValue(share, 2 * (concordant - share * comparable) / total)
-
-
-class _PairCounts(NamedTuple):
-    """For each row, the total weight of the other rows that it forms a pair with."""
-
-    comparable: Floats
-    concordant: Floats
-
-
-def _count_pairs(upper: Indices, lower: Indices, ranks: Indices, weights: Floats) -> _PairCounts:
-    """For each row i, sum the weights of the rows j with lower[j] > upper[i], which are known to be larger.
-
-    Such a row is concordant if ranks[j] > ranks[i], and half so if they tie. It takes O(n log² n) time.
-    """
-    # Each row enters twice: as a query with no weight at its upper bound, and with its weight at its lower bound.
-    # In falling order, with queries first among ties, the entries before a query are the rows known to be larger.
-    n = len(ranks)
-    order = np.argsort(-np.append(upper, lower), kind="stable")
-    entry_ranks = np.tile(ranks, 2)[order]
-    entry_weights = np.append(np.zeros(n), weights)[order]
-
-    concordant = _earlier_weight_in_group(entry_ranks, entry_weights) / 2
-    # One rank is higher than another if, at the first bit where they differ, it has the 1.
-    for bit in range(int(entry_ranks.max()).bit_length()):
-        leading_bits = entry_ranks >> (bit + 1)
-        this_bit = (entry_ranks >> bit) % 2
-        concordant += _earlier_weight_in_group(leading_bits, entry_weights * this_bit) * (1 - this_bit)
-    queries = np.argsort(order)[:n]
-    return _PairCounts(np.cumsum(entry_weights)[queries], concordant[queries])
-
-
-def _earlier_weight_in_group(groups: Indices, weights: Floats) -> Floats:
-    """Return, for each entry, the total weight of the earlier entries that have the same group."""
-    by_group = np.argsort(groups, kind="stable")
-    sorted_groups = groups[by_group]
-    weight_before = np.cumsum(weights[by_group]) - weights[by_group]
-    group_starts = sorted_groups.searchsorted(sorted_groups)
-    totals = np.empty(len(groups))
-    totals[by_group] = weight_before - weight_before[group_starts]
-    return totals
-
-
-def kaplan_meier(times: Floats, events: Floats, weights: Floats, entries: Floats | None = None) -> SurvivalCurve:
-    """Return the Kaplan-Meier estimate S(t) = Π (1 - events at u / cases at risk at u), over the times u ≤ t.
-
-    `events` is 1 for an event and 0 for censoring, and each row counts as `weights` cases. With `entries`, a row is at
-    risk only after its entry time.
-    """
-    distinct_times, time_codes = np.unique(times, return_inverse=True)
-    at_risk = _sums_from_end(np.bincount(time_codes, weights))
-    if entries is not None:
-        first_time_at_risk = distinct_times.searchsorted(entries, "right")
-        entering = np.bincount(first_time_at_risk, weights, len(distinct_times) + 1)
-        not_yet_entered = _sums_from_end(entering)[1:]
-        at_risk = at_risk - not_yet_entered
-    hazards: Floats = np.bincount(time_codes, weights * events) / np.maximum(at_risk, MIN_AT_RISK)
-    return SurvivalCurve(distinct_times, 1.0 * np.cumprod(np.maximum(1 - hazards, 0)))
-
-
-def _sums_from_end(values: NDArray[Any]) -> NDArray[Any]:
-    """Return, at each index, the sum of the values from there to the end."""
-    return np.cumsum(values[::-1])[::-1]
-
-
-def ipcw_brier_score(observed: Observed, forecast: Forecast) -> MetricValue:
-    """Return the Brier score of the forecast survival S at its horizon t (Graf and others, 1999).
-
-    It is Σ w (1[y > t] - S)² / Σ w over the cases, with inverse-probability-of-censoring weights: w = 1/G(t) for a
-    survivor, and 1/G(y-) for an event by t, where G is the Kaplan-Meier probability of still being followed up. A row
-    that was censored by t, or that enters at t or later, has w = 0.
-    """
-    events = observed.auxiliary["event"]
-    horizon = forecast[HORIZON]
-    survives = observed.y > horizon
-    follow_up = kaplan_meier(observed.y, 1 - events, observed.weights, observed.auxiliary.get("entry"))
-    # A survivor must be followed beyond the horizon, and a row with an event until just before it.
-    steps = np.where(survives, follow_up.times.searchsorted(horizon, "right"), follow_up.times.searchsorted(observed.y))
-    follow_up_probabilities = np.append(1, follow_up.survival)[steps]
-    is_state_known = np.where(survives, 1, events)
-    has_entered = observed.auxiliary_or("entry", -np.inf) < horizon
-    weights = is_state_known * has_entered / np.maximum(follow_up_probabilities, MIN_FOLLOW_UP_PROBABILITY)
-    weighted_error = mean_with_influence(observed, weights * (survives - forecast["survival"]) ** 2)
-    return ratio_with_influence(weighted_error, mean_with_influence(observed, weights))

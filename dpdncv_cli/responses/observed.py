@@ -13,6 +13,7 @@ from dpdncv_cli.core.dependence import renumber_codes
 # Roles among the auxiliary columns that no option names: the fit itself supplies them.
 RELIABILITY = "reliability"
 ABSORBED = "absorbed"
+COMPETING_ETA = "competing eta"
 MATCHED_SET = "matched set"
 
 

@@ -17,6 +17,7 @@ from dpdncv_cli.core.families.densities import ErrorDensity
 from dpdncv_cli.core.families.distribution import Distribution
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.result_table import ResultTable
+from dpdncv_cli.errors import DamagedFieldError
 from dpdncv_cli.options import not_for_family
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.words.structs import DisplaySettings, Vocabulary
@@ -97,6 +98,15 @@ class Response(ABC):
     def prediction_auxiliary(self) -> dict[str, Feature]:
         """The auxiliary columns that a prediction needs even if it has no interval and no residual."""
         return self.auxiliary
+
+    @property
+    def event_codes(self) -> tuple[str, dict[str, float]] | None:
+        """The `event` as new data's column is read. Only competing endings make it differ."""
+        return self.event
+
+    def of_competing_endings(self, observed: Observed) -> tuple[Response, Observed] | None:
+        """Return the response whose events are the competing endings, with these rows. By default there is none."""
+        return None
 
     @property
     def classes(self) -> list[str] | None:
@@ -185,6 +195,20 @@ class FittedResponse(ABC):
         The keys are any of `sigma`, `sigma_held`, `dispersion`, `spread`, `spread_by` and `parameters`.
         """
         return {}
+
+    def with_competing(self, competing: FittedResponse) -> FittedResponse:
+        """Return the fit with that of the competing endings. Only a damaged model file asks this of most kinds."""
+        raise DamagedFieldError("'competing'")
+
+    @property
+    def end_of_follow_up(self) -> float:
+        """The time beyond which the fit says nothing of a risk. Only a free baseline hazard has one."""
+        return math.inf
+
+    @property
+    def has_chance_intervals(self) -> bool:
+        """Whether, given a sandwich covariance, this holds all else that the interval of a chance needs."""
+        return True
 
     def sigma_of(self, distribution: Distribution) -> float:
         """Return the σ of another fit on the same path, in the units of this fit's σ. NaN if the kind has no σ."""

@@ -51,6 +51,8 @@ class Metric(NamedTuple):
     description: str
     """`{time}` in it stands for the forecast's `HORIZON`."""
     score: Callable[[Observed, Forecast], MetricValue]
+    has_baseline: bool = True
+    """Whether it means anything for a model with no columns."""
 
 
 # Building blocks

@@ -10,7 +10,9 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import dpdncv_cli
 from dpdncv_cli import InputError
-from dpdncv_cli.responses.events import CENSORED, concordance, kaplan_meier
+from dpdncv_cli.responses.concordance import concordance
+from dpdncv_cli.responses.events import CENSORED
+from dpdncv_cli.responses.follow_up import FollowUp
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.sklearn import DPDSurvivalAnalysis
 
@@ -127,11 +129,12 @@ def test_concordance_counts_the_pairs_whose_order_is_known():
 def test_kaplan_meier_agrees_with_statsmodels():
     heart = survival("heart")
     theirs = SurvfuncRight(heart.stop, heart.event, entry=heart.start)
-    times, lasting = kaplan_meier(*(1.0 * heart[[name]].to_numpy()[:, 0] for name in ("stop", "event")), np.ones(172))
+    stops, sides = heart.stop.to_numpy(), {CENSORED: 1.0 - heart.event.to_numpy()}
     plain = SurvfuncRight(heart.stop, heart.event)
-    assert lasting[times.searchsorted(plain.surv_times)] == pytest.approx(plain.surv_prob)
-    _, late = kaplan_meier(heart.stop.to_numpy(), heart.event.to_numpy(), np.ones(172), heart.start.to_numpy())
-    assert late[times.searchsorted(theirs.surv_times)] == pytest.approx(theirs.surv_prob, abs=0.015)
+    risks = FollowUp(Observed.with_unit_frequencies(stops, sides)).risks(-np.inf, plain.surv_times)
+    assert 1 - risks == pytest.approx(plain.surv_prob)
+    late = FollowUp(Observed.with_unit_frequencies(stops, sides | {"entry": heart.start.to_numpy()}))
+    assert 1 - late.risks(-np.inf, theirs.surv_times) == pytest.approx(theirs.surv_prob, abs=0.015)
 
 
 def test_memory_does_not_grow_with_rows_times_events():

@@ -15,8 +15,8 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
-from dpdncv_cli.errors import require
-from dpdncv_cli.model.data import Details, ModelData
+from dpdncv_cli.errors import DamagedFieldError, require
+from dpdncv_cli.model.data import Details, ModelData, with_competing
 from dpdncv_cli.model.field_types import NO_KEY_OF_ITS_OWN, Positive, about
 from dpdncv_cli.model.file.parts import MAX_SCALE, PartKeys, restore_parts, store_parts
 from dpdncv_cli.model.file.response import ResponseKeys, store_fitted_response
@@ -41,13 +41,16 @@ Document: TypeAlias = Any
 
 
 class HeaderKeys(Struct):
-    """The keys that name the format, and the numbers that are NaN in a model where they are null in the file."""
+    """The keys that name the format, the numbers that are NaN in a model where null in the file, and a second model."""
 
     format: Literal["dpdncv-model"]
     format_version: Literal[5]
     sigma: Annotated[Positive | None, about("The errors' deviation in the typical row, or at a case weight of 1.")]
     hbic: Annotated[float | None, about("Null under the goal predict.")]
     sigma_std_error: Annotated[float | None, about("It follows from the other fields.")]
+    competing: Annotated[
+        dict[str, Any] | None, about("The model of the hazard of the competing endings, in this same format.")
+    ] = None
 
 
 class SavedField(NamedTuple):
@@ -124,6 +127,7 @@ def to_fields(model: ModelData) -> dict[str, Any]:
         "sigma": None if math.isnan(model.sigma) else model.sigma,
         "hbic": None if math.isnan(model.hbic) else model.hbic,
         "sigma_std_error": sigma_std_error if math.isfinite(sigma_std_error) else None,
+        "competing": to_fields(model.details.competing) if model.details.competing else None,
     }
     stored |= {field.key: getattr(model, field.name) for field in MODEL_FIELDS}
     stored |= {field.key: getattr(model.details, field.name) for field in DETAILS_FIELDS}
@@ -159,7 +163,15 @@ def to_model(stored: Document) -> ModelData:
     public["hbic"] = math.nan if stored.hbic is None else stored.hbic
     # Tools such as `jq -S` reorder an object's keys, so it is the lists of terms that give the order.
     public["coefficients"] = {name: stored.coefficients[name] for name in term_names(stored)}
-    return ModelData(**public, details=Details(**details))
+    model = ModelData(**public, details=Details(**details))
+    if stored.competing is None:
+        return model
+    try:
+        competing: Document = msgspec.convert(stored.competing, DOCUMENT_TYPE)
+    except msgspec.ValidationError:
+        raise DamagedFieldError("'competing'") from None
+    require(competing.competing is None, "competing")
+    return with_competing(model, to_model(competing))
 
 
 def _check_settings(stored: Document) -> None:

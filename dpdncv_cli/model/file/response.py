@@ -134,6 +134,15 @@ class StoredCensoring(Struct):
     event: Annotated[Event | None, ABOUT_EVENT]
 
 
+class StoredHazardUncertainty(Struct):
+    """What the standard error of a cumulative hazard needs beside `geometry`."""
+
+    variance: Annotated[list[NotNegative], about("At each time, if the coefficients were known.")]
+    term_means: Annotated[
+        list[list[float]], about("For equal runs of the times, the standardised terms' means among the rows at risk.")
+    ]
+
+
 class StoredHazards(Struct):
     """The cumulative hazard of a typical row of one stratum, which steps up at the times."""
 
@@ -141,6 +150,7 @@ class StoredHazards(Struct):
     times: list[float]
     cumulative: list[NotNegative]
     end: Annotated[float, about("The end of the stratum's follow-up.")]
+    uncertainty: StoredHazardUncertainty | None = None
 
 
 class StoredSurvival(Struct):
@@ -152,6 +162,7 @@ class StoredSurvival(Struct):
     horizon: Annotated[float, about("The median of the observed times.")]
     information: TypicalInformation
     baselines: Annotated[list[StoredHazards], Meta(min_length=1)]
+    competing: Annotated[list[str], about("The values of the event's column that are competing endings.")] = []
 
 
 class ResponseKeys(Struct):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import msgspec
@@ -109,7 +110,10 @@ def model_from_reported_equation(
         # Residuals are smaller than errors by the degrees of freedom that the absorbed levels took.
         log_factor = -math.log(sample.cases.df_share_after_absorbing) / 2
         estimate = replace(estimate, distribution=estimate.distribution.rescaled(log_factor))
-    fitted_response = design.family_builder.make_fitted(replace(estimate, intercept=equation.intercept))
+    estimate = replace(estimate, intercept=equation.intercept)
+    if sandwich is not None:
+        estimate = replace(estimate, standardised_terms=partial(_standardised_terms, design, equation, sandwich))
+    fitted_response = design.family_builder.make_fitted(estimate)
     n_candidates = sample.n_free_terms
     if isinstance(design, ExpandedDesign):
         n_candidates -= sum(term.n_functions - 1 for term in design.derived)  # a curve counts once
@@ -140,6 +144,12 @@ def model_from_reported_equation(
         goal=options.goal,
         details=_details(design, sample, equation, options, fitted_response, sandwich),
     )
+
+
+def _standardised_terms(design: Design, equation: FittedEquation, sandwich: Sandwich) -> Floats:
+    """The sandwich's terms, (d, n), in the design's rows."""
+    derived = evaluate_derived_terms(equation.derived_terms, design.X)
+    return sandwich.design(np.hstack([design.X.columns(equation.cols), derived.T]))
 
 
 def _named_coefficients(design: Design, equation: FittedEquation) -> dict[str, float]:

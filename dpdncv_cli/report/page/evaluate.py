@@ -43,6 +43,7 @@ from dpdncv_cli.report.text import (
 )
 from dpdncv_cli.report.topics.accuracy import (
     accuracy_verdict,
+    calibration_finding,
     count_scored_rows,
     metric_values,
     page_metric_table,
@@ -62,6 +63,8 @@ CAPTIONS = {
     "Size of the errors": "The sooner a curve rises, the smaller its errors. Outliers cannot distort this.",
     "Calibration": "Rows in groups of like predictions, with 95% intervals. Sound predictions lie on the dashed line.",
     "Survival by risk": "Kaplan-Meier curves of three groups of rows, by the risk that a fit without them gave.",
+    "Incidence by risk": "The cumulative incidence of the event in three groups of rows, by their predicted risk.",
+    "Calibration at a time": "Rows in groups of like risks, with 95% intervals. Observed shares allow for censoring.",
     "Confusion": "How many rows of each level were taken for each. Right ones lie on the diagonal.",
     "ROC curve": "What is found against what is mistaken, at every threshold. The area under it is the AUC.",
 }
@@ -75,7 +78,7 @@ def evaluation_page(result: Evaluation, origin: Origin) -> Page:
     """The page of a cross-validation or, if the result has no study, of a saved model that was scored on a table."""
     model = representative_model(result.models)
     study = result.study
-    findings: list[Text] = [*accuracy_verdict(result), _coverage_finding(result)]
+    findings: list[Text] = [*accuracy_verdict(result), _coverage_finding(result), calibration_finding(result)]
     sections = [accuracy_section(result), _largest_errors_section(result)]
     if study is None:
         size_facts = [count_scored_rows(result)]

@@ -37,6 +37,7 @@ from dpdncv_cli.report.page.outliers import checks_section, outlier_section
 from dpdncv_cli.report.page.signals import SIGNALS_METHOD, signal_findings, signals_section
 from dpdncv_cli.report.topics.accuracy import accuracy_verdict, validation_method
 from dpdncv_cli.report.topics.cells import cell_repair_method, repaired_cells_finding
+from dpdncv_cli.report.topics.competing import competing_finding, incidence_finding
 from dpdncv_cli.report.topics.contrasts import usual_contrasts
 from dpdncv_cli.report.topics.model import (
     design_size_facts,
@@ -104,7 +105,7 @@ def fit_page(result: ReportedFit, origin: Origin) -> Page:
         findings += label_probability_findings(fit, effects)
     if signals and model.goal == "explain":
         findings[1:1] = signal_findings(signals)  # after the finding that names the selected columns
-    findings.append(near_miss_finding(candidates))
+    findings += [near_miss_finding(candidates), incidence_finding(fit), competing_finding(model)]
     if model.goal == "predict":  # whose accuracy matters most
         findings.insert(0, verdict)
     else:
@@ -151,7 +152,11 @@ def model_page(model: ModelData) -> Page:
     if model.outlier_rows:
         row_numbers = [str(row_number) for row_number in model.outlier_rows]
         outliers = fill("{}: {}", outliers, name_series(row_numbers, MAX_LISTED_OUTLIERS))
-    findings = [*column_findings(model, effects=[], contrasts=[]), fill("The fit has {}.", outliers)]
+    findings = [
+        *column_findings(model, effects=[], contrasts=[]),
+        competing_finding(model),
+        fill("The fit has {}.", outliers),
+    ]
     sections = [
         estimates_section(model, effects=[]),
         near_misses_section(model, candidates=None),

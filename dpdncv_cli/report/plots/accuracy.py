@@ -10,11 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.special import ndtri
 
 from dpdncv_cli.analysis.evaluation import Evaluation
-from dpdncv_cli.core.arrays import Floats, Indices, weighted_quantile
-from dpdncv_cli.model.data import ModelData
+from dpdncv_cli.core.arrays import Floats, weighted_quantile
+from dpdncv_cli.report.plots.calibration import draw_held_out_calibration, draw_risk_calibration
 from dpdncv_cli.report.plots.canvas import (
     BLUE,
     GREY,
@@ -27,7 +26,6 @@ from dpdncv_cli.report.plots.canvas import (
     scatter_off_scale,
     scatter_points,
     short_label,
-    statistic_label,
     use_log_scale,
     use_plain_tick_labels,
     widen_range,
@@ -35,14 +33,8 @@ from dpdncv_cli.report.plots.canvas import (
 from dpdncv_cli.report.plots.levels import draw_confusion_matrix
 from dpdncv_cli.report.plots.survival import draw_survival_by_risk
 from dpdncv_cli.report.topics.accuracy import validation_line
-from dpdncv_cli.responses.observed import Observed
-from dpdncv_cli.responses.registry import scorer_for
-from dpdncv_cli.responses.scores import INTERVAL_LEVEL, typical_prediction
+from dpdncv_cli.responses.scores import typical_prediction
 
-# A calibration plot has up to this many groups of rows,
-MAX_CALIBRATION_GROUPS = 10
-# and fewer if that would leave a group under this many cases.
-MIN_CASES_PER_GROUP = 12
 # An ROC curve is drawn through at most this many points.
 MAX_ROC_POINTS = 400
 # A value that passes an end of its axis by this share, as rounding in the axis's transform can make it, is still on it.
@@ -71,7 +63,9 @@ def evaluation_panels(result: Evaluation) -> dict[str, Panel]:
     all_panels = {
         "Predictions": _draw_observed_against_predicted,
         "Size of the errors": _draw_error_distribution,
-        "Calibration": _draw_held_out_calibration,
+        "Calibration": draw_held_out_calibration,
+        "Calibration at a time": draw_risk_calibration,
+        "Incidence by risk": draw_survival_by_risk,
         "ROC curve": _draw_roc_curve,
         "Survival by risk": draw_survival_by_risk,
         "Confusion": draw_confusion_matrix,
@@ -213,82 +207,3 @@ def _draw_roc_curve(result: Evaluation, axes: Axes) -> None:
     axes.plot([0, 1], [0, 1], "--", color=GREY, label="chance")
     axes.set(xlabel="1 − specificity", ylabel=f"sensitivity to {outcome_label(result.models[0])}")
     axes.legend(loc="lower right")
-
-
-def _draw_held_out_calibration(result: Evaluation, axes: Axes) -> None:
-    """Draw the calibration of the held-out predictions or, for several levels, of all their probabilities."""
-    model = result.models[0]
-    observed = result.repeats[0].observed
-    forecast = result.repeats[0].forecast
-    if "chances" in forecast:
-        draw_level_calibration(axes, model, observed, forecast["chances"], "predicted")
-        return
-    predicted = forecast["prediction"]
-    draw_calibration(axes, model, observed.y_per_trial, predicted, observed.weighted_trials, "predicted", predicted)
-
-
-def draw_level_calibration(
-    axes: Axes, model: ModelData, observed: Observed, probabilities: Floats, adjective: str
-) -> None:
-    """Draw the calibration of the probabilities, (n, levels), of a response with several levels.
-
-    Each pair of a row and a level counts as a binary outcome: whether the row has that level. Pairs whose
-    probabilities have the same first decimal are in one group. `adjective` is as for one prediction.
-    """
-    n_levels = probabilities.shape[1]
-    has_level = observed.y[:, None] == np.arange(n_levels)
-    indicators = has_level.ravel().astype(float)
-    predicted = probabilities.ravel()
-    weights = observed.weighted_trials.repeat(n_levels)
-    first_decimals = (10 * predicted).astype(int) / 10
-    draw_calibration(axes, model, indicators, predicted, weights, adjective, first_decimals)
-    axes.set_xlabel(f"{adjective} chance of a level")
-
-
-def draw_calibration(
-    axes: Axes, model: ModelData, observed: Floats, predicted: Floats, weights: Floats, adjective: str, group_by: Floats
-) -> None:
-    """Draw the mean response against the mean prediction in groups of rows, with confidence intervals and the diagonal.
-
-    The arrays are (n,). `weights` are numbers of cases, and the rows of a group are similar in `group_by`. `adjective`
-    is what the x axis calls the predictions: `predicted` or `fitted`.
-
-    The standard error of a group is √(Σ w (r - r̄)²) / Σ w, where r is a row's response less its prediction. The
-    response's kind makes the interval, from that or from its own distribution.
-    """
-    kind = model.details.kind
-    groups = quantile_groups(group_by, weights)
-    n_cases: Floats = np.bincount(groups, weights) * 1.0
-    mean_predicted = np.bincount(groups, weights * predicted) / n_cases
-    mean_observed = np.bincount(groups, weights * observed) / n_cases
-    centred_residuals = observed - predicted - (mean_observed - mean_predicted)[groups]
-    std_errors = np.sqrt(np.bincount(groups, weights * centred_residuals**2)) / n_cases
-    z = float(ndtri((1 + INTERVAL_LEVEL) / 2))
-    lows, highs = scorer_for(kind).mean_interval(mean_observed, n_cases, std_errors, z)
-
-    predicted_name, observed_name = kind.vocabulary.mean_names
-    if not kind.has_meaningful_intercept:
-        # Such a model's own prediction is not a mean of the response, so both axes show the observed statistic.
-        predicted_name = observed_name
-    axes.set(xlabel=f"{adjective} {statistic_label(model, predicted_name, 20)}", ylabel=f"observed {observed_name}")
-    axes.vlines(mean_predicted, lows.clip(0), highs, color=BLUE, linewidth=0.9)
-    axes.plot(mean_predicted, mean_observed, "o", color=BLUE, ms=3.5)
-    diagonal_end = float(np.nanmax([highs, mean_predicted]))
-    axes.plot([0, diagonal_end], [0, diagonal_end], **GUIDE_LINE)
-
-
-def quantile_groups(values: Floats, weights: Floats) -> Indices:
-    """Each row's group, counted from 0 in rising order of `values`, such that the groups have about equal weights.
-
-    Rows with equal values stay together.
-    """
-    _, value_of_row = np.unique(values, return_inverse=True)
-    value_weights = np.bincount(value_of_row, weights)
-    total_weight = value_weights.sum()
-    n_groups = np.clip(total_weight // MIN_CASES_PER_GROUP, 2, MAX_CALIBRATION_GROUPS)
-    # A value goes to the group that holds the middle of its weight.
-    middle_shares = (np.cumsum(value_weights) - value_weights / 2) / total_weight
-    group_of_value = (middle_shares * n_groups).astype(int)
-    # A heavy value can leave a group empty, so the groups are numbered again without gaps.
-    _, group_of_value = np.unique(group_of_value, return_inverse=True)
-    return group_of_value[value_of_row]

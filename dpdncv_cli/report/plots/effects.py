@@ -17,7 +17,7 @@ from dpdncv_cli.data.column_formats import DAYS
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.effects import PartialEffect
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.report.plots.accuracy import quantile_groups
+from dpdncv_cli.report.plots.calibration import quantile_groups
 from dpdncv_cli.report.plots.canvas import (
     BLUE,
     GREY,

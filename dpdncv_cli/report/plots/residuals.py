@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.report.plots.accuracy import draw_calibration, draw_level_calibration
+from dpdncv_cli.report.plots.calibration import Outcomes, draw_calibration, draw_level_calibration
 from dpdncv_cli.report.plots.canvas import (
     BLUE,
     GUIDE_LINE,
@@ -124,9 +124,10 @@ def _draw_fitted_calibration(fit: Fit, is_inlier: Mask, axes: Axes) -> None:
     fitted = table["fitted"][is_used]
     # The response on the scale of the fitted values. Rounding could take a 0 just under 0.
     observed = (fitted + table["residual"][is_used]).clip(0)
-    n_cases = fit.design.observed.weighted_trials[is_used]
+    rows = fit.design.observed.take(is_used)
+    outcomes = Outcomes(observed, fitted, rows.total_trials, rows.weighted_trials)
     group_by = fit.model.details.diagnostics.plot_positions(fit.design.observed, fit.eta)[is_used]
-    draw_calibration(axes, fit.model, observed, fitted, n_cases, "fitted", group_by)
+    draw_calibration(axes, fit.model, outcomes, "fitted", group_by)
 
 
 def _draw_qq_plot(fit: Fit, is_inlier: Mask, axes: Axes) -> None:

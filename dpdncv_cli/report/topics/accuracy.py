@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.special import ndtri
 
 from dpdncv_cli.analysis.evaluation import Evaluation
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.phrases import count, number, rounded
 from dpdncv_cli.report.blocks import Row, Table, page_table, summary_table
 from dpdncv_cli.report.text import figure_cell
+from dpdncv_cli.report.topics.model import MAX_EXPONENT
+from dpdncv_cli.responses.scores import INTERVAL_LEVEL
 
 # An error must be under this share of the baseline's to count as smaller.
 MAX_SHARE_OF_BASELINE = 0.98
@@ -83,13 +86,19 @@ def metric_values(table: ResultTable, column: str = "value") -> dict[str, float]
 
 
 def brier_time_notes(result: Evaluation) -> list[str]:
-    """The sentence on the time at which the Brier score is taken, or no sentence if there is no such time."""
+    """The sentence on the time at which risks are scored, or no sentence if there is no such time."""
     if result.horizon is None:
         return []
     time = rounded(result.horizon, 4)
-    if result.study is None:
-        return [f"The Brier score is at the median observed time of the fitted rows, {time}."]
-    return [f"The Brier score is at the median observed time of each fit's rows, about {time}."]
+    if result.is_horizon_given:
+        when = f"time {time}"
+    elif math.isinf(result.models[0].details.fitted_response.end_of_follow_up):
+        when = f"the median observed time, {time}"
+    elif result.study is None:
+        when = f"the median observed time of the fitted rows, {time}"
+    else:
+        when = f"the median observed time of each fit's rows, about {time}"
+    return [f"The Brier score and the calibration are at {when}."]
 
 
 def summary_metric_table(result: Evaluation) -> Table:
@@ -149,6 +158,26 @@ def accuracy_verdict(result: Evaluation) -> list[str]:
         return [f"{where} {first_sentence}", *other_sentences]
     how_much = "no" if error >= baseline_error else "hardly"
     return [f"{where} the model predicts {how_much} better than one with no columns."]
+
+
+def calibration_finding(result: Evaluation) -> str:
+    """The sentence on the calibration slope and on observed over expected, with intervals, or "" if there is none."""
+    values = metric_values(result.table)
+    std_errors = metric_values(result.table, "std_error")
+    z = float(ndtri((1 + INTERVAL_LEVEL) / 2))
+    clauses = []
+    slope = values.get("calibration_slope", math.nan)
+    if math.isfinite(slope):
+        margin = z * std_errors["calibration_slope"]
+        clauses.append(f"the calibration slope is {slope:.2f} ({slope - margin:.2f} to {slope + margin:.2f})")
+    ratio = values.get("observed_over_expected", math.nan)
+    if 0 < ratio < math.inf:
+        factor = math.exp(min(z * std_errors["observed_over_expected"] / ratio, MAX_EXPONENT))
+        clauses.append(f"observed over expected is {ratio:.2f} ({ratio / factor:.2f} to {ratio * factor:.2f})")
+    if not clauses:
+        return ""
+    when = "" if result.horizon is None else f" at time {rounded(result.horizon, 4)}"
+    return f"With 95% intervals{when}, {' and '.join(clauses)}."
 
 
 def verdict_without_outliers(result: Evaluation) -> list[str]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.responses.chances import Chances, EquationUncertainty
 from dpdncv_cli.responses.estimate import IntervalInputs, PredictionUncertainty
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse
@@ -52,9 +53,12 @@ class Forecaster(ABC):
         """
         return {}
 
-    def survival(self, observed: Observed, eta: Floats, time: float) -> Floats:
-        """Return each row's probability of surviving beyond `time`.
+    def chances(
+        self, observed: Observed, eta: Floats, time: float, uncertainties: Sequence[EquationUncertainty] = ()
+    ) -> Chances:
+        """Return each row's probability of lasting beyond `time`, and that of the event by then.
 
+        They have their errors if there are `uncertainties`: one for the model's equation, and one for any competing.
         By default it raises `InputError`: only models of a time to an event override it.
         """
         raise InputError("--at asks for survival at some times, and this model is not of a time to an event.")

@@ -23,6 +23,7 @@ from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.errors import require
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import quote, rounded
+from dpdncv_cli.responses.calibration import calibration_slope, ratio_metric, slope_metric, two_levels
 from dpdncv_cli.responses.estimate import DiagnosticInputs
 from dpdncv_cli.responses.jobs.simulating import ContaminatedRows, Simulator, label_contaminators
 from dpdncv_cli.responses.jobs.wording import Fields, Wording
@@ -49,6 +50,7 @@ from dpdncv_cli.responses.scores import (
     Metric,
     MetricValue,
     mean_with_influence,
+    ratio_with_influence,
     typical_prediction,
 )
 from dpdncv_cli.responses.source import ResponseColumns, first_true
@@ -173,12 +175,14 @@ class BinomialScorer(GlmScorer):
     """Scores predicted probabilities of a success. Every trial counts as one observation."""
 
     def metrics(self, observed: Observed) -> list[Metric]:
-        """Return the log loss, the Brier score, the area under the ROC curve, and the accuracy."""
+        """Return the log loss, the Brier score, the area under the ROC curve, the accuracy and the calibration."""
         return [
             LOG_LOSS,
             BRIER_SCORE,
-            Metric("auc", "AUC", "chance of ranking a pair rightly", _auc),
+            Metric("auc", "AUC", "pairs ranked rightly", _auc),
             Metric("accuracy", "Accuracy", "share labelled rightly", _accuracy),
+            slope_metric(_calibration_slope),
+            ratio_metric(_observed_over_expected),
         ]
 
     def null_forecast(self, training: Observed, new: Observed, whole: Observed) -> Forecast:
@@ -235,7 +239,7 @@ def _brier_score(observed: Observed, forecast: Forecast) -> MetricValue:
 
 
 LOG_LOSS = Metric("log_loss", "Log loss", "log loss; lower is better", _log_loss)
-BRIER_SCORE = Metric("brier", "Brier score", "squared error of the probability", _brier_score)
+BRIER_SCORE = Metric("brier", "Brier score", "mean squared error", _brier_score)
 
 
 def _auc(observed: Observed, forecast: Forecast) -> MetricValue:
@@ -264,6 +268,18 @@ def _accuracy(observed: Observed, forecast: Forecast) -> MetricValue:
     """Return the share of the trials whose outcome is the likelier one by `typical`, or else by the prediction."""
     predicts_success = typical_prediction(forecast) > 0.5
     return mean_with_influence(observed, np.where(predicts_success, observed.y_per_trial, 1 - observed.y_per_trial))
+
+
+def _calibration_slope(observed: Observed, forecast: Forecast) -> MetricValue:
+    """Return the slope of the logistic regression of the outcomes on the predicted log odds."""
+    shares = two_levels(observed.y_per_trial)
+    return calibration_slope(shares, two_levels(forecast["prediction"]), observed.weights, observed.trials)
+
+
+def _observed_over_expected(observed: Observed, forecast: Forecast) -> MetricValue:
+    """Return the share of successes over their mean predicted probability."""
+    share = mean_with_influence(observed, observed.y_per_trial)
+    return ratio_with_influence(share, mean_with_influence(observed, forecast["prediction"]))
 
 
 class BinomialForecaster(GlmForecaster):

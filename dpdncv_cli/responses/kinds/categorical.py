@@ -25,6 +25,7 @@ from dpdncv_cli.data.result_table import ResultTable, unique_column_name
 from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import DEFAULT_ALPHA
 from dpdncv_cli.phrases import Phrase, count, examples, quote
+from dpdncv_cli.responses.calibration import calibration_slope, slope_metric
 from dpdncv_cli.responses.estimate import DiagnosticInputs, IntervalInputs
 from dpdncv_cli.responses.jobs.diagnosing import Diagnostics
 from dpdncv_cli.responses.jobs.predicting import Forecaster
@@ -257,10 +258,11 @@ class CategoricalScorer(Scorer):
     response: CategoricalResponse
 
     def metrics(self, observed: Observed) -> list[Metric]:
-        """Return the log loss and the accuracy."""
+        """Return the log loss, the accuracy and the calibration slope."""
         return [
             Metric("log_loss", "Log loss", "log loss; lower is better", _log_loss),
             Metric("accuracy", "Accuracy", "share labelled rightly", _accuracy),
+            CALIBRATION_SLOPE,
         ]
 
     def null_forecast(self, training: Observed, new: Observed, whole: Observed) -> Forecast:
@@ -295,6 +297,15 @@ class CategoricalScorer(Scorer):
     def mean_interval(self, means: Floats, n_cases: Floats, std_errors: Floats, z: float) -> tuple[Floats, Floats]:
         """Return Wilson's score limits for the shares `means` of `n_cases` cases. `std_errors` is not used."""
         return wilson_interval(means, n_cases, z)
+
+
+def _calibration_slope(observed: Observed, forecast: Forecast) -> MetricValue:
+    """Return the one slope of the levels' log odds on those that were predicted."""
+    has_level = observed.y[:, None] == np.arange(forecast["chances"].shape[1])
+    return calibration_slope(1.0 * has_level, forecast["chances"], observed.weights, observed.trials)
+
+
+CALIBRATION_SLOPE = slope_metric(_calibration_slope)
 
 
 def _log_loss(observed: Observed, forecast: Forecast) -> MetricValue:

@@ -168,9 +168,7 @@ class MatchedScorer(BinomialScorer):
 
     def metrics(self, observed: Observed) -> list[Metric]:
         """Return the log loss and the Brier score of those chances, and the concordance within the sets."""
-        concordance = Metric(
-            "concordance", "Concordance", "share of a set's pairs ranked rightly", _concordance_in_sets
-        )
+        concordance = Metric("concordance", "Concordance", "pairs ranked rightly in a set", _concordance_in_sets)
         return [LOG_LOSS, BRIER_SCORE, concordance]
 
     def given_other_rows(self, observed: Observed, forecast: Forecast) -> Forecast:
@@ -179,7 +177,7 @@ class MatchedScorer(BinomialScorer):
 
     def null_forecast(self, training: Observed, new: Observed, whole: Observed) -> Forecast:
         """Forecast that the rows of a set differ only by any offset."""
-        return self.given_other_rows(new, {"eta": np.zeros(len(new.y))})
+        return {"eta": np.zeros(len(new.y))}
 
 
 def _concordance_in_sets(observed: Observed, forecast: Forecast) -> MetricValue:

@@ -25,8 +25,8 @@ from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.errors import InputError, require
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import Phrase, examples, quote
+from dpdncv_cli.responses.concordance import concordance_metric
 from dpdncv_cli.responses.estimate import Estimate
-from dpdncv_cli.responses.events import concordance_metric
 from dpdncv_cli.responses.jobs.families import FamilyBuilder
 from dpdncv_cli.responses.jobs.simulating import Simulator, label_contaminators
 from dpdncv_cli.responses.jobs.wording import fill, join_names
@@ -218,8 +218,9 @@ class OrdinalScorer(CategoricalScorer):
     """Scores predictions of grades as those of labels, and also by their concordance."""
 
     def metrics(self, observed: Observed) -> list[Metric]:
-        """Return the log loss, the accuracy, and the share of pairs of unequal grades that are ranked rightly."""
-        return [*super().metrics(observed), concordance_metric(sign=1)]
+        """Return the log loss, the accuracy, the concordance of unequal grades, and the calibration slope."""
+        *of_levels, slope = super().metrics(observed)
+        return [*of_levels, concordance_metric(sign=1), slope]
 
     def null_forecast(self, training: Observed, new: Observed, whole: Observed) -> Forecast:
         """Forecast by the grades' shares of the training rows, with the same `rank` for all rows."""

@@ -22,7 +22,7 @@ DISPLAY = replace(
     residual_plot_note="Censored rows make a band on one side.",
     qq_plot_note="A censored row is drawn at random from that law, beyond its limit.",
 )
-TIME_DISPLAY = replace(DISPLAY, panels=("Survival by risk",))
+TIME_DISPLAY = replace(DISPLAY, panels=("Survival by risk", "Calibration at a time"))
 
 SENTENCES = replace(
     continuous.SENTENCES,

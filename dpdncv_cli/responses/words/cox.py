@@ -32,11 +32,12 @@ VOCABULARY = Vocabulary(
 DISPLAY = DisplaySettings(
     axis_scale="log",
     bins_rows=True,
-    panels=("Survival by risk",),
+    panels=("Survival by risk", "Calibration at a time"),
     outlier_columns=("time", "chance"),
     residual_plot_note="Events lie above 0 if they came early, and censored rows never do.",
 )
 
+COMPETING_DISPLAY = replace(DISPLAY, panels=("Incidence by risk", "Calibration at a time"))
 SENTENCES = Sentences(
     effect="the hazard is {size} times as high",
     null_fit="The fit gives every row the same hazard.",
@@ -48,7 +49,7 @@ SENTENCES = Sentences(
     title="Cox",
     regression_name="Cox",
     fitted_by="by partial likelihood with Efron's rule for ties",
-    assumptions="Hazards were taken to be proportional.{late_entry}{strata}",
+    assumptions="Hazards were taken to be proportional.{late_entry}{strata}{competing}",
     parameters="{n_strata:,} strata",
     short_outlier_rule="too long or too soon for their risk",
     outlier_rule="A row was flagged if its time's normal score was beyond {threshold:.3g}",
@@ -69,4 +70,9 @@ STRATA = " Each stratum had its own baseline."
 
 ENTRY = "Entry: {term}"
 DOWNWEIGHTED_ROWS = "Doubtful, with under half their weight, but not outliers: {rows}"
-NO_INTERVAL_REASON = "whose baseline is free. Use --at for the chance of lasting to a time"
+NO_INTERVAL_REASON = "whose baseline is free. Add --at for the chance of lasting to a time, with its interval"
+COMPETING = (
+    " Hazard ratios are cause-specific. The competing endings had a Cox model of their own, fitted in the same way, "
+    "and risks are the cumulative incidence under both."
+)
+COMPETING_ENDINGS = "Competing endings are {column} = {values}: {n_endings:,.0f}"

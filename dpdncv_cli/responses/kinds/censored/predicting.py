@@ -13,20 +13,31 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, median
 from dpdncv_cli.core.families.censored import CensoredLoss, Tobit
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import quote
+from dpdncv_cli.responses.calibration import RISK, RISK_METRICS
+from dpdncv_cli.responses.chances import Chance, Chances, EquationUncertainty
+from dpdncv_cli.responses.concordance import concordance_metric
 from dpdncv_cli.responses.estimate import IntervalInputs, PredictionUncertainty
-from dpdncv_cli.responses.events import CENSORED, concordance_metric
+from dpdncv_cli.responses.events import CENSORED
 from dpdncv_cli.responses.jobs.scoring import Scorer
 from dpdncv_cli.responses.kinds.censored.response import LIMIT_SIDES, CensoredResponse, FittedCensored
 from dpdncv_cli.responses.kinds.continuous.predicting import ContinuousForecaster
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import total_offset
-from dpdncv_cli.responses.response import FittedResponse
-from dpdncv_cli.responses.scores import COVERAGE, Forecast, Metric, MetricValue, mean_with_influence
+from dpdncv_cli.responses.response import FittedResponse, Response
+from dpdncv_cli.responses.scores import (
+    COVERAGE,
+    HORIZON,
+    INTERVAL_LEVEL,
+    Forecast,
+    Metric,
+    MetricValue,
+    mean_with_influence,
+)
 
 # The null model's mean and σ are found by this many alternating steps.
 NULL_MODEL_STEPS = 50
@@ -34,6 +45,11 @@ NULL_MODEL_STEPS = 50
 NULL_INTERVAL_Z = 1.96
 # A guard against division by 0, for a limit far out in the tail.
 MIN_TAIL_PROBABILITY = 1e-300
+
+
+def _fitted_time(response: Response, time: Floats | float) -> Floats:
+    """Return a time on the scale that is fitted. Under --log one of 0 or less has no log, and every row outlasts it."""
+    return np.nan_to_num(response.to_fitted_scale(np.array(time)), nan=-np.inf, neginf=-np.inf)
 
 
 class CensoredForecaster(ContinuousForecaster):
@@ -76,14 +92,27 @@ class CensoredForecaster(ContinuousForecaster):
             probabilities += np.where(np.isfinite(limits), beyond, 0)
         return np.where(np.isnan(eta), np.nan, probabilities)
 
-    def survival(self, observed: Observed, eta: Floats, time: float) -> Floats:
-        """Return the normal probability that each row's time exceeds `time`. Without an event, raise `InputError`."""
+    def chances(
+        self, observed: Observed, eta: Floats, time: float, uncertainties: Sequence[EquationUncertainty] = ()
+    ) -> Chances:
+        """Return the normal probability Φ(z) that each row's time exceeds `time`. Without an event, raise `InputError`.
+
+        Its derivative is φ(z)/σ in the row's mean, and -z φ(z) in log σ.
+        """
         fitted = self.fitted
         if not fitted.kind.event:
-            return super().survival(observed, eta, time)
-        # Under --log a time of 0 or less has no log, and every row survives it.
-        threshold = np.nan_to_num(fitted.kind.to_fitted_scale(np.array(time)), nan=-np.inf)
-        return ndtr((fitted.mean(observed, eta) - threshold) / fitted.row_sigmas(observed, eta))
+            return super().chances(observed, eta, time)
+        sigmas = fitted.row_sigmas(observed, eta)
+        z = (fitted.mean(observed, eta) - _fitted_time(fitted.kind, time)) / sigmas
+        survival = Chance(ndtr(z))
+        if uncertainties:
+            (uncertainty,) = uncertainties
+            densities = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+            coefficient_slopes = uncertainty.terms * densities * fitted.eta_unit / sigmas
+            loadings = uncertainty.loadings(coefficient_slopes, sigma_slopes=-np.nan_to_num(z) * densities)
+            own_variance = (densities / sigmas) ** 2 * uncertainty.imputation_variance
+            survival = Chance(survival.value, loadings, own_variance=own_variance)
+        return Chances(survival, survival.complement())
 
     def scoring_columns(self, observed: Observed, eta: Floats) -> Forecast:
         """Return `sigma`, the standard deviation of each new row about its prediction."""
@@ -119,12 +148,25 @@ class CensoredScorer(Scorer):
     response: CensoredResponse
 
     def metrics(self, observed: Observed) -> list[Metric]:
-        """Return Harrell's C, the log loss and the intervals' coverage, each allowing for censoring."""
+        """Return Harrell's C, the log loss and the intervals' coverage, each allowing for censoring.
+
+        Times to an event also have the metrics of their risk.
+        """
         return [
             concordance_metric(sign=1),
-            Metric("log_loss", "Log loss", "log loss, allowing for censoring", self._log_loss),
-            COVERAGE._replace(score=self._coverage),
+            Metric("log_loss", "Log loss", "allowing for censoring", self._log_loss),
+            COVERAGE._replace(description=f"inside their {INTERVAL_LEVEL:.0%} intervals", score=self._coverage),
+            *(RISK_METRICS if self.response.event else []),
         ]
+
+    def given_other_rows(self, observed: Observed, forecast: Forecast) -> Forecast:
+        """Return a forecast of times with each row's risk at the rows' `HORIZON`, or else at their median time."""
+        if not self.response.event:
+            return forecast
+        horizons = np.array(observed.auxiliary_or(HORIZON, median(observed.y, observed.weights)))
+        predicted = self.response.to_fitted_scale(forecast["prediction"])
+        risks = ndtr((_fitted_time(self.response, horizons) - predicted) / forecast["sigma"])
+        return forecast | {HORIZON: horizons, RISK: risks}
 
     def _z_scores(self, observed: Observed, forecast: Forecast) -> Floats:
         """Return how many σ each response, or its limit, lies above its prediction, on the fitted scale."""

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Indices, median
-from dpdncv_cli.core.families.cox import Cox, SurvivalOutliers
+from dpdncv_cli.core.arrays import median
+from dpdncv_cli.core.families.cox import Cox, RiskSets, SurvivalOutliers
 from dpdncv_cli.core.families.cox_loss import PartialLikelihood
 from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.errors import require
@@ -20,13 +20,11 @@ from dpdncv_cli.options import FitOptions
 from dpdncv_cli.responses.estimate import Estimate
 from dpdncv_cli.responses.jobs.families import FamilyBuilder
 from dpdncv_cli.responses.jobs.storing import Storage
-from dpdncv_cli.responses.kinds.cox.response import BaselineHazard, CoxResponse, FittedCox, spell_codes
+from dpdncv_cli.responses.kinds.cox.baseline import MAX_PERIODS, BaselineEstimator, BaselineHazard, BaselineUncertainty
+from dpdncv_cli.responses.kinds.cox.response import CoxResponse, FittedCox, spell_codes
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import total_offset
 from dpdncv_cli.responses.response import FittedResponse
-
-# A stratum's baseline keeps at most twice this many steps: so many evenly spaced, and so many that favour the earliest.
-BASELINE_HAZARD_KNOTS = 400
 
 
 class CoxFamilyBuilder(FamilyBuilder):
@@ -57,7 +55,9 @@ class CoxFamilyBuilder(FamilyBuilder):
         assert isinstance(loss, PartialLikelihood)
         weights = observed.weights * loss.fitted_robustness_weights(estimate.eta)
         reference_eta = float(np.average(estimate.eta, weights=weights))
-        distribution = loss.distribution.with_nuisance_step(estimate.eta - reference_eta, weights, n_terms=0)
+        risk_sets = RiskSets(loss.distribution, estimate.eta - reference_eta, weights)
+        terms = estimate.standardised_terms() if estimate.standardised_terms else None
+        baselines = BaselineEstimator(risk_sets, observed, terms)
         return FittedCox(
             kind=self.response,
             method=estimate.options.method,
@@ -65,39 +65,9 @@ class CoxFamilyBuilder(FamilyBuilder):
             cutoff=estimate.cutoff,
             typical_information=loss.typical_precision(estimate.eta),
             reference_eta=reference_eta,
-            baseline_hazards=self._split_baseline_by_stratum(distribution, observed),
+            baseline_hazards=[baselines.of_stratum(*stratum) for stratum in self.response.rows_by_stratum(observed)],
             horizon=median(observed.y, observed.weights),
         )
-
-    def _split_baseline_by_stratum(self, distribution: Cox, observed: Observed) -> list[BaselineHazard]:
-        """Return each stratum's baseline hazard, thinned to a bounded number of steps.
-
-        The distribution numbers the distinct event times of all strata in one sequence, a stratum after another, and
-        its cumulative hazard runs on through them from a leading 0.
-        """
-        event_rows = distribution.event_rows
-        event_times = np.zeros(len(distribution.stratum_start_by_time))
-        event_times[distribution.exit_index[event_rows] - 1] = observed.y[event_rows]
-        hazard_across_strata = distribution.baseline_hazard.cumulative
-
-        baselines = []
-        for codes, rows in self.response.rows_by_stratum(observed):
-            first_step = distribution.stratum_start_by_row[rows[0]]
-            n_steps = distribution.exit_index[rows].max() - first_step
-            steps = first_step + _steps_to_keep(n_steps)
-            cumulative = hazard_across_strata[steps + 1] - hazard_across_strata[first_step]
-            baselines.append(BaselineHazard(codes, event_times[steps], cumulative, end=float(observed.y[rows].max())))
-        return baselines
-
-
-def _steps_to_keep(n_steps: int) -> Indices:
-    """Return the indices of a baseline's steps that are kept: all, or else a geometric and an even grid of them."""
-    if n_steps <= 2 * BASELINE_HAZARD_KNOTS:
-        return np.arange(n_steps)
-    geometric = np.geomspace(1, n_steps, BASELINE_HAZARD_KNOTS)
-    even = np.linspace(1, n_steps, BASELINE_HAZARD_KNOTS)
-    step_numbers = np.concatenate([geometric, even]).round().astype(int)
-    return np.unique(step_numbers) - 1
 
 
 class CoxStorage(Storage):
@@ -111,7 +81,8 @@ class CoxStorage(Storage):
             "typical": fitted.reference_eta,
             "horizon": fitted.horizon,
             "information": fitted.typical_information,
-            "baselines": [vars(baseline) for baseline in fitted.baseline_hazards],
+            "baselines": [_store_baseline(baseline) for baseline in fitted.baseline_hazards],
+            "competing": fitted.kind.competing_labels,
         }
         return {"survival": survival, "noise": {"extra_variance": 0.0}}
 
@@ -120,7 +91,10 @@ class CoxStorage(Storage):
         survival = stored.survival
         require(survival is not None and stored.sigma is None, "survival")
         auxiliary = {role: feature.restored() for role, feature in survival.sides.items()}
-        response = CoxResponse(stored.response, stored.family, auxiliary, event=survival.event)
+        response = CoxResponse(
+            stored.response, stored.family, auxiliary, event=survival.event, competing_labels=tuple(survival.competing)
+        )
+        n_terms = len(stored.geometry.gram) if stored.geometry else 0
         n_factors = len(response.stratum_roles)
         return FittedCox(
             kind=response,
@@ -129,15 +103,27 @@ class CoxStorage(Storage):
             cutoff=stored.cutoff,
             typical_information=survival.information,
             reference_eta=survival.typical,
-            baseline_hazards=[_restore_baseline(baseline, n_factors) for baseline in survival.baselines],
+            baseline_hazards=[_restore_baseline(baseline, n_factors, n_terms) for baseline in survival.baselines],
             horizon=survival.horizon,
         )
 
 
-def _restore_baseline(stored: Any, n_factors: int) -> BaselineHazard:
+def _store_baseline(baseline: BaselineHazard) -> dict[str, Any]:
+    """Return the fields of one baseline in the model file."""
+    return vars(baseline) | {"uncertainty": baseline.uncertainty._asdict() if baseline.uncertainty else None}
+
+
+def _restore_baseline(stored: Any, n_factors: int, n_terms: int) -> BaselineHazard:
     """Check that a stored baseline is a rising step function with a code for each factor, and rebuild it."""
     require(stored.times == sorted(stored.times), "baselines")
     require(stored.cumulative == sorted(stored.cumulative), "baselines")
     require(len(stored.times) == len(stored.cumulative), "baselines")
     require(len(stored.codes) == n_factors, "baselines")
-    return BaselineHazard(stored.codes, np.array(stored.times), np.array(stored.cumulative), stored.end)
+    uncertainty = None
+    if stored.uncertainty:
+        variance = stored.uncertainty.variance
+        term_means = stored.uncertainty.term_means
+        require(len(variance) == len(stored.times) and variance == sorted(variance), "baselines")
+        require([len(means) for means in term_means] == [n_terms] * min(len(variance), MAX_PERIODS), "baselines")
+        uncertainty = BaselineUncertainty(np.array(variance), np.reshape(term_means, (len(term_means), n_terms)))
+    return BaselineHazard(stored.codes, np.array(stored.times), np.array(stored.cumulative), stored.end, uncertainty)

@@ -6,7 +6,6 @@ is that ratio times its stratum's baseline, and counts from time 0 whatever its 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,22 +18,26 @@ from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import quote
+from dpdncv_cli.responses.calibration import RISK, RISK_METRICS
+from dpdncv_cli.responses.chances import Chances, EquationUncertainty
+from dpdncv_cli.responses.concordance import concordance_metric
 from dpdncv_cli.responses.estimate import IntervalInputs
-from dpdncv_cli.responses.events import concordance_metric, ipcw_brier_score, kaplan_meier
+from dpdncv_cli.responses.follow_up import FollowUp
 from dpdncv_cli.responses.jobs.predicting import Forecaster
 from dpdncv_cli.responses.jobs.scoring import Scorer
+from dpdncv_cli.responses.kinds.cox.incidence import chances_at, median_times
 from dpdncv_cli.responses.kinds.cox.response import FittedCox
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import fill_missing_offset
 from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.scores import HORIZON, Forecast, Metric
 
-# The survival that is scored for a row which has no forecast, as in a stratum that the fit never saw.
-UNKNOWN_SURVIVAL = 0.5
+# The risk that is scored for a row which has no forecast, as in a stratum that the fit never saw.
+UNKNOWN_RISK = 0.5
 
 
 class CoxForecaster(Forecaster):
-    """Predicts each row's hazard ratio, its median time, and its survival to given times."""
+    """Predicts each row's hazard ratio, its median time, and its survival and risk at given times."""
 
     fitted: FittedCox
 
@@ -48,31 +51,21 @@ class CoxForecaster(Forecaster):
         return columns
 
     def extra_prediction_columns(self, observed: Observed, eta: Floats) -> ResultTable:
-        """Return `median_time`, at which the cumulative hazard reaches log 2. NaN if that is after the follow-up."""
-        baseline_at_median = math.log(2) / self.fitted.hazard_ratios(observed, eta)
-        median_times = np.full(len(eta), np.nan)
-        for baseline, rows in self.fitted.baselines_with_rows(observed):
-            steps = baseline.cumulative.searchsorted(baseline_at_median[rows])
-            median_times[rows] = np.append(baseline.times, np.nan)[steps]
-        return {"median_time": median_times}
+        """Return `median_time`, at which the survival falls to a half. NaN if that is after the follow-up."""
+        return {"median_time": median_times(self.fitted, observed, eta)}
 
-    def survival(self, observed: Observed, eta: Floats, time: float) -> Floats:
-        """Return exp(-cumulative hazard) at `time` for each row. NaN if that is after its stratum's follow-up."""
-        return self._survival(observed, eta, time, extrapolates=False)
-
-    def _survival(self, observed: Observed, eta: Floats, time: float, extrapolates: bool) -> Floats:
-        """Return each row's survival at `time`. If it `extrapolates`, a baseline stays level after its follow-up."""
-        baseline_at_time = np.full(len(eta), np.nan)
-        for baseline, rows in self.fitted.baselines_with_rows(observed):
-            if extrapolates or time <= baseline.end:
-                baseline_at_time[rows] = baseline.at(time)
-        return np.exp(-baseline_at_time * self.fitted.hazard_ratios(observed, eta))
+    def chances(
+        self, observed: Observed, eta: Floats, time: float, uncertainties: Sequence[EquationUncertainty] = ()
+    ) -> Chances:
+        """Return each row's survival and risk at `time`. They are NaN if that is after its stratum's follow-up."""
+        return chances_at(self.fitted, observed, eta, time, uncertainties)
 
     def scoring_columns(self, observed: Observed, eta: Floats) -> Forecast:
-        """Return the fit's horizon, and each row's `survival` to it, which is never NaN."""
-        horizon = self.fitted.horizon
-        survival = self._survival(observed, eta, horizon, extrapolates=True)
-        return {HORIZON: np.full(len(eta), horizon), "survival": np.nan_to_num(survival, nan=UNKNOWN_SURVIVAL)}
+        """Return the rows' `HORIZON` or else the fit's, and each row's `RISK` from its entry to then, never NaN."""
+        horizon = float(observed.auxiliary_or(HORIZON, self.fitted.horizon).max(initial=0))
+        entries = observed.auxiliary_or("entry", -np.inf)
+        risks = chances_at(self.fitted, observed, eta, horizon, since=entries).risk.value
+        return {HORIZON: np.full(len(eta), horizon), RISK: np.nan_to_num(risks, nan=UNKNOWN_RISK)}
 
     def fill_absent_columns(
         self, observed: Observed, absent: Sequence[str], needed_by: str | None, warnings: list[str]
@@ -98,28 +91,20 @@ class CoxForecaster(Forecaster):
 
 
 class CoxScorer(Scorer):
-    """Scores predicted hazard ratios by their concordance, and predicted survival by its Brier score."""
+    """Scores predicted hazard ratios by their concordance, and predicted risks by their Brier score and calibration."""
 
     def metrics(self, observed: Observed) -> list[Metric]:
-        """Return Harrell's C, and the Brier score at the forecast's horizon with weights that allow for censoring."""
-        return [
-            concordance_metric(sign=-1),  # a higher hazard means a shorter time
-            Metric("brier", "Brier score", "squared error at time {time}", ipcw_brier_score),
-        ]
+        """Return Harrell's C, and the metrics of the risk at the forecast's horizon."""
+        return [concordance_metric(sign=-1), *RISK_METRICS]  # a higher hazard means a shorter time
 
     def null_forecast(self, training: Observed, new: Observed, whole: Observed) -> Forecast:
-        """Forecast a hazard ratio of 1, and the training rows' Kaplan-Meier survival, which ignores strata and offsets.
+        """Forecast a hazard ratio of 1, and the training rows' share with the event, which ignores strata and offsets.
 
-        The survival is to the new rows' `HORIZON`, or else to the training rows' median time.
+        That risk runs from each new row's entry to its `HORIZON`, or else to the training rows' median time.
         """
-        curve = kaplan_meier(training.y, training.auxiliary["event"], training.weights, training.auxiliary.get("entry"))
         horizons = np.array(new.auxiliary_or(HORIZON, median(training.y, training.weights)))
-        n_steps = curve.times.searchsorted(horizons, "right")
-        return {
-            "prediction": np.ones(len(new.y)),
-            HORIZON: horizons,
-            "survival": np.append(1, curve.survival)[n_steps],
-        }
+        risks = FollowUp(training).risks(new.auxiliary_or("entry", -np.inf), horizons)
+        return {"prediction": np.ones(len(new.y)), HORIZON: horizons, RISK: risks}
 
     def held_out_errors(self, observed: Observed, rows: Indices, eta: Floats, fitted: FittedResponse) -> Floats:
         """Return √(2 × each event's term of the negative log partial likelihood), as the robust and the plain error.

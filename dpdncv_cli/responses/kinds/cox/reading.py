@@ -11,7 +11,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.data import Feature
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.responses.events import CENSORED, read_events
+from dpdncv_cli.responses.events import CENSORED, COMPETING, COMPETING_CODE, read_events
 from dpdncv_cli.responses.jobs.reading import ResponseReader
 from dpdncv_cli.responses.kinds.cox.response import STRATUM_ROLE_PREFIX, CoxResponse
 from dpdncv_cli.responses.observed import Observed
@@ -22,6 +22,8 @@ from dpdncv_cli.responses.source import ResponseColumns, SourceColumn, first_tru
 
 class CoxReader(ResponseReader):
     """Reads times for Cox's model. The auxiliary column `event` is 1 for an event and 0 for censoring."""
+
+    response: CoxResponse
 
     @classmethod
     def read(cls, source: ResponseColumns, family: str) -> tuple[Response, Observed]:
@@ -36,13 +38,17 @@ class CoxReader(ResponseReader):
         offset = read_log_scale_offset(source, times)
         features = dict(offset.features)
         values = offset.values | {"event": events.indicators}
+        if events.competing_labels:
+            values[COMPETING] = events.is_competing
         entry = source.auxiliary.get("entry")
         if entry is not None:
             features["entry"] = Feature(entry.name, entry.name)
             values["entry"] = _read_entry_times(entry, times, source.warnings)
 
         event = (source.auxiliary["event"].name, events.code_by_label)
-        response = CoxResponse(source.response.name, family, features, event=event)
+        response = CoxResponse(
+            source.response.name, family, features, event=event, competing_labels=events.competing_labels
+        )
         return response, cls(response).mask_impossible(Observed.with_unit_frequencies(times, values))
 
     def informative_rows(self, observed: Observed, is_complete: Mask, warnings: list[str]) -> Mask:
@@ -62,9 +68,16 @@ class CoxReader(ResponseReader):
     def mask_impossible(self, observed: Observed) -> Observed:
         """Return new rows with NaN for a time that is negative or whose event is not known.
 
-        They gain the auxiliary column `CENSORED`, which is 1 - event.
+        They gain the auxiliary column `CENSORED`, which is 1 - event. Competing endings that new data's column of
+        events has by their own code move to the column `COMPETING`.
         """
         events = observed.auxiliary_or("event", math.nan)
+        if self.response.competing_labels and COMPETING not in observed.auxiliary:
+            is_competing = events == COMPETING_CODE
+            events = np.where(is_competing, 0, events)
+            observed = replace(
+                observed, auxiliary=observed.auxiliary | {"event": events, COMPETING: 1.0 * is_competing}
+            )
         times = np.where((observed.y < 0) | np.isnan(events), np.nan, observed.y)
         return replace(observed, y=times, auxiliary=observed.auxiliary | {CENSORED: 1 - events})
 

@@ -19,9 +19,9 @@ from dpdncv_cli.core.families.counts import NegativeBinomial, QuasiPoissonLoss
 from dpdncv_cli.core.families.loss import DpdLoss
 from dpdncv_cli.core.families.outliers import MIN_OUTLIER_RESIDUAL
 from dpdncv_cli.data.result_table import ResultTable
-from dpdncv_cli.phrases import Phrase, count, rounded
+from dpdncv_cli.phrases import Phrase, count, join_phrases, rounded
 from dpdncv_cli.responses.estimate import DiagnosticInputs
-from dpdncv_cli.responses.events import describe_events, few_events_warnings
+from dpdncv_cli.responses.events import COMPETING, MAX_LISTED_EVENT_VALUES, describe_events, few_events_warnings
 from dpdncv_cli.responses.jobs.diagnosing import Diagnostics
 from dpdncv_cli.responses.jobs.wording import Fields, Wording, fill, user_name
 from dpdncv_cli.responses.kinds.cox.response import FittedCox
@@ -103,11 +103,12 @@ class CoxWording(Wording):
         return {"brier": rounded(ours["brier"], 2), "null_brier": rounded(null["brier"], 2)}
 
     def assumption_fields(self, is_linear: bool, predicts: bool) -> Fields:
-        """Return the sentences on late entry and on strata, each empty if the model has none."""
+        """Return the sentences on late entry, strata and competing endings, each empty if the model has none."""
         response = self.fitted.kind
         return {
             "late_entry": words.LATE_ENTRY if "entry" in response.auxiliary else "",
             "strata": words.STRATA if response.stratum_roles else "",
+            "competing": words.COMPETING if response.competing_labels else "",
         }
 
     def describe_parameters(self, observed: Observed, sigma_std_error: float, predicts: bool) -> str:
@@ -117,9 +118,16 @@ class CoxWording(Wording):
         return self.sentences.parameters.format(n_strata=len(self.fitted.baseline_hazards))
 
     def response_notes(self, observed: Observed) -> list[Phrase]:
-        """Say which values were taken as events, and count the events and the censored cases."""
-        event = self.fitted.kind.event
-        return [describe_events(event, observed)] if event else []
+        """Say which values were taken as events and as competing endings, and count the cases of each."""
+        response = self.fitted.kind
+        assert response.event is not None
+        notes = [describe_events(response.event, observed)]
+        if response.competing_labels:
+            column, _ = response.event
+            values = join_phrases([user_name(label) for label in response.competing_labels[:MAX_LISTED_EVENT_VALUES]])
+            n_endings = observed.frequencies @ observed.auxiliary[COMPETING]
+            notes.append(fill(words.COMPETING_ENDINGS, column=user_name(column), values=values, n_endings=n_endings))
+        return notes
 
     def distribution_notes(self, weight_table: ResultTable, predicts: bool) -> list[Phrase]:
         """Name any offset and column of entry times, and count the inliers that lost over half their weight."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +21,12 @@ from dpdncv_cli.core.families.outliers import MIN_OUTLIER_RESIDUAL
 from dpdncv_cli.core.families.spells import find_spells, sum_over_spell
 from dpdncv_cli.data import Feature
 from dpdncv_cli.data.result_table import ResultTable
+from dpdncv_cli.errors import require
+from dpdncv_cli.responses.events import CENSORED, COMPETING, COMPETING_CODE
+from dpdncv_cli.responses.kinds.cox.baseline import BaselineHazard
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import total_offset
-from dpdncv_cli.responses.response import MIN_MEAN_DERIVATIVE, FittedOnLogScale, Response
+from dpdncv_cli.responses.response import MIN_MEAN_DERIVATIVE, FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.words import cox as words
 from dpdncv_cli.responses.words.structs import DisplaySettings, Vocabulary
 
@@ -46,6 +49,9 @@ class Strata(NamedTuple):
 class CoxResponse(Response):
     """Times of an event or of censoring. The auxiliary columns are any offset, entry times and factors of strata."""
 
+    competing_labels: tuple[str, ...] = field(default=(), kw_only=True)
+    """The values of the event's column that are other endings, which rule the event out."""
+
     bytes_per_row_and_equation = 720
     ratio_column = "hazard_ratio"
     no_interval_reason = words.NO_INTERVAL_REASON
@@ -61,6 +67,25 @@ class CoxResponse(Response):
     def prediction_auxiliary(self) -> dict[str, Feature]:
         """Only the offset, if there is one: a hazard ratio depends on neither entry nor stratum."""
         return {role: feature for role, feature in self.auxiliary.items() if role == "offset"}
+
+    @property
+    def event_codes(self) -> tuple[str, dict[str, float]] | None:
+        """The column of events and the code of each of its values, in which the competing endings have their own."""
+        assert self.event is not None
+        column, codes = self.event
+        return column, codes | dict.fromkeys(self.competing_labels, COMPETING_CODE)
+
+    def of_competing_endings(self, observed: Observed) -> tuple[Response, Observed] | None:
+        """Return the response whose events are the competing endings, with these rows; or None if no row has one."""
+        is_competing = observed.auxiliary_or(COMPETING, 0.0)
+        if not is_competing.any():
+            return None
+        assert self.event is not None
+        column, codes = self.event
+        event = (column, {label: float(label in self.competing_labels) for label in codes})
+        auxiliary = observed.auxiliary | {"event": is_competing, CENSORED: 1 - is_competing}
+        del auxiliary[COMPETING]
+        return replace(self, event=event, competing_labels=()), replace(observed, auxiliary=auxiliary)
 
     @property
     def stratum_roles(self) -> list[str]:
@@ -89,7 +114,7 @@ class CoxResponse(Response):
 
     @property
     def display(self) -> DisplaySettings:
-        return words.DISPLAY
+        return words.COMPETING_DISPLAY if self.competing_labels else words.DISPLAY
 
     def summary_counts(self, observed: Observed) -> dict[str, Any]:
         """Return the number of cases with an event."""
@@ -105,25 +130,6 @@ def spell_codes(observed: Observed) -> Indices | None:
     if observed.cluster_codes is None or "entry" not in observed.auxiliary or (observed.frequencies != 1).any():
         return None
     return find_spells(observed.cluster_codes, observed.auxiliary["entry"], observed.y, observed.auxiliary["event"])
-
-
-@dataclass(frozen=True)
-class BaselineHazard:
-    """The cumulative hazard in one stratum of a row whose hazard ratio is 1, as a step function of time."""
-
-    codes: list[int]
-    """The code of the stratum's level in each factor."""
-    times: Floats
-    """The rising times of the steps."""
-    cumulative: Floats
-    """The cumulative hazard from each of those times on."""
-    end: float
-    """The end of the stratum's follow-up, beyond which nothing is known."""
-
-    def at(self, times: Floats | float) -> Floats:
-        """Return the cumulative hazard up to and including these times."""
-        n_steps = self.times.searchsorted(times, "right")
-        return np.append(0, self.cumulative)[n_steps]
 
 
 class CumulativeHazards(NamedTuple):
@@ -143,6 +149,27 @@ class FittedCox(FittedOnLogScale):
     baseline_hazards: list[BaselineHazard]
     horizon: float
     """The median observed time of the fitted rows, whether of an event or of censoring. Survival is scored there."""
+    competing: FittedCox | None = None
+    """The fit of the hazard of the competing endings, whose η an auxiliary column gives."""
+
+    def with_competing(self, competing: FittedResponse) -> FittedResponse:
+        """Return the fit with that of the competing endings, which must have the same strata."""
+        strata = [baseline.codes for baseline in self.baseline_hazards]
+        require(isinstance(competing, FittedCox), "competing")
+        assert isinstance(competing, FittedCox)
+        require([baseline.codes for baseline in competing.baseline_hazards] == strata, "competing")
+        return replace(self, competing=competing)
+
+    @property
+    def end_of_follow_up(self) -> float:
+        """The last time of any stratum."""
+        return max(baseline.end for baseline in self.baseline_hazards)
+
+    @property
+    def has_chance_intervals(self) -> bool:
+        """Whether the baselines, and those of any competing endings, have their uncertainty."""
+        is_known = all(baseline.uncertainty is not None for baseline in self.baseline_hazards)
+        return is_known and (self.competing is None or self.competing.has_chance_intervals)
 
     def hazard_ratios(self, observed: Observed, eta: Floats) -> Floats:
         """Return each row's hazard over the baseline: exp(η - reference η + offset), with its log clipped."""
