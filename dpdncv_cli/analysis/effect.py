@@ -6,34 +6,35 @@ two estimands: `robust`, which downweights outliers, and `average`, which is fit
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpdncv_cli.analysis.effect_table import EffectAnalysis
 from dpdncv_cli.analysis.fit import prepare_design
+from dpdncv_cli.analysis.horizon import check_horizon, parse_horizon
 from dpdncv_cli.analysis.passes import Trial, fit_in_passes
 from dpdncv_cli.analysis.study import Study
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.analysis.subgroups import split_into_subgroups, subgroup_design
+from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.basis.screening import ScreeningData
-from dpdncv_cli.core.effect import double_selection_starts
+from dpdncv_cli.core.effect import DoubleSelection, double_selection_starts
 from dpdncv_cli.core.working_set import ColumnRanking
 from dpdncv_cli.data.budget import fit_bytes
-from dpdncv_cli.data.result_table import ResultTable, table_from_records
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.checks.diagnosis import diagnose_exposure_fit
 from dpdncv_cli.model.checks.exposures import exposure_warnings
 from dpdncv_cli.model.checks.missing_codes import find_missing_codes, missing_code_warnings
 from dpdncv_cli.model.data import ModelData
+from dpdncv_cli.model.differences import estimate_differences, has_differences, why_no_difference
 from dpdncv_cli.model.exposure import (
+    EstimandResult,
     Exposure,
-    ExposureEstimates,
     fit_adjusted,
-    fit_unadjusted,
+    moves_by_cluster,
     summarise_exposure,
     terms_of_column,
 )
@@ -63,6 +64,9 @@ class EstimandSetups(NamedTuple):
 
     robust: EstimandSetup
     average: EstimandSetup
+    horizon: float | None = None
+    """The time at which risks are compared."""
+    is_subgroup: bool = False
 
 
 class _ExposureResult(NamedTuple):
@@ -73,130 +77,73 @@ class _ExposureResult(NamedTuple):
     """Its robust fit with the warnings about it, if that was asked for."""
 
 
-@dataclass(frozen=True)
-class EffectAnalysis:
-    """The result of `effect`."""
+class _Estimates(NamedTuple):
+    """The estimates of all exposures in some rows."""
 
-    study: Study
     design: Design
-    """The design of the robust fits. It lacks any rows that absorbed levels leave no use for."""
     exposures: list[Exposure]
     model: ModelData
-    """The robust fit of the first exposure, which says how all were fitted."""
     warnings: list[str]
 
-    @cached_property
-    def table(self) -> ResultTable:
-        """One row for each term and estimand. The q-values adjust for the number of tests within each estimand."""
-        records = [record for exposure in self.exposures for record in _exposure_records(exposure)]
-        table = table_from_records(records)
-        for name in ("estimate", "std_error", "ci_low", "ci_high", "p_value", "q_value"):
-            table[name] = np.array(table[name], dtype=float)
-        for estimand in self.exposures[0].estimands:
-            is_of_estimand = np.array(table["estimand"]) == estimand
-            table["q_value"][is_of_estimand] = q_values(table["p_value"][is_of_estimand])
 
-        ratio_column = self.study.design.kind.ratio_column
-        if ratio_column:
-            with np.errstate(over="ignore"):
-                ratios, lows, highs = np.exp([table["estimate"], table["ci_low"], table["ci_high"]])
-            table |= {ratio_column: ratios, "ratio_low": lows, "ratio_high": highs}
-        if self.design.kind.has_equation_per_label:
-            table["label"] = self._label_column()
-        return table
-
-    def _label_column(self) -> list[str | None]:
-        """The response's label that each row of the table compares with the reference. A joint test has None."""
-        column: list[str | None] = []
-        for exposure in self.exposures:
-            labels: list[str | None] = list(exposure.labels)
-            if len(labels) > 1:
-                labels.append(None)
-            for label in labels:
-                column += [label] * len(exposure.estimands)
-        return column
-
-    def ranked_exposures(self) -> list[Exposure]:
-        """The exposures by the p-value of their robust effect, the smallest first."""
-
-        def robust_p_value(exposure: Exposure) -> float:
-            """The p-value of all the exposure's terms together, or 1 if they could not be tested."""
-            return np.nan_to_num(exposure.estimands["robust"].slopes.joint_p_value, nan=1)
-
-        return sorted(self.exposures, key=robust_p_value)
-
-    def unadjusted_estimates(self, exposure: Exposure) -> dict[str, ExposureEstimates]:
-        """Fit an exposure with no controls, under each estimand for which that succeeds. Only a report asks for it."""
-        column = self.study.table.header.position[exposure.column]
-        robust_options = self.study.options.fit
-        options_by_estimand = {"robust": robust_options, "average": robust_options.without_robustness()}
-        estimates = {}
-        for estimand, options in options_by_estimand.items():
-            with numerics(), suppress(InputError):
-                estimates[estimand] = fit_unadjusted(self.study.design, column, options)
-        return estimates
-
-
-def q_values(p_values: Floats) -> Floats:
-    """Benjamini and Hochberg's adjusted p-values. With m sorted p-values, q_(i) = min over j ≥ i of m p_(j) / j.
-
-    A test that could not be made has NaN for both, and does not count in m.
-    """
-    tested = np.flatnonzero(~np.isnan(p_values))
-    largest_first = tested[np.argsort(-p_values[tested])]
-    n_tests = len(tested)
-    ranks = np.arange(n_tests, 0, -1)
-    adjusted = np.full(len(p_values), np.nan)
-    adjusted[largest_first] = np.minimum.accumulate(p_values[largest_first] * n_tests / ranks)
-    return adjusted
-
-
-def _exposure_records(exposure: Exposure) -> list[dict[str, Any]]:
-    """One exposure's rows of the table: one for each term and estimand.
-
-    If it has several terms, for a factor's levels or for several labels, their joint test comes last, under the
-    column's name.
-    """
-    records = []
-    for k, term in enumerate(exposure.terms):
-        for estimand, result in exposure.estimands.items():
-            slopes = result.slopes
-            estimate, low, high = slopes.estimates_with_intervals[k]
-            record = _test_record(term, estimand, slopes.p_values[k], result.controls)
-            record.update(estimate=estimate, std_error=slopes.std_errors[k], ci_low=low, ci_high=high)
-            records.append(record)
-    if len(exposure.terms) > 1:
-        for estimand, result in exposure.estimands.items():
-            records.append(_test_record(exposure.column, estimand, result.slopes.joint_p_value, result.controls))
-    return records
-
-
-def _test_record(term: str, estimand: str, p_value: float, controls: Iterable[str]) -> dict[str, Any]:
-    """A row of the table with a p-value, and with NaN for the estimate, its uncertainty and the q-value."""
-    return {
-        "term": term,
-        "estimand": estimand,
-        "estimate": np.nan,
-        "std_error": np.nan,
-        "ci_low": np.nan,
-        "ci_high": np.nan,
-        "p_value": p_value,
-        "q_value": np.nan,
-        "controls": "; ".join(controls),
-    }
-
-
-def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None = None) -> EffectAnalysis:
+def effect(
+    data: Any, y: Any, of: Any, options: Options, scheduler: str | None = None, by: str | None = None, at: Any = None
+) -> EffectAnalysis:
     """Estimate the effect of each column that `of` names, one at a time, with the others as candidate controls.
+
+    With `by`, that is done within each of its levels. `at` is the time of a difference in risk.
+    """
+    horizon = parse_horizon(at)
+    study = Study.read(data, y, options.with_feature("effect"), as_names(of), by)
+    study = replace(study, horizon=horizon)
+    check_horizon(horizon, study.design.kind, study.design.observed)
+    if study.roles.by is not None:
+        return _effects_in_subgroups(study, scheduler)
+    estimates = _estimate_effects(study, study.design, _exposure_columns(study), scheduler)
+    return EffectAnalysis(study, *estimates, horizon=horizon)
+
+
+def _effects_in_subgroups(study: Study, scheduler: str | None) -> EffectAnalysis:
+    """`effect` within each level of --by. A level in which that fails is left out with a warning, unless all are."""
+    by, masks, warnings = split_into_subgroups(study)
+    columns = _exposure_columns(study)
+    by_level: dict[str, _Estimates] = {}
+    sizes = {}
+    failures = []
+    for level, is_in_level in masks.items():
+        subgroup = quote(f"{by}={level}")
+        try:
+            design = subgroup_design(study, is_in_level)
+            estimates = _estimate_effects(study, design, columns, scheduler)
+        except InputError as error:
+            failures.append(f"Left out the subgroup {subgroup}: {error}")
+            continue
+        by_level[level] = estimates
+        sizes[level] = round(design.frequencies.sum())
+        warnings += [f"In {subgroup}: {text}" for text in estimates.warnings if text not in study.design.warnings]
+    if not by_level:
+        raise InputError(f"No subgroup has an effect. {failures[0]}")
+
+    exposures = [
+        replace(exposure, subgroup=level) for level, estimates in by_level.items() for exposure in estimates.exposures
+    ]
+    exposures.sort(key=lambda exposure: study.table.header.position[exposure.column])
+    first = next(iter(by_level.values()))
+    warnings = study.design.merge_warnings([*failures, *warnings])
+    return EffectAnalysis(study, first.design, exposures, first.model, warnings, by, sizes, study.horizon)
+
+
+def _estimate_effects(study: Study, whole: Design, columns: list[int], scheduler: str | None) -> _Estimates:
+    """Estimate the effects of the table's `columns` in the study's design, or in that of a subgroup.
 
     An exposure whose fit fails gets a warning. If all fail, the first one's error is raised.
     """
-    study = Study.read(data, y, options.with_feature("effect"), as_names(of))
-    columns = _exposure_columns(study)
-    held_design = study.design
-    if not held_design.is_held:
-        held_design = _working_set(study.design, columns, options.fit, Runner(options.fit.jobs, scheduler))
+    options = study.options
+    held_design = whole
+    if not whole.is_held:
+        held_design = _working_set(whole, columns, options.fit, Runner(options.fit.jobs, scheduler))
     setups = _make_setups(held_design, columns, options.fit)
+    setups = setups._replace(horizon=study.horizon, is_subgroup=whole is not study.design)
     design = setups.robust.design
 
     # The fits of all exposures have much the same faults, so only the first gets a model with warnings.
@@ -225,7 +172,7 @@ def effect(data: Any, y: Any, of: Any, options: Options, scheduler: str | None =
     code_warnings = missing_code_warnings(find_missing_codes(design_with_codes))
     fit_warnings = design.merge_warnings([*code_warnings, *model.warnings, *exposure_warnings(design, exposures)])
     warnings = _failure_warnings(study, failures) + fit_warnings
-    return EffectAnalysis(study, design, exposures, model, warnings)
+    return _Estimates(design, exposures, model, warnings)
 
 
 def _exposure_columns(study: Study) -> list[int]:
@@ -323,6 +270,11 @@ def _estimate_exposure(setups: EstimandSetups, column: int, with_model: bool) ->
     are_estimands_equal = options.alpha == 0 and options.errors == "normal"
     average = robust if are_estimands_equal else fit_adjusted(column, *setups.average)
     exposure = summarise_exposure(design, column, robust, average)
+    estimands = {
+        "robust": _completed(exposure.estimands["robust"], robust, column, setups.robust, setups),
+        "average": _completed(exposure.estimands["average"], average, column, setups.average, setups),
+    }
+    exposure = replace(exposure, estimands=estimands)
     if not with_model:
         return _ExposureResult(exposure, None)
 
@@ -331,8 +283,32 @@ def _estimate_exposure(setups: EstimandSetups, column: int, with_model: bool) ->
         model = assemble_multinomial_fit(robust.tuned, design, with_inference=True).model
     else:
         model = build_explanatory_model(robust.tuned, design, with_inference=False).model
-    warnings = list(diagnose_exposure_fit(robust.tuned, design, model, column))
+    arms_overlap = exposure.comparability.poor_overlap is None
+    warnings = list(diagnose_exposure_fit(robust.tuned, design, model, column, arms_overlap))
     return _ExposureResult(exposure, replace(model, rows=None, warnings=warnings))
+
+
+def _completed(
+    result: EstimandResult, selection: DoubleSelection, column: int, setup: EstimandSetup, setups: EstimandSetups
+) -> EstimandResult:
+    """One estimand's `result` with its differences, if it has any, and with what a comparison of subgroups needs."""
+    design = setup.design
+    terms = terms_of_column(design, column)
+    if setups.is_subgroup:
+        result = replace(result, cluster_moves=moves_by_cluster(design, terms, selection))
+    if not has_differences(design.kind) or why_no_difference(design.kind, setups.horizon):
+        return result
+
+    # The exposure may change the hazard of the competing endings too. Their fit leaves out the same rows.
+    competing_fit = None
+    competing_design = design.of_competing_endings()
+    if competing_design is not None:
+        competing_fit = fit_adjusted(column, competing_design, setup.options, setup.screen).tuned
+        if competing_fit.eigenvalue_and_sandwich[1] is None:
+            return result
+    fitted_design = design.subset_rows(selection.is_fitted_row)
+    differences = estimate_differences(fitted_design, terms, selection.tuned, competing_fit, setups.horizon)
+    return result.with_differences(differences.values, differences.std_errors)
 
 
 def _failure_warnings(study: Study, failures: dict[int, str]) -> list[str]:

@@ -35,11 +35,14 @@ class Study:
     """The time at which held-out risks are scored, if --at gives one."""
 
     @classmethod
-    def read(cls, data: Any, y: Any, options: Options, of: Sequence[str] = ()) -> Study:
-        """Read the data and build its design. `y` is a column's name, or its values. `of` names any exposures."""
+    def read(cls, data: Any, y: Any, options: Options, of: Sequence[str] = (), by: str | None = None) -> Study:
+        """Read the data and build its design. `y` is a column's name, or its values.
+
+        `of` names any exposures, and `by` the column of any subgroups.
+        """
         reserve_workspace()
         log.info("Reading the table")
-        table, roles = load_table(data, options.read, options.columns, y, of=of)
+        table, roles = load_table(data, options.read, options.columns, y, by=by, of=of)
         response = roles.responses[0] if roles.responses else GivenValues(y)
         run_pass = Runner(options.fit.jobs, options.fit.scheduler).run_pass
         design = DesignBuilder(table, roles, intercept=options.fit.intercept, run_pass=run_pass).build(response)

@@ -71,9 +71,21 @@ def signals(X: Any, y: Any, **options: Any) -> pd.DataFrame:
     return table.astype({"signal": "Int64"})
 
 
-def effect(X: Any, y: Any, *, of: Sequence[str] | str, scheduler: str | None = None, **options: Any) -> pd.DataFrame:
-    """A table of the robust and the average effect of each column of `of`, with controls chosen from the others."""
-    result = effect_analysis.effect(X, y, of, Options.parse(options), scheduler)
+def effect(
+    X: Any,
+    y: Any,
+    *,
+    of: Sequence[str] | str,
+    scheduler: str | None = None,
+    by: str | None = None,
+    at: float | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A table of the robust and the average effect of each column of `of`, with controls chosen from the others.
+
+    `by` names a column of subgroups. For times to an event, `at` is the time of the difference in risk.
+    """
+    result = effect_analysis.effect(X, y, of, Options.parse(options), scheduler, by, at)
     return _frame([result.table], result.warnings)
 
 

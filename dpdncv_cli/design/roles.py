@@ -182,6 +182,10 @@ def resolve_roles(
     else:
         responses = []
         log_entries, logs_given_response = _split_response_log(header, log_entries, values_name(y))
+    if by_column is not None and of and by_column in [*responses, *predictors.named_in_of]:
+        raise InputError(
+            f"--by: {quote(header.names[by_column])} is also the response or the exposure. Choose another."
+        )
     is_predictor[responses + _table_columns([by_column])] = False
     _check_responses(header, responses, [*scale_predictors, *reserved_columns], predictors.named_in_of)
 

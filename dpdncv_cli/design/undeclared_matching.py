@@ -16,7 +16,7 @@ PROBED_COLUMNS = 10
 PROBED_ROWS = 2000
 # A column marks matched sets if it has at least so many levels,
 MIN_SETS = 20
-# and if this share of them have exactly one row of the rarer label, and another row. Chance gives at most a half.
+# and if this share of them have exactly one row of the rarer label, and another row. Linearised gives at most a half.
 MIN_MATCHED_SHARE = 0.9
 
 

@@ -27,6 +27,7 @@ from dpdncv_cli.core.sample import ColumnStructure, Sample
 from dpdncv_cli.data.levels import find_control_level
 from dpdncv_cli.design import Design
 from dpdncv_cli.errors import InputError
+from dpdncv_cli.model.checks.overlap import Comparability, check_comparability
 from dpdncv_cli.model.making.prepare import make_sample, make_screen
 from dpdncv_cli.model.tables import CONFIDENCE_LEVEL, SIGNIFICANCE_LEVEL
 from dpdncv_cli.options import FitOptions
@@ -48,12 +49,20 @@ MAX_RECORDED_ROWS = 50
 COPY_CORRELATION = 1 - 1e-12
 
 
+def _with_intervals(estimates: Floats, std_errors: Floats, df: float) -> Floats:
+    """Each estimate with the two ends of its confidence interval, by Student's t: (estimates, 3)."""
+    margins = std_errors * stdtrit(df, (1 + CONFIDENCE_LEVEL) / 2)
+    return np.column_stack([estimates, estimates - margins, estimates + margins])
+
+
 @dataclass(frozen=True)
 class ExposureEstimates:
     """The coefficients of an exposure's terms, in the data's units."""
 
     estimates: Floats
     std_errors: Floats
+    correlations: Floats
+    """Those of the estimates: (terms, terms)."""
     df: float
     joint_p_value: float
     """The p-value of Wald's test of all of them being 0. NaN if one cluster decides any of them."""
@@ -61,8 +70,7 @@ class ExposureEstimates:
     @property
     def estimates_with_intervals(self) -> Floats:
         """For each term, its estimate and the two ends of its confidence interval: (terms, 3)."""
-        margins = self.std_errors * stdtrit(self.df, (1 + CONFIDENCE_LEVEL) / 2)
-        return np.column_stack([self.estimates, self.estimates - margins, self.estimates + margins])
+        return _with_intervals(self.estimates, self.std_errors, self.df)
 
     @property
     def p_values(self) -> Floats:
@@ -87,6 +95,15 @@ class EstimandResult:
     """The exposure's terms that one row decides, each with that row of the input."""
     deciding_clusters: dict[str, str]
     """The terms that have no standard error, each with the one cluster that decides it."""
+    differences: Floats | None = None
+    """Each estimate in the response's own units, with the ends of its interval: (estimates, 3). None if it has none."""
+    cluster_moves: dict[int, Floats] | None = None
+    """In a subgroup with clusters or periods: how far each of those, by its code, moves the estimates."""
+
+    def with_differences(self, values: Floats, std_errors: Floats) -> EstimandResult:
+        """The result with these differences. One whose slope has no standard error has no interval."""
+        std_errors = np.where(np.isnan(self.slopes.std_errors), np.nan, std_errors)
+        return replace(self, differences=_with_intervals(values, std_errors, self.slopes.df))
 
 
 @dataclass(frozen=True)
@@ -120,6 +137,9 @@ class Exposure:
     """None if the two estimands come from one fit, or if some standard error is not known."""
     labels: list[str]
     """For several labels, the one that each of the `terms` sets against the reference. Otherwise it is empty."""
+    comparability: Comparability
+    subgroup: str | None = None
+    """The level of --by within which it was estimated."""
 
     @property
     def estimate_names(self) -> list[str]:
@@ -138,6 +158,10 @@ def fit_adjusted(column: int, design: Design, options: FitOptions, screen: Scree
     """The fit of the response on the exposure `column` and on controls that double selection chooses."""
     terms = terms_of_column(design, column)
     name = quote(design.encoded.column_names[column])
+    values = design.encoded.X.columns(terms)
+    lacks_reference = design.features(terms)[0].level is not None and values.any(axis=1).all()
+    if lacks_reference or not np.ptp(values, axis=0).all():  # as only a subgroup can
+        raise InputError(f"it lacks an arm of {name}, so there is nothing to compare.")
     if np.isin(terms, design.excluded).any():
         raise InputError(f"--of: {name} does not change within the absorbed levels, so nothing is left of it.")
     if abs(np.corrcoef(design.X.column(terms[0]), design.observed.y)[0, 1]) > COPY_CORRELATION:
@@ -212,7 +236,9 @@ def summarise_exposure(design: Design, column: int, robust: DoubleSelection, ave
         labels = other_labels * len(names)
         names = [name for name in names for _ in other_labels]
     estimands = {"robust": robust_result, "average": average_result}
-    return Exposure(design.encoded.column_names[column], names, estimands, test, labels)
+    controls = np.union1d(robust.tuned.chosen_fit.coefficients.cols, average.tuned.chosen_fit.coefficients.cols)
+    comparability = check_comparability(design, terms, np.setdiff1d(controls, terms))
+    return Exposure(design.encoded.column_names[column], names, estimands, test, labels, comparability)
 
 
 def _positions_in_fit(tuned: TunedPath, terms: Indices) -> Indices:
@@ -255,7 +281,7 @@ def _multinomial_estimates(
         std_errors = np.full(len(std_errors), np.nan)
         joint_p_value = np.nan
     estimates = to_ratios @ sandwich.solver.beta[term_positions].ravel()
-    return ExposureEstimates(estimates, std_errors, sandwich.df, joint_p_value)
+    return ExposureEstimates(estimates, std_errors, _correlations(covariance), sandwich.df, joint_p_value)
 
 
 def _exposure_estimates(tuned: TunedPath, terms: Indices, name: str, reference: int) -> ExposureEstimates:
@@ -281,7 +307,16 @@ def _exposure_estimates(tuned: TunedPath, terms: Indices, name: str, reference: 
         # The intercept is not tested, so any value will do for it.
         standardised_coef = np.append(np.zeros(n_intercepts), fit.coefficients.coef * sandwich.scale / eta_unit)
         joint_p_value = sandwich.wald_p_value(standardised_coef, sandwich_positions)
-    return ExposureEstimates(fit.coefficients.coef[slope_positions], std_errors, sandwich.df, joint_p_value)
+    correlations = _correlations(sandwich.covariance[np.ix_(sandwich_positions, sandwich_positions)])
+    return ExposureEstimates(
+        fit.coefficients.coef[slope_positions], std_errors, correlations, sandwich.df, joint_p_value
+    )
+
+
+def _correlations(covariance: Floats) -> Floats:
+    """The correlation matrix of a covariance matrix."""
+    deviations = np.sqrt(covariance.diagonal())
+    return covariance / np.outer(deviations, deviations)
 
 
 def _estimand_result(design: Design, terms: Indices, selection: DoubleSelection) -> EstimandResult:
@@ -353,6 +388,16 @@ def _dfbeta_of_all_rows(selection: DoubleSelection, terms: Indices, reference: i
     of_all_rows = np.zeros((len(of_fitted_rows), len(selection.is_fitted_row)))
     of_all_rows[:, selection.is_fitted_row] = of_fitted_rows
     return of_all_rows
+
+
+def moves_by_cluster(design: Design, terms: Indices, selection: DoubleSelection) -> dict[int, Floats] | None:
+    """By how much each cluster or run of periods moves each estimate of the exposure. None if there are none."""
+    if design.observed.cluster_codes is None:
+        return None
+    codes, cluster_of_row = np.unique(design.observed.cluster_codes, return_inverse=True)
+    row_moves = _dfbeta_of_all_rows(selection, terms, design.kind.reference) * design.frequencies
+    cluster_moves = np.transpose([np.bincount(cluster_of_row, moves) for moves in row_moves])
+    return dict(zip(codes.tolist(), cluster_moves, strict=True))
 
 
 def _weights_and_sides(selection: DoubleSelection) -> tuple[Floats, Mask]:

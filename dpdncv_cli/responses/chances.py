@@ -31,8 +31,8 @@ class EquationUncertainty(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chance:
-    """A probability for each of n rows, with its loadings if its uncertainty is known."""
+class Linearised:
+    """A probability or a mean for each of n rows, with its loadings if its uncertainty is known."""
 
     value: Floats
     shared_loadings: Floats | None = None
@@ -43,13 +43,13 @@ class Chance:
     own_variance: Floats | float = 0.0
     """The variance that a row shares with no other, as from its imputed cells."""
 
-    def complement(self) -> Chance:
+    def complement(self) -> Linearised:
         """The probability that it does not happen."""
         shared, by_stratum = (None if each is None else -each for each in (self.shared_loadings, self.stratum_loadings))
-        return Chance(1 - self.value, shared, by_stratum, self.row_strata, self.own_variance)
+        return Linearised(1 - self.value, shared, by_stratum, self.row_strata, self.own_variance)
 
     def variance(self) -> Floats:
-        """The variance of each row's probability. It is NaN if that is not known."""
+        """The variance of each row's value. It is NaN if that is not known."""
         if self.shared_loadings is None:
             return np.full(len(self.value), np.nan)
         variance = (self.shared_loadings**2).sum(axis=0) + self.own_variance
@@ -58,16 +58,27 @@ class Chance:
         return variance
 
 
+def mean_difference(first: Linearised, second: Linearised, weights: Floats) -> tuple[float, float]:
+    """The weighted mean of the `second` values less the `first` over the same rows, and its standard error."""
+    shares = weights / weights.sum()
+    assert first.shared_loadings is not None and second.shared_loadings is not None
+    variance = (((second.shared_loadings - first.shared_loadings) @ shares) ** 2).sum()
+    if first.stratum_loadings is not None and second.stratum_loadings is not None and first.row_strata is not None:
+        for changes in second.stratum_loadings - first.stratum_loadings:
+            variance += (np.bincount(first.row_strata, shares * changes) ** 2).sum()
+    return float(shares @ (second.value - first.value)), float(np.sqrt(variance))
+
+
 class Chances(NamedTuple):
     """What a model of times predicts for one time."""
 
-    survival: Chance
+    survival: Linearised
     """The chance of no ending by then, of the event or a competing one."""
-    risk: Chance
+    risk: Linearised
     """The chance of the event by then."""
 
 
-def survival_bounds(survival: Chance, level: float, df: float) -> tuple[Floats, Floats]:
+def survival_bounds(survival: Linearised, level: float, df: float) -> tuple[Floats, Floats]:
     """The lower and upper confidence limits of a chance of lasting S, from an interval that is even in log(-log S)."""
     hazards = -np.log(np.maximum(survival.value, TINY))
     std_errors = np.sqrt(survival.variance()) / np.maximum(survival.value * hazards, TINY)
@@ -77,7 +88,7 @@ def survival_bounds(survival: Chance, level: float, df: float) -> tuple[Floats, 
     )
 
 
-def risk_bounds(risk: Chance, level: float, df: float) -> tuple[Floats, Floats]:
+def risk_bounds(risk: Linearised, level: float, df: float) -> tuple[Floats, Floats]:
     """The lower and upper confidence limits of a risk: 1 less those of its complement."""
     lower, upper = survival_bounds(risk.complement(), level, df)
     return 1 - upper, 1 - lower

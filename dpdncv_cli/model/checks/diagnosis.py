@@ -124,8 +124,13 @@ def diagnose(
     )
 
 
-def diagnose_exposure_fit(tuned: TunedPath, design: Design, model: ModelData, column: int) -> Iterator[str]:
-    """The warnings about the fit of the exposure `column` and its controls."""
+def diagnose_exposure_fit(
+    tuned: TunedPath, design: Design, model: ModelData, column: int, arms_overlap: bool
+) -> Iterator[str]:
+    """The warnings about the fit of the exposure `column` and its controls.
+
+    Unless the `arms_overlap`, another family would only extrapolate in another way, and none is suggested.
+    """
     assert model.rows is not None
     sample = tuned.method.sample
     terms = np.flatnonzero(design.encoded.source_columns == column)
@@ -141,8 +146,9 @@ def diagnose_exposure_fit(tuned: TunedPath, design: Design, model: ModelData, co
         yield _few_rows_warning(sample, "the controls nor the outliers")
     else:
         exposure = design.encoded.column_names[column]
+        other_family = suggest_family(design.kind, design.observed) if arms_overlap else None
         yield from _present(
-            suggest_family(design.kind, design.observed)
+            other_family
             or nonlinear_control_warning(tuned, design, terms)
             or nonlinearity_warning(tuned, design, ~model.rows["outlier"], exposure)
         )

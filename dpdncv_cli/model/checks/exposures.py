@@ -8,6 +8,7 @@ from __future__ import annotations
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dpdncv_cli.core.inference.confounders import find_omitted_confounders
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.degeneracy import column_names_of, deciding_row_warnings
 from dpdncv_cli.model.checks.dependence import no_standard_error_warning
+from dpdncv_cli.model.checks.overlap import comparability_warnings
 from dpdncv_cli.model.exposure import Exposure, HausmanTest
 from dpdncv_cli.phrases import count, examples, quote, rounded
 
@@ -33,6 +35,8 @@ MAX_NAMED_ROWS = 3
 N_EXAMINED_ROWS = 10
 # If the downweighted rows account for under this share of the difference, the effect itself varies between rows.
 MIN_DOWNWEIGHTED_SHARE = 0.5
+# Of many exposures, so many get a warning that their arms cannot be compared.
+MAX_COMPARABILITY_WARNINGS = 3
 
 
 def confounding_warnings(tuned: TunedPath, design: Design) -> list[str]:
@@ -76,6 +80,8 @@ def exposure_warnings(design: Design, exposures: Sequence[Exposure]) -> Iterator
             deciding_clusters |= result.deciding_clusters
             deciding_rows |= result.decided_by
 
+    incomparable = [comparability_warnings(exposure.column, exposure.comparability) for exposure in exposures]
+    yield from islice(chain.from_iterable(incomparable), MAX_COMPARABILITY_WARNINGS)
     if separated:
         yield (
             f"{design.kind.vocabulary.separation_phrase} by {examples(separated)}, or nearly. "

@@ -46,6 +46,7 @@ from dpdncv_cli.model.making.assembly import (
 from dpdncv_cli.model.making.expanded import ExpandedDesign
 from dpdncv_cli.model.tables import SIGNIFICANCE_LEVEL, coefficient_table
 from dpdncv_cli.responses.estimate import Estimate, PredictionUncertainty
+from dpdncv_cli.responses.response import FittedResponse
 
 
 class ExplanatoryModel(NamedTuple):
@@ -111,6 +112,13 @@ def build_explanatory_model(tuned: TunedPath, design: Design, with_inference: bo
     model = with_weight_table(model, design, sample, equation.cols, eta, residuals)
     model = with_intervals(model, design, _prediction_uncertainty(model, tuned, equation.cols, eta))
     return ExplanatoryModel(model, equation, eta)
+
+
+def fitted_response_of(tuned: TunedPath, design: Design, eta: Floats, terms: Floats) -> FittedResponse:
+    """The chosen fit's distribution of the response, without a model around it. `terms`, (d, n), are its sandwich's."""
+    intercept = tuned.chosen_fit.coefficients.intercept
+    estimate = replace(_estimate_of(tuned, design, eta), intercept=intercept, standardised_terms=lambda: terms)
+    return design.family_builder.make_fitted(estimate)
 
 
 def _ordered_equation(tuned: TunedPath, design: Design) -> _OrderedEquation:

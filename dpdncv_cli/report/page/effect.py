@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from dpdncv_cli.analysis.effect import EffectAnalysis
+from dpdncv_cli.analysis.effect_table import EffectAnalysis
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.model.checks.exposures import estimands_differ
 from dpdncv_cli.model.data import ModelData
@@ -41,7 +41,13 @@ from dpdncv_cli.report.page.methods import (
     std_error_method,
     weighting_method,
 )
-from dpdncv_cli.report.plots.exposures import draw_adjusted_and_unadjusted, estimates_to_draw, exposure_plot_height
+from dpdncv_cli.report.plots.exposures import (
+    draw_adjusted_and_unadjusted,
+    draw_subgroups,
+    estimates_to_draw,
+    exposure_plot_height,
+    subgroup_plot_height,
+)
 from dpdncv_cli.report.text import (
     figure_cell,
     format_interval,
@@ -54,6 +60,7 @@ from dpdncv_cli.report.topics.exposures import (
     TermEstimate,
     controls_finding,
     count_terms,
+    difference_name,
     discoveries_sentence,
     estimands_caption,
     has_several_exposures,
@@ -72,6 +79,7 @@ from dpdncv_cli.report.topics.outliers import (
     row_cells,
     row_headings,
 )
+from dpdncv_cli.report.topics.subgroups import interaction_sentence, page_subgroup_table, subgroup_effects
 
 # The effects of this many terms are put into words, and so are the joint tests of this many exposures.
 MAX_DESCRIBED = 4
@@ -84,10 +92,20 @@ ESTIMANDS_METHOD = (
     "That gave the robust effect, without any rows that were wild in the response, the exposure or the controls. "
     "The average effect came from the same steps with every row at full weight."
 )
+SUBGROUP_METHOD = (
+    "Each subgroup was fitted by itself, with its own controls. The estimates were pooled by their precisions, and "
+    "compared by Wald's test, allowing for any clusters that the subgroups share."
+)
+DIFFERENCE_METHOD = (
+    "A difference is the mean over the rows of the prediction with the exposure less that without, and its interval is "
+    "the delta method's."
+)
 
 
 def effect_page(result: EffectAnalysis, origin: Origin) -> Page:
     """The page of the effects of one exposure or of several."""
+    if result.by is not None:
+        return _subgroup_page(result, origin)
     estimates = estimates_to_draw(result)
     response = page_response_name(result.model)
     findings = _effect_findings(result, estimates)
@@ -110,6 +128,23 @@ def effect_page(result: EffectAnalysis, origin: Origin) -> Page:
     return Page(title, about, findings, Warnings(result.warnings), sections)
 
 
+def _subgroup_page(result: EffectAnalysis, origin: Origin) -> Page:
+    """The page of the effects within the levels of --by."""
+    of_exposures = {effects.column: effects for effects in subgroup_effects(result)}
+    findings: list[Text] = [Strong(interaction_sentence(result, effects)) for effects in of_exposures.values()]
+    size = (6.8, subgroup_plot_height(result))
+    picture = Picture(partial(draw_subgroups, result), "Within each subgroup", estimands_caption(result.model), size)
+    sections = [
+        Section("Effects", [picture, page_subgroup_table(result)]),
+        data_section(result.study, origin),
+        methods_section(origin, *_methods(result), SUBGROUP_METHOD),
+    ]
+    subject = count(len(of_exposures), "column") if len(of_exposures) > 1 else next(iter(of_exposures))
+    title = f"The effect of {subject} on {page_response_name(result.model)}, by {result.by}"
+    about = Facts([origin.data, *design_size_facts(result.study.design)])
+    return Page(title, about, [*findings[:MAX_DESCRIBED], CAUSAL_CAVEAT], Warnings(result.warnings), sections)
+
+
 def _methods(result: EffectAnalysis) -> list[Text]:
     """The sentences of the page's methods."""
     model = result.model
@@ -124,6 +159,8 @@ def _methods(result: EffectAnalysis) -> list[Text]:
     if model.alpha:
         methods.append(ESTIMANDS_METHOD)
     methods.append(std_error_method(model))
+    if result.exposures[0].estimands["average"].differences is not None:
+        methods.append(DIFFERENCE_METHOD)
     if has_several_exposures(result):
         methods.append("Each exposure was taken in turn, and q-values are Benjamini and Hochberg's.")
     return methods
@@ -134,7 +171,12 @@ def _effect_findings(result: EffectAnalysis, estimates: list[TermEstimate]) -> l
     pairs = list(zip(estimates[::ROWS_PER_TERM], estimates[1::ROWS_PER_TERM], strict=True))
     findings = []
     for robust, average in pairs[:MAX_DESCRIBED]:
-        findings.append(sentences(_robust_sentence(result, robust), _average_sentence(result.model, average)))
+        difference = ""
+        if average.difference is not None:
+            difference = f"The average {difference_name(result)} is {with_interval(average.difference)}."
+        findings.append(
+            sentences(_robust_sentence(result, robust), _average_sentence(result.model, average), difference)
+        )
     return findings
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dpdncv_cli.analysis.effect import EffectAnalysis
+from dpdncv_cli.analysis.effect_table import EffectAnalysis
 from dpdncv_cli.model.exposure import Exposure
 from dpdncv_cli.phrases import count
 from dpdncv_cli.report.blocks import (
@@ -20,11 +20,13 @@ from dpdncv_cli.report.topics.exposures import (
     CAUSAL_CAVEAT,
     ROWS_PER_TERM,
     control_lines,
+    count_exposures,
     discoveries_sentence,
     estimands_line,
     has_several_exposures,
     joint_test_lines,
     reference_label,
+    summary_difference_table,
     summary_estimate_table,
 )
 from dpdncv_cli.report.topics.model import (
@@ -33,6 +35,7 @@ from dpdncv_cli.report.topics.model import (
     response_name,
     row_structure_facts,
 )
+from dpdncv_cli.report.topics.subgroups import subgroup_summary
 
 # However long the warnings are, the table has this many rows.
 FEWEST_ROWS = 10
@@ -41,11 +44,14 @@ FEWEST_ROWS = 10
 def effect_summary(result: EffectAnalysis) -> list[SummaryBlock]:
     """The summary of `effect`: the estimates, then the controls of one exposure or the discoveries among several."""
     above = _heading(result)
+    if result.by is not None:
+        return [*above, *subgroup_summary(result), Paragraph(CAUSAL_CAVEAT, "note"), Warnings(result.warnings)]
     below: list[SummaryBlock] = [estimands_line(), BLANK_LINE]
     if has_several_exposures(result):
         below.append(Paragraph(discoveries_sentence(result)))
     else:
         exposure = result.exposures[0]
+        below += summary_difference_table(result, FEWEST_ROWS // ROWS_PER_TERM)
         below += [*joint_test_lines(exposure), *control_lines(exposure), *_excluded_rows_lines(exposure)]
     below += [Paragraph(CAUSAL_CAVEAT, "note"), Warnings(result.warnings)]
 
@@ -60,7 +66,7 @@ def _heading(result: EffectAnalysis) -> list[SummaryBlock]:
     design = result.design
     subject: Text
     if has_several_exposures(result):
-        subject = f"Effects of {count(len(result.exposures), 'column')}"
+        subject = f"Effects of {count(count_exposures(result), 'column')}"
     else:
         subject = fill("Effect of {}", Name(result.exposures[0].column, 20))
     rows = count(case_count(result.study.design), "row")
@@ -68,7 +74,7 @@ def _heading(result: EffectAnalysis) -> list[SummaryBlock]:
     absorbed = [(factor.name, len(factor.levels)) for factor in design.row_structure.absorbed]
 
     blocks: list[SummaryBlock] = [Paragraph(title, "heading"), row_structure_facts(model, absorbed)]
-    for phrase in model.details.wording.response_notes(design.observed):
+    for phrase in model.details.wording.response_notes(result.study.design.observed if result.by else design.observed):
         blocks.append(Paragraph(from_phrase(phrase, name_width=16)))
     if design.kind.has_equation_per_label:
         blocks.append(Paragraph(fill("Each label's odds are against {}.", Name(reference_label(design), 20))))

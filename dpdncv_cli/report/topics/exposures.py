@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpdncv_cli.analysis.effect import EffectAnalysis
+from dpdncv_cli.analysis.effect_table import EffectAnalysis
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.data import ModelData
+from dpdncv_cli.model.differences import why_no_difference
 from dpdncv_cli.model.exposure import BOTH, EXPOSURE, KEPT, RESPONSE, SPARE, Exposure
 from dpdncv_cli.model.tables import SIGNIFICANCE_LEVEL
 from dpdncv_cli.phrases import count, rounded
 from dpdncv_cli.report.blocks import (
+    BLANK_LINE,
     NO_VALUE,
     Name,
     OneLineList,
@@ -63,6 +65,8 @@ class TermEstimate(NamedTuple):
     """The `term` without its label."""
     label: str | None
     """If each label has an equation, the label that is set against the reference."""
+    difference: Floats | None
+    """The effect in the response's own units, with the ends of its interval, if it has one."""
 
 
 def term_estimates(
@@ -86,9 +90,9 @@ def term_estimates(
                 if estimand in unadjusted_fits:
                     unadjusted = on_reported_scale(result.model, unadjusted_fits[estimand].estimates_with_intervals[k])
                 i = index_of_key[term, label, estimand]
-                yield TermEstimate(
-                    name, estimand, adjusted, unadjusted, table["p_value"][i], table["q_value"][i], term, label
-                )
+                difference = None if adjusted_fit.differences is None else adjusted_fit.differences[k]
+                p_value, q_value = table["p_value"][i], table["q_value"][i]
+                yield TermEstimate(name, estimand, adjusted, unadjusted, p_value, q_value, term, label, difference)
 
 
 def count_terms(result: EffectAnalysis) -> int:
@@ -96,9 +100,14 @@ def count_terms(result: EffectAnalysis) -> int:
     return sum(len(exposure.terms) for exposure in result.exposures)
 
 
+def count_exposures(result: EffectAnalysis) -> int:
+    """The number of columns whose effects were estimated."""
+    return len({exposure.column for exposure in result.exposures})
+
+
 def has_several_exposures(result: EffectAnalysis) -> bool:
     """Whether the effects of more than one column were asked for."""
-    return len(result.exposures) > 1
+    return count_exposures(result) > 1
 
 
 def reference_label(design: Design) -> str:
@@ -142,12 +151,42 @@ def page_estimate_table(result: EffectAnalysis, drawn_estimates: Sequence[TermEs
         q_value = estimate.q_value if has_several_exposures(result) else np.nan
         unadjusted = unadjusted_by_key.get((estimate.term, estimate.estimand))
         figures = [*interval_cells(estimate.adjusted), p_cell(estimate.p_value), p_cell(q_value)]
-        return [estimate.term, estimate.estimand, *figures, with_interval(unadjusted)]
+        difference = "" if estimate.difference is None else with_interval(estimate.difference)
+        return [estimate.term, estimate.estimand, *figures, with_interval(unadjusted), difference]
 
     estimates = term_estimates(result, result.ranked_exposures(), with_unadjusted=False)
     estimate_heading = (ratio_name(result.model) or "effect").capitalize()
     header = ["Term", "Estimand", estimate_heading, "95% low", "95% high", "p", "q", "Unadjusted"]
+    header.append(difference_name(result).capitalize())
     return page_table(header, map(row, estimates), truncation_note(ROWS_PER_TERM * count_terms(result), "--output"))
+
+
+def difference_name(result: EffectAnalysis) -> str:
+    """What an effect in the response's own units is called, such as `risk difference by time 365`."""
+    if result.horizon is not None:
+        return f"risk difference by time {rounded(result.horizon, 4)}"
+    if result.design.kind.has_equation_per_label:
+        return "difference in probability"
+    return result.design.kind.vocabulary.difference_name
+
+
+def no_difference_notes(result: EffectAnalysis) -> list[Paragraph]:
+    """The note on why the effects are not also given as differences, or no note if they are or need not be."""
+    reason = why_no_difference(result.design.kind, result.horizon)
+    return [Paragraph(reason, "note")] if reason else []
+
+
+def summary_difference_table(result: EffectAnalysis, max_terms: int) -> list[SummaryBlock]:
+    """A summary's table of one exposure's effects in the response's own units, or nothing if it has none."""
+    estimates = list(islice(term_estimates(result, result.exposures, with_unadjusted=False), ROWS_PER_TERM * max_terms))
+    if all(estimate.difference is None for estimate in estimates):
+        return [*no_difference_notes(result)]
+    pairs = zip(estimates[::ROWS_PER_TERM], estimates[1::ROWS_PER_TERM], strict=True)
+    rows: list[Row] = [
+        [Name(robust.term), with_interval(robust.difference), with_interval(average.difference)]
+        for robust, average in pairs
+    ]
+    return [summary_table([difference_name(result), "robust (95%)", "average (95%)"], rows), BLANK_LINE]
 
 
 def estimands_line() -> Paragraph:

@@ -53,6 +53,10 @@ class Forecaster(ABC):
         """
         return {}
 
+    def expected_responses(self, observed: Observed, eta: Floats) -> Floats:
+        """Return each row's mean response in its own units, of which `effect` takes differences."""
+        return self.fitted.mean(observed, eta)
+
     def chances(
         self, observed: Observed, eta: Floats, time: float, uncertainties: Sequence[EquationUncertainty] = ()
     ) -> Chances:

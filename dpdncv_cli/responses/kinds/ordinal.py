@@ -43,6 +43,7 @@ from dpdncv_cli.responses.kinds.categorical import (
     level_codes_of,
     mislabel,
 )
+from dpdncv_cli.responses.labels import restore_label_types
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.scores import Forecast, Metric
@@ -235,6 +236,13 @@ class OrdinalForecaster(CategoricalForecaster):
     def scoring_columns(self, observed: Observed, eta: Floats) -> Forecast:
         """Return the grades' probabilities, the likeliest grade's code, and the expected grade as `rank`."""
         return super().scoring_columns(observed, eta) | {"rank": self.fitted.mean_grade(eta)}
+
+    def expected_responses(self, observed: Observed, eta: Floats) -> Floats:
+        """Return each row's mean grade: in the grades' own numbers if they are numbers, and otherwise in steps."""
+        grades = restore_label_types(list(self.fitted.kind.levels))
+        if any(isinstance(grade, str) for grade in grades):
+            return self.fitted.mean_grade(eta)
+        return self.fitted.noise_free_probabilities(eta) @ np.array(grades, dtype=float)
 
 
 class OrdinalDiagnostics(CategoricalDiagnostics):

@@ -8,6 +8,7 @@ VOCABULARY = Vocabulary(
     values_summary="{n_successes:,.0f} successes in {n_trials:,.0f} trials",
     link_scale_name="log odds",
     ratio_name="odds ratio",
+    difference_name="risk difference",
     mean_names=("chance", "share"),
     residual_names=common.DEVIANCE_RESIDUAL_NAMES,
     error_descriptions=common.DPD_ERROR_DESCRIPTIONS,

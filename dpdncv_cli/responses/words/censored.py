@@ -44,3 +44,7 @@ LOG_TIME_SENTENCES = replace(LOGGED_SENTENCES, title="log-normal {method}")
 CENSORED_ROWS = "Censored: {counts}"
 ROWS_AT_LIMIT = "{n_rows:,.0f} at a {limit}"
 NO_ROWS = "no row"
+CENSORED_OUTLIERS = (
+    "{n_censored:,} of the {n_outliers:,} outliers are censored rows, such as values that were not detected. The fit "
+    "gives them little weight, so its effects are those among the other rows. If they are true, add --alpha 0."
+)

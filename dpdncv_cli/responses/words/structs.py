@@ -27,6 +27,8 @@ class Vocabulary:
 
     The two are the same if the kind has no robust error.
     """
+    difference_name: str = "mean difference"
+    """The name of an effect in the response's own units."""
     separation_phrase: str = ""
     """What has happened in the data if estimates run to infinity."""
     outlier_nouns: tuple[str, str] = ("outlier", "outliers")

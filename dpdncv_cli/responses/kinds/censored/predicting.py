@@ -19,7 +19,7 @@ from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.options import FitOptions
 from dpdncv_cli.phrases import quote
 from dpdncv_cli.responses.calibration import RISK, RISK_METRICS
-from dpdncv_cli.responses.chances import Chance, Chances, EquationUncertainty
+from dpdncv_cli.responses.chances import Chances, EquationUncertainty, Linearised
 from dpdncv_cli.responses.concordance import concordance_metric
 from dpdncv_cli.responses.estimate import IntervalInputs, PredictionUncertainty
 from dpdncv_cli.responses.events import CENSORED
@@ -104,14 +104,14 @@ class CensoredForecaster(ContinuousForecaster):
             return super().chances(observed, eta, time)
         sigmas = fitted.row_sigmas(observed, eta)
         z = (fitted.mean(observed, eta) - _fitted_time(fitted.kind, time)) / sigmas
-        survival = Chance(ndtr(z))
+        survival = Linearised(ndtr(z))
         if uncertainties:
             (uncertainty,) = uncertainties
             densities = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
             coefficient_slopes = uncertainty.terms * densities * fitted.eta_unit / sigmas
             loadings = uncertainty.loadings(coefficient_slopes, sigma_slopes=-np.nan_to_num(z) * densities)
             own_variance = (densities / sigmas) ** 2 * uncertainty.imputation_variance
-            survival = Chance(survival.value, loadings, own_variance=own_variance)
+            survival = Linearised(survival.value, loadings, own_variance=own_variance)
         return Chances(survival, survival.complement())
 
     def scoring_columns(self, observed: Observed, eta: Floats) -> Forecast:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import bdtrc, log_ndtr, ndtri_exp
 
 from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.families.censored import CensoredLoss
@@ -27,6 +27,23 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.words import censored as words
 from dpdncv_cli.responses.words.structs import Sentences
 
+# The outliers are said to be censored rows if chance would pick as many of those less often than this.
+CENSORED_OUTLIERS_LEVEL = 0.01
+
+
+def _censored_outlier_warnings(inputs: DiagnosticInputs) -> Iterator[str]:
+    """Warn if most outliers are censored rows, and more of them than chance would pick: they are seldom errors."""
+    frequencies = inputs.observed.frequencies
+    is_censored = inputs.observed.auxiliary[CENSORED] != 0
+    is_outlier = inputs.weight_table["outlier"]
+    n_outliers = round(frequencies @ is_outlier)
+    n_censored_outliers = round(frequencies @ (is_outlier & is_censored))
+    if 2 * n_censored_outliers <= n_outliers:
+        return
+    censored_share = frequencies @ is_censored / frequencies.sum()
+    if bdtrc(n_censored_outliers - 1, n_outliers, censored_share) < CENSORED_OUTLIERS_LEVEL:
+        yield words.CENSORED_OUTLIERS.format(n_censored=n_censored_outliers, n_outliers=n_outliers)
+
 
 class CensoredDiagnostics(ContinuousDiagnostics):
     """Checks a fit to a censored response, and measures its rows."""
@@ -34,8 +51,10 @@ class CensoredDiagnostics(ContinuousDiagnostics):
     fitted: FittedCensored
 
     def warnings(self, inputs: DiagnosticInputs) -> Iterator[str]:
-        """Warn if few responses are uncensored."""
+        """Warn if few responses are uncensored, and if the outliers are mostly censored rows."""
         yield from few_events_warnings(inputs.observed, inputs.n_terms)
+        if self.fitted.alpha > 0:
+            yield from _censored_outlier_warnings(inputs)
 
     def loss_and_eta(
         self, observed: Observed, eta: Floats, sample_weights: Floats | float

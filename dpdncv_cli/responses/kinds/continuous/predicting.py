@@ -76,12 +76,16 @@ class ContinuousForecaster(Forecaster):
         return quantile * fitted.typical_sd * np.sqrt(from_error + from_fit + from_imputation)
 
     def extra_prediction_columns(self, observed: Observed, eta: Floats) -> ResultTable:
-        """Under --log, return `mean`: the lognormal mean exp(η + offset + (στ)²/2), times the smearing factor."""
+        """Under --log, return the `mean`, since the prediction is then a median."""
+        return {"mean": self.expected_responses(observed, eta)} if self.fitted.kind.is_logged else {}
+
+    def expected_responses(self, observed: Observed, eta: Floats) -> Floats:
+        """Return η + offset or, under --log, the lognormal mean exp(η + offset + (στ)²/2) times the smearing factor."""
         fitted = self.fitted
         if not fitted.kind.is_logged:
-            return {}
+            return fitted.mean(observed, eta)
         sigmas = fitted.typical_sd * fitted.relative_scales(observed, eta).total
-        return {"mean": np.exp(fitted.mean(observed, eta) + sigmas**2 / 2 + fitted.log_smearing)}
+        return np.exp(fitted.mean(observed, eta) + sigmas**2 / 2 + fitted.log_smearing)
 
     def fill_absent_columns(
         self, observed: Observed, absent: Sequence[str], needed_by: str | None, warnings: list[str]

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import exprel
 
 from dpdncv_cli.core.arrays import TINY, Floats, Indices, cache_chunks
-from dpdncv_cli.responses.chances import Chance, Chances, EquationUncertainty
+from dpdncv_cli.responses.chances import Chances, EquationUncertainty, Linearised
 from dpdncv_cli.responses.kinds.cox.baseline import MAX_PERIODS, BaselineHazard
 from dpdncv_cli.responses.kinds.cox.response import FittedCox
 from dpdncv_cli.responses.observed import COMPETING_ETA, Observed
@@ -55,7 +55,7 @@ def _strata(causes: list[_Cause], observed: Observed) -> Iterator[tuple[list[Bas
         yield [baseline for baseline, _ in of_stratum], rows
 
 
-class _ChanceBuilder:
+class _LinearisedChance:
     """Collects one chance and its loadings, for some rows at a time. Rows that it is not given have NaN."""
 
     def __init__(self, causes: list[_Cause]) -> None:
@@ -86,17 +86,17 @@ class _ChanceBuilder:
         imputation_variances = np.broadcast_to(cause.uncertainty.imputation_variance, len(self.value))
         self.own_variance[rows] += eta_slopes**2 * imputation_variances[rows]
 
-    def result(self) -> Chance:
+    def result(self) -> Linearised:
         """The chance of all rows."""
         if not self.is_uncertain:
-            return Chance(self.value)
+            return Linearised(self.value)
         shared_loadings = [
             cause.uncertainty.loadings(slopes)
             for cause, slopes in zip(self.causes, self.coefficient_slopes, strict=True)
             if cause.uncertainty
         ]
         by_stratum = np.concatenate(self.baseline_loadings)
-        return Chance(self.value, np.vstack(shared_loadings), by_stratum, self.row_strata, self.own_variance)
+        return Linearised(self.value, np.vstack(shared_loadings), by_stratum, self.row_strata, self.own_variance)
 
 
 def chances_at(
@@ -113,8 +113,8 @@ def chances_at(
     `since`, (n,), they are those of a row that is free of any ending then, and a baseline stays level after its end.
     """
     causes = _causes(fitted, observed, eta, uncertainties)
-    survival = _ChanceBuilder(causes)
-    risk = _ChanceBuilder(causes)
+    survival = _LinearisedChance(causes)
+    risk = _LinearisedChance(causes)
     for stratum, (baselines, stratum_rows) in enumerate(_strata(causes, observed)):
         if since is None and time > baselines[0].end:
             continue
@@ -130,7 +130,7 @@ def chances_at(
 
 
 def _add_survival(
-    survival: _ChanceBuilder, baselines: list[BaselineHazard], rows: Indices, start_times: Floats, time: float
+    survival: _LinearisedChance, baselines: list[BaselineHazard], rows: Indices, start_times: Floats, time: float
 ) -> None:
     """Work out S for some rows of one stratum. Its derivative in any hazard up to `time` is -S."""
     hazards = [
@@ -148,7 +148,7 @@ def _add_survival(
 
 
 def _add_incidence(
-    risk: _ChanceBuilder, baselines: list[BaselineHazard], rows: Indices, start_times: Floats, time: float
+    risk: _LinearisedChance, baselines: list[BaselineHazard], rows: Indices, start_times: Floats, time: float
 ) -> None:
     """Work out F for some rows of one stratum, and its derivatives in each a_j and b_j."""
     own_times = [baseline.times[baseline.times <= time] for baseline in baselines]
