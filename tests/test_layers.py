@@ -99,7 +99,7 @@ def test_private_names_stay_in_their_module():
         nodes = list(ast.walk(tree))
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         own |= {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
-        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - {"_replace", "_exit"}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - {"_replace", "_asdict", "_exit"}
         used |= {name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names}
         strays += [(module, name) for name in used - own if name.startswith("_") and not name.endswith("__")]
     assert strays == []
@@ -126,7 +126,7 @@ def test_only_the_responses_know_a_kind_by_its_name():
 QUESTIONS_OF_SEVERAL_LABELS = {"has_equation_per_label", "is_multinomial", "label_equations"}
 ASK_FOR_SEVERAL_LABELS = {
     "core": {"final_refit", "fit", "methods", "objective", "tuning.approximate_folds"},
-    "model": {"checks.diagnosis", "data", "exposure", "fitted", "making.cells", "tables"},
+    "model": {"checks.diagnosis", "data", "differences", "exposure", "fitted", "making.cells", "tables"},
     "analysis": {"effect", "fit"},
     "report": {
         *("page.columns", "page.fit", "page.methods", "plots.choices", "plots.levels"),

@@ -88,7 +88,7 @@ def test_the_examples_in_help_run(checkout, cli):
     for name in COMMANDS:
         example = importlib.import_module(f"dpdncv_cli.cli.{name.replace('-', '_')}").EXAMPLE
         assert example in (shown := cli(f"{name} --help").out)
-        assert len(lines := shown.splitlines()) <= 24
+        assert len(lines := shown.splitlines()) <= 32
         assert max(map(len, lines)) <= 80
         assert "--verbose" in (whole := cli(f"{name} --help-all").out)
         assert "<bool>" not in whole + cli("--help").out

@@ -70,7 +70,7 @@ class EffectAnalysis:
             with np.errstate(over="ignore"):
                 ratios, lows, highs = np.exp([table["estimate"], table["ci_low"], table["ci_high"]])
             table |= {ratio_column: ratios, "ratio_low": lows, "ratio_high": highs}
-        if self.design.kind.has_equation_per_label:
+        if self.exposures[0].labels:
             table["label"] = [None if row.position is None else row.exposure.labels[row.position] for row in rows]
         if has_differences(self.design.kind):
             differences = np.transpose([_difference(row) for row in rows])

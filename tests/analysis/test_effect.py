@@ -64,7 +64,7 @@ def test_the_average_of_other_kinds_is_their_plain_fit(family, law, ratio):
     counts = rng.poisson(np.exp(0.3 * table.d + 0.1 * table.x0))
     table["y"] = counts > 0 if family == "binomial" else counts
     found = effects(table, family=family)
-    assert list(found.columns[-3:]) == [ratio, "ratio_low", "ratio_high"]
+    assert list(found.columns[-6:-2]) == [ratio, "ratio_low", "ratio_high", "difference"]
     columns = ["d", *found.controls.average.split("; ")]
     peer = sm.GLM(table.y * 1.0, sm.add_constant(table[columns]), law).fit(cov_type="HC0")
     assert found[ratio].average == pytest.approx(np.exp(peer.params.d), rel=1e-4)

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from distributed import LocalCluster
-from scipy.special import expit
+from scipy.special import expit, logit
 from sklearn import metrics as sk
 
 import dpdncv_cli
@@ -21,10 +22,21 @@ def evaluate(*arguments, **options):
     return metrics.set_index("metric"), rows
 
 
+def calibration_slope(y, p, sample_weight):
+    peer = sm.GLM(
+        np.asarray(y), sm.add_constant(logit(np.asarray(p))), sm.families.Binomial(), var_weights=sample_weight
+    )
+    return peer.fit().params[1]
+
+
 def expected(family, y, p, weights=None):
     if family == "binomial":
         scores = {"log_loss": sk.log_loss, "brier": sk.brier_score_loss, "auc": sk.roc_auc_score}
         scores["accuracy"] = lambda y, p, **more: sk.accuracy_score(y, p > 0.5, **more)
+        scores["calibration_slope"] = calibration_slope
+        scores["observed_over_expected"] = lambda y, p, sample_weight: (
+            np.average(y, 0, weights) / np.average(p, 0, weights)
+        )
     elif family == "gaussian":
         scores = {"rmse": sk.root_mean_squared_error, "mae": sk.mean_absolute_error, "r2": sk.r2_score}
     else:
@@ -41,7 +53,7 @@ def drawn(family, n=200, seed=0):
     ("family", "names"),
     [
         ("gaussian", "rmse mae r2 trimmed coverage"),
-        ("binomial", "log_loss brier auc accuracy"),
+        ("binomial", "log_loss brier auc accuracy calibration_slope observed_over_expected"),
         ("negbin", "deviance mae total_ratio coverage"),
     ],
 )
@@ -166,6 +178,7 @@ def test_each_trial_is_scored_and_an_offset_is_the_baselines_too():
     assert metrics.value.to_dict() == pytest.approx(expected("binomial", labels, np.tile(rows.prediction, 2), weights))
     assert metrics.baseline["auc"] == pytest.approx(sk.roc_auc_score(labels, np.tile(data.o, 2), sample_weight=weights))
     saved = evaluate(data, model=dpdncv_cli.fit(data, "k", trials="n", offset="o", lam=1e3, alpha=0))[0]
+    saved = saved.drop("calibration_slope")  # which has no baseline
     assert saved.value.to_numpy() == pytest.approx(saved.baseline.to_numpy(), rel=1e-4)
 
 

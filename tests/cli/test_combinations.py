@@ -57,6 +57,7 @@ KINDS = (
     kind("--y count --family tweedie", "tweedie"),
     kind("--y wait --event dead", "cox", "--event"),
     kind("--y wait --event dead --entry entry", "cox", "--event", "--entry"),
+    kind("--y wait --event ending=1 --competing 2", "cox", "--event", "--competing"),
     kind("--y grade --levels 0,1,2", "ordinal", "--levels"),
     kind("--y kind", "multinomial"),
 )
@@ -76,6 +77,7 @@ COMMANDS = (
     command("fit --path-out path.csv", "--path-out"),
     command("fit --candidates-out left.csv", "--candidates-out"),
     command("fit --signals-out signals.csv", "--signals-out"),
+    command("effect --of x1 --by half"),
     command("evaluate --folds 2 --repeats 2", "--repeats"),
     *map(command, ("effect --of x1", "stability --resamples 10", "influence", "path", "select-alpha --alphas 0,0.4")),
 )
@@ -121,6 +123,8 @@ def study(n=150):
         kind=np.array(list("pqr"))[(np.outer(eta, [0, 1.5, -1.5]) + rng.gumbel(size=(n, 3))).argmax(axis=1)],
         matters=rng.uniform(100, 300, n // 3).repeat(3),
         chosen=np.eye(3, dtype=bool)[(1.5 * eta + rng.gumbel(size=n)).to_numpy().reshape(-1, 3).argmax(axis=1)].ravel(),
+        ending=rng.choice(3, n, p=[0.1, 0.7, 0.2]),
+        half=np.arange(n) // 3 % 2,
     )
 
 

@@ -20,7 +20,7 @@ def test_the_summary_and_the_page_give_the_median_observed_time(cli, folder, tab
     cli("fit t.csv --y time --event event -o model.json")
     shown = cli("evaluate t.csv --model model.json --report page.html").out
     for text in (shown, (folder / "page.html").read_text()):
-        assert f"median observed time of the fitted rows, {table.time.median():.0f}." in text
+        assert f"median observed time of the fitted rows, {table.time.median():.0f}." in " ".join(text.split())
         assert f"squared error at time {table.time.median():.0f}" in text and "follow-up" not in text
     folded = cli("evaluate t.csv --y time --event event").out
     assert float(folded.split("rows, about ")[1].split(".\n")[0]) == pytest.approx(table.time.median(), rel=0.1)

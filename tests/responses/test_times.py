@@ -158,7 +158,7 @@ def test_the_summary_says_which_values_are_events_and_the_page_has_what_a_clinic
         ("effect {} --of trt --format csv", "hazard_ratio,ratio_low"),
         ("stability {} --resamples 10", "bili"),
         ("influence {}", "log hazards move"),
-        ("path {}", "+albumin"),
+        ("path {}", "+protime"),
         ("select-alpha {} --alphas 0,0.4", "is best here"),
         ("batch {} --by sex --out-dir models", "2 of 2 models"),
         ("fit {} --goal predict", "curved"),

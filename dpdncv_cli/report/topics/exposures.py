@@ -165,8 +165,6 @@ def difference_name(result: EffectAnalysis) -> str:
     """What an effect in the response's own units is called, such as `risk difference by time 365`."""
     if result.horizon is not None:
         return f"risk difference by time {rounded(result.horizon, 4)}"
-    if result.design.kind.has_equation_per_label:
-        return "difference in probability"
     return result.design.kind.vocabulary.difference_name
 
 

@@ -24,6 +24,7 @@ MULTINOMIAL_VOCABULARY = Vocabulary(
     values_noun="labels",
     link_scale_name="log odds",
     ratio_name="odds ratio",
+    difference_name="difference in probability",
     mean_names=("chance of own value", "share"),
     residual_names=("surprise", "surprise"),
     error_descriptions=common.DPD_ERROR_DESCRIPTIONS,
@@ -55,6 +56,7 @@ STACKED_FITS = "The fits of each label against the rest were stacked."
 ORDINAL_VOCABULARY = replace(
     MULTINOMIAL_VOCABULARY,
     values_noun="grades",
+    difference_name="difference in mean grade",
     mean_names=("mean grade", "share"),
     separation_phrase="Some levels are separated",
     outlier_nouns=("grade that looks wrong", "grades that look wrong"),

@@ -63,7 +63,7 @@ def test_an_exposure_is_logged_and_needed_to_predict(data):
         ("sick", {"family": "binomial", "method": "rlars"}, "--method rlars does not apply"),
         ("sick", {"family": "binomial", "start": "slts"}, "--start slts does not apply"),
         ("sick", {"family": "binomial", "spread_by": "x2"}, "--spread-by does not apply"),
-        ("sick", {"family": "binomial", "case_weights": "size"}, "precisions.*--frequencies"),
+        ("sick", {"family": "binomial", "case_weights": "size"}, "own distribution.*--weights.*--frequencies"),
         (np.ones(80), {"family": "binomial"}, "only the class '1'"),
         (np.zeros(80), {"family": "poisson"}, "is constant"),
         (np.arange(80) * 1e13, {"family": "poisson"}, "over 1e"),
