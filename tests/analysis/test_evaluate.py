@@ -33,7 +33,8 @@ def expected(family, y, p, weights=None):
     if family == "binomial":
         scores = {"log_loss": sk.log_loss, "brier": sk.brier_score_loss, "auc": sk.roc_auc_score}
         scores["accuracy"] = lambda y, p, **more: sk.accuracy_score(y, p > 0.5, **more)
-        scores["calibration_slope"] = calibration_slope
+        if np.ptp(p) > 0.1:  # a baseline has no slope
+            scores["calibration_slope"] = calibration_slope
         scores["observed_over_expected"] = lambda y, p, sample_weight: (
             np.average(y, 0, weights) / np.average(p, 0, weights)
         )
