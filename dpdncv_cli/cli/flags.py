@@ -168,6 +168,8 @@ COLUMNS = [
     _column_list("log", "Take the natural log of these columns; the response may be one."),
     _column_list("curve", "Columns that may have a smooth curve. Each is then out, straight or curved."),
     _column_list("cross", "The product of each pair of these columns is a candidate. Repeat it for more sets."),
+    _column_list("increasing", "Columns whose effects may only rise: in slopes, curves, products and ordered levels."),
+    _column_list("decreasing", "Columns whose effects may only fall."),
     option(
         "reference",
         list[str],

@@ -57,6 +57,8 @@ class ColumnStructure:
     excluded_cols: Indices = field(default_factory=lambda: NO_INDICES)
     """The columns that no fit may use."""
     unheld: UnheldCounts = field(default_factory=UnheldCounts)
+    signs: Floats | None = None
+    """(p,): 1 for a column whose effect may only rise, -1 if it may only fall, and otherwise 0. None if all are 0."""
 
     def missing_parents(self, cols: Indices) -> Indices:
         """The columns that the splines and products among `cols` are made of, and that `cols` lacks."""
@@ -222,6 +224,7 @@ class Sample:
             unpenalised_cols=self.unpenalised_cols,
             has_intercept=self.has_intercept,
             factor_columns=self.structure.factor_columns,
+            signs=self.structure.signs,
         )
 
     def relative_prior_precisions(self, columns: StandardisedColumns) -> Floats:

@@ -1,4 +1,4 @@
-"""How a column of a table becomes a term of a model: as it is, as its log, or as an indicator of one level."""
+"""How a column of a table becomes a term of a model: as it is, as its log, or as an indicator of some levels."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpdncv_cli.data.cells import MISSING_LEVEL
 from dpdncv_cli.errors import InputError
 from dpdncv_cli.phrases import count, quote
 
@@ -21,6 +22,24 @@ class Feature:
     fill: float | None = None  # the median, under --missing impute
     log: bool = False  # whether the term is the column's natural log, of which `fill` is then the median
     unit: str | None = None  # how the column was written: a currency, the percent sign, `days` or `hours`
+    is_step: bool = False  # for an indicator: whether the `levels` are in order, and it is 1 from `level` on
+
+    @property
+    def marked_levels(self) -> tuple[str, ...]:
+        """The levels at which an indicator is 1. No step includes the missing values."""
+        assert self.level is not None
+        if not self.is_step:
+            return (self.level,)
+        return tuple(level for level in self.levels[self.levels.index(self.level) :] if level != MISSING_LEVEL)
+
+    def indicator(self, codes: np.ndarray) -> np.ndarray:
+        """Whether the indicator is 1 in rows with these `codes`, which are places in `levels`, or -1 for no such level.
+
+        A `level` that the fit did not have takes the place after all of them.
+        """
+        assert self.level is not None
+        first = (*self.levels, self.level).index(self.level)
+        return (codes >= first) & (codes < first + len(self.marked_levels))
 
 
 def checked_log(values: np.ndarray, name: str, rows: np.ndarray) -> np.ndarray:

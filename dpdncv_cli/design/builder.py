@@ -33,6 +33,7 @@ from dpdncv_cli.design.row_weights import RowWeights
 from dpdncv_cli.design.structural_missing import missing_times_warning
 from dpdncv_cli.design.survey import PassRunner, run_in_turn
 from dpdncv_cli.design.term_matrix import TermMatrix
+from dpdncv_cli.design.term_requests import limit_flag
 from dpdncv_cli.design.terms import EncodedTerms
 from dpdncv_cli.design.undeclared_event import undeclared_event_warnings
 from dpdncv_cli.design.undeclared_matching import undeclared_matching_warnings
@@ -142,6 +143,7 @@ class DesignBuilder:
             above_limit=table.above_limit,
             spline_terms=roles.term_requests.spline_terms(terms),
             interaction_pairs=roles.term_requests.interaction_pairs(terms),
+            signs=roles.term_requests.term_signs(terms),
             number_format=table.number_format,
             row_structure=row_structure,
             weights_column=row_weights.weight_column.name if row_weights.weight_column else None,
@@ -301,7 +303,7 @@ class DesignBuilder:
         if roles.options.group_factors:
             grouped_columns = {j for members in roles.groups.values() for j in members}
             for j in terms.factors:
-                if j not in grouped_columns:
+                if j not in grouped_columns and not terms.factors[j].n_ordered:
                     columns_by_label[self._table.names[j]] = [j]
         if not columns_by_label:
             return {}, []
@@ -313,6 +315,12 @@ class DesignBuilder:
         for label, members in columns_by_label.items():
             if members[0] in roles.kept:  # a group is kept whole or not at all
                 continue
+            for j in sorted(roles.term_requests.signs.keys() & members):
+                if j not in terms.factors or terms.factors[j].n_ordered:
+                    raise InputError(
+                        f"{limit_flag(roles.term_requests.signs[j])}: {quote(self._table.names[j])} is in a --group, "
+                        "which enters whole, where a limit may hold it at 0. Take it out of one of them."
+                    )
             indices = np.concatenate([np.arange(first_terms[j], first_terms[j + 1]) for j in sorted(members)])
             if len(indices) > 1:
                 groups[label] = indices

@@ -130,7 +130,7 @@ class ChunkEncoder:
                 if name not in level_codes:  # the indicators of one column share its codes
                     level_codes[name] = np.zeros(table.n_rows, dtype=np.intp)
                     level_codes[name][row_selection] = self._read_level_codes(table, j, rows_to_read, name, levels)
-                X[row_selection, k] = level_codes[name][row_selection] == levels.index(feature.level)
+                X[row_selection, k] = feature.indicator(level_codes[name][row_selection])
                 continue
             is_repairable = self._repairer.repairs and k < self._n_features
             if is_repairable and table.has_typos(j, MAX_TYPO_SHARE):

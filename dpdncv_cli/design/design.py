@@ -121,6 +121,8 @@ class Design:
     """The rows' clusters, times and absorbed levels (fixed effects)."""
     above_limit: AboveLimit | None
     """What a cell such as `>750` stands for."""
+    signs: np.ndarray | None = field(default=None, kw_only=True)
+    """(p,): the one sign that each term's coefficient may have, or 0 for either. None if no term is limited."""
     weights_column: str | None = field(default=None, kw_only=True)
     """The name of the column of sampling weights, if there is one."""
     n_severe_warnings: int = field(default=0, kw_only=True)
@@ -177,6 +179,7 @@ class Design:
             encoded=encoded,
             full_factor_terms=full_factor_terms,
             groups=groups,
+            signs=None if self.signs is None else self.signs[terms],
             spline_terms=[int(place[k]) for k in self.spline_terms if place[k] >= 0],
             interaction_pairs=[
                 (int(place[a]), int(place[b])) for a, b in self.interaction_pairs if min(place[a], place[b]) >= 0
@@ -226,12 +229,13 @@ class Design:
         """Return the design whose events are the competing endings, or None if no row has one.
 
         New rows' cells are repaired only in the columns of the event's own hazard, so this one's are left as they are.
+        Limits hold only for that hazard too.
         """
         swapped = self.kind.of_competing_endings(self.observed)
         if swapped is None:
             return None
         kind, observed = swapped
-        return replace(self, kind=kind, observed=observed, repairs_cells=False)
+        return replace(self, kind=kind, observed=observed, repairs_cells=False, signs=None)
 
     def row_order(self) -> np.ndarray:
         """Return the row indices in an order that depends on the rows' values alone.

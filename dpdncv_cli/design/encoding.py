@@ -365,6 +365,7 @@ class Encoder:
         of one factor take its place: of the first that is kept, or else of the first.
         """
         roles = self._roles
+        factors = {j: factor for j, factor in factors.items() if not factor.n_ordered}
         if not self._has_intercept:
             kept_factors = [j for j in factors if j in roles.kept]
             return (kept_factors or list(factors))[:1]
@@ -387,7 +388,7 @@ class Encoder:
         frequencies: np.ndarray | None,
     ) -> EncodedTerms:
         """Return the terms of the chosen numeric columns and the `factors`, with each factor's coding settled."""
-        factors = self._choose_references(factors)
+        factors = self._roles.term_requests.with_steps(self._table, self._choose_references(factors))
         fully_coded = self._fully_coded_columns(factors)
         factors = {j: replace(factor, has_reference_indicator=j in fully_coded) for j, factor in factors.items()}
         left_out_numeric = np.setdiff1d(self._numeric_predictors, choice.numeric) if choice.left_out else np.arange(0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,6 +47,25 @@ class Factor:
     """The code of the level that the others are compared with. By default it is the most frequent level."""
     has_reference_indicator: bool = False
     """Whether the reference has an indicator term, as every other level has."""
+    n_ordered: int = 0
+    """So many of the first levels are in order, and their terms are steps: 1 at that level and at the higher ones."""
+
+    def is_step(self, code: int) -> bool:
+        """Return whether the term of the level with this code is a step."""
+        return bool(code < self.n_ordered)
+
+    def indicators(self, term_codes: np.ndarray) -> np.ndarray:
+        """Return the terms of the levels with these codes in every row: (n, len(term_codes))."""
+        codes = self.codes[:, None]
+        if not self.n_ordered:
+            return codes == term_codes
+        return (codes == term_codes) | ((codes > term_codes) & (codes < self.n_ordered))
+
+    def in_steps(self, order: Sequence[str]) -> Factor:
+        """Return the factor with its levels in this `order`, each set against the one below. Any others come last."""
+        levels = tuple(dict.fromkeys([*order, *self.levels]))
+        new_codes = np.array([levels.index(level) for level in self.levels])
+        return Factor(new_codes[self.codes], levels, reference=0, n_ordered=len(order))
 
     @property
     def indicator_levels(self) -> list[int]:

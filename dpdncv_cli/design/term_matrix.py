@@ -95,7 +95,7 @@ class TermMatrix(Matrix):
 
         for j, factor in self.factors.items():
             places = slice(*columns.searchsorted([j, j + 1]))
-            np.equal(factor.codes[:, None], self.level_codes[terms[places]], out=X[:, places])
+            X[:, places] = factor.indicators(self.level_codes[terms[places]])
         return EncodedCells(X, Cells.concatenate(imputed_parts), unparsed)
 
     def encode_compactly(self, terms: Indices) -> tuple[CompactMatrix, Cells, dict[tuple[int, int], str]]:
@@ -152,6 +152,8 @@ class TermMatrix(Matrix):
             from scipy.sparse import csc_array
 
             factor = self.factors[columns[0]]
+            if factor.n_ordered:
+                return factor.indicators(self.level_codes[terms]).astype(float)
             entries = (np.ones(self.n_rows), (np.arange(self.n_rows), factor.codes))
             return csc_array(entries, (self.n_rows, len(factor.levels)))[:, self.level_codes[terms]]
         block = self.numbers.block(self.rows, columns)

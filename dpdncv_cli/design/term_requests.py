@@ -1,4 +1,4 @@
-"""What --curve, --cross and --reference ask for: splines, interactions and reference levels.
+"""What the options ask of the terms: splines, interactions, reference levels, and limits on their signs.
 
 The options' names are first resolved to columns of the header. Once the table is encoded, the columns become terms.
 """
@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpdncv_cli.data.cells import MISSING_LEVEL, is_number, normalise_level
+from dpdncv_cli.data.codebook import sort_levels_by_code
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.data.levels import resolve_level
 from dpdncv_cli.data.table import Table
@@ -28,7 +30,7 @@ MAX_INTERACTIONS = 5000
 
 @dataclass(frozen=True)
 class TermRequests:
-    """The columns of --curve, --cross and --reference, by their positions in the header."""
+    """The columns of --curve, --cross, --reference, --increasing and --decreasing, by their positions in the header."""
 
     spline_columns: list[int]
     """The columns of --curve."""
@@ -40,6 +42,36 @@ class TermRequests:
     """The reference level that was asked for, by column."""
     explicitly_named: frozenset[int]
     """The columns that --curve or --cross names outright."""
+    signs: dict[int, int]
+    """1 for each column of --increasing, and -1 for each of --decreasing."""
+    named_signed_columns: frozenset[int]
+    """The columns that those options name outright."""
+
+    def term_signs(self, terms: EncodedTerms) -> np.ndarray | None:
+        """Return the one sign that each term may have, or 0. Of a factor's terms, only steps have one."""
+        if not self.signs:
+            return None
+        column_signs = np.bincount(list(self.signs), list(self.signs.values()), len(terms.column_names))
+        signs = column_signs[terms.source_columns]
+        for j in self.signs.keys() & terms.factors.keys():
+            signs[(terms.source_columns == j) & (terms.level_codes >= terms.factors[j].n_ordered)] = 0
+        return signs if signs.any() else None
+
+    def with_steps(self, table: Table, factors: dict[int, Factor]) -> dict[int, Factor]:
+        """Return the `factors` with the limited ones coded in steps. A glob skips those whose levels have no order."""
+        factors = dict(factors)
+        for j in sorted(self.signs.keys() & factors.keys()):
+            prefix = f"{limit_flag(self.signs[j])}: {quote(table.names[j])}"
+            order = _order_of_levels(table, j, factors[j])
+            if order is None and j in self.named_signed_columns:
+                raise InputError(
+                    f"{prefix} has levels with no order. Write them as numbers, and name the column in --categorical."
+                )
+            if order is not None and j in self.references:
+                raise InputError(f"{prefix} sets each level against the one below. Leave it out of --reference.")
+            if order is not None:
+                factors[j] = factors[j].in_steps(order)
+        return factors
 
     def spline_terms(self, terms: EncodedTerms) -> list[int]:
         """Return the indices of the terms of --curve. A glob skips factors, and to name one is an error."""
@@ -91,6 +123,27 @@ class TermRequests:
         return factors
 
 
+def limit_flag(sign: float) -> str:
+    """Return the option that limits a column to this sign."""
+    return "--increasing" if sign > 0 else "--decreasing"
+
+
+def _order_of_levels(table: Table, j: int, factor: Factor) -> list[str] | None:
+    """Return the levels of column `j` from low to high, without the missing one, or None if they have no order.
+
+    The order is the one that the file declares, that of value labels' codes, or that of numbers.
+    """
+    levels = [level for level in factor.levels if level != MISSING_LEVEL]
+    if j in table.level_orders:
+        declared = [normalise_level(level, table.number_format) for level in table.level_orders[j]]
+        return [level for level in declared if level in levels]
+    if j in table.codebooks:
+        return list(sort_levels_by_code(levels, table.codebooks[j]))
+    if all(is_number(level) for level in levels):
+        return levels  # which are sorted by their values
+    return None
+
+
 def _check_interaction_count(n_products: int) -> None:
     """Raise an error if --cross gives too many products."""
     if n_products > MAX_INTERACTIONS:
@@ -110,7 +163,7 @@ class _ListedColumns(NamedTuple):
 
 
 def resolve_term_requests(header: Header, options: ColumnOptions, is_predictor: np.ndarray) -> TermRequests:
-    """Return the columns of --curve, --cross and --reference. `is_predictor` is a mask of the header's columns."""
+    """Return the columns that the options name. `is_predictor` is a mask of the header's columns."""
     splines = _resolve_predictors(header, options.curve, is_predictor, "--curve")
     crossed_lists = [_resolve_predictors(header, entries, is_predictor, "--cross") for entries in options.cross]
     for entries, crossed in zip(options.cross, crossed_lists, strict=True):
@@ -121,7 +174,13 @@ def resolve_term_requests(header: Header, options: ColumnOptions, is_predictor: 
             )
     references = _resolve_references(header, options)
     _check_are_predictors(header, list(references), is_predictor, "--reference")
+    rising = _resolve_predictors(header, options.increasing, is_predictor, "--increasing")
+    falling = _resolve_predictors(header, options.decreasing, is_predictor, "--decreasing")
+    for j in sorted(set(rising.matched).intersection(falling.matched)):
+        raise InputError(f"{quote(header.names[j])} is in both --increasing and --decreasing. Take it out of one.")
     return TermRequests(
+        signs=dict.fromkeys(rising.matched, 1) | dict.fromkeys(falling.matched, -1),
+        named_signed_columns=frozenset(rising.named + falling.named),
         spline_columns=splines.matched,
         named_spline_columns=frozenset(splines.named),
         interaction_sets=[crossed.matched for crossed in crossed_lists],

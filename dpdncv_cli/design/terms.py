@@ -125,8 +125,11 @@ class EncodedTerms:
         """Return how to make term `k` from new data. Its median, which fills gaps, is computed unless it is known."""
         j = int(self.source_columns[k])
         if j in self.factors:
-            levels = self.factors[j].levels
-            return Feature(self.names[k], self.column_names[j], levels[self.level_codes[k]], levels)
+            factor = self.factors[j]
+            code = self.level_codes[k]
+            return Feature(
+                self.names[k], self.column_names[j], factor.levels[code], factor.levels, is_step=factor.is_step(code)
+            )
         fill = known_median
         if self.imputes and fill is None:
             # The gaps of X are filled already, but filling them with the median leaves the median as it was.
@@ -311,7 +314,7 @@ def _contiguous_view(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> 
 def _name_terms(
     column_names: list[str], layout: _TermLayout, factors: dict[int, Factor], logged: frozenset[int]
 ) -> list[str]:
-    """Return a unique name for each term: `x`, `log(x)` or `factor=level`.
+    """Return a unique name for each term: `x`, `log(x)`, `factor=level`, or for a step `factor>=level`.
 
     A plain numeric column keeps its name, unless that is the intercept's. Any other name that is taken gets a number.
     """
@@ -327,5 +330,6 @@ def _name_terms(
         names[layout.first_terms[j]] = claim_unique_name(f"log({column_names[j]})", taken)
     for j, factor in factors.items():
         for k, code in enumerate(factor.indicator_levels, start=layout.first_terms[j]):
-            names[k] = claim_unique_name(f"{column_names[j]}={factor.levels[code]}", taken)
+            relation = ">=" if factor.is_step(code) else "="
+            names[k] = claim_unique_name(f"{column_names[j]}{relation}{factor.levels[code]}", taken)
     return names

@@ -131,6 +131,16 @@ class AbsorbedFactor(Struct, frozen=True):
         return msgspec.structs.replace(self, effects=np.array(self.effects), n_cases=np.array(self.n_cases))
 
 
+class Limit(Struct, frozen=True):
+    """The limit on one column's effect."""
+
+    sign: Annotated[int, about("1 if the effect may only rise, and -1 if it may only fall.")]
+    state: Annotated[
+        Literal["free", "binding", "contradicted"],
+        about("Whether the limit holds some term at 0, and whether the data clearly disagree with it."),
+    ]
+
+
 class LabelEquations(Struct, frozen=True):
     """The equations of a response that has one for each label. `coefficients` then has only each term's size."""
 
@@ -186,6 +196,10 @@ class Details(Struct, frozen=True, kw_only=True):
             "Terms that do not change within the absorbed levels. They only make products, and have a coefficient 0."
         ),
     ] = []
+
+    limits: Annotated[
+        dict[str, Limit], about("By column, the limits of the model's own and any others that bind.")
+    ] = {}
 
     competing: Converted[ModelData | None] = None
     """The model of the hazard of the competing endings."""
@@ -390,6 +404,12 @@ class ModelData:
         # Under the goal `predict`, σ is measured on rows that were left out, so the terms use up nothing.
         n_terms = len(self.coefficients) if self.goal == "explain" else 0
         return max(n_inliers - n_terms - int(details.has_intercept), n_inliers / MAX_INLIERS_PER_DF, 1.0)
+
+
+def terms_at_limit(model: ModelData) -> set[str]:
+    """The terms that a limit holds at 0, which have no ordinary interval."""
+    limited_terms = (feature.term for feature in model.details.features if feature.column in model.details.limits)
+    return {term for term in limited_terms if model.coefficients[term] == 0}
 
 
 def sum_terms(intercept: float, columns: Iterable[Floats], coefficients: Iterable[float], n: int) -> Floats:

@@ -262,13 +262,12 @@ class PartialEffect:
         # The first entry of each column is the typical row's, and one follows for each value.
         columns = {col: np.full(len(values) + 1, context.reference_value(col)) for col in needed_cols}
         for col, k in zip(term_cols, self.term_indices, strict=True):
-            level = context.features[k].level
-            if level is None:
+            if context.features[k].level is None:
                 columns[col][1:] = np.log(values) if self.feature.log else values
             else:
                 encoded = context.design.encoded
                 codes = np.append(encoded.factors[int(encoded.source_columns[col])].reference, values)
-                columns[col] = (codes == self.levels.index(level)).astype(float)
+                columns[col] = context.features[k].indicator(codes).astype(float)
         parts = [columns[col] for col in term_cols]
         for derived in derived_terms:
             parts.append(derived.evaluate(*(columns[col] for col in derived.cols)))

@@ -110,8 +110,11 @@ class Fit:
 
     @property
     def has_signals(self) -> bool:
-        """Whether there are signals to show: the method has a posterior, and some term was left for it to judge."""
-        return self.tuned.estimator is not None and self.model.searched
+        """Whether there are signals to show: the method has a posterior, and some term was left for it to judge.
+
+        The posterior knows no limits on signs.
+        """
+        return self.tuned.estimator is not None and self.model.searched and self.design.signs is None
 
     @cached_property
     def signals(self) -> TermSignals:

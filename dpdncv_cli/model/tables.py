@@ -11,7 +11,7 @@ from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.core.basis.derived import SplineTerm
 from dpdncv_cli.data.result_table import ResultTable, concat_tables
 from dpdncv_cli.design import INTERCEPT
-from dpdncv_cli.model.data import ModelData, TermInference
+from dpdncv_cli.model.data import ModelData, TermInference, terms_at_limit
 
 # The coverage of every confidence interval.
 CONFIDENCE_LEVEL = 0.95
@@ -76,7 +76,7 @@ def _equation_table(model: ModelData, estimates: Floats, errors: Floats, df: flo
     """The table of one equation, from the estimates and standard errors of its intercept, if any, and its terms.
 
     The intervals and the p-values are those of Student's t with `df` degrees of freedom, but a curve has the p-value of
-    all its functions. A term that one cluster decides has no standard error, interval or p-value.
+    all its functions. A term at its limit, or one that one cluster decides, has no standard error, interval or p-value.
     """
     details = model.details
     terms = list(model.coefficients)
@@ -84,7 +84,8 @@ def _equation_table(model: ModelData, estimates: Floats, errors: Floats, df: flo
         terms.insert(0, INTERCEPT)
     inferences = [details.term_inference.get(term, TermInference()) for term in terms]
     group_p_values = np.array([inference.group_p_value for inference in inferences], dtype=float)
-    is_untestable = np.array([term in details.deciding_clusters for term in terms], dtype=bool)
+    untestable = terms_at_limit(model).union(details.deciding_clusters)
+    is_untestable = np.array([term in untestable for term in terms], dtype=bool)
     is_curve = np.zeros(len(terms), dtype=bool)
     is_curve[len(terms) - len(details.derived) :] = [isinstance(term, SplineTerm) for term in details.derived]
 

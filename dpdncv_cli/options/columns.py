@@ -180,6 +180,10 @@ class ColumnOptions:
     """Sampling weights: how much each row matters. Only their ratios count."""
     competing: Any = ()
     """The values of the event's column that are other endings, which rule the event out."""
+    increasing: tuple[str, ...] = ()
+    """The columns whose effects may only rise."""
+    decreasing: tuple[str, ...] = ()
+    """The columns whose effects may only fall."""
     requested: RequestedFeatures = field(default_factory=RequestedFeatures)
     """Not an option: all the requested features, which the response is checked against once its kind is known."""
 
@@ -222,7 +226,7 @@ class ColumnOptions:
             if isinstance(column_lists, str | int):
                 column_lists = [column_lists]
             self._set(name, tuple(as_names(column_list) for column_list in column_lists))
-        for name in ("x", "drop", "keep", "categorical", "log", "spread_by", "curve"):
+        for name in ("x", "drop", "keep", "categorical", "log", "spread_by", "curve", "increasing", "decreasing"):
             self._set(name, as_names(getattr(self, name)))
 
         if _is_column_list(self.absorb):

@@ -59,6 +59,7 @@ _NON_GAUSSIAN = _families_but("gaussian")
 _FAMILIES_WITH_LEVELS = _families("ordinal", "multinomial")
 _RIVAL_METHODS = _methods_but("dpd", "ls")
 _PENALTY_OPTIONS = ("--penalty", "--lambda", "--gamma", "--ridge", "--select")
+_LIMITS = ("--increasing", "--decreasing")
 _PATH_OUTPUTS = ("path", "--path-out")
 _NEED_DPD_DERIVATIVES = ("effect", "influence", "select-alpha", "--alpha auto", "--candidates-out")
 
@@ -78,6 +79,7 @@ _RESPONSE_CLASHES = (
     ),
     Clash((LOGGED,), _FAMILIES_WITH_LEVELS, "Levels have no log."),
     Clash((LOGGED,), _families("binomial", "poisson", "negbin", "tweedie"), "That is fitted on a log scale already."),
+    Clash(_LIMITS, _families("multinomial"), "Labels have no order to rise in. For grades, give --levels."),
     Clash(("--offset",), _FAMILIES_WITH_LEVELS, "The levels have no one log odds to add it to."),
     Clash(
         ("--absorb",),
@@ -129,6 +131,8 @@ _OPTION_CLASHES = (
     ),
     Clash(("--fdr",), ("effect",), "That chooses its controls by a rule of its own. For many exposures, read q_value."),
     Clash(("--fdr",), ("stability",), "Each half selects a fixed number of terms. Use --expected-false."),
+    Clash(_LIMITS, ("--fdr", "--signals-out"), "The posterior over sets of columns allows either sign. Leave one out."),
+    Clash(_LIMITS, ("effect",), "A limit would bias the effect, or leave some of a control's confounding in it."),
     Clash(("--start",), ("--weights",), "That search takes no weights. Leave it out."),
     Clash(("--gamma",), ("--penalty lasso", *_RIVAL_METHODS), "It shapes the penalties scad and mcp only."),
     Clash(("--curve",), ("--no-intercept",), "A curve has no level of its own, so it needs an intercept."),
@@ -175,6 +179,7 @@ def _method_clashes() -> Iterator[Clash]:
             "--group-factors",
             "--curve",
             "--absorb",
+            *_LIMITS,
         ],
     }
     # The method dpd takes every option. Whether another takes --penalty or --spread depends on the value.

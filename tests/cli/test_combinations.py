@@ -70,7 +70,7 @@ OPTIONS = (
     *map(option, ("--no-standardize", "--no-intercept", "--spread fitted", "--spread-by x3", "--fdr 0.1")),
     *(option(f"--method {name}") for name in ("ls", "lad", "ldpd", "rlars", "slts", "ransac")),
     option("--errors t --df 4", "--df"),
-    option("--weights matters"),
+    *map(option, ("--weights matters", "--increasing x0,x4", "--decreasing x1")),
 )
 FIT = command("fit -o model.json --weights-out rows.csv")
 COMMANDS = (

@@ -51,6 +51,22 @@ class SplineTerm(_FunctionOfColumns):
         return self.knot_values[:, left_knot] + share_of_interval * np.diff(self.knot_values)[:, left_knot]
 
 
+class RisingSpline(SplineTerm):
+    """Functions that never fall. Unlike those of other splines, they have not lost their straight line."""
+
+    def without_line(self, x: Floats, weights: Floats) -> tuple[SplineTerm, Floats]:
+        """The functions less their weighted least-squares lines in x, and the lines' intercepts and slopes: (2, k)."""
+        x_mean = np.average(x, weights=weights)
+        values = self.evaluate(x)
+        slopes = values @ (weights * (x - x_mean)) / (weights @ (x - x_mean) ** 2)
+        intercepts = np.average(values, axis=1, weights=weights) - slopes * x_mean
+        knot_values = self.knot_values - intercepts[:, None] - np.outer(slopes, self.knots)
+        return SplineTerm(self.cols, self.knots, knot_values), np.array([intercepts, slopes])
+
+
+Range = tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False)
 class ProductTerm(_FunctionOfColumns):
     """The product (a - centres[0]) (b - centres[1]) of two columns a and b."""
@@ -59,10 +75,22 @@ class ProductTerm(_FunctionOfColumns):
     centres: tuple[float, float] = (0.0, 0.0)
     clip_limits: tuple[float, float] | None = None
     """If given, each centred column is first clipped at ± its limit."""
+    ranges: tuple[Range | None, Range | None] = (None, None)
+    """A column that has one is held within it before all else, so that it cannot turn the other's slope round."""
     n_functions = 1
+
+    @property
+    def can_be_plain(self) -> bool:
+        """Whether the centres can be multiplied out into the columns' slopes, with no limit on those broken."""
+        return not self.clip_limits and None in self.ranges
 
     def evaluate(self, a: Floats, b: Floats) -> Floats:
         """The product for these values of the two columns, each (n,). The result is (1, n)."""
+        range_a, range_b = self.ranges
+        if range_a:
+            a = np.clip(a, *range_a)
+        if range_b:
+            b = np.clip(b, *range_b)
         a = a - self.centres[0]
         b = b - self.centres[1]
         if self.clip_limits:
@@ -124,23 +152,27 @@ class FittedEquation:
     def reparametrised(self, X: Matrix, row_weights: Callable[[Floats], Floats]) -> Reparametrisation:
         """The same linear predictor, in terms that are easier to read.
 
-        A product that is not clipped becomes the plain product a × b. A spline's functions are rotated so that the
+        A product becomes the plain a × b where it can. A rising spline gives its straight line to its column's slope.
+        A spline's functions are rotated so that the
         first is its fitted shape, and the others have coefficients of 0. That shape has a mean square of 1 over the
         rows of X, weighted by `row_weights(x)`, (n,), where x is the spline's column.
         """
         reported_terms: list[DerivedTerm] = []
         spline_maps: dict[int, Floats] = {}
+        lines: dict[int, Floats] = {}
         for i, (term, positions) in enumerate(zip(self.derived_terms, self.derived_positions, strict=True)):
             if isinstance(term, SplineTerm):
                 rotation = _rotation_onto_first_axis(self.coef[positions])
                 x = X.column(term.cols[0])
+                if isinstance(term, RisingSpline):
+                    term, lines[i] = term.without_line(x, row_weights(x))
                 shape_size = _root_mean_square(term, rotation[0], x, row_weights(x))
                 reported_terms.append(replace(term, knot_values=rotation @ term.knot_values / shape_size))
                 spline_maps[i] = rotation * shape_size
-            elif term.clip_limits:
-                reported_terms.append(term)
+            elif term.can_be_plain:
+                reported_terms.append(ProductTerm(term.cols, ranges=term.ranges))
             else:
-                reported_terms.append(ProductTerm(term.cols))
+                reported_terms.append(term)
 
         def convert(fitted: Floats) -> Floats:
             """The reported parameters from the fitted ones. The intercept is first, so `coef` begins at index 1."""
@@ -148,7 +180,9 @@ class FittedEquation:
             for i, (term, positions) in enumerate(zip(self.derived_terms, self.derived_positions, strict=True)):
                 if isinstance(term, SplineTerm):
                     reported[1 + positions] = spline_maps[i] @ fitted[1 + positions]
-                elif not term.clip_limits:
+                    if i in lines:
+                        reported[[0, 1 + self.position_of(term.cols[0])]] += lines[i] @ fitted[1 + positions]
+                elif term.can_be_plain:
                     # γ (a - a₀)(b - b₀) = γ ab - γ b₀ a - γ a₀ b + γ a₀ b₀
                     gamma = fitted[1 + positions[0]]
                     centre_a, centre_b = term.centres

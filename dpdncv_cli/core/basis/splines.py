@@ -1,6 +1,6 @@
-"""Bases for a curve in one column: a natural cubic spline for unpenalised fits, and cosines for shrunken ones.
+"""Bases for a curve in one column: a natural cubic spline, rising splines, and cosines for shrunken fits.
 
-Both leave out the constant and the straight line, which the intercept and the column's own term supply. In every
+The first and the last leave out the straight line, which the intercept and the column's own term supply. In every
 function `x` is the column's values and `weights` the rows' weights, both (n,), and `col` is its index in X.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpdncv_cli.core.arrays import TINY, Floats, Mask, weighted_value_counts
-from dpdncv_cli.core.basis.derived import SplineTerm
+from dpdncv_cli.core.basis.derived import RisingSpline, SplineTerm
 
 # Knots are evenly spaced on a scale that is this much the rank, and the rest the value. Ranks follow the rows,
 # and values give a long tail some knots of its own.
@@ -82,6 +82,30 @@ def natural_spline(col: int, x: Floats, weights: Floats, max_functions: int = MA
     leverage_weights = scale.shares * (Z**2).sum(axis=0)
     _, axes = np.linalg.eigh(Z * leverage_weights @ Z.T)
     return SplineTerm((col,), grid, axes.T @ spline.knot_values)
+
+
+def rising_spline(col: int, x: Floats, weights: Floats, with_sums: bool) -> RisingSpline | None:
+    """Integrated splines (Ramsay, 1988), whose sums with positive coefficients are all the rising quadratic splines.
+
+    The slope of the k-th is 1 at knot k, falls linearly to 0 at its neighbours, and stays as it is beyond the ends. A
+    search takes few of them, so `with_sums` it also gets the sums of the first and of the last few, which are lines
+    that level off or set in. None if there are under three knots.
+    """
+    scale = _knot_scale(x, weights)
+    n_knots = int(np.clip(weights.sum() // ROWS_PER_FUNCTION, MIN_KNOTS, MAX_FUNCTIONS))
+    knots = _choose_knots(scale, n_knots)
+    if len(knots) < MIN_KNOTS:
+        return None
+    slopes_at_knots = np.eye(len(knots))
+    if with_sums:
+        first_few = np.tri(len(knots))[1:-1]
+        slopes_at_knots = np.vstack([slopes_at_knots, first_few, first_few[:, ::-1]])
+    grid = _tabulation_grid(knots)
+    midpoints = (grid[1:] + grid[:-1]) / 2
+    rises = np.array([np.interp(midpoints, knots, slopes) for slopes in slopes_at_knots]) * np.diff(grid)
+    # The values are summed from the first knot, so that the far point before it costs them no precision.
+    values = np.column_stack([-rises[:, 0], np.zeros(len(rises)), rises[:, 1:].cumsum(axis=1)])
+    return RisingSpline((col,), grid, values / np.ptp(knots))
 
 
 def _tabulation_grid(knots: Floats) -> Floats:

@@ -71,6 +71,14 @@ class Standardisation:
     has_intercept: bool
     factor_columns: tuple[Indices, ...] = ()
     """For each factor that has an indicator for every level, those indicators, the reference level's first."""
+    signs: Floats | None = None
+    """(p,): the one sign that each column's coefficient may have, or 0 for either. None if no column is limited."""
+
+    def term_signs(self, cols: Indices) -> Floats | None:
+        """The `signs` of the terms of `design(cols)`, with 0 for the intercept: (k,). None if there are none."""
+        if self.signs is None:
+            return None
+        return np.concatenate([np.zeros(int(self.has_intercept)), self.signs[self.unpenalised_cols], self.signs[cols]])
 
     @cached_property
     def unpenalised_design(self) -> Floats:

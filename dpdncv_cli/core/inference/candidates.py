@@ -50,7 +50,7 @@ def added_term_tests(estimator: DpdEstimator, fit: PathFit, refits: int) -> Adde
 
     Every column gets one Newton step. In a table of up to `MAX_ROWS_FOR_REFITS` rows, the `refits` columns with the
     least p-values are then fitted in full, and tested with that fit's sandwich covariance. No p-value allows for the
-    number of columns that were tested.
+    number of columns that were tested. It is 1 for an estimate of a forbidden sign.
     """
     sample = estimator.sample
     cols = np.setdiff1d(np.arange(sample.p), fit.coefficients.cols)
@@ -70,6 +70,8 @@ def added_term_tests(estimator: DpdEstimator, fit: PathFit, refits: int) -> Adde
                 std_errors[i] = refit.std_error
                 p_values[i] = 2 * stdtr(refit.df, -abs(estimates[i] / std_errors[i]))
 
+    if sample.structure.signs is not None:
+        p_values[estimates * sample.structure.signs[cols] < 0] = 1
     order = np.argsort(p_values, kind="stable")
     return AddedTermTests(cols[order], estimates[order], std_errors[order], p_values[order])
 

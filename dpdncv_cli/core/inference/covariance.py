@@ -53,20 +53,24 @@ def sandwich_covariance(estimator: DpdEstimator, fit: PathFit) -> tuple[float, S
     The covariance is the empirical one of `_estimate_variances`, with each variance raised to at least its model-based
     floor. A nuisance parameter that the fit kept fixed, or that the loss takes as known, gets no variance. A plain
     survey regression, which has sampling weights, α = 0 and no search, gets the linearised covariance that is usual for
-    it.
+    it. A kept column that its limit holds at 0 is no parameter, and has no variance either.
     """
     solver = estimator.solver_at(fit)
+    signs = solver.penalty_sum.allowed_signs
+    is_free = np.ones(len(solver.beta), dtype=bool) if signs is None else (signs == 0) | (solver.beta != 0)
     loss = dpd_loss_of(fit.problem)
     cases = estimator.sample.cases
     problem = solver.problem
     standardisation = problem.standardisation
-    A = solver.design
+    A = solver.design if is_free.all() else solver.design[:, :][is_free]
     eta = solver.eta
-    d = len(solver.beta)
-    cols = np.concatenate([standardisation.unpenalised_cols, solver.cols])
+    d = len(A)
+    all_cols = np.concatenate([standardisation.unpenalised_cols, solver.cols])
+    is_free_col = is_free[int(standardisation.has_intercept) :]
+    cols = all_cols[is_free_col]
 
     hessian = np.zeros((d + 1, d + 1))
-    hessian[:d, :d] = solver.hessian(loss.inference_curvatures(eta))
+    hessian[:d, :d] = solver.hessian(loss.inference_curvatures(eta))[is_free][:, is_free]
     penalty_slopes = solver.gradient_and_penalty_slopes()[1]  # p′_λ for each term
     penalty_gradient = solver.ridge_diagonal * solver.beta + penalty_slopes * solver.penalty_sum.directions(solver.beta)
     del solver  # it holds derivatives for every row
@@ -98,7 +102,7 @@ def sandwich_covariance(estimator: DpdEstimator, fit: PathFit) -> tuple[float, S
         centre=standardisation.columns.centre[cols],
         scale=standardisation.columns.scale[cols],
         inverse_hessian=inverse_hessian,
-        penalty_gradient=np.append(penalty_gradient, 0) * gradient_factor,
+        penalty_gradient=np.append(penalty_gradient[is_free], 0) * gradient_factor,
         covariance=np.zeros_like(hessian),  # it is worked out below, from the other fields
         gram=gram,
         core_gram=_trimmed_gram(A, weights, standardisation.has_intercept, cases.total_frequency),
@@ -117,7 +121,13 @@ def sandwich_covariance(estimator: DpdEstimator, fit: PathFit) -> tuple[float, S
     if sandwich.has_intercept:
         col_of_term.insert(0, INTERCEPT_COLUMN)
     deciding_clusters = {col_of_term[term]: cluster for term, cluster in variances.deciding_clusters.items()}
-    return least_eigenvalue, replace(sandwich, covariance=covariance, deciding_clusters=deciding_clusters)
+    sandwich = replace(sandwich, covariance=covariance, deciding_clusters=deciding_clusters)
+    if is_free.all():
+        return least_eigenvalue, sandwich
+    free_first = np.argsort(~is_free_col, kind="stable")
+    sandwich = sandwich.with_zero_terms(len(all_cols) - len(cols)).reordered(free_first.argsort())
+    columns = standardisation.columns
+    return least_eigenvalue, replace(sandwich, centre=columns.centre[all_cols], scale=columns.scale[all_cols])
 
 
 def is_survey_regression(estimator: DpdEstimator) -> bool:

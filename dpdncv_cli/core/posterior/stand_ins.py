@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.basis.groups import NO_GROUP
 from dpdncv_cli.core.posterior.build import MIN_CORRELATION, choose_pool, make_model_of_swaps, make_pooled_model
 from dpdncv_cli.core.posterior.evidence import corrected_problems
@@ -35,6 +35,8 @@ def find_stand_ins(mixture: OutlierMixture, fit: MixtureFit, cols: Indices) -> d
     is_available[fit.cols] = False
     is_correlated = (sample.screening.abs_correlations(cols) >= MIN_CORRELATION) & is_available  # (len(cols), p)
     is_correlated[np.arange(len(cols)), cols] = False
+    if sample.structure.signs is not None:
+        is_correlated &= _has_allowed_sign_in_place_of(mixture, fit, cols, sample.structure.signs)
     if not is_correlated.any():
         return {}
 
@@ -52,6 +54,18 @@ def find_stand_ins(mixture: OutlierMixture, fit: MixtureFit, cols: Indices) -> d
             contenders = np.append(position, np.flatnonzero(is_correlated_with_col[model.cols]))
             stand_ins[col] = model.cols[contenders[1:][_needed_beside_first(log_odds[contenders])]]
     return stand_ins
+
+
+def _has_allowed_sign_in_place_of(mixture: OutlierMixture, fit: MixtureFit, cols: Indices, signs: Floats) -> Mask:
+    """Whether each of the p columns may take the sign that it would need in place of each of `cols`: (len(cols), p)."""
+    columns = mixture.standardisation.columns
+    slope_of_col = dict(zip(fit.cols.tolist(), fit.beta[len(fit.beta) - len(fit.cols) :], strict=True))
+    weights = mixture.sample_weights * fit.inlier_probability
+    is_allowed = np.ones((len(cols), len(signs)), dtype=bool)
+    for i, values in enumerate(columns.take(cols)):
+        covariances = columns.inner_products(weights * (values - np.average(values, weights=weights)))
+        is_allowed[i] = slope_of_col.get(int(cols[i]), 0.0) * covariances * signs >= 0
+    return is_allowed
 
 
 def _needed_beside_first(log_odds: Floats) -> Indices:

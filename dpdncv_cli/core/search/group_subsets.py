@@ -13,7 +13,7 @@ from dpdncv_cli.core.arrays import Floats, Indices
 from dpdncv_cli.core.basis.groups import Groups
 from dpdncv_cli.core.basis.standardisation import Standardisation
 from dpdncv_cli.core.sample import Sample
-from dpdncv_cli.core.search.subsets import COLLINEARITY_TOLERANCE, MAX_MOVES_PER_COLUMN, SubsetSearch, WorkingProblem
+from dpdncv_cli.core.search.subsets import COLLINEARITY_TOLERANCE, SubsetSearch, WorkingProblem
 
 # Adding or dropping a block must lower the criterion by more than this, so that rounding cannot cause a move.
 MIN_BLOCK_CRITERION_DROP = 1e-9
@@ -129,14 +129,9 @@ class GroupSubsetSearch(SubsetSearch):
         """Blocks are never swapped, so this returns False."""
         return False
 
-    def _move_to_local_minimum(self) -> None:
-        """Drop, or else add, one block at a time while the criterion falls. A fit that is too large must drop one."""
-        for _ in range(MAX_MOVES_PER_COLUMN * len(self.pool)):
-            if self.is_selected.sum() > self.max_size:
-                to_beat = np.inf
-            else:
-                to_beat = self._current_criterion() - MIN_BLOCK_CRITERION_DROP
-            if self._move_best_block(is_adding=False, criterion_to_beat=to_beat):
-                continue
-            if not self._move_best_block(is_adding=True, criterion_to_beat=to_beat):
-                return
+    def _make_best_move(self, criterion: float) -> bool:
+        """Drop, or else add, one block to lower the `criterion`. A fit that is too large must drop one."""
+        to_beat = np.inf if self.is_selected.sum() > self.max_size else criterion - MIN_BLOCK_CRITERION_DROP
+        if self._move_best_block(is_adding=False, criterion_to_beat=to_beat):
+            return True
+        return self._move_best_block(is_adding=True, criterion_to_beat=to_beat)

@@ -29,7 +29,6 @@ from dpdncv_cli.core.arrays import (
     large_row_chunks,
     map_row_chunks,
     quadratic_forms,
-    solve_normal_equations,
     weighted_gram,
 )
 from dpdncv_cli.core.basis.streamed import low_memory_design
@@ -38,6 +37,7 @@ from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.sample import Sample
 from dpdncv_cli.core.search.group_subsets import make_subset_search
 from dpdncv_cli.core.search.subsets import MIN_INLIER_COUNT, WeightedProblem, WorkingProblem, model_size_penalty
+from dpdncv_cli.core.solver.quadratic import signed_scoring_step
 
 # Outliers are never thought rarer than this.
 MIN_OUTLIER_SHARE = 0.005
@@ -198,8 +198,7 @@ class OutlierMixture:
         family = self.sample.family
         design = low_memory_design(self.standardisation, cols)
         weights = self.sample_weights * inlier_probability
-        precisions = self.prior_precisions(cols)
-        beta = solve_normal_equations(design, weights, weights * family.distribution.initial_eta(), ridges=precisions)
+        beta = self._least_squares(cols, design, weights, weights * family.distribution.initial_eta())
         eta = beta @ design
         family = self._update_nuisance(family, eta, weights, len(beta))
         return self.run_em(MixtureFit(cols, beta, eta, family, inlier_probability), design)
@@ -208,13 +207,16 @@ class OutlierMixture:
         """The EM fit on `cols`, which begins at one scoring step from a `fit` on any other columns."""
         design = low_memory_design(self.standardisation, cols)
         problem = self.working_problem(fit)
-        precisions = self.prior_precisions(cols)
-        beta = solve_normal_equations(
-            design, problem.weights, problem.weights * problem.eta + problem.score, ridges=precisions
-        )
+        beta = self._least_squares(cols, design, problem.weights, problem.weights * problem.eta + problem.score)
         eta = beta @ design
         family = self._update_nuisance(fit.family, eta, self.sample_weights * fit.inlier_probability, len(beta))
         return self.run_em(MixtureFit(cols, beta, eta, family, fit.inlier_probability), design)
+
+    def _least_squares(self, cols: Indices, design: Floats, weights: Floats, weighted_response: Floats) -> Floats:
+        """The coefficients of weighted least squares on `cols`, with their prior and within any limits on signs."""
+        precisions = self.prior_precisions(cols)
+        signs = self.standardisation.term_signs(cols)
+        return signed_scoring_step(design, weights, weighted_response, precisions, np.zeros(len(design)), signs)
 
     def run_em(self, initial: MixtureFit, design: Floats | None = None, rival_deviance: float = math.inf) -> MixtureFit:
         """Run EM on the columns of `initial`, and return the fit with its deviance and criterion.
@@ -232,6 +234,7 @@ class OutlierMixture:
         family = initial.family.given_only(self.has_weight)
         inlier_probability = initial.inlier_probability
         precisions = self.prior_precisions(initial.cols)
+        signs = self.standardisation.term_signs(initial.cols)
         deviance = math.inf
         for iteration in range(MAX_EM_STEPS + 1):
             previous_deviance = deviance
@@ -244,9 +247,7 @@ class OutlierMixture:
             if em_should_stop(previous_deviance, deviance, len(beta), rival_deviance) or iteration == MAX_EM_STEPS:
                 break
 
-            step = solve_normal_equations(
-                design, information, scores, ridges=precisions, penalty_gradient=precisions * beta
-            )
+            step = signed_scoring_step(design, information, scores, precisions, beta, signs)
             # Where σ is profiled out, the step is one of reweighted least squares, and needs no limit.
             if distribution.min_profiled_variance is None:
                 rms_eta_step = math.sqrt(weights @ (step @ design) ** 2 / (weights.sum() + TINY))

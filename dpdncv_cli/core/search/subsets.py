@@ -132,6 +132,9 @@ class SubsetSearch:
 
     In either case, moving column j in or out changes the RSS by -M[-1, j]² / M[j, j]. Public methods take and return
     `cols`, which number the columns of X, and may leave the state at any subset unless they say otherwise.
+
+    Where columns are limited to one sign, a column that would enter with the other is no candidate, and one whose
+    sign turns as others move must leave.
     """
 
     def __init__(self, standardisation: Standardisation, pool: Indices, problem: WorkingProblem, p: int) -> None:
@@ -142,6 +145,7 @@ class SubsetSearch:
         self.is_selected = np.zeros(len(pool), dtype=bool)
         self.block_sizes = np.ones(len(pool), dtype=int)
         """For each column of the pool, the number of columns in its block."""
+        self.signs = None if standardisation.signs is None else standardisation.signs[pool]
 
         n_unpenalised = len(standardisation.unpenalised_design)
         gram = _gram_with_response(standardisation, pool, problem)
@@ -199,6 +203,7 @@ class SubsetSearch:
             has_moved = self._drop_weakest() if n_surplus > 0 else self._add_best()
             if not has_moved:
                 break
+        self._drop_wrong_signs()
         return self.pool[self.is_selected]
 
     def p_values(self, cols: Indices) -> Floats:
@@ -241,6 +246,7 @@ class SubsetSearch:
         Before each drop, a selected column may be swapped for one that was dropped earlier.
         """
         self.sweep_to(np.ones(len(self.pool), dtype=bool))
+        self._drop_wrong_signs()
         self._prune(self._current_criterion(), self.is_selected.copy())
         return self.pool[self.is_selected]
 
@@ -281,8 +287,21 @@ class SubsetSearch:
     def _rss_changes(self) -> Floats:
         """The change in the RSS if each column's block enters or leaves: (q,). It is infinite if it cannot enter."""
         diagonal = self.swept_gram.diagonal()[:-1]
-        can_move = self.is_selected | (diagonal > COLLINEARITY_TOLERANCE)
-        return np.where(can_move, -(self.swept_gram[-1, :-1] ** 2) / diagonal, np.inf)
+        can_enter = diagonal > COLLINEARITY_TOLERANCE
+        if self.signs is not None:
+            can_enter &= self.swept_gram[-1, :-1] * self.signs >= 0
+        return np.where(self.is_selected | can_enter, -(self.swept_gram[-1, :-1] ** 2) / diagonal, np.inf)
+
+    def _drop_wrong_signs(self) -> bool:
+        """Drop the selected columns of a forbidden sign, the most wrong first. Returns whether there were any."""
+        has_dropped = False
+        while self.signs is not None:
+            signed_coefficients = self.swept_gram[-1, :-1] * self.signs * self.is_selected
+            if not signed_coefficients.min(initial=0) < 0:
+                break
+            self._sweep(int(signed_coefficients.argmin()))
+            has_dropped = True
+        return has_dropped
 
     def _add_best(self) -> bool:
         """Add the column that lowers the RSS most. Returns False if none lowers it, or if the fit is full."""
@@ -292,6 +311,8 @@ class SubsetSearch:
         with_residuals = self.swept_gram[-1, :-1]
         # Dividing by infinity gives 0 for a collinear column, and for a selected one, whose diagonal is negative.
         rss_drops = with_residuals * with_residuals / np.where(diagonal > COLLINEARITY_TOLERANCE, diagonal, np.inf)
+        if self.signs is not None:
+            rss_drops *= with_residuals * self.signs >= 0
         best = int(rss_drops.argmax())
         if not rss_drops[best] > 0:
             return False
@@ -321,6 +342,8 @@ class SubsetSearch:
         with_residuals = gram[-1] - multipliers * coefficients
         # This bars the collinear columns and also the selected ones.
         unexplained[unexplained <= COLLINEARITY_TOLERANCE] = np.inf
+        if self.signs is not None:
+            with_residuals[:, :-1] *= with_residuals[:, :-1] * self.signs >= 0
         minus_rss_rises = coefficients * multipliers[:, -1:]
         rss_drops = with_residuals * with_residuals / unexplained + minus_rss_rises
         rss_drops[:, -1] = 0  # the response cannot enter
@@ -332,24 +355,30 @@ class SubsetSearch:
         return True
 
     def _move_to_local_minimum(self) -> None:
-        """Drop, add or swap one column at a time, in that order of preference, while the criterion falls.
+        """Make one move at a time while the criterion falls. One that turns a sign must gain without that column."""
+        self._drop_wrong_signs()
+        for _ in range(MAX_MOVES_PER_COLUMN * len(self.pool)):
+            criterion = self._current_criterion()
+            selection = self.is_selected.copy()
+            if not self._make_best_move(criterion):
+                return
+            if self._drop_wrong_signs() and not self._current_criterion() < criterion - MIN_CRITERION_DROP:
+                self.sweep_to(selection)
+                return
+
+    def _make_best_move(self, criterion: float) -> bool:
+        """Drop, add or swap one column, in that order of preference, to lower the `criterion`. False if none does.
 
         A fit of over `max_size` columns drops one in any case. A swap need only lower the RSS.
         """
-        for _ in range(MAX_MOVES_PER_COLUMN * len(self.pool)):
-            size = int(self.is_selected.sum())
-            changes = self._rss_changes()
-            rss_after_drop = changes[self.is_selected].min(initial=np.inf) + self.swept_gram[-1, -1]
-            rss_after_add = changes[~self.is_selected].min(initial=np.inf) + self.swept_gram[-1, -1]
-            criterion = self._current_criterion()
-            if size and (size > self.max_size or self.criterion(rss_after_drop, size - 1) < criterion):
-                self._drop_weakest()
-                continue
-            should_add = rss_after_add < np.inf and self.criterion(rss_after_add, size + 1) < criterion
-            if should_add and self._add_best():
-                continue
-            if not self._swap_best():
-                return
+        size = int(self.is_selected.sum())
+        changes = self._rss_changes()
+        rss_after_drop = changes[self.is_selected].min(initial=np.inf) + self.swept_gram[-1, -1]
+        rss_after_add = changes[~self.is_selected].min(initial=np.inf) + self.swept_gram[-1, -1]
+        if size and (size > self.max_size or self.criterion(rss_after_drop, size - 1) < criterion):
+            return self._drop_weakest()
+        should_add = rss_after_add < np.inf and self.criterion(rss_after_add, size + 1) < criterion
+        return (should_add and self._add_best()) or self._swap_best()
 
     def _look_ahead(self) -> None:
         """Try to leave a local minimum: add several columns whatever the criterion says, and then prune."""
@@ -367,6 +396,7 @@ class SubsetSearch:
         """
         while True:
             self._swap_best()
+            self._drop_wrong_signs()
             criterion = self._current_criterion()
             if criterion < best_criterion:
                 best_criterion = criterion

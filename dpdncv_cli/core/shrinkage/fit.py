@@ -13,7 +13,8 @@ learned from the data (empirical Bayes), so there is no λ and no cross-validati
    the data allow (`averaging.py`). Otherwise they are all columns.
 3. Add splines, and then products, for the largest columns and for those that the residuals point to (`proposals.py`).
 4. If the table may be sparse, move the linear terms towards that average by the probability that it is.
-5. Drop the terms that add next to nothing, and reweight the rows until the fit converges.
+5. Drop the terms that add next to nothing, and reweight the rows until the fit converges, within any limits on the
+   columns' signs (`limits.py`).
 6. If many rows of a continuous response still have no weight, try them as a second population.
 
 Each step of the learner (`learner.py`) weights the rows by their leave-one-out errors, updates the prior variances

@@ -22,6 +22,7 @@ from dpdncv_cli.core.cases import CaseWeights
 from dpdncv_cli.core.estimator import DpdEstimator
 from dpdncv_cli.core.objective import AnyDpdLoss
 from dpdncv_cli.core.shrinkage.averaging import SetAverager, SparseAverage
+from dpdncv_cli.core.shrinkage.limits import impose_limits
 from dpdncv_cli.core.shrinkage.priors import VariancePriors
 from dpdncv_cli.core.shrinkage.proposals import residuals_look_linear
 from dpdncv_cli.core.shrinkage.regression import BayesianRegression, Posterior, make_regression
@@ -76,6 +77,8 @@ class ShrinkageFit:
     """The share by which a new row's squared error exceeds the leave-one-out one, since all rows chose the priors."""
     deviance_drop: float
     """What the fit gains over a constant in -2 log-likelihood, judged by leave-one-out errors with that optimism."""
+    pressures: dict[int, float]
+    """For each column whose limit binds, the z-value with which the data press against it."""
     has_second_population: bool = False
     """Whether the default fit's outliers were fitted as a second population."""
 
@@ -144,6 +147,7 @@ class ShrinkageLearner:
         self.row_state = row_state
         self.sample = estimator.sample
         self._averager = averager
+        self._pressures: dict[int, float] = {}
         self._average = averager.average(basis) if averager else None
         is_sparse = self._keep_only_sparse_terms()
         self._reweight_rows()
@@ -267,6 +271,8 @@ class ShrinkageLearner:
     def step(self, update_priors: bool = True) -> float:
         """Reweight the rows, update the prior variances if asked, and take one scoring step.
 
+        Once the priors are no longer updated, the step keeps within any limits on the columns' signs.
+
         Returns the full step's length in standard errors, √(Σ w Δη² / (φ (1 + df))), where φ is the dispersion and df
         the terms' effective degrees of freedom, and w the rows' weights. For a response that is not continuous, the
         step that is taken may be shorter.
@@ -279,6 +285,10 @@ class ShrinkageLearner:
             for _ in range(PRIOR_UPDATES_PER_STEP):
                 self._update_prior_variances()
                 self._solve_posterior()
+        elif self.sample.structure.signs is not None:
+            self.posterior, self._pressures = impose_limits(
+                self.regression, self.posterior, self.sample.structure.signs
+            )
 
         weights = self.regression.weights
         dispersion = self.posterior.dispersion
@@ -431,7 +441,7 @@ class ShrinkageLearner:
         loo_residuals = np.where(self.has_weight, self.working_response - loo_eta, 0)
         prediction_rss = regression.weights @ loo_residuals**2 * (1 + optimism) + TINY
         deviance_drop = regression.null_df * float(np.log(regression.null_rss / prediction_rss))
-        return ShrinkageFit(equation, self.eta, loo_eta, self.has_weight, optimism, deviance_drop)
+        return ShrinkageFit(equation, self.eta, loo_eta, self.has_weight, optimism, deviance_drop, self._pressures)
 
     def _equation(self) -> FittedEquation:
         """The posterior mean and covariance of the coefficients, in the data's units."""

@@ -15,7 +15,7 @@ from itertools import combinations
 import numpy as np
 
 from dpdncv_cli.core.arrays import NO_INDICES, TINY, Floats, Indices, cache_chunks, indices_of_largest
-from dpdncv_cli.core.basis.derived import DerivedTerm, ProductTerm, SplineTerm
+from dpdncv_cli.core.basis.derived import DerivedTerm, ProductTerm, Range, SplineTerm
 from dpdncv_cli.core.basis.splines import cosine_basis
 from dpdncv_cli.core.inference.nonlinearity import bonferroni_chi2_cutoff, nonlinearity_scores
 from dpdncv_cli.core.sample import ColumnStructure
@@ -112,10 +112,20 @@ def propose_products(
 
     centres = columns.centre.tolist()
     clip_limits = (PRODUCT_CLIP_SDS * columns.scale).tolist()
+
+    def range_beside(col: int, other: int) -> Range | None:
+        """The fitted range of `col`, if the other column of its product is limited."""
+        if structure.signs is None or not structure.signs[other]:
+            return None
+        values = columns.X.column(col)[row_weights > 0]
+        return float(values.min()), float(values.max())
+
     return [
-        ProductTerm((first, second), (centres[first], centres[second]), (clip_limits[first], clip_limits[second]))
-        for first, second in distinct_pairs.values()
-        if _product_adds_to_columns(columns.X.column(first), columns.X.column(second))
+        ProductTerm(
+            (a, b), (centres[a], centres[b]), (clip_limits[a], clip_limits[b]), (range_beside(a, b), range_beside(b, a))
+        )
+        for a, b in distinct_pairs.values()
+        if _product_adds_to_columns(columns.X.column(a), columns.X.column(b))
     ]
 
 

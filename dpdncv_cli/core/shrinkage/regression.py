@@ -115,6 +115,10 @@ class BayesianRegression(ABC):
         """R, where RR′ is the posterior covariance of the coefficients at `positions`. It has a row for each."""
 
     @abstractmethod
+    def covariances_with(self, posterior: Posterior, positions: Indices) -> Floats:
+        """The posterior covariance of every coefficient with those at `positions`: (m, len(positions))."""
+
+    @abstractmethod
     def spectrum(self, response: Floats) -> tuple[Floats, Floats]:
         """The rising eigenvalues of A′A, and a response's squared component along each eigenvector: (min(m, n),) each.
 
@@ -271,6 +275,11 @@ class _PrimalRegression(BayesianRegression):
         prior_sds = np.sqrt(posterior.dispersion * posterior.prior_variances[positions])
         return (posterior.inverse_cholesky[:, positions] * prior_sds).T
 
+    def covariances_with(self, posterior: Posterior, positions: Indices) -> Floats:
+        """The columns at `positions` of φ V^½ (LL′)⁻¹ V^½."""
+        root = self.covariance_root(posterior, np.arange(len(posterior.beta)))
+        return root @ root[positions].T
+
 
 class _DualRegression(BayesianRegression):
     """The regression through the rows' kernel matrix A′VA, (n, n), for more terms than rows."""
@@ -357,6 +366,14 @@ class _DualRegression(BayesianRegression):
         variances = posterior.prior_variances[positions]
         whitened = (posterior.inverse_cholesky @ self.A[positions].T) * variances
         return matrix_root(posterior.dispersion * (np.diag(variances) - whitened.T @ whitened))
+
+    def covariances_with(self, posterior: Posterior, positions: Indices) -> Floats:
+        """The columns at `positions` of φ (V - V A (LL′)⁻¹ A′V)."""
+        variances = posterior.prior_variances
+        whitened = (posterior.inverse_cholesky @ self.A[positions].T) * variances[positions]
+        covariances = -variances[:, None] * (self.A @ (posterior.inverse_cholesky.T @ whitened))
+        covariances[positions, np.arange(len(positions))] += variances[positions]
+        return posterior.dispersion * covariances
 
 
 def _inverse_cholesky_of_identity_plus(M: Floats, entry_sizes: Floats | float) -> Floats:

@@ -8,6 +8,7 @@ p columns, and a `Solver` minimises Q over one working set.
 
 L is the loss, whose nuisance parameter, such as σ, is fixed here, and p_λ is the lasso, SCAD or MCP penalty. A term in
 a group has the group's magnitude in place of |β_j|. ridge_j adds up the problem's `ridge` and its prior precision.
+A column may be limited to one sign, which is a bound in every step.
 """
 
 from __future__ import annotations
@@ -78,9 +79,10 @@ class PenalisedProblem:
     def penalty_sum(self, lam: float, cols: Indices) -> PenaltySum:
         """The penalty at `lam`, for coefficients of the unpenalised terms and then of the columns `cols`."""
         n_unpenalised = len(self.standardisation.unpenalised_design)
+        signs = self.standardisation.term_signs(cols)
         if self.group_norms:
-            return GroupPenaltySum(self.penalty, lam, n_unpenalised, self.group_norms, cols)
-        return PenaltySum(self.penalty, lam, n_unpenalised)
+            return GroupPenaltySum(self.penalty, lam, n_unpenalised, self.group_norms, cols, signs)
+        return PenaltySum(self.penalty, lam, n_unpenalised, signs)
 
     def make_solver(self, lam: float, cols: Indices, beta: Floats) -> Solver:
         """A solver on the working set `cols`, which begins at the coefficients `beta`."""
@@ -303,8 +305,14 @@ class Solver:
         return entry_lambdas
 
     def entry_lambdas(self) -> Floats:
-        """For each of the p columns, the λ under which it would leave zero: |∂L/∂β_j|, or that norm of its group."""
-        column_scores = self.problem.standardisation.columns.inner_products(self.loss_derivatives.score)
+        """For each of the p columns, the λ under which it would leave zero: |∂L/∂β_j|, or that norm of its group.
+
+        It is 0 for a column that would take a forbidden sign.
+        """
+        standardisation = self.problem.standardisation
+        column_scores = standardisation.columns.inner_products(self.loss_derivatives.score)
+        if standardisation.signs is not None:
+            column_scores = column_scores * (column_scores * standardisation.signs >= 0)
         if self.problem.group_norms:
             return self.problem.group_norms.entry_lambdas(column_scores)
         return np.abs(column_scores)
@@ -374,10 +382,13 @@ class Solver:
         step = self.newton_direction(gradient, penalty_slopes)
         if step is None:
             return False
+        # The penalty has a kink at zero for a shrunk term and for a signed one, which therefore stop there.
+        has_kink = penalty_slopes > 0
+        if self.penalty_sum.allowed_signs is not None:
+            has_kink |= self.penalty_sum.allowed_signs != 0
         for length in NEWTON_STEP_LENGTHS:
             proposal = self.beta + length * step
-            # The penalty has a kink at zero, so a shrunk term stops there.
-            stops_at_zero = self.penalty_sum.crossed_zero(proposal, self.beta) & (penalty_slopes > 0)
+            stops_at_zero = self.penalty_sum.crossed_zero(proposal, self.beta) & has_kink
             proposal[stops_at_zero] = 0
             if self.try_move(proposal):
                 return True

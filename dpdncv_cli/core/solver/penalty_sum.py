@@ -14,16 +14,20 @@ import numpy as np
 from dpdncv_cli.core.arrays import SQUARABLE_TINY, TINY, Floats, Indices, Mask
 from dpdncv_cli.core.basis.groups import GroupNorms
 from dpdncv_cli.core.solver.penalties import Penalty
-from dpdncv_cli.core.solver.quadratic import weighted_lasso
+from dpdncv_cli.core.solver.quadratic import allowed_descents, weighted_lasso
 
 
 class PenaltySum:
-    """The penalty Σ_j p_λ(t_j) over all terms but the first `n_unpenalised`, where t_j = |β_j|."""
+    """The penalty Σ_j p_λ(t_j) over all terms but the first `n_unpenalised`, where t_j = |β_j|.
 
-    def __init__(self, penalty: Penalty, lam: float, n_unpenalised: int) -> None:
+    It is infinite where a term has a sign that `allowed_signs`, (k,), forbids. No member of a group has such a limit.
+    """
+
+    def __init__(self, penalty: Penalty, lam: float, n_unpenalised: int, allowed_signs: Floats | None = None) -> None:
         self.penalty = penalty
         self.lam = lam
         self.n_unpenalised = n_unpenalised
+        self.allowed_signs = allowed_signs
 
     def magnitudes(self, beta: Floats) -> Floats:
         """The magnitude t_j = |β_j| at which each term is penalised."""
@@ -48,10 +52,12 @@ class PenaltySum:
         """How far each term is from its first-order condition.
 
         That is |gradient + p′ sign β| for a non-zero term. For a term at zero it is |gradient| - p′, which is
-        negative if the penalty holds the term there.
+        negative if the penalty holds the term there. A gradient towards a forbidden sign counts as 0.
         """
-        is_zero = beta == 0
-        return np.abs(gradient + penalty_slopes * np.sign(beta)) - penalty_slopes * is_zero
+        is_zero = self.magnitudes(beta) == 0
+        allowed_signs = None if self.allowed_signs is None else self.allowed_signs * is_zero
+        full_gradient = gradient + penalty_slopes * self.directions(beta)
+        return allowed_descents(full_gradient, allowed_signs) - penalty_slopes * is_zero
 
     def add_curvature(self, hessian: Floats, beta: Floats) -> None:
         """Add the penalty's second derivatives to a Hessian, in place."""
@@ -64,7 +70,7 @@ class PenaltySum:
 
         The last sum is the penalty's tangent at β. Without groups, d is the exact minimum.
         """
-        return weighted_lasso(gram, gradient, penalty_slopes, beta)
+        return weighted_lasso(gram, gradient, penalty_slopes, beta, self.allowed_signs)
 
     def crossed_zero(self, new_beta: Floats, old_beta: Floats) -> Mask:
         """Whether the step from `old_beta` to `new_beta` took each term through zero."""
@@ -79,9 +85,15 @@ class GroupPenaltySum(PenaltySum):
     """
 
     def __init__(
-        self, penalty: Penalty, lam: float, n_unpenalised: int, group_norms: GroupNorms, cols: Indices
+        self,
+        penalty: Penalty,
+        lam: float,
+        n_unpenalised: int,
+        group_norms: GroupNorms,
+        cols: Indices,
+        allowed_signs: Floats | None = None,
     ) -> None:
-        super().__init__(penalty, lam, n_unpenalised)
+        super().__init__(penalty, lam, n_unpenalised, allowed_signs)
         self.group_grams = [
             (n_unpenalised + positions, group_norms.gram_matrices[group])
             for group, positions in group_norms.member_positions(cols).items()
@@ -109,8 +121,7 @@ class GroupPenaltySum(PenaltySum):
         That is |gradient + p′ × its direction| for a term that is not at zero, and |gradient| - p′ for a single term at
         zero. Each member of a group at zero, with the gradient g, has √(g′M⁻¹g/d) - p′.
         """
-        is_zero = self.magnitudes(beta) == 0
-        violations = np.abs(gradient + penalty_slopes * self.directions(beta)) - penalty_slopes * is_zero
+        violations = super().kkt_violations(gradient, penalty_slopes, beta)
         for members, group_gram in self.group_grams:
             if not beta[members].any():
                 dual_norm = _group_magnitude(np.linalg.solve(group_gram, gradient[members]), group_gram)
@@ -169,7 +180,8 @@ class GroupPenaltySum(PenaltySum):
             penalty_slopes[members] = 0
 
         free_gram = gram[is_free][:, is_free]
-        beta[is_free] = weighted_lasso(free_gram, gradient[is_free], penalty_slopes[is_free], beta[is_free])
+        signs = None if self.allowed_signs is None else self.allowed_signs[is_free]
+        beta[is_free] = weighted_lasso(free_gram, gradient[is_free], penalty_slopes[is_free], beta[is_free], signs)
         return beta
 
     def crossed_zero(self, new_beta: Floats, old_beta: Floats) -> Mask:

@@ -1,10 +1,18 @@
-"""The weighted lasso on a small Gram matrix, solved exactly."""
+"""The weighted lasso on a small Gram matrix, solved exactly, with any limits on its coefficients' signs."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, add_jitter, indices_of_largest, solve_positive_definite
+from dpdncv_cli.core.arrays import (
+    Floats,
+    Indices,
+    add_jitter,
+    indices_of_largest,
+    solve_normal_equations,
+    solve_positive_definite,
+    weighted_gram,
+)
 
 # The most terms that enter the active set together. More would often have to leave again.
 MAX_ENTERING_TERMS = 8
@@ -12,12 +20,18 @@ MAX_ENTERING_TERMS = 8
 ENTRY_MARGIN = 1e-9
 # The method ends in finitely many iterations. This limit for each term only guards against a cycle from rounding.
 MAX_ITERATIONS_PER_TERM = 10
+# A signed term has a penalty of at least this times its diagonal entry of the Gram matrix. That moves no estimate, but
+# among collinear terms it takes the fewest that give the fit, and a whole in place of its parts.
+TIE_BREAKING_PENALTY = 1e-8
 
 
-def weighted_lasso(gram: Floats, gradient: Floats, penalty_slopes: Floats, beta: Floats) -> Floats:
+def weighted_lasso(
+    gram: Floats, gradient: Floats, penalty_slopes: Floats, beta: Floats, allowed_signs: Floats | None = None
+) -> Floats:
     """Return β + d, where d minimises d′ gram d/2 + gradient′d + Σ_j penalty_slopes_j |β_j + d_j|.
 
-    `gram` has shape (k, k), and the other arrays (k,). None of them is changed.
+    `gram` has shape (k, k), and the other arrays (k,). None of them is changed. A term whose entry of
+    `allowed_signs` is 1 or -1 may only have that sign or be 0, as it must in β. One whose entry is 0 is free.
 
     It is an active-set method: solve for the active terms with their signs fixed, stop at the first that reaches zero,
     and let in those that violate the optimality conditions. Every step descends, so the result is no worse than β even
@@ -26,6 +40,8 @@ def weighted_lasso(gram: Floats, gradient: Floats, penalty_slopes: Floats, beta:
     gram = add_jitter(gram)
     beta = beta.copy()
     gradient = gradient.copy()
+    if allowed_signs is not None:
+        penalty_slopes = np.maximum(penalty_slopes, TIE_BREAKING_PENALTY * gram.diagonal() * np.abs(allowed_signs))
     is_penalised = penalty_slopes > 0
     is_active = (beta != 0) | ~is_penalised
     signs = np.sign(beta) * is_penalised  # 0 for an unpenalised term, which may pass through zero
@@ -55,9 +71,9 @@ def weighted_lasso(gram: Floats, gradient: Floats, penalty_slopes: Floats, beta:
         beta[active] = active_beta + step
         gradient += step @ active_rows
 
-        violations = np.abs(gradient) - entry_thresholds
+        violations = allowed_descents(gradient, allowed_signs) - entry_thresholds
         violations[active] = 0
-        entering = (violations > 0).nonzero()[0]
+        entering: Indices = (violations > 0).nonzero()[0]
         if not len(entering):
             break
         if len(entering) > MAX_ENTERING_TERMS:
@@ -65,3 +81,23 @@ def weighted_lasso(gram: Floats, gradient: Floats, penalty_slopes: Floats, beta:
         is_active[entering] = True
         signs[entering] = -np.sign(gradient[entering])
     return beta
+
+
+def allowed_descents(gradient: Floats, allowed_signs: Floats | None) -> Floats:
+    """How steeply a function falls as each term leaves zero: |gradient|, or 0 if that way has the wrong sign."""
+    if allowed_signs is None:
+        return np.abs(gradient)
+    return np.abs(gradient) * (gradient * allowed_signs <= 0)
+
+
+def signed_scoring_step(
+    A: Floats, weights: Floats, scores: Floats, ridges: Floats, beta: Floats, allowed_signs: Floats | None
+) -> Floats:
+    """The step from `beta` of ridged weighted least squares, which leaves each coefficient an allowed sign.
+
+    A: (k, n); weights, scores: (n,); the others (k,). Without signs it solves (A W A′ + R) step = A scores - R β.
+    """
+    if allowed_signs is None:
+        return solve_normal_equations(A, weights, scores, ridges, penalty_gradient=ridges * beta)
+    gram = weighted_gram(A, weights) + np.diag(ridges)
+    return weighted_lasso(gram, ridges * beta - A @ scores, np.zeros(len(beta)), beta, allowed_signs) - beta

@@ -215,6 +215,8 @@ class _ResidualPatterns:
         if feature.level is None:  # a number with two values
             value = self._values_of(region)[region.in_region][0]
             return f"where {name} is {np.exp(value) if feature.log else value:g}"
+        if feature.is_step:
+            return f"where {name} is {'at least' if region.is_high_end else 'under'} {quote(feature.level)}"
         if region.is_high_end:  # the indicator is 1
             return f"where {name} is {quote(feature.level)}"
         other_levels = [level for level in feature.levels if level != feature.level]

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta, Struct
 
-from dpdncv_cli.core.basis.derived import DerivedTerm, ProductTerm, SplineTerm
+from dpdncv_cli.core.basis.derived import DerivedTerm, ProductTerm, Range, SplineTerm
 from dpdncv_cli.data import Feature
 from dpdncv_cli.errors import require
 from dpdncv_cli.model.data import ModelData, TermInference
@@ -31,10 +31,13 @@ class StoredFeature(Struct, kw_only=True, omit_defaults=True):
     fill: Annotated[float | None, about("What stands in for a missing value of the term.")]
     log: Annotated[bool, about("Whether the term is the column's natural log.")]
     unit: Annotated[str | None, about("How the column was written: a currency, %, days for dates, or hours.")] = None
+    is_step: Annotated[bool, about("Whether an indicator is 1 at `level` and at all later `levels`.")] = False
 
     def restored(self) -> Feature:
         """The feature that a model holds."""
-        return Feature(self.term, self.column, self.level, tuple(self.levels), self.fill, self.log, self.unit)
+        require(not self.is_step or self.level in self.levels, "is_step")
+        levels = tuple(self.levels)
+        return Feature(self.term, self.column, self.level, levels, self.fill, self.log, self.unit, self.is_step)
 
 
 class StoredTerm(StoredFeature, kw_only=True):
@@ -82,12 +85,16 @@ class StoredProduct(StoredDerivedTerm):
     of: Annotated[tuple[str, str], about("Two of `terms`.")]
     centres: tuple[float, float]
     reaches: Annotated[tuple[Positive, Positive] | None, about("Each factor is clipped at plus and minus its own.")]
+    ranges: Annotated[tuple[Range | None, Range | None], about("A term that has one is first held within it.")] = (
+        None,
+        None,
+    )
 
     def restored(self, places: dict[str, int]) -> ProductTerm:
         """The product that a model holds. `places` has the index of each of `terms`, by name."""
         first, second = self.of
         require(first in places and second in places, "products")
-        return ProductTerm((places[first], places[second]), self.centres, self.reaches)
+        return ProductTerm((places[first], places[second]), self.centres, self.reaches, self.ranges)
 
 
 class TermKeys(Struct):
@@ -118,7 +125,9 @@ def store_terms(model: ModelData) -> dict[str, Any]:
         if isinstance(derived, SplineTerm):
             curves.append(common | {"knots": derived.knots, "values": derived.knot_values})
         else:
-            products.append(common | {"centres": derived.centres, "reaches": derived.clip_limits})
+            products.append(
+                common | {"centres": derived.centres, "reaches": derived.clip_limits, "ranges": derived.ranges}
+            )
     return {"curves": curves, "products": products, "terms": terms}
 
 

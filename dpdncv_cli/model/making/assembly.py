@@ -116,7 +116,8 @@ def model_from_reported_equation(
     fitted_response = design.family_builder.make_fitted(estimate)
     n_candidates = sample.n_free_terms
     if isinstance(design, ExpandedDesign):
-        n_candidates -= sum(term.n_functions - 1 for term in design.derived)  # a curve counts once
+        # A curve counts once, and so do the two products of a limited pair.
+        n_candidates -= len(design.derived_by_column) - len({term.cols for term in design.derived})
     return ModelData(
         response=design.response_name,
         method=options.method,
@@ -268,6 +269,7 @@ def with_stand_ins(model: ModelData, design: Design, stand_ins: dict[int, Indice
     inference = dict(model.details.term_inference)
     for col, others in sorted(stand_ins.items()):
         term = design.terms[col]
+        others = others[[design.terms[other] != term for other in others]]  # a curve's own functions are none
         if len(others):
             names[term] = list(dict.fromkeys(design.terms[other] for other in others[:MAX_STAND_INS]))
             inference[term] = replace(inference[term], more_stand_ins=max(len(others) - MAX_STAND_INS, 0))

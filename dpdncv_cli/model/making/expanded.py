@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, median, small_row_chunks
-from dpdncv_cli.core.basis.derived import DerivedTerm, ProductTerm, SplineTerm
-from dpdncv_cli.core.basis.splines import natural_spline
+from dpdncv_cli.core.basis.derived import DerivedTerm, ProductTerm, Range, SplineTerm
+from dpdncv_cli.core.basis.splines import natural_spline, rising_spline
 from dpdncv_cli.core.matrix import DenseMatrix
 from dpdncv_cli.data import Feature, check_memory
 from dpdncv_cli.data.header import claim_unique_name
@@ -78,48 +78,64 @@ def expand_design(design: Design, options: FitOptions) -> Design:
     """The design with the columns of --curve and --cross added. The goal `predict` makes its own, and gets none."""
     if options.goal != "explain" or not (design.spline_terms or design.interaction_pairs):
         return design
+    signs = np.zeros(len(design.terms)) if design.signs is None else design.signs
     with np.errstate(all="ignore"):
-        splines, straight_terms = _splines(design)
-        derived: list[DerivedTerm] = [*splines, *_products(design, options.intercept)]
+        splines, straight_terms = _splines(design, signs, is_searched=options.lam != 0)
+        candidates = [*splines, *_products(design, signs, options.intercept)]
+        derived = [candidate.term for candidate in candidates]
         names = derived_term_names(derived, design.terms)
         X = _expanded_matrix(design, derived, names)
     terms = list(design.terms)
     groups = dict(design.groups)
-    for term, name in zip(derived, names, strict=True):
-        if term.n_functions > 1:
+    for (term, sign), name in zip(candidates, names, strict=True):
+        if term.n_functions > 1 and not sign:
             groups[name] = np.arange(len(terms), len(terms) + term.n_functions)
         terms += [name] * term.n_functions
     warnings = list(design.warnings)
     if straight_terms:
         warnings.append(f"--curve: a curve takes three values, so there is none in {examples(straight_terms)}.")
     changes: dict[str, Any] = {"X": X, "terms": terms, "groups": groups, "warnings": warnings}
+    if design.signs is not None:
+        changes["signs"] = np.concatenate([signs, *(np.full(term.n_functions, sign) for term, sign in candidates)])
     return ExpandedDesign(**vars(design) | changes, derived=derived)
 
 
-def _splines(design: Design) -> tuple[list[SplineTerm], list[str]]:
+class _Candidate(NamedTuple):
+    """A curve or a product, with the one sign that its coefficients may have, or 0."""
+
+    term: DerivedTerm
+    sign: float
+
+
+def _splines(design: Design, signs: Floats, is_searched: bool) -> tuple[list[_Candidate], list[str]]:
     """The spline of each term of --curve, and the names of the terms that have too few values for one.
 
-    A spline takes three distinct values, counted after the far tails and any values beyond a wide gap are trimmed. An
-    excluded term is in neither list.
+    A limited term gets rising functions with its own sign, each of which is a candidate by itself. A spline takes three
+    distinct values, counted after the far tails and any values beyond a wide gap are trimmed. An excluded term is in
+    neither list.
     """
     splines = []
     straight_terms = []
     for col in dict.fromkeys(design.spline_terms):
         if col in design.excluded:
             continue
-        spline = natural_spline(col, design.X.column(col), design.frequencies)
+        spline: SplineTerm | None
+        if signs[col]:
+            spline = rising_spline(col, design.X.column(col), design.frequencies, with_sums=is_searched)
+        else:
+            spline = natural_spline(col, design.X.column(col), design.frequencies)
         if spline is None:
             straight_terms.append(design.terms[col])
         else:
-            splines.append(spline)
+            splines.append(_Candidate(spline, signs[col]))
     return splines, straight_terms
 
 
-def _products(design: Design, has_intercept: bool) -> list[ProductTerm]:
+def _products(design: Design, signs: Floats, has_intercept: bool) -> list[_Candidate]:
     """The product of each pair of --cross, unless both of its terms are constant within the absorbed levels.
 
     Products are of centred columns, or each would stand in for its two columns, and be selected for that. Without an
-    intercept, nothing is centred.
+    intercept, nothing is centred. A pair with a limited term has a product for each sign.
     """
     centres = {
         col: _centre(design.X.column(int(col)), design.frequencies) * int(has_intercept)
@@ -132,8 +148,30 @@ def _products(design: Design, has_intercept: bool) -> list[ProductTerm]:
         # Centring one column would add a multiple of the other, which must have no estimate if it is excluded.
         centre_of_a = 0.0 if b in design.excluded else centres[a]
         centre_of_b = 0.0 if a in design.excluded else centres[b]
-        products.append(ProductTerm((a, b), (centre_of_a, centre_of_b)))
+        product = ProductTerm((a, b), (centre_of_a, centre_of_b))
+        if signs[a] or signs[b]:
+            products += [_Candidate(_monotone_product(design, product, signs, sign), sign) for sign in (1, -1)]
+        else:
+            products.append(_Candidate(product, 0))
     return products
+
+
+def _monotone_product(design: Design, product: ProductTerm, signs: Floats, sign: int) -> ProductTerm:
+    """The product that keeps to its columns' limits, if its coefficient γ has this `sign`.
+
+    It adds γ (b - b₀) to the slope in a. So if a is limited, b₀ is the end of b's range that gives this a's sign, and b
+    is held within that range. An indicator cannot leave it anyway.
+    """
+    centres = list(product.centres)
+    ranges: list[Range | None] = [None, None]
+    for k, (col, other) in enumerate([product.cols, product.cols[::-1]]):
+        if signs[other]:
+            values = design.X.column(col)
+            least, greatest = float(values.min()), float(values.max())
+            centres[k] = least if sign * signs[other] > 0 else greatest
+            if design.features([col])[0].level is None:
+                ranges[k] = (least, greatest)
+    return ProductTerm(product.cols, (centres[0], centres[1]), ranges=(ranges[0], ranges[1]))
 
 
 def _centre(x: Floats, weights: Floats) -> float:
@@ -164,15 +202,17 @@ def _expanded_matrix(design: Design, derived: Sequence[DerivedTerm], names: Sequ
 def derived_term_names(derived: Sequence[DerivedTerm], terms: Sequence[str]) -> list[str]:
     """A name for each derived term, such as `curve(a)` or `a:b`, from the names of all the table's `terms`.
 
-    A name that is among those, or that an earlier derived term took, gets a suffix: `_2`, `_3` and so on.
+    A name that is among those, or that other columns' derived term took, gets a suffix: `_2`, `_3` and so on. The two
+    products of a limited pair, of which a fit has only one, share their name.
     """
     if not derived:
         return []
     taken = set(terms)
-    names = []
+    names: dict[tuple[int, ...], str] = {}
     for term in derived:
         name = ":".join(terms[j] for j in term.cols)
         if isinstance(term, SplineTerm):
             name = f"curve({name})"
-        names.append(claim_unique_name(name, taken))
-    return names
+        if term.cols not in names:
+            names[term.cols] = claim_unique_name(name, taken)
+    return [names[term.cols] for term in derived]

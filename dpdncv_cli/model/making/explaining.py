@@ -44,6 +44,7 @@ from dpdncv_cli.model.making.assembly import (
     with_weight_table,
 )
 from dpdncv_cli.model.making.expanded import ExpandedDesign
+from dpdncv_cli.model.making.limits import limit_warnings, with_limits
 from dpdncv_cli.model.tables import SIGNIFICANCE_LEVEL, coefficient_table
 from dpdncv_cli.responses.estimate import Estimate, PredictionUncertainty
 from dpdncv_cli.responses.response import FittedResponse
@@ -75,12 +76,14 @@ def build_explanatory_fit(tuned: TunedPath, design: Design, with_inference: bool
     """
     model, equation, eta = build_explanatory_model(tuned, design, with_inference)
     kept_term_warnings = []
+    model = with_limits(model, tuned, design)
     proportionality = None
     if with_inference:
         kept_term_warnings = confounding_warnings(tuned, design) + staggered_adoption_warnings(design, design.keep)
         proportionality = proportionality_test(tuned)
     model = with_details(model, proportionality_p_values=term_p_values(proportionality, design))
     warnings = [
+        *limit_warnings(model),
         *diagnose(tuned, design, model, proportionality),
         *kept_term_warnings,
         *deciding_row_warnings(model.details.deciding_rows),
@@ -221,7 +224,8 @@ def _term_inference(
         group_of_col |= {col: label for col in members.tolist() if col not in derived_by_column}
     selected_cols = np.setdiff1d(tuned.chosen_fit.coefficients.cols, design.keep).tolist()
     inference = {design.terms[col]: TermInference(group=group_of_col.get(col)) for col in selected_cols}
-    for col, of_col in evidence.items():
+    # The functions of a limited curve are tested one by one, and the last to be written, the clearest, speaks for it.
+    for col, of_col in sorted(evidence.items(), key=lambda item: -item[1].p_adjusted):
         group = group_of_col.get(col)
         is_in_block = group is not None or isinstance(derived_by_column.get(col), SplineTerm)
         inference[design.terms[col]] = TermInference(

@@ -17,6 +17,7 @@ from dpdncv_cli.model.making.assembly import (
     with_intervals,
     with_weight_table,
 )
+from dpdncv_cli.model.making.limits import limit_warnings, with_limits
 from dpdncv_cli.progress import log
 from dpdncv_cli.responses.estimate import Estimate, PredictionUncertainty
 
@@ -65,5 +66,6 @@ def build_predictive_fit(tuned: TunedPath, design: Design) -> Fit:
         leverage=lambda: 0.0,
     )
     model = with_intervals(model, design, uncertainty)
-    warnings = design.merge_warnings(diagnose_predictive(tuned, design, model, shrunken))
+    model = with_limits(model, tuned, design, shrunken.pressures)
+    warnings = design.merge_warnings([*limit_warnings(model), *diagnose_predictive(tuned, design, model, shrunken)])
     return Fit(replace(model, warnings=warnings), design, tuned, shrunken.equation, loo_eta)

@@ -89,6 +89,7 @@ def _column_structure(design: Design, options: FitOptions) -> ColumnStructure:
         spline_cols=design.spline_terms,
         product_pairs=design.interaction_pairs,
         unheld=design.working_set.unheld if design.working_set else UnheldCounts(),
+        signs=design.signs,
     )
     if design.excluded:
         return structure.with_excluded(np.array(design.excluded))

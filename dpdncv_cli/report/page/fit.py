@@ -39,6 +39,7 @@ from dpdncv_cli.report.topics.accuracy import accuracy_verdict, validation_metho
 from dpdncv_cli.report.topics.cells import cell_repair_method, repaired_cells_finding
 from dpdncv_cli.report.topics.competing import competing_finding, incidence_finding
 from dpdncv_cli.report.topics.contrasts import usual_contrasts
+from dpdncv_cli.report.topics.limits import limits_sentence
 from dpdncv_cli.report.topics.model import (
     design_size_facts,
     method_title,
@@ -105,7 +106,12 @@ def fit_page(result: ReportedFit, origin: Origin) -> Page:
         findings += label_probability_findings(fit, effects)
     if signals and model.goal == "explain":
         findings[1:1] = signal_findings(signals)  # after the finding that names the selected columns
-    findings += [near_miss_finding(candidates), incidence_finding(fit), competing_finding(model)]
+    findings += [
+        near_miss_finding(candidates),
+        incidence_finding(fit),
+        competing_finding(model),
+        limits_sentence(model),
+    ]
     if model.goal == "predict":  # whose accuracy matters most
         findings.insert(0, verdict)
     else:

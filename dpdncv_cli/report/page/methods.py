@@ -188,7 +188,7 @@ def absorbing_method(model: ModelData, columns: Sequence[str]) -> Text:
 
 
 def shapes_method(design: Design) -> Text:
-    """The sentences on which curves and products were candidates, or "" if none was."""
+    """The sentences on which curves and products were candidates and which effects were limited, or ""."""
     parts = []
     curved_columns = [feature.column for feature in design.features(design.spline_terms)]
     if curved_columns:
@@ -197,4 +197,10 @@ def shapes_method(design: Design) -> Text:
     crossed_columns = list(dict.fromkeys(feature.column for feature in crossed_features))  # a factor has several
     if crossed_columns:
         parts.append(fill("Products among {} were candidates.", name_series(crossed_columns)))
+    if design.signs is not None:
+        for sign, way in ((1, "rise"), (-1, "fall")):
+            terms = np.flatnonzero(design.signs[: len(design.encoded.names)] == sign)
+            columns = list(dict.fromkeys(feature.column for feature in design.features(terms)))
+            if columns:
+                parts.append(fill("The effect of {} could only {}.", name_series(columns), way))
     return sentences(*parts)

@@ -18,6 +18,7 @@ from dpdncv_cli.report.topics.cells import repaired_cells_lines
 from dpdncv_cli.report.topics.coefficients import summary_label_table, summary_term_table
 from dpdncv_cli.report.topics.columns import column_count_facts, summary_column_table
 from dpdncv_cli.report.topics.competing import competing_lines
+from dpdncv_cli.report.topics.limits import limit_lines
 from dpdncv_cli.report.topics.model import (
     model_heading,
 )
@@ -42,6 +43,7 @@ def fit_summary(fit: Fit, all_warnings: Sequence[str] | None = None) -> list[Sum
         column_count_facts(fit) if predicts else tuning_facts(fit),
         *_remarks(fit),
         *competing_lines(fit.model),
+        *limit_lines(fit.model),
         *repaired_cells_lines(fit.design),
         BLANK_LINE,
     ]

@@ -10,7 +10,7 @@ import numpy as np
 from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.core.basis.derived import SplineTerm
 from dpdncv_cli.data.result_table import ResultTable
-from dpdncv_cli.model.data import ModelData
+from dpdncv_cli.model.data import ModelData, terms_at_limit
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.tables import SIGNIFICANCE_LEVEL, coefficient_table
 from dpdncv_cli.phrases import count
@@ -67,6 +67,8 @@ def evidence_label(model: ModelData, term: str, p_adjusted: float) -> str:
         return "one cluster decides"
     if term in details.deciding_rows:
         return "one row decides"
+    if model.coefficients.get(term) == 0 and term in terms_at_limit(model):
+        return "held at its limit"
     if term in details.kept:
         return "kept by request"
     if term not in details.term_inference or np.isnan(p_adjusted):
