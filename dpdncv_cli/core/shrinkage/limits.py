@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import TINY, Floats, Indices
+from dpdncv_cli.core.arrays import TINY, Floats, Indices, Mask
 from dpdncv_cli.core.basis.derived import ProductTerm, SplineTerm
 from dpdncv_cli.core.shrinkage.regression import BayesianRegression, Posterior
 from dpdncv_cli.core.shrinkage.terms import Basis
@@ -38,12 +38,15 @@ class _Slope(NamedTuple):
     """(intervals, q): the slope of each term between two knots, and beyond them. It is 0 for a product."""
     product_extremes: Floats
     """(2, q): the two ends of the range of each product's slope. They are 0 for the other terms."""
+    has_products: Mask
+    """(intervals,): whether each overlaps the range in which the products change with the column."""
 
     def least(self, beta: Floats) -> Floats:
         """The row of C, (q,), that gives the least slope under all the basis's coefficients `beta`."""
         own = beta[self.terms]
         first, second = self.product_extremes
-        return self.by_interval[(self.by_interval @ own).argmin()] + np.where(first * own < second * own, first, second)
+        rows = self.by_interval + np.outer(self.has_products, np.where(first * own < second * own, first, second))
+        return rows[(rows @ own).argmin()]
 
 
 class LimitedPosterior(NamedTuple):
@@ -99,6 +102,8 @@ def _slope_of(basis: Basis, col: int, sign: float) -> _Slope:
     """The slope in the standardised column `col`, times its `sign`."""
     terms = [int(basis.cols.searchsorted(col))]
     by_interval = np.ones((1, 1))
+    edges = np.array([-np.inf, np.inf])
+    low, high = np.inf, -np.inf
     extremes = []
     position = len(basis.cols)
     for term in basis.derived_terms:  # a column has one spline at most, and splines stand before products
@@ -106,15 +111,18 @@ def _slope_of(basis: Basis, col: int, sign: float) -> _Slope:
             terms += range(position, position + term.n_functions)
             if isinstance(term, SplineTerm):
                 between_knots = np.diff(term.knot_values) / np.diff(term.knots) * basis.columns.scale[col]
-                beyond_knots = np.zeros((1, term.n_functions))
-                by_interval = np.insert(np.vstack([between_knots.T, beyond_knots]), 0, 1.0, axis=1)
+                by_interval = np.insert(np.pad(between_knots.T, ((1, 1), (0, 0))), 0, 1.0, axis=1)
+                edges = np.concatenate([[-np.inf], term.knots, [np.inf]])
             else:
+                low, high = term.ranges[term.cols.index(col)] or (low, high)  # all its products have the same
                 other = 1 - term.cols.index(col)
                 extremes.append(_range_of_factor(term, other) / basis.columns.scale[term.cols[other]])
         position += term.n_functions
     product_extremes = np.vstack([np.zeros((by_interval.shape[1], 2)), *extremes]).T
     by_interval = np.pad(by_interval, ((0, 0), (0, len(extremes))))
-    return _Slope(col, np.array(terms), sign * by_interval, sign * product_extremes)
+    return _Slope(
+        col, np.array(terms), sign * by_interval, sign * product_extremes, (edges[1:] > low) & (edges[:-1] < high)
+    )
 
 
 def _range_of_factor(product: ProductTerm, which: int) -> Floats:
@@ -125,4 +133,5 @@ def _range_of_factor(product: ProductTerm, which: int) -> Floats:
     own_range = product.ranges[which]
     assert own_range and product.clip_limits
     limit = product.clip_limits[which]
-    return np.clip(np.subtract(own_range, product.centres[which]), (-limit, 0), (0, limit))
+    low, high = np.clip(np.subtract(own_range, product.centres[which]), -limit, limit)
+    return np.array([min(low, 0), max(high, 0)])

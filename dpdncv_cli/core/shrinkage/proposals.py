@@ -10,6 +10,7 @@ The fit so far has n rows and m terms, of which the first k are linear. Both pro
 
 from __future__ import annotations
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -37,6 +38,10 @@ RESIDUAL_SIGNIFICANCE_LEVEL = 0.2
 LINEARITY_SIGNIFICANCE_LEVEL = 0.005
 # A factor of a product is clipped this many standard deviations out, so that a far row cannot square its error.
 PRODUCT_CLIP_SDS = 3.0
+# A limited column is in its products only where its effect has at least this share of its mean slope,
+MIN_RELATIVE_SLOPE = 0.7
+# which is measured without this share of the rows at each end.
+TRIMMED_SHARE = 0.02
 
 
 def residuals_look_linear(Z: Floats, scores: Floats, main_terms: Indices) -> bool:
@@ -113,20 +118,54 @@ def propose_products(
     centres = columns.centre.tolist()
     clip_limits = (PRODUCT_CLIP_SDS * columns.scale).tolist()
 
-    def range_beside(col: int, other: int) -> Range | None:
-        """The fitted range of `col`, if the other column of its product is limited."""
-        if structure.signs is None or not structure.signs[other]:
-            return None
-        values = columns.X.column(col)[row_weights > 0]
-        return float(values.min()), float(values.max())
+    @cache
+    def range_in_limited_product(col: int) -> Range:
+        """The range within which `col` is held in a product that has a limited column."""
+        assert structure.signs is not None
+        values = np.sort(columns.X.column(col)[row_weights > 0])
+        if not structure.signs[col]:
+            return float(values[0]), float(values[-1])
+        return _steep_range(values, structure.signs[col] * _own_effect(basis, beta, col, values))
+
+    def product_of(a: int, b: int) -> ProductTerm:
+        """The product of two columns. If one is limited, both are held within ranges, and centred as they then are."""
+        limits = (clip_limits[a], clip_limits[b])
+        if structure.signs is None or not structure.signs[[a, b]].any():
+            return ProductTerm((a, b), (centres[a], centres[b]), limits)
+        ranges = (range_in_limited_product(a), range_in_limited_product(b))
+        centre_a = np.average(columns.X.column(a).clip(*ranges[0]), weights=row_weights)
+        centre_b = np.average(columns.X.column(b).clip(*ranges[1]), weights=row_weights)
+        return ProductTerm((a, b), (float(centre_a), float(centre_b)), limits, ranges)
 
     return [
-        ProductTerm(
-            (a, b), (centres[a], centres[b]), (clip_limits[a], clip_limits[b]), (range_beside(a, b), range_beside(b, a))
-        )
+        product_of(a, b)
         for a, b in distinct_pairs.values()
         if _product_adds_to_columns(columns.X.column(a), columns.X.column(b))
     ]
+
+
+def _own_effect(basis: Basis, beta: Floats, col: int, values: Floats) -> Floats:
+    """What the column's linear term and any spline add to η at these `values`."""
+    effect = beta[basis.cols.searchsorted(col)] * values / basis.columns.scale[col]
+    position = len(basis.cols)
+    for term in basis.derived_terms:
+        if term.cols == (col,):
+            effect += beta[position : position + term.n_functions] @ term.evaluate(values)
+        position += term.n_functions
+    return effect
+
+
+def _steep_range(values: Floats, effects: Floats) -> Range:
+    """The run of the sorted `values` over which the `effects` rise most, beyond a share of their mean slope.
+
+    Where a limited effect is flat, any product would turn it round for some rows. So its products keep to this run.
+    """
+    n_trimmed = int(TRIMMED_SHARE * len(values))
+    inner = slice(n_trimmed, len(values) - n_trimmed)
+    mean_slope = np.ptp(effects[inner]) / (np.ptp(values[inner]) + TINY)
+    surplus = effects - MIN_RELATIVE_SLOPE * mean_slope * values
+    end = int((surplus - np.minimum.accumulate(surplus)).argmax())
+    return float(values[surplus[: end + 1].argmin()]), float(values[end])
 
 
 def _without_near_copies(Z: Floats, positions: Indices, row_weights: Floats) -> Indices:
