@@ -20,7 +20,7 @@ from dpdncv_cli.data import NamedSparseMatrix
 from dpdncv_cli.data.header import Header
 from dpdncv_cli.design.row_weights import SKLEARN_WEIGHTS
 from dpdncv_cli.errors import InputError, missing_extra
-from dpdncv_cli.model.data import linear_predictor
+from dpdncv_cli.model.data import limited_linear_predictor
 from dpdncv_cli.model.new_rows import stream_rows
 from dpdncv_cli.options import ReadOptions
 from dpdncv_cli.phrases import count
@@ -348,7 +348,7 @@ class DPDClassifier(ClassifierMixin, _LinkedEstimator):
         """The log of each class's probability, up to a constant in each row, of shape (n, len(classes_))."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=SPARSE_FORMATS, dtype=np.float64, reset=False)
-        eta = linear_predictor(self.model_, self._model_columns(X))
+        eta, _ = limited_linear_predictor(self.model_, self._model_columns(X))
         details = self.model_.details
         if details.label_equations:
             return np.log(details.fitted_response.probabilities(eta))  # type: ignore[arg-type]

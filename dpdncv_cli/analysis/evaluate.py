@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpdncv_cli.analysis.evaluation import Evaluation, Repeat
+from dpdncv_cli.analysis.evaluation import Evaluation, Repeat, short_coverage_warnings
 from dpdncv_cli.analysis.horizon import check_horizon, parse_horizon, with_horizon
 from dpdncv_cli.analysis.scoring import concat_forecasts, fit_and_predict_fold, predict_design_rows, predict_for_scoring
 from dpdncv_cli.analysis.study import Study
@@ -125,9 +125,11 @@ def cross_validate(study: Study, n_repeats: int = 1, scheduler: str | None = Non
         *_fold_fit_warnings(repeats, models),
     ]
     labels = (design.row_numbers, design.id_name, design.ids)
-    return Evaluation(
+    evaluation = Evaluation(
         repeats, models, study, labels, design.notes, design.merge_warnings(warnings), study.horizon is not None
     )
+    evaluation.warnings.extend(short_coverage_warnings(evaluation))
+    return evaluation
 
 
 def _require_each_class_in_each_fold(design: Design, cases: CaseWeights, n_folds: int) -> None:
@@ -291,9 +293,11 @@ def score_model(data: Any, model: ModelData, options: Options, at: Any = None) -
     n_unusable = n_rows - len(usable_rows)
     if n_unusable:
         warnings.append(f"Left out {count(n_unusable, 'row')} of {n_rows:,} with no usable response or prediction.")
-    return Evaluation(
+    evaluation = Evaluation(
         [repeat], [model], None, inputs.row_labels, predictions.stream.notes, warnings, horizon is not None
     )
+    evaluation.warnings.extend(short_coverage_warnings(evaluation))
+    return evaluation
 
 
 def _check_model_reaches(horizon: float | None, model: ModelData) -> None:

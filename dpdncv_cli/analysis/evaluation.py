@@ -23,6 +23,7 @@ import numpy as np
 from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Indices, Mask
 from dpdncv_cli.data.result_table import ResultTable, concat_tables, per_row_table
+from dpdncv_cli.model.checks.residuals import MANY_OUTLIERS_SHARE
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.phrases import rounded
 from dpdncv_cli.responses.calibration import RISK
@@ -33,6 +34,12 @@ from dpdncv_cli.tasks.numerics import numerics
 
 # The metrics are given again without the outliers only if those are at most this share of the rows.
 MAX_OUTLIER_SHARE = 0.5
+# The share of clean rows that the scored intervals should hold.
+NOMINAL_COVERAGE = 0.95
+# They clearly hold too few if that share is under this,
+MIN_COVERAGE = 0.9
+# and short by so many standard errors.
+COVERAGE_STD_ERRORS = 2.0
 
 
 @dataclass(frozen=True)
@@ -187,6 +194,21 @@ class _Score(NamedTuple):
     """The variance of the value over the sampling of the scored rows."""
     baseline: float
     """The value for a model with no columns."""
+
+
+def short_coverage_warnings(evaluation: Evaluation) -> list[str]:
+    """A warning if the 95% intervals clearly hold too few of the rows. No interval is meant to hold a few outliers."""
+    table = evaluation.table
+    if "coverage" not in table["metric"]:
+        return []
+    position = list(table["metric"]).index("coverage")
+    coverage = table["value"][position]
+    if coverage < MIN_COVERAGE and evaluation.is_outlier.mean() <= MANY_OUTLIERS_SHARE:
+        table = evaluation.inlier_table or table
+    judged, std_error = table["value"][position], table["std_error"][position]
+    if not judged < min(MIN_COVERAGE, NOMINAL_COVERAGE - COVERAGE_STD_ERRORS * std_error):
+        return []
+    return [f"The 95% intervals hold only {coverage:.0%} of the held-out rows, so they are too narrow for such rows."]
 
 
 def _score_repeat(metric: Metric, repeat: Repeat) -> _Score:

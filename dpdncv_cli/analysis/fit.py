@@ -18,6 +18,7 @@ from dpdncv_cli.core.search.start import RobustStart
 from dpdncv_cli.core.tuning.crossval import Mapper, map_serially
 from dpdncv_cli.core.working_set import ColumnRanking
 from dpdncv_cli.design import Design
+from dpdncv_cli.design.gaps import with_gap_terms
 from dpdncv_cli.model.data import with_competing
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.making.absorbed_terms import exclude_absorbed_terms
@@ -125,7 +126,7 @@ def _prepare(design: Design, options: FitOptions, screen: ScreeningData | None =
     """Repair a held design's cells, add curves and products, and take out absorbed levels, as the options ask."""
     # The repair and the demeaning may each find a robust start on the way. A start or a screen holds only for the X
     # that it was made from.
-    repaired, start = repair_design(design, options)
+    repaired, start = repair_design(with_gap_terms(design) if options.goal == "predict" else design, options)
     has_repaired_cells = repaired.cell_repair and len(repaired.cell_repair.cells) > 0
     if repaired.X is not design.X or has_repaired_cells:
         screen = None

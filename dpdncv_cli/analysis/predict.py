@@ -69,10 +69,10 @@ def parse_times(at: Any) -> dict[str, float]:
     return times
 
 
-def _parse_max_unusual(given: float | str | None) -> float:
-    """--max-unusual as a share from 0 to 1, whether it is a number or a percentage. By default 1, which is no limit."""
+def _parse_max_unusual(given: float | str | None) -> float | None:
+    """--max-unusual as a share from 0 to 1, whether it is a number or a percentage. None if it is not given."""
     if given is None:
-        return 1.0
+        return None
     share: Any = given
     if isinstance(given, str):
         divisor = 100 if given.endswith("%") else 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -170,6 +171,15 @@ class Model(ModelData):
 
         check_outputs([path], self.inputs)
         write_atomically(path, to_bytes(self))
+
+    def to_sql(self, table: str = "data", dialect: str = "duckdb") -> str:
+        """The query of `dpdncv export`. What it does not do is said at its top, and through Python's `warnings`."""
+        from dpdncv_cli.model.export import export_model
+
+        exported = export_model(self, table, dialect)
+        for warning in exported.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return exported.query
 
     def report(self, path: FilePath, *, evaluate: bool = True) -> None:
         """Write the page of `fit --report`. Its held-out accuracy costs several fits, unless `evaluate` is off.

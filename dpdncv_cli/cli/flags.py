@@ -42,6 +42,8 @@ SHORT_HELP = {
     "y": "The response column",
     "of": "The treatments or exposures",
     "model": "A model that fit saved",
+    "table": "The table to score; default: data",
+    "dialect": "duckdb (default), sqlite, postgres and others",
     "out_dir": "The folder for the results",
     "by": "Take each level of this column by itself",
     "x": "The candidate columns, such as 'gene*'; default: all",
@@ -67,7 +69,7 @@ SHORT_HELP = {
     "outliers": "How rows are spoiled, such as y, x or none",
     "share": "The share of the rows that is spoiled",
     "format": "On standard output: table, json or csv",
-    "output": "Write the result: .json, .csv, .tsv or .parquet",
+    "output": "Write the result to a file, by its extension",
     "plot": "Draw it: .png, .svg or .pdf",
     "report": "Write one page to send to a colleague: .html",
 }
@@ -298,6 +300,11 @@ CUTOFF = option("cutoff", float, "The |residual|/σ that marks an outlier. Defau
 SCHEDULER = option("scheduler", str, "Run on the Dask cluster at this address.", "Search", metavar="ADDRESS")
 # All the options of a command that reads a table and fits a model, except for --y.
 FITTING = [*FAMILY, *COLUMNS, *MODEL, CUTOFF, *SEARCH, *READING]
+MESSAGES = [
+    option("strict", bool, "Fail, with status 1, on any warning.", "Output"),
+    option("quiet", bool, "No progress or warnings, and no summary if there is an -o.", "Output", "-q"),
+    option("verbose", bool, "Log each step, and show a traceback on failure.", "Output", "-v"),
+]
 CELLS_OUT = file_option("cells_out", "Write the cells that cannot be right, and what their rows suggest.")
 
 
@@ -314,9 +321,4 @@ def output(what: str, default_format: str = "table", plot: str | None = None, re
         options.append(file_option("plot", f"Draw {plot}: .png, .svg or .pdf."))
     if report:
         options.append(file_option("report", "Write one page to send to a colleague: .html."))
-    return [
-        *options,
-        option("strict", bool, "Fail, with status 1, on any warning.", "Output"),
-        option("quiet", bool, "No progress or warnings, and no summary if there is an -o.", "Output", "-q"),
-        option("verbose", bool, "Log each step, and show a traceback on failure.", "Output", "-v"),
-    ]
+    return [*options, *MESSAGES]

@@ -25,6 +25,7 @@ COMMANDS = (
     "effect",
     "path",
     "predict",
+    "export",
     "evaluate",
     "stability",
     "influence",

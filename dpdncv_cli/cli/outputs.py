@@ -33,12 +33,17 @@ class Outputs:
 
     @classmethod
     def pop_from(
-        cls, given: dict[str, Any], inputs: Sequence[str | None], side_files: Sequence[str | None], default_format: str
+        cls,
+        given: dict[str, Any],
+        inputs: Sequence[str | None],
+        side_files: Sequence[str | None],
+        default_format: str,
+        other_files: Sequence[str | None] = (),
     ) -> Outputs:
         """Remove the output options from `given`, which leaves those of the analysis, and check them.
 
         `inputs` are the paths that the command reads, and `side_files` those of the tables that it writes besides
-        -o. None in either stands for an option that was not given.
+        -o. `other_files` are outputs of any extension. None in any of them stands for an option that was not given.
         """
         file = given.pop("output", None)
         plot = given.pop("plot", None)
@@ -52,7 +57,7 @@ class Outputs:
             check_choice("format", chosen_format, Format)
         table_files = [path for path in (file, *side_files) if path is not None]
         _check_extensions(table_files, plot, report)
-        files = table_files + [path for path in (plot, report) if path]
+        files = table_files + [path for path in (plot, report, *other_files) if path]
         _check_paths(files, [*inputs, given.get("join")])
 
         if chosen_format is not None:

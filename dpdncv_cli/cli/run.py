@@ -61,8 +61,9 @@ class Run:
         inputs: Sequence[str | None],
         side_files: Sequence[str | None] = (),
         default_format: str = "table",
+        other_files: Sequence[str | None] = (),
     ) -> None:
-        self.outputs = Outputs.pop_from(given, inputs, side_files, default_format)
+        self.outputs = Outputs.pop_from(given, inputs, side_files, default_format, other_files)
         self.given = given
         """The options of the analysis, as they were typed."""
         self.staging = Staging()
@@ -194,6 +195,13 @@ class Run:
             self._print_result = partial(sys.stdout.buffer.write, as_json())
         elif self.outputs.format is not None:
             self._print_result = partial(print_table, [table], self.outputs.format)
+
+    def show_text(self, file: str | None, text: str) -> None:
+        """Stage a result that is no table for its `file`, or else have it printed at the end."""
+        if file is None:
+            self._print_result = partial(sys.stdout.buffer.write, text.encode())
+        else:
+            self.write_bytes(file, text.encode())
 
     def stream(self, chunks: Iterable[ResultTable], read_all_first: bool = False) -> None:
         """Like `show`, for a table whose chunks can be read only once, and may not all fit in memory.

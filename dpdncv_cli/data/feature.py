@@ -1,4 +1,4 @@
-"""How a column of a table becomes a term of a model: as it is, as its log, or as an indicator of some levels."""
+"""How a column of a table becomes a term of a model: as it is, as its log, or as an indicator of levels or gaps."""
 
 from __future__ import annotations
 
@@ -23,6 +23,12 @@ class Feature:
     log: bool = False  # whether the term is the column's natural log, of which `fill` is then the median
     unit: str | None = None  # how the column was written: a currency, the percent sign, `days` or `hours`
     is_step: bool = False  # for an indicator: whether the `levels` are in order, and it is 1 from `level` on
+    is_gap: bool = False  # whether the term is 1 where the column's number is missing, and otherwise 0
+
+    @property
+    def variable(self) -> str:
+        """What the term's effect is reported under: its column or, for an indicator of gaps, its own name."""
+        return self.term if self.is_gap else self.column
 
     @property
     def marked_levels(self) -> tuple[str, ...]:

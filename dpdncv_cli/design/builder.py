@@ -16,6 +16,7 @@ from dpdncv_cli.data.table import Table
 from dpdncv_cli.design.auxiliary import GivenValues, ignored_censoring_warnings, source_column
 from dpdncv_cli.design.design import Design
 from dpdncv_cli.design.encoding import Encoder, Encoding
+from dpdncv_cli.design.gaps import informative_gap_warnings
 from dpdncv_cli.design.matched_sets import with_usable_sets
 from dpdncv_cli.design.missing_values import DroppedRows, missing_value_error
 from dpdncv_cli.design.replicates import (
@@ -38,7 +39,8 @@ from dpdncv_cli.design.terms import EncodedTerms
 from dpdncv_cli.design.undeclared_event import undeclared_event_warnings
 from dpdncv_cli.design.undeclared_matching import undeclared_matching_warnings
 from dpdncv_cli.errors import InputError
-from dpdncv_cli.options import AUXILIARY_ROLES
+from dpdncv_cli.options import AUXILIARY_ROLES, RequestedFeatures
+from dpdncv_cli.options.combinations import PREDICT
 from dpdncv_cli.phrases import count, examples, memory_size, quote
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.registry import read_response, reader_for, requested_features
@@ -97,6 +99,7 @@ class DesignBuilder:
         observed = replace(observed, frequencies=row_weights.frequencies)
 
         encoding = self._encode_predictors(columns, kind, observed, logged)
+        gap_warnings = self._gap_warnings(encoding, observed, requested)
         terms = encoding.terms
         rows = self._rows[encoding.is_usable]
         observed = row_weights.apply_to(observed, encoding.is_usable)
@@ -130,6 +133,7 @@ class DesignBuilder:
             + row_weights.left_out_warnings()
             + columns.warnings
             + encoding.warnings
+            + gap_warnings
             + group_warnings,
             n_severe_warnings=len(severe_warnings),
             encoded=terms,
@@ -190,6 +194,16 @@ class DesignBuilder:
             with memory_guard("the design matrix"):
                 self._encoding_cache[key] = self._encoder.encode(is_observed, dropped, logged, frequencies)
         return self._encoding_cache[key]
+
+    def _gap_warnings(self, encoding: Encoding, observed: Observed, requested: RequestedFeatures) -> list[str]:
+        """Return a warning if gaps go with the response, or with the event, and the fit has no term for them."""
+        has_gap_terms = PREDICT in requested.wording and self._roles.options.missing == "impute"
+        if has_gap_terms or not encoding.n_gaps or self._table.stored:
+            return []
+        outcomes = observed.auxiliary.get("event", observed.y / observed.auxiliary.get("trials", 1))
+        rows = encoding.is_offered
+        can_predict = PREDICT not in requested.wording and requested.allows(PREDICT)
+        return informative_gap_warnings(self._table, encoding.n_gaps, self._rows[rows], outcomes[rows], can_predict)
 
     def _find_complete_rows(self, columns: ResponseColumns, observed: Observed) -> tuple[np.ndarray, DroppedRows]:
         """Return a mask of the rows with a positive frequency, a response and every auxiliary value; and the losses.

@@ -38,6 +38,8 @@ class EncodedChunk(NamedTuple):
     """The bad cells of the features and, if cells are repaired, their missing values."""
     unparsed: dict[tuple[int, int], str]
     """The text of the repaired cells that were no numbers, by the input's row number and the feature."""
+    is_gap: np.ndarray
+    """(n, features): the cells that had no usable number before any was filled or repaired."""
 
 
 @dataclass
@@ -132,6 +134,9 @@ class ChunkEncoder:
                     level_codes[name][row_selection] = self._read_level_codes(table, j, rows_to_read, name, levels)
                 X[row_selection, k] = feature.indicator(level_codes[name][row_selection])
                 continue
+            if feature.is_gap:
+                X[row_selection, k] = np.isnan(table.numbers(j).numbers[row_selection])
+                continue
             is_repairable = self._repairer.repairs and k < self._n_features
             if is_repairable and table.has_typos(j, MAX_TYPO_SHARE):
                 X[row_selection, k] = table.numbers(j).numbers[row_selection]
@@ -144,9 +149,10 @@ class ChunkEncoder:
 
         self._count_unseen_levels(level_codes)
         is_non_data_row = np.isin(np.arange(table.n_rows), table.non_data_rows)
+        is_gap = np.isnan(X[:, : self._n_features])
         flagged_cells = self._repair_cells(X, self._read_helpers(table, helper_columns), is_non_data_row)
         self._fill_missing(X, has_no_log, is_non_data_row, columns)
-        return EncodedChunk(X, level_codes, flagged_cells, unparsed)
+        return EncodedChunk(X, level_codes, flagged_cells, unparsed, is_gap)
 
     def read_response(self, table: Table, j: int, value_by_label: Mapping[str, float]) -> np.ndarray:
         """Return the response or event in column `j` as numbers: the values of its labels, if the fit had labels.

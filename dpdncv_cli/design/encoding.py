@@ -51,6 +51,10 @@ class Encoding(NamedTuple):
     """The terms that the error scale σ depends on, under --spread-by."""
     warnings: list[str]
     """The warnings about the predictors. They hold for any response that is observed in the same rows."""
+    n_gaps: dict[int, int]
+    """How many values each numeric predictor lacks in the rows that were offered, whether those were dropped or not."""
+    is_offered: np.ndarray
+    """A mask of the encoder's rows: those that have a usable response."""
 
 
 @dataclass
@@ -165,7 +169,9 @@ class Encoder:
 
         terms = self._make_predictor_terms(choice, factors, rows, missing, logged, usable_frequencies)
         terms.X = self._live_matrices.setdefault((is_usable.tobytes(), terms.source_columns.tobytes()), terms.X)
-        return Encoding(is_usable, terms, self._make_scale_terms(rows, missing), warnings)
+        return Encoding(
+            is_usable, terms, self._make_scale_terms(rows, missing), warnings, missing.count_by_column, is_observed
+        )
 
     def _check_enough_rows(self, n_rows: int, cause: str) -> None:
         """Raise an error that blames `cause` if `n_rows` are too few for a fit."""

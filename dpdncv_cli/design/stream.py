@@ -55,6 +55,14 @@ class Chunk:
     """(n,): -1 where the response is written as below a limit, 1 where above one, and 0 elsewhere."""
     events: np.ndarray | None
     """(n,): 1 for an event and 0 for a censored row, if the input has that column. NaN where it does not say."""
+    is_gap: np.ndarray
+    """(n, features): the cells of `X` that had no usable number."""
+
+    def values_as_read(self) -> np.ndarray:
+        """Return `X` as it was before any cell was repaired or filled."""
+        values = np.where(self.is_gap, np.nan, self.X)
+        values[self.flagged_cells.rows, self.flagged_cells.cols] = self.flagged_cells.values
+        return values
 
 
 @dataclass(frozen=True)
@@ -316,6 +324,7 @@ class RowStream:
             carried=carried,
             censoring_sides=censoring_sides,
             events=events,
+            is_gap=encoded.is_gap,
         )
 
     def _describe_valid_response(self) -> str:

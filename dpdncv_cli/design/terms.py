@@ -6,7 +6,7 @@ each of its `indicator_levels`. Columns are known by their positions `j` in the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +73,30 @@ class EncodedTerms:
     """The text of the imputed cells that held text and no number, by the input's row number (from 1) and the term."""
     n_gaps: dict[int, int]
     """How many missing values are filled in each column of the table that has any."""
+    gap_sources: dict[int, int] = field(default_factory=dict)
+    """For each column that was added to mark the gaps of a term, that term."""
+
+    def with_gap_terms(self, terms: list[int]) -> EncodedTerms:
+        """Return these terms followed by an indicator of the gaps in each of some `terms`, as of one more column."""
+        n, p = self.X.shape
+        cells = self.imputed_cells
+        X = np.zeros((n, p + len(terms)), order="F")
+        X[:, :p] = self.X.read()
+        for added, k in enumerate(terms, start=p):
+            X[cells.rows[cells.cols == k], added] = 1
+        taken = {*self.names, *self.column_names}
+        names = [claim_unique_name(f"missing({self.column_names[self.source_columns[k]]})", taken) for k in terms]
+        added_columns = len(self.column_names) + np.arange(len(terms))
+        return replace(
+            self,
+            X=DenseMatrix(X),
+            names=self.names + names,
+            positions=np.append(self.positions, self.positions[terms]),
+            source_columns=np.append(self.source_columns, added_columns),
+            column_names=self.column_names + names,
+            level_codes=np.append(self.level_codes, np.zeros(len(terms), dtype=np.intp)),
+            gap_sources=dict(zip(added_columns.tolist(), terms, strict=True)),
+        )
 
     def hold(self, terms: np.ndarray) -> EncodedTerms:
         """Return only some rising `terms` of a `TermMatrix`, in memory."""
@@ -124,6 +148,8 @@ class EncodedTerms:
     def feature(self, k: int, known_median: float | None = None) -> Feature:
         """Return how to make term `k` from new data. Its median, which fills gaps, is computed unless it is known."""
         j = int(self.source_columns[k])
+        if j in self.gap_sources:
+            return replace(self.feature(self.gap_sources[j]), term=self.names[k], fill=None, log=False, is_gap=True)
         if j in self.factors:
             factor = self.factors[j]
             code = self.level_codes[k]
@@ -143,6 +169,8 @@ class EncodedTerms:
 
         A factor has an entry only if it has value labels.
         """
+        if self.gap_sources:
+            indices = np.array([self.gap_sources.get(self.source_columns[k], k) for k in indices], dtype=np.intp)
         columns = self.source_columns[indices]
         is_indicator = np.isin(columns, list(self.factors))
         formats = self._numeric_formats(indices[~is_indicator])

@@ -20,7 +20,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
-from dpdncv_cli.core.arrays import Floats, Indices
+from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.basis.derived import DerivedTerm, evaluate_derived_terms
 from dpdncv_cli.core.cells.model import Cells
 from dpdncv_cli.core.inference.domain import TrainingDomain
@@ -238,6 +238,12 @@ class Details(Struct, frozen=True, kw_only=True):
     )
     domain: Converted[TrainingDomain | None] = None
     """Where the fitted rows lie in `features`. Older files have none."""
+    eta_limits: Annotated[
+        tuple[float, float] | None,
+        about(
+            "A prediction's linear predictor, less any offset and absorbed effects or the labels' mean, stays within."
+        ),
+    ] = None
     empty_pairs: Annotated[list[LevelPair], about("Levels of crossed columns that no fitted row had together.")] = []
 
     # How new data is read.
@@ -367,7 +373,7 @@ class ModelData:
 
     @property
     def coef(self) -> Floats:
-        """One coefficient per column of a numeric X, 0 where it was not selected. Curves and products have none.
+        """One coefficient per column of a numeric X, 0 where it was not selected. Curves, products and gaps have none.
 
         With an equation for each label it is (labels, columns), against the reference label.
         """
@@ -379,7 +385,8 @@ class ModelData:
         # A reference level that has a term stands after all the columns.
         n_columns = max([details.full_width, *(position + 1 for position in details.positions)])
         coef = np.zeros((*slopes.shape[:-1], n_columns))
-        coef[..., details.positions] = slopes[..., : len(details.positions)]
+        own = [k for k, feature in enumerate(details.features) if not feature.is_gap]
+        coef[..., [details.positions[k] for k in own]] = slopes[..., own]
         return coef
 
     @property
@@ -436,6 +443,25 @@ def linear_predictor(model: ModelData, X: Floats) -> Floats:
     # A spline's first function is its fitted shape, and its others have coefficients of 0.
     derived_columns = (term.evaluate_on_matrix(DenseMatrix(X))[0] for term in details.derived)
     return sum_terms(model.intercept, chain(X.T, derived_columns), model.coefficients.values(), len(X))
+
+
+def limited_linear_predictor(model: ModelData, X: Floats) -> tuple[Floats, Mask]:
+    """`linear_predictor` within the model's `eta_limits`, as predictions take it; and the rows that were held."""
+    eta = linear_predictor(model, X)
+    if model.details.eta_limits is None:
+        return eta, np.zeros(len(eta), dtype=bool)
+    low, high = model.details.eta_limits
+    if eta.ndim == 1:
+        return eta.clip(low, high), (eta < low) | (eta > high)
+    # The labels' η are drawn in together, which keeps their order.
+    eta = comparable_eta(eta)
+    excess = np.maximum(np.maximum(eta / low, eta / high).max(axis=1), 1)
+    return eta / excess[:, None], excess > 1
+
+
+def comparable_eta(eta: Floats) -> Floats:
+    """η as its limits take it. That of several labels, (n, labels), loses its mean, and so its reference label."""
+    return eta if eta.ndim == 1 else eta - eta.mean(axis=1, keepdims=True)
 
 
 def imputation_variance(model: ModelData, X: Floats, cells: Cells) -> Floats:

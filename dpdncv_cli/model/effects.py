@@ -15,6 +15,7 @@ from dpdncv_cli.data import Feature
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.tables import CONFIDENCE_LEVEL
+from dpdncv_cli.responses.response import Response
 
 # An effect is given at every value of a column that has no more than this, and otherwise at so many.
 MAX_GRID_POINTS = 41
@@ -59,11 +60,11 @@ class EffectContext:
         """The partial effect of each of the table's columns that the equation uses, the most important first."""
         terms_of_column: dict[str, list[int]] = {}
         for k, feature in enumerate(self.features):
-            terms_of_column.setdefault(feature.column, []).append(k)
+            terms_of_column.setdefault(feature.variable, []).append(k)
         derived_of_column: dict[str, list[int]] = {}
         for k, derived in enumerate(self.equation.derived_terms):
             for col in derived.cols:
-                derived_of_column.setdefault(self.feature_of(col).column, []).append(k)
+                derived_of_column.setdefault(self.feature_of(col).variable, []).append(k)
         effects = []
         for column, term_indices in terms_of_column.items():
             is_absorbed = self.equation.cols[term_indices[0]] in self.design.excluded
@@ -180,7 +181,7 @@ class PartialEffect:
         n_features = len(context.equation.cols)
         notable = [k for k in self.derived_indices if context.is_notable[k]]
         notable.sort(key=lambda k: -context.contribution_sds[n_features + k])
-        columns = [context.feature_of(col).column for k in notable for col in context.equation.derived_terms[k].cols]
+        columns = [context.feature_of(col).variable for k in notable for col in context.equation.derived_terms[k].cols]
         return [column for column in dict.fromkeys(columns) if column != self.column]
 
     @cached_property
@@ -308,3 +309,12 @@ def make_effect_table(effects: list[PartialEffect]) -> ResultTable:
         "ci_low": low,
         "ci_high": high,
     }
+
+
+def with_ratios(table: ResultTable, kind: Response) -> ResultTable:
+    """A table of effects with their exponentials, if this kind of response has ratios. That makes it a rating table."""
+    if kind.vocabulary.ratio_name is None:
+        return table
+    with np.errstate(over="ignore"):
+        ratios, lows, highs = np.exp([table["effect"], table["ci_low"], table["ci_high"]])
+    return table | {"ratio": ratios, "ratio_low": lows, "ratio_high": highs}

@@ -17,7 +17,7 @@ from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.design import Design
 from dpdncv_cli.draws import draw_rows
 from dpdncv_cli.model.data import ModelData
-from dpdncv_cli.model.effects import EffectContext, PartialEffect, make_effect_table
+from dpdncv_cli.model.effects import EffectContext, PartialEffect, make_effect_table, with_ratios
 from dpdncv_cli.model.signals import TermSignals
 
 # The spread of a term is measured on about this many rows at most.
@@ -67,7 +67,7 @@ class Fit:
 
     def effect_table(self) -> ResultTable:
         """Each used column's partial effect and its interval, over the column's range or at each of its levels."""
-        return make_effect_table(self.effects())
+        return with_ratios(make_effect_table(self.effects()), self.design.kind)
 
     def centred_effect(self, effect: PartialEffect, values: Floats) -> Floats:
         """A column's partial effect at these `values`, less the mean of that effect over the inliers."""

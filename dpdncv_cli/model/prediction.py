@@ -3,39 +3,40 @@
 from __future__ import annotations
 
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Mask
+from dpdncv_cli.core.arrays import Floats
 from dpdncv_cli.core.cells.model import Cells
-from dpdncv_cli.core.inference.sandwich import Sandwich, mahalanobis_cutoff
 from dpdncv_cli.data.result_table import ResultTable, concat_tables, per_row_table, unique_column_name
 from dpdncv_cli.design import Chunk
 from dpdncv_cli.design.cell_repair import format_cell_value, make_cell_table
-from dpdncv_cli.errors import DpdncvError, InputError
+from dpdncv_cli.errors import InputError
 from dpdncv_cli.model.chances import (
     chance_columns,
     equation_uncertainties,
     has_chance_intervals,
     no_chance_interval_reason,
 )
-from dpdncv_cli.model.data import Details, ModelData, imputation_variance, linear_predictor, standardised_terms
+from dpdncv_cli.model.data import (
+    ModelData,
+    imputation_variance,
+    limited_linear_predictor,
+    standardised_terms,
+)
 from dpdncv_cli.model.new_rows import RowLabels, competing_columns, observed_from_chunk, stream_rows
+from dpdncv_cli.model.unusual import UnusualRows
 from dpdncv_cli.options import CellRule, ReadOptions
-from dpdncv_cli.phrases import count, examples, quote
+from dpdncv_cli.phrases import count, quote
 from dpdncv_cli.responses.estimate import IntervalInputs
 from dpdncv_cli.responses.observed import ABSORBED, COMPETING_ETA, Observed
 from dpdncv_cli.tasks.numerics import numerics
 
-# A model without a training domain calls a row unusual from so many times the sandwich's cutoff for its distance.
-# Real columns have longer tails than the normal distribution that the cutoff is for.
-LEGACY_DISTANCE_MARGIN = 1.5
-# A repair that moves a prediction by under this share of a row's deviation does not make the row unusual.
-NEGLIGIBLE_REPAIR_SHIFT = 0.25
+# No row's η is more uncertain than this share of the distance between its limits.
+MAX_ETA_SD_SHARE = 0.25
 
 
 class PredictedChunk(NamedTuple):
@@ -63,7 +64,7 @@ class Predictions:
         cells: CellRule | None = None,
         lists_cells: bool = False,
         carry: Sequence[str] | None = None,
-        max_unusual: float = 1.0,
+        max_unusual: float | None = None,
         at: Mapping[str, float] | None = None,
     ) -> None:
         """Prepare to read the data. See `stream_rows` for the parameters that it shares.
@@ -81,14 +82,11 @@ class Predictions:
         """The name in the table of each column that is carried."""
         self._with_noise = with_noise
         self._lists_cells = lists_cells
-        self._max_unusual = max_unusual
+        self._unusual_rows = UnusualRows(model, self.stream.repairer, max_unusual)
         self._survival_times = at or {}
         self._absent_column_warnings: list[str] = []
         self._cell_tables: list[ResultTable] = []
-        self._n_checked_rows = 0
-        self._n_unusual_rows = 0
         self._n_rows_without_risk = 0
-        self._unusual_rows_by_column: Counter[str] = Counter()
 
     @property
     def warnings(self) -> list[str]:
@@ -99,21 +97,7 @@ class Predictions:
             found.append(f"No risk for {rows} with missing values in columns that the competing endings depend on.")
         if self.interval and self._survival_times and not has_chance_intervals(self.model):
             found.append(f"The chances of --at have no bounds. {no_chance_interval_reason(self.model)}")
-        if self._n_unusual_rows:
-            found.append(
-                f"{self._describe_unusual_rows()}: far from the rows that were fitted, where a prediction may be much "
-                "worse than its interval says."
-            )
-        return found
-
-    def _describe_unusual_rows(self) -> str:
-        """The clause that says how many rows are unusual, and in which columns most often."""
-        verb = "is" if self._n_unusual_rows == 1 else "are"
-        clause = f"{self._n_unusual_rows:,} of {count(self._n_checked_rows, 'row')} {verb} unusual"
-        if self._unusual_rows_by_column:
-            columns = [name for name, _ in self._unusual_rows_by_column.most_common()]
-            clause += f", in {examples(columns)}"
-        return clause
+        return found + self._unusual_rows.warnings
 
     @property
     def cell_table(self) -> ResultTable:
@@ -133,8 +117,7 @@ class Predictions:
                     self.carried_names[name] = unique_column_name(name, table)
                 table[self.carried_names[name]] = cells
             yield table
-        if self._n_unusual_rows > self._max_unusual * self._n_checked_rows:
-            raise DpdncvError(f"{self._describe_unusual_rows()}, which is over --max-unusual, so nothing was written.")
+        self._unusual_rows.check_gate()
 
     def chunks(self) -> Iterator[PredictedChunk]:
         """Read and predict each chunk of the data in turn."""
@@ -152,7 +135,7 @@ class Predictions:
         # The flagged cells were imputed only if the stream repairs them.
         imputed_cells = rows.flagged_cells.take(np.full(len(rows.flagged_cells), self.stream.repairs_cells))
         interval = self._interval_inputs(rows, imputed_cells, level_variance)
-        eta = linear_predictor(self.model, rows.X)
+        eta, is_held = limited_linear_predictor(self.model, rows.X)
         columns = forecaster.predictions(observed, eta, interval, rows.y is not None)
         if not self._with_noise:
             return PredictedChunk(rows, observed, eta, columns)
@@ -160,10 +143,11 @@ class Predictions:
         competing = self.model.details.competing
         competing_X = competing_columns(self.model, self.stream, rows)
         if competing:
-            competing_eta = linear_predictor(competing, competing_X)
+            competing_eta, is_competing_held = limited_linear_predictor(competing, competing_X)
+            is_held |= is_competing_held
             observed = replace(observed, auxiliary=observed.auxiliary | {COMPETING_ETA: competing_eta})
             self._n_rows_without_risk += int(np.count_nonzero(np.isnan(competing_eta) & ~np.isnan(eta)))
-        columns |= self._unusual_row_columns(rows, imputed_cells, competing_X)
+        columns |= self._unusual_rows.mark(rows, imputed_cells, competing_X, is_held)
         columns |= forecaster.extra_prediction_columns(observed, eta)
         if self._survival_times:
             uncertainties = []
@@ -220,6 +204,10 @@ class Predictions:
         # With absorbed levels the sandwich is for columns that were demeaned, as those of new rows are not.
         if model.details.sandwich and not model.details.absorbed:
             eta_variance = model.details.sandwich.fitted_variance(standardised_terms(model, rows.X, ""))
+            if model.details.eta_limits:
+                low, high = model.details.eta_limits
+                max_sd = MAX_ETA_SD_SHARE * (high - low) / model.details.fitted_response.eta_unit
+                eta_variance = np.minimum(eta_variance, max_sd * max_sd)
         other_variance = imputation_variance(model, rows.X, imputed_cells) + level_variance
         return IntervalInputs(
             level=self.interval, eta_variance=eta_variance, df=model.freedom, imputation_variance=other_variance
@@ -233,97 +221,12 @@ class Predictions:
         labels = RowLabels(rows.row_numbers, rows.id_name, rows.ids)
         return make_cell_table(rows.flagged_cells, columns, is_logged, labels, rows.unparsed, self.stream.repairs_cells)
 
-    def _unusual_row_columns(self, rows: Chunk, imputed_cells: Cells, competing_X: Floats) -> ResultTable:
-        """The columns `unusual` and `unusual_in`: whether each row is unlike the fitted ones, and in which columns.
-
-        A row is unusual if a cell is outside the training domain, shifted, unreadable or materially repaired, or if it
-        has a new level or a new pair of levels.
-
-        The unusual rows are also counted, for the warning. An older model has only its sandwich to tell by. If it has
-        not even that, the columns are empty.
-        """
-        details = self.model.details
-        n = len(rows.row_numbers)
-        if details.domain:
-            is_unusual = np.zeros(n, dtype=bool)
-            is_unusual_cell = details.domain.unusual_cells(rows.X) | self.stream.repairer.shifted_cells(rows.X)
-        elif details.sandwich:
-            is_unusual, is_unusual_cell = _distant_rows_and_cells(self.model, details.sandwich, rows.X)
-        else:
-            return {"unusual": [None] * n, "unusual_in": [None] * n}
-        repairs = _material_repairs(self.model, imputed_cells)
-        is_unusual_cell[repairs.rows, repairs.cols] = True
-        for row_number, k in rows.unparsed:
-            is_unusual_cell[row_number - rows.row_numbers[0], k] = True
-
-        if details.competing and details.competing.details.domain:
-            is_unusual_cell = np.hstack([is_unusual_cell, details.competing.details.domain.unusual_cells(competing_X)])
-        columns_of_row = _unusual_columns_by_row(details, rows, is_unusual_cell)
-        is_unusual[list(columns_of_row)] = True
-        for columns in columns_of_row.values():
-            self._unusual_rows_by_column.update(columns)
-        self._n_checked_rows += n
-        self._n_unusual_rows += int(is_unusual.sum())
-        return {"unusual": is_unusual, "unusual_in": ["; ".join(columns_of_row.get(i, ())) for i in range(n)]}
-
 
 def _as_text(value: Any) -> str | None:
     """A cell's value as text. None stays."""
     if value is None or isinstance(value, str):
         return value
     return format_cell_value(value)
-
-
-def _distant_rows_and_cells(model: ModelData, sandwich: Sandwich, X: Floats) -> tuple[Mask, Mask]:
-    """The rows of X at a large Mahalanobis distance, (n,), and the most extreme cell of each of those, (n, k)."""
-    terms = standardised_terms(model, X, "")
-    max_distance = LEGACY_DISTANCE_MARGIN * mahalanobis_cutoff(len(sandwich.centre), model.n)
-    is_distant = sandwich.mahalanobis_distance(terms) > max_distance
-    first_feature = int(sandwich.has_intercept)
-    sizes = np.abs(terms[first_feature : first_feature + X.shape[1]].T)
-    is_largest = sizes == sizes.max(axis=1, keepdims=True, initial=0)
-    return is_distant, is_distant[:, None] & is_largest
-
-
-def _material_repairs(model: ModelData, imputed_cells: Cells) -> Cells:
-    """The imputed cells that had a value, and whose repair moves the prediction by more than is negligible.
-
-    The move is the cell's slope times its change, without any curves or products.
-    """
-    replaced = imputed_cells.without_missing()
-    coefs = np.array(list(model.coefficients.values()))
-    shifts = np.abs(coefs[replaced.cols] * (replaced.values - replaced.imputed))
-    return replaced.take(shifts > NEGLIGIBLE_REPAIR_SHIFT * model.details.fitted_response.typical_sd)
-
-
-def _unusual_columns_by_row(details: Details, rows: Chunk, is_unusual_cell: Mask) -> dict[int, list[str]]:
-    """For each row that has any, the columns in which it has an unusual cell, a new level or a new pair of levels."""
-    features = [*details.features, *details.competing_features]
-    marks = [(features[k].column, is_unusual_cell[:, k]) for k in np.flatnonzero(is_unusual_cell.any(axis=0))]
-    marks += [(column, codes < 0) for column, codes in rows.level_codes.items()]
-    marks += _rows_in_empty_pairs(details, rows)
-    columns_of_row: dict[int, dict[str, None]] = {}  # the inner dicts are sets that keep their order
-    for column, is_marked in marks:
-        for i in np.flatnonzero(is_marked).tolist():
-            columns_of_row.setdefault(i, {})[column] = None
-    return {i: list(columns) for i, columns in columns_of_row.items()}
-
-
-def _rows_in_empty_pairs(details: Details, rows: Chunk) -> Iterator[tuple[str, Mask]]:
-    """Each crossed column, with the rows whose pair of levels no fitted row had."""
-    level_codes = {}
-    for feature in details.features:
-        if feature.levels:
-            level_codes[feature.column] = {level: code for code, level in enumerate(feature.levels)}
-    # A pair of codes is held as one complex number, so that `np.isin` can look for it.
-    empty_codes: dict[tuple[str, str], list[complex]] = {}
-    for (column_a, level_a), (column_b, level_b) in details.empty_pairs:
-        pair = complex(level_codes[column_a][level_a], level_codes[column_b][level_b])
-        empty_codes.setdefault((column_a, column_b), []).append(pair)
-    for (column_a, column_b), pairs in empty_codes.items():
-        is_in_empty_pair = np.isin(rows.level_codes[column_a] + 1j * rows.level_codes[column_b], pairs)
-        yield column_a, is_in_empty_pair
-        yield column_b, is_in_empty_pair
 
 
 def predict_values(model: ModelData, data: Any) -> Floats:

@@ -78,6 +78,8 @@ class CellModel:
     """The centre, the scale and the fences of every column."""
     links: ColumnRegressions
     """The regressions of some columns on their helpers."""
+    needs_second_witness: bool = True
+    """Whether one helper is too few to clear a far cell or to flag an ordinary one. Not so in older model files."""
 
     @classmethod
     def fit(
@@ -109,7 +111,7 @@ class CellModel:
         new_positions = np.zeros(len(self.margins.low), dtype=np.intp)
         new_positions[kept_cols] = np.arange(len(kept_cols))
         regressions = replace(regressions, cols=new_positions[regressions.cols])
-        return CellModel(self.margins.take(kept_cols), regressions), further_helpers
+        return replace(self, margins=self.margins.take(kept_cols), links=regressions), further_helpers
 
     def find_bad_cells(self, X: Matrix, gaps: Cells | None = None, exempt: Indices = NO_INDICES) -> Cells:
         """The bad cells and the gaps of X, (n, p), with their imputed values.
@@ -166,9 +168,9 @@ class CellModel:
             bad_rows, bad_cols = np.nonzero(is_bad_used)
             is_code = is_all_nines(used_values[bad_rows, bad_cols])
             Z[bad_rows[is_code], bad_cols[is_code]] = np.nan
-            clear_cells_backed_by_helpers(regressions, checked, Z, is_bad_used)
+            clear_cells_backed_by_helpers(regressions, checked, Z, is_bad_used, self.needs_second_witness)
             Z[is_bad_used] = np.nan
-            blank_cells_ruled_out_by_helpers(regressions, checked, Z)
+            blank_cells_ruled_out_by_helpers(regressions, checked, Z, self.needs_second_witness)
             is_bad[:, used_cols] = np.isnan(Z)
         else:
             Z[is_bad_used] = np.nan

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import bdtrc
 
 from dpdncv_cli.core.arrays import TINY, Floats, Indices, Mask, cache_chunks, clip_in_place, small_row_chunks
 from dpdncv_cli.core.inference.sandwich import mahalanobis_cutoff
@@ -34,6 +35,8 @@ MAX_STORED_LOADINGS = 20_000
 MIN_STORED_AXES = 3
 # No direction counts as thinner than this, in standard deviations.
 MIN_AXIS_SD = 0.03
+# A column has stuck or emptied only if rows like the fitted ones would look so with under this probability.
+BROKEN_COLUMN_LEVEL = 1e-6
 # Guards against division by the variance along an axis that has none.
 TINY_EIGENVALUE = 1e-9
 
@@ -58,6 +61,11 @@ class TrainingDomain:
     """The greatest usual Mahalanobis distance."""
     extent: Floats | None = None
     """Each column's least and greatest value among the inliers: (2, k). Older model files lack them."""
+    shares: Floats | None = None
+    """The share of the rows at each column's commonest value, and then that of its gaps: (2, k), or None.
+
+    For a factor's indicator, the first is the share of the factor's commonest level.
+    """
 
     def mahalanobis_distance(self, X: Floats) -> Floats:
         """√(Σ (component along an axis / its spread)² + ‖the remainder‖² / the last spread²), for X, (m, k): (m,)."""
@@ -84,9 +92,33 @@ class TrainingDomain:
             is_unusual[far_rows] = contributions >= contributions.max(axis=1, keepdims=True) / 3
         return is_unusual
 
+    def stuck_and_emptied_cells(self, X: Floats, n_fitted: int) -> tuple[Mask, Mask]:
+        """The cells of X, (m, k), at a value that most of their column has stuck at, and the NaN of emptied columns.
+
+        Such cells make up over halfway from their share in the `n_fitted` rows to all, and far more than chance gives.
+        """
+        assert self.shares is not None
+        tie_shares, gap_shares = self.shares
+        # A value that over half of a column has is the one in its middle.
+        is_tied = np.partition(X, len(X) // 2, axis=0)[len(X) // 2] == X
+        is_gap = np.isnan(X)
+        return is_tied & _are_too_many(is_tied, tie_shares, n_fitted), is_gap & _are_too_many(
+            is_gap, gap_shares, n_fitted
+        )
+
     def _standardise(self, X: Floats) -> Floats:
         """(X - centre) / scale, with 0 in the columns that have no part in the distance: (m, k)."""
         return clip_in_place((X - self.centre) / np.where(self.scale > 0, self.scale, np.inf))
+
+
+def _are_too_many(is_marked: Mask, fitted_shares: Floats, n_fitted: int) -> Mask:
+    """Whether each column of `is_marked`, (m, k), has far more marks than the share that it had in the fit: (k,)."""
+    counts = is_marked.sum(axis=0)
+    standard_errors = np.sqrt(fitted_shares * (1 - fitted_shares) / n_fitted)
+    highest_shares = np.minimum(fitted_shares + 2 * standard_errors + 1 / n_fitted, 1)
+    # The first such cell says nothing, since any value is equal to itself.
+    p_values = bdtrc(np.maximum(counts - 2, -1), len(is_marked) - 1, highest_shares)
+    return (counts > len(is_marked) * (1 + fitted_shares) / 2) & (p_values < BROKEN_COLUMN_LEVEL)
 
 
 def fit_training_domain(X: Matrix, cols: Indices, is_inlier: Mask, search_rows: Indices | slice) -> TrainingDomain:
@@ -122,7 +154,19 @@ def fit_training_domain(X: Matrix, cols: Indices, is_inlier: Mask, search_rows: 
         high=np.minimum(greatest + margins, largest_float),
         limit=limit,
         extent=np.array([least, greatest]),
+        shares=np.array([_tie_shares(values), np.zeros(len(cols))]),
     )
+
+
+def _tie_shares(X: Floats) -> Floats:
+    """The share of the rows of X, (n, k), at each column's commonest value: (k,)."""
+    shares = np.empty(X.shape[1])
+    ranks = np.arange(len(X))[:, None]
+    for chunk in cache_chunks(X.shape[1], len(X)):
+        begins_run = np.diff(np.sort(X[:, chunk], axis=0), axis=0, prepend=-np.inf) != 0
+        run_lengths = ranks + 1 - np.maximum.accumulate(ranks * begins_run)
+        shares[chunk] = run_lengths.max(axis=0) / len(X)
+    return shares
 
 
 def _distance_limit(X: Floats, is_binary: Mask) -> float:

@@ -96,6 +96,9 @@ class StoredDomain(Struct):
     spreads: Annotated[list[Positive], about("The deviation along each axis, and then in every other direction.")]
     limit: Positive
     extent: Annotated[Rows | None, about("The least fitted values, and the greatest.")] = None
+    shares: Annotated[Rows | None, about("The share of the rows at each term's commonest value, and of its gaps.")] = (
+        None
+    )
 
     def restored(self, n_features: int) -> TrainingDomain:
         """The training domain that a model of `n_features` features holds."""
@@ -111,7 +114,12 @@ class StoredDomain(Struct):
         if self.extent is not None:
             require([len(row) for row in self.extent] == [n_features, n_features], "extent")
             extent = np.array(self.extent, dtype=float)
+        shares = None
+        if self.shares is not None:
+            require([len(row) for row in self.shares] == [n_features, n_features], "shares")
+            shares = np.array(self.shares, dtype=float)
         return TrainingDomain(
+            shares=shares,
             low=low,
             high=high,
             centre=centre,
@@ -170,12 +178,15 @@ class StoredCellRepair(Struct):
     positions: Annotated[list[Position], about("Where each helper stands among all terms.")]
     margins: StoredMarginals
     links: StoredColumnRegressions
+    needs_second_witness: Annotated[bool, about("Whether one helper is too few to decide a cell.")] = False
 
     def restored(self, n_features: int) -> CellRepairStep:
         """The repair step that a model of `n_features` features holds."""
         require(len(self.positions) == len(self.helpers), "cells")
         n_columns = n_features + len(self.helpers)
-        cell_model = CellModel(self.margins.restored(n_columns), self.links.restored(n_columns))
+        cell_model = CellModel(
+            self.margins.restored(n_columns), self.links.restored(n_columns), self.needs_second_witness
+        )
         helpers = [helper.restored() for helper in self.helpers]
         return CellRepairStep(cell_model, helpers, self.positions, self.repairs)
 

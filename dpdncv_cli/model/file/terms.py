@@ -32,12 +32,17 @@ class StoredFeature(Struct, kw_only=True, omit_defaults=True):
     log: Annotated[bool, about("Whether the term is the column's natural log.")]
     unit: Annotated[str | None, about("How the column was written: a currency, %, days for dates, or hours.")] = None
     is_step: Annotated[bool, about("Whether an indicator is 1 at `level` and at all later `levels`.")] = False
+    is_gap: Annotated[bool, about("Whether the term is 1 where the column's number is missing, and otherwise 0.")] = (
+        False
+    )
 
     def restored(self) -> Feature:
         """The feature that a model holds."""
         require(not self.is_step or self.level in self.levels, "is_step")
         levels = tuple(self.levels)
-        return Feature(self.term, self.column, self.level, levels, self.fill, self.log, self.unit, self.is_step)
+        return Feature(
+            self.term, self.column, self.level, levels, self.fill, self.log, self.unit, self.is_step, self.is_gap
+        )
 
 
 class StoredTerm(StoredFeature, kw_only=True):

@@ -20,7 +20,6 @@ from dpdncv_cli.core.cells.marginals import fit_marginals
 from dpdncv_cli.core.cells.model import MAX_FENCE_ROWS
 from dpdncv_cli.core.families.distribution import Distribution
 from dpdncv_cli.core.fit import fit_sample
-from dpdncv_cli.core.inference.domain import fit_training_domain
 from dpdncv_cli.core.objective import dpd_loss_of
 from dpdncv_cli.core.search.start import RobustStart, find_start, update_start
 from dpdncv_cli.core.tuning.path import PathFit
@@ -34,7 +33,7 @@ from dpdncv_cli.model.making.absorbed_terms import (
     column_max_abs,
     with_centred_columns,
 )
-from dpdncv_cli.model.making.assembly import with_details
+from dpdncv_cli.model.making.assembly import with_details, with_domain
 from dpdncv_cli.model.making.prepare import make_sample
 from dpdncv_cli.options import DEFAULT_ALPHA, FitOptions
 from dpdncv_cli.phrases import count, examples, quote
@@ -320,9 +319,11 @@ def with_absorbed_effects(fit: Fit, design: Design) -> Fit:
     absorbed, intercept_shift = _absorbed_factors(design, level_part, weights)
 
     model = replace(model, intercept=model.intercept + intercept_shift)
-    domain = fit_training_domain(design.X, cols, is_inlier, fit.tuned.method.sample.screening.search_rows)
-    fitted_response = model.details.forecaster.with_eta_range(eta_without_levels + intercept_shift, is_inlier)
-    model = with_details(model, absorbed=absorbed, domain=domain, fitted_response=fitted_response)
+    eta = eta_without_levels + intercept_shift
+    model = with_details(
+        model, absorbed=absorbed, fitted_response=model.details.forecaster.with_eta_range(eta, is_inlier)
+    )
+    model = with_domain(model, design, fit.tuned.method.sample, cols, eta, is_inlier)
     return replace(fit, model=model, design=replace(demeaned, X=design.X, encoded=design.encoded, is_demeaned=False))
 
 

@@ -15,7 +15,7 @@ from typing import Any, cast
 import msgspec
 import numpy as np
 
-from dpdncv_cli.core.arrays import Floats, Indices, require_finite
+from dpdncv_cli.core.arrays import Floats, Indices, Mask, require_finite
 from dpdncv_cli.core.basis.derived import FittedEquation, SplineTerm, evaluate_derived_terms, renumber_columns
 from dpdncv_cli.core.basis.splines import rows_within_gaps
 from dpdncv_cli.core.cluster_variance import INTERCEPT_COLUMN
@@ -29,7 +29,7 @@ from dpdncv_cli.data.result_table import ResultTable, per_row_table
 from dpdncv_cli.design import INTERCEPT, Design
 from dpdncv_cli.design.row_structure import Grouping
 from dpdncv_cli.design.term_requests import MAX_INTERACTIONS
-from dpdncv_cli.model.data import Details, LevelPair, ModelData, Optimality, SelectionRule
+from dpdncv_cli.model.data import Details, LevelPair, ModelData, Optimality, SelectionRule, comparable_eta
 from dpdncv_cli.model.making.expanded import ExpandedDesign, derived_term_names
 from dpdncv_cli.options import FamilyName, FitOptions
 from dpdncv_cli.responses.estimate import Estimate, PredictionUncertainty
@@ -301,7 +301,27 @@ def with_weight_table(
     fitted_values = model.details.fitted_response.mean(design.observed, eta)
     table = per_row_table(design.row_numbers, design.id_name, design.ids, {"fitted": fitted_values, **residuals})
     model = replace(model, outlier_rows=design.row_numbers[is_outlier].tolist(), rows=table)
-    return with_details(model, domain=fit_training_domain(design.X, cols, ~is_outlier, sample.screening.search_rows))
+    return with_domain(model, design, sample, cols, eta, ~is_outlier)
+
+
+def with_domain(
+    model: ModelData, design: Design, sample: Sample, cols: Indices, eta: Floats, is_inlier: Mask
+) -> ModelData:
+    """The model with where the design's inliers lie: in the columns `cols`, and in the linear predictor `eta`."""
+    encoded = design.encoded
+    domain = fit_training_domain(design.X, cols, is_inlier, sample.screening.search_rows)
+    assert domain.shares is not None
+    tie_shares, gap_shares = domain.shares  # views, which the table's own columns correct
+    level_shares: dict[int, float] = {}
+    for k, j in enumerate(encoded.source_columns[cols].tolist()):
+        gap_shares[k] = min(encoded.n_gaps.get(j, 0) / len(eta), 1)
+        if j in encoded.factors:
+            if j not in level_shares:
+                level_shares[j] = np.bincount(encoded.factors[j].codes).max() / len(eta)
+            tie_shares[k] = level_shares[j]
+    inlier_eta = comparable_eta(eta[is_inlier] if is_inlier.any() else eta)
+    low, high = model.details.forecaster.eta_limits(inlier_eta)
+    return with_details(model, domain=domain, eta_limits=(low, high) if math.isfinite(high - low) else None)
 
 
 def with_intervals(model: ModelData, design: Design, uncertainty: PredictionUncertainty) -> ModelData:

@@ -95,12 +95,17 @@ def _fit_cell_model(
     regressions = cell_model.links
     limits = np.where(is_numeric[regressions.cols[:, 0]], regressions.limits, 0.0)
     cell_model = replace(cell_model, links=replace(regressions, limits=limits))
+    # Neither value of an indicator is bad in a new row, however rare it is.
+    margins = cell_model.margins
+    low = np.where(is_numeric, margins.low, np.minimum(margins.low, 0))
+    high = np.where(is_numeric, margins.high, np.maximum(margins.high, 1))
+    cell_model = replace(cell_model, margins=replace(margins, low=low, high=high))
     return CellRepair(cell_model, cells.take(is_numeric[cells.cols]))
 
 
 def _is_numeric(design: Design) -> Mask:
-    """Whether each term that was read is a number, and not the indicator of a factor's level."""
-    return ~np.isin(design.encoded.source_columns, list(design.encoded.factors))
+    """Whether each term that was read is a number, and not the indicator of a factor's level or of a gap."""
+    return ~np.isin(design.encoded.source_columns, [*design.encoded.factors, *design.encoded.gap_sources])
 
 
 def _column_of_each_term(design: Design) -> list[str]:

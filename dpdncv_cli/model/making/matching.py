@@ -12,13 +12,12 @@ import numpy as np
 
 from dpdncv_cli.core.absorb import FixedEffects
 from dpdncv_cli.core.cases import MAX_SEARCH_ROWS
-from dpdncv_cli.core.inference.domain import fit_training_domain
 from dpdncv_cli.design import Design
 from dpdncv_cli.draws import draw_rows
 from dpdncv_cli.model.data import linear_predictor
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.making.absorbed_terms import column_max_abs, with_centred_columns
-from dpdncv_cli.model.making.assembly import with_details
+from dpdncv_cli.model.making.assembly import with_details, with_domain
 
 # A cell is wild beyond so many median absolute deviations from its set's mean: four of a normal column's deviations.
 WILD_CELL_DEVIATIONS = 6.0
@@ -50,6 +49,6 @@ def with_uncentred_columns(fit: Fit, design: Design) -> Fit:
     cols = fit.equation.cols
     is_inlier = ~fit.weight_table["outlier"]
     eta = linear_predictor(model, design.X.columns(cols))
-    domain = fit_training_domain(design.X, cols, is_inlier, fit.tuned.method.sample.screening.search_rows)
-    model = with_details(model, domain=domain, fitted_response=model.details.forecaster.with_eta_range(eta, is_inlier))
+    model = with_details(model, fitted_response=model.details.forecaster.with_eta_range(eta, is_inlier))
+    model = with_domain(model, design, fit.tuned.method.sample, cols, eta, is_inlier)
     return replace(fit, model=model, design=replace(fit.design, X=design.X))

@@ -25,7 +25,7 @@ from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.diagnosis import diagnose_multinomial
 from dpdncv_cli.model.data import LabelEquations, ModelData, TermInference, linear_predictor
-from dpdncv_cli.model.effects import PartialEffect, make_effect_table
+from dpdncv_cli.model.effects import PartialEffect, make_effect_table, with_ratios
 from dpdncv_cli.model.fitted import Fit
 from dpdncv_cli.model.making.assembly import (
     model_from_reported_equation,
@@ -84,7 +84,7 @@ class MultinomialFit(Fit):
         for strongest in self.effects():
             effects += self._effects_by_column[strongest.column]
         labels = [effect.context.label for effect in effects for _ in effect.grid]
-        return make_effect_table(effects) | {"label": labels}
+        return with_ratios(make_effect_table(effects) | {"label": labels}, self.design.kind)
 
 
 class LabelCoefficients(NamedTuple):

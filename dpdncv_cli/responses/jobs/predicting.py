@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from dpdncv_cli.core.arrays import Floats, Mask
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.errors import InputError
@@ -14,6 +16,16 @@ from dpdncv_cli.responses.estimate import IntervalInputs, PredictionUncertainty
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.scores import Forecast
+from dpdncv_cli.responses.sql import SqlWriter
+
+# The spread of the fitted η is their range without this share at each end.
+TAIL_SHARE = 0.01
+# A prediction's η may go so many spreads beyond the fitted ones,
+MARGIN_IN_SPREADS = 3.0
+# or on a log scale so many,
+LOG_MARGIN_IN_SPREADS = 0.25
+# but at least this far, which is a factor of e.
+MIN_LOG_MARGIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -89,6 +101,25 @@ class Forecaster(ABC):
         Under --log it also sets the smearing factor of the mean.
         """
         return self.fitted
+
+    def eta_limits(self, inlier_eta: Floats) -> tuple[float, float]:
+        """Return the least and the greatest η that a prediction may have, some way beyond those of the fitted inliers.
+
+        That way is a few times their spread. On a log scale, where it would be a huge factor, it is far shorter.
+        """
+        low, high = np.quantile(inlier_eta, [TAIL_SHARE, 1 - TAIL_SHARE])
+        if self.fitted.kind.vocabulary.ratio_name is None:
+            margin = MARGIN_IN_SPREADS * max(high - low, self.fitted.typical_sd)
+        else:
+            margin = max(LOG_MARGIN_IN_SPREADS * (high - low), MIN_LOG_MARGIN)
+        return float(inlier_eta.min() - margin), float(inlier_eta.max() + margin)
+
+    @abstractmethod
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return SQL for `prediction`, and for each level's probability if there are several, by the columns' names.
+
+        `etas` is the SQL of η, or of each label's. `offset` adds any offset and absorbed effects to it, or is empty.
+        """
 
     def with_eta_range(self, eta: Floats, is_inlier: Mask) -> FittedResponse:
         """Return the fitted response with all that it records of the fitted rows' η reset from these η.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -52,6 +52,7 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import read_log_scale_offset, total_offset
 from dpdncv_cli.responses.response import Response
 from dpdncv_cli.responses.source import ResponseColumns, SourceColumn
+from dpdncv_cli.responses.sql import SqlWriter
 from dpdncv_cli.responses.words import binary as words
 from dpdncv_cli.responses.words import common
 from dpdncv_cli.responses.words.structs import DisplaySettings, Sentences, Vocabulary
@@ -244,6 +245,18 @@ class BinaryForecaster(BinomialForecaster):
     """Predicts the probability of the positive label, and the likelier label."""
 
     fitted: FittedBinary
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return the positive label's probability, once that of each label is raised to its floor."""
+        fitted = self.fitted
+        log_odds = etas[0] + offset
+        if not fitted.label_noise_rate:
+            return {"prediction": sql.expit(log_odds)}
+        positive = sql.greatest(sql.expit(log_odds), sql.number(fitted.label_noise_rate * fitted.base_rate))
+        negative = sql.greatest(
+            sql.expit(f"-({log_odds})"), sql.number(fitted.label_noise_rate * (1 - fitted.base_rate))
+        )
+        return {"prediction": f"1 / (1 + {negative} / {positive})"}
 
     def predictions(
         self, observed: Observed, eta: Floats, interval: IntervalInputs | None, has_response: bool

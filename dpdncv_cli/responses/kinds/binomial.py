@@ -54,6 +54,7 @@ from dpdncv_cli.responses.scores import (
     typical_prediction,
 )
 from dpdncv_cli.responses.source import ResponseColumns, first_true
+from dpdncv_cli.responses.sql import SqlWriter
 from dpdncv_cli.responses.words import binomial as words
 from dpdncv_cli.responses.words.structs import DisplaySettings, Sentences, Vocabulary
 
@@ -284,6 +285,10 @@ def _observed_over_expected(observed: Observed, forecast: Forecast) -> MetricVal
 
 class BinomialForecaster(GlmForecaster):
     """Predicts the probability of a success, which needs no trials and has no interval."""
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return the probability of a success."""
+        return {"prediction": sql.expit(etas[0] + offset)}
 
     def fill_absent_columns(
         self, observed: Observed, absent: Sequence[str], needed_by: str | None, warnings: list[str]

@@ -10,7 +10,7 @@ DPD is the density power divergence, whose robustness is α.
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -48,6 +48,7 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.scores import MIN_PROBABILITY, Forecast, Metric, MetricValue, mean_with_influence
 from dpdncv_cli.responses.source import ResponseColumns
+from dpdncv_cli.responses.sql import SqlWriter
 from dpdncv_cli.responses.words import categorical as words
 from dpdncv_cli.responses.words import common
 from dpdncv_cli.responses.words.structs import DisplaySettings
@@ -111,6 +112,10 @@ class FittedCategorical(FittedOnLogScale):
     @abstractmethod
     def noise_free_probabilities(self, eta: Floats) -> Floats:
         """Return the probability of each level in rows with no label noise, of shape (n, K)."""
+
+    @abstractmethod
+    def noise_free_probabilities_sql(self, sql: SqlWriter, etas: list[str]) -> list[str]:
+        """Return the SQL of those K probabilities, from the name of η or of each label's."""
 
     def with_label_noise_rate(self, observed: Observed, eta: Floats) -> Self:
         """Return this fit with the rate of label noise estimated from its rows. It is 0 for a fit at α = 0."""
@@ -324,6 +329,22 @@ class CategoricalForecaster(Forecaster):
     """Predicts the likeliest level, and the probability of each."""
 
     fitted: FittedCategorical
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return the likeliest label, and each level's probability once all are raised to their floors."""
+        fitted = self.fitted
+        eta_names = [f"eta{k}" for k in range(len(etas))]
+        names = [f"p{k}" for k in range(len(fitted.proportions))]
+        floors = map(sql.number, fitted.label_noise_rate * fitted.proportions)
+        floored = map(sql.greatest, fitted.noise_free_probabilities_sql(sql, eta_names), floors)
+        steps = [dict(zip(eta_names, etas, strict=True)), dict(zip(names, floored, strict=True))]
+
+        labels = map(sql.literal, restore_label_types(fitted.kind.classes))
+        likeliest = sql.case(zip(names, labels, strict=True), subject=sql.greatest(*names))
+        columns = {"prediction": sql.in_steps(steps, likeliest)}
+        for label, name in zip(fitted.kind.levels, names, strict=True):
+            columns[unique_column_name(f"p_{label}", columns)] = sql.in_steps(steps, f"{name} / ({' + '.join(names)})")
+        return columns
 
     def predictions(
         self, observed: Observed, eta: Floats, interval: IntervalInputs | None, has_response: bool

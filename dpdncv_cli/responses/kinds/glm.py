@@ -15,7 +15,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, Mask
 from dpdncv_cli.core.cases import MAX_CASES
-from dpdncv_cli.core.families.glm import GlmDistribution
+from dpdncv_cli.core.families.glm import MAX_ETA, GlmDistribution
 from dpdncv_cli.core.families.loss import DpdLoss
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.errors import InputError, require
@@ -32,6 +32,7 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import fill_missing_offset, rows_with_exposure
 from dpdncv_cli.responses.response import FittedOnLogScale, FittedResponse, Response
 from dpdncv_cli.responses.source import SourceColumn, first_true
+from dpdncv_cli.responses.sql import SqlWriter
 from dpdncv_cli.responses.words import common
 
 # With fewer cases than this in a class, or with so few responses above zero, little can be learned.
@@ -200,6 +201,10 @@ class GlmForecaster(Forecaster):
     """Predicts the mean of a generalised linear model. A kind with intervals supplies `prediction_bounds`."""
 
     fitted: FittedGlm
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return the mean of a log link."""
+        return {"prediction": sql.exp(etas[0] + offset, MAX_ETA)}
 
     def predictions(
         self, observed: Observed, eta: Floats, interval: IntervalInputs | None, has_response: bool

@@ -40,6 +40,7 @@ from dpdncv_cli.responses.offsets import total_offset
 from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.scores import Forecast, Metric, MetricValue, mean_with_influence, ratio_with_influence
 from dpdncv_cli.responses.source import ResponseColumns
+from dpdncv_cli.responses.sql import SqlWriter
 from dpdncv_cli.responses.words import matched as words
 from dpdncv_cli.responses.words.structs import Sentences, Vocabulary
 
@@ -150,6 +151,10 @@ class MatchedForecaster(GlmForecaster):
     """Predicts each row's odds ratio against a typical row."""
 
     fitted: FittedMatched
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return the ratio against a typical row."""
+        return {"prediction": sql.exp(f"{etas[0]} - {sql.number(self.fitted.reference_eta)}{offset}", MAX_ETA)}
 
     def predictions(
         self, observed: Observed, eta: Floats, interval: IntervalInputs | None, has_response: bool

@@ -38,6 +38,7 @@ from dpdncv_cli.responses.kinds.categorical import (
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.source import ResponseColumns
+from dpdncv_cli.responses.sql import MAX_LOGIT, SqlWriter
 from dpdncv_cli.responses.words import categorical as words
 from dpdncv_cli.responses.words.structs import Sentences, Vocabulary
 
@@ -63,6 +64,10 @@ class FittedMultinomial(FittedCategorical):
     def noise_free_probabilities(self, eta: Floats) -> Floats:
         """Return exp(η_k) / Σ_j exp(η_j) for each row and label k, of shape (n, K), before any label noise."""
         return softmax(eta.T).T
+
+    def noise_free_probabilities_sql(self, sql: SqlWriter, etas: list[str]) -> list[str]:
+        """Return 1 / Σ_j exp(η_j - η_k) for each label k."""
+        return [f"1 / ({' + '.join(sql.exp(f'{other} - {own}', MAX_LOGIT) for other in etas)})" for own in etas]
 
 
 class MultinomialReader(CategoricalReader):

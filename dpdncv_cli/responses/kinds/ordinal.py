@@ -48,6 +48,7 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.scores import Forecast, Metric
 from dpdncv_cli.responses.source import ResponseColumns, SourceColumn
+from dpdncv_cli.responses.sql import SqlWriter
 from dpdncv_cli.responses.words import categorical as words
 from dpdncv_cli.responses.words.structs import Sentences, Vocabulary
 
@@ -100,6 +101,11 @@ class FittedOrdinal(FittedCategorical):
         """
         # The probabilities do not depend on the observed grades, so η serves as a placeholder for them.
         return self.distribution(eta).class_probabilities(eta).T
+
+    def noise_free_probabilities_sql(self, sql: SqlWriter, etas: list[str]) -> list[str]:
+        """Return the differences between the probabilities of being above one cutpoint and above the next."""
+        above = [sql.expit(f"{etas[0]} - {sql.number(cutpoint)}") for cutpoint in self.cutpoints]
+        return [f"{higher} - {lower}" for higher, lower in pairwise(["1", *above, "0"])]
 
     def mean_grade(self, eta: Floats) -> Floats:
         """Return each row's expected grade before any label noise, with the grades numbered from 1."""

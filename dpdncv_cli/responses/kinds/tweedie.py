@@ -8,6 +8,7 @@ times their share of the cases. For amounts in the data's units it is φ × typi
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -49,6 +50,7 @@ from dpdncv_cli.responses.offsets import read_log_scale_offset, total_offset
 from dpdncv_cli.responses.response import FittedResponse, Response
 from dpdncv_cli.responses.scores import COVERAGE, MAE, TOTAL_RATIO, Forecast, Metric, MetricValue, mean_with_influence
 from dpdncv_cli.responses.source import ResponseColumns, first_true
+from dpdncv_cli.responses.sql import SqlWriter
 from dpdncv_cli.responses.words import tweedie as words
 from dpdncv_cli.responses.words.structs import Sentences, Vocabulary
 
@@ -255,6 +257,14 @@ class TweedieForecaster(GlmForecaster):
     """Predicts amounts, with intervals."""
 
     fitted: FittedTweedie
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return the mean, with η within the fit's own range."""
+        return super().prediction_sql(sql, [sql.clip(etas[0], *self.fitted.eta_range)], offset)
+
+    def eta_limits(self, inlier_eta: Floats) -> tuple[float, float]:
+        """Return the range that the fit has already, since its own rows' means are kept within that too."""
+        return self.fitted.eta_range
 
     def prediction_bounds(self, mean: Floats, relative_variance: Floats, level: float) -> tuple[Floats, Floats]:
         """Return the Tweedie quantiles at (1 ∓ level)/2, as the lower and upper prediction limits.

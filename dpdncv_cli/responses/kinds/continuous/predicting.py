@@ -35,12 +35,18 @@ from dpdncv_cli.responses.scores import (
     Metric,
     constant_forecast,
 )
+from dpdncv_cli.responses.sql import SqlWriter
 
 
 class ContinuousForecaster(Forecaster):
     """Predicts a continuous response. Under --log, a prediction is the median exp(η + offset)."""
 
     fitted: FittedContinuous
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return η with its offset or, under --log, the exponential of that."""
+        fitted_value = etas[0] + offset
+        return {"prediction": sql.exp(fitted_value) if self.fitted.kind.is_logged else fitted_value}
 
     def predictions(
         self, observed: Observed, eta: Floats, interval: IntervalInputs | None, has_response: bool

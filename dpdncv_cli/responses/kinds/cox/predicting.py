@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, Indices, median
-from dpdncv_cli.core.families.cox import Cox
+from dpdncv_cli.core.families.cox import MAX_ETA, Cox
 from dpdncv_cli.core.families.cox_loss import PartialLikelihood
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.errors import InputError
@@ -31,6 +31,7 @@ from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.offsets import fill_missing_offset
 from dpdncv_cli.responses.response import FittedResponse
 from dpdncv_cli.responses.scores import HORIZON, Forecast, Metric
+from dpdncv_cli.responses.sql import SqlWriter
 
 # The risk that is scored for a row which has no forecast, as in a stratum that the fit never saw.
 UNKNOWN_RISK = 0.5
@@ -40,6 +41,10 @@ class CoxForecaster(Forecaster):
     """Predicts each row's hazard ratio, its median time, and its survival and risk at given times."""
 
     fitted: FittedCox
+
+    def prediction_sql(self, sql: SqlWriter, etas: Sequence[str], offset: str) -> dict[str, str]:
+        """Return the ratio against a typical row."""
+        return {"prediction": sql.exp(f"{etas[0]} - {sql.number(self.fitted.reference_eta)}{offset}", MAX_ETA)}
 
     def predictions(
         self, observed: Observed, eta: Floats, interval: IntervalInputs | None, has_response: bool
