@@ -126,7 +126,7 @@ def test_only_the_responses_know_a_kind_by_its_name():
 QUESTIONS_OF_SEVERAL_LABELS = {"has_equation_per_label", "is_multinomial", "label_equations"}
 ASK_FOR_SEVERAL_LABELS = {
     "core": {"final_refit", "fit", "methods", "objective", "tuning.approximate_folds"},
-    "model": {"checks.diagnosis", "data", "differences", "exposure", "fitted", "making.cells", "tables"},
+    "model": {"checks.diagnosis", "data", "differences", "export", "exposure", "fitted", "making.cells", "tables"},
     "analysis": {"effect", "fit"},
     "report": {
         *("page.columns", "page.fit", "page.methods", "plots.choices", "plots.levels"),

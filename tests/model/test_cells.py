@@ -103,7 +103,7 @@ def test_new_rows_are_repaired_by_the_saved_model_and_their_intervals_widen(mode
 
 def test_the_flag_overrides_a_model_that_keeps_but_not_one_from_before(root):
     kept, new = dpdncv_cli.fit(houses(), "y"), houses(5, seed=1).assign(area=[150, 150, 15000, 150, 150.0])
-    assert kept.predict(new)[2] > 20_000
+    assert kept.predict(new)[2] == pytest.approx(kept.details.eta_limits[1])
     assert dpdncv_cli.predict(new, kept, cells="repair").prediction[2] < 500
     assert dpdncv_cli.evaluate(new, model=kept, cells="repair").value[0] < 100
     with pytest.raises(InputError, match="Fit it again"):

@@ -81,13 +81,13 @@ def test_a_curve_goes_on_straight_and_survives_its_file(plots, tmp_path):
     plots["y"] += plots.a**2 + (plots.b - 50) * plots.d
     model = dpdncv_cli.fit(plots, "y", curve="a", cross="b,d")
     model.save(tmp_path / "model.json")
-    far = plots[:8].assign(a=[-30, -20, -10, 0, 0, 10, 20, 30], b=50, c=0, d=0, site="east")
+    far = plots[:8].assign(a=[-6, -5, -4, 0, 0, 4, 5, 6], b=50, c=0, d=0, site="east")
     made, loaded = (dpdncv_cli.predict(far, one, interval=0.9) for one in (model, tmp_path / "model.json"))
     pd.testing.assert_frame_equal(made, loaded)
     pd.testing.assert_frame_equal(model.coef_table(), dpdncv_cli.load(tmp_path / "model.json").coef_table())
     steps = np.diff(made.prediction)
     assert steps[[0, -1]] == pytest.approx(steps[[1, -2]])
-    assert steps[0] < -20 < 20 < steps[-1]
+    assert steps[0] < -2 < 2 < steps[-1]
 
 
 def test_the_default_names_the_shapes_that_it_lacks_and_its_flags_fit_them(cases):

@@ -90,16 +90,13 @@ class StoredProduct(StoredDerivedTerm):
     of: Annotated[tuple[str, str], about("Two of `terms`.")]
     centres: tuple[float, float]
     reaches: Annotated[tuple[Positive, Positive] | None, about("Each factor is clipped at plus and minus its own.")]
-    ranges: Annotated[tuple[Range | None, Range | None], about("A term that has one is first held within it.")] = (
-        None,
-        None,
-    )
+    ranges: Annotated[tuple[Range | None, Range | None] | None, about("A term is first held within its own.")] = None
 
     def restored(self, places: dict[str, int]) -> ProductTerm:
         """The product that a model holds. `places` has the index of each of `terms`, by name."""
         first, second = self.of
         require(first in places and second in places, "products")
-        return ProductTerm((places[first], places[second]), self.centres, self.reaches, self.ranges)
+        return ProductTerm((places[first], places[second]), self.centres, self.reaches, self.ranges or (None, None))
 
 
 class TermKeys(Struct):

@@ -23,7 +23,7 @@ TAIL_SHARE = 0.01
 # A prediction's η may go so many spreads beyond the fitted ones,
 MARGIN_IN_SPREADS = 3.0
 # or on a log scale so many,
-LOG_MARGIN_IN_SPREADS = 0.25
+LOG_MARGIN_IN_SPREADS = 0.5
 # but at least this far, which is a factor of e.
 MIN_LOG_MARGIN = 1.0
 
