@@ -21,6 +21,9 @@ ALL = slice(None)
 FLOATS_PER_CACHE_LINE = 8
 # A matrix of up to this many cells is copied to change some of them. A larger one is patched as it is read.
 MAX_COPIED_CELLS = 1 << 22
+# Some rows of a matrix are copied if they have up to this many cells, or are up to this share of it.
+MAX_CELLS_OF_COPIED_ROWS = 1 << 24
+MAX_COPIED_SHARE = 0.1
 
 
 class Matrix(ABC):
@@ -105,8 +108,12 @@ class DenseMatrix(Matrix):
             return self._values.take(rows, axis=0)[:, cols]
         return self._values[np.ix_(rows, cols)]
 
-    def subset_rows(self, rows: Selection) -> DenseMatrix:
-        """The matrix of some of the rows: a view for a slice, and a copy for indices."""
+    def subset_rows(self, rows: Selection) -> Matrix:
+        """The matrix of some of the rows: a view for a slice, and for indices a copy, unless that would be large."""
+        if not isinstance(rows, slice):
+            is_large_share = len(rows) > MAX_COPIED_SHARE * self.n_rows
+            if is_large_share and len(rows) * self.n_cols > MAX_CELLS_OF_COPIED_ROWS:
+                return RowSubsetMatrix(self, rows)
         return DenseMatrix(self._values[rows])
 
     def matvec(self, cols: Indices, coef: Floats) -> Floats:
@@ -119,6 +126,30 @@ class DenseMatrix(Matrix):
     def rmatvec(self, vectors: Floats) -> Floats:
         """vectors @ X, as one product. vectors: (n,) or (m, n); the result is (p,) or (m, p)."""
         return vectors @ self._values
+
+
+class RowSubsetMatrix(Matrix):
+    """Some rows of another matrix, which are read from it whenever they are needed."""
+
+    def __init__(self, original: Matrix, rows: Indices) -> None:
+        self.shape = (len(rows), original.n_cols)
+        self.is_column_major = original.is_column_major
+        self._original = original
+        self._rows = rows
+
+    def read(self, rows: Selection = ALL, cols: Selection = ALL) -> Floats:
+        """The cells where `rows` and `cols` cross, as a new array: (len(rows), len(cols))."""
+        return self._original.read(self._rows[rows], cols)
+
+    def subset_rows(self, rows: Selection) -> Matrix:
+        """The matrix of some of these rows."""
+        return self._original.subset_rows(self._rows[rows])
+
+    def rmatvec(self, vectors: Floats) -> Floats:
+        """vectors @ X, as the original's product with vectors that are 0 in its other rows. Shapes as in `Matrix`."""
+        padded = np.zeros((*vectors.shape[:-1], self._original.n_rows))
+        np.add.at(padded.T, self._rows, vectors.T)
+        return self._original.rmatvec(padded)
 
 
 class PatchedMatrix(Matrix):

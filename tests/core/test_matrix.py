@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dpdncv_cli
 from dpdncv_cli.chunks import chunks
 from dpdncv_cli.core import matrix
-from dpdncv_cli.core.matrix import ALL, DenseMatrix, PatchedMatrix
+from dpdncv_cli.core.matrix import ALL, DenseMatrix, PatchedMatrix, RowSubsetMatrix
 
 CELLS = np.random.default_rng(0).normal(size=(30, 20))
 SELECTIONS = [ALL, slice(3, 11), np.array([7, 2, 2, 19]), np.arange(20), np.array([], dtype=int)]
@@ -22,9 +22,12 @@ def patched(order):
     return PatchedMatrix(DenseMatrix(wrong), rows, cols, CELLS[rows, cols])
 
 
-@pytest.fixture(params=["dense C", "dense F", "patched C", "patched F"])
+@pytest.fixture(params=["dense C", "dense F", "patched C", "patched F", "rows F"])
 def X(request):
     form, order = request.param.split()
+    if form == "rows":
+        among_others = np.array(np.vstack([CELLS[::-1], CELLS + 1]), order=order)
+        return RowSubsetMatrix(DenseMatrix(among_others), np.arange(30)[::-1])
     return DenseMatrix(np.array(CELLS, order=order)) if form == "dense" else patched(order)
 
 
@@ -78,3 +81,11 @@ def test_chunks_cover_each_item_once(count, size, lengths):
     parts = [list(range(count))[chunk] for chunk in chunks(count, size)]
     assert [len(part) for part in parts] == lengths
     assert [item for part in parts for item in part] == list(range(count))
+
+
+def test_many_rows_of_a_large_matrix_are_not_copied_and_give_the_same_fit(monkeypatch):
+    table, _ = dpdncv_cli.simulate(n=4000, p=40)
+    copied = dpdncv_cli.fit(table, "target")
+    monkeypatch.setattr(matrix, "MAX_CELLS_OF_COPIED_ROWS", 0)
+    assert isinstance(DenseMatrix(CELLS).subset_rows(np.arange(10)), RowSubsetMatrix)
+    assert_allclose(dpdncv_cli.fit(table, "target").coef, copied.coef, rtol=1e-7)

@@ -90,7 +90,7 @@ def response_copy_warning(tuned: TunedPath, design: Design) -> str | None:
     n = len(responses)
     if n < MIN_RELIABLE_ROWS:
         return None
-    variables = _centred_and_scaled(np.vstack([responses, design.X.read(rows)[:, cols].T]))
+    variables = _centred_and_scaled(np.vstack([responses, design.X.read(rows, cols).T]))
     y = variables[0]
     terms = variables[1:]
     total_squares = y @ y
