@@ -1,4 +1,6 @@
-"""CPU time beside R's cv.glmnet, skglm and abess, on the same tables and one thread. Needs R with glmnet.
+"""CPU time beside R's cv.glmnet, adelie, skglm and abess, on the same tables and one thread.
+
+python benchmarks/race.py [FAMILY...] [--adelie PYTHON]     (needs R with glmnet, and a Python that has adelie)
 
 The tables are those of `dpdncv simulate`, with a tenth of the numbers or 2% of other responses spoiled. Imports,
 compilation and reading are not timed.
@@ -6,7 +8,9 @@ compilation and reading are not timed.
 
 from __future__ import annotations
 
+import argparse
 import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -68,15 +72,35 @@ warm <- tune(x[1:100, 1:3], y[1:100])
 spent <- system.time(tune(x, y))
 cat(spent[["user.self"]] + spent[["sys.self"]])
 """
+TIMED_IN_ADELIE = """
+import os, time, adelie, numpy as np
+table = np.fromfile(os.environ["CELLS"]).reshape(-1, int(os.environ["ROWS"])).T
+def tune(x, y):
+    family, end = os.environ["FAMILY"], float(os.environ["END"])
+    if family == "cox":
+        glm = adelie.glm.cox(np.zeros(len(y)), np.minimum(y, end), 1.0 * (y < end))
+    elif family == "multinomial":
+        glm = adelie.glm.multinomial(1.0 * (y[:, None] == np.unique(y)))
+    else:
+        glm = getattr(adelie.glm, family)(y)
+    settings = {"progress_bar": False, "intercept": family != "cox"}
+    adelie.cv_grpnet(x, glm, n_folds=5, seed=0, **settings).fit(x, glm, **settings)
+x, y = np.asfortranarray(table[:, 1:]), table[:, 0].copy()
+tune(np.asfortranarray(x[:100, :3]), y[:100])
+began = time.process_time()
+tune(x, y)
+print(time.process_time() - began)
+"""
 
 
-def glmnet_seconds(data: SimulatedData, family: str) -> float:
+def peer_seconds(command: list[str], data: SimulatedData, family: str) -> float:
+    """The CPU time that a peer prints, when its `command` is run on the table."""
     with tempfile.TemporaryDirectory() as folder:
         np.vstack([data.y, data.X.T]).astype(float).tofile(cells := Path(folder) / "cells")
         settings = {"CELLS": cells, "ROWS": len(data.y), "FAMILY": "poisson" if family == "negbin" else family}
-        settings |= {"END": STUDY_ENDS, "OPENBLAS_NUM_THREADS": 1}
+        settings |= {"END": STUDY_ENDS, "OPENBLAS_NUM_THREADS": 1, "OMP_NUM_THREADS": 1}
         words = [f"{name}={value}" for name, value in settings.items()]
-        return float(subprocess.check_output(["env", *words, "Rscript", "-e", TIMED_IN_R], stderr=subprocess.DEVNULL))
+        return float(subprocess.check_output(["env", *words, *command], stderr=subprocess.DEVNULL))
 
 
 def our_seconds(data: SimulatedData, family: str, way: dict[str, Any]) -> float:
@@ -126,21 +150,24 @@ def beside_peers(draws: list[SimulatedData]) -> list[str]:
     return [f"{errors[0]:.1f}", *peers, *[""] * (len(FITTERS) - len(errors))]
 
 
-def main() -> None:
+def main(families: list[str], adelie_python: str) -> None:
+    lassos = (["Rscript", "-e", TIMED_IN_R], [adelie_python, "-c", TIMED_IN_ADELIE])
     warnings.simplefilter("ignore")
     for fitter in FITTERS.values():
         fitter((warm := simulate(p=20)).X, warm.y)
-    header("Family", "Rows × columns", "cv.glmnet, seconds", *WAYS)
+    header("Family", "Rows × columns", "cv.glmnet, seconds", "adelie", *WAYS)
     peers = []
     for family, n, p, tables in RACES:
+        if families and family not in families:
+            continue
         spoiled = {"outliers": "y" if family in ("gaussian", "negbin") else "flip"}
         spoiled["share"] = 0.1 if family == "gaussian" else 0.02
         draws = [simulate(family=family, n=n, p=p, seed=seed, **spoiled) for seed in range(tables)]
         for way in WAYS.values():
             our_seconds(simulate(family=family, p=20), family, way)
-        unit = float(np.mean([glmnet_seconds(data, family) for data in draws]))
+        unit, adelie = (np.mean([peer_seconds(lasso, data, family) for data in draws]) for lasso in lassos)
         ours = [np.mean([our_seconds(data, family, way) for data in draws]) for way in WAYS.values()]
-        row(family, size := f"{n:,} × {p:,}", f"{unit:.2f}", *(f"{seconds / unit:.2f}" for seconds in ours))
+        row(family, size := f"{n:,} × {p:,}", f"{unit:.2f}", *(f"{seconds / unit:.2f}" for seconds in (adelie, *ours)))
         peers += [[size, *beside_peers(draws)]] if family == "gaussian" else []
     header("Rows × columns", "Our error", *(f"{name}: error; time / ours" for name in list(FITTERS)[1:]))
     for cells in peers:
@@ -148,5 +175,9 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("families", nargs="*")
+    parser.add_argument("--adelie", default=sys.executable, help="adelie needs NumPy 1, and so its own environment")
+    given = parser.parse_args()
     with threadpool_limits(1):
-        main()
+        main(given.families, given.adelie)

@@ -43,7 +43,10 @@ def test_a_wild_cell_gives_a_prediction_near_the_fitted_ones(family, goal):
         if family == "gaussian":
             assert ours[name].abs().max() < 8 * usual[name].abs().max()
         else:
-            assert ours[name].between(usual[name].min() / 1e6, 50 * usual[name].max()).all()
+            # On the log scale, a prediction lies no further beyond the fitted ones than twice their span.
+            low, high = usual[name].min(), usual[name].max()
+            span = max(high / low, 100)
+            assert ours[name].between(low / span**2, high * span).all()
 
 
 def test_a_line_goes_on_well_beyond_its_rows_and_a_wild_interval_is_finite(table):

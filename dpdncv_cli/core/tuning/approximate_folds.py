@@ -30,9 +30,11 @@ TOLERANCE_IN_STD_ERRORS = 0.2
 # The rows are weighed again after so many λ. Under SCAD and MCP, labels and counts need it after each: with weights
 # that lag, a fold would not overfit where the whole fit does.
 REWEIGHTING_INTERVAL = 2
-# The lasso's best λ is seldom far over the universal threshold, and its fits change evenly with λ. So up there, only
-# one in so many is fitted.
-LASSO_LAMBDA_STRIDE = 3
+# The best λ is seldom far over the universal threshold, where no noise is left to take out. So up there, only one in so
+# many is fitted.
+UPWARD_LAMBDA_STRIDE = 3
+# The lasso's fits change evenly with λ. After so many steps down they are large and slow, and every other is fitted.
+LASSO_FINE_STEPS_DOWN = 8
 # Least-squares weights are scaled down to the loss's own curvature, but by no less than this factor.
 MIN_CURVATURE_RATIO = 0.5
 # A row's weight is at least this times the size of its score, which bounds its working response.
@@ -95,9 +97,9 @@ def _least_squares_problem(estimator: DpdEstimator, solution: Solution, training
     return replace(problem, loss=SquaredLoss(y=working_response, weights=training_weights))
 
 
-def _thin_upward_grid(lams: list[float]) -> list[float]:
-    """The rising λ at which a fold fits its lasso: the first few, and then one in every `LASSO_LAMBDA_STRIDE`."""
-    return lams[:LASSO_LAMBDA_STRIDE] + lams[LASSO_LAMBDA_STRIDE::LASSO_LAMBDA_STRIDE]
+def _thin(lams: list[float], n_fine: int, stride: int) -> list[float]:
+    """The first `n_fine` of a grid's λ, and then one in every `stride`."""
+    return lams[:n_fine] + lams[n_fine::stride]
 
 
 class _FoldMethod(PathMethod):
@@ -112,6 +114,16 @@ class _FoldMethod(PathMethod):
         self.estimator = estimator
         self.initial_lambda = estimator.initial_lambda
         self.is_lasso = isinstance(estimator.problem.penalty, Lasso)
+
+    def lambda_grids(self, anchor: float) -> LambdaGrids:
+        """The grid, which is thinned on the way up and, for the lasso, far down."""
+        grids = super().lambda_grids(anchor)
+        upward = _thin(grids.upward, UPWARD_LAMBDA_STRIDE, UPWARD_LAMBDA_STRIDE)
+        if not self.is_lasso:
+            return LambdaGrids(upward, grids.downward)
+        is_even_throughout = self.sample.is_tall and self.sample.distribution.is_multinomial
+        n_fine = 0 if is_even_throughout else LASSO_FINE_STEPS_DOWN
+        return LambdaGrids(upward, _thin(grids.downward, n_fine, stride=2))
 
     def _initial_lasso(self, problem: PenalisedProblem, solver_class: type[Solver] | None = None) -> Solution:
         """The solution of `problem` under the lasso at the initial λ, from which a fold's path can begin.
@@ -178,13 +190,6 @@ class ApproximateFold(_FoldMethod):
         if weights_follow_eta:
             self.initial_problem = self._reweighted_problem(self.initial_solution)
 
-    def lambda_grids(self, anchor: float) -> LambdaGrids:
-        """The grid, which for the lasso is thinned on the way up."""
-        grids = super().lambda_grids(anchor)
-        if not self.is_lasso:
-            return grids
-        return LambdaGrids(_thin_upward_grid(grids.upward), grids.downward)
-
     def _with_fold_limits(self, problem: PenalisedProblem, solution: Solution) -> PenalisedProblem:
         """The problem with a fold's tolerance, and a size limit in proportion to its rows that `solution` is within."""
         max_size = max(problem.max_size * self.mean_training_share, len(solution.cols))
@@ -233,15 +238,6 @@ class MultinomialFold(_FoldMethod):
             max_size=estimator.problem.max_size * mean_share,
         )
         self.initial_solution = self._initial_lasso(self.problem)
-
-    def lambda_grids(self, anchor: float) -> LambdaGrids:
-        """The grid, which for the lasso is thinned on the way up and, in a tall table, on the way down."""
-        grids = super().lambda_grids(anchor)
-        if not self.is_lasso:
-            return grids
-        # On a tall table the lasso's fits change evenly with λ all the way down.
-        downward = grids.downward[::2] if self.sample.is_tall else grids.downward
-        return LambdaGrids(_thin_upward_grid(grids.upward), downward)
 
     def fit_lambdas(self, lams: Iterable[float], upward: bool) -> Iterator[PathFit]:
         """Yield the fit at each λ, each from the one before. On the way down, the lasso extrapolates the last two.
