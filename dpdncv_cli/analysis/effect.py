@@ -284,7 +284,8 @@ def _estimate_exposure(setups: EstimandSetups, column: int, with_model: bool) ->
     else:
         model = build_explanatory_model(robust.tuned, design, with_inference=False).model
     arms_overlap = exposure.comparability.poor_overlap is None
-    warnings = list(diagnose_exposure_fit(robust.tuned, design, model, column, arms_overlap))
+    findings = diagnose_exposure_fit(robust.tuned, design, model, column, arms_overlap)
+    warnings = [design.requested.complete_advice(finding) for finding in findings]
     return _ExposureResult(exposure, replace(model, rows=None, warnings=warnings))
 
 

@@ -12,6 +12,7 @@ from dpdncv_cli.analysis.study import Study
 from dpdncv_cli.core.arrays import Mask
 from dpdncv_cli.core.cases import MIN_CASES
 from dpdncv_cli.data.cells import MISSING_LEVEL
+from dpdncv_cli.data.level_order import declared_order, natural_order
 from dpdncv_cli.design import Design
 from dpdncv_cli.design.matched_sets import with_usable_sets
 from dpdncv_cli.errors import InputError
@@ -37,14 +38,16 @@ def split_into_subgroups(study: Study) -> Subgroups:
     assert position is not None
     column = table.names[position]
     factor = table.text(position).take(study.design.row_numbers - 1).as_factor(table.number_format)
-    masks = {level: factor.codes == code for code, level in enumerate(factor.levels)}
+    order = declared_order(table, position, factor.levels) or natural_order(factor.levels)
+    masks = {level: factor.codes == factor.levels.index(level) for level in order[: MAX_SUBGROUPS + 2]}
     warnings = []
     if MISSING_LEVEL in masks:
         n_missing = int(masks.pop(MISSING_LEVEL).sum())
         warnings.append(f"Left out {count(n_missing, 'row')} where {quote(column)} is missing.")
     if not 2 <= len(masks) <= MAX_SUBGROUPS:
+        n_values = len(set(order) - {MISSING_LEVEL})
         raise InputError(
-            f"--by: {quote(column)} has {count(len(masks), 'value')} in the usable rows, and takes from 2 to "
+            f"--by: {quote(column)} has {count(n_values, 'value')} in the usable rows, and takes from 2 to "
             f"{MAX_SUBGROUPS}. For an effect that changes with a number, use fit with --cross."
         )
     return Subgroups(column, masks, warnings)

@@ -19,21 +19,14 @@ from dpdncv_cli.cli.flags import SHORT_HELP
 from dpdncv_cli.errors import DpdncvError, InputError, explain, printable
 from dpdncv_cli.version import __version__
 
-# The subcommands, in the order of the help. Each has a module in this package, with a `command` and an `EXAMPLE`.
-COMMANDS = (
-    "fit",
-    "effect",
-    "path",
-    "predict",
-    "export",
-    "evaluate",
-    "stability",
-    "influence",
-    "select-alpha",
-    "compare",
-    "batch",
-    "simulate",
-)
+# The subcommands under their headings in the help. Each has a module in this package, with a `command` and an
+# `EXAMPLE`.
+COMMANDS_BY_HEADING = {
+    "Everyday commands": ("fit", "effect", "predict", "evaluate", "export", "batch"),
+    "Looking inside a fit": ("stability", "influence", "path", "select-alpha", "compare", "simulate"),
+}
+HEADING_OF_COMMAND = {name: heading for heading, names in COMMANDS_BY_HEADING.items() for name in names}
+COMMANDS = tuple(HEADING_OF_COMMAND)
 # The flag for a command's full help. --help shows only its most used options.
 HELP_ALL = "--help-all"
 # The signals that would end the process without any cleaning up. Each system has only some of them.
@@ -131,7 +124,9 @@ def make_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
     app.callback()(_root)
     for name in names:
         module = importlib.import_module(f"dpdncv_cli.cli.{name.replace('-', '_')}")
-        register = app.command(name, cls=_Command, epilog=f"Example:\n\n{module.EXAMPLE}")
+        register = app.command(
+            name, cls=_Command, epilog=f"Example:\n\n{module.EXAMPLE}", rich_help_panel=HEADING_OF_COMMAND[name]
+        )
         register(module.command)
     return app
 

@@ -255,7 +255,7 @@ class Design:
         """
         severe = self.warnings[: self.n_severe_warnings]
         minor = self.warnings[self.n_severe_warnings :]
-        return [*severe, *fit_warnings, *minor]
+        return [*severe, *map(self.requested.complete_advice, fit_warnings), *minor]
 
     def subset_rows(self, is_kept: np.ndarray) -> Self:
         """Return the design with the same terms, and only the rows of the mask `is_kept`, (n,)."""

@@ -15,7 +15,7 @@ import numpy as np
 from dpdncv_cli.core.cases import MIN_CASES
 from dpdncv_cli.core.matrix import Matrix
 from dpdncv_cli.data.budget import BYTES_PER_CELL, FIT_COPIES, MAX_FIT_COPIES, fit_bytes
-from dpdncv_cli.data.codebook import sort_levels_by_code
+from dpdncv_cli.data.level_order import declared_order
 from dpdncv_cli.data.levels import find_control_level
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.data.unparsed import looks_categorical
@@ -311,12 +311,11 @@ class Encoder:
                 result = NUMERIC_IDS  # PLINK's ids get the same advice whether they are numbers or text
             if not isinstance(result, Factor):
                 choice.left_out.setdefault(result, []).append(j)
-            elif len(result.levels) == 2 and j in table.codebooks:
+                continue
+            factors[j] = result.in_order(declared_order(table, j, result.levels) or ())
+            if len(result.levels) == 2 and j in table.codebooks:
                 # The reference is the label of the lower code, as it would be if the codes were read as numbers.
-                lower_level = sort_levels_by_code(result.levels, table.codebooks[j])[0]
-                factors[j] = replace(result, reference=result.levels.index(lower_level))
-            else:
-                factors[j] = result
+                factors[j] = replace(factors[j], reference=0)
         return factors
 
     def _factor_warnings(self, factors: dict[int, Factor]) -> list[str]:
@@ -354,9 +353,9 @@ class Encoder:
         return warnings
 
     def _choose_references(self, factors: dict[int, Factor]) -> dict[int, Factor]:
-        """Return the `factors` with the levels of --reference. Without one, a factor of --of takes its control."""
+        """Return the `factors` with the levels of --reference, or else with any level that is named as a control."""
         factors = dict(factors)
-        for j in self._roles.exposures.keys() & factors.keys():
+        for j in factors:
             levels = factors[j].levels
             control_level = find_control_level(levels)
             if control_level is not None:

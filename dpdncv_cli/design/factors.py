@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dpdncv_cli.data.cells import MISSING_SPELLINGS, NumberFormat, is_date
 from dpdncv_cli.data.dates import holds_dates
+from dpdncv_cli.data.level_order import natural_order
 from dpdncv_cli.data.levels import loose_level_key
 from dpdncv_cli.data.limits import MAX_LEVELS
 from dpdncv_cli.data.text import TextColumn
@@ -61,11 +62,18 @@ class Factor:
             return codes == term_codes
         return (codes == term_codes) | ((codes > term_codes) & (codes < self.n_ordered))
 
+    def in_order(self, order: Sequence[str]) -> Factor:
+        """Return the factor with its levels in this `order`, and any others after them."""
+        levels = tuple(dict.fromkeys([*order, *self.levels]))
+        if levels == self.levels:
+            return self
+        code_of_level = {level: code for code, level in enumerate(levels)}
+        new_codes = np.array([code_of_level[level] for level in self.levels], dtype=self.codes.dtype)
+        return replace(self, codes=new_codes[self.codes], levels=levels, reference=int(new_codes[self.reference]))
+
     def in_steps(self, order: Sequence[str]) -> Factor:
         """Return the factor with its levels in this `order`, each set against the one below. Any others come last."""
-        levels = tuple(dict.fromkeys([*order, *self.levels]))
-        new_codes = np.array([levels.index(level) for level in self.levels])
-        return Factor(new_codes[self.codes], levels, reference=0, n_ordered=len(order))
+        return replace(self.in_order(order), reference=0, n_ordered=len(order))
 
     @property
     def indicator_levels(self) -> list[int]:
@@ -90,7 +98,7 @@ def make_factor(
     is_declared: bool = False,
     frequencies: np.ndarray | None = None,
 ) -> Factor | ExclusionReason:
-    """Return the factor for a column, with its most frequent level as the reference; or why it is no predictor.
+    """Return a column's factor, in natural order and against its most frequent level; or why it is no predictor.
 
     Args:
         name: The column's name, for the error if it has too many levels.
@@ -117,8 +125,10 @@ def make_factor(
             f"Column {quote(name)} has {len(text.levels):,} levels, over the limit of {MAX_LEVELS:,}. "
             "Merge its rare levels, or leave it out with --drop."
         )
-    most_frequent = int(_cases_per_level(text, frequencies).argmax())
-    return Factor(text.codes, tuple(text.levels), most_frequent)
+    order = natural_order(text.levels)
+    cases = dict(zip(text.levels, _cases_per_level(text, frequencies), strict=True))
+    most_frequent = max(order, key=lambda level: cases[level])
+    return Factor(text.codes, tuple(text.levels), text.levels.index(most_frequent)).in_order(order)
 
 
 def _holds_identifiers(text: TextColumn, present_codes: list[int], frequencies: np.ndarray | None) -> bool:

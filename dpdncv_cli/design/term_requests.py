@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpdncv_cli.data.cells import MISSING_LEVEL, is_number, normalise_level
-from dpdncv_cli.data.codebook import sort_levels_by_code
+from dpdncv_cli.data.cells import MISSING_LEVEL, is_number
 from dpdncv_cli.data.header import Header
+from dpdncv_cli.data.level_order import declared_order
 from dpdncv_cli.data.levels import resolve_level
 from dpdncv_cli.data.table import Table
 from dpdncv_cli.design.factors import Factor
@@ -134,14 +134,9 @@ def _order_of_levels(table: Table, j: int, factor: Factor) -> list[str] | None:
     The order is the one that the file declares, that of value labels' codes, or that of numbers.
     """
     levels = [level for level in factor.levels if level != MISSING_LEVEL]
-    if j in table.level_orders:
-        declared = [normalise_level(level, table.number_format) for level in table.level_orders[j]]
-        return [level for level in declared if level in levels]
-    if j in table.codebooks:
-        return list(sort_levels_by_code(levels, table.codebooks[j]))
-    if all(is_number(level) for level in levels):
-        return levels  # which are sorted by their values
-    return None
+    if all(map(is_number, levels)):
+        return declared_order(table, j, levels) or levels  # which are sorted by their values
+    return declared_order(table, j, levels)
 
 
 def _check_interaction_count(n_products: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -165,6 +166,20 @@ class PartialEffect:
     def levels(self) -> tuple[str, ...]:
         """The column's levels, or none for a column of numbers."""
         return self.feature.levels
+
+    @property
+    def point_names(self) -> Sequence[str]:
+        """The name of each point of `grid` if nothing lies between them, as for levels or two values, or none."""
+        if self.levels or len(self.grid) != 2:
+            return self.levels
+        return [f"{value:g}" for value in self.grid]
+
+    @property
+    def point_codes(self) -> Indices:
+        """For each fitted row, its place in `point_names`. An outlier with a third value counts as the nearer."""
+        if self.levels:
+            return self.x.astype(np.intp)
+        return (self.x > self.grid.mean()).astype(np.intp)
 
     @property
     def has_spline(self) -> bool:

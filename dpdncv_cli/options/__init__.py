@@ -148,6 +148,7 @@ class Options:
         """
         given = {name: _python_scalar(value) for name, value in given.items() if value is not None}
         absorb_flag = "--strata" if "strata" in given else "--absorb"
+        lambda_flag = "--select none" if str(given.get("select")) == "none" else "--lambda"
         _resolve_aliases(given)
         _add_implied_defaults(given)
         _check_names(given)
@@ -155,7 +156,7 @@ class Options:
         read = _make_group(ReadOptions, given)
         columns = _make_group(ColumnOptions, given)
         fit = _make_group(FitOptions, given)
-        requested = _requested_features(given, columns, absorb_flag)
+        requested = _requested_features(given, columns, absorb_flag, lambda_flag)
         return cls(read, replace(columns, requested=requested, given_missing="missing" in given), fit)
 
     def with_feature(self, feature: str, wording: str | None = None) -> Options:
@@ -175,7 +176,10 @@ def _python_scalar(value: Any) -> Any:
 
 
 def _resolve_aliases(given: dict[str, Any]) -> None:
-    """In place, turn `no_header=True` and the like into `header=False`, and `strata` into `absorb`."""
+    """In place, turn each alias into the option that it stands for.
+
+    `no_header=True` and the like become `header=False`, `strata` becomes `absorb`, and `select="none"` becomes `lam=0`.
+    """
     for name in NEGATED_SWITCHES:
         if given.pop(f"no_{name}", False):
             given[name] = False
@@ -183,6 +187,12 @@ def _resolve_aliases(given: dict[str, Any]) -> None:
         if is_given(given.get("absorb")):
             raise InputError("--strata is another name for --absorb. Give one of them.")
         given["absorb"] = given.pop("strata")
+    if str(given.get("select")) == "none":
+        if given.setdefault("lam", 0.0) != 0:
+            raise InputError(
+                "--select none fits every term with no penalty, so it takes no --lambda. Give one of them."
+            )
+        del given["select"]
 
 
 def _add_implied_defaults(given: dict[str, Any]) -> None:
@@ -211,11 +221,13 @@ def _make_group(group: type[Group], given: dict[str, Any]) -> Group:
     return group(**{name: given[name] for name in _option_names(group) if name in given})
 
 
-def _requested_features(given: dict[str, Any], columns: ColumnOptions, absorb_flag: str) -> RequestedFeatures:
+def _requested_features(
+    given: dict[str, Any], columns: ColumnOptions, absorb_flag: str, lambda_flag: str
+) -> RequestedFeatures:
     """The features that the given options ask for. Raises `InputError` if two of them clash.
 
     An option of the fit that is given at its default asks for nothing, and nor does an empty option of the columns.
-    `absorb_flag` is whichever of --absorb and --strata the user typed.
+    `absorb_flag` is whichever of --absorb and --strata the user typed, and `lambda_flag` of --lambda and --select none.
     """
     active_options = {}
     for name, value in given.items():
@@ -228,7 +240,8 @@ def _requested_features(given: dict[str, Any], columns: ColumnOptions, absorb_fl
     if columns.cells == "repair":
         wording["--cells repair"] = "--cells repair"
     if given.get("lam") == 0:
-        wording["--lambda 0"] = "--lambda 0"
+        wording["--lambda"] = lambda_flag
+        wording["--lambda 0"] = "--lambda 0" if lambda_flag == "--lambda" else lambda_flag
     if "--absorb" in wording:
         del wording["--absorb"]
         # In Cox's model the levels are strata, which the fit does not take out, so other clashes apply to them.

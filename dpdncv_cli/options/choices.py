@@ -29,7 +29,7 @@ SpreadName = Literal["auto", "constant", "fitted"]
 # --family: the kind of response.
 FamilyName = Literal["gaussian", "binomial", "poisson", "negbin", "tweedie", "cox", "ordinal", "multinomial"]
 # --select: how λ is chosen.
-Selector = Literal["auto", "hbic", "ebic", "cv"]
+Selector = Literal["auto", "hbic", "ebic", "cv", "none"]
 # --goal: whether to find the few sure terms, or the least error on new rows.
 Goal = Literal["explain", "predict"]
 # --criterion of `select-alpha`: how α is chosen.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,8 @@ from dpdncv_cli.options.combinations import CLASHES, FEATURES, MATCHED, NEED_ALL
 
 # The options whose value is part of the feature, as in `--family cox`.
 OPTIONS_WITH_VALUE = ("family", "goal", "method", "penalty", "alpha", "spread", "start")
+# The flag by which a warning advises another family.
+ADVISED_FAMILY = re.compile(r"(?:[Uu]se|, or) (--family [a-z]+)")
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,32 @@ class RequestedFeatures:
     def allows(self, feature: str) -> bool:
         """Whether `feature` could be added without a clash."""
         return _first_clash_message({feature: feature, **self.wording}) is None
+
+    def could_add(self, *features: str) -> bool:
+        """Whether advice may name these features: they are not all on already, and they work with those that are."""
+        return (
+            not set(features) <= self.wording.keys()
+            and _first_clash_message({**dict.fromkeys(features, ""), **self.wording}) is None
+        )
+
+    def allows_family(self, family: str) -> bool:
+        """Whether the other features would work with this `family`, in place of the one that is requested."""
+        return not self._clashing_with(f"--family {family}")
+
+    def complete_advice(self, warning: str) -> str:
+        """The `warning`, and if it advises another family, the requested options that would then have to go."""
+        advised = ADVISED_FAMILY.search(warning)
+        clashing = self._clashing_with(advised[1]) if advised else []
+        return f"{warning} Then leave out {' and '.join(clashing)}." if clashing else warning
+
+    def _clashing_with(self, family_feature: str) -> list[str]:
+        """The wording of each requested feature that clashes with a family, but for the family that it replaces."""
+        clashing = [
+            wording
+            for feature, wording in self.wording.items()
+            if not feature.startswith("--family") and not are_compatible(feature, family_feature)
+        ]
+        return list(dict.fromkeys(clashing))
 
     def needing_all_terms(self) -> tuple[str, str] | None:
         """The wording of the first feature that cannot be had in passes, and the reason. None if all can."""

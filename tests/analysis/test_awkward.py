@@ -129,7 +129,7 @@ def test_sigma_is_held_where_near_outliers_would_swell_it(regression):
     y[:64] += 2.8
     model = dpdncv_cli.fit(X, y)
     assert model.sigma_held
-    assert warned(model, "σ was held")
+    assert warned(model, "σ is measured without the outliers")
     assert (model.intercept, model.sigma) == pytest.approx((1, 0.5), abs=0.12)
 
 

@@ -39,8 +39,8 @@ def test_the_variance_is_that_of_leaving_out_each_cluster():
 
 def test_start_stop_rows_keep_their_effects_under_clusters(cases):
     table = terms(dpdncv_cli.fit(cases / "start_stop.csv", "stop", entry="start", event="event", cluster="pid"))
-    assert np.exp(table.estimate[["marker", "arm=placebo"]]).tolist() == pytest.approx([2.19, 3.10], abs=0.02)
-    assert (table.p_adjusted[["marker", "arm=placebo"]] < 0.001).all()
+    assert np.exp(table.estimate[["marker", "arm=drug"]]).tolist() == pytest.approx([2.19, 1 / 3.10], rel=0.007)
+    assert (table.p_adjusted[["marker", "arm=drug"]] < 0.001).all()
 
 
 def test_a_cluster_for_each_patient_changes_no_term():

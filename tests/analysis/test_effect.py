@@ -215,6 +215,6 @@ def test_a_kept_column_is_shown_and_stated_however_weak(cli, folder):
     table.to_csv("wide.csv", index=False)
     assert "kept by request" in cli("fit wide.csv --y y --keep dose --report page.html --no-evaluate").out
     assert "could be no effect at all" in (folder / "page.html").read_text()
-    assert "no selection" in cli("fit wide.csv --y y --keep * --report page.html --no-evaluate").out
+    assert "selected" not in cli("fit wide.csv --y y --keep * --report page.html --no-evaluate").out
     page = (folder / "page.html").read_text()
-    assert "with no selection and no penalty" in page and "sandwich" in page and "SCAD penalty" not in page
+    assert "All terms were fitted." in page and "sandwich" in page and "penalty" not in page

@@ -54,8 +54,11 @@ def test_every_summary_fits_one_screen(cli, table, command):
 
 def test_the_summary_of_fit_says_what_was_found(cli):
     result = cli("fit data.csv --y Y")
-    for words in ("x1", "x2", "x3", "σ = 0.", "λ = ", "rows 1, 2, 3, 4, 5, 6, 7, 8", "(auto)", "▲", "clear"):
+    for words in ("x1", "x2", "x3", "σ = 0.", "λ = ", "rows 1, 2, 3, 4, 5, 6, 7, 8", "clear"):
         assert words in result.out
+    assert "▲" not in result.out
+    by_criterion = cli("fit data.csv --y Y --select hbic").out
+    assert all(words in by_criterion for words in ("λ = ", "HBIC = ", "▲"))
     assert result.err == ""
 
 

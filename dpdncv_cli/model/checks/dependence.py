@@ -113,7 +113,7 @@ def _autocorrelation_warning(rho: float, date_name: str | None, held_out: bool) 
     """The warning for residuals with the autocorrelation `rho`, in the order of a column or else of the table."""
     where = f"the order of {quote(date_name)}" if date_name else "the table's order"
     column = shlex.quote(date_name) if date_name else "COL"
-    harm = "held-out accuracy looks too good" if held_out else "chance looks clear, and intervals are too narrow"
+    harm = "held-out accuracy looks too good" if held_out else "p-values are too small and intervals too narrow"
     return (
         f"The residuals follow each other in {where} (correlation {rho:.2f}), so {harm}. If the rows are in "
         f"time order, add --time {column}; if neighbours belong to one unit, --cluster COL."

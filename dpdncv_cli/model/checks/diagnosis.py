@@ -33,9 +33,9 @@ from dpdncv_cli.model.checks.proportionality import ProportionalityTest, nonprop
 from dpdncv_cli.model.checks.residuals import (
     MANY_OUTLIERS_MIN_COUNT,
     MANY_OUTLIERS_SHARE,
-    NO_COLUMN_WARNING,
     lack_of_fit_warnings,
     many_outliers_warning,
+    no_column_warning,
     point_mass_warning,
 )
 from dpdncv_cli.model.checks.signals import fdr_warnings
@@ -59,7 +59,7 @@ LOW_WEIGHT = 0.5
 
 NOT_CONVERGED_WARNING = "The fit did not converge. Raise --max-iter, or loosen --tol."
 INFLATED_SCALE_WARNING = (
-    "σ was held at the robust start's value, since estimating it let the bad rows back in. "
+    "σ is measured without the outliers, since estimating it on all rows gave them their weight back. "
     "A larger --alpha resists them better."
 )
 
@@ -102,7 +102,9 @@ def diagnose(
     elif isinstance(tuned.method, DpdEstimator) and options.alpha and tuned.method.start.has_rival_fit:
         yield "A fit that trusts other rows explains the data about as well. This one may have broken down."
     if sample.n_effective < MIN_RELIABLE_ROWS:
-        yield _few_rows_warning(sample, "the selection nor the outliers")
+        yield _few_rows_warning(
+            sample, "the selection nor the outliers" if model.searched else "the intervals nor the outliers"
+        )
     yield from model.details.diagnostics.warnings(inputs)
     yield from _residual_autocorrelation_warnings(design, model)
     yield from untestable_term_warnings(model, design)
@@ -176,7 +178,7 @@ def diagnose_multinomial(tuned: TunedPath, design: Design, model: ModelData) -> 
         yield NOT_CONVERGED_WARNING
     yield from fdr_warnings(tuned)
     if not model.coefficients and tuned.method.options.lam is None:
-        yield NO_COLUMN_WARNING
+        yield no_column_warning(design)
 
 
 def diagnose_predictive(tuned: TunedPath, design: Design, model: ModelData, shrunken: ShrinkageFit) -> Iterator[str]:
@@ -306,5 +308,5 @@ def _curvature_warning(tuned: TunedPath, design: Design) -> str | None:
     if collinearity:
         return collinearity
     if least_eigenvalue is not None and least_eigenvalue < MIN_STABLE_CURVATURE:
-        return "The fit is barely stable, so its intervals are wide and a few rows could change its selection."
+        return "The fit is barely stable, so its intervals are wide and a few rows could change it much."
     return None

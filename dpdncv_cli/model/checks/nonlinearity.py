@@ -16,6 +16,7 @@ from dpdncv_cli.core.inference.nonlinearity import FITTED_VALUE_COLUMN, find_non
 from dpdncv_cli.core.matrix import DenseMatrix
 from dpdncv_cli.core.objective import dpd_loss_of
 from dpdncv_cli.design import Design
+from dpdncv_cli.options.combinations import PREDICT
 from dpdncv_cli.phrases import examples, quote
 
 # A curve or a product matters if it takes up this share of the residuals' variance.
@@ -28,7 +29,6 @@ MAX_SHARE_LEFT_BY_LOG = 1 / 3
 MAX_LOGGED_COLUMNS = 4
 # Added to the weight of each row that is used, so that it is never 0.
 MIN_WEIGHT = 1e-300
-TRANSFORM_RESPONSE_ADVICE = "Transform the response, or use --goal predict."
 
 
 def nonlinearity_warning(
@@ -92,7 +92,8 @@ def _transformation_warning(
     if log_flag:
         return f"{finding} {log_flag} straightens it."
     if col == FITTED_VALUE_COLUMN:
-        return f"{finding} {TRANSFORM_RESPONSE_ADVICE}"
+        other_goal = ", or use --goal predict" if design.requested.could_add(PREDICT) else ""
+        return f"{finding} Transform the response{other_goal}."
     return None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from dpdncv_cli.core.families.loss import ProfiledLoss
 from dpdncv_cli.core.fit import TunedPath
 from dpdncv_cli.core.objective import dpd_loss_of
 from dpdncv_cli.design import Design
-from dpdncv_cli.responses.jobs.wording import nonproportional_warning
+from dpdncv_cli.phrases import examples
 
 # A fit of more terms than this is not tested.
 MAX_TESTED_TERMS = 200
@@ -91,8 +92,31 @@ def nonproportional_warnings(test: ProportionalityTest | None, design: Design) -
     if min(global_p_value, least_corrected_p_value) >= TEST_LEVEL / 2:
         return []
     failing = _failing_columns(test, columns, p_values)
-    first_values = design.X.column(test.cols[columns.index(failing[0])])
-    return [nonproportional_warning(design.kind, failing, len(np.unique(first_values)) <= MAX_STRATA_LEVELS)]
+    finding = design.kind.vocabulary.nonproportional_warning.format(columns=examples(failing))
+    first_col = test.cols[columns.index(failing[0])]
+    return [" ".join([finding, *_remedies(design, failing[0], first_col)])]
+
+
+def _remedies(design: Design, column: str, col: int) -> list[str]:
+    """The sentences that name what a fit of hazards could add, if `column`, with the term `col`, is at fault."""
+    alternative = design.kind.vocabulary.nonproportional_alternative
+    if alternative is None:
+        return []
+    requested = design.requested
+    argument = shlex.quote(column)
+    has_strata = "--strata" in requested.wording
+    if len(np.unique(design.X.column(col))) <= MAX_STRATA_LEVELS:
+        if has_strata:
+            return [f"With {argument} among the strata too, each level has its own baseline."]
+        return [f"--strata {argument} gives each level its own baseline."]
+    remedies = []
+    curved_columns = [feature.column for feature in design.features(list(design.spline_terms))]
+    if column not in curved_columns:
+        remedies.append(f"--curve {argument}")
+    family, flags = alternative
+    if requested.allows_family(family) and not has_strata:
+        remedies.append(flags.format(response=shlex.quote(design.kind.name)))
+    return [f"Try {', or '.join(remedies)}."] if remedies else []
 
 
 def _failing_columns(test: ProportionalityTest, columns: list[str], p_values: dict[str, float]) -> list[str]:

@@ -17,6 +17,7 @@ from dpdncv_cli.core.objective import dpd_loss_of
 from dpdncv_cli.data.result_table import ResultTable
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.checks.nonlinearity import nonlinearity_warning
+from dpdncv_cli.options.combinations import CENSORED, PREDICT
 from dpdncv_cli.phrases import count, quote
 
 # An outlier is mild if it lies within so many times the cutoff, as one in the tail of real errors would.
@@ -46,10 +47,15 @@ MAX_SHIFTED_COPY_SCALE = 2
 # and at least this share of them are mild.
 MIN_MILD_SHARE_OF_NOISE = 0.1
 
-NO_COLUMN_WARNING = (
-    "No column was selected. The effects may be too weak for this many rows, or hidden by very many bad rows. "
-    "If they are many and small, try --goal predict."
-)
+CHECK_THE_ROWS = "Check how those rows were recorded."
+
+
+def no_column_warning(design: Design) -> str:
+    """The warning that a search selected nothing."""
+    warning = "No column was selected. The effects may be too weak for this many rows, or hidden by very many bad rows."
+    if design.requested.could_add(PREDICT):
+        warning += " If they are many and small, try --goal predict."
+    return warning
 
 
 def lack_of_fit_warnings(tuned: TunedPath, design: Design, weight_table: ResultTable, cutoff: float) -> Iterator[str]:
@@ -60,12 +66,11 @@ def lack_of_fit_warnings(tuned: TunedPath, design: Design, weight_table: ResultT
     if is_dense and selector == "auto" and not tuned.chosen_fit.is_shrunk:
         yield (
             "Many columns move together, and all of them explain the response about as well as any few. "
-            "The selected ones only stand for them, and another sample would give others. "
-            "To predict, use --goal predict."
-        )
+            "The selected ones only stand for them, and another sample would give others."
+        ) + (" To predict, use --goal predict." if design.requested.could_add(PREDICT) else "")
     # A given λ makes the selector "fixed", so that an empty fit is then no surprise.
     elif not len(tuned.chosen_fit.coefficients.cols) and selector in ("auto", "hbic", "ebic"):
-        yield NO_COLUMN_WARNING
+        yield no_column_warning(design)
 
 
 def point_mass_warning(tuned: TunedPath, design: Design) -> str | None:
@@ -91,6 +96,11 @@ def point_mass_warning(tuned: TunedPath, design: Design) -> str | None:
     is_floor = value == y.min()
     beyond = "less" if is_floor else "more"
     flag = "floor" if is_floor else "ceiling"
+    if not design.requested.could_add(f"--{flag}", CENSORED):
+        return (
+            f"{finding} and never {beyond}, which flattens the slopes. "
+            "If that is a code for missing, leave those cells empty."
+        )
     separator = "=" if shown.startswith("-") else " "  # or a negative number would be read as a flag
     return (
         f"{finding} and never {beyond}, which flattens the slopes. If that is a limit of the measurement, add "
@@ -226,17 +236,22 @@ class _ResidualPatterns:
 
     def _advice_for_noise(self, region: OutlierConcentration) -> str:
         """What to do if the region's rows are noisier than the others."""
+        requested = self.design.requested
         if region.col is None:
+            if not requested.could_add("--spread fitted"):
+                return CHECK_THE_ROWS
             return "If those rows are only noisier, --spread fitted gives them their own σ."
+        if not requested.allows("--spread-by"):
+            return CHECK_THE_ROWS
         column = self.design.features([region.col])[0].column
         predictors = self.design.scale_predictors
         if predictors and any(predictors.feature(k).column == column for k in range(len(predictors.names))):
-            return "Check how those rows were recorded."  # σ depends on that column already
+            return CHECK_THE_ROWS  # σ depends on that column already
         return f"If those rows are only noisier, --spread-by {shlex.quote(column)} gives them their own σ."
 
     def _advice_for_shift(self, region: OutlierConcentration) -> str:
         """What to do if the region's outliers lie on one side of the fit."""
-        if self._is_bad_leverage(region):
+        if self._is_bad_leverage(region) and self.tuned.method.options.alpha:
             return "Those rows alone show a relation. If they are sound, --alpha 0 fits them too."
         if not region.is_level or region.col is None:
             return "The relation may bend there, or those rows may be wrong."

@@ -68,7 +68,7 @@ def check_forced_terms(design: Design, options: FitOptions) -> None:
     n_forced_by = {f"The group {quote(label)}": len(terms) for label, terms in design.groups.items()}
     n_forced_by["--keep"] = len(design.keep)
     if options.lam == 0 and not options.ridge and len(design.terms) < len(design.y):
-        n_forced_by["--lambda 0"] = len(design.terms)
+        n_forced_by[design.requested.wording.get("--lambda 0", "--lambda 0")] = len(design.terms)
     cause = max(n_forced_by, key=lambda name: n_forced_by[name])
     if n_forced_by[cause] > MAX_FORCED_TERMS:
         raise InputError(

@@ -33,6 +33,7 @@ from dpdncv_cli.report.topics.model import (
 from dpdncv_cli.report.topics.terms import (
     doubtful_terms,
     parent_terms,
+    replaceable_terms,
 )
 
 # The effects of this many columns are put into words.
@@ -97,9 +98,9 @@ def _selection_finding(model: ModelData, effects: Sequence[PartialEffect]) -> Te
     parts = [fill("{}: {}.", Strong(f"The model has {size}"), name_series(columns))]
     parents = parent_terms(model)
     doubtful = [term for term in doubtful_terms(model) if term not in parents]
-    if doubtful:
+    if doubtful and model.searched:
         parts.append(fill("Allowing for the search, {} could be there by chance.", name_series(doubtful, 4)))
-    replaceable = [term for term in model.stand_ins if term not in doubtful]
+    replaceable = [term for term in replaceable_terms(model) if term not in doubtful]
     if replaceable:
         parts.append(fill("Other columns could stand in for {}.", name_series(replaceable, 4)))
     return sentences(*parts)

@@ -84,7 +84,7 @@ def fit_page(result: ReportedFit, origin: Origin) -> Page:
     model = fit.model
     effects = fit.effects()
     contrasts = usual_contrasts(model, effects)
-    candidates = fit.candidate_table() if fit.can_test_candidates else None
+    candidates = fit.candidate_table() if fit.can_test_candidates and model.searched else None
 
     signals = fit.signals if fit.has_signals else None
     warnings = fit.warnings_with_signals if signals else model.warnings

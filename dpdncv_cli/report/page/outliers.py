@@ -39,6 +39,7 @@ from dpdncv_cli.report.plots.residuals import (
 )
 from dpdncv_cli.report.topics.outliers import (
     DETAIL_COLUMNS,
+    downweighted_outliers,
     outlier_details,
     outlier_rule_sentence,
     page_residual_name,
@@ -77,7 +78,8 @@ def outlier_section(fit: Fit, effects: Sequence[PartialEffect]) -> Section:
         "Check them against their source before you delete any: a sound table has a few by chance, and more where "
         "the model lacks something.",
     )
-    return Section("Outliers", [Paragraph(lead), _outlier_table(fit, effects)])
+    title = "Outliers" if len(downweighted_outliers(fit)) else "Rows far from the fit"
+    return Section(title, [Paragraph(lead), _outlier_table(fit, effects)])
 
 
 def _outlier_table(fit: Fit, effects: Sequence[PartialEffect]) -> Table:

@@ -148,7 +148,7 @@ class _DrawnEffect(NamedTuple):
 def draw_partial_effect(fit: Fit, effect: PartialEffect, axes: Axes) -> None:
     """Draw one column's effect over its range or its levels, with its confidence band and the partial residuals."""
     model = fit.model
-    draw_effect = _draw_level_effects if effect.levels else _draw_effect_curve
+    draw_effect = _draw_level_effects if effect.point_names else _draw_effect_curve
     drawn_effect = draw_effect(fit, effect, axes)
     if fit.design.kind.display.bins_rows:
         _draw_pooled_partial_residuals(fit, effect, drawn_effect, axes)
@@ -158,36 +158,41 @@ def draw_partial_effect(fit: Fit, effect: PartialEffect, axes: Axes) -> None:
     axes.axhline(_no_effect_value(model), **GUIDE_LINE)
     if ratio_name(model):
         use_log_scale(axes, "y")
-    if effect.feature.log:
-        use_log_scale(axes, "x")
-    elif effect.feature.unit == DAYS:
-        use_date_ticks(axes)
-    elif not effect.levels:
-        has_whole_values = bool((drawn_effect.grid % 1 == 0).all())
-        axes.locator_params("x", nbins=4, integer=has_whole_values)
+    if not effect.point_names:
+        _scale_x_axis(effect, drawn_effect.grid, axes)
     x_label = short_label(effect.column, 30)
     if effect.feature.unit not in (None, DAYS):
         x_label += f" ({effect.feature.unit})"
     axes.set(xlabel=x_label, ylabel=_effect_axis_label(model, 24, 30))
 
 
+def _scale_x_axis(effect: PartialEffect, grid: Floats, axes: Axes) -> None:
+    """Give the axis of a column of numbers a log scale, dates, or a few round ticks."""
+    if effect.feature.log:
+        use_log_scale(axes, "x")
+    elif effect.feature.unit == DAYS:
+        use_date_ticks(axes)
+    else:
+        axes.locator_params("x", nbins=4, integer=bool((grid % 1 == 0).all()))
+
+
 def _draw_level_effects(fit: Fit, effect: PartialEffect, axes: Axes) -> _DrawnEffect:
-    """Draw the effects of a factor's levels as squares on their intervals, at x = 0, 1 and so on."""
+    """Draw the effects of a factor's levels, or of two values, as squares on their intervals, at x = 0, 1 and so on."""
     band = np.array(effect.confidence_band())  # (3, levels): the estimates, and the ends of their intervals
-    level_sizes = np.bincount(effect.x, minlength=len(effect.levels))
+    level_sizes = np.bincount(effect.point_codes, minlength=len(effect.point_names))
     has_median_effect = band[0] == np.median(band[0])
     by_priority = np.lexsort((-level_sizes, has_median_effect))
     codes = np.sort(by_priority[:MAX_DRAWN_LEVELS])
     band = band[:, codes]
-    position_of_level = np.full(len(effect.levels), np.nan)
+    position_of_level = np.full(len(effect.point_names), np.nan)
     position_of_level[codes] = np.arange(len(codes))
     positions = position_of_level[codes]
 
-    _name_levels_on_x_axis(axes, [effect.levels[code] for code in codes])
+    _name_levels_on_x_axis(axes, [effect.point_names[code] for code in codes])
     lows, highs = on_reported_scale(fit.model, band[1:])
     axes.vlines(positions, lows, highs, color=BLUE, zorder=3)
     axes.plot(positions, on_reported_scale(fit.model, band[0]), "s", color=BLUE, ms=4, zorder=3)
-    row_x = position_of_level[effect.x.astype(int)]
+    row_x = position_of_level[effect.point_codes]
     return _DrawnEffect(codes, band[0], (-0.5, len(codes) - 0.5), row_x)
 
 
@@ -227,14 +232,14 @@ def _draw_partial_residuals(fit: Fit, effect: PartialEffect, drawn_effect: _Draw
     y = effect.partial_residuals()
     is_outlier = fit.weight_table["outlier"]
     has_position = ~np.isnan(x)
-    if effect.levels:  # jitter keeps the rows of one level from hiding each other
+    if effect.point_names:  # jitter keeps the rows of one level from hiding each other
         x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
 
     inlier_low, inlier_high = range_without_extremes(y[~is_outlier])
     estimates = drawn_effect.estimates
     bottom, top = widen_range(min(inlier_low, estimates.min()), max(inlier_high, estimates.max()), 0.4)
     x_low, x_high = drawn_effect.x_range
-    if effect.feature.log:
+    if effect.feature.log and not effect.point_names:
         left, right = np.exp(widen_range(np.log(x_low), np.log(x_high), 0.2))
     else:
         left, right = widen_range(x_low, x_high, 0.2)
@@ -266,7 +271,7 @@ def _draw_pooled_partial_residuals(fit: Fit, effect: PartialEffect, drawn_effect
     information = information[is_used]
     partial_residuals = effect.partial_residuals()[is_used]
     groups: np.ndarray
-    if effect.levels:
+    if effect.point_names:
         _, groups = np.unique(x, return_inverse=True)
     else:
         groups = quantile_groups(x, n_cases[is_used])
@@ -276,10 +281,10 @@ def _draw_pooled_partial_residuals(fit: Fit, effect: PartialEffect, drawn_effect
     mean_y = np.bincount(groups, information * partial_residuals) / group_information
     estimates = drawn_effect.estimates
     mean_y = mean_y.clip(estimates.min() - MAX_POOLED_DISTANCE, estimates.max() + MAX_POOLED_DISTANCE)
-    if effect.levels:
+    if effect.point_names:
         mean_x = mean_x + 0.15  # beside the level's own square
     axes.plot(mean_x, on_reported_scale(fit.model, mean_y), "o", color=SKY, ms=4, zorder=2)
-    if not effect.levels:
+    if not effect.point_names:
         percentiles = np.quantile(x, np.linspace(0, 1, 101), method="nearest")
         bottom_edge = np.zeros(len(percentiles))
         axes.plot(percentiles, bottom_edge, "|", color=GREY, ms=7, mew=0.5, transform=axes.get_xaxis_transform())

@@ -28,11 +28,12 @@ def draw_level_probabilities(fit: Fit, effect: PartialEffect, axes: Axes) -> Non
     A numeric column gives stacked areas, and a factor gives a stacked bar for each of its own levels.
     """
     response_levels = list(fit.design.kind.levels)
-    is_factor = bool(effect.levels)
+    is_factor = bool(effect.point_names)
     grid = effect.grid
     if is_factor:
-        commonest_first = np.argsort(-np.bincount(effect.x, minlength=len(grid)), kind="stable")
-        grid = np.sort(commonest_first[:MAX_BARS])
+        commonest_first = np.argsort(-np.bincount(effect.point_codes, minlength=len(grid)), kind="stable")
+        codes = np.sort(commonest_first[:MAX_BARS])
+        grid = grid[codes]
     probabilities = fit.level_probabilities(effect, grid).T  # (len(response_levels), len(grid))
     bottoms = np.cumsum(probabilities, axis=0) - probabilities
     colours = _level_colours(len(response_levels), are_ordered=fit.model.details.label_equations is None)
@@ -44,7 +45,7 @@ def draw_level_probabilities(fit: Fit, effect: PartialEffect, axes: Axes) -> Non
         else:
             axes.fill_between(grid, bottom, bottom + heights, color=colour, linewidth=0, label=name)
     if is_factor:
-        bar_names = [short_label(effect.levels[code], 12) for code in grid]
+        bar_names = [short_label(effect.point_names[code], 12) for code in codes]
         axes.set_xticks(range(len(grid)), bar_names, rotation=40, ha="right")
     elif effect.feature.log:
         use_log_scale(axes, "x")

@@ -29,6 +29,7 @@ from dpdncv_cli.report.topics.exposures import (
     summary_difference_table,
     summary_estimate_table,
 )
+from dpdncv_cli.report.topics.factors import against_lines
 from dpdncv_cli.report.topics.model import (
     case_count,
     reading_notes,
@@ -45,8 +46,14 @@ def effect_summary(result: EffectAnalysis) -> list[SummaryBlock]:
     """The summary of `effect`: the estimates, then the controls of one exposure or the discoveries among several."""
     above = _heading(result)
     if result.by is not None:
-        return [*above, *subgroup_summary(result), Paragraph(CAUSAL_CAVEAT, "note"), Warnings(result.warnings)]
-    below: list[SummaryBlock] = [estimands_line(), BLANK_LINE]
+        return [
+            *above,
+            *subgroup_summary(result),
+            *_reference_lines(result),
+            Paragraph(CAUSAL_CAVEAT, "note"),
+            Warnings(result.warnings),
+        ]
+    below: list[SummaryBlock] = [*_reference_lines(result), estimands_line(), BLANK_LINE]
     if has_several_exposures(result):
         below.append(Paragraph(discoveries_sentence(result)))
     else:
@@ -79,6 +86,18 @@ def _heading(result: EffectAnalysis) -> list[SummaryBlock]:
     if design.kind.has_equation_per_label:
         blocks.append(Paragraph(fill("Each label's odds are against {}.", Name(reference_label(design), 20))))
     return [*blocks, *reading_notes(result.study.design.notes), BLANK_LINE]
+
+
+def _reference_lines(result: EffectAnalysis) -> list[Paragraph]:
+    """The note on what the levels of the exposures are set against, if any has levels."""
+    encoded = result.design.encoded
+    exposed = {exposure.column for exposure in result.exposures}
+    references = {
+        encoded.column_names[j]: Name(factor.levels[factor.reference], 16)
+        for j, factor in encoded.factors.items()
+        if encoded.column_names[j] in exposed
+    }
+    return against_lines(references)
 
 
 def _excluded_rows_lines(exposure: Exposure) -> list[Paragraph]:

@@ -22,9 +22,9 @@ from dpdncv_cli.report.topics.limits import limit_lines
 from dpdncv_cli.report.topics.model import (
     model_heading,
 )
-from dpdncv_cli.report.topics.outliers import N_WORST_ROWS, outliers_line, worst_rows_table
+from dpdncv_cli.report.topics.outliers import N_WORST_ROWS, outlier_lines, worst_rows_table
 from dpdncv_cli.report.topics.terms import near_miss_lines
-from dpdncv_cli.report.topics.tuning import criterion_chart, tuning_facts
+from dpdncv_cli.report.topics.tuning import criterion_chart, is_chosen_on_path, tuning_facts
 
 # The chart needs the whole path, which on a table of more cells would take longer than the fit.
 MAX_CHARTED_CELLS = 2_000_000
@@ -48,9 +48,10 @@ def fit_summary(fit: Fit, all_warnings: Sequence[str] | None = None) -> list[Sum
         BLANK_LINE,
     ]
     below: list[SummaryBlock] = []
-    if not predicts:
+    if not predicts and fit.model.searched:
         below += near_miss_lines(fit)
-    below += [BLANK_LINE, outliers_line(fit)]
+    if outliers := outlier_lines(fit):
+        below += [BLANK_LINE, *outliers]
     warnings = Warnings(all_warnings or fit.model.warnings)
     room = free_lines([*above, *below, warnings])
 
@@ -62,9 +63,17 @@ def fit_summary(fit: Fit, all_warnings: Sequence[str] | None = None) -> list[Sum
         main_table = summary_term_table(fit, room)
 
     if room - height(main_table) > N_WORST_ROWS:  # their table has a header too
-        worst_rows = worst_rows_table(fit)
-        below.append(TableWithChart(worst_rows, criterion_chart(fit)) if _is_worth_charting(fit) else worst_rows)
+        below += _worst_rows_and_chart(fit)
     return [*above, *main_table, *below, warnings]
+
+
+def _worst_rows_and_chart(fit: Fit) -> list[SummaryBlock]:
+    """The table of the worst outliers if there are any, and the chart of the path if that chose the fit."""
+    worst_rows = worst_rows_table(fit)
+    chart = criterion_chart(fit) if _is_worth_charting(fit) else None
+    if worst_rows and chart:
+        return [TableWithChart(worst_rows, chart)]
+    return [block for block in (worst_rows, chart) if block]
 
 
 def _remarks(fit: Fit) -> list[Paragraph]:
@@ -78,10 +87,8 @@ def _remarks(fit: Fit) -> list[Paragraph]:
 
 
 def _is_worth_charting(fit: Fit) -> bool:
-    """Whether the fit has a path of several fits, and one that is quick to compute in full."""
-    if not fit.has_path or fit.design.kind.has_equation_per_label or fit.design.X.n_cells > MAX_CHARTED_CELLS:
-        return False
-    if fit.model.details.fdr is not None:  # the criterion along the path had no part in the choice
+    """Whether the fit was chosen on a path of several fits, and one that is quick to compute in full."""
+    if not is_chosen_on_path(fit) or fit.design.kind.has_equation_per_label or fit.design.X.n_cells > MAX_CHARTED_CELLS:
         return False
     if not fit.model.converged:  # a fit that used up its steps would do so again at every λ
         return False

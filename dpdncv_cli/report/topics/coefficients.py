@@ -30,6 +30,7 @@ from dpdncv_cli.report.blocks import (
 )
 from dpdncv_cli.report.terminal import height
 from dpdncv_cli.report.text import format_p_value, interval_cells, p_cell
+from dpdncv_cli.report.topics.factors import comparisons, reference_lines, with_levels_together
 from dpdncv_cli.report.topics.model import MAX_EXPONENT, on_reported_scale, ratio_name
 from dpdncv_cli.report.topics.terms import evidence_label, spline_terms, stand_in_lines
 
@@ -58,16 +59,18 @@ def summary_term_table(fit: Fit, room: int) -> list[Block]:
     curves = spline_terms(model)
     has_intervals = model.details.sandwich is not None
     notes = stand_in_lines(model, terms[:FEWEST_SHOWN])
-    if model.details.term_inference and has_intervals:
+    if model.details.term_inference and has_intervals and model.searched:
         clear = f"Clear: p < {SIGNIFICANCE_LEVEL:g} even allowing for the search, which the intervals do not."
         notes.append(Paragraph(clear, "note"))
     if curves:
         notes.append(Paragraph("A curve has no one slope: --effects-out lists it, and --report draws it.", "note"))
 
-    lines_for_terms = max(room - 1 - height(notes), fewest_terms + 1)  # the header takes one line
+    # The header takes one line.
+    lines_for_terms = max(room - 1 - height([*notes, *reference_lines(model, terms)]), fewest_terms + 1)
     shown_terms = _terms_that_fit(model, terms, lines_for_terms)
+    notes[:0] = reference_lines(model, shown_terms)
     hidden_indices = [index_of_term[term] for term in terms if term not in shown_terms]
-    hidden_note = _hidden_terms_note(table, hidden_indices, has_intervals)
+    hidden_note = _hidden_terms_note(table, hidden_indices, has_intervals and model.searched)
 
     ratio_column = model.details.kind.ratio_column
     columns = (ratio_column, "ratio_low", "ratio_high") if ratio_column else ("estimate", "ci_low", "ci_high")
@@ -88,9 +91,14 @@ def summary_term_table(fit: Fit, room: int) -> list[Block]:
     header = ["term", columns[0].replace("_", " ")]
     left_columns = [0]
     if has_intervals:
-        header += ["95% low", "95% high", "adjusted p", "evidence"]
-        left_columns.append(header.index("evidence"))
+        header += ["95% low", "95% high", *_test_headings(model)]
+        left_columns.append(len(header) - 1)
     return [summary_table(header, rows, left_columns, hidden_note), *notes]
+
+
+def _test_headings(model: ModelData) -> list[str]:
+    """The headings of a term's p-value and of its `evidence_label`. With no search, the p-value is the plain one."""
+    return ["adjusted p", "evidence"] if model.searched else ["p", ""]
 
 
 def _terms_by_importance(fit: Fit) -> list[str]:
@@ -100,10 +108,15 @@ def _terms_by_importance(fit: Fit) -> list[str]:
 
 
 def _terms_that_fit(model: ModelData, terms: list[str], n_lines: int) -> list[str]:
-    """All the terms if they fit in `n_lines`. Otherwise the first, with a line to spare for a note, and any kept."""
-    if len(terms) <= n_lines:
-        return terms
-    return [term for rank, term in enumerate(terms) if rank < n_lines - 1 or term in model.details.kept]
+    """All the terms if they fit in `n_lines`. Otherwise the first, with a line to spare for a note, and any kept.
+
+    They then stand with each factor's levels together or, if nothing was searched, in the table's order.
+    """
+    if len(terms) > n_lines:
+        terms = [term for rank, term in enumerate(terms) if rank < n_lines - 1 or term in model.details.kept]
+    if model.searched:
+        return with_levels_together(model, terms)
+    return [term for term in (INTERCEPT, *model.coefficients) if term in terms]
 
 
 def _hidden_terms_note(table: ResultTable, hidden_indices: list[int], has_p_values: bool) -> str:
@@ -139,7 +152,7 @@ def summary_label_table(fit: Fit, room: int) -> list[Block]:
         return []
     stand_ins = stand_in_lines(model, terms[:FEWEST_SHOWN])
     # The header and the last note take a line each.
-    lines_for_terms = max(room - 2 - height(stand_ins), FEWEST_SHOWN + 1)
+    lines_for_terms = max(room - 2 - height([*stand_ins, *reference_lines(model, terms)]), FEWEST_SHOWN + 1)
     shown_terms = _terms_that_fit(model, terms, lines_for_terms)
 
     table = coefficient_table(model)
@@ -161,12 +174,13 @@ def summary_label_table(fit: Fit, room: int) -> list[Block]:
 
     n_hidden = len(terms) - len(shown_terms)
     hidden_note = f"… and {count(n_hidden, 'smaller term')}." if n_hidden else ""
-    header = ["term", "points to", "against", "odds ratio", "adjusted p", "evidence"]
+    header = ["term", "points to", "against", "ratio", *_test_headings(model)]
     reference = Name(equations.labels[equations.reference], 20)
     return [
         summary_table(header, rows, left_columns=(0, 1, 2, 5), note=hidden_note),
+        *reference_lines(model, shown_terms),
         *stand_ins,
-        Paragraph(fill("--format csv has each label's odds ratios against {}.", reference), "note"),
+        Paragraph(fill("Each ratio is of two labels' odds. --format csv has all against {}.", reference), "note"),
     ]
 
 
@@ -179,11 +193,14 @@ def page_term_table(model: ModelData, first_terms: Sequence[str]) -> Table:
     indices_of_term: dict[str, list[int]] = {}
     for i, term in enumerate(table["term"]):
         indices_of_term.setdefault(term, []).append(i)
-    ordered_terms = dict.fromkeys([*first_terms, *model.coefficients, *indices_of_term])
+    ordered_terms = with_levels_together(
+        model, list(dict.fromkeys([*first_terms, *model.coefficients, *indices_of_term]))
+    )
     ordered_indices = (i for term in ordered_terms for i in indices_of_term[term])
 
     estimate_heading = (ratio_name(model) or "estimate").capitalize()
-    header = ["Term", "Label", estimate_heading, "95% low", "95% high", "Adjusted p", "Evidence", "Proportional: p"]
+    tests = ["Adjusted p", "Evidence"] if model.searched else ["p", "Note"]
+    header = ["Term", "Against", "Label", estimate_heading, "95% low", "95% high", *tests, "Proportional: p"]
     note = sentences(
         _page_note(model, INTERCEPT in indices_of_term), truncation_note(len(indices_of_term), "--coef-out")
     )
@@ -193,6 +210,7 @@ def page_term_table(model: ModelData, first_terms: Sequence[str]) -> Table:
 def _page_rows(model: ModelData, table: ResultTable, indices: Iterator[int]) -> Iterator[Row]:
     """The page's row for each of these rows of a `coefficient_table`."""
     curves = spline_terms(model)
+    against = comparisons(model)
     for i in indices:
         term = table["term"][i]
         label = table["label"][i] if "label" in table else ""
@@ -203,7 +221,15 @@ def _page_rows(model: ModelData, table: ResultTable, indices: Iterator[int]) -> 
             figures = interval_cells(on_reported_scale(model, estimate_and_ends))
         p = math.nan if term == INTERCEPT else table["p_adjusted"][i]
         proportionality_p = model.details.proportionality_p_values.get(term, math.nan)
-        yield [term, label, *figures, p_cell(p), evidence_label(model, term, p), p_cell(proportionality_p)]
+        yield [
+            term,
+            against.get(term, ""),
+            label,
+            *figures,
+            p_cell(p),
+            evidence_label(model, term, p),
+            p_cell(proportionality_p),
+        ]
 
 
 def _page_note(model: ModelData, lists_intercept: bool) -> Text:

@@ -261,7 +261,9 @@ CONTROL_REASONS = {
     BOTH: ReasonWords("go with both", "It goes with the exposure and with the response."),
     EXPOSURE: ReasonWords("go with the exposure", "It goes with the exposure."),
     RESPONSE: ReasonWords("go with the response", "It goes with the response."),
-    SPARE: ReasonWords("cost little to keep", "It costs little, as the columns are few beside the rows."),
+    SPARE: ReasonWords(
+        "added as a precaution", "It was added as a precaution, as there are rows enough for all columns."
+    ),
 }
 
 

@@ -24,7 +24,7 @@ def method_title(model: ModelData) -> str:
     method_name = "sparse LTS" if model.method == "slts" else model.method.upper()
     method = model.details.wording.title(method_name)
     parts = [method if model.alpha is None else f"{method} (α = {model.alpha:g})"]
-    if model.penalty:
+    if model.penalty and model.searched:
         parts.append("lasso" if model.penalty == "lasso" else model.penalty.upper())
     if model.ridge:
         parts.append(f"ridge {model.ridge:g}")

@@ -11,7 +11,7 @@ from dpdncv_cli.core.arrays import Indices
 from dpdncv_cli.design import Design
 from dpdncv_cli.model.data import ModelData
 from dpdncv_cli.model.fitted import Fit
-from dpdncv_cli.phrases import rounded
+from dpdncv_cli.phrases import count, rounded
 from dpdncv_cli.report.blocks import (
     Cell,
     Name,
@@ -34,8 +34,10 @@ N_WORST_ROWS = 5
 MAX_NAMED_ROWS = 5
 # Outliers are said to count for "little" if their median weight is under this.
 LITTLE_WEIGHT = 0.25
-# They are said to count for "less" if it is under this, and otherwise their weight is not mentioned.
+# They are said to count for "less" if it is under this, and otherwise their weight is mentioned only if it is full.
 LESS_WEIGHT = 0.9
+# From here on a weight is written as 1.000.
+FULL_WEIGHT = 0.9995
 
 
 class DetailColumn(NamedTuple):
@@ -49,7 +51,7 @@ class DetailColumn(NamedTuple):
 
 def _short_label(label: str) -> Name:
     """A label of the response, for a narrow column."""
-    return Name(label, 7)
+    return Name(label, 12)
 
 
 def _format_fitted(value: float) -> str:
@@ -127,15 +129,33 @@ def row_cells(design: Design, row: int) -> list[Cell]:
     return [row_number_cell(design.row_numbers[row]), Cell(row_id)]
 
 
-def outliers_line(fit: Fit) -> OneLineList:
-    """A summary's line on the outliers. It lists their numbers in order, or their ids with the worst first."""
-    model = fit.model
+def downweighted_outliers(fit: Fit) -> Indices:
+    """The outliers that have lost some weight, the worst first. At α = 0 none has, and of counts only the wildest."""
     outliers = fit.worst_outliers
-    lead = f"{count_outliers(model, len(outliers))} {model.details.wording.outlier_rule().short}"
+    return outliers[~(fit.weight_table["weight"][outliers] >= FULL_WEIGHT)]
+
+
+def outlier_lines(fit: Fit) -> list[OneLineList]:
+    """A summary's line on the outliers, and one on any rows that are as far from the fit and keep their full weight."""
+    model = fit.model
+    outliers = downweighted_outliers(fit)
+    others = fit.worst_outliers[~np.isin(fit.worst_outliers, outliers)]
+    lines = []
+    if len(outliers) or (model.alpha != 0 and model.method != "ls" and not len(others)):
+        lead = f"{count_outliers(model, len(outliers))} {model.details.wording.outlier_rule().short}"
+        lines.append(_row_list(fit, lead, outliers))
+    if len(others):
+        rows = count(len(others), "more row" if lines else "row")
+        lines.append(_row_list(fit, f"{rows} far from the fit, at full weight", others))
+    return lines
+
+
+def _row_list(fit: Fit, lead: str, worst_first: Indices) -> OneLineList:
+    """A line that lists some rows: their numbers in order, or their ids with the worst first."""
     ids = fit.design.ids
     if ids is None:
-        return OneLineList(lead, model.outlier_rows, "row")
-    return OneLineList(lead, [ids[i] for i in outliers[:MAX_ITEMS_ON_LINE]])
+        return OneLineList(lead, np.sort(fit.design.row_numbers[worst_first]).tolist(), "row")
+    return OneLineList(lead, [ids[i] for i in worst_first[:MAX_ITEMS_ON_LINE]])
 
 
 def outliers_finding(fit: Fit) -> Text:
@@ -155,7 +175,7 @@ def outliers_finding(fit: Fit) -> Text:
     elif median_weight < LESS_WEIGHT:
         weight_clause = f", and {verb} for less in it"
     else:
-        weight_clause = ""
+        weight_clause = f", but {verb} in full" if median_weight >= FULL_WEIGHT else ""
     return fill("{}{}: {}.", Strong(statement), weight_clause, row_names(fit.design, outliers))
 
 
@@ -167,13 +187,16 @@ def outlier_rule_sentence(model: ModelData) -> str:
     return f"{rule}."
 
 
-def worst_rows_table(fit: Fit) -> Table:
-    """A summary's table of the rows that lie furthest from the fit, whether or not they are outliers."""
+def worst_rows_table(fit: Fit) -> Table | None:
+    """A summary's table of the worst of the `downweighted_outliers`, or None if there are none."""
+    outliers = downweighted_outliers(fit)
+    if not len(outliers):
+        return None
     ids = fit.design.ids
     keys = fit.design.kind.display.outlier_columns
     id_width = max(30 - 8 * len(keys), 14)  # the chart must still fit beside the table
     rows: list[Row] = []
-    for i in fit.worst_rows[:N_WORST_ROWS]:
+    for i in outliers[:N_WORST_ROWS]:
         details = outlier_details(fit, i)
         row_name = str(fit.weight_table["row"][i]) if ids is None else Name(ids[i], id_width)
         texts = [DETAIL_COLUMNS[key].summary_text(details[key]) for key in keys]

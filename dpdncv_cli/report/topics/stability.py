@@ -124,20 +124,18 @@ def _bounds(result: Stability) -> list[str]:
 
 
 def bounds_line(result: Stability) -> Paragraph:
-    """A summary's line with the three bounds."""
-    r_concave, unimodal, worst_case = _bounds(result)
-    return Paragraph(
-        f"Expected false: at most {r_concave} if r-concave, {unimodal} if unimodal, {worst_case} in any case"
-    )
+    """A summary's line with the bound that set the threshold, and the one that assumes least."""
+    usual, _, worst_case = _bounds(result)
+    return Paragraph(f"Noise terms expected among them: at most {usual}, or {worst_case} in the worst case")
 
 
 def bounds_paragraph(result: Stability) -> Paragraph:
     """A page's paragraph with the three bounds."""
     r_concave, unimodal, worst_case = _bounds(result)
     return Paragraph(
-        f"The expected number of false stable terms is at most {r_concave} if the frequencies of noise terms have an "
-        f"r-concave law, {unimodal} if a unimodal one, and {worst_case} in any case. "
-        "Columns that move together share their frequency, so each can be unstable though one matters."
+        f"The expected number of false stable terms is at most {r_concave} if high frequencies are as rare among noise "
+        f"terms as Shah and Samworth assume, {unimodal} if those frequencies have one peak, and {worst_case} in any "
+        "case. Columns that move together share their frequency, so each can be unstable though one matters."
     )
 
 

@@ -17,6 +17,7 @@ from dpdncv_cli.phrases import count
 from dpdncv_cli.report.blocks import Block, Name, Paragraph, Row, Text, fill, join, name_series, page_table
 from dpdncv_cli.report.terminal import WIDTH, plain_text
 from dpdncv_cli.report.text import figure_cell, p_cell
+from dpdncv_cli.report.topics.factors import reference_levels
 from dpdncv_cli.report.topics.model import on_reported_scale, ratio_name
 
 # A near miss would about pass a test of its own.
@@ -51,8 +52,10 @@ def parent_terms(model: ModelData) -> set[str]:
 def doubtful_terms(model: ModelData) -> list[str]:
     """The terms that the search could have found by chance, since their adjusted p-value is not significant.
 
-    A term that was kept by request is not among them, unless one row decides it.
+    A term that was kept by request is not among them, unless one row decides it. With no search there are none.
     """
+    if not model.searched:
+        return list(model.details.deciding_rows)
     table = coefficient_table(model)
     pairs = zip(table["term"], table["p_adjusted"], strict=True)
     insignificant = dict.fromkeys(term for term, p in pairs if p >= SIGNIFICANCE_LEVEL)  # labels repeat a term
@@ -69,13 +72,23 @@ def evidence_label(model: ModelData, term: str, p_adjusted: float) -> str:
         return "one row decides"
     if model.coefficients.get(term) == 0 and term in terms_at_limit(model):
         return "held at its limit"
+    if not model.searched:
+        return ""
     if term in details.kept:
         return "kept by request"
     if term not in details.term_inference or np.isnan(p_adjusted):
         return ""
     if p_adjusted >= SIGNIFICANCE_LEVEL:
-        return "part of another" if term in parent_terms(model) else "could be chance"
+        return _needed_by(model, term) or "could be chance"
     return "clear" if details.term_inference[term].group is None else "clear as a group"
+
+
+def _needed_by(model: ModelData, term: str) -> str:
+    """The words for a term that a curve or a product is made from, and "" for any other."""
+    for derived in model.details.derived:
+        if term in (model.details.features[k].term for k in derived.cols):
+            return "has a curve" if isinstance(derived, SplineTerm) else "in a product"
+    return ""
 
 
 def selection_counts_line(counts: Sequence[tuple[str, int]], most: int) -> Paragraph:
@@ -89,18 +102,35 @@ def selection_counts_line(counts: Sequence[tuple[str, int]], most: int) -> Parag
 # Stand-ins: columns so like a selected term that they would do about as well
 
 
+def replaceable_terms(model: ModelData) -> dict[str, list[str]]:
+    """The stand-ins that are worth telling, by term. With no search there are none.
+
+    Nor is a factor's reference one, since in another level's place it would only give the same fit in other terms.
+    """
+    if not model.searched:
+        return {}
+    recodings = {f"{column}={levels[0]}" for column, levels in reference_levels(model).items() if len(levels) == 1}
+    column_of_term = {feature.term: feature.column for feature in model.details.features}
+    stand_ins = {}
+    for term, others in model.stand_ins.items():
+        prefix = f"{column_of_term.get(term)}="
+        stand_ins[term] = [other for other in others if not (other in recodings and other.startswith(prefix))]
+    return {term: others for term, others in stand_ins.items() if others}
+
+
 def stand_in_lines(model: ModelData, terms: Sequence[str]) -> list[Paragraph]:
     """A summary's lines that name a stand-in for the first of these terms that have any, and count the other terms."""
-    replaceable = [term for term in terms if model.stand_ins.get(term)][:MAX_TERMS_WITH_STAND_INS]
+    stand_ins = replaceable_terms(model)
+    replaceable = [term for term in terms if term in stand_ins][:MAX_TERMS_WITH_STAND_INS]
     lines = []
     for term in replaceable:
-        first_stand_in = Name(model.stand_ins[term][0], 16)
-        n_others = _count_stand_ins(model, term) - 1
+        first_stand_in = Name(stand_ins[term][0], 16)
+        n_others = len(stand_ins[term]) + _count_unnamed_stand_ins(model, term) - 1
         others = f" or {count(n_others, 'other')}" if n_others else ""
         lines.append(
             Paragraph(fill("In place of {}, {}{} would do about as well.", Name(term, 16), first_stand_in, others))
         )
-    n_more_terms = len(model.stand_ins) - len(replaceable)
+    n_more_terms = len(stand_ins) - len(replaceable)
     if n_more_terms > 0:
         more = f"Stand-ins could replace {count(n_more_terms, 'more term')}; --format csv names them."
         lines.append(Paragraph(more, "note"))
@@ -109,22 +139,22 @@ def stand_in_lines(model: ModelData, terms: Sequence[str]) -> list[Paragraph]:
 
 def stand_in_blocks(model: ModelData) -> list[Block]:
     """A page's table of the terms that have stand-ins, with its lead, or nothing if there are none."""
-    if not model.stand_ins:
+    replaceable = replaceable_terms(model)
+    if not replaceable:
         return []
     rows: list[Row] = []
-    for term, stand_ins in model.stand_ins.items():
+    for term, stand_ins in replaceable.items():
         # Empty names take the place of those that the model only counts, so that the series counts them too.
-        unnamed = [""] * (_count_stand_ins(model, term) - len(stand_ins))
+        unnamed = [""] * _count_unnamed_stand_ins(model, term)
         rows.append([term, name_series([*stand_ins, *unnamed], 8)])
     lead = "Some terms have stand-ins: columns so like them that the data cannot say which one matters."
     return [Paragraph(lead), page_table(["Selected term", "Could be replaced by"], rows)]
 
 
-def _count_stand_ins(model: ModelData, term: str) -> int:
-    """The number of a term's stand-ins, with those whose names the model does not keep."""
+def _count_unnamed_stand_ins(model: ModelData, term: str) -> int:
+    """The number of a term's stand-ins whose names the model does not keep."""
     inference = model.details.term_inference.get(term)
-    n_unnamed = 0 if inference is None else inference.more_stand_ins
-    return len(model.stand_ins[term]) + n_unnamed
+    return 0 if inference is None else inference.more_stand_ins
 
 
 # Near misses: terms that were left out, but nearly selected

@@ -32,28 +32,35 @@ def tuning_facts(fit: Fit) -> Facts:
     sigma_std_error = std_errors(model)[-1]
     parameters = model.details.wording.describe_parameters(fit.design.observed, sigma_std_error, predicts=False)
     convergence = "converged" if model.converged else "NOT converged"
-    n_terms = len(model.coefficients) - len(model.details.absorbed_terms)
     if not model.searched:
-        return Facts([f"{count(n_terms, 'term')}, with no selection", parameters, convergence])
+        return Facts([parameters, convergence])
+    n_terms = len(model.coefficients) - len(model.details.absorbed_terms)
+    return Facts([f"{n_terms:,} selected", parameters, *_choice_facts(fit), convergence])
 
+
+def is_chosen_on_path(fit: Fit) -> bool:
+    """Whether a criterion chose the fit among those of a path, as it does not under the default's own search."""
+    method = fit.tuned.method
+    is_given = fit.model.details.select == "fixed"
+    return fit.has_path and fit.model.searched and not is_given and not method.options.selects_by_search
+
+
+def _choice_facts(fit: Fit) -> list[str]:
+    """What chose the terms: a false discovery rate, or λ with its criterion. A fit that no λ gives shows none."""
+    model = fit.model
     if model.details.fdr is not None:
-        choice = f"false discovery rate {model.details.fdr:g}"
-    elif model.lam is None:
-        choice = f"size {_how_chosen(fit)}"
-    else:
-        choice = f"λ = {number(model.lam)} ({_how_chosen(fit)})"
-    return Facts([f"{n_terms:,} selected", parameters, choice, convergence])
-
-
-def _how_chosen(fit: Fit) -> str:
-    """How λ or the size was chosen, in a word or two."""
-    if fit.model.details.select == "fixed":
-        return "given"
-    if fit.criterion_column != "auto":
-        return f"by {CRITERION_NAMES[fit.criterion_column]}"
-    if fit.has_path and fit.tuned.chosen_fit.is_unpenalised_refit:
-        return "auto, unshrunk"
-    return "auto"
+        return [f"false discovery rate {model.details.fdr:g}"]
+    criterion = "HBIC" if fit.criterion_column == "auto" else CRITERION_NAMES[fit.criterion_column]
+    if model.lam is None:
+        return [f"their number by {criterion}"]
+    lam = f"λ = {number(model.lam)}"
+    if model.details.select == "fixed":
+        return [f"{lam} (given)"]
+    if model.details.select == "hbic":
+        return [lam, f"HBIC = {number(model.hbic)}"]
+    if is_chosen_on_path(fit):
+        return [f"{lam} (by {criterion})"]
+    return [] if fit.tuned.chosen_fit.is_unpenalised_refit else [lam]
 
 
 def selection_method(model: ModelData, stands_for_several: bool) -> str:
@@ -62,7 +69,7 @@ def selection_method(model: ModelData, stands_for_several: bool) -> str:
     If the model `stands_for_several` like it, the figures in which they differ are left out.
     """
     if not model.searched:
-        return "All terms were fitted, with no selection and no penalty."
+        return "All terms were fitted."
     selected = "Terms were selected"
     if not stands_for_several:
         selected += f" from {model.p:,} candidates"

@@ -6,7 +6,6 @@ values for one template, and by default there are none.
 
 from __future__ import annotations
 
-import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import numpy as np
 
 from dpdncv_cli.core.arrays import Floats, median
 from dpdncv_cli.data.result_table import ResultTable
-from dpdncv_cli.phrases import Phrase, examples, join_phrases, rounded
+from dpdncv_cli.phrases import Phrase, join_phrases, rounded
 from dpdncv_cli.responses.estimate import DiagnosticInputs
 from dpdncv_cli.responses.observed import Observed
 from dpdncv_cli.responses.response import FittedResponse, Response
@@ -191,17 +190,6 @@ def describe_values(response: Response, observed: Observed) -> Phrase:
         median=rounded(median(observed.y, observed.frequencies)),
         high=rounded(observed.y.max()),
         **response.summary_counts(observed),
-    )
-
-
-def nonproportional_warning(response: Response, columns: list[str], first_has_few_values: bool) -> str:
-    """Return the warning for the columns that fail the test of proportional hazards or odds."""
-    vocabulary = response.vocabulary
-    template = vocabulary.nonproportional_warning
-    if first_has_few_values and vocabulary.nonproportional_factor_warning:
-        template = vocabulary.nonproportional_factor_warning
-    return template.format(
-        columns=examples(columns), first=shlex.quote(columns[0]), response=shlex.quote(response.name)
     )
 
 

@@ -5,6 +5,7 @@ The difference of two columns is the log odds of one label against the other.
 
 from __future__ import annotations
 
+import shlex
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from dpdncv_cli.core.families.family import Family
 from dpdncv_cli.core.families.loss import DpdLoss
 from dpdncv_cli.core.families.multinomial import CategoricalOutliers, Multinomial, MultinomialLoss
 from dpdncv_cli.core.joint.curvature import softmax
+from dpdncv_cli.data.level_order import declared_order, grade_order
 from dpdncv_cli.data.levels import find_control_level, resolve_level
 from dpdncv_cli.errors import require
 from dpdncv_cli.options import FitOptions
@@ -85,6 +87,11 @@ class MultinomialReader(CategoricalReader):
         """Read the labels. The reference is that of --reference, or one named like a control, or else the first."""
         response, observed = super().read(source, family)
         labels = response.classes
+        column = source.response
+        is_ordered = column.position in column.table.level_orders
+        grades = declared_order(column.table, column.position, labels) if is_ordered else grade_order(labels)
+        if grades and source.options.family is None:
+            source.warnings.append(words.LOOK_LIKE_GRADES.format(levels=shlex.quote(",".join(grades))))
         if source.reference is None:
             reference = find_control_level(labels) or labels[0]
         else:
@@ -150,7 +157,7 @@ class MultinomialWording(CategoricalWording):
 
     def assumption_fields(self, is_linear: bool, predicts: bool) -> Fields:
         """Return the sentence on how the labels' equations were fitted, which depends on the goal."""
-        return {"estimation": words.STACKED_FITS if predicts else words.GROUP_PENALTY}
+        return {"estimation": words.STACKED_FITS if predicts else words.SHARED_COLUMNS}
 
 
 def simulator(family: str) -> Simulator:

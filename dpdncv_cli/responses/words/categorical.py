@@ -48,7 +48,7 @@ MULTINOMIAL_SENTENCES = Sentences(
     outlier_rule="A row was flagged if the fit gave its level a chance under {threshold:.2g} of its share of all rows",
     influence=common.LOG_ODDS_INFLUENCE,
 )
-GROUP_PENALTY = "The penalty took each column's coefficients as one group, so a column was used for all labels or none."
+SHARED_COLUMNS = "Each column is used for all labels or for none."
 STACKED_FITS = "The fits of each label against the rest were stacked."
 
 # Ordered grades
@@ -63,7 +63,7 @@ ORDINAL_VOCABULARY = replace(
     outlier_phrases=("grade", "looks wrong", "look wrong"),
     nonproportional_warning=(
         "The odds are not proportional in {columns}: the effect differs between the low grades and the "
-        "high ones, and its ratio is an average. --family multinomial gives each grade its own."
+        "high ones, and its ratio is an average. To give each grade its own, use --family multinomial."
     ),
 )
 ORDINAL_SENTENCES = replace(
@@ -74,3 +74,4 @@ ORDINAL_SENTENCES = replace(
     assumptions="A positive coefficient raises the grade.",
 )
 ORDER = "Order: {grades}"
+LOOK_LIKE_GRADES = "The labels look like grades, whose order this fit ignores. If they are, add --levels {levels}."

@@ -20,7 +20,7 @@ MOSTLY_OUTLIERS = "{warning} Under this law {n_outliers:,} of {n:,} rows would b
 LOG_ODDS_INFLUENCE = "log odds move by influence × {typical_sd:.3g}"
 LABEL_COUNT = "{label} in {n_cases:,.0f}"
 LIKELIER_LABEL = "Its columns point to {label}."
-LABEL_NOISE = "Predictions allow for {percent}% of the rows being labelled at random."
+LABEL_NOISE = "Predicted chances allow for {percent}% of the labels being recording errors."
 WRONG_LABEL_NOUNS = ("label that looks wrong", "labels that look wrong")
 WRONG_LABEL_PHRASES = ("label", "looks wrong", "look wrong")
 

@@ -69,7 +69,7 @@ CHANGING_SIGMA = " in a typical row, changing with {causes}"
 
 # σ, and what it changes with
 SIGMA_OF_HELD_OUT_ROWS = " on rows left out"
-SIGMA_WAS_HELD = " (held)"
+SIGMA_OF_TYPICAL_ROW = " in a typical row"
 FITTED_VALUE = "the fitted value"
 CASE_WEIGHTS = "the weights {column}"
 SIGMA_RANGE = "σ changes with {causes}: from {low} to {high}"

@@ -5,9 +5,6 @@ from dataclasses import replace
 from dpdncv_cli.responses.words.structs import DisplaySettings, Sentences, Vocabulary
 
 _HELD_OUT_ERROR = "root of twice the held-out partial log loss"
-_NONPROPORTIONAL = (
-    "The hazards are not proportional in {columns}: the effect changes over time, and its ratio is an average. "
-)
 
 VOCABULARY = Vocabulary(
     values_noun="times",
@@ -24,9 +21,9 @@ VOCABULARY = Vocabulary(
         "last far too long or end far too soon for their risk",
     ),
     nonproportional_warning=(
-        _NONPROPORTIONAL + "Try --curve {first}, or --family gaussian --log {response}, whose hazard ratios fade."
+        "The hazards are not proportional in {columns}: the effect changes over time, and its ratio is an average."
     ),
-    nonproportional_factor_warning=_NONPROPORTIONAL + "--strata {first} gives each level its own baseline.",
+    nonproportional_alternative=("gaussian", "--family gaussian --log {response}, whose hazard ratios fade"),
 )
 
 DISPLAY = DisplaySettings(

@@ -38,12 +38,9 @@ class Vocabulary:
     uninformative_level_phrase: str = "no response above 0"
     """What an absorbed level has if its intercept would be infinite."""
     nonproportional_warning: str = ""
-    """The warning for {columns} that fail the test of proportional hazards or odds, if the kind has that test.
-
-    It may also name the {first} of them and the {response}, both quoted for a shell.
-    """
-    nonproportional_factor_warning: str | None = None
-    """The same warning if the first column has only a few distinct values. None if it is no different."""
+    """The warning for {columns} that fail the test of proportional hazards or odds, if the kind has that test."""
+    nonproportional_alternative: tuple[str, str] | None = None
+    """For a kind with a baseline hazard: another family to try then, and its flags, which may name the {response}."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ def with_column(cells):
     return "c,a,y\n" + "".join(f"{cell},{k * k + 0.5},{k % 5}\n" for k, cell in enumerate(cells))
 
 
-def test_text_becomes_indicators_and_the_most_frequent_level_is_spare(design):
+def test_text_becomes_indicators_and_the_level_named_as_a_control_is_spare(design):
     made = design(with_column(["red", " blue ", "blue", "", "NA", "blue", "None"]))
     assert made.terms == ["c=None", "c=blue", "c=red", "c=(missing)", "a"]
     assert made.X.read()[:, [0, 2, 3]].T.tolist() == [
@@ -28,9 +28,9 @@ def test_text_becomes_indicators_and_the_most_frequent_level_is_spare(design):
         [0, 0, 0, 1, 1, 0, 0],
     ]
     assert (made.positions.tolist(), made.full_width, made.full_factor_terms[0].tolist()) == (
-        [0, -1, 1, 2, 3],
+        [-1, 0, 1, 2, 3],
         4,
-        [1, 0, 2, 3],
+        [0, 1, 2, 3],
     )
     levels = ("None", "blue", "red", "(missing)")
     assert made.features([2, 4]) == [Feature("c=red", "c", "red", levels), Feature("a", "a")]

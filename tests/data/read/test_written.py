@@ -112,7 +112,7 @@ def test_the_model_keeps_its_rule_for_limits(plain, write, tmp_path):
 
 
 def test_bands_and_an_analyte_that_was_never_found_need_no_rule(design):
-    assert design(column(["<18", "18-65", ">65"] * 3)).terms == ["a=18-65", "a=<18", "a=>65"]
+    assert design(column(["<18", "18-65", ">65"] * 3)).terms == ["a=<18", "a=18-65", "a=>65"]
     with pytest.raises(InputError, match="1 constant column"):
         design(column(["<0.5"] * 4))
 

@@ -87,7 +87,7 @@ class CensoredWording(LocationScaleWording):
         return words.LOG_TIME_SENTENCES if response.event else words.LOGGED_SENTENCES
 
     def assumption_fields(self, is_linear: bool, predicts: bool) -> Fields:
-        return {"sigma": rounded(self.fitted.sigma)}
+        return {"sigma": rounded(self.fitted.typical_sd)}
 
     def response_notes(self, observed: Observed) -> list[Phrase]:
         """Count the events, or else the cases that are censored at each limit."""

@@ -102,14 +102,15 @@ class LocationScaleWording(Wording):
         return causes
 
     def describe_parameters(self, observed: Observed, sigma_std_error: float, predicts: bool) -> str:
-        """Give σ, whether it comes from held-out rows or was held fixed, and its standard error unless that is NaN."""
-        text = self.sentences.parameters.format(sigma=number(self.fitted.sigma))
+        """Give a typical row's σ, whether it comes from held-out rows, and its standard error unless that is NaN."""
+        fitted = self.fitted
+        text = self.sentences.parameters.format(sigma=number(fitted.typical_sd))
+        if not math.isnan(sigma_std_error):
+            text += f" ± {number(sigma_std_error / math.sqrt(fitted.typical_weight), 2)}"
+        if CASE_WEIGHTS in fitted.kind.auxiliary:
+            text += words.SIGMA_OF_TYPICAL_ROW
         if predicts:
             text += words.SIGMA_OF_HELD_OUT_ROWS
-        elif self.fitted.is_sigma_held:
-            text += words.SIGMA_WAS_HELD
-        if not math.isnan(sigma_std_error):
-            text += f" ± {number(sigma_std_error, 2)}"
         return text
 
     def distribution_notes(self, weight_table: ResultTable, predicts: bool) -> list[Phrase]:
@@ -123,8 +124,8 @@ class LocationScaleWording(Wording):
         return notes
 
     def total_mismatch_advice(self, inputs: DiagnosticInputs) -> str:
-        """Say what to try if the predictions miss the observed total, with a further clause if there are outliers."""
-        has_outliers = inputs.weight_table["outlier"].any()
+        """Say what to try if the predictions miss the observed total, and more if outliers were set aside."""
+        has_outliers = bool(self.fitted.alpha) and inputs.weight_table["outlier"].any()
         return self.sentences.total_advice.format(if_outliers=words.IF_OUTLIERS_ARE_REAL if has_outliers else "")
 
     def describe_outlier(self, observed: Observed, weight_table: ResultTable, expected: Floats, row: int) -> Phrase:
@@ -207,7 +208,7 @@ class ContinuousWording(LocationScaleWording):
             distribution = words.NAMED_DISTRIBUTION.format(errors=fitted.errors)
         causes = self.sigma_causes()
         spread = fill(words.CHANGING_SIGMA, causes=join_phrases(causes)) if causes else ""
-        return {"distribution": distribution, "sigma": rounded(fitted.sigma), "spread": spread}
+        return {"distribution": distribution, "sigma": rounded(fitted.typical_sd), "spread": spread}
 
     def response_notes(self, observed: Observed) -> list[Phrase]:
         """Suggest the ordinal family if the response has only a few whole values that lie close together."""
