@@ -45,6 +45,7 @@ def test_the_reference_lists_exactly_the_options_of_each_command():
     """A command's section holds its own options, and links to the sections that it shares."""
     parts = re.split(r"^#+ (.+)\n", (ROOT / "docs" / "commands.md").read_text(), flags=re.MULTILINE)
     sections = {title.lower().replace(" ", "-"): text for title, text in zip(parts[1::2], parts[2::2], strict=True)}
+    sections["shared-options"] = "".join(text for title, text in sections.items() if title.endswith("-options"))
 
     def listed(text):
         first_cells = " ".join(re.findall(r"^\| (`-.*?) \|", text, flags=re.MULTILINE))
