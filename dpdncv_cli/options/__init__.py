@@ -241,7 +241,9 @@ def _requested_features(
         wording["--cells repair"] = "--cells repair"
     if given.get("lam") == 0:
         wording["--lambda"] = lambda_flag
-        wording["--lambda 0"] = "--lambda 0" if lambda_flag == "--lambda" else lambda_flag
+        wording["--lambda 0"] = "--lambda 0"
+        if lambda_flag == "--select none":
+            wording["--lambda 0"] = wording["--select none"] = lambda_flag
     if "--absorb" in wording:
         del wording["--absorb"]
         # In Cox's model the levels are strata, which the fit does not take out, so other clashes apply to them.

@@ -119,6 +119,7 @@ _RESPONSE_CLASHES = (
 # The options and commands that clash with each other.
 _OPTION_CLASHES = (
     Clash(("--select",), ("--lambda",), "The one chooses λ, and the other fixes it. Give one of them."),
+    Clash((*_PATH_OUTPUTS, "stability"), ("--select none",), "That fits every term, so there is no selection to show."),
     Clash(
         ("--fdr", "--signals-out"),
         _methods_but("dpd"),

@@ -243,7 +243,7 @@ def test_an_option_at_its_default_asks_for_nothing(written, cli):
 
 
 def test_every_feature_of_the_table_is_tried():
-    by_name = {"--positive", "--spread auto", "--penalty scad", "--tol", "--max-iter"}
+    by_name = {"--positive", "--spread auto", "--penalty scad", "--tol", "--max-iter", "--select none"}
     assert FEATURES - by_name <= {feature for part in PARTS for feature in part.features}
 
 

@@ -137,6 +137,8 @@ def shape_caption(effect: PartialEffect, max_drawn_levels: int) -> Text:
     parts: list[Text] = []
     if effect.levels:
         parts.append(f"{len(effect.levels):,} levels.")
+    elif effect.point_names:
+        parts.append("Two values.")
     elif effect.has_spline:
         parts.append("Curved.")
     else:

@@ -85,7 +85,8 @@ def design_size_facts(design: Design) -> list[str]:
     n_cases = design.frequencies.sum()
     if n_cases != len(design.y):
         rows += f" of {n_cases:,.0f} cases"
-    return [rows, count(design.n_source_columns, "candidate column")]
+    is_plain_model = "--lambda 0" in design.requested.wording
+    return [rows, count(design.n_source_columns, "column" if is_plain_model else "candidate column")]
 
 
 def reading_notes(notes: Sequence[str]) -> list[Paragraph]:
