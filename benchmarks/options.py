@@ -31,12 +31,14 @@ DESIGNS: dict[str, list[dict[str, Any]]] = {
 }
 # A method is not tried on the bad rows that are known to break it, since those would hide any decay.
 BREAKS = {"ls": ("y", "x"), "lad": ("x",), "rlars": ("x",)}
+# The tables are too wide for the plain model.
+SELECTORS = [name for name in get_args(Selector) if name != "none"]
 
 
 def ways(family: str) -> Iterator[dict[str, Any]]:
     for method, rules in METHOD_RULES.items() if family == "gaussian" else [("dpd", METHOD_RULES["dpd"])]:
         for penalty in get_args(PenaltyName) if "penalty" in rules.takes else [None]:
-            for select in get_args(Selector) if "select" in rules.takes else [None]:
+            for select in SELECTORS if "select" in rules.takes else [None]:
                 yield {"method": method, "penalty": penalty, "select": select}
     yield from ({"alpha": alpha} for alpha in (0.2, 1.0, "auto"))
     yield {"goal": "predict"}

@@ -56,6 +56,11 @@ def test_the_plain_model_has_no_selection_to_look_into(cli, command):
     assert "no selection to show" in cli(f"{command} data.csv --y y --select none", status=2).err
 
 
+def test_the_plain_model_of_a_wide_table_says_what_to_do(cli, table):
+    table[:15].to_csv("data.csv", index=False)
+    assert "Name fewer columns in --x" in cli("fit data.csv --y y --select none", status=2).err
+
+
 def test_a_column_of_two_values_is_drawn_as_points(cli, folder, table):
     table.assign(x1=1 * (table.x1 > 0)).to_csv("data.csv", index=False)
     cli("fit data.csv --y y --x x1,x2 --select none --report page.html --no-evaluate")

@@ -218,6 +218,11 @@ class PathMethod(FitMethod):
     def fit_at_or_raise(self, lam: float) -> PathFit:
         """The fit at a λ that the user gave. Raises `InputError` if there is none."""
         fit = self.fit_at(lam)
+        if fit is None and lam == 0:
+            raise InputError(
+                "The plain model of --select none or --lambda 0 has too many terms for the rows. "
+                "Name fewer columns in --x, or leave the option out to have some selected."
+            )
         if fit is None:
             raise InputError(
                 f"At --lambda {lam:g} the fit takes as many columns as there are rows. "
