@@ -39,17 +39,17 @@ def split_into_subgroups(study: Study) -> Subgroups:
     column = table.names[position]
     factor = table.text(position).take(study.design.row_numbers - 1).as_factor(table.number_format)
     order = declared_order(table, position, factor.levels) or natural_order(factor.levels)
-    masks = {level: factor.codes == factor.levels.index(level) for level in order[: MAX_SUBGROUPS + 2]}
+    levels = [level for level in order if level != MISSING_LEVEL]
+    if not 2 <= len(levels) <= MAX_SUBGROUPS:
+        raise InputError(
+            f"--by: {quote(column)} has {count(len(levels), 'value')} in the usable rows, and takes from 2 to "
+            f"{MAX_SUBGROUPS}. For an effect that changes with a number, use fit with --cross."
+        )
+    masks = {level: factor.codes == factor.levels.index(level) for level in order}
     warnings = []
     if MISSING_LEVEL in masks:
         n_missing = int(masks.pop(MISSING_LEVEL).sum())
         warnings.append(f"Left out {count(n_missing, 'row')} where {quote(column)} is missing.")
-    if not 2 <= len(masks) <= MAX_SUBGROUPS:
-        n_values = len(set(order) - {MISSING_LEVEL})
-        raise InputError(
-            f"--by: {quote(column)} has {count(n_values, 'value')} in the usable rows, and takes from 2 to "
-            f"{MAX_SUBGROUPS}. For an effect that changes with a number, use fit with --cross."
-        )
     return Subgroups(column, masks, warnings)
 
 

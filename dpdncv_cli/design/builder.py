@@ -202,7 +202,7 @@ class DesignBuilder:
             return []
         outcomes = observed.auxiliary.get("event", observed.y / observed.auxiliary.get("trials", 1))
         rows = encoding.is_offered
-        can_predict = PREDICT not in requested.wording and requested.allows(PREDICT)
+        can_predict = requested.could_add(PREDICT)
         return informative_gap_warnings(self._table, encoding.n_gaps, self._rows[rows], outcomes[rows], can_predict)
 
     def _find_complete_rows(self, columns: ResponseColumns, observed: Observed) -> tuple[np.ndarray, DroppedRows]:

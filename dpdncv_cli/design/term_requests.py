@@ -134,9 +134,10 @@ def _order_of_levels(table: Table, j: int, factor: Factor) -> list[str] | None:
     The order is the one that the file declares, that of value labels' codes, or that of numbers.
     """
     levels = [level for level in factor.levels if level != MISSING_LEVEL]
-    if all(map(is_number, levels)):
-        return declared_order(table, j, levels) or levels  # which are sorted by their values
-    return declared_order(table, j, levels)
+    declared = declared_order(table, j, levels)
+    if not declared and all(map(is_number, levels)):
+        return levels  # which are sorted by their values
+    return declared
 
 
 def _check_interaction_count(n_products: int) -> None:

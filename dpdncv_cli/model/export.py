@@ -238,13 +238,14 @@ class _TermWriter:
         """The value of each row's level of the feature's column. It is 0 for any other level."""
         sql = self._sql
         levels = [level for level in feature.levels if level != MISSING_LEVEL]
+        are_numbers = all(map(_is_plain_number, levels))
         present = {level: value for level, value in values.items() if level != MISSING_LEVEL}
         x = sql.as_text(self._column(feature))
         if not present:
             result = sql.number(0)
         elif set(levels) <= TRUTH_SPELLINGS.keys():
             result = self._by_truth(feature, present, otherwise=sql.number(0))
-        elif all(map(_is_plain_number, levels)):
+        elif are_numbers:
             branches = [(sql.number(float(level)), sql.number(value)) for level, value in present.items()]
             result = sql.case(branches, sql.number(0), subject=self._number_in(feature))
         else:
@@ -254,7 +255,7 @@ class _TermWriter:
             return result
         spellings = sorted({*MISSING_SPELLINGS, *self._missing_codes(feature)})
         is_missing = f"COALESCE({x}, '') IN ({', '.join(map(sql.literal, spellings))})"
-        if all(map(_is_plain_number, levels)):
+        if are_numbers:
             is_missing = f"{self._number_in(feature)} IS NULL"
         return sql.case([(is_missing, sql.number(values[MISSING_LEVEL]))], result)
 

@@ -50,10 +50,8 @@ class RequestedFeatures:
 
     def could_add(self, *features: str) -> bool:
         """Whether advice may name these features: they are not all on already, and they work with those that are."""
-        return (
-            not set(features) <= self.wording.keys()
-            and _first_clash_message({**dict.fromkeys(features, ""), **self.wording}) is None
-        )
+        are_all_on = set(features) <= self.wording.keys()
+        return not are_all_on and are_compatible(*features, *self.wording)
 
     def allows_family(self, family: str) -> bool:
         """Whether the other features would work with this `family`, in place of the one that is requested."""
